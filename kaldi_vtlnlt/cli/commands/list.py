@@ -1,0 +1,10 @@
+"""Print the methods, warp-functions or frontends.
+
+Example:
+  kaldi-vtlnlt list methods
+"""
+
+from ...workflows.registries import list_choices
+
+FUNCTION = list_choices
+PRINTS_RESULT = True

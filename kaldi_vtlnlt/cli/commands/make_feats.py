@@ -1,0 +1,9 @@
+"""Write a data directory with features from any front end.
+
+Example:
+  kaldi-vtlnlt make-feats --frontend=warped-mvdr --nj=4 data/kids data/kids_mvdr
+"""
+
+from ...workflows.compute_feats import make_feats
+
+FUNCTION = make_feats

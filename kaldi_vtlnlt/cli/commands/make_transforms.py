@@ -1,0 +1,9 @@
+"""Turn a table of warps into a table of matrices.
+
+Example:
+  kaldi-vtlnlt make-transforms --delta-order=2 ark:spk2warp ark:trans.1
+"""
+
+from ...workflows.matrices import make_transforms
+
+FUNCTION = make_transforms

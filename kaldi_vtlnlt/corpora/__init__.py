@@ -1,0 +1,1 @@
+"""From a corpus to Kaldi data directories: `train`, `test` with its lists, and `dict`."""

@@ -1,0 +1,42 @@
+"""White noise at a given signal-to-noise ratio."""
+
+from __future__ import annotations
+
+import os
+import zlib
+
+import numpy as np
+
+from ..kaldi.audio import AudioReader, encode_wav
+from ..kaldi.data_writer import copy_tables, staged_data_dir
+from ..kaldi.datadir import DataDir
+from ..kaldi.options import read_feature_config
+from ..support.atomic import PathLike, refuse_overwrite
+from ..support.textfile import to_bytes, write_map
+
+
+def with_noise(samples: np.ndarray, snr: float, random: np.random.Generator) -> np.ndarray:
+    """`snr` is in dB, against the power of the whole utterance."""
+    power = np.square(samples, dtype=float).sum() / max(len(samples), 1)
+    return samples + np.sqrt(power / 10 ** (snr / 10)) * random.standard_normal(len(samples))
+
+
+def add_noise(
+    data_dir: PathLike, new_data_dir: PathLike, *, snr: float = 8.0, mfcc_config: PathLike = "conf/mfcc.conf"
+) -> None:
+    """A data directory of noisy audio, without features."""
+    refuse_overwrite([new_data_dir], [data_dir])
+    data, (config, _) = DataDir.read(data_dir, audio=True), read_feature_config(mfcc_config, None)
+    reader, entries = AudioReader(data.table, config), {}
+    with staged_data_dir(new_data_dir) as out:
+        copy_tables(data.path, out, data.utt2spk)
+        with open(out / "wav.ark", "wb") as archive:
+            for utterance in data.utterances:
+                key = to_bytes(utterance.key)
+                noisy = with_noise(reader.samples(utterance), snr, np.random.default_rng(zlib.crc32(key)))
+                archive.write(key + b" ")
+                entries[utterance.key] = f"{os.path.abspath(new_data_dir)}/wav.ark:{archive.tell()}"
+                archive.write(encode_wav(noisy, round(config.sample_frequency)))
+        for table in (out / "segments", *out.glob("reco2*")):
+            table.unlink(missing_ok=True)
+        write_map(out / "wav.scp", entries)

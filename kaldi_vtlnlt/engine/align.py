@@ -1,0 +1,68 @@
+"""Align a data directory, as `steps/align_si.sh` does."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..kaldi.datadir import DataDir, Speaker
+from ..kaldi.expdir import check_same_phones, copy_system
+from ..kaldi.speaker_jobs import concatenate, gather_lines, run_by_speaker
+from ..kaldi.transcripts import with_transcripts
+from ..kaldi.writers import open_archive
+from ..support.atomic import PathLike, refuse_overwrite, staged_directory
+from ..support.errors import require, warn_about
+from ..support.textfile import write_lines
+from .aligner import Aligner
+from .system import System
+
+
+@dataclass(frozen=True)
+class _AlignTask:
+    system: System
+    tree: Path
+    lang: Path
+    beams: tuple[float, float]
+
+    def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
+        aligner, failed = Aligner(self.system.model, self.tree, self.lang), []
+        with open_archive(directory / "ali.gz") as archive:
+            for _, utterance, features in self.system.features(speakers):
+                words = utterance.words
+                path = None if words is None else aligner.align(aligner.compile(words), features, self.beams)
+                if path:
+                    archive.write(utterance.key, path.alignment)
+                else:
+                    failed.append(utterance.key)
+        write_lines(directory / "failed", failed)
+
+
+def align(
+    data_dir: PathLike,
+    lang_dir: PathLike,
+    model_dir: PathLike,
+    ali_dir: PathLike,
+    *,
+    transform_dir: PathLike | None = None,
+    beam: float = 10.0,
+    retry_beam: float = 40.0,
+    nj: int | None = None,
+    cmd: str | None = None,
+) -> None:
+    """Write `ali.N.gz` beside a copy of the model."""
+    refuse_overwrite([ali_dir], [data_dir, lang_dir, model_dir, transform_dir])
+    require(min(beam, retry_beam) > 0, "--beam and --retry-beam must be positive.")
+    check_same_phones(lang_dir, model_dir)
+    data = with_transcripts(DataDir.read(data_dir), lang_dir)
+    system = System.read(data, model_dir, transform_dir)
+    task = _AlignTask(system, Path(model_dir) / "tree", Path(lang_dir), (beam, retry_beam))
+    with staged_directory(ali_dir, last=["num_jobs"], stale=["ali.*.gz"]) as out:
+        jobs = run_by_speaker(task, data.speakers, out, "align", nj, cmd)
+        failed = gather_lines(jobs, "failed")
+        require(len(failed) < len(data.utt2spk), f"{data_dir}: no utterance could be aligned.")
+        warn_about(failed, f"{data_dir}: utterances could not be aligned")
+        copy_system(model_dir, out)
+        for number, job in enumerate(jobs, 1):
+            concatenate([job], "ali.gz", out / f"ali.{number}.gz")
+        write_lines(out / "num_jobs", [len(jobs)])

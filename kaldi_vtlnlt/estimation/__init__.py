@@ -1,0 +1,1 @@
+"""Statistics, the warp search, priors, mean adaptation and MLLR. Arrays in, arrays out."""

@@ -1,0 +1,101 @@
+"""Fast VTN: the warp from one small GMM, with no transcript and no first pass (Molau et al. 2001, section 5)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from ..kaldi.model import Gmms
+from ..support.errors import require
+from ..warping.config import FeatureConfig
+from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
+from .likelihood import Frames, Scorer
+
+# One speaker's speech frames, summarised, under any warp.
+Versions = Callable[[float], np.ndarray]
+
+DEFAULT_GAUSSIANS = 64
+DEFAULT_MAX_FRAMES = 3000
+TRAINING_SPEAKERS, TRAINING_FRAMES = 100, 50_000  # at most, in all
+MIN_FRAMES = 20  # fewer cannot be standardised
+
+_CEPSTRA = 13
+_NORMALISING_ROUNDS = 2
+_ITERATIONS_PER_SIZE = 4
+_FRAMES_PER_GAUSSIAN = 50
+_VARIANCE_FLOOR = 0.01  # of the overall variance
+
+
+def find_speech(levels: np.ndarray) -> np.ndarray:
+    """The frames in the upper half of an utterance's range of levels."""
+    quiet, loud = np.percentile(levels, [5, 95]) if len(levels) else (0, 0)
+    return levels > (quiet + loud) / 2
+
+
+def summary_matrix(config: FeatureConfig, dim: int) -> np.ndarray:
+    """(at most 13, dim): from stored features to the level and the low cepstra, which is all that the GMM sees."""
+    matrix = np.linalg.pinv(config.from_cepstra)[:_CEPSTRA]
+    if config.energy_column is not None:
+        matrix[0] = np.eye(config.dim)[config.energy_column]
+    return np.pad(matrix, ((0, 0), (0, dim - config.dim))).astype(np.float32)
+
+
+def standardise(features: np.ndarray) -> np.ndarray:
+    """A warp also shrinks the features, which a GMM would reward whatever the speaker. This takes that away."""
+    centred = features - features.mean(axis=0)
+    return centred / (centred.std(axis=0) + 1e-6)
+
+
+def score_versions(gmm: Gmms, versions: Iterable[np.ndarray]) -> np.ndarray:
+    """The log-likelihood of one speaker's speech frames under each warp."""
+    scorer = Scorer(gmm)
+    return np.array([scorer.log_likelihoods(standardise(features)).sum(dtype=float) for features in versions])
+
+
+def train_normalised_gmm(speakers: Sequence[Versions], size: int) -> Gmms:
+    """Train on unwarped speech, then again on speech at each speaker's best warp, which sharpens the GMM.
+
+    The warps are centred on 1, so that the reference stays the typical training speaker.
+    """
+    warps = warp_grid(DEFAULT_MIN_WARP, DEFAULT_MAX_WARP, 0.03)
+    gmm = train_gmm([standardise(speaker(1.0)) for speaker in speakers], size)
+    for _ in range(_NORMALISING_ROUNDS):
+        best = np.array([warps[score_versions(gmm, map(speaker, warps)).argmax()] for speaker in speakers])
+        centred = (best / np.median(best)).clip(warps[0], warps[-1]).round(2)
+        gmm = train_gmm(
+            [standardise(speaker(warp)) for speaker, warp in zip(speakers, centred, strict=True)], size, gmm
+        )
+    return gmm
+
+
+def _split(gmm: Gmms, size: int) -> Gmms:
+    """Split the heaviest Gaussians. The directions are seeded, so training is repeatable."""
+    heaviest = np.argsort(-gmm.weights, kind="stable")[: size - len(gmm.weights)]
+    rows = np.concatenate([np.arange(len(gmm.weights)), heaviest])
+    weights, means = gmm.weights.copy(), gmm.means[rows]
+    weights[heaviest] /= 2
+    step = 0.2 * np.random.default_rng(size).choice([-1, 1], (len(heaviest), gmm.dim)) / gmm.precisions[heaviest] ** 0.5
+    means[heaviest] += step
+    means[len(weights) :] -= step
+    return Gmms(np.array([0, len(rows)]), weights[rows], means, gmm.precisions[rows])
+
+
+def train_gmm(speakers: Sequence[np.ndarray], size: int, start: Gmms | None = None) -> Gmms:
+    """Fit a mixture to each speaker's (frames, dim) features, growing it from one Gaussian or from `start`."""
+    features = np.concatenate(speakers)
+    require(len(features) >= _FRAMES_PER_GAUSSIAN, f"{len(features)} frames of speech are too few to train a GMM.")
+    variance, dim = features.var(axis=0, dtype=float).clip(min=1e-10), features.shape[1]
+    size = min(size, len(features) // _FRAMES_PER_GAUSSIAN)
+    gmm = start or Gmms(np.array([0, 1]), np.ones(1), features.mean(axis=0, dtype=float)[None], 1 / variance[None])
+    while True:
+        gmm = _split(gmm, min(2 * len(gmm.weights), size)) if len(gmm.weights) < size else gmm
+        for _ in range(_ITERATIONS_PER_SIZE):
+            frames = Frames.arrange(Scorer(gmm), features, np.zeros(len(features), np.intp), np.ones(len(features)))
+            moments = frames.alignment.moments(frames.features)[0]
+            counts = moments[:, -1:] + 1e-6
+            means = moments[:, :dim] / counts
+            variances = np.maximum(moments[:, dim:-1] / counts - means**2, _VARIANCE_FLOOR * variance)
+            gmm = Gmms(gmm.starts, counts[:, 0] / counts.sum(), means, 1 / variances)
+        if len(gmm.weights) >= size:
+            return gmm

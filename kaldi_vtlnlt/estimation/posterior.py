@@ -1,0 +1,54 @@
+"""From likelihood curves to posteriors over the warp: priors, means and intervals."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+# Frames are far from independent. This is the acoustic scale that Kaldi uses for the same reason.
+TEMPERING = 0.1
+COVERAGE = 0.9
+
+_LONE_DEVIATION = 0.15  # of the log warp: two deviations reach from a man to a small child
+_ITERATIONS = 20
+
+
+class WarpPrior(NamedTuple):
+    """A Gaussian on the logarithm of the warp."""
+
+    mean: float = 0.0
+    deviation: float = _LONE_DEVIATION
+
+    def log_density(self, warps: np.ndarray) -> np.ndarray:
+        return -(((np.log(warps) - self.mean) / self.deviation) ** 2) / 2
+
+
+def posterior(scores: np.ndarray, log_prior: np.ndarray | float) -> np.ndarray:
+    """Probabilities over the last axis, from log-likelihood curves."""
+    logs = TEMPERING * scores + log_prior
+    weights = np.exp(logs - logs.max(axis=-1, keepdims=True))
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
+def mean_warp(warps: np.ndarray, scores: np.ndarray, prior: WarpPrior) -> float:
+    return round(float(np.exp(posterior(scores, prior.log_density(warps)) @ np.log(warps))), 3)
+
+
+def learn_prior(warps: np.ndarray, curves: np.ndarray) -> WarpPrior:
+    """Empirical Bayes on (speakers, warps) curves, with one imagined speaker who keeps the prior broad."""
+    prior, logs = WarpPrior(), np.log(warps)
+    for _ in range(_ITERATIONS):
+        total = posterior(curves, prior.log_density(warps)).sum(axis=0)
+        mean = total @ logs / len(curves)
+        variance = (total @ (logs - mean) ** 2 + _LONE_DEVIATION**2) / (len(curves) + 1)
+        prior = WarpPrior(float(mean), float(np.sqrt(variance)))
+    return prior
+
+
+def interval(warps: np.ndarray, scores: np.ndarray, log_prior: np.ndarray | float) -> tuple[float, float]:
+    """The central 90% of the posterior, with each grid point spread over its cell."""
+    edges = np.concatenate([warps[:1], (warps[1:] + warps[:-1]) / 2, warps[-1:]])
+    cumulative = np.concatenate([[0], np.cumsum(posterior(scores, log_prior))])
+    low, high = np.interp([(1 - COVERAGE) / 2, (1 + COVERAGE) / 2], cumulative, edges)
+    return float(low), float(high)

@@ -1,0 +1,1 @@
+"""Scoring, result tables and the report."""

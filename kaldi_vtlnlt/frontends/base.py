@@ -1,0 +1,89 @@
+"""What all front ends share: analyse each frame once, then make its features for any number of warps."""
+
+from __future__ import annotations
+
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from ..support.errors import require
+from ..warping.config import FbankConfig, FeatureConfig
+from ..warping.functions import Warp, make_warp
+from .spectrum import Spectra, analyse_frames, cut_frames, floored_log
+
+_BLOCK = 256  # frames that are analysed together stay in the cache
+_KEPT_WARPS = 1024
+
+
+class Analysis(NamedTuple):
+    """All of an utterance that does not depend on the warp."""
+
+    values: np.ndarray  # (frames, n)
+    log_energy: np.ndarray
+
+    def select(self, frames: np.ndarray | slice) -> Analysis:
+        return Analysis(self.values[frames], self.log_energy[frames])
+
+
+class Frontend:
+    """A subclass says what to keep of a spectrum, and which matrix takes that to warped filter energies."""
+
+    default_warp_function: ClassVar[str] = "kaldi"
+    default_order: ClassVar[int] = 0  # of its spectral model, if it has one
+    has_filterbank: ClassVar[bool] = True
+
+    def __init__(self, config: FeatureConfig, warp_function: str | None = None, order: int | None = None) -> None:
+        self.config, self.order = config, self.default_order if order is None else order
+        self.warp_function = warp_function or self.default_warp_function
+        require(order is None or self.default_order, "--order is for the MVDR front ends only.")
+        require(
+            self.has_filterbank or not isinstance(config, FbankConfig), "this front end has no filterbank to write."
+        )
+        make_warp(config, 1, self.warp_function)
+        self._matrices: dict[float, np.ndarray] = {}
+        self._to_features = self._output_matrix().T.astype(np.float32)
+
+    def keep(self, spectra: Spectra) -> np.ndarray:
+        """(frames, n)"""
+        return spectra.power if getattr(self.config, "use_power", True) else np.sqrt(spectra.power)
+
+    def warp_matrix(self, warp: Warp) -> np.ndarray:
+        """(filters, n), or (cepstra, n) for a front end without a filterbank."""
+        raise NotImplementedError
+
+    def _output_matrix(self) -> np.ndarray:
+        if not self.has_filterbank:
+            return self.config.from_cepstra
+        matrix = self.config.from_cepstra @ self.config.dct
+        return np.round(matrix) if isinstance(self.config, FbankConfig) else matrix
+
+    def analyse(self, samples: np.ndarray, seed: int = 0) -> Analysis:
+        """From one channel on the scale of 16-bit integers. `seed` fixes the dither."""
+        frames, random = cut_frames(samples, self.config), np.random.default_rng(seed)
+        values, energies = [], []
+        for start in range(0, max(len(frames), 1), _BLOCK):
+            spectra = analyse_frames(frames[start : start + _BLOCK], self.config, random)
+            values.append(self.keep(spectra).astype(np.float32, copy=False))
+            energies.append(spectra.log_energy)
+        return Analysis(np.concatenate(values), np.concatenate(energies))
+
+    def _matrix(self, warp: float) -> np.ndarray:
+        if warp not in self._matrices:
+            if len(self._matrices) >= _KEPT_WARPS:
+                self._matrices.clear()
+            matrix = self.warp_matrix(make_warp(self.config, warp, self.warp_function))
+            self._matrices[warp] = np.ascontiguousarray(matrix.T, np.float32)
+        return self._matrices[warp]
+
+    def features(self, analysis: Analysis, warp: float = 1.0) -> np.ndarray:
+        """(frames, dim)"""
+        outputs = analysis.values @ self._matrix(warp)
+        if self.has_filterbank and getattr(self.config, "use_log_fbank", True):
+            outputs = floored_log(outputs)
+        features: np.ndarray = outputs @ self._to_features
+        if self.config.use_energy:
+            features[:, self.config.energy_column] = analysis.log_energy
+        return features - features.mean(axis=0) if self.config.subtract_mean and len(features) else features
+
+    def __call__(self, samples: np.ndarray, warp: float = 1.0, seed: int = 0) -> np.ndarray:
+        return self.features(self.analyse(samples, seed), warp)

@@ -1,0 +1,40 @@
+"""MFCCs straight from the log power spectrum, with mel and VTN warping in the DCT (Molau et al. 2001)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..warping.config import hz_to_mel
+from ..warping.functions import Warp
+from .base import Frontend
+from .spectrum import Spectra, floored_log
+
+_DENSE = 1 << 14
+_STEP = 1e-4  # Hz, for the derivative
+
+
+class IntegratedFrontend(Frontend):
+    """Eq. 4 with the warping function of eq. 8, over the whole band from 0 Hz to the Nyquist frequency.
+
+    The coefficients are scaled and liftered like Kaldi's MFCCs of the same configuration.
+    """
+
+    default_warp_function = "piecewise"  # eq. 7
+    has_filterbank = False
+
+    def keep(self, spectra: Spectra) -> np.ndarray:
+        return floored_log(spectra.power[:, :-1])
+
+    def warp_matrix(self, warp: Warp) -> np.ndarray:
+        config = self.config
+        grid = np.linspace(0, config.nyquist, _DENSE + 1)
+        sources, hz = warp(grid), config.fft_frequencies[:-1]
+
+        def chi(frequencies: np.ndarray) -> np.ndarray:
+            """Eq. 8, on an axis from 0 to 1. Our warp is the inverse of the paper's nu."""
+            return hz_to_mel(np.interp(frequencies, sources, grid)) / hz_to_mel(config.nyquist)
+
+        widths = (chi(hz + _STEP) - chi(hz)) / _STEP * config.sample_frequency / config.fft_size
+        # With full weight on the line at 0 Hz, as eq. 4 has it, the signal's level would leak into every coefficient.
+        widths[0] /= 2
+        return config.num_mel_bins * config.cosines(chi(hz)).T * widths

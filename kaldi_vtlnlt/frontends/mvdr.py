@@ -1,0 +1,145 @@
+"""Minimum variance distortionless response spectra: plain, warped, scaled and perceptual (Woelfel et al. 2003)."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from ..support.errors import require
+from ..warping.config import FeatureConfig, hz_to_mel
+from ..warping.filterbank import filter_corners, interpolation_matrix, mel_filterbank, triangles
+from ..warping.functions import Warp, all_pass_phase
+from .base import Frontend
+from .spectrum import EPSILON, Spectra, floored_log
+
+MAX_ORDER = 400
+_LOADING = 1e-9  # a noise floor 90 dB down keeps the autocorrelation matrix of any frame invertible
+
+
+def mel_alpha(sample_frequency: float) -> float:
+    """The all-pass parameter whose frequency map is closest to the mel scale, by least squares."""
+    omega, alphas = np.linspace(0, np.pi, 257), np.arange(0, 0.9, 0.0005)
+    mel = hz_to_mel(omega / np.pi * sample_frequency / 2) / hz_to_mel(sample_frequency / 2) * np.pi
+    return float(alphas[((all_pass_phase(omega, alphas[:, None]) - mel) ** 2).sum(axis=1).argmin()])  # type: ignore[arg-type]
+
+
+def autocorrelation_matrix(fft_size: int, order: int, alpha: float) -> np.ndarray:
+    """(FFT bins, order + 1): from a power spectrum to the autocorrelation of its warped version.
+
+    Lag m is the signal's correlation with itself after m all-pass sections. The slope of the frequency map keeps
+    the power density as it is, which is the correction of Matsumoto's warped linear prediction.
+    """
+    omega = np.linspace(0, np.pi, fft_size // 2 + 1)
+    weights = (1 - alpha**2) / (1 + alpha**2 - 2 * alpha * np.cos(omega)) * 2 / fft_size
+    weights[[0, -1]] /= 2
+    return weights[:, None] * np.cos(np.outer(all_pass_phase(omega, alpha), np.arange(order + 1)))
+
+
+def levinson(autocorrelation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Prediction coefficients (order + 1, frames) and errors (frames,) of (order + 1, frames) autocorrelations."""
+    coefficients, error = np.zeros_like(autocorrelation), autocorrelation[0].copy()
+    coefficients[0] = 1
+    for order in range(1, len(autocorrelation)):
+        reflection = -np.einsum("kt,kt->t", coefficients[:order], autocorrelation[order:0:-1]) / error
+        coefficients[1 : order + 1] += reflection * coefficients[order - 1 :: -1]
+        error *= 1 - reflection**2
+    return coefficients, error
+
+
+def mvdr_spectrum(autocorrelation: np.ndarray, points: int) -> np.ndarray:
+    """1 / (s^H R^-1 s) at `points` frequencies from 0 to pi, by Musicus's algorithm (eq. 2). One row a frame."""
+    coefficients, error = levinson(np.ascontiguousarray(autocorrelation.T))
+    size = len(coefficients)
+    lags = np.arange(size)
+    ramped = lags[:, None] * coefficients
+    mu = np.array(
+        [
+            np.einsum(
+                "it,it->t", (size - lag) * coefficients[: size - lag] - 2 * ramped[: size - lag], coefficients[lag:]
+            )
+            for lag in lags
+        ]
+    )
+    cosines = np.where(lags == 0, 1, 2)[:, None] * np.cos(np.outer(lags, np.linspace(0, np.pi, points)))
+    return error[:, None] / np.maximum(mu.T @ cosines, 1e-12)
+
+
+class MvdrFrontend(Frontend):
+    """The MVDR envelope in place of the power spectrum, followed by the mel filterbank."""
+
+    default_order = 80
+    is_warped: ClassVar[bool] = False
+    is_scaled: ClassVar[bool] = False
+
+    def __init__(self, config: FeatureConfig, warp_function: str | None = None, order: int | None = None) -> None:
+        super().__init__(config, warp_function, order)
+        highest = min(MAX_ORDER, config.window_size - 1)
+        require(1 <= self.order <= highest, f"--order is {self.order}, but must lie between 1 and {highest}.")
+        self.alpha = mel_alpha(config.sample_frequency) if self.is_warped else 0.0
+        self.points = config.fft_size // 2 + 1
+        # The all-pass chain delays low frequencies most; the FFT must be long enough for that not to wrap around.
+        reach = config.window_size + 1.5 * self.order * (1 + self.alpha) / (1 - self.alpha)
+        self._long_fft = 1 << int(reach).bit_length()
+
+    @cached_property
+    def _to_autocorrelation(self) -> np.ndarray:
+        return autocorrelation_matrix(self._long_fft, self.order, self.alpha)
+
+    def envelope(self, spectra: Spectra) -> np.ndarray:
+        """(frames, points), evenly spaced on the warped axis."""
+        from scipy.fft import rfft
+
+        spectrum = rfft(spectra.windowed[:, : self.config.window_size], self._long_fft)
+        autocorrelation = (spectrum.real**2 + spectrum.imag**2).astype(float) @ self._to_autocorrelation
+        autocorrelation[:, 0] = autocorrelation[:, 0] * (1 + _LOADING) + EPSILON
+        envelope = mvdr_spectrum(autocorrelation, self.points)
+        if self.is_scaled:  # section 3: peaks suffer least from noise
+            envelope *= spectra.power.max(axis=1, keepdims=True) / envelope.max(axis=1, keepdims=True)
+        return envelope
+
+    def keep(self, spectra: Spectra) -> np.ndarray:
+        return super().keep(spectra._replace(power=self.envelope(spectra)))
+
+    def warp_matrix(self, warp: Warp) -> np.ndarray:
+        return mel_filterbank(self.config, warp)
+
+
+class WarpedMvdrFrontend(MvdrFrontend):
+    default_order = 50
+    is_warped = True
+
+    def _on_warped_axis(self, hz: np.ndarray) -> np.ndarray:
+        return all_pass_phase(hz / self.config.nyquist * np.pi, self.alpha)
+
+    def warp_matrix(self, warp: Warp) -> np.ndarray:
+        """The adapted filterbank: the mel filters' corners, after VTLN, carried onto the all-pass axis."""
+        bank = triangles(self._on_warped_axis(warp(filter_corners(self.config))), np.linspace(0, np.pi, self.points))
+        require(bank.any(axis=1).all(), "a filter covers no point of the spectrum: --num-mel-bins is too large.")
+        return bank / bank.sum(axis=1, keepdims=True)
+
+
+class ScaledMvdrFrontend(WarpedMvdrFrontend):
+    is_scaled = True
+
+
+class PerceptualMvdrFrontend(WarpedMvdrFrontend):
+    """No filterbank: the DCT of the log envelope itself, between the band edges on the all-pass axis."""
+
+    default_order = 25
+    has_filterbank = False
+
+    def keep(self, spectra: Spectra) -> np.ndarray:
+        return floored_log(self.envelope(spectra))
+
+    def warp_matrix(self, warp: Warp) -> np.ndarray:
+        config, positions = self.config, (np.arange(self.points) + 0.5) / self.points
+        low, high = self._on_warped_axis(np.array([config.low_freq, config.top_freq]))
+        hz = all_pass_phase(low + (high - low) * positions, -self.alpha) / np.pi * config.nyquist
+        resampling = interpolation_matrix(np.linspace(0, np.pi, self.points), self._on_warped_axis(warp(hz)))
+        return config.num_mel_bins / self.points * config.cosines(positions).T @ resampling
+
+
+class ScaledPerceptualMvdrFrontend(PerceptualMvdrFrontend):
+    is_scaled = True

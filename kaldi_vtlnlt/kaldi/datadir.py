@@ -1,0 +1,170 @@
+"""Reading Kaldi data directories."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..support.atomic import PathLike
+from ..support.errors import VtlnError, log, require, some, warn_about
+from ..support.spool import Slot
+from ..support.textfile import c_sorted, fields, parse_number, read_map
+from .pipeline import cmvn_stats
+from .tables import EntryReader, entry_file, read_text_table
+from .values import read_matrix
+
+
+class Utterance(NamedTuple):
+    key: str
+    entry: str  # in feats.scp, or in wav.scp for a directory opened for its audio
+    segment: tuple[float, float] | None = None
+    labels: Slot | None = None  # its alignment or posteriors, once those are attached
+    words: tuple[int, ...] | None = None  # its transcript, likewise
+
+
+class Speaker(NamedTuple):
+    name: str
+    utterances: tuple[Utterance, ...]
+    cmvn_entry: str | None = None
+
+
+@dataclass(frozen=True)
+class DataDir:
+    path: Path
+    table: Path  # feats.scp or wav.scp
+    speakers: tuple[Speaker, ...]
+
+    @classmethod
+    def read(cls, path: PathLike, audio: bool = False) -> DataDir:
+        """The speakers and their utterances in Kaldi's order, with features or with audio."""
+        path = Path(path)
+        require(path.is_dir(), f"{path}: no such data directory.")
+        table = path / ("wav.scp" if audio else "feats.scp")
+        if audio:
+            utterances = read_audio_utterances(table, path / "segments" if (path / "segments").exists() else None)
+        else:
+            utterances = {key: Utterance(key, entry) for key, entry in read_map(table).items()}
+        require(utterances, f"{table}: there are no utterances.")
+        utt2spk = read_utt2spk(path, utterances)
+        unknown = [key for key in utterances if key not in utt2spk]
+        require(not unknown, f"{path}/utt2spk: no speaker for {some(unknown)}, which {table} lists.")
+        warn_about([key for key in utt2spk if key not in utterances], f"{table}: utterances of utt2spk are missing")
+        has_cmvn = not audio and (path / "cmvn.scp").exists()
+        cmvn = read_map(path / "cmvn.scp") if has_cmvn else {}
+        speakers = []
+        for name, keys in group_by_speaker(utt2spk).items():
+            own = tuple(utterances[key] for key in keys if key in utterances)
+            require(
+                name in cmvn or not own or not has_cmvn,
+                f"{path}/cmvn.scp: no statistics for speaker {name}. Compute them again, or remove the file.",
+            )
+            speakers.append(Speaker(name, own, cmvn.get(name)))
+        return cls(path, table, tuple(speakers))
+
+    @property
+    def utterances(self) -> Iterator[Utterance]:
+        return (utterance for speaker in self.speakers for utterance in speaker.utterances)
+
+    @property
+    def utt2spk(self) -> dict[str, str]:
+        return {utterance.key: speaker.name for speaker in self.speakers for utterance in speaker.utterances}
+
+    def attach(self, field: str, values: Mapping[str, object]) -> DataDir:
+        """A copy whose utterances hold their value, or None, in `field`."""
+        speakers = (
+            one._replace(utterances=tuple(each._replace(**{field: values.get(each.key)}) for each in one.utterances))  # type: ignore[arg-type]
+            for one in self.speakers
+        )
+        return replace(self, speakers=tuple(speakers))
+
+    def optional_map(self, name: str) -> dict[str, str]:
+        return read_map(self.path / name, allow_empty=True) if (self.path / name).exists() else {}
+
+    def first_width(self) -> tuple[str, int]:
+        """The first utterance that is not empty, and its number of columns."""
+        with EntryReader() as entries:
+            for utterance in self.utterances:
+                if dim := entries.read(utterance.entry, read_matrix, self.table, utterance.key).shape[1]:
+                    return utterance.key, dim
+        raise VtlnError(f"{self.table}: every utterance is empty.")
+
+
+def read_audio_utterances(wav_scp: PathLike, segments: PathLike | None) -> dict[str, Utterance]:
+    recordings = read_text_table(wav_scp)
+    if not segments:
+        return {key: Utterance(key, entry) for key, entry in recordings.items()}
+    utterances = {}
+    for key, line in read_text_table(segments).items():
+        where, parts = f"{segments}: utterance {key}", fields(line)
+        require(len(parts) == 3, f"{where}: expected a recording, a start and an end.")
+        require(parts[0] in recordings, f"{where}: {wav_scp} has no recording {parts[0]}.")
+        start, end = parse_number(parts[1], where), parse_number(parts[2], where)
+        require(start >= 0 and (end > start or end == -1), f"{where}: {start} to {end} is no span of time.")
+        utterances[key] = Utterance(key, recordings[parts[0]], (start, end))
+    return utterances
+
+
+def read_utt2spk(path: Path, utterances: Iterable[str]) -> dict[str, str]:
+    """From utt2spk or spk2utt. Where both exist, they must not contradict each other."""
+    has_utt2spk, has_spk2utt = (path / "utt2spk").exists(), (path / "spk2utt").exists()
+    if not has_utt2spk and not has_spk2utt:
+        log.warning("%s: there is no utt2spk, so each utterance is its own speaker.", path)
+        return {key: key for key in utterances}
+    utt2spk = read_map(path / "utt2spk") if has_utt2spk else {}
+    for speaker in set(utt2spk.values()):
+        require(len(fields(speaker)) == 1, f"{path}/utt2spk: '{speaker}' is more than one speaker.")
+    listed: dict[str, str] = {}
+    for speaker, keys in (read_map(path / "spk2utt") if has_spk2utt else {}).items():
+        for key in fields(keys):
+            other = utt2spk.get(key) or listed.setdefault(key, speaker)
+            if other != speaker:
+                raise VtlnError(f"{path}/spk2utt: utterance {key} is under two speakers, {other} and {speaker}.")
+    return utt2spk if has_utt2spk else listed
+
+
+def group_by_speaker(utt2spk: dict[str, str]) -> dict[str, list[str]]:
+    groups: dict[str, list[str]] = {speaker: [] for speaker in c_sorted(set(utt2spk.values()))}
+    for key in c_sorted(utt2spk):
+        groups[utt2spk[key]].append(key)
+    return groups
+
+
+def archives_of(speakers: Iterable[Speaker]) -> set[str]:
+    entries = (entry for one in speakers for entry in (one.cmvn_entry, *(each.entry for each in one.utterances)))
+    return {path for entry in entries if entry and (path := entry_file(entry))}
+
+
+class FeatureReader(EntryReader):
+    """The features and CMVN statistics of a data directory, checked for their width."""
+
+    def __init__(self, table: Path, dim: int, expected_by: str = "others have") -> None:
+        super().__init__()
+        self.table, self.dim, self._expected_by = table, dim, expected_by
+
+    def __enter__(self) -> FeatureReader:
+        return self
+
+    def features(self, utterance: Utterance) -> np.ndarray:
+        features = self.read(utterance.entry, read_matrix, self.table, utterance.key)
+        if len(features) and features.shape[1] != self.dim:
+            raise VtlnError(
+                f"{self.table}: utterance {utterance.key} has {features.shape[1]} columns,"
+                f" but {self._expected_by} {self.dim}."
+            )
+        return features.astype(np.float32, copy=False)
+
+    def cmvn(self, speaker: Speaker) -> np.ndarray:
+        if not speaker.cmvn_entry:
+            return cmvn_stats(map(self.features, speaker.utterances), self.dim)
+        table = self.table.with_name("cmvn.scp")
+        stats = self.read(speaker.cmvn_entry, read_matrix, table, speaker.name)
+        require(
+            stats.shape == (2, self.dim + 1),
+            f"{table}: speaker {speaker.name} has statistics for {stats.shape[1] - 1} columns, but the features have"
+            f" {self.dim}. Compute them again.",
+        )
+        return stats

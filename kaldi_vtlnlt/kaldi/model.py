@@ -1,0 +1,130 @@
+"""Kaldi's GMM models: `final.mdl`, and a single DiagGmm such as `final.dubm`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..support.atomic import PathLike
+from .reader import FormatError, Reader, shown
+from .tables import read_object
+from .transitions import Transitions, encode_transitions, read_transitions
+from .values import encode_array, encode_integer, read_matrix
+from .writers import write_object
+
+MAX_PDFS = 1 << 20
+
+
+@dataclass(frozen=True, eq=False)
+class Gmms:
+    """The diagonal Gaussians of all pdfs in one stack: pdf p owns rows `starts[p]` to `starts[p + 1]`."""
+
+    starts: np.ndarray  # (pdfs + 1,)
+    weights: np.ndarray  # (gaussians,)
+    means: np.ndarray  # (gaussians, dim)
+    precisions: np.ndarray  # (gaussians, dim)
+
+    @property
+    def dim(self) -> int:
+        return int(self.means.shape[1])
+
+    @property
+    def num_pdfs(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def pdf_of_gaussian(self) -> np.ndarray:
+        return np.repeat(np.arange(self.num_pdfs), np.diff(self.starts))
+
+    @property
+    def constants(self) -> np.ndarray:
+        """Kaldi's gconsts: each Gaussian's weighted log-likelihood at zero."""
+        per_dimension = np.log(self.precisions / (2 * np.pi)) - self.means**2 * self.precisions
+        return np.log(np.maximum(self.weights, 1e-300)) + per_dimension.sum(axis=1) / 2
+
+    def rows(self, pdf: int) -> slice:
+        return slice(self.starts[pdf], self.starts[pdf + 1])
+
+    @classmethod
+    def stack(cls, mixtures: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> Gmms:
+        """From each pdf's (weights, means times precisions, precisions), as Kaldi stores them."""
+        weights, scaled_means, precisions = (np.concatenate(part, dtype=float) for part in zip(*mixtures, strict=True))
+        starts = np.cumsum([0, *(len(mixture[0]) for mixture in mixtures)])
+        return cls(starts, weights, scaled_means / precisions, precisions)
+
+
+class AcousticModel(NamedTuple):
+    transitions: Transitions
+    gmms: Gmms
+
+
+def _read_mixture(reader: Reader, dim: int | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    reader.expect(b"<DiagGMM>", b"<DiagGMMBegin>")
+    if reader.expect(b"<GCONSTS>", b"<WEIGHTS>") == b"<GCONSTS>":
+        reader.vector()  # Kaldi computes them afresh too
+        reader.expect(b"<WEIGHTS>")
+    weights = reader.vector()
+    reader.expect(b"<MEANS_INVVARS>")
+    scaled_means = read_matrix(reader)
+    reader.expect(b"<INV_VARS>")
+    precisions = read_matrix(reader)
+    reader.expect(b"</DiagGMM>", b"<DiagGMMEnd>")
+    shape = (len(weights), precisions.shape[1] if dim is None else dim)
+    if not (precisions.size and scaled_means.shape == precisions.shape == shape):
+        raise FormatError("the parts of a mixture differ in size: the model is damaged.")
+    if not (precisions.min() > 0 and 0 <= weights.min() <= weights.max() <= 1.01):
+        raise FormatError("a mixture has an impossible weight or variance: the model is damaged.")
+    return weights, scaled_means, precisions
+
+
+def parse_model(reader: Reader) -> AcousticModel:
+    transitions = read_transitions(reader)
+    token = reader.token()
+    if token.startswith(b"<Nnet"):
+        raise FormatError(
+            "this is a neural model. Estimate with the GMM system that it was trained from, or with fast-vtn,"
+            " and give the network the features from apply."
+        )
+    if token != b"<DIMENSION>":
+        raise FormatError(f"expected diagonal GMMs after the transition model, found {shown(token)}.")
+    dim = reader.count()
+    reader.expect(b"<NUMPDFS>")
+    mixtures = [_read_mixture(reader, dim) for _ in range(reader.count(MAX_PDFS))]
+    if transitions.pdf.max() >= len(mixtures):
+        raise FormatError("the transition model uses more pdfs than there are mixtures: the model is damaged.")
+    return AcousticModel(transitions, Gmms.stack(mixtures))
+
+
+def read_model(path: PathLike) -> AcousticModel:
+    """A `final.mdl` of diagonal GMMs, binary or text."""
+    return read_object(path, parse_model)
+
+
+def read_gmm(path: PathLike) -> Gmms:
+    return read_object(path, lambda reader: Gmms.stack([_read_mixture(reader)]))
+
+
+def _encode_mixtures(gmms: Gmms) -> bytes:
+    parts = {
+        b"<GCONSTS> ": gmms.constants,
+        b"<WEIGHTS> ": gmms.weights,
+        b"<MEANS_INVVARS> ": gmms.means * gmms.precisions,
+        b"<INV_VARS> ": gmms.precisions,
+    }
+    return b"".join(
+        b"<DiagGMM> "
+        + b"".join(name + encode_array(part[gmms.rows(pdf)]) for name, part in parts.items())
+        + b"</DiagGMM> "
+        for pdf in range(gmms.num_pdfs)
+    )
+
+
+def write_model(path: PathLike, model: AcousticModel) -> None:
+    sizes = b"<DIMENSION> " + encode_integer(model.gmms.dim) + b"<NUMPDFS> " + encode_integer(model.gmms.num_pdfs)
+    write_object(path, encode_transitions(model.transitions) + sizes + _encode_mixtures(model.gmms))
+
+
+def write_gmm(path: PathLike, gmm: Gmms) -> None:
+    write_object(path, _encode_mixtures(gmm))

@@ -1,0 +1,159 @@
+"""Kaldi's extended file names: a path, `path:offset`, `-`, `command |` and `| command`."""
+
+from __future__ import annotations
+
+import os
+import re
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from io import BufferedReader
+from typing import IO, Any, BinaryIO, cast
+
+from ..support.atomic import atomic_file
+from ..support.errors import VtlnError
+
+# An environment variable, so that it reaches the jobs that --cmd starts.
+ALLOW_COMMANDS = "VTLNLT_ALLOW_COMMANDS"
+
+_OFFSET = re.compile(r"(.+):(\d{1,18})", re.ASCII | re.DOTALL)
+_KILLED_BY_CLOSED_PIPE = (-13, 141)
+
+
+def is_input_pipe(name: str) -> bool:
+    return name.rstrip().endswith("|")
+
+
+def split_offset(name: str) -> tuple[str, int | None]:
+    match = _OFFSET.fullmatch(name)
+    return (match[1], int(match[2])) if match else (name, None)
+
+
+def file_behind(name: str) -> str | None:
+    """The file that an extended file name reads or writes, if it is one."""
+    if name in ("", "-") or is_input_pipe(name) or name.lstrip().startswith("|"):
+        return None
+    return split_offset(name)[0]
+
+
+def check_entry_allowed(entry: str) -> None:
+    """To be called on each entry of an scp file before it is opened."""
+    if is_input_pipe(entry) and os.environ.get(ALLOW_COMMANDS, "true").lower() not in ("true", "t", "1"):
+        raise VtlnError(f"the entry '{entry}' is a command, and --allow-commands=false forbids those.")
+
+
+def _start(command: str, **pipes: int) -> Any:
+    import shutil
+    import subprocess
+
+    # Without pipefail, a failure early in a pipeline looks like a short input.
+    shell = ["bash", "-o", "pipefail"] if shutil.which("bash") else ["sh"]
+    return subprocess.Popen([*shell, "-c", command], **pipes)  # type: ignore[call-overload]
+
+
+def _check_status(process: Any, command: str) -> None:
+    if process.wait() not in (0, *_KILLED_BY_CLOSED_PIPE):
+        raise VtlnError(f"the command '{command.strip()}' failed with status {process.returncode}.")
+
+
+@contextmanager
+def _read_command(command: str) -> Iterator[BufferedReader]:
+    from subprocess import PIPE, TimeoutExpired
+
+    process = _start(command, stdout=PIPE)
+    try:
+        yield process.stdout
+        process.stdout.close()
+        _check_status(process, command)
+    except VtlnError as error:
+        # Input that breaks off is better explained by the command's failure, if it failed.
+        process.stdout.close()
+        with suppress(TimeoutExpired):
+            if process.wait(timeout=1) not in (0, *_KILLED_BY_CLOSED_PIPE) and "failed with status" not in str(error):
+                raise VtlnError(f"{error} Its command failed with status {process.returncode}.") from error
+        raise
+    finally:
+        process.stdout.close()
+        process.kill()
+        process.wait()
+
+
+def open_file(path: str) -> BufferedReader:
+    try:
+        return open(path, "rb")
+    except (OSError, ValueError) as error:
+        hint = ""
+        if isinstance(error, FileNotFoundError) and not os.path.isabs(path):
+            hint = f" Relative paths start from the current directory, {os.getcwd()}."
+        raise VtlnError(f"{path}: cannot read it: {getattr(error, 'strerror', error)}.{hint}") from error
+
+
+@contextmanager
+def open_input(name: str) -> Iterator[BufferedReader]:
+    """Open an rxfilename. A file that ends in .gz is decompressed."""
+    if name in ("", "-"):
+        yield cast(BufferedReader, sys.stdin.buffer)
+    elif is_input_pipe(name):
+        with _read_command(name.rstrip()[:-1]) as stream:
+            yield stream
+    elif name.endswith(".gz"):
+        import gzip
+
+        try:
+            with open_file(name) as packed, gzip.open(packed) as unpacked:
+                yield BufferedReader(unpacked)
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise VtlnError(f"{name}: truncated or damaged gzip file: {error}.") from error
+    else:
+        path, offset = split_offset(name)
+        with open_file(path) as stream:
+            if offset:
+                seek(stream, offset, path)
+            yield stream
+
+
+def seek(stream: IO[bytes], offset: int, path: str) -> None:
+    try:
+        stream.seek(offset)
+    except (OSError, ValueError) as error:
+        raise VtlnError(f"{path}: cannot go to byte {offset}.") from error
+
+
+@contextmanager
+def open_output(name: str) -> Iterator[BinaryIO]:
+    """Open a wxfilename. A file appears only when it is complete; one that ends in .gz is compressed."""
+    if name in ("", "-"):
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+    elif name.lstrip().startswith("|"):
+        with _write_command(name.lstrip()[1:]) as stream:
+            yield stream
+    elif name.endswith(".gz"):
+        import gzip
+
+        with atomic_file(name) as packed, gzip.GzipFile("", "wb", 4, packed, mtime=0) as unpacked:
+            yield cast(BinaryIO, unpacked)
+    else:
+        with atomic_file(name) as stream:
+            yield stream
+
+
+@contextmanager
+def _write_command(command: str) -> Iterator[BinaryIO]:
+    from subprocess import PIPE
+
+    process = _start(command, stdin=PIPE)
+    try:
+        yield process.stdin
+        process.stdin.close()
+    except BrokenPipeError as error:
+        raise VtlnError(f"the command '{command.strip()}' stopped reading (status {process.wait()}).") from error
+    except BaseException:
+        process.kill()
+        raise
+    finally:
+        with suppress(BrokenPipeError):
+            process.stdin.close()
+        process.wait()
+    _check_status(process, command)

@@ -1,0 +1,181 @@
+"""Reading tables and single objects: rspecifiers, archives and scp files."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+from collections.abc import Callable, Iterator, Sequence
+from io import BufferedReader, BytesIO
+from typing import TypeVar
+
+import numpy as np
+
+from ..support.atomic import PathLike, refuse_overwrite
+from ..support.errors import VtlnError
+from ..support.textfile import parse_map, parse_number, split_lines, to_text, wide_encoding
+from .reader import FormatError, Reader, read_word
+from .streams import check_entry_allowed, file_behind, is_input_pipe, open_file, open_input, seek, split_offset
+from .values import read_matrix, select_range
+
+Value = TypeVar("Value")
+
+_READ_OPTIONS = {"b", "t", "o", "no", "s", "ns", "cs", "ncs", "p", "np", "bg"}
+_RANGE = re.compile(r"(.+)\[([^][]*)\]", re.DOTALL)
+
+
+def is_rspecifier(name: str) -> bool:
+    prefix, colon, _ = name.partition(":")
+    return bool(colon) and not {"ark", "scp"}.isdisjoint(option.strip() for option in prefix.split(","))
+
+
+def parse_rspecifier(rspecifier: str) -> tuple[str, str]:
+    """The kind, `ark` or `scp`, and the rxfilename. Sorting hints are not needed, and `p` skips nothing."""
+    prefix, _, name = rspecifier.partition(":")
+    kinds = {option.strip() for option in prefix.split(",")} - _READ_OPTIONS
+    if not is_rspecifier(rspecifier) or len(kinds) != 1:
+        raise VtlnError(f"'{rspecifier}' is not an rspecifier. Write ark:FILE or scp:FILE.")
+    return kinds.pop(), name
+
+
+def split_range(entry: str) -> tuple[str, str | None]:
+    match = _RANGE.fullmatch(entry) if entry.endswith("]") else None
+    return (match[1], match[2]) if match else (entry, None)
+
+
+def entry_file(entry: str) -> str | None:
+    """The file that an scp entry reads, if it is one."""
+    return file_behind(split_range(entry)[0])
+
+
+class EntryReader:
+    """Reads what scp entries point to, and keeps the last archive open."""
+
+    def __init__(self, outputs: Sequence[str | None] = ()) -> None:
+        self._outputs = outputs
+        self._path = ""
+        self._stream: BufferedReader | None = None
+
+    def __enter__(self) -> EntryReader:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._stream:
+            self._stream.close()
+        self._path, self._stream = "", None
+
+    def read(self, entry: str, read_value: Callable[[Reader], Value], table: PathLike, key: str) -> Value:
+        try:
+            name, ranges = split_range(entry)
+            value = self._read(name, read_value)
+            if ranges is None:
+                return value
+            if not (isinstance(value, np.ndarray) and value.ndim == 2):
+                raise FormatError("only a matrix can have a range.")
+            return select_range(value, ranges)  # type: ignore[return-value]
+        except FormatError as error:
+            raise VtlnError(f"{table}: key {key} ({entry}): {error}") from error
+        except VtlnError as error:
+            raise VtlnError(f"{table}: key {key}: {error}") from error
+
+    def _read(self, name: str, read_value: Callable[[Reader], Value]) -> Value:
+        path, offset = split_offset(name)
+        if offset is None or is_input_pipe(name):
+            check_entry_allowed(name)
+            refuse_overwrite(self._outputs, [file_behind(name)])
+            with open_input(name) as stream:
+                return read_value(Reader(stream))
+        if path != self._path or not self._stream:
+            self.__exit__()
+            refuse_overwrite(self._outputs, [path])
+            self._path, self._stream = path, open_file(path)
+        seek(self._stream, offset, path)
+        return read_value(Reader(self._stream))
+
+
+def _as_plain_text(stream: BufferedReader, name: str) -> BufferedReader:
+    """Undo what an editor did to a text archive or object. Kaldi's binary data never looks like UTF-16."""
+    start = stream.peek(64)
+    if wide_encoding(start):
+        return BufferedReader(BytesIO(b"".join(line + b"\n" for _, line in split_lines(stream.read(), name))))
+    if start.startswith(codecs.BOM_UTF8):
+        stream.read(len(codecs.BOM_UTF8))
+    return stream
+
+
+def _read_archive(
+    stream: BufferedReader, name: str, read_value: Callable[[Reader], Value]
+) -> Iterator[tuple[str, Value]]:
+    seen: set[str] = set()
+    where = name
+    try:
+        while word := read_word(stream):
+            if word == b"[" or word.startswith(b"\0B"):
+                bare = "" if seen else " If this is a bare object and no archive, drop the ark: before its name."
+                raise VtlnError(f"{name}: entry {len(seen) + 1} has an empty key.{bare}")
+            if min(word) < 32:
+                raise FormatError("found binary data where the next key should be: the archive is damaged.")
+            key = to_text(word)
+            where = f"{name}: key {key}"
+            if key in seen:
+                raise FormatError("duplicate key.")
+            seen.add(key)
+            yield key, read_value(Reader(stream))
+    except FormatError as error:
+        raise VtlnError(f"{where}: {error}") from error
+
+
+def read_table(
+    rspecifier: str, read_value: Callable[[Reader], Value], outputs: Sequence[str | None] = ()
+) -> Iterator[tuple[str, Value]]:
+    """The entries of a table in order. Reading any of the files in `outputs` is refused."""
+    kind, name = parse_rspecifier(rspecifier)
+    refuse_overwrite(outputs, [file_behind(name)])
+    if kind == "ark":
+        with open_input(name) as stream:
+            yield from _read_archive(_as_plain_text(stream, name), name, read_value)
+        return
+    with EntryReader(outputs) as entries:
+        for key, entry in read_text_table(name).items():
+            yield key, entries.read(entry, read_value, name, key)
+
+
+def read_matrices(rspecifier: str) -> Iterator[tuple[str, np.ndarray]]:
+    """The (key, matrix) pairs of a table, one at a time."""
+    return read_table(rspecifier, read_matrix)
+
+
+def table_name(specifier: PathLike) -> str:
+    """The rxfilename of a table given as `ark:FILE`, `scp:FILE` or a plain path."""
+    name = os.fspath(specifier)
+    return parse_rspecifier(name)[1] if is_rspecifier(name) else name
+
+
+def read_text_table(specifier: PathLike, allow_empty: bool = False) -> dict[str, str]:
+    """A table of text values, such as utt2spk."""
+    name = table_name(specifier)
+    with open_input(name) as stream:
+        data = stream.read()
+    return parse_map(data, name, allow_empty)
+
+
+def read_numbers(specifier: PathLike) -> dict[str, float]:
+    """A table of finite numbers, such as spk2warp."""
+    specifier, name = os.fspath(specifier), table_name(specifier)
+    if is_rspecifier(specifier) and parse_rspecifier(specifier)[0] == "scp":
+        return dict(read_table(specifier, Reader.real))
+    with open_input(name) as stream:
+        data = stream.read()
+    if re.match(rb"\S+ \0B[\4\10]", data):
+        return dict(_read_archive(BufferedReader(BytesIO(data)), name, Reader.real))
+    return {key: parse_number(value, f"{name}: key {key}") for key, value in parse_map(data, name).items()}
+
+
+def read_object(name: PathLike, read_value: Callable[[Reader], Value]) -> Value:
+    """A file that holds one object, such as a matrix or a model."""
+    name = os.fspath(name)
+    with open_input(name) as stream:
+        try:
+            return read_value(Reader(_as_plain_text(stream, name)))
+        except FormatError as error:
+            raise VtlnError(f"{name}: {error}") from error

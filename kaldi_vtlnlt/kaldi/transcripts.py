@@ -1,0 +1,37 @@
+"""Transcripts as word ids."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from ..support.atomic import PathLike
+from ..support.errors import require, some, warn_about
+from ..support.textfile import fields, read_map
+from .datadir import DataDir
+from .expdir import read_integer_rows, read_symbols
+
+
+def read_transcripts(text: PathLike, lang_dir: PathLike) -> dict[str, tuple[int, ...]]:
+    """A word that the lexicon has only in another letter case takes that entry; an unknown one becomes the OOV."""
+    lang = Path(lang_dir)
+    ids = read_symbols(lang / "words.txt")
+    folded = {word.casefold(): number for word, number in ids.items()}
+    transcripts = {key: fields(line) for key, line in read_map(text, allow_empty=True).items()}
+    used = sorted({word for words in transcripts.values() for word in words})
+    unknown = [word for word in used if word.casefold() not in folded]
+    oov = 0
+    if unknown:
+        require(
+            (lang / "oov.int").exists(), f"{text}: {lang}/words.txt lacks {some(unknown)}, and there is no oov.int."
+        )
+        warn_about(unknown, f"{text}: words that are not in {lang}/words.txt become the OOV word")
+        oov = read_integer_rows(lang / "oov.int")[0][0]
+    lookup = {word: ids.get(word) or folded.get(word.casefold(), oov) for word in used}
+    return {key: tuple(lookup[word] for word in words) for key, words in transcripts.items()}
+
+
+def with_transcripts(data: DataDir, lang_dir: PathLike) -> DataDir:
+    transcribed = data.attach("words", read_transcripts(data.path / "text", lang_dir))
+    missing = [utterance.key for utterance in transcribed.utterances if utterance.words is None]
+    warn_about(missing, f"{data.path}/text: utterances have no transcript")
+    return transcribed

@@ -1,0 +1,108 @@
+"""Writing tables and single objects."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import BinaryIO
+
+import numpy as np
+
+from ..support.atomic import PathLike
+from ..support.errors import VtlnError, require
+from ..support.textfile import to_bytes
+from .streams import file_behind, open_output
+from .values import encode_array
+
+BINARY_MARK = b"\0B"
+
+
+@dataclass(frozen=True)
+class Wspecifier:
+    archive: str
+    script: str | None = None
+    binary: bool = True
+    flush: bool = False
+
+    @classmethod
+    def parse(cls, wspecifier: str) -> Wspecifier:
+        prefix, colon, names = wspecifier.partition(":")
+        options = [option.strip() for option in prefix.split(",")]
+        kinds = [option for option in options if option not in ("b", "t", "f", "nf", "p")]
+        if not colon or kinds not in (["ark"], ["ark", "scp"]):
+            raise VtlnError(f"'{wspecifier}' is not a wspecifier. Write ark:FILE, ark,t:FILE or ark,scp:FILE,FILE.")
+        archive, script = names, None
+        if "scp" in kinds:
+            archive, comma, script = names.partition(",")
+            require(comma and archive != script, f"'{wspecifier}' needs two names: ark,scp:FILE.ark,FILE.scp.")
+            require(
+                file_behind(archive) and not archive.endswith(".gz"),
+                f"'{wspecifier}': an scp file can only point into an uncompressed file.",
+            )
+        return cls(archive, script, "t" not in options, "f" in options)
+
+    @property
+    def files(self) -> list[str | None]:
+        return [file_behind(self.archive), self.script and file_behind(self.script)]
+
+
+class ArchiveWriter:
+    """Appends entries to a stream, and remembers the offset of each."""
+
+    def __init__(self, stream: BinaryIO, binary: bool = True, flush: bool = False) -> None:
+        self._stream, self._binary, self._flush = stream, binary, flush
+        self._position = 0
+        self.offsets: dict[str, int] = {}
+
+    def write(self, key: str, array: np.ndarray, double: bool = False) -> None:
+        name = to_bytes(key)
+        if name.split() != [name] or key in self.offsets:
+            raise VtlnError(f"cannot write the key '{key}': it is empty, holds white space, or is a duplicate.")
+        body = encode_array(array, self._binary, double)
+        head = name + b" " + (BINARY_MARK if self._binary else b"")
+        self.offsets[key] = self._position + len(name) + 1
+        self._position += len(head) + len(body)
+        self._stream.write(head)
+        self._stream.write(body)
+        if self._flush:
+            self._stream.flush()
+
+
+@contextmanager
+def open_table(target: Wspecifier) -> Iterator[ArchiveWriter]:
+    with ExitStack() as stack:
+        script = stack.enter_context(open_output(target.script)) if target.script else None
+        with open_output(target.archive) as stream:
+            writer = ArchiveWriter(stream, target.binary, target.flush)
+            yield writer
+            stream.flush()
+            if script and target.script:
+                for key, offset in writer.offsets.items():
+                    script.write(to_bytes(f"{key} {target.archive}:{offset}\n"))
+                script.flush()
+                # An old scp must not outlive the archive that its offsets belong to.
+                if (
+                    file_behind(target.script)
+                    and os.path.isfile(target.script)
+                    and not target.script.startswith("/dev/")
+                ):
+                    os.unlink(os.path.realpath(target.script))
+
+
+def open_archive(path: PathLike, binary: bool = True) -> AbstractContextManager[ArchiveWriter]:
+    return open_table(Wspecifier(os.fspath(path), binary=binary))
+
+
+def write_matrices(wspecifier: str, matrices: Iterable[tuple[str, np.ndarray]]) -> int:
+    """Write (key, matrix) pairs as float, and return how many there were."""
+    with open_table(Wspecifier.parse(wspecifier)) as table:
+        for key, matrix in matrices:
+            table.write(key, np.asarray(matrix, np.float32))
+    return len(table.offsets)
+
+
+def write_object(name: PathLike, body: bytes, binary: bool = True) -> None:
+    with open_output(os.fspath(name)) as stream:
+        stream.write((BINARY_MARK if binary else b"") + body)

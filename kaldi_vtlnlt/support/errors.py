@@ -1,0 +1,54 @@
+"""The error that bad input raises, and helpers that word it."""
+
+from __future__ import annotations
+
+import importlib
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+log = logging.getLogger("kaldi_vtlnlt")
+
+Item = TypeVar("Item")
+
+
+class VtlnError(Exception):
+    """Bad input. The message names the file, the key, the cause and the way out."""
+
+
+def choose(registry: Mapping[str, Item], name: str, what: str) -> Item:
+    """The entry of a registry, or an error that lists the choices."""
+    if name not in registry:
+        raise VtlnError(f"unknown {what} '{name}'. Choose from: {', '.join(registry)}.")
+    return registry[name]
+
+
+def require(condition: object, message: str) -> None:
+    if not condition:
+        raise VtlnError(message)
+
+
+def import_extra(module: str, extra: str) -> Any:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise VtlnError(
+            f"cannot import {module} ({error}). Install the '{extra}' extra: pip install '.[{extra}]' in the checkout."
+        ) from error
+
+
+def some(keys: Sequence[str], limit: int = 5) -> str:
+    """The first few keys, for a message."""
+    more = f" and {len(keys) - limit} more" if len(keys) > limit else ""
+    return ", ".join(keys[:limit]) + more
+
+
+def warn_about(keys: Sequence[str], problem: str) -> None:
+    """One warning for all the keys that share a problem."""
+    if keys:
+        log.warning("%s (%d): %s", problem, len(keys), some(keys))
+
+
+def describe_os_error(error: OSError) -> str:
+    return f"{error.filename}: {error.strerror}" if error.filename else str(error.strerror or error)

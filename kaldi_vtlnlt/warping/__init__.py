@@ -1,0 +1,1 @@
+"""Feature configurations, warp functions and the matrices they give. Pure numpy, no files."""

@@ -1,0 +1,180 @@
+"""The options of `compute-mfcc-feats` and `compute-fbank-feats`, and the frequency axis that they define."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from ..support.errors import require
+
+WINDOW_TYPES = ("povey", "hamming", "hanning", "sine", "rectangular", "blackman")
+MAX_MEL_BINS = 1024
+MAX_FRAME_SAMPLES = 1 << 16
+
+
+def hz_to_mel(hz: np.ndarray | float) -> np.ndarray:
+    return 1127.0 * np.log1p(np.asarray(hz) / 700.0)
+
+
+def mel_to_hz(mel: np.ndarray | float) -> np.ndarray:
+    return 700.0 * np.expm1(np.asarray(mel) / 1127.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FeatureConfig:
+    """What MFCCs and filterbank features share. Names and defaults are Kaldi's."""
+
+    sample_frequency: float = 16000.0
+    frame_length: float = 25.0
+    frame_shift: float = 10.0
+    dither: float = 1.0
+    preemphasis_coefficient: float = 0.97
+    remove_dc_offset: bool = True
+    window_type: str = "povey"
+    blackman_coeff: float = 0.42
+    round_to_power_of_two: bool = True
+    snip_edges: bool = True
+    allow_downsample: bool = False
+    allow_upsample: bool = False
+    num_mel_bins: int = 23
+    low_freq: float = 20.0
+    high_freq: float = 0.0
+    vtln_low: float = 100.0
+    vtln_high: float = -500.0
+    use_energy: bool = False
+    energy_floor: float = 0.0
+    raw_energy: bool = True
+    htk_compat: bool = False
+    subtract_mean: bool = False
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            require(isinstance(value, str) or abs(value) < 1e9, f"--{field.name.replace('_', '-')} is {value}.")
+        require(3 <= self.num_mel_bins <= MAX_MEL_BINS, f"--num-mel-bins must lie between 3 and {MAX_MEL_BINS}.")
+        require(
+            0 <= self.low_freq < self.top_freq <= self.nyquist,
+            f"--low-freq={self.low_freq:g} and --high-freq={self.high_freq:g} give no band"
+            f" below half of --sample-frequency={self.sample_frequency:g}.",
+        )
+        require(
+            2 <= self.window_size <= MAX_FRAME_SAMPLES and self.window_shift >= 1,
+            f"--frame-length must span 2 to {MAX_FRAME_SAMPLES} samples, and --frame-shift at least one.",
+        )
+        require(self.window_type in WINDOW_TYPES, f"--window-type must be one of {', '.join(WINDOW_TYPES)}.")
+
+    @property
+    def nyquist(self) -> float:
+        return self.sample_frequency / 2
+
+    @property
+    def top_freq(self) -> float:
+        """The upper band edge; a `high_freq` of zero or less counts down from the Nyquist frequency."""
+        return self.high_freq if self.high_freq > 0 else self.nyquist + self.high_freq
+
+    @property
+    def window_size(self) -> int:
+        return int(self.sample_frequency * 0.001 * self.frame_length)
+
+    @property
+    def window_shift(self) -> int:
+        return int(self.sample_frequency * 0.001 * self.frame_shift)
+
+    @property
+    def fft_size(self) -> int:
+        return 1 << (self.window_size - 1).bit_length() if self.round_to_power_of_two else self.window_size
+
+    @property
+    def fft_frequencies(self) -> np.ndarray:
+        return np.arange(self.fft_size // 2 + 1) * self.sample_frequency / self.fft_size
+
+    @property
+    def filter_positions(self) -> np.ndarray:
+        """Where the DCT places each filter, on an axis from 0 to 1 (Panchapagesan 2006, the lambda of eq. 12)."""
+        return (np.arange(self.num_mel_bins) + 0.5) / self.num_mel_bins
+
+    @property
+    def filter_centres(self) -> np.ndarray:
+        return self.position_to_hz(self.filter_positions)
+
+    def position_to_hz(self, position: np.ndarray) -> np.ndarray:
+        # Filter m of M sits at step m of M + 1 between the band edges.
+        low, high = hz_to_mel(self.low_freq), hz_to_mel(self.top_freq)
+        return mel_to_hz(low + (high - low) * (position * self.num_mel_bins + 0.5) / (self.num_mel_bins + 1))
+
+    def hz_to_position(self, hz: np.ndarray) -> np.ndarray:
+        low, high = hz_to_mel(self.low_freq), hz_to_mel(self.top_freq)
+        return ((hz_to_mel(hz) - low) / (high - low) * (self.num_mel_bins + 1) - 0.5) / self.num_mel_bins
+
+    @property
+    def num_cepstra(self) -> int:
+        """How many plain cepstra (the orthonormal DCT of the log filter energies) the features hold."""
+        return self.num_mel_bins
+
+    def cosines(self, positions: np.ndarray) -> np.ndarray:
+        """The (positions, cepstra) matrix that evaluates the log mel spectrum anywhere (eq. 11)."""
+        orders = np.arange(self.num_cepstra)
+        return np.sqrt(np.where(orders == 0, 1, 2) / self.num_mel_bins) * np.cos(np.pi * np.outer(positions, orders))
+
+    @property
+    def dct(self) -> np.ndarray:
+        """(cepstra, filters)"""
+        return self.cosines(self.filter_positions).T
+
+    @property
+    def dim(self) -> int:
+        return len(self.from_cepstra)
+
+    @property
+    def energy_column(self) -> int | None:
+        return (self.dim - 1 if self.htk_compat else 0) if self.use_energy else None
+
+    @property
+    def from_cepstra(self) -> np.ndarray:
+        """The (features, cepstra) matrix from plain cepstra to stored features. An energy column is a zero row."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class MfccConfig(FeatureConfig):
+    """The options of `compute-mfcc-feats`.
+
+    >>> MfccConfig(num_mel_bins=40, num_ceps=40).dim
+    40
+    """
+
+    use_energy: bool = True
+    num_ceps: int = 13
+    cepstral_lifter: float = 22.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(1 <= self.num_ceps <= self.num_mel_bins, "--num-ceps must lie between 1 and --num-mel-bins.")
+
+    @property
+    def num_cepstra(self) -> int:
+        return self.num_ceps
+
+    @property
+    def from_cepstra(self) -> np.ndarray:
+        weights = np.ones(self.num_ceps)
+        if self.cepstral_lifter:
+            weights += self.cepstral_lifter / 2 * np.sin(np.pi * np.arange(self.num_ceps) / self.cepstral_lifter)
+        weights[0] = 0 if self.use_energy else math.sqrt(2) if self.htk_compat else 1
+        return np.roll(np.diag(weights), -1 if self.htk_compat else 0, axis=0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FbankConfig(FeatureConfig):
+    """The options of `compute-fbank-feats`."""
+
+    use_log_fbank: bool = True
+    use_power: bool = True
+
+    @property
+    def from_cepstra(self) -> np.ndarray:
+        if not self.use_energy:
+            return self.dct.T
+        return np.insert(self.dct.T, self.num_mel_bins if self.htk_compat else 0, 0, axis=0)

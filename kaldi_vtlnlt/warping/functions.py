@@ -1,0 +1,116 @@
+"""Warp functions. Each says, in Hz, where a frequency of the normalised spectrum is read from.
+
+All take Kaldi's `--vtln-warp`: low frequencies f are read from f / warp, so children lie below 1.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ..support.errors import choose, require
+from .config import FeatureConfig
+
+# Frequencies of the normalised spectrum -> the frequencies that they are read from.
+Warp = Callable[[np.ndarray], np.ndarray]
+
+# Every function below is monotonic over this range.
+MIN_WARP, MAX_WARP = 0.5, 2.0
+MAX_GRID_POINTS = 1000
+# A six-year-old on a model of men needs about 0.7, and a man on a model of such children its inverse.
+DEFAULT_MIN_WARP, DEFAULT_MAX_WARP = 0.70, 1.43
+
+
+def _through(x: np.ndarray, knots: list[float], values: list[float]) -> np.ndarray:
+    """Piecewise linear between the knots, and the identity outside them."""
+    return np.where((x < knots[0]) | (x > knots[-1]), x, np.interp(x, knots, values))
+
+
+def kaldi(config: FeatureConfig, warp: float, hz: np.ndarray) -> np.ndarray:
+    """Kaldi's three pieces: f / warp between the VTLN cut-offs, with both band edges fixed."""
+    if warp == 1:
+        return hz
+    vtln_high = config.vtln_high + config.nyquist if config.vtln_high < 0 else config.vtln_high
+    low, high = config.vtln_low * max(1, warp), vtln_high * min(1, warp)
+    require(
+        config.low_freq < config.vtln_low and low < high and vtln_high < config.top_freq,
+        f"--vtln-low={config.vtln_low:g} and --vtln-high={config.vtln_high:g} must lie inside the band from"
+        f" {config.low_freq:g} to {config.top_freq:g} Hz. Set them in the feature configuration;"
+        " they do not change unwarped features.",
+    )
+    bottom, top = config.low_freq, config.top_freq
+    return _through(hz, [bottom, low, high, top], [bottom, low / warp, high / warp, top])
+
+
+def mel_piecewise(config: FeatureConfig, warp: float, hz: np.ndarray) -> np.ndarray:
+    """Two pieces on the mel axis (Panchapagesan 2006, eq. 22), with slope p = 1 / warp."""
+    # The paper gives no knee. It moves down from 0.7 where p times it would come close to 1.
+    knee = min(0.7, 7 / 8 * warp)
+    return config.position_to_hz(_through(config.hz_to_position(hz), [0, knee, 1], [0, knee / warp, 1]))
+
+
+def mel_linear(config: FeatureConfig, warp: float, hz: np.ndarray) -> np.ndarray:
+    """One line on the mel axis (Panchapagesan 2006, eq. 23), with slope p = 1 / warp."""
+    return config.position_to_hz(config.hz_to_position(hz) / warp)
+
+
+def piecewise(config: FeatureConfig, warp: float, hz: np.ndarray) -> np.ndarray:
+    """Two pieces in Hz with the knee at 7/8 of the band (Pitz and Ney 2003, eq. 8), with alpha = warp."""
+    knee = 7 / 8 * config.nyquist / max(1, warp)
+    return _through(hz, [0, warp * knee, config.nyquist], [0, knee, config.nyquist])
+
+
+def all_pass_phase(omega: np.ndarray, alpha: float) -> np.ndarray:
+    """The frequency map of a first-order all-pass, in radians. Its inverse is that of -alpha."""
+    return omega + 2 * np.arctan2(alpha * np.sin(omega), 1 - alpha * np.cos(omega))
+
+
+def bilinear(config: FeatureConfig, warp: float, hz: np.ndarray) -> np.ndarray:
+    """The all-pass whose slope at 0 Hz is 1 / warp."""
+    return all_pass_phase(hz / config.nyquist * np.pi, (1 - warp) / (1 + warp)) * config.nyquist / np.pi
+
+
+def quadratic(config: FeatureConfig, warp: float, hz: np.ndarray) -> np.ndarray:
+    """The inverse of x + (warp - 1) x (1 - x), where x is frequency over the Nyquist frequency."""
+    discriminant = np.maximum(warp**2 + 4 * (1 - warp) * hz / config.nyquist, 0)
+    return 2 * hz / (warp + np.sqrt(discriminant))
+
+
+WARP_FUNCTIONS = {
+    "kaldi": kaldi,
+    "mel-piecewise": mel_piecewise,
+    "mel-linear": mel_linear,
+    "piecewise": piecewise,
+    "bilinear": bilinear,
+    "quadratic": quadratic,
+}
+
+
+def check_warp(warp: float, where: str = "the warp") -> float:
+    require(
+        MIN_WARP <= warp <= MAX_WARP,
+        f"{where} is {warp:g}, but must lie between {MIN_WARP:g} and {MAX_WARP:g} (1 is no warp; children lie below).",
+    )
+    return warp
+
+
+def make_warp(config: FeatureConfig, warp: float, warp_function: str = "kaldi") -> Warp:
+    return partial(choose(WARP_FUNCTIONS, warp_function, "warp function"), config, check_warp(float(warp)))
+
+
+def warp_grid(min_warp: float, max_warp: float, step: float) -> np.ndarray:
+    """The candidate warps, both ends included.
+
+    >>> warp_grid(0.9, 1.1, 0.1).tolist()
+    [0.9, 1.0, 1.1]
+    """
+    check_warp(min_warp, "--min-warp")
+    check_warp(max_warp, "--max-warp")
+    require(min_warp <= max_warp, f"the grid is empty: --min-warp={min_warp:g} is above --max-warp={max_warp:g}.")
+    require(
+        step >= 1e-4 and (max_warp - min_warp) / step <= MAX_GRID_POINTS,
+        f"--warp-step is {step:g}, but must be at least 0.0001 and give at most {MAX_GRID_POINTS} steps.",
+    )
+    return np.round(min_warp + step * np.arange(int((max_warp - min_warp) / step + 1e-6) + 1), 6)

@@ -1,0 +1,95 @@
+"""From a method's matrix on plain cepstra to the matrix on the features as Kaldi stores them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..support.errors import choose, require
+from .config import FeatureConfig
+from .functions import make_warp
+from .methods import METHODS
+
+MAX_DELTA_ORDER = 10
+MAX_PITCH_COLUMNS = 4  # process-kaldi-pitch-feats gives one to four
+
+
+def warp_matrix(
+    config: FeatureConfig,
+    warp: float,
+    *,
+    method: str = "warped-idct",
+    warp_function: str = "kaldi",
+    delta_order: int = 0,
+) -> np.ndarray:
+    """The matrix that warps features made with `config`: square, or with an offset column for an affine method.
+
+    >>> from kaldi_vtlnlt import MfccConfig
+    >>> warp_matrix(MfccConfig(), 0.85, delta_order=2).shape
+    (39, 39)
+    """
+    require(0 <= delta_order <= MAX_DELTA_ORDER, f"--delta-order must lie between 0 and {MAX_DELTA_ORDER}.")
+    static = WarpFamily(config, method, warp_function).static(warp)
+    transform = with_deltas(static, delta_order)
+    return transform if method == "claes" else transform[:, :-1]
+
+
+class WarpFamily:
+    """The affine matrices of one method and warp function, on features with `dim` columns."""
+
+    def __init__(self, config: FeatureConfig, method: str, warp_function: str, dim: int | None = None) -> None:
+        require(
+            getattr(config, "use_log_fbank", True),
+            "--use-log-fbank=false: the matrices act on log energies. Use compute-feats --frontend=ife instead.",
+        )
+        self.config, self.warp_function, self.dim = config, warp_function, dim or config.dim
+        self._method = choose(METHODS, method, "method")
+        self._from_cepstra = config.from_cepstra
+        self._to_cepstra = np.linalg.pinv(self._from_cepstra)
+
+    def static(self, warp: float) -> np.ndarray:
+        """(dim, dim + 1). Energy and appended pitch pass through."""
+        plain = as_affine(self._method(self.config, make_warp(self.config, warp, self.warp_function)))
+        transform, size = identity(self.dim), len(self._from_cepstra)
+        if warp != 1:
+            # Every method leaves a flat spectrum flat, so no other coefficient needs the C0 that energy replaced.
+            transform[:size, :size] = self._from_cepstra @ plain[:, :-1] @ self._to_cepstra
+            transform[:size, -1] = self._from_cepstra @ plain[:, -1]
+            if (energy := self.config.energy_column) is not None:
+                transform[energy, energy] = 1
+        return transform
+
+
+def identity(dim: int) -> np.ndarray:
+    """The (dim, dim + 1) affine identity."""
+    return np.eye(dim, dim + 1)
+
+
+def as_affine(matrix: np.ndarray) -> np.ndarray:
+    """Square matrices, or a stack of them, with a zero offset column added."""
+    if matrix.shape[-1] > matrix.shape[-2]:
+        return matrix
+    return np.concatenate([matrix, np.zeros((*matrix.shape[:-1], 1))], axis=-1)
+
+
+def as_square(affine: np.ndarray) -> np.ndarray:
+    """(..., dim, dim + 1) to (..., dim + 1, dim + 1), so that affine maps compose by multiplication."""
+    last_row = np.zeros((*affine.shape[:-2], 1, affine.shape[-1]), affine.dtype)
+    last_row[..., -1] = 1
+    return np.concatenate([affine, last_row], axis=-2)
+
+
+def repeat_blocks(static: np.ndarray, blocks: int, offset_blocks: int) -> np.ndarray:
+    """Affine matrices repeated along the diagonal, with the offset in the first `offset_blocks` blocks."""
+    dim = static.shape[-2]
+    repeated = np.zeros((*static.shape[:-2], blocks * dim, blocks * dim + 1))
+    for block in range(blocks):
+        span = slice(block * dim, (block + 1) * dim)
+        repeated[..., span, span] = static[..., :-1]
+        if block < offset_blocks:
+            repeated[..., span, -1] = static[..., -1]
+    return repeated
+
+
+def with_deltas(static: np.ndarray, order: int) -> np.ndarray:
+    """Eq. 20 of Panchapagesan 2006. A constant has no delta, so only the first block keeps the offset."""
+    return repeat_blocks(static, order + 1, 1)

@@ -1,0 +1,12 @@
+"""Matrix methods. Each returns a (cepstra, cepstra) matrix on plain cepstra, with one more column if it is affine."""
+
+from . import claes, ife_linear, index_mapping, pitz_ney, umesh, warped_idct
+
+METHODS = {
+    "warped-idct": warped_idct.matrix,
+    "pitz-ney": pitz_ney.matrix,
+    "index-mapping": index_mapping.matrix,
+    "claes": claes.matrix,
+    "umesh": umesh.matrix,
+    "ife-linear": ife_linear.matrix,
+}

@@ -1,0 +1,53 @@
+"""Warping as an integral over the continuous spectrum (Pitz and Ney 2003).
+
+The paper's cepstra are the c_k of log|X|^2 = c_0 + 2 sum c_k cos(k omega), on an axis from 0 Hz to the Nyquist
+frequency. `matrix` takes its eq. 7 onto the axis and the scaling of Kaldi's MFCCs.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..config import FeatureConfig, hz_to_mel, mel_to_hz
+from ..functions import Warp
+
+MAX_CEPSTRA = 2048
+
+_POINTS = 8192
+_MIDPOINTS = (np.arange(_POINTS) + 0.5) / _POINTS
+
+
+def _integral(sources: np.ndarray, rows: int, columns: int) -> np.ndarray:
+    """Eq. 2 by the midpoint rule; `sources` is the inverse warp of `_MIDPOINTS`, on an axis from 0 to 1."""
+    outputs = np.cos(np.pi * np.outer(np.arange(rows), _MIDPOINTS))
+    inputs = np.cos(np.pi * np.outer(sources, np.arange(columns)))
+    return outputs @ inputs * np.where(np.arange(columns) == 0, 1, 2) / _POINTS
+
+
+def cepstrum_to_cepstrum(config: FeatureConfig, warp: Warp, columns: int) -> np.ndarray:
+    """Eq. 2: (cepstra, columns)."""
+    return _integral(warp(_MIDPOINTS * config.nyquist) / config.nyquist, config.num_cepstra, columns)
+
+
+def cepstrum_to_mfcc(config: FeatureConfig, warp: Warp, columns: int) -> np.ndarray:
+    """Eq. 4: (cepstra, columns)."""
+    sources = warp(mel_to_hz(_MIDPOINTS * hz_to_mel(config.nyquist)))
+    return _integral(sources / config.nyquist, config.num_cepstra, columns)
+
+
+def mfcc_to_mfcc(config: FeatureConfig, warp: Warp, columns: int) -> np.ndarray:
+    """Eq. 7: (cepstra, columns)."""
+    top = hz_to_mel(config.nyquist)
+    return _integral(hz_to_mel(warp(mel_to_hz(_MIDPOINTS * top))) / top, config.num_cepstra, columns)
+
+
+def matrix(config: FeatureConfig, warp: Warp) -> np.ndarray:
+    sources = config.hz_to_position(warp(config.position_to_hz(_MIDPOINTS)))
+    return config.cosines(_MIDPOINTS).T @ config.cosines(sources) * config.num_mel_bins / _POINTS
+
+
+FORMS = {
+    "cepstrum-to-cepstrum": cepstrum_to_cepstrum,
+    "cepstrum-to-mfcc": cepstrum_to_mfcc,
+    "mfcc-to-mfcc": mfcc_to_mfcc,
+}

@@ -1,0 +1,20 @@
+"""Sinc interpolation through the plain cepstrum (Umesh et al. 2005; eq. 9 of Panchapagesan 2006)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..config import FeatureConfig
+from ..functions import Warp
+
+
+def matrix(config: FeatureConfig, warp: Warp) -> np.ndarray:
+    """T1 T2^-1 D T2 T1^-1, where T2 is the type-I DCT: the first filter lies at 0 and the last at pi."""
+    first, last = config.filter_positions[[0, -1]]
+
+    def plain_cosines(positions: np.ndarray) -> np.ndarray:
+        return np.cos(np.pi * np.outer((positions - first) / (last - first), np.arange(config.num_mel_bins)))
+
+    to_plain_cepstra = np.linalg.inv(plain_cosines(config.filter_positions))
+    interpolation = plain_cosines(config.hz_to_position(warp(config.filter_centres))) @ to_plain_cepstra
+    return config.dct @ interpolation @ config.dct.T

@@ -1,0 +1,134 @@
+"""`fast-vtn`: warps with no transcript, no first pass and no Kaldi model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..estimation import fast
+from ..frontends.base import Analysis
+from ..kaldi.datadir import DataDir, Speaker, Utterance
+from ..kaldi.model import Gmms, read_gmm, write_gmm
+from ..kaldi.options import read_feature_config
+from ..kaldi.speaker_jobs import run_by_speaker
+from ..support.atomic import PathLike, refuse_overwrite
+from ..support.errors import log, require
+from ..support.jobs import single_blas_thread
+from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
+from ..warping.matrices import WarpFamily
+from .model_space import checked_dim
+from .results import Warps, best_of, compact, merge_results, open_results, staged_results
+from .sources import Analyser, AudioSource, MatrixSource, frontend_source
+from .speech import spread, units
+
+
+def fast_vtn(
+    data_dir: PathLike,
+    out_dir: PathLike,
+    *,
+    train_data: PathLike | None = None,
+    gmm: PathLike | None = None,
+    num_gauss: int = fast.DEFAULT_GAUSSIANS,
+    frontend: str | None = None,
+    mfcc_config: PathLike = "conf/mfcc.conf",
+    fbank_config: PathLike | None = None,
+    method: str = "warped-idct",
+    warp_function: str | None = None,
+    order: int | None = None,
+    channel: int | None = None,
+    min_warp: float = DEFAULT_MIN_WARP,
+    max_warp: float = DEFAULT_MAX_WARP,
+    warp_step: float = 0.02,
+    max_frames: int = fast.DEFAULT_MAX_FRAMES,
+    per_utterance: bool = False,
+    nj: int | None = None,
+    cmd: str | None = None,
+) -> Warps:
+    """Warps relative to the speakers of `train_data`, to a `gmm` from an earlier run, or else to `data_dir` itself."""
+    refuse_overwrite([out_dir, Path(out_dir) / "final.dubm"], [data_dir, train_data, gmm])
+    require(not (gmm and train_data), "pass --gmm or --train-data, not both.")
+    require(
+        num_gauss >= 1 and max_frames >= fast.MIN_FRAMES,
+        f"--num-gauss is below 1, or --max-frames below {fast.MIN_FRAMES}.",
+    )
+    config, config_name = read_feature_config(mfcc_config, fbank_config)
+    source: AudioSource | MatrixSource
+    if frontend or not (Path(data_dir) / "feats.scp").exists():
+        source = frontend_source(frontend or "kaldi", config, warp_function, order, channel, None)
+        data = source.read(data_dir)
+        settings = {"frontend": frontend or "kaldi", "warp_function": source.frontend.warp_function}
+    else:
+        data, settings = DataDir.read(data_dir), {"method": method, "warp_function": warp_function or "kaldi"}
+        source = MatrixSource(
+            WarpFamily(config, method, warp_function or "kaldi", checked_dim(data, config, config_name))
+        )
+    listener = _Listener(source, fast.summary_matrix(config, source.dim))
+    warps = warp_grid(min_warp, max_warp, warp_step)
+    with staged_results(out_dir) as out, single_blas_thread():
+        if not (gmm or train_data):
+            log.info("With no --train-data or --gmm, a warp of 1 is the typical speaker of %s.", data_dir)
+        model = read_gmm(gmm) if gmm else _train(listener, source.read(train_data) if train_data else data, num_gauss)
+        require(model.dim == len(listener.summary), f"{gmm}: not a GMM that fast-vtn trained on such features.")
+        write_gmm(out / "final.dubm", model)
+        task = _FastTask(listener, data.table, read_gmm(out / "final.dubm"), warps, max_frames, per_utterance)
+        jobs = run_by_speaker(task, data.speakers, out, "fast", nj, cmd)
+        return merge_results(jobs, out, warps, config, per_utterance, **settings)
+
+
+@dataclass(frozen=True, eq=False)
+class _Listener:
+    source: AudioSource | MatrixSource
+    summary: np.ndarray
+
+    def summarise(self, analysis: Analysis, warp: float) -> np.ndarray:
+        return self.source.features(analysis, warp) @ self.summary.T
+
+    def speech(self, analyse: Analyser, utterances: Sequence[Utterance], max_frames: int) -> fast.Versions | None:
+        """A speaker's first speech frames under any warp; None if they are too few."""
+        pieces, count = [], 0
+        for analysis in map(analyse, utterances):
+            loud = np.flatnonzero(fast.find_speech(self.summarise(analysis, 1.0)[:, 0]))[: max_frames - count]
+            pieces += [analysis.select(loud)] * bool(len(loud))
+            count += len(loud)
+            if count == max_frames:
+                break
+        if count < fast.MIN_FRAMES:
+            return None
+        joined = Analysis(*map(np.concatenate, zip(*pieces, strict=True)))
+        return lambda warp: self.summarise(joined, warp)
+
+
+def _train(listener: _Listener, data: DataDir, size: int) -> Gmms:
+    speakers = spread(data.speakers, fast.TRAINING_SPEAKERS)
+    with listener.source.open(data.table) as analyse:
+        heard = [
+            listener.speech(analyse, speaker.utterances, fast.TRAINING_FRAMES // len(speakers)) for speaker in speakers
+        ]
+    require(any(heard), f"{data.table}: no speaker has {fast.MIN_FRAMES} frames of speech.")
+    return fast.train_normalised_gmm([speech for speech in heard if speech], size)
+
+
+@dataclass(frozen=True, eq=False)
+class _FastTask:
+    listener: _Listener
+    table: Path
+    gmm: Gmms
+    warps: np.ndarray
+    max_frames: int
+    per_utterance: bool
+
+    def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
+        source = self.listener.source
+        with source.open(self.table) as analyse, open_results(directory, self.warps) as results:
+            for speaker in speakers:
+                for key, utterances in units(speaker, self.per_utterance):
+                    scores, count = np.zeros(len(self.warps)), 0
+                    if speech := self.listener.speech(analyse, utterances, self.max_frames):
+                        scores, count = fast.score_versions(self.gmm, map(speech, self.warps)), len(speech(1.0))
+                    found = best_of(self.warps, scores, count)
+                    results.add(key, found)
+                    if isinstance(source, MatrixSource):
+                        results.write("raw_trans.1", key, compact(source.family.static(found.warp)))

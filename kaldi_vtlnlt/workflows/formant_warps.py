@@ -1,0 +1,67 @@
+"""`formant-warps`: peak alignment, where the warp is a ratio of third formants."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from ..estimation.formants import prediction_order, third_formants
+from ..frontends.mvdr import autocorrelation_matrix, levinson
+from ..frontends.spectrum import analyse_frames, cut_frames
+from ..kaldi.audio import AudioReader
+from ..kaldi.datadir import DataDir, Utterance
+from ..kaldi.options import read_feature_config
+from ..support.atomic import PathLike, refuse_overwrite
+from ..support.errors import require, warn_about
+from ..support.jobs import single_blas_thread
+from ..support.textfile import write_map
+from ..warping.config import FeatureConfig
+from ..warping.functions import MAX_WARP, MIN_WARP
+from .speech import spread
+
+_REFERENCE_SPEAKERS = 100
+_ENOUGH_FRAMES = 500
+_VOWEL_RANGE = 2.3  # 10 dB below an utterance's loudest frame, in log energy
+
+
+def formant_warps(
+    reference_dir: PathLike,
+    data_dir: PathLike,
+    spk2warp_out: PathLike,
+    *,
+    mfcc_config: PathLike = "conf/mfcc.conf",
+    channel: int | None = None,
+) -> dict[str, float]:
+    """The median F3 of the reference speakers over each speaker's own, from the audio of both directories."""
+    config = replace(read_feature_config(mfcc_config, None)[0], use_energy=True, raw_energy=True)
+    reference, data = (DataDir.read(directory, audio=True) for directory in (reference_dir, data_dir))
+    refuse_overwrite([spk2warp_out], [mfcc_config, *reference.path.iterdir(), *data.path.iterdir()])
+    with single_blas_thread():
+        reader = AudioReader(reference.table, config, channel)
+        medians = [
+            _median_f3(reader, one.utterances, config) for one in spread(reference.speakers, _REFERENCE_SPEAKERS)
+        ]
+        require(any(medians), f"{reference.table}: no vowels were found.")
+        target = np.median([median for median in medians if median])
+        reader = AudioReader(data.table, config, channel)
+        own = {speaker.name: _median_f3(reader, speaker.utterances, config) for speaker in data.speakers}
+    warn_about([name for name, median in own.items() if not median], "speakers have no vowels, and get a warp of 1")
+    warps = {name: round(float(np.clip(target / (f3 or target), MIN_WARP, MAX_WARP)), 2) for name, f3 in own.items()}
+    write_map(spk2warp_out, warps)
+    return warps
+
+
+def _median_f3(reader: AudioReader, utterances: Iterable[Utterance], config: FeatureConfig) -> float | None:
+    to_autocorrelation = autocorrelation_matrix(config.fft_size, prediction_order(config.sample_frequency), 0)
+    found: list[float] = []
+    for utterance in utterances:
+        spectra = analyse_frames(cut_frames(reader.samples(utterance), config), config, np.random.default_rng(0))
+        loud = spectra.log_energy > spectra.log_energy.max(initial=0) - _VOWEL_RANGE
+        autocorrelation = spectra.power[loud] @ to_autocorrelation
+        autocorrelation[:, 0] *= 1 + 1e-6
+        found += third_formants(levinson(autocorrelation.T.copy())[0].T, config.sample_frequency).tolist()
+        if len(found) >= _ENOUGH_FRAMES:
+            break
+    return float(np.median(found)) if found else None

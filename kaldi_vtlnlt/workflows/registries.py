@@ -1,0 +1,20 @@
+"""`list`: the registries, for scripts that loop over them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from ..frontends import FRONTENDS
+from ..support.errors import choose
+from ..warping.functions import WARP_FUNCTIONS
+from ..warping.methods import METHODS
+
+
+def list_choices(registry: str) -> str:
+    """The names in `methods`, `warp-functions` or `frontends`, one on each line."""
+    registries: dict[str, Iterable[str]] = {
+        "methods": METHODS,
+        "warp-functions": WARP_FUNCTIONS,
+        "frontends": FRONTENDS,
+    }
+    return "\n".join(choose(registries, registry, "registry"))

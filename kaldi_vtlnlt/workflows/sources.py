@@ -1,0 +1,113 @@
+"""Where warped features come from: audio, stored filterbank energies, or stored features and a matrix."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from ..frontends import make_frontend
+from ..frontends.base import Analysis, Frontend
+from ..frontends.ife import analysis_of_fbank
+from ..kaldi.audio import AudioReader
+from ..kaldi.datadir import DataDir, FeatureReader, Utterance
+from ..kaldi.options import read_fbank_config
+from ..kaldi.transforms import apply_transform
+from ..support.atomic import PathLike
+from ..support.errors import require
+from ..support.textfile import to_bytes
+from ..warping.config import FbankConfig, FeatureConfig
+from ..warping.matrices import WarpFamily
+
+Analyser = Callable[[Utterance], Analysis]
+
+
+@dataclass(frozen=True)
+class AudioSource:
+    frontend: Frontend
+    channel: int | None
+
+    @property
+    def dim(self) -> int:
+        return self.frontend.config.dim
+
+    def features(self, analysis: Analysis, warp: float) -> np.ndarray:
+        return self.frontend.features(analysis, warp)
+
+    def read(self, data_dir: PathLike) -> DataDir:
+        return DataDir.read(data_dir, audio=True)
+
+    @contextmanager
+    def open(self, table: Path) -> Iterator[Analyser]:
+        reader = AudioReader(table, self.frontend.config, self.channel)
+        # The key seeds the dither, so that features do not depend on the job that makes them.
+        yield lambda utterance: self.frontend.analyse(reader.samples(utterance), zlib.crc32(to_bytes(utterance.key)))
+
+
+@dataclass(frozen=True)
+class FbankSource(AudioSource):
+    """IFE needs the filter energies only, which stored fbank features hold."""
+
+    stored: FbankConfig
+
+    def read(self, data_dir: PathLike) -> DataDir:
+        return DataDir.read(data_dir)
+
+    @contextmanager
+    def open(self, table: Path) -> Iterator[Analyser]:
+        with FeatureReader(table, self.stored.dim, "--from-fbank gives") as reader:
+            yield lambda utterance: analysis_of_fbank(reader.features(utterance), self.stored)
+
+
+@dataclass(frozen=True)
+class MatrixSource:
+    family: WarpFamily
+    _matrices: dict[float, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def dim(self) -> int:
+        return self.family.dim
+
+    def features(self, analysis: Analysis, warp: float) -> np.ndarray:
+        if warp not in self._matrices:
+            self._matrices[warp] = self.family.static(warp).astype(np.float32)
+        return apply_transform(self._matrices[warp], analysis.values.reshape(-1, self.dim))
+
+    def read(self, data_dir: PathLike) -> DataDir:
+        return DataDir.read(data_dir)
+
+    @contextmanager
+    def open(self, table: Path) -> Iterator[Analyser]:
+        def analyse(utterance: Utterance) -> Analysis:
+            features = reader.features(utterance)
+            return Analysis(features, np.zeros(len(features)))
+
+        with FeatureReader(table, self.dim) as reader:
+            yield analyse
+
+
+def frontend_source(
+    name: str,
+    config: FeatureConfig,
+    warp_function: str | None,
+    order: int | None,
+    channel: int | None,
+    from_fbank: PathLike | None,
+) -> AudioSource:
+    frontend = make_frontend(name, config, warp_function, order)
+    if not from_fbank:
+        return AudioSource(frontend, channel)
+    stored = read_fbank_config(from_fbank)
+    require(name == "ife", "--from-fbank needs --frontend=ife: the other front ends need the audio.")
+    require(
+        np.array_equal(stored.filter_centres, config.filter_centres)
+        and stored.use_power == getattr(config, "use_power", True)
+        and not stored.subtract_mean,
+        f"{from_fbank}: its filter energies are not those of the features to be made.",
+    )
+    require(stored.use_energy or not config.use_energy, f"{from_fbank}: it stores no energy. Set --use-energy=false.")
+    return FbankSource(frontend, channel, stored)

@@ -1,0 +1,30 @@
+#!/usr/bin/env bash
+# Align a data directory with its transcripts.
+# Usage: local/align.sh [options] <data> <lang> <model-dir> <ali-dir>
+
+transform_dir=
+beam=10
+retry_beam=200  # wide: a child's first word must not be lost to pruning
+
+. "$(dirname "$0")/options.sh"
+. "$(dirname "$0")/engine.sh"
+expect_arguments 4 $#
+data=$1 lang=$2 model=$3 out=$4
+need "$data/feats.scp" "$data/text" "$lang/L.fst" "$model/final.mdl"
+
+rm -rf "$out"
+if [ "$engine" = embedded ]; then
+  exec kaldi-vtlnlt align "${jobs[@]}" --beam="$beam" --retry-beam="$retry_beam" \
+    ${transform_dir:+--transform-dir="$transform_dir"} "$data" "$lang" "$model" "$out"
+fi
+
+nj=$(jobs_for "$data")
+utils/split_data.sh "$data" "$nj"
+part=$data/split$nj/JOB
+$cmd JOB=1:"$nj" "$out/log/align.JOB.log" \
+  gmm-align --transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1 --beam="$beam" \
+  --retry-beam="$retry_beam" "$model/tree" "$model/final.mdl" "$lang/L.fst" \
+  "$(model_features "$part" ${transform_dir:+"$transform_dir/trans.1"})" \
+  "ark:utils/sym2int.pl --map-oov $(cat "$lang/oov.int") -f 2- $lang/words.txt $part/text |" \
+  "ark:| gzip -c >$out/ali.JOB.gz"
+finish_alignments "$model" "$out" "$nj"

@@ -1,0 +1,38 @@
+#!/usr/bin/env bash
+# One-best decoding. Writes hyp.txt, and alignments for adaptation without transcripts.
+# Usage: local/decode.sh [options] <graph-dir> <data> <model-dir> <out-dir>
+
+config=conf/decode_digits.conf
+transform_dir=   # from estimate
+speaker_models=  # from adapt-means
+
+. "$(dirname "$0")/options.sh"
+. "$(dirname "$0")/engine.sh"
+expect_arguments 4 $#
+graph=$1 data=$2 model=$3 out=$4
+need "$config" "$graph/HCLG.fst" "$data/feats.scp" "$model/final.mdl"
+
+rm -rf "$out"
+if [ "$engine" = embedded ]; then
+  exec kaldi-vtlnlt decode "${jobs[@]}" --config="$config" ${transform_dir:+--transform-dir="$transform_dir"} \
+    ${speaker_models:+--speaker-models="$speaker_models"} "$graph" "$data" "$model" "$out"
+fi
+
+mkdir -p "$out"
+[ -z "$speaker_models" ] || nj=$(wc -l <"$data/spk2utt")
+nj=$(jobs_for "$data")
+utils/split_data.sh "$data" "$nj"
+mdl=$model/final.mdl
+if [ -n "$speaker_models" ]; then
+  mdl=$out/JOB.mdl
+  for job in $(seq "$nj"); do
+    own=$(utils/filter_scp.pl "$data/split$nj/$job/spk2utt" "$speaker_models/spk2model" | cut -d' ' -f2)
+    ln "$speaker_models/$own" "$out/$job.mdl"
+  done
+fi
+$cmd JOB=1:"$nj" "$out/log/decode.JOB.log" \
+  gmm-decode-faster --config="$config" "$mdl" "$graph/HCLG.fst" \
+  "$(model_features "$data/split$nj/JOB" ${transform_dir:+"$transform_dir/trans.1"})" \
+  "ark,t:$out/words.JOB" "ark:| gzip -c >$out/ali.JOB.gz"
+finish_alignments "$model" "$out" "$nj"
+sort "$out"/words.* | utils/int2sym.pl -f 2- "$graph/words.txt" >"$out/hyp.txt"

@@ -1,0 +1,27 @@
+#!/usr/bin/env bash
+# Decode and score one task with whatever local/adapt.sh left.
+# Usage: local/decode_adapted.sh <frontend> <scheme> <adapt-dir> <task> <out-dir>
+
+. "$(dirname "$0")/options.sh"
+. "$(dirname "$0")/engine.sh"
+expect_arguments 5 $#
+frontend=$1 scheme=$2 adapted=$3 task=$4 out=$5
+data=data/$frontend/$task model=exp/$frontend/mono options=(--config "conf/decode_$task.conf")
+
+[ "$scheme" != vtln-training ] || model=exp/$frontend/vtln/mono
+if [ -e "$adapted/spk2model" ]; then
+  options+=(--speaker-models "$adapted")
+elif [ -e "$adapted/trans.1" ]; then
+  options+=(--transform-dir "$adapted")
+elif [ "$scheme" != none ]; then
+  # All of each speaker's utterances, because CMVN is over all of them. The tasks share the result.
+  audio=data/corpus/test data=$adapted/$task
+  [[ $scheme != *-noisy ]] || audio=data/noisy
+  if [ ! -e "$adapted/test/complete" ]; then
+    local/make_features.sh --frontend "$frontend" --spk2warp "$adapted/spk2warp" "$audio" "$adapted/test"
+    touch "$adapted/test/complete"
+  fi
+  kaldi-vtlnlt subset-data "$adapted/test" "data/corpus/$task.list" "$data"
+fi
+local/decode.sh "${options[@]}" "$model/graph_$task" "$data" "$model" "$out"
+local/score.sh "$data" "$out"

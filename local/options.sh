@@ -1,0 +1,50 @@
+# shellcheck shell=bash
+# Sourced by every script, below its defaults. `--some-name value` or `--some-name=value` sets $some_name if that
+# has a default; the other words stay in "$@". --help prints the script's opening comment and its defaults.
+
+set -euo pipefail
+
+die() {
+  echo "error: $*" >&2
+  exit 1
+}
+
+usage() {
+  sed -n '2,/options\.sh/{/options\.sh/d;/shellcheck/d;/^\. /d;s/^# \{0,1\}//;p;}' "$0"
+}
+
+# Usage: expect_arguments <wanted> <found>
+expect_arguments() {
+  [ "$1" -eq "$2" ] || { usage >&2; die "expected $1 arguments, found $2."; }
+}
+
+need() {
+  local path
+  for path; do [ -e "$path" ] || die "$path: no such file."; done
+}
+
+words=()
+while [ $# -gt 0 ]; do
+  case $1 in
+    -h | --help) usage; exit 0 ;;
+    --*)
+      option=${1%%=*}
+      variable=${option#--}
+      variable=${variable//-/_}
+      [[ $variable =~ ^[a-z][a-z0-9_]*$ && -n ${!variable+set} ]] || die "unknown option $option. See $0 --help."
+      if [[ $1 == *=* ]]; then
+        value=${1#*=}
+      elif [[ ${!variable} =~ ^(true|false)$ && ! ${2:-} =~ ^(true|false)$ ]]; then
+        value=true
+      else
+        [ $# -ge 2 ] || die "$option needs a value."
+        shift
+        value=$1
+      fi
+      printf -v "$variable" %s "$value"
+      ;;
+    *) words+=("$1") ;;
+  esac
+  shift
+done
+set -- ${words[@]+"${words[@]}"}

@@ -1,0 +1,30 @@
+#!/usr/bin/env bash
+# Fit Kaldi's own LVTLN matrices for warps 0.70 to 1.10, from audio extracted at each.
+# Usage: local/train_kaldi_lvtln.sh [options] <train-data> <lang> <ali-dir> <out-dir>
+
+num_utts=200
+
+. "$(dirname "$0")/options.sh"
+. "$(dirname "$0")/engine.sh"
+expect_arguments 4 $#
+data=$1 lang=$2 ali=$3 out=$4
+need "$data/wav.scp" "$lang/phones/silence.csl" "$ali/ali.1.gz"
+
+rm -rf "$out" && mkdir -p "$out"
+awk -v wanted="$num_utts" -v all="$(wc -l <"$data/wav.scp")" \
+  'int(NR * wanted / all) > int((NR - 1) * wanted / all)' "$data/wav.scp" >"$out/wav.scp"
+features() {
+  echo "ark,s,cs:compute-mfcc-feats --config=conf/mfcc.conf --subtract-mean=true --vtln-warp=$1 scp:$out/wav.scp ark:- |" \
+    "add-deltas ark:- ark:- |"
+}
+gunzip -c "$ali"/ali.*.gz | ali-to-post ark:- ark:- |
+  weight-silence-post 0 "$(cat "$lang/phones/silence.csl")" "$ali/final.mdl" ark:- "ark:$out/weights.ark"
+copy-feats "$(features 1)" "ark:$out/plain.ark"
+gmm-init-lvtln --dim="$(feat-to-dim "ark:$out/plain.ark" -)" --num-classes=41 --default-class=30 "$out/0.lvtln"
+for class in $(seq 0 40); do
+  warp=$(awk -v class="$class" 'BEGIN { print 0.70 + class / 100 }')
+  gmm-train-lvtln-special --warp="$warp" --normalize-var=true "$class" "$out/0.lvtln" "$out/0.lvtln" \
+    "ark:$out/plain.ark" "$(features "$warp")" "ark:$out/weights.ark"
+done
+rm "$out"/{plain,weights}.ark
+mv "$out/0.lvtln" "$out/final.lvtln"

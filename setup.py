@@ -1,0 +1,32 @@
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+HERE = Path(__file__).parent
+
+# kaldi-hmm-gmm shares its FST types only with these releases of the other two. Beside later ones its import hangs.
+ENGINE = ["kaldi-hmm-gmm==1.1.4", "kaldifst==1.7.17", "kaldi-decoder>=0.2.10,<0.3", "kaldialign>=0.9"]
+DEMO = [*ENGINE, "espeakng-loader>=0.2.4"]  # eSpeak NG is GPL, so it stays out of the base install
+LHOTSE = ["lhotse>=1.30", "kaldi-native-io>=1.22"]
+TEST = [*DEMO, "pytest>=8", "kaldi-io", "kaldiio", "kaldi-native-io>=1.22", "kaldi-native-fbank"]
+
+setup(
+    name="kaldi-vtlnlt",
+    version=(HERE / "kaldi_vtlnlt/_version.py").read_text().split('"')[1],
+    description="Vocal tract length normalisation for Kaldi, as a matrix on existing features",
+    long_description=(HERE / "README.md").read_text(encoding="utf-8"),
+    long_description_content_type="text/markdown",
+    license="Apache-2.0",
+    packages=find_packages(include=["kaldi_vtlnlt", "kaldi_vtlnlt.*"]),
+    package_data={"kaldi_vtlnlt": ["py.typed"], "kaldi_vtlnlt.evaluation": ["report.html"]},
+    python_requires=">=3.10",
+    install_requires=["numpy>=1.24", "scipy>=1.10", "soundfile>=0.12", "desphere>=0.1.1", "threadpoolctl>=3.1"],
+    extras_require={"engine": ENGINE, "demo": DEMO, "lhotse": LHOTSE, "test": TEST},
+    entry_points={"console_scripts": ["kaldi-vtlnlt = kaldi_vtlnlt.cli.main:main"]},
+    classifiers=[
+        "Operating System :: POSIX :: Linux",
+        "Programming Language :: Python :: 3",
+        "Topic :: Multimedia :: Sound/Audio :: Speech",
+        "Typing :: Typed",
+    ],
+)
