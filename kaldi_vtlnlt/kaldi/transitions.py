@@ -106,7 +106,7 @@ def _read_binary_topology(reader: Reader) -> Topology:
         entries.append(tuple(hmm))
     reader.expect(b"</Topology>")
     try:
-        return {phone: entries[entry_of_phone[phone]] for phone in phones}
+        return {phone: entries[entry_of_phone[phone]] for phone in sorted(phones, key=entry_of_phone.__getitem__)}
     except IndexError as error:
         raise FormatError("a phone has no topology: the model is damaged.") from error
 

@@ -1,0 +1,88 @@
+import os
+import sys
+from pathlib import Path
+
+import pytest
+from running import SHARED, skip_unless
+from toy import make_toy
+
+# The recipes and the examples call `kaldi-vtlnlt`, which must be the one under test.
+os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    skip_unless((SHARED / "kaldi-reference").is_dir(), f"no shared material in {SHARED}; set VTLNLT_SHARED")
+    return SHARED
+
+
+@pytest.fixture
+def reference(shared, monkeypatch):
+    """Works in the directory of files that real Kaldi wrote."""
+    monkeypatch.chdir(shared / "kaldi-reference")
+    return shared / "kaldi-reference"
+
+
+@pytest.fixture
+def kaldi(monkeypatch):
+    """Puts real Kaldi on PATH."""
+    root = Path(os.environ.get("KALDI_ROOT", "/nonexistent"))
+    if not (root / "src/gmmbin/gmm-align").exists():
+        pytest.skip("KALDI_ROOT names no built Kaldi")
+    tools = [*root.glob("src/*bin"), root / "tools/openfst/bin", root / "egs/wsj/s5/utils"]
+    monkeypatch.setenv("PATH", os.pathsep.join([os.environ["PATH"], *map(str, tools)]))
+    monkeypatch.setenv("LC_ALL", "C")
+    return root
+
+
+@pytest.fixture
+def kaldi_recipe(kaldi, reference, tmp_path, monkeypatch):
+    """Works in a writable copy of the reference, laid out as a Kaldi recipe."""
+    import shutil
+
+    work = tmp_path / "s5"
+    shutil.copytree(reference, work, copy_function=shutil.copyfile)
+    for directory, _, _ in os.walk(work):
+        os.chmod(directory, 0o755)
+    for name in ("steps", "utils"):
+        (work / name).symlink_to(kaldi / "egs/wsj/s5" / name)
+    (tmp_path / "speechocean762").symlink_to(reference.parent / "speechocean762")
+    (work / "path.sh").touch()
+    monkeypatch.chdir(work)
+    return work
+
+
+@pytest.fixture
+def toy(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return make_toy(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def synthetic(tmp_path_factory):
+    """A small corpus of synthetic speech with features, a trained model, a graph and alignments."""
+    import kaldi_vtlnlt as vtln
+
+    root = tmp_path_factory.mktemp("synthetic")
+    (root / "conf").mkdir()
+    (root / "conf/mfcc.conf").write_text("--use-energy=false\n")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(root)
+        vtln.prepare_demo("corpus", adults=6, children=3, utterances=10)
+        for name in ("train", "test"):
+            vtln.make_feats(f"corpus/{name}", name)
+        vtln.prepare_lang("corpus/dict", "lang")
+        vtln.make_grammar("lang", "train/text", "lang_test", kind="loop")
+        vtln.train_mono("train", "lang", "mono", totgauss=150, num_iters=12)
+        vtln.make_graph("lang_test", "mono", "graph")
+        vtln.align("test", "lang", "mono", "ali", retry_beam=200)
+    return root
+
+
+@pytest.fixture
+def voices(synthetic, monkeypatch):
+    """Works in that corpus, and gives the children's true warps."""
+    from kaldi_vtlnlt.kaldi.tables import read_numbers
+
+    monkeypatch.chdir(synthetic)
+    return read_numbers("corpus/test/spk2true_warp")

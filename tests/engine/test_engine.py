@@ -1,0 +1,60 @@
+import shutil
+
+import numpy as np
+import pytest
+from benchmark import word_error_rate
+
+import kaldi_vtlnlt as vtln
+from kaldi_vtlnlt.kaldi.expdir import alignment_files
+from kaldi_vtlnlt.kaldi.tables import read_table
+from kaldi_vtlnlt.kaldi.values import read_integers
+
+
+def alignments(directory):
+    return {
+        key: value for file in alignment_files(directory) for key, value in read_table(f"ark:{file}", read_integers)
+    }
+
+
+@pytest.mark.parametrize("system", ["mono", "tri_lda"])
+def test_alignments_equal_kaldis(reference, tmp_path, system):
+    vtln.subset_data("data/children", "data/children/adapt.list", tmp_path / "data")
+    vtln.align(tmp_path / "data", "data/lang", f"exp/{system}", tmp_path / "ali")
+    ours, theirs = alignments(tmp_path / "ali"), alignments(f"exp/{system}_ali_adapt")
+    assert len(ours.keys() & theirs.keys()) > 185
+    assert np.concatenate([ours[key] == theirs[key] for key in ours.keys() & theirs.keys()]).mean() > 0.97
+
+
+@pytest.mark.parametrize("system", ["mono", "tri_lda"])
+def test_our_graph_decodes_like_kaldis(reference, tmp_path, system):
+    expected = word_error_rate(tmp_path, "digits", system)
+    vtln.make_grammar("data/lang", tmp_path / "benchmark/data/text", tmp_path / "lang", kind="loop")
+    vtln.make_graph(tmp_path / "lang", f"exp/{system}", tmp_path / "graph")
+    vtln.decode(
+        tmp_path / "graph", tmp_path / "benchmark/data", f"exp/{system}", tmp_path / "out", acoustic_scale=0.05, beam=20
+    )
+    assert vtln.score(tmp_path / "benchmark/data", tmp_path / "out/hyp.txt").wer == pytest.approx(expected, abs=0.4)
+
+
+def test_a_trained_model_recognises_its_speakers(voices, tmp_path):
+    vtln.decode("graph", "train", "mono", tmp_path)
+    assert vtln.score("train", tmp_path / "hyp.txt").wer < 3
+    assert 120 < len(vtln.read_model("mono/final.mdl").gmms.weights) <= 150
+
+
+def test_a_graph_of_another_model_is_refused(reference, tmp_path):
+    shutil.copyfile("exp/tri_lda/HCLG_digits.fst", tmp_path / "HCLG.fst")
+    shutil.copyfile("data/lang/words.txt", tmp_path / "words.txt")
+    with pytest.raises(vtln.VtlnError, match="another model"):
+        vtln.decode(tmp_path, "data/children", "exp/mono", tmp_path / "out")
+
+
+def test_lexicons_as_people_save_them_and_homophones(voices, synthetic, tmp_path):
+    shutil.copytree("corpus/dict", tmp_path / "dict")
+    lexicon = (synthetic / "corpus/dict/lexicon.txt").read_text() + "TOO T UW\nTOOTH T UW TH\n"
+    (tmp_path / "dict/lexicon.txt").write_bytes(lexicon.replace(" ", "\t").replace("\n", "\r\n\r\n").encode("utf-16"))
+    vtln.prepare_lang(tmp_path / "dict", tmp_path / "lang")
+    vtln.make_grammar(tmp_path / "lang", "train/text", tmp_path / "lang_test")
+    vtln.make_graph(tmp_path / "lang_test", "mono", tmp_path / "graph")
+    vtln.decode(tmp_path / "graph", "train", "mono", tmp_path / "out")
+    assert vtln.score("train", tmp_path / "out/hyp.txt").wer < 3

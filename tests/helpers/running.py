@@ -1,0 +1,54 @@
+"""Running commands, and finding what the tests need."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[2]
+SHARED = Path(os.environ.get("VTLNLT_SHARED", ROOT.parent / "shared"))
+COMMAND = [sys.executable, "-m", "kaldi_vtlnlt"]
+
+
+def skip_unless(condition, reason, **options):
+    """In CI a missing prerequisite is a failure, so that no test goes quiet."""
+    if not condition:
+        if os.environ.get("CI"):
+            pytest.fail(reason)
+        pytest.skip(reason, **options)
+
+
+def run(command, **options):
+    options = {"capture_output": True, "text": True, "timeout": 600} | options
+    return subprocess.run(command if isinstance(command, str) else list(map(str, command)), **options)
+
+
+def succeed(command, **options):
+    result = run(command, **options)
+    assert result.returncode == 0, result.stderr
+    return result
+
+
+def bash(script, **options):
+    return succeed(["bash", "-euo", "pipefail", "-c", script], **options)
+
+
+def cli(*arguments, **options):
+    return succeed([*COMMAND, *arguments], **options)
+
+
+def cli_error(*arguments, **options):
+    """The message of a command that must fail cleanly."""
+    result = run([*COMMAND, *arguments], **options)
+    assert result.returncode > 0
+    assert "Traceback" not in result.stderr
+    assert result.stderr.count("error: ") == 1, result.stderr
+    return result.stderr[result.stderr.index("error: ") :]
+
+
+def contents(directory):
+    return {
+        str(path.relative_to(directory)): path.read_bytes() for path in Path(directory).rglob("*") if path.is_file()
+    }

@@ -1,0 +1,77 @@
+import io
+import struct
+
+import numpy as np
+import pytest
+import soundfile
+
+from kaldi_vtlnlt import MfccConfig, VtlnError
+from kaldi_vtlnlt.kaldi.audio import AudioReader, decode_audio
+from kaldi_vtlnlt.kaldi.datadir import Utterance
+
+SAMPLES = np.random.default_rng(0).integers(-9999, 9999, 1600).astype(np.int16)
+
+
+def encoded(samples=SAMPLES, rate=16000, kind="WAV", subtype="PCM_16"):
+    stream = io.BytesIO()
+    soundfile.write(stream, samples / 32768 if subtype == "FLOAT" else samples, rate, subtype, format=kind)
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize(
+    "form", [("WAV", "PCM_24"), ("WAV", "FLOAT"), ("WAVEX", "PCM_16"), ("FLAC", "PCM_16"), ("NIST", "PCM_16")]
+)
+def test_formats_give_the_same_samples(form):
+    samples, rate = decode_audio(encoded(SAMPLES, 16000, *form))
+    assert rate == 16000
+    np.testing.assert_array_equal(samples[:, 0], SAMPLES)
+
+
+@pytest.mark.parametrize("order", ["le", "be"])
+def test_shorten(shared, order):
+    samples, rate = decode_audio((shared / f"sphere/123_1pc{order}_shn.sph").read_bytes())
+    assert (len(samples), rate, samples.min(), samples.max()) == (37120, 20000, -2677, 2234)
+    assert samples.astype(int).sum() % 65536 == 55857
+
+
+@pytest.mark.parametrize("length", [0, 0xFFFFFFFF, 0x7FFFF000, 0x7FFFFFFF])
+def test_a_streamed_header_has_no_true_length(length):
+    data, size = encoded(), struct.pack("<I", length)
+    np.testing.assert_array_equal(decode_audio(data[:4] + size + data[8:40] + size + data[44:])[0][:, 0], SAMPLES)
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (encoded()[:-100], "truncated"),
+        (encoded(kind="FLAC")[:-100], "truncated|damaged"),
+        (encoded(kind="NIST")[:-100], "SPHERE|truncated"),
+        (encoded(kind="FLAC")[:21] + b"\xff" * 5 + encoded(kind="FLAC")[26:], "the limits are"),
+        (encoded(kind="NIST").replace(b"count -i 1600", b"count -i 99999999999"), "the limit is"),
+        (encoded(SAMPLES * np.nan, subtype="FLOAT"), "NaN"),
+        (b"", "not WAV"),
+    ],
+    ids=["wav", "flac", "sphere", "huge flac", "huge sphere", "nan", "empty"],
+)
+def test_damaged_audio(data, message):
+    with pytest.raises(VtlnError, match=message):
+        decode_audio(data)
+
+
+def test_channels_rates_and_segments(tmp_path):
+    (tmp_path / "a b.wav").write_bytes(encoded(np.column_stack([SAMPLES, -SAMPLES])))
+    whole = Utterance("u", str(tmp_path / "a b.wav"))
+
+    def read(utterance=whole, channel=1, **options):
+        return AudioReader("wav.scp", MfccConfig(**options), channel).samples(utterance)
+
+    np.testing.assert_array_equal(read(whole._replace(segment=(0.05, -1))), -SAMPLES[800:])
+    assert len(read(sample_frequency=8000, allow_downsample=True)) == 800
+    for options, message in [
+        ({"channel": None}, "2 channels"),
+        ({"channel": 2}, "no channel 2"),
+        ({"sample_frequency": 8000}, "16000 Hz.*--allow-downsample"),
+        ({"utterance": whole._replace(segment=(0, 2))}, "outside the recording"),
+    ]:
+        with pytest.raises(VtlnError, match=rf"wav\.scp: utterance u .*{message}"):
+            read(**options)

@@ -1,0 +1,153 @@
+import dataclasses
+from importlib.util import find_spec
+
+import numpy as np
+import pytest
+from running import skip_unless
+
+import kaldi_vtlnlt as vtln
+from kaldi_vtlnlt.frontends import FRONTENDS
+from kaldi_vtlnlt.kaldi.tables import read_numbers
+
+if not find_spec("lhotse"):
+    skip_unless(False, "the lhotse extra is not installed", allow_module_level=True)
+
+import lhotse
+import torch
+from lhotse.dataset import K2SpeechRecognitionDataset
+from lhotse.kaldi import export_to_kaldi, load_kaldi_data_dir
+from lhotse.utils import fastcopy
+
+import kaldi_vtlnlt.lhotse as ours
+
+
+@pytest.fixture(scope="module")
+def corpus(tmp_path_factory):
+    root = tmp_path_factory.mktemp("lhotse")
+    manifests = ours.prepare_demo(root / "corpus", adults=6, children=3, utterances=6)
+    assert lhotse.load_manifest(root / "corpus/supervisions_test.jsonl.gz") == manifests["test"]["supervisions"]
+    cuts = {}
+    for name, part in manifests.items():
+        lhotse.validate_recordings_and_supervisions(**part)
+        stored = {"storage_path": root / name, "storage_type": lhotse.NumpyFilesWriter}
+        cuts[name] = (
+            lhotse.CutSet.from_manifests(**part).compute_and_store_features(lhotse.Fbank(), **stored).to_eager()
+        )
+    return cuts["train"], cuts["test"], read_numbers(root / "corpus/test/spk2true_warp")
+
+
+@pytest.mark.parametrize("frontend", FRONTENDS)
+def test_extractors_survive_yaml_and_count_frames_like_lhotse(tmp_path, frontend):
+    ours.make_extractor(frontend, warp=0.85, sampling_rate=22050).to_yaml(tmp_path / "extractor.yaml")
+    extractor = lhotse.FeatureExtractor.from_yaml(tmp_path / "extractor.yaml")
+    assert (extractor.name, extractor.config.warp) == (f"vtlnlt-{frontend}", 0.85)
+    for length in (330, 4509, 4510, 22050):
+        samples = np.random.default_rng(0).uniform(-1, 1, (1, length)).astype(np.float32)
+        with lhotse.NumpyFilesWriter(tmp_path / "stored") as storage:
+            assert extractor.extract_from_samples_and_store(samples, storage, 22050).num_features == 13  # validates
+
+
+def test_an_extractor_works_in_several_jobs(corpus, tmp_path):
+    extractor, cuts = ours.make_extractor("warped-mvdr", warp=0.9), corpus[1].subset(first=4).drop_features()
+    stored = cuts.compute_and_store_features(extractor, tmp_path, num_jobs=2, storage_type=lhotse.NumpyFilesWriter)
+    for cut in stored:
+        lhotse.validate(cut, read_data=True)
+        expected = vtln.extract_features(
+            cut.load_audio()[0] * 32768,
+            vtln.MfccConfig(use_energy=False, dither=0, snip_edges=False),
+            frontend="warped-mvdr",
+            warp=0.9,
+        )
+        np.testing.assert_allclose(cut.load_features(), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "extractor",
+    [
+        lhotse.Fbank(),
+        lhotse.Mfcc(),
+        lhotse.Mfcc(lhotse.MfccConfig(num_filters=40, num_ceps=30, high_freq=6000, low_freq=200)),
+    ],
+)
+def test_the_matrix_follows_the_extractors_own_configuration(corpus, extractor):
+    config, samples = ours.config_of(extractor), corpus[1][0].load_audio()
+    config = dataclasses.replace(config, dither=0, snip_edges=False)
+    stored = extractor.extract(samples * 32768, 16000)
+    plain, warped = (vtln.extract_features(samples[0] * 32768, config, warp=warp) for warp in (1, 0.8))
+    np.testing.assert_allclose(plain, stored, atol=0.02)
+    assert (stored @ vtln.warp_matrix(config, 0.8).T - warped).var(axis=0).sum() < 0.2 * (stored - warped).var(
+        axis=0
+    ).sum()
+
+
+def test_warps_for_a_cut_set_and_spk2warp(corpus, tmp_path):
+    train, test, true = corpus
+    marked = ours.estimate_warps(test, lhotse.Fbank(), train_cuts=train)
+    assert ours.warps_of(marked) == pytest.approx(true, abs=0.06)
+    assert ours.warps_of(test) == {}
+    marked.to_file(tmp_path / "cuts.jsonl.gz")
+    ours.write_spk2warp(lhotse.load_manifest_lazy(tmp_path / "cuts.jsonl.gz"), tmp_path / "spk2warp")
+    assert ours.warps_of(ours.with_warps(test, tmp_path / "spk2warp")) == ours.warps_of(marked)
+
+
+def test_warped_features_in_a_dataset(corpus):
+    _, test, true = corpus
+    cuts = ours.with_warps(test, true).sort_by_duration()
+    batch = K2SpeechRecognitionDataset(input_strategy=ours.WarpedFeatures(lhotse.Fbank()), return_cuts=True)[cuts]
+    for features, cut in zip(batch["inputs"], batch["supervisions"]["cut"], strict=True):
+        matrix = vtln.warp_matrix(vtln.FbankConfig(num_mel_bins=80, high_freq=-400), true[cut.supervisions[0].speaker])
+        np.testing.assert_allclose(features[: cut.num_frames], cut.load_features() @ matrix.T, atol=1e-4)
+        assert len(features[cut.num_frames :].unique()) <= 1
+
+
+def test_cuts_with_several_speakers_or_none(corpus):
+    test = corpus[1]
+    strategy, first, last = (
+        ours.WarpedFeatures(lhotse.Fbank()),
+        test[0].truncate(duration=1),
+        test[-1].truncate(duration=1),
+    )
+    first, last = (cut.map_supervisions(lambda each: each.trim(1)) for cut in (first, last))
+    bare, nameless = (
+        fastcopy(test[1], supervisions=[]),
+        test[2].map_supervisions(lambda each: fastcopy(each, speaker=None)),
+    )
+    cuts = lhotse.CutSet.from_cuts([first.append(last), first, last, bare, nameless])
+    both, first, last, bare, nameless = ours.estimate_warps(cuts, lhotse.Fbank(), train_cuts=corpus[0])
+    assert first.supervisions[0].vtln_warp < last.supervisions[0].vtln_warp
+    np.testing.assert_allclose(strategy.load(both), np.vstack([strategy.load(first), strategy.load(last)]), atol=0.05)
+    np.testing.assert_array_equal(strategy.load(bare), bare.load_features())
+    assert list(ours.warps_of([nameless])) == [nameless.supervisions[0].id]
+    with pytest.raises(vtln.VtlnError, match="has no warp"):
+        strategy.load(test[0])
+
+
+def test_perturbation_is_seeded_and_the_same_in_numpy_and_torch(corpus):
+    batch = np.random.default_rng(0).normal(size=(6, 5, 80)).astype(np.float32)
+    results = [
+        ours.VocalTractPerturbation(lhotse.Fbank(), seed=seed)(each)
+        for seed, each in ((1, batch), (1, torch.from_numpy(batch)), (2, batch))
+    ]
+    np.testing.assert_allclose(results[0], results[1], atol=1e-4)
+    assert not np.allclose(results[0], results[2])
+    fixed = ours.VocalTractPerturbation(lhotse.Fbank(), min_warp=1.2, max_warp=1.2)
+    plain, warped = (K2SpeechRecognitionDataset(input_transforms=each)[corpus[1]]["inputs"] for each in ([], [fixed]))
+    np.testing.assert_allclose(
+        warped, plain.numpy() @ vtln.warp_matrix(ours.config_of(lhotse.Fbank()), 1.2).T, atol=1e-3
+    )
+
+
+def test_data_directories_go_both_ways(corpus, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "mfcc.conf").write_text("--snip-edges=false\n")
+    recordings, supervisions, _ = corpus[1].decompose()
+    export_to_kaldi(recordings, supervisions, "exported")
+    vtln.make_feats("exported", "data", mfcc_config="mfcc.conf")
+    vtln.fast_vtn("data", "warps", mfcc_config="mfcc.conf")
+    vtln.apply("data", "warps", "warped")
+    recordings, supervisions, features = load_kaldi_data_dir("warped", 16000, frame_shift=0.01)
+    expected = dict(vtln.read_matrices("scp:warped/feats.scp"))
+    cuts = lhotse.CutSet.from_manifests(recordings, supervisions, features)
+    assert len(cuts) == len(expected)
+    for cut in cuts:
+        np.testing.assert_array_equal(cut.load_features(), expected[cut.recording_id])

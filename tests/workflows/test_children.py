@@ -1,0 +1,60 @@
+"""Real children on the reference system."""
+
+import numpy as np
+import pytest
+from benchmark import word_error_rate
+
+import kaldi_vtlnlt as vtln
+from kaldi_vtlnlt.kaldi.tables import read_numbers
+from kaldi_vtlnlt.warping.methods import METHODS
+
+pytestmark = pytest.mark.usefixtures("reference")
+
+UNADAPTED_DIGITS = 16.5  # Kaldi's own figure
+
+
+def inputs(system="mono"):
+    return "data/children", "data/lang", f"exp/{system}_ali_adapt"
+
+
+def test_our_decoder_reproduces_kaldis_baseline(tmp_path):
+    assert round(word_error_rate(tmp_path, "digits"), 1) == UNADAPTED_DIGITS
+
+
+def test_we_choose_the_warps_and_offsets_that_kaldis_lvtln_chose(tmp_path):
+    options = {"lvtln": "exp/lvtln/final.lvtln", "posteriors": "ark:exp/lvtln/post.ark", "num_iters": 1}
+    assert vtln.estimate(*inputs(), tmp_path, **options).warps == read_numbers("exp/lvtln/spk2warp")
+    ours, theirs = (dict(vtln.read_matrices(f"ark:{path}")) for path in (tmp_path / "trans.1", "exp/lvtln/trans.ark"))
+    np.testing.assert_allclose(list(ours.values()), list(theirs.values()), atol=2e-3)
+
+
+def test_the_benchmark_with_default_options(tmp_path):
+    vtln.estimate(*inputs(), tmp_path / "out")
+    assert word_error_rate(tmp_path, "digits", transform_dir=tmp_path / "out") <= 9.0
+    assert word_error_rate(tmp_path, "sentences", transform_dir=tmp_path / "out") <= 75.0
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_cuts_the_digit_errors_by_30_percent(tmp_path, method):
+    vtln.estimate(*inputs(), tmp_path / "out", method=method)
+    assert word_error_rate(tmp_path, "digits", transform_dir=tmp_path / "out") <= 0.7 * UNADAPTED_DIGITS
+
+
+def test_an_lda_system_improves_by_every_route(tmp_path):
+    baseline = word_error_rate(tmp_path, "digits", "tri_lda")
+    for refine in ("auto", "none"):
+        vtln.estimate(*inputs("tri_lda"), tmp_path / "out", refine=refine)
+        assert word_error_rate(tmp_path, "digits", "tri_lda", transform_dir=tmp_path / "out") < 0.8 * baseline
+    vtln.apply("data/children", tmp_path / "out", tmp_path / "warped")
+    assert word_error_rate(tmp_path, "digits", "tri_lda", tmp_path / "warped") < 0.8 * baseline
+
+
+def test_refinement_from_one_word(tmp_path):
+    vtln.estimate(*inputs(), tmp_path / "out", refine="auto", max_frames=40)
+    assert word_error_rate(tmp_path, "digits", transform_dir=tmp_path / "out") <= 9.5
+
+
+@pytest.mark.parametrize("options", [{}, {"warp_function": "mel-linear", "max_warp": 1}])
+def test_warped_means_help(tmp_path, options):
+    vtln.adapt_means(*inputs(), tmp_path / "out", **options)
+    assert word_error_rate(tmp_path, "digits", speaker_models=tmp_path / "out") < 0.8 * UNADAPTED_DIGITS
