@@ -21,7 +21,7 @@ TRAINING_SPEAKERS, TRAINING_FRAMES = 100, 50_000  # at most, in all
 MIN_FRAMES = 20  # fewer cannot be standardised
 
 _CEPSTRA = 13
-_NORMALISING_ROUNDS = 2
+_NORMALISING_SIZES = (4, 8, 16)
 _ITERATIONS_PER_SIZE = 4
 _FRAMES_PER_GAUSSIAN = 50
 _VARIANCE_FLOOR = 0.01  # of the overall variance
@@ -54,19 +54,20 @@ def score_versions(gmm: Gmms, versions: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def train_normalised_gmm(speakers: Sequence[Versions], size: int) -> Gmms:
-    """Train on unwarped speech, then again on speech at each speaker's best warp, which sharpens the GMM.
+    """Train on the speakers at their best warps, finding those with ever larger GMMs.
 
-    The warps are centred on 1, so that the reference stays the typical training speaker.
+    A large GMM would learn each unwarped speaker by heart, and find no warp. The warps are centred on 1, so that
+    the reference stays the typical training speaker.
     """
-    warps = warp_grid(DEFAULT_MIN_WARP, DEFAULT_MAX_WARP, 0.03)
-    gmm = train_gmm([standardise(speaker(1.0)) for speaker in speakers], size)
-    for _ in range(_NORMALISING_ROUNDS):
+    warps, best = warp_grid(DEFAULT_MIN_WARP, DEFAULT_MAX_WARP, 0.03), np.ones(len(speakers))
+
+    def trained(gaussians: int) -> Gmms:
+        return train_gmm([standardise(speaker(warp)) for speaker, warp in zip(speakers, best, strict=True)], gaussians)
+
+    for gmm in (trained(min(gaussians, size)) for gaussians in _NORMALISING_SIZES):
         best = np.array([warps[score_versions(gmm, map(speaker, warps)).argmax()] for speaker in speakers])
-        centred = (best / np.median(best)).clip(warps[0], warps[-1]).round(2)
-        gmm = train_gmm(
-            [standardise(speaker(warp)) for speaker, warp in zip(speakers, centred, strict=True)], size, gmm
-        )
-    return gmm
+        best = (best / np.median(best)).clip(warps[0], warps[-1]).round(2)
+    return trained(size)
 
 
 def _split(gmm: Gmms, size: int) -> Gmms:
@@ -81,13 +82,13 @@ def _split(gmm: Gmms, size: int) -> Gmms:
     return Gmms(np.array([0, len(rows)]), weights[rows], means, gmm.precisions[rows])
 
 
-def train_gmm(speakers: Sequence[np.ndarray], size: int, start: Gmms | None = None) -> Gmms:
-    """Fit a mixture to each speaker's (frames, dim) features, growing it from one Gaussian or from `start`."""
+def train_gmm(speakers: Sequence[np.ndarray], size: int) -> Gmms:
+    """Fit a mixture to each speaker's (frames, dim) features, growing it from one Gaussian."""
     features = np.concatenate(speakers)
     require(len(features) >= _FRAMES_PER_GAUSSIAN, f"{len(features)} frames of speech are too few to train a GMM.")
     variance, dim = features.var(axis=0, dtype=float).clip(min=1e-10), features.shape[1]
     size = min(size, len(features) // _FRAMES_PER_GAUSSIAN)
-    gmm = start or Gmms(np.array([0, 1]), np.ones(1), features.mean(axis=0, dtype=float)[None], 1 / variance[None])
+    gmm = Gmms(np.array([0, 1]), np.ones(1), features.mean(axis=0, dtype=float)[None], 1 / variance[None])
     while True:
         gmm = _split(gmm, min(2 * len(gmm.weights), size)) if len(gmm.weights) < size else gmm
         for _ in range(_ITERATIONS_PER_SIZE):

@@ -13,6 +13,7 @@ from .likelihood import Frames
 from .statistics import Statistics, accumulate
 
 MAX_PASSES = 20
+SETTLED = 0.01  # a pass that gains less log-likelihood than this for each frame is the last
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ def search_warp(chunks: Iterable[Frames], candidates: Candidates, options: Searc
         previous = estimate
         estimate = choose_warp(accumulate(chunks, candidates.dim, candidates.block, transform), candidates, options)
         transform = estimate.transform
-        if estimate.warp == previous.warp and np.allclose(transform, previous.transform, atol=0.01):
+        gain = estimate.scores.max() - np.interp(previous.warp, candidates.warps, estimate.scores)
+        if not estimate.frames or (not options.num_iters and previous.frames and gain < SETTLED * estimate.frames):
             break
     return estimate

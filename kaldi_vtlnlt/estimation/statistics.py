@@ -10,13 +10,14 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
+from itertools import product
 
 import numpy as np
 
 from ..warping.matrices import as_square
 from .likelihood import Frames
 
-_CACHED_VALUES = 1 << 18  # products of features are made in slices that fit the cache
+_CACHED_VALUES = 1 << 20  # products of features are made in slices that fit the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,27 +71,28 @@ def block_rows(transforms: np.ndarray, block: int) -> np.ndarray:
 
 @cache
 def _unpacking(block: int) -> np.ndarray:
-    """Where each element of a symmetric matrix stands in its packed upper triangle."""
-    places = np.zeros((block, block), np.intp)
-    places[np.triu_indices(block)] = np.arange(block * (block + 1) // 2)
-    return np.maximum(places, places.T)
+    """Where each element of a symmetric matrix stands when its diagonals are laid end to end."""
+    rows, columns = np.indices((block, block))
+    diagonal = np.abs(rows - columns)
+    return diagonal * block - diagonal * (diagonal - 1) // 2 + np.minimum(rows, columns)
 
 
 def _weighted_scatter(features: np.ndarray, precisions: np.ndarray) -> np.ndarray:
     """Sum over frames of precision_i x x', for (blocks, block, frames) arrays."""
     blocks, block, count = features.shape
     pairs = block * (block + 1) // 2
-    step = max(_CACHED_VALUES // (blocks * pairs), 256)
-    packed = np.zeros((blocks, pairs, block))
-    buffer = np.empty((blocks, pairs, min(step, count)), np.float32)
-    for start in range(0, count, step):
-        piece = features[:, :, start : start + step]
-        products, done = buffer[:, :, : piece.shape[2]], 0
-        for row in range(block):
-            np.multiply(piece[:, row:], piece[:, row, None], out=products[:, done : done + block - row])
-            done += block - row
-        packed += products @ precisions[:, :, start : start + step].swapaxes(1, 2)
-    return packed.swapaxes(1, 2).reshape(-1, pairs)[:, _unpacking(block)]
+    step = max(_CACHED_VALUES // pairs, 256)
+    packed, buffer = np.zeros((blocks, block, pairs)), np.empty(pairs * min(step, count), np.float32)
+    for index, start in product(range(blocks), range(0, count, step)):
+        # Flat, because a diagonal's products are then one loop over two contiguous arrays.
+        flat, done = features[index, :, start : start + step].ravel(), 0
+        length = len(flat) // block
+        for shift in range(0, len(flat), length):
+            size = len(flat) - shift
+            np.multiply(flat[shift:], flat[:size], out=buffer[done : done + size])
+            done += size
+        packed[index] += precisions[index, :, start : start + step] @ buffer[:done].reshape(pairs, length).T
+    return packed.reshape(-1, pairs).take(_unpacking(block), axis=1)
 
 
 def _accumulate_chunk(frames: Frames, block: int, transform: np.ndarray | None) -> Statistics:

@@ -69,7 +69,8 @@ class FrontendExtractor(FeatureExtractor):  # type: ignore[misc]
 
     @property
     def frame_shift(self) -> float:
-        return self.config.frame_shift
+        # What the frames really have: at 22,050 Hz, 10 ms is no whole number of samples.
+        return self._frontend.config.window_shift / self.config.sampling_rate
 
     def feature_dim(self, sampling_rate: int) -> int:
         return self._frontend.config.dim

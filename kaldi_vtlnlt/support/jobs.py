@@ -105,7 +105,16 @@ def _describe_failure(failed: list[int], directories: list[Path], cmd: str | Non
     )
 
 
+def _keep_freed_memory() -> None:
+    """Stop glibc from handing each large temporary back to the kernel, which costs a page fault for every 4 kB.
+
+    Freeing one large block raises its thresholds to that size. The block is never touched, so it is free.
+    """
+    bytes(30 << 20)
+
+
 def _execute(job: Job, directory: Path, tick: Tick) -> bool:
+    _keep_freed_memory()
     partial = _beside(directory, f"{os.getpid()}.partial")
     remove(partial)
     partial.mkdir()

@@ -17,7 +17,7 @@ for system in mono tri_lda; do
   cp exp/$system/HCLG_digits.fst exp/$system/graph/HCLG.fst
 done
 """
-DECODE = "--acwt 0.05 --beam 20 --skip-scoring true"
+DECODE = "--acwt 0.05 --beam 20 --lattice-beam 1 --skip-scoring true"
 
 
 def lattice_wer(directory):
@@ -58,15 +58,15 @@ def test_kaldis_lvtln_tools_take_our_lvtln(kaldi_recipe):
     bash(f"""{DIGITS}
         kaldi-vtlnlt make-lvtln exp/mono/final.lvtln
         cp exp/mono/final.mdl exp/mono/final.alimdl
-        steps/decode_lvtln.sh --nj 2 {DECODE} exp/mono/graph data/digits exp/mono/lvtln""")
-    assert lattice_wer("exp/mono/lvtln") < 13
-    assert np.mean(list(read_numbers("ark:cat exp/mono/lvtln/warp.* |").values())) < 0.9
+        steps/decode_lvtln.sh --nj 2 --skip-scoring true exp/mono/graph data/digits exp/mono/lvtln""")
+    theirs, regular = read_numbers("exp/mono/lvtln/final.warp"), read_numbers("exp/lvtln/spk2warp.filterbank")
+    assert np.mean([abs(warp - regular[speaker]) for speaker, warp in theirs.items()]) < 0.1
 
 
 def test_the_two_pass_script(kaldi_recipe):
     shutil.copytree(ROOT / "local", "local")
     bash(f"""{DIGITS}
-        local/decode_two_pass.sh --nj 2 --acwt 0.05 --decode-opts "--beam 20 --skip-scoring true" \
+        local/decode_two_pass.sh --nj 2 --acwt 0.05 --decode-opts "--beam 20 --lattice-beam 3 --skip-scoring true" \
           exp/mono/graph data/digits exp/mono/decode""")
     assert lattice_wer("exp/mono/decode") < 0.8 * lattice_wer("exp/mono/decode.si")
 
@@ -81,7 +81,8 @@ def test_kaldi_reads_the_embedded_engines_files(kaldi, voices, synthetic, tmp_pa
         gmm-align --acoustic-scale=0.1 --self-loop-scale=0.1 --beam=10 --retry-beam=200 mono/tree mono/final.mdl \
           lang/L.fst "{features}" "ark:sym2int.pl -f 2- lang/words.txt test/text |" ark,t:{tmp_path}/theirs.ali
         gunzip -c ali/ali.*.gz | copy-int-vector ark:- ark,t:{tmp_path}/ours.ali
-        cd {tmp_path} && ln -s {kaldi}/egs/wsj/s5/utils && touch path.sh && utils/validate_lang.pl {synthetic}/lang_test""")
+        cd {tmp_path} && ln -s {kaldi}/egs/wsj/s5/utils && touch path.sh
+        utils/validate_lang.pl {synthetic}/lang_test""")
     assert (tmp_path / "theirs").read_text().split() == (tmp_path / "ours/hyp.txt").read_text().split()
     ours, theirs = (np.array((tmp_path / f"{name}.ali").read_text().split()) for name in ("ours", "theirs"))
     assert (ours == theirs).mean() > 0.99

@@ -1,0 +1,180 @@
+"""Whole processes against real Kaldi, side by side. Prints the tables of docs/performance.md.
+
+Usage: KALDI_ROOT=... python benchmarks/speed.py [estimate] [regular] [transform] [scale] [frontends] [perturbation]
+"""
+
+from __future__ import annotations
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import timeit
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+
+from replicate import replicate
+
+import kaldi_vtlnlt as vtln
+
+SHARED = Path(os.environ.get("VTLNLT_SHARED", Path(__file__).resolve().parents[2] / "shared"))
+TEN_HOURS, HUNDRED_HOURS = 14, 140  # copies of 44 minutes
+
+
+def measure(command: str) -> tuple[float, float]:
+    """Seconds, and the peak memory of the largest process in MB."""
+    # A child starts with its parent's peak, so a small interpreter in between does the measuring.
+    probe = (
+        "import resource, subprocess, sys, time; start = time.perf_counter();"
+        "subprocess.run(['bash', '-eo', 'pipefail', '-c', sys.argv[1]], check=True, stdout=2);"
+        "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)"
+    )
+    result = subprocess.run([sys.executable, "-c", probe, command], capture_output=True, text=True)
+    if result.returncode:
+        sys.exit(f"{command}\n{result.stderr[-2000:]}")
+    seconds, memory = map(float, result.stdout.split())
+    return seconds, memory
+
+
+def compare(work: str, ours: str, peer: str, repeats: int = 3) -> None:
+    """Medians, with the runs interleaved so that a busy moment hits both."""
+    runs = [(measure(ours)[0], measure(peer)[0]) for _ in range(repeats)]
+    mine, theirs = map(statistics.median, zip(*runs, strict=True))
+    print(f"| {work} | {mine:.2f} s | {theirs:.2f} s | {theirs / mine:.1f}x |", flush=True)
+
+
+@cache
+def corpus(work: Path, system: str, copies: int) -> Path:
+    alignments = Path("exp/mono_ali_all") if system == "mono" else work / "tri_ali"
+    if not alignments.exists():
+        vtln.align("data/children", "data/lang", "exp/tri_lda", alignments, retry_beam=200)
+    replicate(alignments, copies, work / f"{system}{copies}")
+    return work / f"{system}{copies}"
+
+
+def our_estimate(root: Path, options: str = "") -> str:
+    return f"kaldi-vtlnlt estimate {options} {root}/data data/lang {root}/ali {root}/out"
+
+
+def kaldi_lvtln(root: Path, part: str, job: str, lvtln: Path | str) -> str:
+    """The single pass of steps/decode_lvtln.sh, from alignments."""
+    model, data = root / "ali/final.mdl", root / part
+    tail = "add-deltas ark:- ark:-"
+    if (root / "ali/final.mat").exists():
+        tail = (
+            f"splice-feats $(cat {root}/ali/splice_opts) ark:- ark:- | transform-feats {root}/ali/final.mat ark:- ark:-"
+        )
+    cmvn = f"apply-cmvn --utt2spk=ark:{data}/utt2spk scp:{root}/data/cmvn.scp scp:{data}/feats.scp ark:-"
+    feats = f"ark,s,cs:{cmvn} | {tail} |"
+    return (
+        f"gunzip -c {root}/ali/ali.{job}.gz | ali-to-post ark:- ark:- | weight-silence-post 0 1 {model} ark:- ark:-"
+        f' | gmm-post-to-gpost {model} "{feats}" ark:- ark:- | gmm-est-lvtln-trans --logdet-scale=0'
+        f' --spk2utt=ark:{data}/spk2utt {model} {lvtln} "{feats}" ark,s,cs:- ark:{data}/trans ark,t:{data}/warps'
+    )
+
+
+def estimate(work: Path) -> None:
+    measure(f"gmm-init-lvtln --dim=40 --num-classes=41 {work}/lda.lvtln")  # Kaldi's time does not depend on the values
+    for system, lvtln in (("mono", "exp/lvtln/final.lvtln"), ("tri_lda", work / "lda.lvtln")):
+        small, large = corpus(work, system, 1), corpus(work, system, TEN_HOURS)
+        for options in ("--num-iters=1", ""):
+            name = f"{system}, 44 minutes, {'one pass' if options else 'default options'}"
+            compare(name, our_estimate(small, options), kaldi_lvtln(small, "data", "*", lvtln), 5)
+        first, second = (kaldi_lvtln(large, f"half{job}", job, lvtln) for job in "12")
+        both = f"{first} & {second}; wait $!"
+        compare(f"{system}, ten hours, one pass, two jobs", our_estimate(large, "--num-iters=1 --nj=2"), both, 1)
+
+
+def regular(work: Path) -> None:
+    data, model = "data/children", "exp/mono"
+    peer = f"""for warp in $(seq 0.70 0.02 1.04); do
+        compute-mfcc-feats --config=conf/mfcc.conf --vtln-warp=$warp scp:{data}/wav.scp \
+          ark,scp:{work}/f.ark,{work}/f.scp
+        compute-cmvn-stats --spk2utt=ark:{data}/spk2utt scp:{work}/f.scp ark:{work}/cmvn.ark
+        apply-cmvn --utt2spk=ark:{data}/utt2spk ark:{work}/cmvn.ark scp:{work}/f.scp ark:- | add-deltas ark:- ark:- |
+          gmm-align --acoustic-scale=0.1 --self-loop-scale=0.1 --beam=10 --retry-beam=40 {model}/tree \
+            {model}/final.mdl data/lang/L.fst ark:- \
+            "ark:sym2int.pl -f 2- data/lang/words.txt {data}/text |" ark:/dev/null
+    done"""
+    compare("default options against regular VTLN at 18 warps", our_estimate(corpus(work, "mono", 1)), peer, 1)
+
+
+def transform(work: Path) -> None:
+    root = corpus(work, "mono", TEN_HOURS)
+    measure(f"{our_estimate(root, '--num-iters=1')}; copy-feats scp:{root}/data/feats.scp ark:{work}/float.ark")
+    for name, table in (("compressed", f"scp:{root}/data/feats.scp"), ("float", f"ark:{work}/float.ark")):
+        command = (
+            f"transform-feats --utt2spk=ark:{root}/data/utt2spk ark:{root}/out/raw_trans.1 {table} ark:{work}/o.ark"
+        )
+        compare(f"transform-feats, ten hours, {name}", f"kaldi-vtlnlt {command}", command, 5)
+
+
+def scale(work: Path) -> None:
+    shapes: dict[str, Callable[[int, str], str] | None] = {
+        "20 utterances a speaker": None,
+        "one speaker": lambda number, speaker: "all",
+        "20,000 speakers at 100 hours": lambda number, speaker: f"{number * 20_000 // (760 * HUNDRED_HOURS):05}",
+    }
+    for name, speaker_of in shapes.items():
+        found = []
+        for copies in (TEN_HOURS, HUNDRED_HOURS):
+            replicate(Path("exp/mono_ali_all"), copies, work / "scale", speaker_of)
+            found.append(measure(our_estimate(work / "scale", "--num-iters=1 --nj=2")))
+        (ten, _), (hundred, memory) = found
+        print(f"| {name} | {ten:.1f} s | {hundred:.1f} s | {hundred / ten:.1f}x | {memory:.0f} MB |", flush=True)
+
+
+def frontends(work: Path) -> None:
+    vtln.prepare_speechocean762(SHARED / "speechocean762", work / "corpus")
+    arguments = f"scp:{work}/corpus/test/wav.scp ark:{work}/o.ark"
+    for name in ("kaldi", "ife", "integrated", "warped-mvdr"):
+        ours = f"taskset -c 0 kaldi-vtlnlt compute-feats --frontend={name} {arguments}"
+        compare(
+            f"{name}, 44 minutes, one core",
+            ours,
+            f"taskset -c 0 compute-mfcc-feats --config=conf/mfcc.conf {arguments}",
+        )
+
+
+def perturbation(work: Path) -> None:
+    import lhotse
+    import numpy as np
+    import torch
+    from threadpoolctl import threadpool_limits
+
+    from kaldi_vtlnlt.lhotse import VocalTractPerturbation
+
+    torch.set_num_threads(1)
+    audio, extractor = np.random.default_rng(0).uniform(-1, 1, (32, 160_000)).astype(np.float32), lhotse.Fbank()
+    batch, perturb = (
+        torch.from_numpy(np.stack([extractor.extract(x, 16000) for x in audio])),
+        VocalTractPerturbation(extractor),
+    )
+
+    def seconds(action: Callable[[], object]) -> float:
+        return statistics.median(timeit.repeat(action, number=1, repeat=7))
+
+    with threadpool_limits(1):
+        mine, theirs = seconds(lambda: perturb(batch)), seconds(lambda: [extractor.extract(x, 16000) for x in audio])
+    print(
+        f"| perturbing 32 cuts of 10 s, against Lhotse's Fbank | {mine:.3f} s | {theirs:.3f} s | {theirs / mine:.0f}x |"
+    )
+
+
+def main() -> None:
+    kaldi = Path(os.environ.get("KALDI_ROOT") or sys.exit("Set KALDI_ROOT to a built Kaldi.")).resolve()
+    tools = [Path(sys.executable).parent, *kaldi.glob("src/*bin"), kaldi / "egs/wsj/s5/utils", os.environ["PATH"]]
+    os.environ.update(PATH=os.pathsep.join(map(str, tools)), LC_ALL="C", OPENBLAS_NUM_THREADS="1")
+    os.chdir(SHARED / "kaldi-reference")
+    parts = {part.__name__: part for part in (estimate, regular, transform, scale, frontends, perturbation)}
+    with tempfile.TemporaryDirectory() as work:
+        start = statistics.median(measure(f"kaldi-vtlnlt matrix --warp=0.9 {work}/m")[0] for _ in range(5))
+        print(f"Start-up (the whole of `matrix`): {start:.2f} s")
+        for name in sys.argv[1:] or parts:
+            parts[name](Path(work))
+
+
+if __name__ == "__main__":
+    main()
