@@ -1,4 +1,4 @@
-"""What the warps themselves are worth: the figures of docs/results.md that are not word error rates.
+"""What the warps themselves are worth: figures for docs/results.md and docs/refinement.md.
 
 Usage: python benchmarks/warp_quality.py <corpus-dir> <work-dir>
 <work-dir> is that of `recipes/speechocean762/run.sh --test-speakers men`, whose model has heard no test speaker.
@@ -89,6 +89,30 @@ def calibration(work: Path, scratch: Path) -> None:
         print(f"| {frames or 'all'} | {' | '.join(shares)} | {len(agreements)} |", flush=True)
 
 
+def no_harm(work: Path, scratch: Path) -> None:
+    """Adults whom the model has not heard, on the protocol's sentences."""
+    lang, model = work / "data/lang", work / "exp/kaldi/mono"
+    systems = {
+        "pure warp, five utterances": {},
+        "refined, five utterances": {"refine": "auto"},
+        "refined, one word": {"refine": "auto", "max_frames": 40},
+        "refined, one word, lone": {"refine": "auto", "max_frames": 40, "pool": False},
+    }
+    for group in GROUPS[:2]:
+        for name in ("adapt", "sentences"):
+            vtln.subset_data(scratch / group, scratch / f"corpus/{group}/{name}.list", scratch / name)
+        scores = {}
+        for name, options in {"none": None, **systems}.items():
+            transforms = None if options is None else scratch / "out"
+            if transforms:
+                vtln.estimate(scratch / "adapt", lang, scratch / f"{group}_ali", transforms, **options)
+            vtln.decode(
+                model / "graph_sentences", scratch / "sentences", model, scratch / "decode", transform_dir=transforms
+            )
+            found = scores[name] = vtln.score(scratch / "sentences", scratch / "decode/hyp.txt")
+            print(f"| {group} | {name} | {found.wer:.1f} | p = {found.p_value(scores['none']):.2f} |", flush=True)
+
+
 def jacobian() -> None:
     """Fig. 6 of Pitz and Ney: -log|det A| for 16 coefficients."""
     config, warps = vtln.MfccConfig(num_ceps=16), (0.8, 0.85, 0.9, 0.95, 1, 1.05, 1.1, 1.15, 1.2)
@@ -107,8 +131,8 @@ def main() -> None:
     jacobian()
     with tempfile.TemporaryDirectory() as scratch:
         prepare(corpus, work, Path(scratch))
-        calibration(work, Path(scratch))
-        yoma(work, Path(scratch))
+        for part in (calibration, yoma, no_harm):
+            part(work, Path(scratch))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,5 @@
 import os
+import shutil
 import sys
 from pathlib import Path
 
@@ -36,20 +37,24 @@ def kaldi(monkeypatch):
 
 
 @pytest.fixture
-def kaldi_recipe(kaldi, reference, tmp_path, monkeypatch):
-    """Works in a writable copy of the reference, laid out as a Kaldi recipe."""
-    import shutil
-
+def reference_copy(reference, tmp_path, monkeypatch):
+    """Works in a writable copy of that directory."""
     work = tmp_path / "s5"
     shutil.copytree(reference, work, copy_function=shutil.copyfile)
     for directory, _, _ in os.walk(work):
         os.chmod(directory, 0o755)
-    for name in ("steps", "utils"):
-        (work / name).symlink_to(kaldi / "egs/wsj/s5" / name)
     (tmp_path / "speechocean762").symlink_to(reference.parent / "speechocean762")
-    (work / "path.sh").touch()
     monkeypatch.chdir(work)
     return work
+
+
+@pytest.fixture
+def kaldi_recipe(kaldi, reference_copy):
+    """The same, laid out as a Kaldi recipe."""
+    for name in ("steps", "utils"):
+        (reference_copy / name).symlink_to(kaldi / "egs/wsj/s5" / name)
+    (reference_copy / "path.sh").touch()
+    return reference_copy
 
 
 @pytest.fixture

@@ -1,0 +1,58 @@
+"""The examples in the README and the docs run."""
+
+import re
+import shutil
+import sys
+from importlib.util import find_spec
+
+import pytest
+from running import ROOT, bash, skip_unless, succeed
+
+PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+
+
+def blocks(page, language):
+    found = re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.DOTALL | re.MULTILINE)
+    assert found
+    return found
+
+
+def test_readme(reference_copy):
+    install, *examples = blocks("README.md", "sh")
+    # The demo and this suite are too long to run from here; the demo has a test of its own.
+    assert [line.split()[0] for line in install.splitlines()] == ["recipes/demo/run.sh", "tests/run.sh", "pip"]
+    bash("\n".join(examples))
+    assert (reference_copy / "data/children_vtln/feats.scp").exists()
+
+
+def test_python_page(reference_copy):
+    succeed([sys.executable, "-c", "\n".join(blocks("docs/python.md", "python"))])
+
+
+def test_lhotse_page(tmp_path):
+    skip_unless(find_spec("lhotse"), "the lhotse extra is not installed")
+    succeed([sys.executable, "-c", "\n".join(blocks("docs/lhotse.md", "python"))], cwd=tmp_path)
+
+
+def test_guide(kaldi_recipe):
+    shutil.copytree(ROOT / "local", "local")
+    bash("""
+        cp mfcc/hires.conf conf/mfcc_hires.conf
+        head -n 10 data/children/digits.list >few
+        utils/subset_data_dir.sh --utt-list few data/children data/digits
+        # The children stand in for training speakers.
+        utils/subset_data_dir.sh --utt-list data/children/adapt.list data/children data/train
+        steps/train_sat.sh --num-iters 4 --fmllr-iters 2 --realign-iters "" 200 600 data/train data/lang \
+          exp/tri_lda_ali_adapt exp/sat
+        cp data/lang/G_digits.fst data/lang/G.fst
+        for system in mono tri_lda sat; do utils/mkgraph.sh data/lang exp/$system exp/$system/graph; done""")
+    for block in blocks("docs/guide.md", "sh"):
+        bash(block)
+    assert (kaldi_recipe / "exp/sat/decode_vtln/lat.2.gz").exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text()):
+        assert (page.parent / target).exists()
+        assert not anchor or f"# {anchor.replace('-', ' ')}" in (page.parent / target).read_text().lower()
