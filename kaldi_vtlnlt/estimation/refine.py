@@ -17,12 +17,16 @@ from .posterior import WarpPrior, learn_prior, mean_warp
 from .search import Estimate, exact_scores, no_estimate
 from .statistics import Statistics, accumulate
 
-# Prior weights in frames, chosen by held-out likelihood.
+# Prior weights in frames. docs/refinement.md says how each constant was chosen.
 TIED_PRIOR = 300.0
 FULL_PRIOR = 3000.0
-UNTIED_PRIOR = 600.0  # after LDA, where the full matrix is the only correction
+UNTIED_PRIOR = 600.0  # after LDA there are no blocks to tie, and a full matrix is the only correction
 JACOBIAN_WEIGHT = 0.85
 PASSES = 3
+
+
+def _with_jacobian_weight(statistics: Statistics) -> Statistics:
+    return replace(statistics, count=statistics.count * JACOBIAN_WEIGHT)
 
 
 class Retimable(Protocol):
@@ -55,15 +59,18 @@ class Refiner:
         transforms[..., -1] += (1 - scales) * self.mean
         return replace(candidates, transforms=transforms)
 
+    def _first_correction(self, statistics: Statistics) -> np.ndarray:
+        if self.block == len(self.mean):
+            return full_transform(_with_jacobian_weight(statistics) + self.prior_frame * UNTIED_PRIOR)
+        return tied_transform(_with_jacobian_weight(statistics) + self.prior_frame * TIED_PRIOR, self.block)
+
     def correct(self, statistics: Statistics, start: np.ndarray) -> np.ndarray:
-        """`start`, followed by the tied and the full correction that full statistics support."""
-        statistics, full_prior = replace(statistics, count=statistics.count * JACOBIAN_WEIGHT), UNTIED_PRIOR
-        if self.block < len(start):
-            start = tied_transform(statistics.after(start) + self.prior_frame * TIED_PRIOR, self.block) @ as_square(
-                start
-            )
-            full_prior = FULL_PRIOR
-        return full_transform(statistics.after(start) + self.prior_frame * full_prior) @ as_square(start)
+        """`start`, followed by the corrections that full statistics support."""
+        transform = self._first_correction(statistics.after(start)) @ as_square(start)
+        if self.block == len(self.mean):
+            return transform
+        remaining = _with_jacobian_weight(statistics.after(transform))
+        return full_transform(remaining + self.prior_frame * FULL_PRIOR) @ as_square(transform)
 
     def statistics(self, speech: Retimable, transform: np.ndarray) -> Statistics:
         return accumulate(speech.retimed(transform), len(transform), len(transform), transform)
@@ -99,5 +106,5 @@ class Refiner:
                 own = self.statistics(speech, shared @ as_square(warp)).after(warp)
                 # However much one speaker says, it is one draw from the group.
                 pool += own * (TIED_PRIOR / (TIED_PRIOR + own.count))
-            shared = self.correct(pool, self.shared)
+            shared = self._first_correction(pool)
         return replace(self, warp_prior=prior, shared=shared)
