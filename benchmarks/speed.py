@@ -5,7 +5,9 @@ Usage: KALDI_ROOT=... python benchmarks/speed.py [estimate] [regular] [transform
 
 from __future__ import annotations
 
+import compileall
 import os
+import shutil
 import statistics
 import subprocess
 import sys
@@ -54,6 +56,16 @@ def corpus(work: Path, system: str, copies: int) -> Path:
     return work / f"{system}{copies}"
 
 
+def reference_corpus(work: Path) -> Path:
+    """The reference data and alignments as they are."""
+    root = work / "reference"
+    if not root.exists():
+        for source, name in (("data/children", "data"), ("exp/mono_ali_all", "ali")):
+            shutil.copytree(source, root / name, copy_function=shutil.copyfile)
+            (root / name).chmod(0o755)
+    return root
+
+
 def our_estimate(root: Path, options: str = "") -> str:
     return f"kaldi-vtlnlt estimate {options} {root}/data data/lang {root}/ali {root}/out"
 
@@ -78,7 +90,8 @@ def kaldi_lvtln(root: Path, part: str, job: str, lvtln: Path | str) -> str:
 def estimate(work: Path) -> None:
     measure(f"gmm-init-lvtln --dim=40 --num-classes=41 {work}/lda.lvtln")  # Kaldi's time does not depend on the values
     for system, lvtln in (("mono", "exp/lvtln/final.lvtln"), ("tri_lda", work / "lda.lvtln")):
-        small, large = corpus(work, system, 1), corpus(work, system, TEN_HOURS)
+        small = reference_corpus(work) if system == "mono" else corpus(work, system, 1)
+        large = corpus(work, system, TEN_HOURS)
         for options in ("--num-iters=1", ""):
             name = f"{system}, 44 minutes, {'one pass' if options else 'default options'}"
             compare(name, our_estimate(small, options), kaldi_lvtln(small, "data", "*", lvtln), 5)
@@ -98,7 +111,7 @@ def regular(work: Path) -> None:
             {model}/final.mdl data/lang/L.fst ark:- \
             "ark:sym2int.pl -f 2- data/lang/words.txt {data}/text |" ark:/dev/null
     done"""
-    compare("default options against regular VTLN at 18 warps", our_estimate(corpus(work, "mono", 1)), peer, 1)
+    compare("default options against regular VTLN at 18 warps", our_estimate(reference_corpus(work)), peer, 1)
 
 
 def transform(work: Path) -> None:
@@ -108,6 +121,7 @@ def transform(work: Path) -> None:
         command = (
             f"transform-feats --utt2spk=ark:{root}/data/utt2spk ark:{root}/out/raw_trans.1 {table} ark:{work}/o.ark"
         )
+        command += f"; rm {work}/o.ark"  # replacing a file would time the disk
         compare(f"transform-feats, ten hours, {name}", f"kaldi-vtlnlt {command}", command, 5)
 
 
@@ -167,6 +181,7 @@ def main() -> None:
     kaldi = Path(os.environ.get("KALDI_ROOT") or sys.exit("Set KALDI_ROOT to a built Kaldi.")).resolve()
     tools = [Path(sys.executable).parent, *kaldi.glob("src/*bin"), kaldi / "egs/wsj/s5/utils", os.environ["PATH"]]
     os.environ.update(PATH=os.pathsep.join(map(str, tools)), LC_ALL="C", OPENBLAS_NUM_THREADS="1")
+    compileall.compile_dir(Path(vtln.__file__).parent, quiet=1)  # as pip does when it installs
     os.chdir(SHARED / "kaldi-reference")
     parts = {part.__name__: part for part in (estimate, regular, transform, scale, frontends, perturbation)}
     with tempfile.TemporaryDirectory() as work:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import os
 import signal
@@ -57,7 +58,11 @@ def _run(arguments: Sequence[str]) -> int:
         raise VtlnError(f"unknown command '{arguments[0]}'.{guess} See kaldi-vtlnlt --help.")
     from .arguments import run_command
 
-    run_command(arguments[0], _command(arguments[0]), arguments[1:])
+    command = _command(arguments[0])
+    # What imports made lives until the end. Collecting it, in workers and at exit too, would only cost time.
+    gc.freeze()
+    gc.enable()
+    run_command(arguments[0], command, arguments[1:])
     sys.stdout.flush()
     return 0
 
@@ -65,6 +70,7 @@ def _run(arguments: Sequence[str]) -> int:
 def main() -> int:
     # Before numpy loads: work is split by speaker, and a pool of BLAS threads only slows the start.
     os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))
+    gc.disable()
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that clean-up runs
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter())

@@ -14,6 +14,7 @@ from ..support.errors import VtlnError, log, require, some, warn_about
 from ..support.spool import Slot
 from ..support.textfile import c_sorted, fields, parse_number, read_map
 from .pipeline import cmvn_stats
+from .streams import split_offset
 from .tables import EntryReader, entry_file, read_text_table
 from .values import read_matrix
 
@@ -135,7 +136,9 @@ def group_by_speaker(utt2spk: dict[str, str]) -> dict[str, list[str]]:
 
 def archives_of(speakers: Iterable[Speaker]) -> set[str]:
     entries = (entry for one in speakers for entry in (one.cmvn_entry, *(each.entry for each in one.utterances)))
-    return {path for entry in entries if entry and (path := entry_file(entry))}
+    # Many entries differ in their offset alone; dropping it first spares most of the work.
+    distinct = {split_offset(entry)[0] for entry in entries if entry}
+    return {path for entry in distinct if (path := entry_file(entry))}
 
 
 class FeatureReader(EntryReader):

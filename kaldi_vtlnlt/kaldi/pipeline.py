@@ -42,7 +42,7 @@ def delta_filters(order: int, window: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Pipeline:
-    """Deltas and LDA are both a projection of a window of normalised frames, and are computed as such."""
+    """Deltas and LDA are both a projection of a window of normalised frames."""
 
     raw_dim: int
     norm_means: bool = True
@@ -110,8 +110,8 @@ class Pipeline:
                 deviation = np.sqrt(np.maximum(stats[1, :-1] / stats[0, -1] - mean**2, 1e-20))
         return mean.astype(np.float32), deviation.astype(np.float32)
 
-    def windows(self, utterances: Sequence[np.ndarray], stats: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """A view of spliced, normalised frames, and the row of it at which each utterance starts."""
+    def pad(self, utterances: Sequence[np.ndarray], stats: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """The normalised utterances end to end, each with its edge frames repeated, and the row where each starts."""
         left, right = self.context
         starts = np.cumsum([0, *(len(features) + left + right for features in utterances)])
         padded = np.empty((starts[-1], self.raw_dim), np.float32)
@@ -120,19 +120,30 @@ class Pipeline:
             padded[start + left : end - right] = features
             padded[end - right : end] = features[-1]
         mean, deviation = self.normaliser(stats)
-        padded -= mean
+        padded.reshape(-1)[:] -= np.tile(mean, len(padded))  # several times faster than broadcasting short rows
         if self.norm_vars:
             padded /= deviation
-        shape = (len(padded) - left - right, self.window_frames * self.raw_dim)
-        return np.ndarray(shape, np.float32, padded, strides=padded.strides), starts[:-1]
+        return padded, starts[:-1]
 
-    def project(self, windows: np.ndarray) -> np.ndarray:
-        """(dim, frames) from rows of `windows`."""
-        projected: np.ndarray = self.projection[:, :-1] @ np.ascontiguousarray(windows).T
-        return projected + self.projection[:, -1:] if self.projection[:, -1].any() else projected
+    def splice_frames(self, padded: np.ndarray) -> np.ndarray:
+        """A view whose row t is the window that starts at row t of `padded`."""
+        shape = (len(padded) - self.window_frames + 1, self.window_frames * self.raw_dim)
+        return np.ndarray(shape, np.float32, padded, strides=padded.strides)
+
+    @cached_property
+    def _filters(self) -> np.ndarray:
+        return delta_filters(self.delta_order, self.delta_window).astype(np.float32)
+
+    def project(self, padded: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """(dim, rows): the model's input for the windows that start at these rows."""
+        if self.lda is not None:
+            return self.projection[:, :-1] @ self.splice_frames(padded)[rows].T + self.projection[:, -1:]
+        taps = padded.take(rows + np.arange(self.window_frames)[:, None], axis=0)
+        filtered = (self._filters @ taps.reshape(len(taps), -1)).reshape(-1, len(rows), self.raw_dim)
+        return np.ascontiguousarray(filtered.swapaxes(1, 2)).reshape(-1, len(rows))
 
     def __call__(self, features: np.ndarray, stats: np.ndarray | None) -> np.ndarray:
         """(frames, dim) from one utterance's stored features."""
         if not len(features):
             return np.zeros((0, self.dim), np.float32)
-        return self.project(self.windows([features], stats)[0]).T
+        return self.project(self.pad([features], stats)[0], np.arange(len(features))).T

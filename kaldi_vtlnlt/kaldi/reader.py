@@ -16,6 +16,7 @@ MAX_TOKEN = 4096
 
 _PIECE = 1 << 24
 _WORD = re.compile(rb"\S*")
+_WORD_AND_SPACE = re.compile(rb"\S{1,256} ")
 _SIZED_INT = struct.Struct("<bi")
 # In a table, every number of a vector is preceded by its size.
 SIZED_INTS = np.dtype([("size", "i1"), ("value", "<i4")])
@@ -58,7 +59,9 @@ class Reader:
 
     def raw(self, count: int) -> bytes:
         # In pieces, so that memory follows the data that is there and not the size that a header claims.
-        data = self.stream.read(min(count, _PIECE))
+        data = self.stream.read(count if count < _PIECE else _PIECE)
+        if len(data) == count:
+            return data
         if count > _PIECE:
             pieces, missing = [data], count - len(data)
             while missing and pieces[-1]:
@@ -70,7 +73,7 @@ class Reader:
         return data
 
     def array(self, dtype: str | np.dtype, *shape: int) -> np.ndarray:
-        return np.frombuffer(self.raw(check_size(*shape) * np.dtype(dtype).itemsize), dtype).reshape(shape)
+        return np.ndarray(shape, dtype, self.raw(check_size(*shape) * np.dtype(dtype).itemsize))
 
     def token(self) -> bytes:
         token = read_word(self.stream)
@@ -107,10 +110,10 @@ class Reader:
         return float(self.array(f"<f{size}", 1)[0])
 
     def sized_integers(self, count: int) -> np.ndarray:
-        records = self.array(SIZED_INTS, count)
-        if (records["size"] != 4).any():
+        data = self.raw(5 * check_size(count))
+        if data[::5].strip(b"\4"):
             raise FormatError("expected 32-bit numbers: the data is damaged, or of another kind.")
-        return records["value"].copy()
+        return np.frombuffer(data, SIZED_INTS)["value"].copy()
 
     def line(self) -> bytes:
         line = self.stream.readline(MAX_VALUES)
@@ -146,6 +149,8 @@ class Reader:
 
 def read_word(stream: BufferedReader) -> bytes:
     """The next run of non-space bytes, with the one byte after it consumed; empty at the end of the stream."""
+    if usual := _WORD_AND_SPACE.match(stream.peek(1)):
+        return stream.read(usual.end())[:-1]
     word = b""
     while available := stream.peek(1)[: MAX_TOKEN + 1]:
         start = 0 if word else len(available) - len(available.lstrip())

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 import sys
 import zlib
 from collections.abc import Iterator
@@ -17,7 +16,6 @@ from ..support.errors import VtlnError
 # An environment variable, so that it reaches the jobs that --cmd starts.
 ALLOW_COMMANDS = "VTLNLT_ALLOW_COMMANDS"
 
-_OFFSET = re.compile(r"(.+):(\d{1,18})", re.ASCII | re.DOTALL)
 _KILLED_BY_CLOSED_PIPE = (-13, 141)
 
 
@@ -26,8 +24,8 @@ def is_input_pipe(name: str) -> bool:
 
 
 def split_offset(name: str) -> tuple[str, int | None]:
-    match = _OFFSET.fullmatch(name)
-    return (match[1], int(match[2])) if match else (name, None)
+    path, _, offset = name.rpartition(":")
+    return (path, int(offset)) if path and offset.isdecimal() and len(offset) < 19 else (name, None)
 
 
 def file_behind(name: str) -> str | None:

@@ -15,7 +15,7 @@ from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import VtlnError
 from ..support.textfile import parse_map, parse_number, split_lines, to_text, wide_encoding
 from .reader import FormatError, Reader, read_word
-from .streams import check_entry_allowed, file_behind, is_input_pipe, open_file, open_input, seek, split_offset
+from .streams import check_entry_allowed, file_behind, open_file, open_input, seek, split_offset
 from .values import read_matrix, select_range
 
 Value = TypeVar("Value")
@@ -80,7 +80,7 @@ class EntryReader:
 
     def _read(self, name: str, read_value: Callable[[Reader], Value]) -> Value:
         path, offset = split_offset(name)
-        if offset is None or is_input_pipe(name):
+        if offset is None:
             check_entry_allowed(name)
             refuse_overwrite(self._outputs, [file_behind(name)])
             with open_input(name) as stream:

@@ -30,7 +30,7 @@ class TransformTable:
         if not self._last or self._last[0] != key:
             if key not in self._slots:
                 raise VtlnError(f"{self.name}: there is no transform for {key}. Are its keys speakers or utterances?")
-            self._last = key, fetch(self._spool, self._slots[key])
+            self._last = key, fetch(self._spool.fileno(), self._slots[key])
         return self._last[1]
 
 
@@ -39,6 +39,7 @@ def open_transforms(rspecifiers: Sequence[str], outputs: Sequence[str | None] = 
     with tempfile.TemporaryFile() as spool:
         matrices = (pair for rspecifier in rspecifiers for pair in read_table(rspecifier, read_matrix, outputs))
         slots = {key: park(spool, matrix.astype(np.float32)) for key, matrix in matrices}
+        spool.flush()
         yield TransformTable(" ".join(rspecifiers), spool, slots)
 
 

@@ -54,8 +54,8 @@ class Transitions:
         """Whether the HMMs could have produced an alignment; one from another model almost never passes."""
         if not self.has_ids(alignment):
             return False
-        moves = alignment[~self.is_self_loop[alignment]]
-        return bool((self._end[moves[:-1]] == self._start[moves[1:]]).all())
+        moves = alignment.compress(~self.is_self_loop.take(alignment))
+        return self._end.take(moves[:-1]).tobytes() == self._start.take(moves[1:]).tobytes()
 
     def phone_starts(self, alignment: np.ndarray) -> np.ndarray:
         """The first frame of each phone, for alignments made with Kaldi's default --reorder=true."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import struct
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from .reader import SIZED_INTS, FormatError, Reader, check_size, parse_numbers, 
 
 POSTERIOR = np.dtype([("frame", "<i4"), ("label", "<i4"), ("weight", "<f4")])
 
+_FLOAT, _DOUBLE = np.dtype("<f4"), np.dtype("<f8")
+_MATRIX_HEADER = struct.Struct("<3sbibi")
 _COMPRESSED_HEADER = struct.Struct("<ffii")
 # A byte of a compressed column interpolates between that column's four percentiles.
 _PERCENTILE_WEIGHTS = np.array([np.interp(np.arange(256), [0, 64, 192, 255], row) for row in np.eye(4)], np.float32)
@@ -18,22 +21,27 @@ _PERCENTILE_WEIGHTS = np.array([np.interp(np.arange(256), [0, 64, 192, 255], row
 
 def read_matrix(reader: Reader) -> np.ndarray:
     """A finite matrix; float32 unless it was stored as double or text."""
-    matrix = _read_binary_matrix(reader) if reader.binary else _read_text_matrix(reader)
+    kind = reader.raw(3) if reader.binary else None
+    if kind == b"CM " or (kind in (b"CM2", b"CM3") and reader.raw(1) == b" "):
+        return _read_compressed(reader, kind)
+    matrix = _read_plain_matrix(reader, kind) if kind else _read_text_matrix(reader)
     if not np.isfinite(matrix).all():
         row, column = np.argwhere(~np.isfinite(matrix))[0]
         raise FormatError(f"row {row}, column {column} is {matrix[row, column]}: NaN and infinity cannot be used.")
     return matrix if matrix.size else np.zeros((0, 0), np.float32)
 
 
-def _read_binary_matrix(reader: Reader) -> np.ndarray:
-    kind = reader.raw(3)
+def _read_plain_matrix(reader: Reader, kind: bytes) -> np.ndarray:
     if kind in (b"FM ", b"DM "):
-        return reader.array("<f4" if kind == b"FM " else "<f8", reader.integer(), reader.integer())
-    if kind == b"CM " or (kind in (b"CM2", b"CM3") and reader.raw(1) == b" "):
-        return _read_compressed(reader, kind)
+        return reader.array(_FLOAT if kind == b"FM " else _DOUBLE, reader.integer(), reader.integer())
     if kind in (b"FV ", b"DV "):
         raise FormatError("found a vector (as in vad.scp) where a matrix should be.")
     raise FormatError(f"expected a matrix, found {shown(kind)}: the data is damaged, or of another kind.")
+
+
+@lru_cache(maxsize=8)
+def _table_starts(columns: int) -> np.ndarray:
+    return np.arange(0, 256 * columns, 256)[:, None]
 
 
 def _read_compressed(reader: Reader, kind: bytes) -> np.ndarray:
@@ -48,9 +56,11 @@ def _read_compressed(reader: Reader, kind: bytes) -> np.ndarray:
     if kind != b"CM ":
         dtype, top = ("<u2", 65535) if kind == b"CM2" else ("u1", 255)
         return reader.array(dtype, rows, columns) * np.float32(span / top) + np.float32(lowest)
-    percentiles = reader.array("<u2", columns, 4) * np.float32(span / 65535) + np.float32(lowest)
-    codes = reader.array("u1", columns, rows) + np.arange(0, 256 * columns, 256)[:, None]
-    return (percentiles @ _PERCENTILE_WEIGHTS).take(codes).T
+    data = reader.raw((8 + rows) * columns)
+    percentiles = np.ndarray((columns, 4), "<u2", data) * np.float32(span / 65535) + np.float32(lowest)
+    codes = np.ndarray((columns, rows), np.uint8, data, 8 * columns).astype(np.intp)
+    codes += _table_starts(columns)
+    return percentiles.dot(_PERCENTILE_WEIGHTS).take(codes, mode="wrap").T  # "wrap" spares the bounds check
 
 
 def _read_text_matrix(reader: Reader) -> np.ndarray:
@@ -83,7 +93,15 @@ def select_range(matrix: np.ndarray, ranges: str) -> np.ndarray:
 
 def read_integers(reader: Reader) -> np.ndarray:
     """An alignment, or any other vector of integers in a table."""
-    return reader.sized_integers(reader.count()) if reader.binary else parse_numbers(reader.line(), np.int32)
+    if reader.binary:
+        return reader.sized_integers(reader.count())
+    line = reader.line().strip()
+    if line and not line.translate(None, b"0123456789 "):
+        # numpy's fast parser is silent about bad input, so it gets plain digits only.
+        values = np.fromstring(line, np.int64, sep=" ")
+        if values.max() < 2**31:
+            return values.astype(np.int32)
+    return parse_numbers(line, np.int32)
 
 
 def read_posteriors(reader: Reader) -> tuple[int, np.ndarray]:
@@ -146,11 +164,12 @@ def encode_array(array: np.ndarray, binary: bool = True, double: bool = False) -
         records = np.empty(len(array), SIZED_INTS)
         records["size"], records["value"] = 4, array
         return encode_integer(len(array)) + records.tobytes()
-    array = array.astype("<f8" if double else "<f4", copy=False)
-    shape = array.shape if array.size else (0,) * array.ndim  # Kaldi refuses a 0 x 13 matrix
+    array = array.astype(_DOUBLE if double else _FLOAT, copy=False)
+    if binary and array.ndim == 1:
+        return (b"DV " if double else b"FV ") + encode_integer(len(array)) + array.tobytes()
     if binary:
-        kind = (b"D" if double else b"F") + (b"M " if array.ndim == 2 else b"V ")
-        return b"".join([kind, *map(encode_integer, shape), array.tobytes()])
+        rows, columns = array.shape if array.size else (0, 0)  # Kaldi refuses a 0 x 13 matrix
+        return _MATRIX_HEADER.pack(b"DM " if double else b"FM ", 4, rows, 4, columns) + array.tobytes()
     if not array.size:
         return b" [ ]\n"
     row_format = ("%.17g " if double else "%.9g ") * array.shape[-1]

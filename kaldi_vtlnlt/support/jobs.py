@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import hashlib
+import mmap
 import os
 import pickle
+import select
 import shlex
 import shutil
+import signal
 import sys
 import threading
 import time
@@ -161,38 +164,40 @@ def _run_here(pending: dict[int, Job], scratch: Path, name: str) -> None:
         progress.close()
 
 
-def _work(job: Job, directory: Path, counts: Any, slot: int, parent: int) -> None:
-    import signal
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent reports Ctrl-C, once
-    _exit_when(lambda: os.getppid() != parent)
-    _execute(job, directory, _ticker(counts, slot))
+def _fork(job: Job, directory: Path, tick: Tick) -> tuple[int, int]:
+    """Start a worker. Returns a descriptor that becomes readable when it ends, and its process id."""
+    parent, (ended, alive) = os.getpid(), os.pipe()
+    if worker := os.fork():
+        os.close(alive)
+        return ended, worker
+    try:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent reports Ctrl-C, once
+        _exit_when(lambda: os.getppid() != parent)
+        _execute(job, directory, tick)
+    except Exception:
+        sys.excepthook(*sys.exc_info())
+    finally:
+        os._exit(0)  # never return into the parent's code; the job's directory says how it went
 
 
 def _run_in_workers(pending: dict[int, Job], scratch: Path, name: str, progress: Progress) -> None:
-    import mmap
-    import multiprocessing
-    from multiprocessing.connection import wait
-
-    context = multiprocessing.get_context("fork")
+    # Plain forks: multiprocessing would add a tenth to the run time of a small directory.
     counts = memoryview(mmap.mmap(-1, 8 * len(pending))).cast("q")
-    waiting = [
-        context.Process(target=_work, args=(job, scratch / f"{name}.{number}", counts, slot, os.getpid()))
-        for slot, (number, job) in enumerate(pending.items())
-    ]
-    running: list[Any] = []
+    waiting, running = list(enumerate(pending.items())), dict[int, int]()
     try:
         while waiting or running:
             while waiting and len(running) < count_cores():
-                waiting[0].start()
-                running.append(waiting.pop(0))
-            wait([worker.sentinel for worker in running], timeout=0.1)
-            running = [worker for worker in running if worker.is_alive()]
+                slot, (number, job) = waiting.pop(0)
+                running.update([_fork(job, scratch / f"{name}.{number}", _ticker(counts, slot))])
+            for ended in select.select(list(running), [], [], 0.1)[0]:
+                os.waitpid(running.pop(ended), 0)
+                os.close(ended)
             progress.show(sum(counts))
     finally:
-        for worker in running:
-            worker.kill()
-            worker.join()
+        for ended, worker in running.items():
+            os.kill(worker, signal.SIGKILL)
+            os.waitpid(worker, 0)
+            os.close(ended)
 
 
 def _ranges(numbers: Iterable[int]) -> Iterator[tuple[int, int]]:

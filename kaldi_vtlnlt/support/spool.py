@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import os
 import zlib
-from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
@@ -23,13 +23,15 @@ def park(stream: BinaryIO, array: np.ndarray) -> Slot:
     return slot
 
 
-def fetch(stream: BinaryIO, slot: Slot) -> np.ndarray:
+def fetch(descriptor: int, slot: Slot) -> np.ndarray:
     array = np.empty(slot.shape, slot.dtype)
-    stream.seek(slot.offset)
-    stream.readinto(array.reshape(-1).view(np.uint8))  # type: ignore[attr-defined]
+    os.preadv(descriptor, [array], slot.offset)  # type: ignore[list-item]
     return array
 
 
-def fetch_from(path: Path, slot: Slot) -> np.ndarray:
-    with open(path, "rb", buffering=0) as stream:
-        return fetch(stream, slot)
+def fetch_from(path: str, slot: Slot) -> np.ndarray:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        return fetch(descriptor, slot)
+    finally:
+        os.close(descriptor)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 
@@ -95,7 +96,7 @@ class FeatureConfig:
         """Where the DCT places each filter, on an axis from 0 to 1 (Panchapagesan 2006, the lambda of eq. 12)."""
         return (np.arange(self.num_mel_bins) + 0.5) / self.num_mel_bins
 
-    @property
+    @cached_property
     def filter_centres(self) -> np.ndarray:
         return self.position_to_hz(self.filter_positions)
 
@@ -118,12 +119,12 @@ class FeatureConfig:
         orders = np.arange(self.num_cepstra)
         return np.sqrt(np.where(orders == 0, 1, 2) / self.num_mel_bins) * np.cos(np.pi * np.outer(positions, orders))
 
-    @property
+    @cached_property
     def dct(self) -> np.ndarray:
         """(cepstra, filters)"""
         return self.cosines(self.filter_positions).T
 
-    @property
+    @cached_property
     def dim(self) -> int:
         return len(self.from_cepstra)
 

@@ -55,7 +55,7 @@ def _spliced_moments(data: DataDir, pipeline: Pipeline) -> np.ndarray:
             cmvn = reader.cmvn(speaker)
             for utterance in spread(speaker.utterances, _SAMPLED_UTTERANCES // len(speakers)):
                 if len(features := reader.features(utterance)):
-                    yield pipeline.windows([features[:_SAMPLED_FRAMES]], cmvn)[0]
+                    yield pipeline.splice_frames(pipeline.pad([features[:_SAMPLED_FRAMES]], cmvn)[0])
 
     with FeatureReader(data.table, pipeline.raw_dim) as reader:
         moments = _moments(pieces(reader), pipeline.window_frames * pipeline.raw_dim, _SMOOTHING_FRAMES)

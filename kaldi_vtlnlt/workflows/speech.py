@@ -138,11 +138,11 @@ class Speech:
 
     def _chunks(self, batch: list[tuple[np.ndarray, Labels]]) -> Iterable[Frames]:
         pipeline = self.data.pipeline
-        windows, starts = pipeline.windows([features for features, _ in batch], self.cmvn)
+        padded, starts = pipeline.pad([features for features, _ in batch], self.cmvn)
         joined = Labels(*map(np.concatenate, zip(*(labels for _, labels in batch), strict=True)))
         rows = joined.frames + np.repeat(starts, [len(labels.frames) for _, labels in batch])
         joined = self.data.weighted(joined._replace(frames=rows))
         for start in range(0, len(joined.frames), _CHUNK_FRAMES):
             labels = joined.select(slice(start, start + _CHUNK_FRAMES))
             alignment = Alignment(self.scorer, labels.pdfs, labels.weights)
-            yield Frames(alignment, pipeline.project(windows[labels.frames[alignment.order]]))
+            yield Frames(alignment, pipeline.project(padded, labels.frames[alignment.order]))

@@ -56,7 +56,7 @@ class Alignments:
     """Alignments or posteriors, waiting in a scratch file so that any job can read those of its speakers."""
 
     source: str
-    spool: Path
+    spool: str
     transitions: Transitions
     is_speech: np.ndarray  # by transition-id
     are_posteriors: bool
@@ -81,7 +81,7 @@ class Alignments:
                 f"{self.source}: utterance {utterance.key} has {length} frames there, but its features have"
                 f" {num_frames}. Align these features again."
             )
-        return Labels(frames, self.transitions.pdf[ids], weights, self.is_speech[ids])
+        return Labels(frames, self.transitions.pdf.take(ids), weights, self.is_speech.take(ids))
 
 
 def _stored_labels(ali_dir: PathLike, posteriors: str | None) -> Iterator[tuple[str, np.ndarray]]:
@@ -103,11 +103,12 @@ def attach_alignments(
 ) -> tuple[DataDir, Alignments]:
     check_same_phones(lang_dir, ali_dir)
     is_speech = ~np.isin(transitions.phone, silence_phones(lang_dir))
-    source, spool = posteriors or str(ali_dir), staging / SCRATCH / "labels"
+    source, spool = posteriors or str(ali_dir), str(staging / SCRATCH / "labels")
     wanted, slots, foreign = data.utt2spk, dict[str, Slot](), []
     with open(spool, "wb") as stream:
         for key, labels in _stored_labels(ali_dir, posteriors):
-            require(key not in slots, f"{source}: duplicate key {key}.")
+            if key in slots:
+                raise VtlnError(f"{source}: duplicate key {key}.")
             if key in wanted:
                 slots[key] = park(stream, labels)
             else:

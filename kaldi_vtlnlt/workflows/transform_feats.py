@@ -31,7 +31,8 @@ def transform_feats(
             table = stack.enter_context(open_transforms([source], outputs))
 
             def find(key: str) -> np.ndarray:
-                require(speakers is None or key in speakers, f"{utt2spk} has no speaker for it.")
+                if speakers is not None and key not in speakers:
+                    raise VtlnError(f"{utt2spk} has no speaker for it.")
                 return table[speakers[key] if speakers else key]
         else:
             matrix = read_object(source, read_matrix).astype(np.float32)
