@@ -6,8 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-# Frames are far from independent. This is the acoustic scale that Kaldi uses for the same reason.
-TEMPERING = 0.1
+# Frames are far from independent, so a log-likelihood counts for only this much. With it, the intervals from
+# halves of a speaker's data agree as often as they should (docs/refinement.md).
+TEMPERING = 0.03
+# A curve made with fixed Gaussian posteriors is about this much sharper than the likelihood itself.
+FIXED_POSTERIOR_SHARPNESS = 2.0
 COVERAGE = 0.9
 
 _LONE_DEVIATION = 0.15  # of the log warp: two deviations reach from a man to a small child

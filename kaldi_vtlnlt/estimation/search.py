@@ -10,6 +10,7 @@ import numpy as np
 
 from .candidates import Candidates
 from .likelihood import Frames
+from .posterior import FIXED_POSTERIOR_SHARPNESS
 from .statistics import Statistics, accumulate
 
 MAX_PASSES = 20
@@ -29,6 +30,7 @@ class Estimate(NamedTuple):
     scores: np.ndarray  # the log-likelihood of all frames at each warp of the grid
     frames: float  # weighted; 0 means that nothing was estimated
     log_prior: np.ndarray | float = 0.0  # of each warp
+    sharpness: float = 1.0  # of the scores, against the true likelihood
 
 
 def no_estimate(candidates: Candidates) -> Estimate:
@@ -46,7 +48,7 @@ def choose_warp(statistics: Statistics, candidates: Candidates, options: SearchO
     best = scores.argmax()
     transform = candidates.transforms[best].copy()
     transform[:, -1] = rows[:, best, -1]
-    return Estimate(float(candidates.warps[best]), transform, scores, statistics.count)
+    return Estimate(float(candidates.warps[best]), transform, scores, statistics.count, 0, FIXED_POSTERIOR_SHARPNESS)
 
 
 def exact_scores(chunks: Iterable[Frames], candidates: Candidates) -> tuple[np.ndarray, float]:

@@ -52,7 +52,7 @@ class ResultWriter:
         self.rows: list[str] = []
 
     def add(self, key: str, estimate: Estimate) -> None:
-        low, high = interval(self._warps, estimate.scores, estimate.log_prior)
+        low, high = interval(self._warps, estimate.scores / estimate.sharpness, estimate.log_prior)
         self.rows.append(f"{key} {estimate.warp:g} {estimate.frames:.2f} {low:.3f} {high:.3f}")
         self.write("scores.ark", key, estimate.scores / max(estimate.frames, 1e-30))
 

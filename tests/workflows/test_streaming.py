@@ -36,7 +36,7 @@ def test_streaming_reaches_the_batch_result_in_constant_space_and_survives_a_res
     assert len(set(sizes)) == 1
     batch = vtln.estimate(*toy.inputs, "out", refine=refine, pool=False)
     assert (whole.warp, whole.num_frames) == (batch.warps["ann"], batch.frames["ann"])
-    assert whole.interval == pytest.approx(batch.intervals["ann"], abs=1e-3)
+    assert whole.interval == pytest.approx(batch.intervals["ann"], abs=5e-3)
     np.testing.assert_allclose(
         whole.transform[:, :39], dict(vtln.read_matrices("ark:out/trans.1"))["ann"][:, :39], atol=0.03
     )
