@@ -4,7 +4,7 @@
 
 transform_dir=
 beam=10
-retry_beam=200  # wide: a child's first word must not be lost to pruning
+retry_beam=100000  # no pruning: on a model of men, a child's right path can fall far behind
 
 . "$(dirname "$0")/options.sh"
 . "$(dirname "$0")/engine.sh"

@@ -14,12 +14,13 @@ choose_rows() {
       warp-functions) for name in $(kaldi-vtlnlt list warp-functions); do chosen+=("function-$name"); done ;;
       model-space) chosen+=(mllr peak-alignment means means-linear means-classes) ;;
       schemes) chosen+=(two-pass two-pass-refine three-pass-refine fast-vtn vtln-training) ;;
-      frontends) for name in $(kaldi-vtlnlt list frontends); do chosen+=("$name+none" "$name+regular-vtln"); done ;;
+      frontends) for name in $(kaldi-vtlnlt list frontends); do chosen+=("$name+regular-vtln"); done ;;
       *kaldi-lvtln | *kaldi-fmllr) [ "$engine" = kaldi ] || die "the row $row needs --engine kaldi."; chosen+=("$row") ;;
       *) [[ $row =~ ^[a-z+-]+$ ]] || die "'$row' is no row. See docs/recipes.md."; chosen+=("$row") ;;
     esac
   done
-  rows=$(printf '%s\n' "${chosen[@]}" | awk '!/\+/ { $0 = "kaldi+" $0 } !seen[$0]++')
+  rows=$(printf '%s\n' "${chosen[@]}" |
+    awk -F+ '!/\+/ { $0 = "kaldi+" $0 } { print $1 "+none"; print }' | awk '!seen[$0]++')
   frontends=$(awk -F+ '!seen[$1]++ { print $1 }' <<<"$rows")
   for name in $frontends; do
     grep -qx -- "$name" <<<"$(kaldi-vtlnlt list frontends)" || die "unknown front end $name."

@@ -17,7 +17,7 @@ from .viterbi import BestPath, best_path
 from .wheels import fst, khg, read_fst, read_tree, to_wheel_transitions
 
 ACOUSTIC_SCALE = 0.1
-WIDE_BEAM = 200.0  # prunes nothing that matters
+WIDE_BEAM = 1e5  # no pruning: at a wrong warp, the right path can fall far behind
 
 
 class TranscriptGraph(NamedTuple):

@@ -44,7 +44,7 @@ def test_tidigits_on_a_synthetic_corpus(tmp_path, request, engine):
     assert re.search(r"paper: lt-vtln +\| 9\.1", printed)
     found = cells(tmp_path / "work")
     assert len(found) == 9
-    assert max(found["lt-vtln", "11"], found["means", "11"]) < found["none", "0"] / 2
+    assert max(found["lt-vtln", "11"], found["fast-vtn", "11"]) < found["none", "0"] / 2
 
 
 @pytest.mark.parametrize(
