@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from ..support.errors import require
-from ..support.jobs import Tick, count_cores, run_jobs
+from ..support.jobs import Tick, run_jobs
+from ..support.processes import count_cores
 from ..support.textfile import read_lines
 from .datadir import Speaker, archives_of
 

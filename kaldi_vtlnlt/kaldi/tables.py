@@ -5,7 +5,7 @@ from __future__ import annotations
 import codecs
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from io import BufferedReader, BytesIO
 from typing import TypeVar
 
@@ -135,9 +135,16 @@ def read_table(
         with open_input(name) as stream:
             yield from _read_archive(_as_plain_text(stream, name), name, read_value)
         return
-    with EntryReader(outputs) as entries:
-        for key, entry in read_text_table(name).items():
-            yield key, entries.read(entry, read_value, name, key)
+    yield from read_entries(read_text_table(name).items(), read_value, name, outputs)
+
+
+def read_entries(
+    entries: Iterable[tuple[str, str]], read_value: Callable[[Reader], Value], table: str, outputs: Sequence[str | None]
+) -> Iterator[tuple[str, Value]]:
+    """What the (key, entry) lines of an scp file point to."""
+    with EntryReader(outputs) as reader:
+        for key, entry in entries:
+            yield key, reader.read(entry, read_value, table, key)
 
 
 def read_matrices(rspecifier: str) -> Iterator[tuple[str, np.ndarray]]:

@@ -43,7 +43,7 @@ def open_transforms(rspecifiers: Sequence[str], outputs: Sequence[str | None] = 
         yield TransformTable(" ".join(rspecifiers), spool, slots)
 
 
-def passed_through(transform: np.ndarray, columns: int) -> int:
+def _passed_through(transform: np.ndarray, columns: int) -> int:
     """How many columns of the features lie beyond a square transform, as appended pitch does."""
     rows, width = transform.shape
     if columns in (width, width - 1):
@@ -64,7 +64,7 @@ def apply_transform(transform: np.ndarray, features: np.ndarray) -> np.ndarray:
     """
     if not len(features):
         return features
-    used = features.shape[1] - passed_through(transform, features.shape[1])
+    used = features.shape[1] - _passed_through(transform, features.shape[1])
     result: np.ndarray = features[:, :used] @ transform[:, :used].T
     if transform.shape[1] > used:
         result += transform[:, -1]

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import os
+import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import BinaryIO
+from typing import IO
 
 import numpy as np
 
-from ..support.atomic import PathLike
+from ..support.atomic import PathLike, discard_old
 from ..support.errors import VtlnError, require
 from ..support.textfile import to_bytes
 from .streams import file_behind, open_output
@@ -51,7 +52,7 @@ class Wspecifier:
 class ArchiveWriter:
     """Appends entries to a stream, and remembers the offset of each."""
 
-    def __init__(self, stream: BinaryIO, binary: bool = True, flush: bool = False) -> None:
+    def __init__(self, stream: IO[bytes], binary: bool = True, flush: bool = False) -> None:
         self._stream, self._binary, self._flush = stream, binary, flush
         self._position = 0
         self.offsets: dict[str, int] = {}
@@ -69,26 +70,27 @@ class ArchiveWriter:
         if self._flush:
             self._stream.flush()
 
+    def append(self, archive: IO[bytes], offsets: dict[str, int]) -> None:
+        """Add the entries that another writer wrote."""
+        self.offsets |= {key: self._position + offset for key, offset in offsets.items()}
+        archive.seek(0)
+        shutil.copyfileobj(archive, self._stream, 1 << 20)
+        self._position += archive.tell()
+
 
 @contextmanager
 def open_table(target: Wspecifier) -> Iterator[ArchiveWriter]:
     with ExitStack() as stack:
         script = stack.enter_context(open_output(target.script)) if target.script else None
-        with open_output(target.archive) as stream:
-            writer = ArchiveWriter(stream, target.binary, target.flush)
-            yield writer
-            stream.flush()
-            if script and target.script:
-                for key, offset in writer.offsets.items():
-                    script.write(to_bytes(f"{key} {target.archive}:{offset}\n"))
-                script.flush()
-                # An old scp must not outlive the archive that its offsets belong to.
-                if (
-                    file_behind(target.script)
-                    and os.path.isfile(target.script)
-                    and not target.script.startswith("/dev/")
-                ):
-                    os.unlink(os.path.realpath(target.script))
+        stream = stack.enter_context(open_output(target.archive))
+        writer = ArchiveWriter(stream, target.binary, target.flush)
+        yield writer
+        stream.flush()
+        if script and target.script:
+            script.writelines(to_bytes(f"{key} {target.archive}:{offset}\n") for key, offset in writer.offsets.items())
+            script.flush()
+            if file_behind(target.script):
+                discard_old(target.script)  # it must not outlive the archive that its offsets belong to
 
 
 def open_archive(path: PathLike, binary: bool = True) -> AbstractContextManager[ArchiveWriter]:

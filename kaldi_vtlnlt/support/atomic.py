@@ -18,7 +18,7 @@ SCRATCH = ".scratch"  # inside a staging directory: never published
 KEEP = "keep"  # inside the scratch directory: a re-run can use what is here
 
 
-def _is_special(path: PathLike) -> bool:
+def is_special(path: PathLike) -> bool:
     """A device or a named pipe, which cannot be replaced by renaming."""
     is_descriptor = os.path.abspath(path).startswith(("/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/self/fd/"))
     return is_descriptor or (os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path))
@@ -27,7 +27,7 @@ def _is_special(path: PathLike) -> bool:
 def refuse_overwrite(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None]) -> None:
     sources = [source for source in inputs if source and os.path.exists(source)]
     for output in outputs:
-        if output and os.path.exists(output) and not _is_special(output):
+        if output and os.path.exists(output) and not is_special(output):
             for source in sources:
                 if os.path.samefile(output, source):
                     raise VtlnError(f"{output}: this output is also the input {source}. Choose another output path.")
@@ -45,7 +45,7 @@ def _lock(descriptor: int, output: PathLike) -> None:
 @contextmanager
 def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
     """Write under a hidden name, and rename on success. A re-run reuses the name, so a kill leaves no litter."""
-    if _is_special(path):
+    if is_special(path):
         with open(path, "ab") as stream:
             yield stream
         return
@@ -70,6 +70,12 @@ def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
         raise
     finally:
         partial.unlink(missing_ok=True)
+
+
+def discard_old(path: PathLike) -> None:
+    """Remove the file that `atomic_file` is about to replace."""
+    if not is_special(path):
+        Path(os.path.realpath(path)).unlink(missing_ok=True)
 
 
 def remove(path: Path) -> None:

@@ -11,10 +11,8 @@ import shlex
 import shutil
 import signal
 import sys
-import threading
-import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from itertools import groupby
 from pathlib import Path
 from typing import Any, Protocol
@@ -22,6 +20,7 @@ from typing import Any, Protocol
 from .._version import __version__
 from .atomic import KEEP, SCRATCH, remove
 from .errors import VtlnError, describe_os_error
+from .processes import count_cores, exit_when, fork, keep_freed_memory, single_blas_thread
 from .progress import Progress
 
 Tick = Callable[[], None]
@@ -36,20 +35,6 @@ class Job(Protocol):
     def source_files(self) -> Iterable[str]: ...
 
     def run(self, directory: Path, tick: Tick) -> None: ...
-
-
-def count_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def single_blas_thread() -> AbstractContextManager[Any]:
-    """Our matrices are too small for threads to pay, and one thread keeps sums in one order."""
-    if os.environ.get("OPENBLAS_NUM_THREADS") == "1":
-        return nullcontext()
-    from threadpoolctl import threadpool_limits
-
-    limit: AbstractContextManager[Any] = threadpool_limits(1, user_api="blas")
-    return limit
 
 
 def run_jobs(jobs: Sequence[Job], staging: Path, name: str, cmd: str | None = None) -> list[Path]:
@@ -108,40 +93,21 @@ def _describe_failure(failed: list[int], directories: list[Path], cmd: str | Non
     )
 
 
-def _keep_freed_memory() -> None:
-    """Stop glibc from handing each large temporary back to the kernel, which costs a page fault for every 4 kB.
-
-    Freeing one large block raises its thresholds to that size. The block is never touched, so it is free.
-    """
-    bytes(30 << 20)
-
-
 def _execute(job: Job, directory: Path, tick: Tick) -> bool:
-    _keep_freed_memory()
-    partial = _beside(directory, f"{os.getpid()}.partial")
-    remove(partial)
-    partial.mkdir()
+    keep_freed_memory()
+    unfinished = _beside(directory, f"{os.getpid()}.partial")
+    remove(unfinished)
+    unfinished.mkdir()
     try:
         with single_blas_thread():
-            job.run(partial, tick)
-        partial.rename(directory)
+            job.run(unfinished, tick)
+        unfinished.rename(directory)
         return True
     except (VtlnError, OSError) as error:
-        remove(partial)  # first, to make room for the message on a full disk
+        remove(unfinished)  # first, to make room for the message on a full disk
         message = describe_os_error(error) if isinstance(error, OSError) else str(error)
         _beside(directory, "error").write_text(message, errors="surrogateescape")
         return False
-
-
-def _exit_when(orphaned: Callable[[], bool]) -> None:
-    """A parent that gets SIGKILL cannot stop its workers, so they watch it."""
-
-    def watch() -> None:
-        while not orphaned():
-            time.sleep(0.2)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
 
 
 def _ticker(counts: Any, slot: int, then: Tick = lambda: None) -> Tick:
@@ -164,31 +130,14 @@ def _run_here(pending: dict[int, Job], scratch: Path, name: str) -> None:
         progress.close()
 
 
-def _fork(job: Job, directory: Path, tick: Tick) -> tuple[int, int]:
-    """Start a worker. Returns a descriptor that becomes readable when it ends, and its process id."""
-    parent, (ended, alive) = os.getpid(), os.pipe()
-    if worker := os.fork():
-        os.close(alive)
-        return ended, worker
-    try:
-        signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent reports Ctrl-C, once
-        _exit_when(lambda: os.getppid() != parent)
-        _execute(job, directory, tick)
-    except Exception:
-        sys.excepthook(*sys.exc_info())
-    finally:
-        os._exit(0)  # never return into the parent's code; the job's directory says how it went
-
-
 def _run_in_workers(pending: dict[int, Job], scratch: Path, name: str, progress: Progress) -> None:
-    # Plain forks: multiprocessing would add a tenth to the run time of a small directory.
     counts = memoryview(mmap.mmap(-1, 8 * len(pending))).cast("q")
     waiting, running = list(enumerate(pending.items())), dict[int, int]()
     try:
         while waiting or running:
             while waiting and len(running) < count_cores():
                 slot, (number, job) = waiting.pop(0)
-                running.update([_fork(job, scratch / f"{name}.{number}", _ticker(counts, slot))])
+                running.update([fork(partial(_execute, job, scratch / f"{name}.{number}", _ticker(counts, slot)))])
             for ended in select.select(list(running), [], [], 0.1)[0]:
                 os.waitpid(running.pop(ended), 0)
                 os.close(ended)
@@ -241,7 +190,7 @@ def run_stored_job(directory: Path) -> bool:
         host, parent, job = pickle.load(stream)
     parent_entry = Path(f"/proc/{parent}/cwd")
     if host == os.uname().nodename and parent_entry.exists():
-        _exit_when(lambda: not parent_entry.exists())
+        exit_when(lambda: not parent_entry.exists())
     succeeded = _execute(job, directory, lambda: None)
     if not succeeded:
         print("error:", _beside(directory, "error").read_text(errors="replace"), file=sys.stderr)

@@ -21,7 +21,7 @@ from ..kaldi.warped_data import sign_of_warping
 from ..kaldi.writers import Wspecifier, write_matrices
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import log, require, warn_about
-from ..support.jobs import single_blas_thread
+from ..support.processes import single_blas_thread
 from ..support.textfile import write_lines
 from ..warping.functions import check_warp
 from .feature_writer import merge_features, open_features

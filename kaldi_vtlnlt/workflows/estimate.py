@@ -22,7 +22,7 @@ from ..kaldi.transforms import apply_transform
 from ..kaldi.warped_data import sign_of_warping
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import choose, log, require
-from ..support.jobs import single_blas_thread
+from ..support.processes import single_blas_thread
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 from ..warping.matrices import WarpFamily, as_affine
 from .model_space import ModelSpace, checked_dim

@@ -16,7 +16,7 @@ from ..kaldi.options import read_feature_config
 from ..kaldi.speaker_jobs import run_by_speaker
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import log, require
-from ..support.jobs import single_blas_thread
+from ..support.processes import single_blas_thread
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 from ..warping.matrices import WarpFamily
 from .model_space import checked_dim

@@ -15,7 +15,7 @@ from ..kaldi.datadir import DataDir, Utterance
 from ..kaldi.options import read_feature_config
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import require, warn_about
-from ..support.jobs import single_blas_thread
+from ..support.processes import single_blas_thread
 from ..support.textfile import write_map
 from ..warping.config import FeatureConfig
 from ..warping.functions import MAX_WARP, MIN_WARP

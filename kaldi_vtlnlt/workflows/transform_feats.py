@@ -3,62 +3,110 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
+import tempfile
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..kaldi.streams import file_behind
-from ..kaldi.tables import is_rspecifier, read_object, read_table, read_text_table, table_name
-from ..kaldi.transforms import apply_transform, open_transforms, passed_through
+from ..kaldi.tables import (
+    is_rspecifier,
+    parse_rspecifier,
+    read_entries,
+    read_object,
+    read_table,
+    read_text_table,
+    table_name,
+)
+from ..kaldi.transforms import apply_transform, open_transforms
 from ..kaldi.values import read_matrix
-from ..kaldi.writers import Wspecifier, write_matrices
-from ..support.atomic import PathLike, refuse_overwrite
+from ..kaldi.writers import ArchiveWriter, Wspecifier, open_table
+from ..support.atomic import PathLike, is_special, refuse_overwrite
 from ..support.errors import VtlnError, log, require, warn_about
-from ..support.jobs import single_blas_thread
+from ..support.processes import count_cores, keep_freed_memory, meanwhile, single_blas_thread
+
+_UTTERANCES_WORTH_A_WORKER = 1000
 
 
 def transform_feats(
     transform: PathLike, feats_rspecifier: str, feats_wspecifier: str, *, utt2spk: PathLike | None = None
 ) -> None:
     """Apply one matrix, or a table of them keyed by utterance or (with `utt2spk`) by speaker."""
-    source, outputs = os.fspath(transform), Wspecifier.parse(feats_wspecifier).files
-    refuse_overwrite(outputs, [file_behind(table_name(name)) for name in (source, utt2spk) if name])
-    speakers = read_text_table(utt2spk) if utt2spk else None
+    source, target = os.fspath(transform), Wspecifier.parse(feats_wspecifier)
+    kind, features = parse_rspecifier(feats_rspecifier)
+    refuse_overwrite(target.files, [file_behind(table_name(name)) for name in (source, utt2spk, features) if name])
     with ExitStack() as stack:
         stack.enter_context(single_blas_thread())
-        if is_rspecifier(source):
-            table = stack.enter_context(open_transforms([source], outputs))
-
-            def find(key: str) -> np.ndarray:
-                if speakers is not None and key not in speakers:
-                    raise VtlnError(f"{utt2spk} has no speaker for it.")
-                return table[speakers[key] if speakers else key]
+        keep_freed_memory()
+        transformer = _Transformer(feats_rspecifier, _lookup(source, utt2spk, target, stack))
+        writer = stack.enter_context(open_table(target))
+        if kind == "scp":
+            _transform_script(transformer, features, writer, target)
         else:
-            matrix = read_object(source, read_matrix).astype(np.float32)
-
-            def find(key: str) -> np.ndarray:
-                return matrix
-
-        count = write_matrices(feats_wspecifier, _transformed(feats_rspecifier, find, outputs))
-    log.info("Transformed %d utterances.", count)
+            transformer.write(read_table(feats_rspecifier, read_matrix), writer)
+        require(writer.offsets, f"{feats_rspecifier}: there are no utterances.")
+    warn_about(transformer.empty, "utterances are empty, and stay so")
+    warn_about(transformer.wider, "utterances have more columns than the transform; those pass through as pitch")
+    log.info("Transformed %d utterances.", len(writer.offsets))
 
 
-def _transformed(
-    rspecifier: str, find: Callable[[str], np.ndarray], outputs: list[str | None]
-) -> Iterator[tuple[str, np.ndarray]]:
-    empty, with_pitch, key = [], [], None
-    for key, features in read_table(rspecifier, read_matrix, outputs):
-        try:
-            transform = find(key)
+def _lookup(source: str, utt2spk: PathLike | None, target: Wspecifier, stack: ExitStack) -> Callable[[str], np.ndarray]:
+    if not is_rspecifier(source):
+        matrix = read_object(source, read_matrix).astype(np.float32)
+        return lambda key: matrix
+    speakers = read_text_table(utt2spk) if utt2spk else None
+    table = stack.enter_context(open_transforms([source], target.files))
+
+    def find(key: str) -> np.ndarray:
+        if speakers is not None and key not in speakers:
+            raise VtlnError(f"{utt2spk} has no speaker for it.")
+        return table[speakers[key] if speakers else key]
+
+    return find
+
+
+@dataclass
+class _Transformer:
+    name: str
+    find: Callable[[str], np.ndarray]
+    empty: list[str] = field(default_factory=list)
+    wider: list[str] = field(default_factory=list)
+
+    def write(self, utterances: Iterable[tuple[str, np.ndarray]], writer: ArchiveWriter) -> None:
+        for key, features in utterances:
+            try:
+                transform = self.find(key)
+                writer.write(key, apply_transform(transform, features))
+            except VtlnError as error:
+                raise VtlnError(f"{self.name}: utterance {key}: {error}") from error
             if not len(features):
-                empty.append(key)
-            elif passed_through(transform, features.shape[1]):
-                with_pitch.append(key)
-            result = apply_transform(transform, features)
-        except VtlnError as error:
-            raise VtlnError(f"{rspecifier}: utterance {key}: {error}") from error
-        yield key, result
-    require(key, f"{rspecifier}: there are no utterances.")
-    warn_about(empty, "utterances are empty, and stay so")
-    warn_about(with_pitch, "utterances have more columns than the transform; those pass through, as pitch should")
+                self.empty.append(key)
+            elif features.shape[1] > transform.shape[1]:
+                self.wider.append(key)
+
+
+def _transform_script(transformer: _Transformer, script: str, writer: ArchiveWriter, target: Wspecifier) -> None:
+    """From a long scp to a file, a worker does the second half, into a nameless file beside the output."""
+    entries = list(read_text_table(script).items())
+
+    def write(part: slice, into: ArchiveWriter) -> None:
+        transformer.write(read_entries(entries[part], read_matrix, script, target.files), into)
+
+    is_file = file_behind(target.archive) and not is_special(target.archive)
+    if len(entries) < _UTTERANCES_WORTH_A_WORKER or count_cores() < 2 or not is_file:
+        return write(slice(None), writer)
+    with tempfile.TemporaryFile(buffering=1 << 18, dir=os.path.dirname(os.path.realpath(target.archive))) as spare:
+
+        def second_half() -> tuple[dict[str, int], list[str], list[str]]:
+            write(slice(len(entries) // 2, None), other := ArchiveWriter(spare, target.binary))
+            spare.flush()
+            return other.offsets, transformer.empty, transformer.wider
+
+        with meanwhile(second_half) as result:
+            write(slice(len(entries) // 2), writer)
+            offsets, empty, wider = result()
+        writer.append(spare, offsets)
+    transformer.empty += empty
+    transformer.wider += wider
