@@ -56,6 +56,7 @@ def speak(text: str, voice: Voice, rate: int) -> np.ndarray:
     # Playing the result faster shortens the vocal tract, so it is spoken that much slower.
     for parameter, value in ((_RATE, round(voice.words_per_minute * voice.warp)), (_PITCH, voice.pitch), (_RANGE, 60)):
         library.calls.espeak_SetParameter(parameter, value, 0)
+    library.calls.espeak_ng_SetRandSeed(ctypes.c_long(1))  # by default it is the time
     library.pieces.clear()
     library.calls.espeak_Synth(encoded, ctypes.c_size_t(len(encoded) + 1), 0, 1, 0, 0, None, None)
     samples = np.frombuffer(b"".join(library.pieces), np.int16).astype(np.float32)

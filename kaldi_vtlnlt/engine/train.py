@@ -37,6 +37,7 @@ from .aligner import Aligner, TranscriptGraph
 from .system import System
 
 _BATCH = 32  # utterances
+_PERTURBATION = 0.014  # deviations; independent steps of this size part two copies as far as Kaldi's +-0.01
 
 
 def _realigns(iteration: int) -> bool:
@@ -141,10 +142,17 @@ def _update(
         if accumulator.occupancy.sum() > 0:
             khg.mle_diag_gmm_update(options, accumulator, flags, gmms.get_pdf(pdf))
     occupancies = np.add.reduceat(totals["moments"][:, -1], model.gmms.starts[:-1])
-    gmms.split_by_count(occupancies, gaussians, 0.01, power, 20)
-    return AcousticModel(
-        wheels.from_wheel_transitions(transitions, model.transitions.topology), wheels.from_wheel_gmms(gmms)
-    )
+    gmms.split_by_count(occupancies, gaussians, 0, power, 20)
+    updated = wheels.from_wheel_transitions(transitions, model.transitions.topology)
+    return AcousticModel(updated, _separate_copies(wheels.from_wheel_gmms(gmms)))
+
+
+def _separate_copies(gmms: Gmms) -> Gmms:
+    """The perturbation that follows a split. The wheel's own cannot be seeded, and training must be repeatable."""
+    rows = np.column_stack([gmms.pdf_of_gaussian, gmms.means])
+    _, original, copies = np.unique(rows, axis=0, return_inverse=True, return_counts=True)
+    steps = np.random.default_rng(len(rows)).normal(size=gmms.means.shape) / np.sqrt(gmms.precisions)
+    return replace(gmms, means=gmms.means + _PERTURBATION * steps * (copies[original.ravel()] > 1)[:, None])
 
 
 def train_mono(

@@ -44,14 +44,12 @@ def _markdown(header: list[str], rows: Iterable[list[str]]) -> str:
 
 
 def _task_table(cells: list[Cell], baseline: Score, published: list[list[str]]) -> str:
-    amounts = dict.fromkeys(
-        cell.amount for cell in sorted(cells, key=lambda cell: cell.seconds) if cell.system != BASELINE
-    )
+    amounts = dict.fromkeys(cell.amount for cell in sorted(cells, key=lambda cell: cell.seconds) if cell.amount != "0")
     texts: dict[str, dict[str, str]] = {}
     for cell in cells:
         low, high = cell.score.interval()
         mark = "*" * (cell.score.p_value(baseline) < _SIGNIFICANT)
-        for amount in amounts or ["0"] if cell.system == BASELINE else [cell.amount]:
+        for amount in amounts or ["0"] if cell.amount == "0" else [cell.amount]:
             texts.setdefault(cell.system, {})[amount] = f"{cell.score.wer:.1f} ({low:.1f}-{high:.1f}){mark}"
     for system, amount, wer in published:
         texts.setdefault(f"paper: {system}", {})[amount] = wer
