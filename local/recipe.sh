@@ -12,7 +12,7 @@ enter_work_dir() {
   export engine nj cmd
   choose_rows
 
-  work_dir=${work_dir:-$recipe_dir/work/$engine}
+  work_dir=${work_dir:-$recipe_dir/runs/$engine}
   settings="engine $engine; $2"
   if [ -e "$work_dir/settings" ]; then
     [ "$(cat "$work_dir/settings")" = "$settings" ] ||

@@ -6,7 +6,7 @@ stage=          # do it again from this stage; by default, go on where the last 
 stop_stage=7
 nj=2
 engine=         # kaldi if KALDI_ROOT names a built Kaldi, else embedded
-work_dir=       # by default work/<engine> beside this script
+work_dir=       # by default runs/<engine> beside this script
 rows="default"  # rows of the table, or groups of them: see docs/recipes.md
 amounts="1 5 11 all"  # words of adaptation speech
 
