@@ -37,6 +37,8 @@ def file_behind(name: str) -> str | None:
 
 def check_entry_allowed(entry: str) -> None:
     """To be called on each entry of an scp file before it is opened."""
+    if entry == "-":
+        raise VtlnError("an entry cannot be standard input: the program would wait for it.")
     if is_input_pipe(entry) and os.environ.get(ALLOW_COMMANDS, "true").lower() not in ("true", "t", "1"):
         raise VtlnError(f"the entry '{entry}' is a command, and --allow-commands=false forbids those.")
 

@@ -132,6 +132,7 @@ def test_bad_archives_name_file_key_and_cause(tmp_path, content, message):
         ("good.ark:2[3:11]", "lies outside the 8 x 3 matrix"),
         ("good.ark:2[3-5]", "not a range"),
         ("good.ark:9999", "truncated"),
+        ("-", "cannot be standard input"),
         ("tail -c +3 good.ark; exit 3 |", "failed with status 3"),
     ],
 )
