@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from pathlib import Path
 
-from kaldi_vtlnlt.kaldi.data_writer import write_speakers
-from kaldi_vtlnlt.kaldi.expdir import alignment_files, copy_system
-from kaldi_vtlnlt.kaldi.tables import read_table
-from kaldi_vtlnlt.kaldi.values import read_integers
-from kaldi_vtlnlt.kaldi.writers import open_archive
+from kaldi_vtlnlt.kaldi.data.writing import write_speakers
+from kaldi_vtlnlt.kaldi.models.expdir import alignment_files, copy_system
+from kaldi_vtlnlt.kaldi.tables.reading import read_table
+from kaldi_vtlnlt.kaldi.tables.values import read_integers
+from kaldi_vtlnlt.kaldi.tables.writing import open_archive
 from kaldi_vtlnlt.support.textfile import read_map, write_lines, write_map
 
 SOURCE = Path("data/children")

@@ -26,12 +26,12 @@ if TYPE_CHECKING:
     from .evaluation.scoring import score as score
     from .evaluation.table import make_table as make_table
     from .frontends import extract_features as extract_features
-    from .kaldi.model import read_model as read_model
-    from .kaldi.options import read_fbank_config as read_fbank_config
-    from .kaldi.options import read_mfcc_config as read_mfcc_config
-    from .kaldi.tables import read_matrices as read_matrices
-    from .kaldi.transforms import apply_transform as apply_transform
-    from .kaldi.writers import write_matrices as write_matrices
+    from .kaldi.models.model import read_model as read_model
+    from .kaldi.tables.options import read_fbank_config as read_fbank_config
+    from .kaldi.tables.options import read_mfcc_config as read_mfcc_config
+    from .kaldi.tables.reading import read_matrices as read_matrices
+    from .kaldi.tables.transforms import apply_transform as apply_transform
+    from .kaldi.tables.writing import write_matrices as write_matrices
     from .support.errors import VtlnError as VtlnError
     from .warping.config import FbankConfig as FbankConfig
     from .warping.config import MfccConfig as MfccConfig
@@ -71,12 +71,12 @@ _HOMES = {
     "score": "evaluation.scoring",
     "make_table": "evaluation.table",
     "extract_features": "frontends",
-    "read_model": "kaldi.model",
-    "read_fbank_config": "kaldi.options",
-    "read_mfcc_config": "kaldi.options",
-    "read_matrices": "kaldi.tables",
-    "apply_transform": "kaldi.transforms",
-    "write_matrices": "kaldi.writers",
+    "read_model": "kaldi.models.model",
+    "read_fbank_config": "kaldi.tables.options",
+    "read_mfcc_config": "kaldi.tables.options",
+    "read_matrices": "kaldi.tables.reading",
+    "apply_transform": "kaldi.tables.transforms",
+    "write_matrices": "kaldi.tables.writing",
     "VtlnError": "support.errors",
     "FbankConfig": "warping.config",
     "MfccConfig": "warping.config",

@@ -87,7 +87,7 @@ def synthetic(tmp_path_factory):
 @pytest.fixture
 def voices(synthetic, monkeypatch):
     """Works in that corpus, and gives the children's true warps."""
-    from kaldi_vtlnlt.kaldi.tables import read_numbers
+    from kaldi_vtlnlt.kaldi.tables.reading import read_numbers
 
     monkeypatch.chdir(synthetic)
     return read_numbers("corpus/test/spk2true_warp")

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
-from ..kaldi.options import parse_bool, parse_value, read_option_lines
-from ..kaldi.streams import ALLOW_COMMANDS
+from ..kaldi.tables.options import parse_bool, parse_value, read_option_lines
+from ..kaldi.tables.streams import ALLOW_COMMANDS
 from ..support.errors import VtlnError, log, require
 
 _TYPES = {"bool": bool, "int": int, "float": float}

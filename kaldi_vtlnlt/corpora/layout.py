@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kaldi.audio import decode_audio, encode_wav
-from ..kaldi.data_writer import write_speakers
+from ..kaldi.data.audio import decode_audio, encode_wav
+from ..kaldi.data.writing import write_speakers
 from ..support.atomic import PathLike, atomic_file, staged_directory
 from ..support.errors import VtlnError, require
 from ..support.textfile import c_sorted, read_bytes, write_lines, write_map

@@ -7,10 +7,10 @@ import zlib
 
 import numpy as np
 
-from ..kaldi.audio import AudioReader, encode_wav
-from ..kaldi.data_writer import copy_tables, staged_data_dir
-from ..kaldi.datadir import DataDir
-from ..kaldi.options import read_feature_config
+from ..kaldi.data.audio import AudioReader, encode_wav
+from ..kaldi.data.datadir import DataDir
+from ..kaldi.data.writing import copy_tables, staged_data_dir
+from ..kaldi.tables.options import read_feature_config
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.textfile import to_bytes, write_map
 

@@ -9,14 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from ..kaldi.data_writer import copy_tables, staged_data_dir
-from ..kaldi.datadir import DataDir
-from ..kaldi.expdir import alignment_files, model_path, read_integer_rows, silence_phones
-from ..kaldi.model import read_model
-from ..kaldi.options import read_feature_config
-from ..kaldi.tables import read_table, split_range
-from ..kaldi.transcripts import read_transcripts
-from ..kaldi.values import read_integers
+from ..kaldi.data.datadir import DataDir
+from ..kaldi.data.transcripts import read_transcripts
+from ..kaldi.data.writing import copy_tables, staged_data_dir
+from ..kaldi.models.expdir import alignment_files, model_path, read_integer_rows, silence_phones
+from ..kaldi.models.model import read_model
+from ..kaldi.tables.options import read_feature_config
+from ..kaldi.tables.reading import read_table, split_range
+from ..kaldi.tables.values import read_integers
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import require, some, warn_about
 from ..support.textfile import fields, read_map, write_lines, write_map

@@ -6,11 +6,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..kaldi.datadir import DataDir, Speaker
-from ..kaldi.expdir import check_same_phones, copy_system
-from ..kaldi.speaker_jobs import concatenate, gather_lines, run_by_speaker
-from ..kaldi.transcripts import with_transcripts
-from ..kaldi.writers import open_archive
+from ..kaldi.data.datadir import DataDir, Speaker
+from ..kaldi.data.speaker_jobs import concatenate, gather_lines, run_by_speaker
+from ..kaldi.data.transcripts import with_transcripts
+from ..kaldi.models.expdir import check_same_phones, copy_system
+from ..kaldi.tables.writing import open_archive
 from ..support.atomic import PathLike, refuse_overwrite, staged_directory
 from ..support.errors import require, warn_about
 from ..support.textfile import write_lines

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..estimation.likelihood import Scorer
-from ..kaldi.expdir import read_integer_rows
-from ..kaldi.model import AcousticModel
+from ..kaldi.models.expdir import read_integer_rows
+from ..kaldi.models.model import AcousticModel
 from ..support.atomic import PathLike
 from .graph import SELF_LOOP_SCALE
 from .viterbi import BestPath, best_path

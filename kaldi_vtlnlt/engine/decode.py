@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..estimation.likelihood import Scorer
-from ..kaldi.datadir import DataDir, Speaker
-from ..kaldi.expdir import copy_system, read_symbols
-from ..kaldi.model import read_model
-from ..kaldi.speaker_jobs import concatenate, gather_lines, run_by_speaker
-from ..kaldi.writers import open_archive
+from ..kaldi.data.datadir import DataDir, Speaker
+from ..kaldi.data.speaker_jobs import concatenate, gather_lines, run_by_speaker
+from ..kaldi.models.expdir import copy_system, read_symbols
+from ..kaldi.models.model import read_model
+from ..kaldi.tables.writing import open_archive
 from ..support.atomic import PathLike, refuse_overwrite, staged_directory
 from ..support.errors import VtlnError, require, warn_about
 from ..support.textfile import read_map, write_lines

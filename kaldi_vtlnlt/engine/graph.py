@@ -7,9 +7,9 @@ import shutil
 from collections import Counter
 from pathlib import Path
 
-from ..kaldi.expdir import check_same_phones, read_integer_rows, read_symbols
-from ..kaldi.model import read_model
-from ..kaldi.transcripts import read_transcripts
+from ..kaldi.data.transcripts import read_transcripts
+from ..kaldi.models.expdir import check_same_phones, read_integer_rows, read_symbols
+from ..kaldi.models.model import read_model
 from ..support.atomic import PathLike, refuse_overwrite, staged_directory
 from ..support.errors import choose, require
 from .wheels import build_fst, fst, khg, read_fst, read_tree, to_wheel_transitions, write_fst

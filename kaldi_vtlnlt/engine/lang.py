@@ -7,7 +7,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from ..kaldi.transitions import HmmState, Topology
+from ..kaldi.models.transitions import HmmState, Topology
 from ..support.atomic import PathLike, refuse_overwrite, staged_directory
 from ..support.errors import require
 from ..support.textfile import c_sorted, fields, read_lines, write_lines, write_text

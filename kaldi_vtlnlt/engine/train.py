@@ -18,16 +18,16 @@ from typing import Any
 import numpy as np
 
 from ..estimation.likelihood import Frames, Scorer
-from ..kaldi.datadir import DataDir, FeatureReader, Speaker
-from ..kaldi.expdir import read_integer_rows
-from ..kaldi.model import AcousticModel, Gmms, write_model
-from ..kaldi.pipeline import Pipeline
-from ..kaldi.speaker_jobs import SpeakerJob, concatenate, gather_lines, split_speakers
-from ..kaldi.tables import read_object, read_table
-from ..kaldi.transcripts import with_transcripts
-from ..kaldi.transitions import read_topology
-from ..kaldi.values import read_integers
-from ..kaldi.writers import open_archive
+from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker
+from ..kaldi.data.speaker_jobs import SpeakerJob, concatenate, gather_lines, split_speakers
+from ..kaldi.data.transcripts import with_transcripts
+from ..kaldi.models.expdir import read_integer_rows
+from ..kaldi.models.model import AcousticModel, Gmms, write_model
+from ..kaldi.models.pipeline import Pipeline
+from ..kaldi.models.transitions import read_topology
+from ..kaldi.tables.reading import read_object, read_table
+from ..kaldi.tables.values import read_integers
+from ..kaldi.tables.writing import open_archive
 from ..support.atomic import PathLike, refuse_overwrite, staged_directory
 from ..support.errors import log, require, warn_about
 from ..support.jobs import run_jobs

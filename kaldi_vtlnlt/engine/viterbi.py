@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kaldi.transitions import Transitions
+from ..kaldi.models.transitions import Transitions
 from ..support.errors import import_extra
 from .wheels import fst
 

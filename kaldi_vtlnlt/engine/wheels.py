@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ..kaldi.fst import as_vector_fst
-from ..kaldi.model import Gmms
-from ..kaldi.reader import FormatError
-from ..kaldi.transitions import Topology, Transitions
+from ..kaldi.models.fst import as_vector_fst
+from ..kaldi.models.model import Gmms
+from ..kaldi.models.transitions import Topology, Transitions
+from ..kaldi.tables.reader import FormatError
 from ..support.atomic import PathLike
 from ..support.errors import VtlnError, import_extra, require
 from ..support.textfile import read_bytes

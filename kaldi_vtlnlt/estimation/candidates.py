@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..kaldi.pipeline import Pipeline
+from ..kaldi.models.pipeline import Pipeline
 from ..warping.filterbank import interpolation_matrix
 from ..warping.matrices import as_square, repeat_blocks, with_deltas
 from .statistics import block_rows

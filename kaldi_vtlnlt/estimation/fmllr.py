@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..kaldi.model import Gmms
+from ..kaldi.models.model import Gmms
 from ..warping.matrices import as_affine, with_deltas
 from .statistics import Statistics
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..kaldi.model import Gmms
+from ..kaldi.models.model import Gmms
 
 _RIDGE = 1e-6  # keeps directions that the data says nothing about at the identity
 

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..kaldi.model import Gmms
+from ..kaldi.models.model import Gmms
 from ..warping.matrices import as_square
 from .candidates import Candidates
 from .fmllr import full_transform, model_moments, model_statistics, tied_transform

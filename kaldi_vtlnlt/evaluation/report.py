@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kaldi.datadir import DataDir
-from ..kaldi.reader import Reader
-from ..kaldi.tables import read_matrices, read_numbers, read_table
+from ..kaldi.data.datadir import DataDir
+from ..kaldi.tables.reader import Reader
+from ..kaldi.tables.reading import read_matrices, read_numbers, read_table
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import log, require, some
 from ..support.textfile import fields, parse_number, read_bytes, read_map, to_bytes, to_text, write_text

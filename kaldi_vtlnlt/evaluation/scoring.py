@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kaldi.datadir import read_utt2spk
+from ..kaldi.data.datadir import read_utt2spk
 from ..support.atomic import PathLike
 from ..support.errors import import_extra, require, some
 from ..support.textfile import c_sorted, fields, read_map

@@ -1,1 +1,1 @@
-"""Kaldi's files: tables, models, data and experiment directories, and the feature pipeline."""
+"""Kaldi's files, in three rooms: `tables`, then `models`, then `data`. Each imports only from those before it."""

@@ -8,7 +8,7 @@ from typing import Any
 from lhotse import Recording, RecordingSet, SupervisionSegment, SupervisionSet
 
 from ..corpora import demo, speechocean762, tidigits
-from ..kaldi.datadir import DataDir
+from ..kaldi.data.datadir import DataDir
 from ..support.atomic import PathLike
 
 # As Lhotse's own recipes return them: {"train": {"recordings": ..., "supervisions": ...}, "test": ...}

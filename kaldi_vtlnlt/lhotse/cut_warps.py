@@ -16,7 +16,7 @@ from lhotse import CutSet
 from lhotse.utils import fastcopy, supervision_to_frames
 
 from ..estimation import fast
-from ..kaldi.transforms import apply_transform
+from ..kaldi.tables.transforms import apply_transform
 from ..support.atomic import PathLike
 from ..support.errors import require, warn_about
 from ..support.textfile import fields, write_map

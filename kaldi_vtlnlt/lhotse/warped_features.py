@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from lhotse.dataset import PrecomputedFeatures
 
-from ..kaldi.transforms import apply_transform
+from ..kaldi.tables.transforms import apply_transform
 from ..support.errors import VtlnError, require
 from .cut_warps import FIELD
 from .feature_config import check_width, family_of

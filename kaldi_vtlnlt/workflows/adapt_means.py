@@ -12,11 +12,11 @@ import numpy as np
 from ..estimation.likelihood import Scorer
 from ..estimation.means import best_per_class, gaussian_scores, mllr_transform, transform_means
 from ..estimation.search import MAX_PASSES
-from ..kaldi.datadir import DataDir, Speaker
-from ..kaldi.expdir import read_symbols
-from ..kaldi.model import AcousticModel, write_model
-from ..kaldi.options import read_feature_config
-from ..kaldi.speaker_jobs import gather_lines, run_by_speaker
+from ..kaldi.data.datadir import DataDir, Speaker
+from ..kaldi.data.speaker_jobs import gather_lines, run_by_speaker
+from ..kaldi.models.expdir import read_symbols
+from ..kaldi.models.model import AcousticModel, write_model
+from ..kaldi.tables.options import read_feature_config
 from ..support.atomic import PathLike, refuse_overwrite, staged_directory
 from ..support.errors import choose, log, require, some, warn_about
 from ..support.textfile import fields, read_lines, write_lines, write_map

@@ -6,11 +6,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..kaldi.data_writer import staged_data_dir
-from ..kaldi.datadir import DataDir, FeatureReader, Speaker, archives_of
-from ..kaldi.speaker_jobs import run_by_speaker
-from ..kaldi.transforms import apply_transform, open_transforms
-from ..kaldi.warped_data import sign_of_warping
+from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, archives_of
+from ..kaldi.data.speaker_jobs import run_by_speaker
+from ..kaldi.data.warped import sign_of_warping
+from ..kaldi.data.writing import staged_data_dir
+from ..kaldi.tables.transforms import apply_transform, open_transforms
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import require, some
 from .feature_writer import merge_features, open_features

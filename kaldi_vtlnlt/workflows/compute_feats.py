@@ -10,15 +10,15 @@ import numpy as np
 
 from ..frontends.base import Analysis
 from ..frontends.ife import analysis_of_fbank
-from ..kaldi.data_writer import staged_data_dir
-from ..kaldi.datadir import Speaker, archives_of, read_audio_utterances
-from ..kaldi.options import read_feature_config
-from ..kaldi.speaker_jobs import run_by_speaker
-from ..kaldi.streams import file_behind
-from ..kaldi.tables import entry_file, is_rspecifier, parse_rspecifier, read_table, read_text_table, table_name
-from ..kaldi.values import read_matrix
-from ..kaldi.warped_data import sign_of_warping
-from ..kaldi.writers import Wspecifier, write_matrices
+from ..kaldi.data.datadir import Speaker, archives_of, read_audio_utterances
+from ..kaldi.data.speaker_jobs import run_by_speaker
+from ..kaldi.data.warped import sign_of_warping
+from ..kaldi.data.writing import staged_data_dir
+from ..kaldi.tables.options import read_feature_config
+from ..kaldi.tables.reading import entry_file, is_rspecifier, parse_rspecifier, read_table, read_text_table, table_name
+from ..kaldi.tables.streams import file_behind
+from ..kaldi.tables.values import read_matrix
+from ..kaldi.tables.writing import Wspecifier, write_matrices
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import log, require, warn_about
 from ..support.processes import single_blas_thread

@@ -13,13 +13,13 @@ import numpy as np
 
 from ..estimation.candidates import Candidates
 from ..estimation.search import Estimate, SearchOptions, no_estimate, search_warp
-from ..kaldi.datadir import DataDir, Speaker
-from ..kaldi.lvtln import read_lvtln
-from ..kaldi.options import read_feature_config
-from ..kaldi.speaker_jobs import run_by_speaker
-from ..kaldi.transcripts import with_transcripts
-from ..kaldi.transforms import apply_transform
-from ..kaldi.warped_data import sign_of_warping
+from ..kaldi.data.datadir import DataDir, Speaker
+from ..kaldi.data.speaker_jobs import run_by_speaker
+from ..kaldi.data.transcripts import with_transcripts
+from ..kaldi.data.warped import sign_of_warping
+from ..kaldi.models.lvtln import read_lvtln
+from ..kaldi.tables.options import read_feature_config
+from ..kaldi.tables.transforms import apply_transform
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import choose, log, require
 from ..support.processes import single_blas_thread

@@ -10,10 +10,10 @@ import numpy as np
 
 from ..estimation import fast
 from ..frontends.base import Analysis
-from ..kaldi.datadir import DataDir, Speaker, Utterance
-from ..kaldi.model import Gmms, read_gmm, write_gmm
-from ..kaldi.options import read_feature_config
-from ..kaldi.speaker_jobs import run_by_speaker
+from ..kaldi.data.datadir import DataDir, Speaker, Utterance
+from ..kaldi.data.speaker_jobs import run_by_speaker
+from ..kaldi.models.model import Gmms, read_gmm, write_gmm
+from ..kaldi.tables.options import read_feature_config
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import log, require
 from ..support.processes import single_blas_thread

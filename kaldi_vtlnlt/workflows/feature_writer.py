@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..kaldi.data_writer import copy_tables
-from ..kaldi.datadir import DataDir, Speaker
-from ..kaldi.pipeline import cmvn_stats
-from ..kaldi.speaker_jobs import concatenate, gather_lines
-from ..kaldi.warped_data import MARKER, VERSION
-from ..kaldi.writers import ArchiveWriter, open_archive
+from ..kaldi.data.datadir import DataDir, Speaker
+from ..kaldi.data.speaker_jobs import concatenate, gather_lines
+from ..kaldi.data.warped import MARKER, VERSION
+from ..kaldi.data.writing import copy_tables
+from ..kaldi.models.pipeline import cmvn_stats
+from ..kaldi.tables.writing import ArchiveWriter, open_archive
 from ..support.atomic import PathLike
 from ..support.errors import log, require, warn_about
 from ..support.textfile import read_map, write_lines, write_map, write_record

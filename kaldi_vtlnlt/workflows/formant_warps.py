@@ -10,9 +10,9 @@ import numpy as np
 from ..estimation.formants import prediction_order, third_formants
 from ..frontends.mvdr import autocorrelation_matrix, levinson
 from ..frontends.spectrum import analyse_frames, cut_frames
-from ..kaldi.audio import AudioReader
-from ..kaldi.datadir import DataDir, Utterance
-from ..kaldi.options import read_feature_config
+from ..kaldi.data.audio import AudioReader
+from ..kaldi.data.datadir import DataDir, Utterance
+from ..kaldi.tables.options import read_feature_config
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import require, warn_about
 from ..support.processes import single_blas_thread

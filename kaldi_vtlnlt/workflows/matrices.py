@@ -7,12 +7,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..kaldi.lvtln import write_lvtln
-from ..kaldi.options import read_feature_config
-from ..kaldi.streams import file_behind
-from ..kaldi.tables import read_numbers, table_name
-from ..kaldi.values import encode_array
-from ..kaldi.writers import Wspecifier, write_matrices, write_object
+from ..kaldi.models.lvtln import write_lvtln
+from ..kaldi.tables.options import read_feature_config
+from ..kaldi.tables.reading import read_numbers, table_name
+from ..kaldi.tables.streams import file_behind
+from ..kaldi.tables.values import encode_array
+from ..kaldi.tables.writing import Wspecifier, write_matrices, write_object
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import choose, log, require
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, check_warp, make_warp, warp_grid

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..kaldi.datadir import Utterance
-from ..kaldi.model import AcousticModel
+from ..kaldi.data.datadir import Utterance
+from ..kaldi.models.model import AcousticModel
 from ..support.errors import log
 
 if TYPE_CHECKING:

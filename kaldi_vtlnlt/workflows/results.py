@@ -12,8 +12,8 @@ import numpy as np
 
 from ..estimation.posterior import interval
 from ..estimation.search import Estimate
-from ..kaldi.speaker_jobs import concatenate, gather_lines
-from ..kaldi.writers import ArchiveWriter, open_archive
+from ..kaldi.data.speaker_jobs import concatenate, gather_lines
+from ..kaldi.tables.writing import ArchiveWriter, open_archive
 from ..support.atomic import PathLike, staged_directory
 from ..support.errors import VtlnError, log, require, warn_about
 from ..support.textfile import read_record, write_lines, write_map, write_record

@@ -10,11 +10,11 @@ import numpy as np
 
 from ..estimation.likelihood import Alignment
 from ..frontends.base import Analysis
-from ..kaldi.datadir import Speaker, Utterance
-from ..kaldi.options import read_feature_config
-from ..kaldi.pipeline import cmvn_stats
-from ..kaldi.speaker_jobs import run_by_speaker
-from ..kaldi.transcripts import with_transcripts
+from ..kaldi.data.datadir import Speaker, Utterance
+from ..kaldi.data.speaker_jobs import run_by_speaker
+from ..kaldi.data.transcripts import with_transcripts
+from ..kaldi.models.pipeline import cmvn_stats
+from ..kaldi.tables.options import read_feature_config
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import require, some
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid

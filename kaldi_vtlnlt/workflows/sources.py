@@ -13,10 +13,10 @@ import numpy as np
 from ..frontends import make_frontend
 from ..frontends.base import Analysis, Frontend
 from ..frontends.ife import analysis_of_fbank
-from ..kaldi.audio import AudioReader
-from ..kaldi.datadir import DataDir, FeatureReader, Utterance
-from ..kaldi.options import read_fbank_config
-from ..kaldi.transforms import apply_transform
+from ..kaldi.data.audio import AudioReader
+from ..kaldi.data.datadir import DataDir, FeatureReader, Utterance
+from ..kaldi.tables.options import read_fbank_config
+from ..kaldi.tables.transforms import apply_transform
 from ..support.atomic import PathLike
 from ..support.errors import require
 from ..support.textfile import to_bytes

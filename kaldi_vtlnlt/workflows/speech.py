@@ -12,11 +12,11 @@ import numpy as np
 
 from ..estimation.likelihood import Alignment, Frames, Scorer
 from ..estimation.retiming import retime
-from ..kaldi.datadir import DataDir, FeatureReader, Speaker, Utterance
-from ..kaldi.expdir import read_system
-from ..kaldi.model import AcousticModel
-from ..kaldi.pipeline import Pipeline
-from ..kaldi.transforms import apply_transform
+from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance
+from ..kaldi.models.expdir import read_system
+from ..kaldi.models.model import AcousticModel
+from ..kaldi.models.pipeline import Pipeline
+from ..kaldi.tables.transforms import apply_transform
 from ..support.atomic import PathLike
 from ..support.errors import require
 from .supervision import Alignments, Labels, SpeechBudget, attach_alignments

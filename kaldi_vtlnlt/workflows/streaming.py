@@ -14,8 +14,8 @@ from ..estimation.posterior import interval, mean_warp
 from ..estimation.refine import Refiner
 from ..estimation.search import exact_scores
 from ..estimation.statistics import Statistics, accumulate
-from ..kaldi.model import AcousticModel
-from ..kaldi.pipeline import Pipeline
+from ..kaldi.models.model import AcousticModel
+from ..kaldi.models.pipeline import Pipeline
 from ..support.atomic import PathLike, atomic_file
 from ..support.errors import VtlnError, choose, require
 from ..warping.config import FeatureConfig

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kaldi.datadir import DataDir, Utterance
-from ..kaldi.expdir import alignment_files, check_same_phones, silence_phones
-from ..kaldi.tables import read_table
-from ..kaldi.transitions import Transitions
-from ..kaldi.values import POSTERIOR, read_integers, read_posteriors
+from ..kaldi.data.datadir import DataDir, Utterance
+from ..kaldi.models.expdir import alignment_files, check_same_phones, silence_phones
+from ..kaldi.models.transitions import Transitions
+from ..kaldi.tables.reading import read_table
+from ..kaldi.tables.values import POSTERIOR, read_integers, read_posteriors
 from ..support.atomic import SCRATCH, PathLike
 from ..support.errors import VtlnError, log, require, warn_about
 from ..support.spool import Slot, fetch_from, park

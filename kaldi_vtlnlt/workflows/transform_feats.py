@@ -10,8 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..kaldi.streams import file_behind
-from ..kaldi.tables import (
+from ..kaldi.tables.reading import (
     is_rspecifier,
     parse_rspecifier,
     read_entries,
@@ -20,9 +19,10 @@ from ..kaldi.tables import (
     read_text_table,
     table_name,
 )
-from ..kaldi.transforms import apply_transform, open_transforms
-from ..kaldi.values import read_matrix
-from ..kaldi.writers import ArchiveWriter, Wspecifier, open_table
+from ..kaldi.tables.streams import file_behind
+from ..kaldi.tables.transforms import apply_transform, open_transforms
+from ..kaldi.tables.values import read_matrix
+from ..kaldi.tables.writing import ArchiveWriter, Wspecifier, open_table
 from ..support.atomic import PathLike, is_special, refuse_overwrite
 from ..support.errors import VtlnError, log, require, warn_about
 from ..support.processes import count_cores, keep_freed_memory, meanwhile, single_blas_thread

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_vtlnlt import MfccConfig, warp_matrix
-from kaldi_vtlnlt.kaldi.model import AcousticModel, Gmms, write_model
-from kaldi_vtlnlt.kaldi.pipeline import Pipeline, cmvn_stats
-from kaldi_vtlnlt.kaldi.transitions import HmmState, Transitions
-from kaldi_vtlnlt.kaldi.writers import Wspecifier, open_archive, open_table
+from kaldi_vtlnlt.kaldi.models.model import AcousticModel, Gmms, write_model
+from kaldi_vtlnlt.kaldi.models.pipeline import Pipeline, cmvn_stats
+from kaldi_vtlnlt.kaldi.models.transitions import HmmState, Transitions
+from kaldi_vtlnlt.kaldi.tables.writing import Wspecifier, open_archive, open_table
 from kaldi_vtlnlt.support.textfile import write_map
 
 CONFIG = MfccConfig(use_energy=False)

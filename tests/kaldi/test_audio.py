@@ -6,8 +6,8 @@ import pytest
 import soundfile
 
 from kaldi_vtlnlt import MfccConfig, VtlnError
-from kaldi_vtlnlt.kaldi.audio import AudioReader, decode_audio
-from kaldi_vtlnlt.kaldi.datadir import Utterance
+from kaldi_vtlnlt.kaldi.data.audio import AudioReader, decode_audio
+from kaldi_vtlnlt.kaldi.data.datadir import Utterance
 
 SAMPLES = np.random.default_rng(0).integers(-9999, 9999, 1600).astype(np.int16)
 

@@ -10,12 +10,12 @@ import pytest
 
 from kaldi_vtlnlt import VtlnError, read_matrices, read_mfcc_config, read_model, write_matrices
 from kaldi_vtlnlt.engine.wheels import build_fst, fst, topology_text
-from kaldi_vtlnlt.kaldi.audio import decode_audio, encode_wav
-from kaldi_vtlnlt.kaldi.fst import as_vector_fst
-from kaldi_vtlnlt.kaldi.lvtln import read_lvtln, write_lvtln
-from kaldi_vtlnlt.kaldi.tables import read_numbers, read_object, read_table
-from kaldi_vtlnlt.kaldi.transitions import read_topology
-from kaldi_vtlnlt.kaldi.values import read_integers, read_posteriors
+from kaldi_vtlnlt.kaldi.data.audio import decode_audio, encode_wav
+from kaldi_vtlnlt.kaldi.models.fst import as_vector_fst
+from kaldi_vtlnlt.kaldi.models.lvtln import read_lvtln, write_lvtln
+from kaldi_vtlnlt.kaldi.models.transitions import read_topology
+from kaldi_vtlnlt.kaldi.tables.reading import read_numbers, read_object, read_table
+from kaldi_vtlnlt.kaldi.tables.values import read_integers, read_posteriors
 
 ROUNDS = int(os.environ.get("VTLNLT_FUZZ_ROUNDS", "300"))
 PIECES = [

@@ -3,13 +3,13 @@ import pytest
 
 from kaldi_vtlnlt import VtlnError, apply_transform, read_matrices, read_model
 from kaldi_vtlnlt.estimation.likelihood import Scorer
-from kaldi_vtlnlt.kaldi.datadir import DataDir, FeatureReader
-from kaldi_vtlnlt.kaldi.lvtln import read_lvtln, write_lvtln
-from kaldi_vtlnlt.kaldi.model import write_model
-from kaldi_vtlnlt.kaldi.pipeline import Pipeline, cmvn_stats
-from kaldi_vtlnlt.kaldi.tables import read_table
-from kaldi_vtlnlt.kaldi.transitions import encode_transitions
-from kaldi_vtlnlt.kaldi.values import read_integers
+from kaldi_vtlnlt.kaldi.data.datadir import DataDir, FeatureReader
+from kaldi_vtlnlt.kaldi.models.lvtln import read_lvtln, write_lvtln
+from kaldi_vtlnlt.kaldi.models.model import write_model
+from kaldi_vtlnlt.kaldi.models.pipeline import Pipeline, cmvn_stats
+from kaldi_vtlnlt.kaldi.models.transitions import encode_transitions
+from kaldi_vtlnlt.kaldi.tables.reading import read_table
+from kaldi_vtlnlt.kaldi.tables.values import read_integers
 
 
 def first_utterances(pipeline):

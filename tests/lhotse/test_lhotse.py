@@ -7,7 +7,7 @@ from running import skip_unless
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.frontends import FRONTENDS
-from kaldi_vtlnlt.kaldi.tables import read_numbers
+from kaldi_vtlnlt.kaldi.tables.reading import read_numbers
 
 if not find_spec("lhotse"):
     skip_unless(False, "the lhotse extra is not installed", allow_module_level=True)

@@ -5,7 +5,7 @@ import pytest
 from benchmark import word_error_rate
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.kaldi.tables import read_numbers
+from kaldi_vtlnlt.kaldi.tables.reading import read_numbers
 from kaldi_vtlnlt.warping.methods import METHODS
 
 pytestmark = pytest.mark.usefixtures("reference")

@@ -10,10 +10,10 @@ from toy import CONFIG, WARPS, make_toy
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt import VtlnError
 from kaldi_vtlnlt.engine.system import System
-from kaldi_vtlnlt.kaldi.datadir import DataDir
-from kaldi_vtlnlt.kaldi.tables import read_table
-from kaldi_vtlnlt.kaldi.values import read_integers
-from kaldi_vtlnlt.kaldi.writers import open_archive
+from kaldi_vtlnlt.kaldi.data.datadir import DataDir
+from kaldi_vtlnlt.kaldi.tables.reading import read_table
+from kaldi_vtlnlt.kaldi.tables.values import read_integers
+from kaldi_vtlnlt.kaldi.tables.writing import open_archive
 from kaldi_vtlnlt.workflows import speech
 
 

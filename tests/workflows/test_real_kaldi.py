@@ -7,7 +7,7 @@ import pytest
 from running import ROOT, bash
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.kaldi.tables import read_numbers
+from kaldi_vtlnlt.kaldi.tables.reading import read_numbers
 
 DIGITS = """
 utils/subset_data_dir.sh --utt-list data/children/digits.list data/children data/digits

@@ -7,7 +7,7 @@ from running import contents
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt import VtlnError
 from kaldi_vtlnlt.frontends import base
-from kaldi_vtlnlt.kaldi.tables import read_numbers
+from kaldi_vtlnlt.kaldi.tables.reading import read_numbers
 
 
 def assert_near(found, true, tolerance=0.03):

@@ -10,8 +10,8 @@ from contextlib import contextmanager, suppress
 from io import BufferedReader
 from typing import IO, Any, BinaryIO, cast
 
-from ..support.atomic import atomic_file
-from ..support.errors import VtlnError
+from ...support.atomic import atomic_file
+from ...support.errors import VtlnError
 
 # An environment variable, so that it reaches the jobs that --cmd starts.
 ALLOW_COMMANDS = "VTLNLT_ALLOW_COMMANDS"

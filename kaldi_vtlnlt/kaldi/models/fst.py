@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .reader import FormatError
+from ..tables.reader import FormatError
 
 _MAGIC = struct.pack("<i", 2125659606)
 _HEADER = struct.Struct("<iiQqqq")  # version, flags, properties, start, states, arcs

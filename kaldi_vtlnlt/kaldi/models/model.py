@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..support.atomic import PathLike
-from .reader import FormatError, Reader, shown
-from .tables import read_object
+from ...support.atomic import PathLike
+from ..tables.reader import FormatError, Reader, shown
+from ..tables.reading import read_object
+from ..tables.values import encode_array, encode_integer, read_matrix
+from ..tables.writing import write_object
 from .transitions import Transitions, encode_transitions, read_transitions
-from .values import encode_array, encode_integer, read_matrix
-from .writers import write_object
 
 MAX_PDFS = 1 << 20
 

@@ -11,9 +11,9 @@ from typing import IO
 
 import numpy as np
 
-from ..support.atomic import PathLike, discard_old
-from ..support.errors import VtlnError, require
-from ..support.textfile import to_bytes
+from ...support.atomic import PathLike, discard_old
+from ...support.errors import VtlnError, require
+from ...support.textfile import to_bytes
 from .streams import file_behind, open_output
 from .values import encode_array
 

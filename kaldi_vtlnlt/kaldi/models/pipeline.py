@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..support.atomic import PathLike
-from ..support.errors import require
-from .options import read_opts_file
-from .tables import read_object
-from .values import read_matrix
+from ...support.atomic import PathLike
+from ...support.errors import require
+from ..tables.options import read_opts_file
+from ..tables.reading import read_object
+from ..tables.values import read_matrix
 
 OPTION_FILES = ("cmvn_opts", "delta_opts", "splice_opts", "final.mat")
 MAX_CONTEXT = 100

@@ -9,10 +9,10 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ..support.errors import VtlnError
-from ..support.spool import Slot, fetch, park
-from ..warping.matrices import MAX_PITCH_COLUMNS
-from .tables import read_table
+from ...support.errors import VtlnError
+from ...support.spool import Slot, fetch, park
+from ...warping.matrices import MAX_PITCH_COLUMNS
+from .reading import read_table
 from .values import read_matrix
 
 

@@ -8,7 +8,7 @@ from io import BufferedReader
 
 import numpy as np
 
-from ..support.errors import VtlnError
+from ...support.errors import VtlnError
 
 # Far above real use (57 hours of 13 MFCCs in one matrix), and checked before anything is allocated.
 MAX_VALUES = 1 << 28

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..support.errors import VtlnError, require
-from ..warping.config import FeatureConfig
+from ...support.errors import VtlnError, require
+from ...warping.config import FeatureConfig
+from ..tables.streams import check_entry_allowed, open_input, split_offset
 from .datadir import Utterance
-from .streams import check_entry_allowed, open_input, split_offset
 
 MAX_SAMPLES = 1 << 30  # over all channels: 18 hours of mono at 16 kHz
 MAX_SAMPLE_RATE = 768_000

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..support.atomic import PathLike
-from ..support.errors import require
-from ..support.textfile import fields, parse_integer, read_lines, read_map
+from ...support.atomic import PathLike
+from ...support.errors import require
+from ...support.textfile import fields, parse_integer, read_lines, read_map
 from .model import AcousticModel, read_model
 from .pipeline import OPTION_FILES, Pipeline
 

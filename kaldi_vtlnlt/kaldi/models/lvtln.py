@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..support.atomic import PathLike
-from .reader import FormatError, Reader
-from .tables import read_object
-from .values import encode_array, encode_integer, encode_real, read_matrix
-from .writers import write_object
+from ...support.atomic import PathLike
+from ..tables.reader import FormatError, Reader
+from ..tables.reading import read_object
+from ..tables.values import encode_array, encode_integer, encode_real, read_matrix
+from ..tables.writing import write_object
 
 MAX_CLASSES = 10_000
 

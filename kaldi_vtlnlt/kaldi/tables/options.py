@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from typing import Any, TypeVar
 
-from ..support.atomic import PathLike
-from ..support.errors import VtlnError
-from ..support.textfile import fields, parse_integer, parse_number, read_lines
-from ..warping.config import FbankConfig, FeatureConfig, MfccConfig
+from ...support.atomic import PathLike
+from ...support.errors import VtlnError
+from ...support.textfile import fields, parse_integer, parse_number, read_lines
+from ...warping.config import FbankConfig, FeatureConfig, MfccConfig
 
 Config = TypeVar("Config", bound=FeatureConfig)
 

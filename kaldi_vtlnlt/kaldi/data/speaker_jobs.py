@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..support.errors import require
-from ..support.jobs import Tick, run_jobs
-from ..support.processes import count_cores
-from ..support.textfile import read_lines
+from ...support.errors import require
+from ...support.jobs import Tick, run_jobs
+from ...support.processes import count_cores
+from ...support.textfile import read_lines
 from .datadir import Speaker, archives_of
 
 # Goes through the speakers once, and writes what it finds into the directory.

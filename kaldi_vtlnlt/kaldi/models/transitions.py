@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .reader import FormatError, Reader, parse_numbers
-from .values import encode_array, encode_integer, encode_real
+from ..tables.reader import FormatError, Reader, parse_numbers
+from ..tables.values import encode_array, encode_integer, encode_real
 
 MAX_STATES = 1000  # of one phone
 MAX_PHONES = 1 << 20

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from ..support.atomic import PathLike
-from ..support.errors import require, some, warn_about
-from ..support.textfile import fields, read_map
+from ...support.atomic import PathLike
+from ...support.errors import require, some, warn_about
+from ...support.textfile import fields, read_map
+from ..models.expdir import read_integer_rows, read_symbols
 from .datadir import DataDir
-from .expdir import read_integer_rows, read_symbols
 
 
 def read_transcripts(text: PathLike, lang_dir: PathLike) -> dict[str, tuple[int, ...]]:

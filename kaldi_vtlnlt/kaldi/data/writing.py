@@ -6,11 +6,11 @@ from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from pathlib import Path
 
-from ..support.atomic import PathLike, staged_directory
-from ..support.errors import log, require
-from ..support.textfile import c_sorted, fields, read_lines, read_map, write_lines, write_map
+from ...support.atomic import PathLike, staged_directory
+from ...support.errors import log, require
+from ...support.textfile import c_sorted, fields, read_lines, read_map, write_lines, write_map
 from .datadir import group_by_speaker
-from .warped_data import MARKER
+from .warped import MARKER
 
 _MADE_HERE = ".kaldi-vtlnlt"
 _BY_UTTERANCE = ("text", "segments", "vad.scp", "utt2*")

@@ -11,9 +11,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..support.atomic import PathLike, refuse_overwrite
-from ..support.errors import VtlnError
-from ..support.textfile import parse_map, parse_number, split_lines, to_text, wide_encoding
+from ...support.atomic import PathLike, refuse_overwrite
+from ...support.errors import VtlnError
+from ...support.textfile import parse_map, parse_number, split_lines, to_text, wide_encoding
 from .reader import FormatError, Reader, read_word
 from .streams import check_entry_allowed, file_behind, open_file, open_input, seek, split_offset
 from .values import read_matrix, select_range

@@ -1,0 +1,1 @@
+"""Data directories: speakers, utterances, features, audio and transcripts."""
