@@ -9,6 +9,19 @@ from typing import TYPE_CHECKING, Any
 from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from .commands.adapt_means import adapt_means as adapt_means
+    from .commands.apply import apply as apply
+    from .commands.compute_feats import compute_feats as compute_feats
+    from .commands.compute_feats import make_feats as make_feats
+    from .commands.estimate import estimate as estimate
+    from .commands.fast_vtn import fast_vtn as fast_vtn
+    from .commands.formant_warps import formant_warps as formant_warps
+    from .commands.list_choices import list_choices as list_choices
+    from .commands.matrices import make_lvtln as make_lvtln
+    from .commands.matrices import make_transforms as make_transforms
+    from .commands.matrices import write_matrix as write_matrix
+    from .commands.search_warps import search_warps as search_warps
+    from .commands.transform_feats import transform_feats as transform_feats
     from .corpora.demo import prepare_demo as prepare_demo
     from .corpora.noise import add_noise as add_noise
     from .corpora.speechocean762 import download_speechocean762 as download_speechocean762
@@ -32,25 +45,12 @@ if TYPE_CHECKING:
     from .kaldi.tables.reading import read_matrices as read_matrices
     from .kaldi.tables.transforms import apply_transform as apply_transform
     from .kaldi.tables.writing import write_matrices as write_matrices
+    from .speech.results import Warps as Warps
+    from .speech.streaming import StreamingEstimator as StreamingEstimator
     from .support.errors import VtlnError as VtlnError
     from .warping.config import FbankConfig as FbankConfig
     from .warping.config import MfccConfig as MfccConfig
     from .warping.matrices import warp_matrix as warp_matrix
-    from .workflows.adapt_means import adapt_means as adapt_means
-    from .workflows.apply import apply as apply
-    from .workflows.compute_feats import compute_feats as compute_feats
-    from .workflows.compute_feats import make_feats as make_feats
-    from .workflows.estimate import estimate as estimate
-    from .workflows.fast_vtn import fast_vtn as fast_vtn
-    from .workflows.formant_warps import formant_warps as formant_warps
-    from .workflows.matrices import make_lvtln as make_lvtln
-    from .workflows.matrices import make_transforms as make_transforms
-    from .workflows.matrices import write_matrix as write_matrix
-    from .workflows.registries import list_choices as list_choices
-    from .workflows.results import Warps as Warps
-    from .workflows.search_warps import search_warps as search_warps
-    from .workflows.streaming import StreamingEstimator as StreamingEstimator
-    from .workflows.transform_feats import transform_feats as transform_feats
 
 # Loaded on first use, so that a command starts with only what it needs.
 _HOMES = {
@@ -81,21 +81,21 @@ _HOMES = {
     "FbankConfig": "warping.config",
     "MfccConfig": "warping.config",
     "warp_matrix": "warping.matrices",
-    "adapt_means": "workflows.adapt_means",
-    "apply": "workflows.apply",
-    "compute_feats": "workflows.compute_feats",
-    "make_feats": "workflows.compute_feats",
-    "estimate": "workflows.estimate",
-    "fast_vtn": "workflows.fast_vtn",
-    "formant_warps": "workflows.formant_warps",
-    "make_lvtln": "workflows.matrices",
-    "make_transforms": "workflows.matrices",
-    "write_matrix": "workflows.matrices",
-    "list_choices": "workflows.registries",
-    "Warps": "workflows.results",
-    "search_warps": "workflows.search_warps",
-    "StreamingEstimator": "workflows.streaming",
-    "transform_feats": "workflows.transform_feats",
+    "adapt_means": "commands.adapt_means",
+    "apply": "commands.apply",
+    "compute_feats": "commands.compute_feats",
+    "make_feats": "commands.compute_feats",
+    "estimate": "commands.estimate",
+    "fast_vtn": "commands.fast_vtn",
+    "formant_warps": "commands.formant_warps",
+    "make_lvtln": "commands.matrices",
+    "make_transforms": "commands.matrices",
+    "write_matrix": "commands.matrices",
+    "list_choices": "commands.list_choices",
+    "Warps": "speech.results",
+    "search_warps": "commands.search_warps",
+    "StreamingEstimator": "speech.streaming",
+    "transform_feats": "commands.transform_feats",
 }
 __all__ = list(_HOMES)
 

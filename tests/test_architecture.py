@@ -13,8 +13,9 @@ LAYERS = [
     {"kaldi"},
     {"frontends", "estimation"},
     {"engine", "corpora"},
-    {"workflows"},
+    {"speech"},
     {"evaluation"},
+    {"commands"},
     {"cli", "lhotse"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}

@@ -12,10 +12,10 @@ import numpy as np
 from ..kaldi.data.datadir import DataDir
 from ..kaldi.tables.reader import Reader
 from ..kaldi.tables.reading import read_matrices, read_numbers, read_table
+from ..speech.results import LITTLE_SPEECH, StoredResults, is_on_edge
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import log, require, some
 from ..support.textfile import fields, parse_number, read_bytes, read_map, to_bytes, to_text, write_text
-from ..workflows.results import LITTLE_SPEECH, StoredResults, is_on_edge
 from . import report_figures as figures
 from .spreadsheet import write_csv
 

@@ -6,7 +6,7 @@ Example:
   kaldi-vtlnlt adapt-means data/kids data/lang exp/tri_ali_kids exp/means_kids
 """
 
-from ...workflows.adapt_means import adapt_means
+from ...commands.adapt_means import adapt_means
 
 FUNCTION = adapt_means
 HELP = {

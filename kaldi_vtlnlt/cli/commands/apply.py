@@ -6,7 +6,7 @@ Example:
   kaldi-vtlnlt apply data/kids exp/vtln_kids data/kids_vtln
 """
 
-from ...workflows.apply import apply
+from ...commands.apply import apply
 
 FUNCTION = apply
 HELP = {"warp_only": "apply the warp of a refined estimate, without its refinement"}

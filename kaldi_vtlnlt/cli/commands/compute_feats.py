@@ -4,7 +4,7 @@ Example:
   kaldi-vtlnlt compute-feats --frontend=ife --vtln-warp=0.85 scp:wav.scp ark:feats.ark
 """
 
-from ...workflows.compute_feats import compute_feats
+from ...commands.compute_feats import compute_feats
 
 FUNCTION = compute_feats
 HELP = {"segments": "cut the recordings by this file"}

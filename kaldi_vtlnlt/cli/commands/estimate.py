@@ -7,7 +7,7 @@ Example:
   kaldi-vtlnlt estimate data/kids data/lang exp/tri_ali_kids exp/vtln_kids
 """
 
-from ...workflows.estimate import estimate
+from ...commands.estimate import estimate
 
 FUNCTION = estimate
 HELP = {

@@ -7,7 +7,7 @@ Example:
   kaldi-vtlnlt fast-vtn --train-data=data/train data/kids exp/vtln_kids
 """
 
-from ...workflows.fast_vtn import fast_vtn
+from ...commands.fast_vtn import fast_vtn
 
 FUNCTION = fast_vtn
 HELP = {

@@ -6,6 +6,6 @@ Example:
   kaldi-vtlnlt formant-warps data/train data/kids exp/spk2warp
 """
 
-from ...workflows.formant_warps import formant_warps
+from ...commands.formant_warps import formant_warps
 
 FUNCTION = formant_warps

@@ -4,7 +4,7 @@ Example:
   kaldi-vtlnlt list methods
 """
 
-from ...workflows.registries import list_choices
+from ...commands.list_choices import list_choices
 
 FUNCTION = list_choices
 PRINTS_RESULT = True

@@ -6,6 +6,6 @@ Example:
   kaldi-vtlnlt make-lvtln --mfcc-config=conf/mfcc.conf exp/lvtln/final.lvtln
 """
 
-from ...workflows.matrices import make_lvtln
+from ...commands.matrices import make_lvtln
 
 FUNCTION = make_lvtln

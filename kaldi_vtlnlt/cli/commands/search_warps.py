@@ -6,7 +6,7 @@ Example:
   kaldi-vtlnlt search-warps --frontend=ife data/kids data/lang exp/tri_ali_kids exp/ife_kids
 """
 
-from ...workflows.search_warps import search_warps
+from ...commands.search_warps import search_warps
 
 FUNCTION = search_warps
 HELP = {"cmvn_data": "take each speaker's CMVN from this directory, if <data-dir> is a part of it"}

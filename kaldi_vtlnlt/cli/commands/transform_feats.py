@@ -6,6 +6,6 @@ Example:
   kaldi-vtlnlt transform-feats --utt2spk=ark:utt2spk ark:raw_trans.1 scp:feats.scp ark:warped.ark
 """
 
-from ...workflows.transform_feats import transform_feats
+from ...commands.transform_feats import transform_feats
 
 FUNCTION = transform_feats

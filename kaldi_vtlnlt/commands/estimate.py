@@ -20,15 +20,15 @@ from ..kaldi.data.warped import sign_of_warping
 from ..kaldi.models.lvtln import read_lvtln
 from ..kaldi.tables.options import read_feature_config
 from ..kaldi.tables.transforms import apply_transform
+from ..speech.aligned import AlignedData, Speech, spread, units
+from ..speech.model_space import ModelSpace, checked_dim
+from ..speech.realignment import Realignment
+from ..speech.results import Warps, best_of, compact, merge_results, open_results, staged_results
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import choose, log, require
 from ..support.processes import single_blas_thread
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 from ..warping.matrices import WarpFamily, as_affine
-from .model_space import ModelSpace, checked_dim
-from .realignment import Realignment
-from .results import Warps, best_of, compact, merge_results, open_results, staged_results
-from .speech import AlignedData, Speech, spread, units
 
 if TYPE_CHECKING:
     from ..estimation.refine import Refiner

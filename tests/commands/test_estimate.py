@@ -14,7 +14,7 @@ from kaldi_vtlnlt.kaldi.data.datadir import DataDir
 from kaldi_vtlnlt.kaldi.tables.reading import read_table
 from kaldi_vtlnlt.kaldi.tables.values import read_integers
 from kaldi_vtlnlt.kaldi.tables.writing import open_archive
-from kaldi_vtlnlt.workflows import speech
+from kaldi_vtlnlt.speech import aligned
 
 
 def model_features(data, model, transforms=None):
@@ -100,8 +100,8 @@ def test_speakers_with_no_speech_get_the_identity_and_edges_are_reported(toy, ca
 @pytest.mark.parametrize("refine", ["none", "auto"])
 def test_a_speaker_too_large_to_keep_gives_the_same_result(toy, monkeypatch, refine):
     expected = vtln.estimate(*toy.inputs, "kept", refine=refine)
-    monkeypatch.setattr(speech, "_CHUNK_FRAMES", 50)
-    monkeypatch.setattr(speech, "_KEPT_BYTES", 20_000)
+    monkeypatch.setattr(aligned, "_CHUNK_FRAMES", 50)
+    monkeypatch.setattr(aligned, "_KEPT_BYTES", 20_000)
     assert vtln.estimate(*toy.inputs, "read_again", refine=refine).warps == expected.warps
     np.testing.assert_allclose(*(model_features(toy.data, toy.ali, out) for out in ("kept", "read_again")), atol=0.02)
 

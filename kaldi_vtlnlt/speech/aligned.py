@@ -19,7 +19,7 @@ from ..kaldi.models.pipeline import Pipeline
 from ..kaldi.tables.transforms import apply_transform
 from ..support.atomic import PathLike
 from ..support.errors import require
-from .supervision import Alignments, Labels, SpeechBudget, attach_alignments
+from .labels import Alignments, Labels, SpeechBudget, attach_alignments
 
 Item = TypeVar("Item")
 

@@ -19,14 +19,14 @@ from ..kaldi.tables.reading import entry_file, is_rspecifier, parse_rspecifier, 
 from ..kaldi.tables.streams import file_behind
 from ..kaldi.tables.values import read_matrix
 from ..kaldi.tables.writing import Wspecifier, write_matrices
+from ..speech.feature_writer import merge_features, open_features
+from ..speech.sources import AudioSource, FbankSource, frontend_source
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import log, require, warn_about
 from ..support.processes import single_blas_thread
 from ..support.textfile import write_lines
 from ..warping.functions import check_warp
-from .feature_writer import merge_features, open_features
 from .matrices import read_warps
-from .sources import AudioSource, FbankSource, frontend_source
 
 
 @dataclass(frozen=True)

@@ -15,14 +15,14 @@ from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.data.transcripts import with_transcripts
 from ..kaldi.models.pipeline import cmvn_stats
 from ..kaldi.tables.options import read_feature_config
+from ..speech.aligned import AlignedData, units
+from ..speech.labels import SpeechBudget
+from ..speech.realignment import Realignment
+from ..speech.results import Warps, best_of, merge_results, open_results, staged_results
+from ..speech.sources import Analyser, AudioSource, frontend_source
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import require, some
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
-from .realignment import Realignment
-from .results import Warps, best_of, merge_results, open_results, staged_results
-from .sources import Analyser, AudioSource, frontend_source
-from .speech import AlignedData, units
-from .supervision import SpeechBudget
 
 _KEPT_BYTES = 150 << 20  # of one speaker's spectra; what does not fit is analysed a second time
 

@@ -14,7 +14,7 @@ from ..kaldi.models.pipeline import Pipeline
 from ..support.errors import VtlnError, log
 from ..warping.config import FeatureConfig
 from ..warping.matrices import MAX_PITCH_COLUMNS, WarpFamily, as_square
-from .speech import spread
+from .aligned import spread
 
 _SAMPLED_SPEAKERS, _SAMPLED_UTTERANCES, _SAMPLED_FRAMES = 40, 120, 2000
 _SMOOTHING_FRAMES = 10

@@ -1,0 +1,1 @@
+"""One module for each command of the main job, and nothing else."""
