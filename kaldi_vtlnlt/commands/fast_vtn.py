@@ -9,10 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from ..estimation import fast
+from ..estimation.gmms import Gmms
 from ..frontends.base import Analysis
 from ..kaldi.data.datadir import DataDir, Speaker, Utterance
 from ..kaldi.data.speaker_jobs import run_by_speaker
-from ..kaldi.models.model import Gmms, read_gmm, write_gmm
+from ..kaldi.models.model import read_gmm, write_gmm
 from ..kaldi.tables.options import read_feature_config
 from ..speech.aligned import spread, units
 from ..speech.model_space import checked_dim

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from ..estimation.gmms import Gmms
 from ..kaldi.models.fst import as_vector_fst
-from ..kaldi.models.model import Gmms
 from ..kaldi.models.transitions import Topology, Transitions
 from ..kaldi.tables.reader import FormatError
 from ..support.atomic import PathLike

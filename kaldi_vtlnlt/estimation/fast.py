@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from ..kaldi.models.model import Gmms
 from ..support.errors import require
 from ..warping.config import FeatureConfig
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
+from .gmms import Gmms
 from .likelihood import Frames, Scorer
 
 # One speaker's speech frames, summarised, under any warp.

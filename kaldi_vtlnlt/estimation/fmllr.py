@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..kaldi.models.model import Gmms
 from ..warping.matrices import as_affine, with_deltas
+from .gmms import Gmms
 from .statistics import Statistics
 
 _SWEEPS = 5  # enough, because a prior always keeps the optimum near the start

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kaldi.models.model import Gmms
+from .gmms import Gmms
 
 _ABSENT = -1e30  # the constant of a padding Gaussian
 _NEGLIGIBLE = -50.0  # log posteriors stop here, well above the slow denormal numbers

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..kaldi.models.model import Gmms
+from .gmms import Gmms
 
 _RIDGE = 1e-6  # keeps directions that the data says nothing about at the identity
 

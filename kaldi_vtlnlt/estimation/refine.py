@@ -8,10 +8,10 @@ from typing import Protocol
 
 import numpy as np
 
-from ..kaldi.models.model import Gmms
 from ..warping.matrices import as_square
 from .candidates import Candidates
 from .fmllr import full_transform, model_moments, model_statistics, tied_transform
+from .gmms import Gmms
 from .likelihood import Frames
 from .posterior import WarpPrior, learn_prior, mean_warp
 from .search import Estimate, exact_scores, no_estimate

@@ -1,0 +1,45 @@
+"""The diagonal Gaussians of an acoustic model, as arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Gmms:
+    """The diagonal Gaussians of all pdfs in one stack: pdf p owns rows `starts[p]` to `starts[p + 1]`."""
+
+    starts: np.ndarray  # (pdfs + 1,)
+    weights: np.ndarray  # (gaussians,)
+    means: np.ndarray  # (gaussians, dim)
+    precisions: np.ndarray  # (gaussians, dim)
+
+    @property
+    def dim(self) -> int:
+        return int(self.means.shape[1])
+
+    @property
+    def num_pdfs(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def pdf_of_gaussian(self) -> np.ndarray:
+        return np.repeat(np.arange(self.num_pdfs), np.diff(self.starts))
+
+    @property
+    def constants(self) -> np.ndarray:
+        """Kaldi's gconsts: each Gaussian's weighted log-likelihood at zero."""
+        per_dimension = np.log(self.precisions / (2 * np.pi)) - self.means**2 * self.precisions
+        return np.log(np.maximum(self.weights, 1e-300)) + per_dimension.sum(axis=1) / 2
+
+    def rows(self, pdf: int) -> slice:
+        return slice(self.starts[pdf], self.starts[pdf + 1])
+
+    @classmethod
+    def stack(cls, mixtures: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> Gmms:
+        """From each pdf's (weights, means times precisions, precisions), as Kaldi stores them."""
+        weights, scaled_means, precisions = (np.concatenate(part, dtype=float) for part in zip(*mixtures, strict=True))
+        starts = np.cumsum([0, *(len(mixture[0]) for mixture in mixtures)])
+        return cls(starts, weights, scaled_means / precisions, precisions)
