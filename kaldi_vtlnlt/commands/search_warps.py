@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from ..estimation.likelihood import Alignment
+from ..estimation.pipeline import cmvn_stats
 from ..frontends.base import Analysis
 from ..kaldi.data.datadir import Speaker, Utterance
 from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.data.transcripts import with_transcripts
-from ..kaldi.models.pipeline import cmvn_stats
 from ..kaldi.tables.options import read_feature_config
 from ..speech.aligned import AlignedData, units
 from ..speech.labels import SpeechBudget

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
+from ..estimation.pipeline import Pipeline
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance
 from ..kaldi.models.expdir import model_path, numbered_files, read_system
 from ..kaldi.models.model import AcousticModel
-from ..kaldi.models.pipeline import Pipeline
 from ..kaldi.tables.transforms import apply_transform, open_transforms
 from ..support.atomic import PathLike
 from ..support.errors import VtlnError

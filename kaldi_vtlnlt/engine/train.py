@@ -19,12 +19,12 @@ import numpy as np
 
 from ..estimation.gmms import Gmms
 from ..estimation.likelihood import Frames, Scorer
+from ..estimation.pipeline import Pipeline
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker
 from ..kaldi.data.speaker_jobs import SpeakerJob, concatenate, gather_lines, split_speakers
 from ..kaldi.data.transcripts import with_transcripts
 from ..kaldi.models.expdir import read_integer_rows
 from ..kaldi.models.model import AcousticModel, write_model
-from ..kaldi.models.pipeline import Pipeline
 from ..kaldi.models.transitions import read_topology
 from ..kaldi.tables.reading import read_object, read_table
 from ..kaldi.tables.values import read_integers

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..kaldi.models.pipeline import Pipeline
 from ..warping.filterbank import interpolation_matrix
 from ..warping.matrices import as_square, repeat_blocks, with_deltas
+from .pipeline import Pipeline
 from .statistics import block_rows
 
 

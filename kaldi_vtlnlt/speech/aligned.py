@@ -11,11 +11,11 @@ from typing import TypeVar
 import numpy as np
 
 from ..estimation.likelihood import Alignment, Frames, Scorer
+from ..estimation.pipeline import Pipeline
 from ..estimation.retiming import retime
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance
 from ..kaldi.models.expdir import read_system
 from ..kaldi.models.model import AcousticModel
-from ..kaldi.models.pipeline import Pipeline
 from ..kaldi.tables.transforms import apply_transform
 from ..support.atomic import PathLike
 from ..support.errors import require

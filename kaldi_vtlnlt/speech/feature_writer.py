@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
+from ..estimation.pipeline import cmvn_stats
 from ..kaldi.data.datadir import DataDir, Speaker
 from ..kaldi.data.speaker_jobs import concatenate, gather_lines
 from ..kaldi.data.warped import MARKER, VERSION
 from ..kaldi.data.writing import copy_tables
-from ..kaldi.models.pipeline import cmvn_stats
 from ..kaldi.tables.writing import ArchiveWriter, open_archive
 from ..support.atomic import PathLike
 from ..support.errors import log, require, warn_about

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from ..estimation.candidates import Candidates, after_cmvn, make_candidates
+from ..estimation.pipeline import Pipeline
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker
-from ..kaldi.models.pipeline import Pipeline
 from ..support.errors import VtlnError, log
 from ..warping.config import FeatureConfig
 from ..warping.matrices import MAX_PITCH_COLUMNS, WarpFamily, as_square

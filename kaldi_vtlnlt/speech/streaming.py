@@ -10,12 +10,12 @@ import numpy as np
 
 from ..estimation.candidates import after_cmvn, make_candidates
 from ..estimation.likelihood import Frames, Scorer
+from ..estimation.pipeline import Pipeline
 from ..estimation.posterior import interval, mean_warp
 from ..estimation.refine import Refiner
 from ..estimation.search import exact_scores
 from ..estimation.statistics import Statistics, accumulate
 from ..kaldi.models.model import AcousticModel
-from ..kaldi.models.pipeline import Pipeline
 from ..support.atomic import PathLike, atomic_file
 from ..support.errors import VtlnError, choose, require
 from ..warping.config import FeatureConfig

@@ -3,10 +3,11 @@ import pytest
 
 from kaldi_vtlnlt import VtlnError, apply_transform, read_matrices, read_model
 from kaldi_vtlnlt.estimation.likelihood import Scorer
+from kaldi_vtlnlt.estimation.pipeline import Pipeline, cmvn_stats
 from kaldi_vtlnlt.kaldi.data.datadir import DataDir, FeatureReader
 from kaldi_vtlnlt.kaldi.models.lvtln import read_lvtln, write_lvtln
 from kaldi_vtlnlt.kaldi.models.model import write_model
-from kaldi_vtlnlt.kaldi.models.pipeline import Pipeline, cmvn_stats
+from kaldi_vtlnlt.kaldi.models.pipeline import read_pipeline
 from kaldi_vtlnlt.kaldi.models.transitions import encode_transitions
 from kaldi_vtlnlt.kaldi.tables.reading import read_table
 from kaldi_vtlnlt.kaldi.tables.values import read_integers
@@ -29,8 +30,8 @@ def assert_equals_kaldi(ours, name):
 def test_pipelines_equal_kaldis(reference):
     assert_equals_kaldi(first_utterances(Pipeline(13, delta_order=0)), "cmn")
     assert_equals_kaldi(first_utterances(Pipeline(13, norm_vars=True, delta_order=0)), "cmvn")
-    assert_equals_kaldi(first_utterances(Pipeline.read("exp/mono", 13)), "deltas")
-    assert_equals_kaldi(first_utterances(Pipeline.read("exp/tri_lda", 13)), "lda")
+    assert_equals_kaldi(first_utterances(read_pipeline("exp/mono", 13)), "deltas")
+    assert_equals_kaldi(first_utterances(read_pipeline("exp/tri_lda", 13)), "lda")
 
 
 def test_cmvn_statistics_equal_kaldis(reference):

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...estimation.pipeline import cmvn_stats
 from ...support.atomic import PathLike
 from ...support.errors import VtlnError, log, require, some, warn_about
 from ...support.spool import Slot
 from ...support.textfile import c_sorted, fields, parse_number, read_map
-from ..models.pipeline import cmvn_stats
 from ..tables.reading import EntryReader, entry_file, read_text_table
 from ..tables.streams import split_offset
 from ..tables.values import read_matrix

@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from ...estimation.pipeline import Pipeline
 from ...support.atomic import PathLike
 from ...support.errors import require
 from ...support.textfile import fields, parse_integer, read_lines, read_map
 from .model import AcousticModel, read_model
-from .pipeline import OPTION_FILES, Pipeline
+from .pipeline import OPTION_FILES, read_pipeline
 
 
 def model_path(directory: PathLike) -> Path:
@@ -22,7 +23,7 @@ def model_path(directory: PathLike) -> Path:
 
 def read_system(directory: PathLike, raw_dim: int, path: PathLike | None = None) -> tuple[AcousticModel, Pipeline]:
     path = path or model_path(directory)
-    model, pipeline = read_model(path), Pipeline.read(directory, raw_dim)
+    model, pipeline = read_model(path), read_pipeline(directory, raw_dim)
     require(
         model.gmms.dim == pipeline.dim,
         f"{path}: the model has {model.gmms.dim} dimensions, but features of {raw_dim} columns give {pipeline.dim}"

@@ -1,14 +1,10 @@
-"""The steps from stored features to a model's input: CMVN, then deltas or splicing with LDA."""
+"""The option files of an experiment directory, which say how stored features become the model's input."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 
-import numpy as np
-
+from ...estimation.pipeline import Pipeline
 from ...support.atomic import PathLike
 from ...support.errors import require
 from ..tables.options import read_opts_file
@@ -19,131 +15,29 @@ OPTION_FILES = ("cmvn_opts", "delta_opts", "splice_opts", "final.mat")
 MAX_CONTEXT = 100
 
 
-def cmvn_stats(utterances: Iterable[np.ndarray], dim: int) -> np.ndarray:
-    """Kaldi's (2, dim + 1) statistics: sums and the count, then sums of squares."""
-    stats = np.zeros((2, dim + 1))
-    for features in utterances:
-        if len(features):
-            features = features.astype(float)
-            stats[0, :-1] += np.ones(len(features)) @ features
-            stats[1, :-1] += np.einsum("td,td->d", features, features)
-            stats[0, -1] += len(features)
-    return stats
+def read_pipeline(directory: PathLike, raw_dim: int) -> Pipeline:
+    """The pipeline of an experiment directory, by the rules of Kaldi's `steps/`."""
+    directory = Path(directory)
 
+    def options(name: str, **defaults: object) -> dict[str, int]:
+        path = directory / name
+        values = read_opts_file(path, defaults) if path.exists() else defaults
+        for option, value in values.items():
+            lowest = option == "delta_window"
+            require(lowest <= value <= MAX_CONTEXT, f"{path}: --{option} is out of range.")  # type: ignore[operator]
+        return values  # type: ignore[return-value]
 
-def delta_filters(order: int, window: int) -> np.ndarray:
-    """(order + 1, taps). A higher delta is one long filter on edge-padded frames, not the delta of a delta."""
-    steps = np.arange(-window, window + 1)
-    filters = [np.ones(1)]
-    for _ in range(order):
-        filters.append(np.convolve(filters[-1], steps / (steps @ steps)))
-    return np.array([np.pad(taps, window * (order - index)) for index, taps in enumerate(filters)])
-
-
-@dataclass(frozen=True, eq=False)
-class Pipeline:
-    """Deltas and LDA are both a projection of a window of normalised frames."""
-
-    raw_dim: int
-    norm_means: bool = True
-    norm_vars: bool = False
-    delta_order: int = 2
-    delta_window: int = 2
-    splice: tuple[int, int] = (4, 4)
-    lda: np.ndarray | None = None  # as in final.mat
-
-    @classmethod
-    def read(cls, directory: PathLike, raw_dim: int) -> Pipeline:
-        """The pipeline of an experiment directory, by the rules of Kaldi's `steps/`."""
-        directory = Path(directory)
-
-        def options(name: str, **defaults: object) -> dict[str, int]:
-            path = directory / name
-            values = read_opts_file(path, defaults) if path.exists() else defaults
-            for option, value in values.items():
-                lowest = option == "delta_window"
-                require(lowest <= value <= MAX_CONTEXT, f"{path}: --{option} is out of range.")  # type: ignore[operator]
-            return values  # type: ignore[return-value]
-
-        cmvn = options("cmvn_opts", norm_means=True, norm_vars=False)
-        require(cmvn["norm_means"] or not cmvn["norm_vars"], f"{directory}/cmvn_opts: --norm-vars needs --norm-means.")
-        means, variances = bool(cmvn["norm_means"]), bool(cmvn["norm_vars"])
-        if not (directory / "final.mat").exists():
-            deltas = options("delta_opts", delta_order=2, delta_window=2)
-            return cls(raw_dim, means, variances, deltas["delta_order"], deltas["delta_window"])
-        left, right = options("splice_opts", left_context=4, right_context=4).values()
-        lda = read_object(directory / "final.mat", read_matrix)
-        require(
-            lda.shape[1] - (left + right + 1) * raw_dim in (0, 1),
-            f"{directory}/final.mat has {lda.shape[1]} columns, but the features have {raw_dim}, spliced over"
-            f" {left + right + 1} frames. Is this the model for these features?",
-        )
-        return cls(raw_dim, means, variances, splice=(left, right), lda=lda)
-
-    @property
-    def context(self) -> tuple[int, int]:
-        return (self.delta_order * self.delta_window,) * 2 if self.lda is None else self.splice
-
-    @property
-    def window_frames(self) -> int:
-        return sum(self.context) + 1
-
-    @cached_property
-    def projection(self) -> np.ndarray:
-        """(dim, window frames * raw dim + 1): the last column is an offset."""
-        linear = self.lda
-        if linear is None:
-            linear = np.kron(delta_filters(self.delta_order, self.delta_window), np.eye(self.raw_dim))
-        missing = self.window_frames * self.raw_dim + 1 - linear.shape[1]
-        return np.pad(linear, ((0, 0), (0, missing))).astype(np.float32)
-
-    @property
-    def dim(self) -> int:
-        return len(self.projection)
-
-    def normaliser(self, stats: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """The mean to subtract and the deviation to divide by."""
-        mean, deviation = np.zeros(self.raw_dim), np.ones(self.raw_dim)
-        if stats is not None and self.norm_means and stats[0, -1] > 0:
-            mean = stats[0, :-1] / stats[0, -1]
-            if self.norm_vars:
-                deviation = np.sqrt(np.maximum(stats[1, :-1] / stats[0, -1] - mean**2, 1e-20))
-        return mean.astype(np.float32), deviation.astype(np.float32)
-
-    def pad(self, utterances: Sequence[np.ndarray], stats: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """The normalised utterances end to end, each with its edge frames repeated, and the row where each starts."""
-        left, right = self.context
-        starts = np.cumsum([0, *(len(features) + left + right for features in utterances)])
-        padded = np.empty((starts[-1], self.raw_dim), np.float32)
-        for start, end, features in zip(starts.tolist(), starts[1:].tolist(), utterances, strict=False):
-            padded[start : start + left] = features[0]
-            padded[start + left : end - right] = features
-            padded[end - right : end] = features[-1]
-        mean, deviation = self.normaliser(stats)
-        padded.reshape(-1)[:] -= np.tile(mean, len(padded))  # several times faster than broadcasting short rows
-        if self.norm_vars:
-            padded /= deviation
-        return padded, starts[:-1]
-
-    def splice_frames(self, padded: np.ndarray) -> np.ndarray:
-        """A view whose row t is the window that starts at row t of `padded`."""
-        shape = (len(padded) - self.window_frames + 1, self.window_frames * self.raw_dim)
-        return np.ndarray(shape, np.float32, padded, strides=padded.strides)
-
-    @cached_property
-    def _filters(self) -> np.ndarray:
-        return delta_filters(self.delta_order, self.delta_window).astype(np.float32)
-
-    def project(self, padded: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """(dim, rows): the model's input for the windows that start at these rows."""
-        if self.lda is not None:
-            return self.projection[:, :-1] @ self.splice_frames(padded)[rows].T + self.projection[:, -1:]
-        taps = padded.take(rows + np.arange(self.window_frames)[:, None], axis=0)
-        filtered = (self._filters @ taps.reshape(len(taps), -1)).reshape(-1, len(rows), self.raw_dim)
-        return np.ascontiguousarray(filtered.swapaxes(1, 2)).reshape(-1, len(rows))
-
-    def __call__(self, features: np.ndarray, stats: np.ndarray | None) -> np.ndarray:
-        """(frames, dim) from one utterance's stored features."""
-        if not len(features):
-            return np.zeros((0, self.dim), np.float32)
-        return self.project(self.pad([features], stats)[0], np.arange(len(features))).T
+    cmvn = options("cmvn_opts", norm_means=True, norm_vars=False)
+    require(cmvn["norm_means"] or not cmvn["norm_vars"], f"{directory}/cmvn_opts: --norm-vars needs --norm-means.")
+    means, variances = bool(cmvn["norm_means"]), bool(cmvn["norm_vars"])
+    if not (directory / "final.mat").exists():
+        deltas = options("delta_opts", delta_order=2, delta_window=2)
+        return Pipeline(raw_dim, means, variances, deltas["delta_order"], deltas["delta_window"])
+    left, right = options("splice_opts", left_context=4, right_context=4).values()
+    lda = read_object(directory / "final.mat", read_matrix)
+    require(
+        lda.shape[1] - (left + right + 1) * raw_dim in (0, 1),
+        f"{directory}/final.mat has {lda.shape[1]} columns, but the features have {raw_dim}, spliced over"
+        f" {left + right + 1} frames. Is this the model for these features?",
+    )
+    return Pipeline(raw_dim, means, variances, splice=(left, right), lda=lda)
