@@ -43,7 +43,6 @@ if TYPE_CHECKING:
     from .kaldi.tables.options import read_fbank_config as read_fbank_config
     from .kaldi.tables.options import read_mfcc_config as read_mfcc_config
     from .kaldi.tables.reading import read_matrices as read_matrices
-    from .kaldi.tables.transforms import apply_transform as apply_transform
     from .kaldi.tables.writing import write_matrices as write_matrices
     from .speech.results import Warps as Warps
     from .speech.streaming import StreamingEstimator as StreamingEstimator
@@ -51,6 +50,7 @@ if TYPE_CHECKING:
     from .warping.config import FbankConfig as FbankConfig
     from .warping.config import MfccConfig as MfccConfig
     from .warping.matrices import warp_matrix as warp_matrix
+    from .warping.transforms import apply_transform as apply_transform
 
 # Loaded on first use, so that a command starts with only what it needs.
 _HOMES = {
@@ -75,7 +75,7 @@ _HOMES = {
     "read_fbank_config": "kaldi.tables.options",
     "read_mfcc_config": "kaldi.tables.options",
     "read_matrices": "kaldi.tables.reading",
-    "apply_transform": "kaldi.tables.transforms",
+    "apply_transform": "warping.transforms",
     "write_matrices": "kaldi.tables.writing",
     "VtlnError": "support.errors",
     "FbankConfig": "warping.config",

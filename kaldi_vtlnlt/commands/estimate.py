@@ -19,7 +19,6 @@ from ..kaldi.data.transcripts import with_transcripts
 from ..kaldi.data.warped import sign_of_warping
 from ..kaldi.models.lvtln import read_lvtln
 from ..kaldi.tables.options import read_feature_config
-from ..kaldi.tables.transforms import apply_transform
 from ..speech.aligned import AlignedData, Speech, spread, units
 from ..speech.model_space import ModelSpace, checked_dim
 from ..speech.realignment import Realignment
@@ -29,6 +28,7 @@ from ..support.errors import choose, log, require
 from ..support.processes import single_blas_thread
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 from ..warping.matrices import WarpFamily, as_affine
+from ..warping.transforms import apply_transform
 
 if TYPE_CHECKING:
     from ..estimation.refine import Refiner

@@ -20,12 +20,13 @@ from ..kaldi.tables.reading import (
     table_name,
 )
 from ..kaldi.tables.streams import file_behind
-from ..kaldi.tables.transforms import apply_transform, open_transforms
+from ..kaldi.tables.transforms import open_transforms
 from ..kaldi.tables.values import read_matrix
 from ..kaldi.tables.writing import ArchiveWriter, Wspecifier, open_table
 from ..support.atomic import PathLike, is_special, refuse_overwrite
 from ..support.errors import VtlnError, log, require, warn_about
 from ..support.processes import count_cores, keep_freed_memory, meanwhile, single_blas_thread
+from ..warping.transforms import apply_transform
 
 _UTTERANCES_WORTH_A_WORKER = 1000
 

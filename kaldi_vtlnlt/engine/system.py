@@ -13,9 +13,10 @@ from ..estimation.pipeline import Pipeline
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance
 from ..kaldi.models.expdir import model_path, numbered_files, read_system
 from ..kaldi.models.model import AcousticModel
-from ..kaldi.tables.transforms import apply_transform, open_transforms
+from ..kaldi.tables.transforms import open_transforms
 from ..support.atomic import PathLike
 from ..support.errors import VtlnError
+from ..warping.transforms import apply_transform
 
 
 @dataclass(frozen=True, eq=False)

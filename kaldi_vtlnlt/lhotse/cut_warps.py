@@ -17,12 +17,12 @@ from lhotse.utils import fastcopy, supervision_to_frames
 
 from ..commands.matrices import read_warps
 from ..estimation import fast
-from ..kaldi.tables.transforms import apply_transform
 from ..speech.aligned import spread
 from ..support.atomic import PathLike
 from ..support.errors import require, warn_about
 from ..support.textfile import fields, write_map
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, check_warp, warp_grid
+from ..warping.transforms import apply_transform
 from .feature_config import check_width, family_of
 
 FIELD = "vtln_warp"

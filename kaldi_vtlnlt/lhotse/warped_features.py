@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from lhotse.dataset import PrecomputedFeatures
 
-from ..kaldi.tables.transforms import apply_transform
 from ..support.errors import VtlnError, require
+from ..warping.transforms import apply_transform
 from .cut_warps import FIELD
 from .feature_config import check_width, family_of
 

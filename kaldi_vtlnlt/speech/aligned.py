@@ -16,9 +16,9 @@ from ..estimation.retiming import retime
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance
 from ..kaldi.models.expdir import read_system
 from ..kaldi.models.model import AcousticModel
-from ..kaldi.tables.transforms import apply_transform
 from ..support.atomic import PathLike
 from ..support.errors import require
+from ..warping.transforms import apply_transform
 from .labels import Alignments, Labels, SpeechBudget, attach_alignments
 
 Item = TypeVar("Item")

@@ -16,12 +16,12 @@ from ..frontends.ife import analysis_of_fbank
 from ..kaldi.data.audio import AudioReader
 from ..kaldi.data.datadir import DataDir, FeatureReader, Utterance
 from ..kaldi.tables.options import read_fbank_config
-from ..kaldi.tables.transforms import apply_transform
 from ..support.atomic import PathLike
 from ..support.errors import require
 from ..support.textfile import to_bytes
 from ..warping.config import FbankConfig, FeatureConfig
 from ..warping.matrices import WarpFamily
+from ..warping.transforms import apply_transform
 
 Analyser = Callable[[Utterance], Analysis]
 

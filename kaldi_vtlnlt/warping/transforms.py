@@ -1,0 +1,36 @@
+"""Applying a linear or affine transform to features, as `transform-feats` does."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..support.errors import VtlnError
+from .matrices import MAX_PITCH_COLUMNS
+
+
+def _passed_through(transform: np.ndarray, columns: int) -> int:
+    """How many columns of the features lie beyond a square transform, as appended pitch does."""
+    rows, width = transform.shape
+    if columns in (width, width - 1):
+        return 0
+    if width - rows in (0, 1) and 0 < columns - rows <= MAX_PITCH_COLUMNS:
+        return int(columns - rows)
+    hint = ""
+    if rows and columns % rows == 0:
+        hint = " Apply it before deltas or splicing, or make it with --delta-order."
+    raise VtlnError(f"the features have {columns} columns, but the transform is {rows} x {width}.{hint}")
+
+
+def apply_transform(transform: np.ndarray, features: np.ndarray) -> np.ndarray:
+    """Multiply (frames, dim) features by a matrix, which is affine if it has one column more than they have.
+
+    >>> apply_transform(np.array([[2.0, 1.0]]), np.array([[3.0]])).tolist()
+    [[7.0]]
+    """
+    if not len(features):
+        return features
+    used = features.shape[1] - _passed_through(transform, features.shape[1])
+    result: np.ndarray = features[:, :used] @ transform[:, :used].T
+    if transform.shape[1] > used:
+        result += transform[:, -1]
+    return result if used == features.shape[1] else np.hstack([result, features[:, used:]])
