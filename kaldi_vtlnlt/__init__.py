@@ -12,14 +12,14 @@ if TYPE_CHECKING:
     from .commands.adapt_means import adapt_means as adapt_means
     from .commands.apply import apply as apply
     from .commands.compute_feats import compute_feats as compute_feats
-    from .commands.compute_feats import make_feats as make_feats
     from .commands.estimate import estimate as estimate
     from .commands.fast_vtn import fast_vtn as fast_vtn
     from .commands.formant_warps import formant_warps as formant_warps
     from .commands.list_choices import list_choices as list_choices
-    from .commands.matrices import make_lvtln as make_lvtln
-    from .commands.matrices import make_transforms as make_transforms
-    from .commands.matrices import write_matrix as write_matrix
+    from .commands.make_feats import make_feats as make_feats
+    from .commands.make_lvtln import make_lvtln as make_lvtln
+    from .commands.make_transforms import make_transforms as make_transforms
+    from .commands.matrix import write_matrix as write_matrix
     from .commands.search_warps import search_warps as search_warps
     from .commands.transform_feats import transform_feats as transform_feats
     from .corpora.demo import prepare_demo as prepare_demo
@@ -84,13 +84,13 @@ _HOMES = {
     "adapt_means": "commands.adapt_means",
     "apply": "commands.apply",
     "compute_feats": "commands.compute_feats",
-    "make_feats": "commands.compute_feats",
+    "make_feats": "commands.make_feats",
     "estimate": "commands.estimate",
     "fast_vtn": "commands.fast_vtn",
     "formant_warps": "commands.formant_warps",
-    "make_lvtln": "commands.matrices",
-    "make_transforms": "commands.matrices",
-    "write_matrix": "commands.matrices",
+    "make_lvtln": "commands.make_lvtln",
+    "make_transforms": "commands.make_transforms",
+    "write_matrix": "commands.matrix",
     "list_choices": "commands.list_choices",
     "Warps": "speech.results",
     "search_warps": "commands.search_warps",

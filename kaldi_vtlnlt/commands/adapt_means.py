@@ -17,6 +17,7 @@ from ..kaldi.data.speaker_jobs import gather_lines, run_by_speaker
 from ..kaldi.models.expdir import read_symbols
 from ..kaldi.models.model import AcousticModel, write_model
 from ..kaldi.tables.options import read_feature_config
+from ..kaldi.tables.warps import read_warps
 from ..speech.aligned import AlignedData, Speech
 from ..speech.model_space import ModelSpace, checked_dim
 from ..support.atomic import PathLike, refuse_overwrite, staged_directory
@@ -24,7 +25,6 @@ from ..support.errors import choose, log, require, some, warn_about
 from ..support.textfile import fields, read_lines, write_lines, write_map
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 from ..warping.matrices import WarpFamily
-from .matrices import read_warps
 
 
 def adapt_means(

@@ -11,13 +11,13 @@ from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.data.warped import sign_of_warping
 from ..kaldi.data.writing import staged_data_dir
 from ..kaldi.tables.transforms import open_transforms
+from ..kaldi.tables.warps import read_warps
 from ..speech.feature_writer import merge_features, open_features
 from ..speech.model_space import checked_dim
 from ..speech.results import RECORD, StoredResults
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import require, some
 from ..warping.transforms import apply_transform
-from .matrices import read_warps
 
 
 @dataclass(frozen=True)

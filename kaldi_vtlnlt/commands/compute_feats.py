@@ -1,52 +1,25 @@
-"""Features from any front end: `compute-feats` writes a table, and `make-feats` a data directory."""
+"""`compute-feats`: a table of features from any front end."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from ..frontends.base import Analysis
 from ..frontends.ife import analysis_of_fbank
-from ..kaldi.data.datadir import Speaker, archives_of, read_audio_utterances
-from ..kaldi.data.speaker_jobs import run_by_speaker
-from ..kaldi.data.warped import sign_of_warping
-from ..kaldi.data.writing import staged_data_dir
+from ..kaldi.data.datadir import read_audio_utterances
 from ..kaldi.tables.options import read_feature_config
 from ..kaldi.tables.reading import entry_file, is_rspecifier, parse_rspecifier, read_table, read_text_table, table_name
 from ..kaldi.tables.streams import file_behind
 from ..kaldi.tables.values import read_matrix
 from ..kaldi.tables.writing import Wspecifier, write_matrices
-from ..speech.feature_writer import merge_features, open_features
 from ..speech.sources import AudioSource, FbankSource, frontend_source
+from ..speech.warp_map import WarpMap
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import log, require, warn_about
 from ..support.processes import single_blas_thread
-from ..support.textfile import write_lines
-from ..warping.functions import check_warp
-from .matrices import read_warps
-
-
-@dataclass(frozen=True)
-class _WarpMap:
-    default: float
-    name: str
-    warps: Mapping[str, float] | None
-
-    @classmethod
-    def read(cls, vtln_warp: float, vtln_map: PathLike | None) -> _WarpMap:
-        require(vtln_warp == 1 or not vtln_map, "pass --vtln-warp or --vtln-map, not both.")
-        return cls(check_warp(vtln_warp, "--vtln-warp"), str(vtln_map), read_warps(vtln_map) if vtln_map else None)
-
-    def warp(self, utterance: str, speaker: str | None) -> float:
-        if self.warps is None:
-            return self.default
-        key = utterance if utterance in self.warps or speaker is None else speaker
-        hint = " If its keys are speakers, pass --utt2spk." if speaker is None else ""
-        require(key in self.warps, f"{self.name}: there is no warp for {key}.{hint}")
-        return self.warps[key]
 
 
 def compute_feats(
@@ -71,7 +44,7 @@ def compute_feats(
     refuse_overwrite(outputs, [file_behind(table_name(name)) for name in inputs if name])
     config, _ = read_feature_config(mfcc_config, fbank_config)
     source = frontend_source(frontend, config, warp_function, order, channel, from_fbank)
-    warps, speakers = _WarpMap.read(vtln_warp, vtln_map), read_text_table(utt2spk) if utt2spk else {}
+    warps, speakers = WarpMap.read(vtln_warp, vtln_map), read_text_table(utt2spk) if utt2spk else {}
     empty = []
 
     def features() -> Iterator[tuple[str, np.ndarray]]:
@@ -110,54 +83,3 @@ def _analyses(
     with source.open(Path(table_name(rspecifier))) as analyse:
         for utterance in utterances:
             yield utterance.key, analyse(utterance)
-
-
-@dataclass(frozen=True)
-class _ExtractTask:
-    source: AudioSource
-    table: Path
-    warps: _WarpMap
-
-    def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
-        with self.source.open(self.table) as analyse, open_features(directory, self.source.dim) as writer:
-            for speaker in speakers:
-                features = (
-                    self.source.features(analyse(each), self.warps.warp(each.key, speaker.name))
-                    for each in speaker.utterances
-                )
-                writer.write_speaker(speaker, features)
-
-
-def make_feats(
-    data_dir: PathLike,
-    new_data_dir: PathLike,
-    *,
-    frontend: str = "kaldi",
-    mfcc_config: PathLike = "conf/mfcc.conf",
-    fbank_config: PathLike | None = None,
-    vtln_warp: float = 1.0,
-    vtln_map: PathLike | None = None,
-    warp_function: str | None = None,
-    order: int | None = None,
-    channel: int | None = None,
-    from_fbank: PathLike | None = None,
-    nj: int | None = None,
-    cmd: str | None = None,
-) -> None:
-    """A copy of a data directory with features and CMVN statistics, split by speaker into jobs."""
-    refuse_overwrite([new_data_dir], [data_dir])
-    config, _ = read_feature_config(mfcc_config, fbank_config)
-    source = frontend_source(frontend, config, warp_function, order, channel, from_fbank)
-    data, warps = source.read(data_dir), _WarpMap.read(vtln_warp, vtln_map)
-    refuse_overwrite([Path(new_data_dir) / "feats.ark"], archives_of(data.speakers))
-    is_warped = bool(vtln_map) or vtln_warp != 1
-    if from_fbank:
-        sign = sign_of_warping(data)
-        require(not sign, f"{data_dir}: its features are warped already: {sign}.")
-    elif not is_warped and (data.path / "spk2warp").exists():
-        log.warning("%s/spk2warp is not applied unless you pass it as --vtln-map.", data_dir)
-    with staged_data_dir(new_data_dir) as out:
-        jobs = run_by_speaker(_ExtractTask(source, data.table, warps), data.speakers, out, "feats", nj, cmd)
-        warping = {"source": data.path.absolute(), "warps": warps.warps or vtln_warp} if is_warped else None
-        merge_features(jobs, data, out, new_data_dir, warping)
-        write_lines(out / "frame_shift", [f"{config.frame_shift / 1000:g}"])

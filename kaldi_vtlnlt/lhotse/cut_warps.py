@@ -15,8 +15,8 @@ import numpy as np
 from lhotse import CutSet
 from lhotse.utils import fastcopy, supervision_to_frames
 
-from ..commands.matrices import read_warps
 from ..estimation import fast
+from ..kaldi.tables.warps import read_warps
 from ..speech.aligned import spread
 from ..support.atomic import PathLike
 from ..support.errors import require, warn_about

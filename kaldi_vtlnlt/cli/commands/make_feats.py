@@ -4,6 +4,6 @@ Example:
   kaldi-vtlnlt make-feats --frontend=warped-mvdr --nj=4 data/kids data/kids_mvdr
 """
 
-from ...commands.compute_feats import make_feats
+from ...commands.make_feats import make_feats
 
 FUNCTION = make_feats

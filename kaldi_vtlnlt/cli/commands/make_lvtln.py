@@ -6,6 +6,6 @@ Example:
   kaldi-vtlnlt make-lvtln --mfcc-config=conf/mfcc.conf exp/lvtln/final.lvtln
 """
 
-from ...commands.matrices import make_lvtln
+from ...commands.make_lvtln import make_lvtln
 
 FUNCTION = make_lvtln

@@ -4,6 +4,6 @@ Example:
   kaldi-vtlnlt make-transforms --delta-order=2 ark:spk2warp ark:trans.1
 """
 
-from ...commands.matrices import make_transforms
+from ...commands.make_transforms import make_transforms
 
 FUNCTION = make_transforms

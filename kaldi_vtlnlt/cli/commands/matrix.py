@@ -4,7 +4,7 @@ Example:
   kaldi-vtlnlt matrix --mfcc-config=conf/mfcc.conf --warp=0.85 --binary=false -
 """
 
-from ...commands.matrices import write_matrix
+from ...commands.matrix import write_matrix
 
 FUNCTION = write_matrix
 HELP = {

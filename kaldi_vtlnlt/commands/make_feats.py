@@ -1,0 +1,70 @@
+"""`make-feats`: a data directory with features from any front end."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..kaldi.data.datadir import Speaker, archives_of
+from ..kaldi.data.speaker_jobs import run_by_speaker
+from ..kaldi.data.warped import sign_of_warping
+from ..kaldi.data.writing import staged_data_dir
+from ..kaldi.tables.options import read_feature_config
+from ..speech.feature_writer import merge_features, open_features
+from ..speech.sources import AudioSource, frontend_source
+from ..speech.warp_map import WarpMap
+from ..support.atomic import PathLike, refuse_overwrite
+from ..support.errors import log, require
+from ..support.textfile import write_lines
+
+
+@dataclass(frozen=True)
+class _ExtractTask:
+    source: AudioSource
+    table: Path
+    warps: WarpMap
+
+    def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
+        with self.source.open(self.table) as analyse, open_features(directory, self.source.dim) as writer:
+            for speaker in speakers:
+                features = (
+                    self.source.features(analyse(each), self.warps.warp(each.key, speaker.name))
+                    for each in speaker.utterances
+                )
+                writer.write_speaker(speaker, features)
+
+
+def make_feats(
+    data_dir: PathLike,
+    new_data_dir: PathLike,
+    *,
+    frontend: str = "kaldi",
+    mfcc_config: PathLike = "conf/mfcc.conf",
+    fbank_config: PathLike | None = None,
+    vtln_warp: float = 1.0,
+    vtln_map: PathLike | None = None,
+    warp_function: str | None = None,
+    order: int | None = None,
+    channel: int | None = None,
+    from_fbank: PathLike | None = None,
+    nj: int | None = None,
+    cmd: str | None = None,
+) -> None:
+    """A copy of a data directory with features and CMVN statistics, split by speaker into jobs."""
+    refuse_overwrite([new_data_dir], [data_dir])
+    config, _ = read_feature_config(mfcc_config, fbank_config)
+    source = frontend_source(frontend, config, warp_function, order, channel, from_fbank)
+    data, warps = source.read(data_dir), WarpMap.read(vtln_warp, vtln_map)
+    refuse_overwrite([Path(new_data_dir) / "feats.ark"], archives_of(data.speakers))
+    is_warped = bool(vtln_map) or vtln_warp != 1
+    if from_fbank:
+        sign = sign_of_warping(data)
+        require(not sign, f"{data_dir}: its features are warped already: {sign}.")
+    elif not is_warped and (data.path / "spk2warp").exists():
+        log.warning("%s/spk2warp is not applied unless you pass it as --vtln-map.", data_dir)
+    with staged_data_dir(new_data_dir) as out:
+        jobs = run_by_speaker(_ExtractTask(source, data.table, warps), data.speakers, out, "feats", nj, cmd)
+        warping = {"source": data.path.absolute(), "warps": warps.warps or vtln_warp} if is_warped else None
+        merge_features(jobs, data, out, new_data_dir, warping)
+        write_lines(out / "frame_shift", [f"{config.frame_shift / 1000:g}"])

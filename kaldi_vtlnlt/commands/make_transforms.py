@@ -1,0 +1,39 @@
+"""`make-transforms`: a table of matrices from a table of warps."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+
+from ..kaldi.tables.options import read_feature_config
+from ..kaldi.tables.reading import table_name
+from ..kaldi.tables.streams import file_behind
+from ..kaldi.tables.warps import read_warps
+from ..kaldi.tables.writing import Wspecifier, write_matrices
+from ..support.atomic import PathLike, refuse_overwrite
+from ..support.errors import log
+from ..warping.matrices import warp_matrix
+
+
+def make_transforms(
+    warps_rspecifier: PathLike,
+    transforms_wspecifier: str,
+    *,
+    mfcc_config: PathLike = "conf/mfcc.conf",
+    fbank_config: PathLike | None = None,
+    method: str = "warped-idct",
+    warp_function: str = "kaldi",
+    delta_order: int = 0,
+) -> None:
+    """Turn a table of warps into a table of matrices."""
+    inputs = [file_behind(table_name(warps_rspecifier)), mfcc_config, fbank_config]
+    refuse_overwrite(Wspecifier.parse(transforms_wspecifier).files, inputs)
+    config, _ = read_feature_config(mfcc_config, fbank_config)
+
+    @lru_cache(maxsize=256)
+    def matrix(warp: float) -> np.ndarray:
+        return warp_matrix(config, warp, method=method, warp_function=warp_function, delta_order=delta_order)
+
+    warps = read_warps(warps_rspecifier)
+    log.info("Wrote %d transforms.", write_matrices(transforms_wspecifier, ((k, matrix(w)) for k, w in warps.items())))
