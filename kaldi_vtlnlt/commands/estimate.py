@@ -19,13 +19,14 @@ from ..kaldi.data.transcripts import with_transcripts
 from ..kaldi.data.warped import sign_of_warping
 from ..kaldi.models.lvtln import read_lvtln
 from ..kaldi.tables.options import read_feature_config
-from ..speech.aligned import AlignedData, Speech, spread, units
+from ..speech.aligned import AlignedData, Speech, units
 from ..speech.model_space import ModelSpace, checked_dim
 from ..speech.realignment import Realignment
 from ..speech.results import Warps, best_of, compact, merge_results, open_results, staged_results
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import choose, log, require
 from ..support.processes import single_blas_thread
+from ..support.sampling import spread
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 from ..warping.matrices import WarpFamily, as_affine
 from ..warping.transforms import apply_transform

@@ -15,13 +15,14 @@ from ..kaldi.data.datadir import DataDir, Speaker, Utterance
 from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.models.model import read_gmm, write_gmm
 from ..kaldi.tables.options import read_feature_config
-from ..speech.aligned import spread, units
+from ..speech.aligned import units
 from ..speech.model_space import checked_dim
 from ..speech.results import Warps, best_of, compact, merge_results, open_results, staged_results
 from ..speech.sources import Analyser, AudioSource, MatrixSource, frontend_source
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import log, require
 from ..support.processes import single_blas_thread
+from ..support.sampling import spread
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 from ..warping.matrices import WarpFamily
 

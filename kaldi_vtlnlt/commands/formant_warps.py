@@ -13,10 +13,10 @@ from ..frontends.spectrum import analyse_frames, cut_frames
 from ..kaldi.data.audio import AudioReader
 from ..kaldi.data.datadir import DataDir, Utterance
 from ..kaldi.tables.options import read_feature_config
-from ..speech.aligned import spread
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import require, warn_about
 from ..support.processes import single_blas_thread
+from ..support.sampling import spread
 from ..support.textfile import write_map
 from ..warping.config import FeatureConfig
 from ..warping.functions import MAX_WARP, MIN_WARP

@@ -17,9 +17,9 @@ from lhotse.utils import fastcopy, supervision_to_frames
 
 from ..estimation import fast
 from ..kaldi.tables.warps import read_warps
-from ..speech.aligned import spread
 from ..support.atomic import PathLike
 from ..support.errors import require, warn_about
+from ..support.sampling import spread
 from ..support.textfile import fields, write_map
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, check_warp, warp_grid
 from ..warping.transforms import apply_transform

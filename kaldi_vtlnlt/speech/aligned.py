@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 
@@ -20,8 +19,6 @@ from ..support.atomic import PathLike
 from ..support.errors import require
 from ..warping.transforms import apply_transform
 from .labels import Alignments, Labels, SpeechBudget, attach_alignments
-
-Item = TypeVar("Item")
 
 _CHUNK_FRAMES = 8192
 _KEPT_BYTES = 100 << 20  # a speaker with more is read again in each pass
@@ -74,11 +71,6 @@ def units(speaker: Speaker, per_utterance: bool) -> list[tuple[str, Sequence[Utt
     if per_utterance:
         return [(utterance.key, [utterance]) for utterance in speaker.utterances]
     return [(speaker.name, speaker.utterances)]
-
-
-def spread(items: Sequence[Item], count: int) -> list[Item]:
-    """At most `count` items, evenly from first to last."""
-    return [items[index] for index in np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)]
 
 
 @dataclass(eq=False)

@@ -12,9 +12,9 @@ from ..estimation.candidates import Candidates, after_cmvn, make_candidates
 from ..estimation.pipeline import Pipeline
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker
 from ..support.errors import VtlnError, log
+from ..support.sampling import spread
 from ..warping.config import FeatureConfig
 from ..warping.matrices import MAX_PITCH_COLUMNS, WarpFamily, as_square
-from .aligned import spread
 
 _SAMPLED_SPEAKERS, _SAMPLED_UTTERANCES, _SAMPLED_FRAMES = 40, 120, 2000
 _SMOOTHING_FRAMES = 10
