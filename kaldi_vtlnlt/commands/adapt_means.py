@@ -21,7 +21,7 @@ from ..kaldi.tables.warps import read_warps
 from ..speech.aligned import AlignedData, Speech
 from ..speech.model_space import ModelSpace, checked_dim
 from ..support.atomic import PathLike, refuse_overwrite, staged_directory
-from ..support.errors import choose, log, require, some, warn_about
+from ..support.errors import abbreviate_keys, choose, log, require, warn_about
 from ..support.textfile import fields, read_lines, write_lines, write_map
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 from ..warping.matrices import WarpFamily
@@ -60,7 +60,7 @@ def adapt_means(
     config, config_name = read_feature_config(mfcc_config, fbank_config)
     data, given = DataDir.read(data_dir), read_warps(warps) if warps else None
     missing = [speaker.name for speaker in data.speakers if given and speaker.name not in given]
-    require(not missing, f"{warps}: there is no warp for {some(missing)}.")
+    require(not missing, f"{warps}: there is no warp for {abbreviate_keys(missing)}.")
     grid = np.unique(list(given.values())) if given else warp_grid(min_warp, max_warp, warp_step)
     family = WarpFamily(config, method, warp_function, checked_dim(data, config, config_name))
     stale = ["models/[0-9]*.mdl", "spk2warp", "spk2class_warps"]

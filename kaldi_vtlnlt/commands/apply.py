@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, archives_of
 from ..kaldi.data.speaker_jobs import run_by_speaker
-from ..kaldi.data.warped import sign_of_warping
+from ..kaldi.data.warped import evidence_of_warping
 from ..kaldi.data.writing import staged_data_dir
 from ..kaldi.tables.transforms import open_transforms
 from ..kaldi.tables.warps import read_warps
@@ -16,7 +16,7 @@ from ..speech.feature_writer import merge_features, open_features
 from ..speech.model_space import checked_dim
 from ..speech.results import RECORD, StoredResults
 from ..support.atomic import PathLike, refuse_overwrite
-from ..support.errors import require, some
+from ..support.errors import abbreviate_keys, require
 from ..warping.transforms import apply_transform
 
 
@@ -54,7 +54,7 @@ def apply(
     """Write the features of `data_dir`, warped by `raw_trans.1`, with fresh CMVN statistics and all other tables."""
     refuse_overwrite([new_data_dir], [data_dir, estimate_dir])
     data, results = DataDir.read(data_dir), StoredResults.read(estimate_dir)
-    sign = sign_of_warping(data)
+    sign = evidence_of_warping(data)
     require(not sign, f"{data_dir}: its features are warped already: {sign}.")
     refuse_overwrite([Path(new_data_dir) / name for name in ("feats.ark", "cmvn.ark")], archives_of(data.speakers))
     transforms, per_utterance = results.path / "raw_trans.1", results.record["per_utterance"]
@@ -71,7 +71,9 @@ def apply(
     warps = read_warps(results.table("warp"))
     keys = data.utt2spk if per_utterance else [speaker.name for speaker in data.speakers if speaker.utterances]
     missing = [key for key in keys if key not in warps]
-    require(not missing, f"{results.table('warp')}: no warp for {some(missing)}. Run estimate on {data_dir}.")
+    require(
+        not missing, f"{results.table('warp')}: no warp for {abbreviate_keys(missing)}. Run estimate on {data_dir}."
+    )
     dim = checked_dim(data, results.config, str(results.path / RECORD))
     task = _ApplyTask(data.table, dim, transforms, transforms.stat().st_mtime_ns, per_utterance)
     with staged_data_dir(new_data_dir) as out:

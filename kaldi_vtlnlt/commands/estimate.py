@@ -16,17 +16,17 @@ from ..estimation.search import Estimate, SearchOptions, no_estimate, search_war
 from ..kaldi.data.datadir import DataDir, Speaker
 from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.data.transcripts import with_transcripts
-from ..kaldi.data.warped import sign_of_warping
+from ..kaldi.data.warped import evidence_of_warping
 from ..kaldi.models.lvtln import read_lvtln
 from ..kaldi.tables.options import read_feature_config
-from ..speech.aligned import AlignedData, Speech, units
+from ..speech.aligned import AlignedData, Speech, adaptation_units
 from ..speech.model_space import ModelSpace, checked_dim
 from ..speech.realignment import Realignment
 from ..speech.results import Warps, best_of, compact, merge_results, open_results, staged_results
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import choose, log, require
 from ..support.processes import single_blas_thread
-from ..support.sampling import spread
+from ..support.sampling import evenly_spaced
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 from ..warping.matrices import WarpFamily, as_affine
 from ..warping.transforms import apply_transform
@@ -75,7 +75,7 @@ def estimate(
     require(not (realign and (refined or max_frames or posteriors or norm_type or num_iters)), _USES_WHOLE_UTTERANCES)
     config, config_name = read_feature_config(mfcc_config, fbank_config)
     data = DataDir.read(data_dir)
-    if sign := sign_of_warping(data):
+    if sign := evidence_of_warping(data):
         log.warning("%s seems to be warped already: %s.", data_dir, sign)
     if realign:
         data = with_transcripts(data, lang_dir)
@@ -129,12 +129,12 @@ def _make_refiner(data: DataDir, aligned: AlignedData, space: ModelSpace, per_ut
     heard = [
         (speaker, utterances)
         for speaker in data.speakers
-        for _, utterances in units(speaker, per_utterance)
+        for _, utterances in adaptation_units(speaker, per_utterance)
         if any(utterance.labels for utterance in utterances)
     ]
     limited, sample = replace(aligned, max_frames=min(aligned.max_frames or _POOLED_FRAMES, _POOLED_FRAMES)), []
     with aligned.reader() as reader:
-        for speaker, utterances in spread(heard, _POOLED_UNITS):
+        for speaker, utterances in evenly_spaced(heard, _POOLED_UNITS):
             cmvn = reader.cmvn(speaker)
             speech = Speech(limited, reader, utterances, cmvn, limited.scorer, keep=False)
             sample.append((speech, partial(space.candidates, speaker, reader, cmvn)))
@@ -167,7 +167,7 @@ class _EstimateTask:
             for speaker in speakers:
                 cmvn = reader.cmvn(speaker)
                 candidates = self.space.candidates(speaker, reader, cmvn)
-                for key, utterances in units(speaker, self.per_utterance):
+                for key, utterances in adaptation_units(speaker, self.per_utterance):
                     speech = Speech(self.data, reader, utterances, cmvn, self.data.scorer)
                     found = self._estimate(speech, candidates)
                     results.add(key, found)

@@ -15,14 +15,14 @@ from ..kaldi.data.datadir import DataDir, Speaker, Utterance
 from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.models.model import read_gmm, write_gmm
 from ..kaldi.tables.options import read_feature_config
-from ..speech.aligned import units
+from ..speech.aligned import adaptation_units
 from ..speech.model_space import checked_dim
 from ..speech.results import Warps, best_of, compact, merge_results, open_results, staged_results
 from ..speech.sources import Analyser, AudioSource, MatrixSource, frontend_source
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import log, require
 from ..support.processes import single_blas_thread
-from ..support.sampling import spread
+from ..support.sampling import evenly_spaced
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 from ..warping.matrices import WarpFamily
 
@@ -104,7 +104,7 @@ class _Listener:
 
 
 def _train(listener: _Listener, data: DataDir, size: int) -> Gmms:
-    speakers = spread(data.speakers, fast.TRAINING_SPEAKERS)
+    speakers = evenly_spaced(data.speakers, fast.TRAINING_SPEAKERS)
     with listener.source.open(data.table) as analyse:
         heard = [
             listener.speech(analyse, speaker.utterances, fast.TRAINING_FRAMES // len(speakers)) for speaker in speakers
@@ -126,7 +126,7 @@ class _FastTask:
         source = self.listener.source
         with source.open(self.table) as analyse, open_results(directory, self.warps) as results:
             for speaker in speakers:
-                for key, utterances in units(speaker, self.per_utterance):
+                for key, utterances in adaptation_units(speaker, self.per_utterance):
                     scores, count = np.zeros(len(self.warps)), 0
                     if speech := self.listener.speech(analyse, utterances, self.max_frames):
                         scores, count = fast.score_versions(self.gmm, map(speech, self.warps)), len(speech(1.0))

@@ -16,7 +16,7 @@ from ..kaldi.tables.options import read_feature_config
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import require, warn_about
 from ..support.processes import single_blas_thread
-from ..support.sampling import spread
+from ..support.sampling import evenly_spaced
 from ..support.textfile import write_map
 from ..warping.config import FeatureConfig
 from ..warping.functions import MAX_WARP, MIN_WARP
@@ -41,7 +41,7 @@ def formant_warps(
     with single_blas_thread():
         reader = AudioReader(reference.table, config, channel)
         medians = [
-            _median_f3(reader, one.utterances, config) for one in spread(reference.speakers, _REFERENCE_SPEAKERS)
+            _median_f3(reader, one.utterances, config) for one in evenly_spaced(reference.speakers, _REFERENCE_SPEAKERS)
         ]
         require(any(medians), f"{reference.table}: no vowels were found.")
         target = np.median([median for median in medians if median])

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..kaldi.data.datadir import Speaker, archives_of
 from ..kaldi.data.speaker_jobs import run_by_speaker
-from ..kaldi.data.warped import sign_of_warping
+from ..kaldi.data.warped import evidence_of_warping
 from ..kaldi.data.writing import staged_data_dir
 from ..kaldi.tables.options import read_feature_config
 from ..speech.feature_writer import merge_features, open_features
@@ -59,7 +59,7 @@ def make_feats(
     refuse_overwrite([Path(new_data_dir) / "feats.ark"], archives_of(data.speakers))
     is_warped = bool(vtln_map) or vtln_warp != 1
     if from_fbank:
-        sign = sign_of_warping(data)
+        sign = evidence_of_warping(data)
         require(not sign, f"{data_dir}: its features are warped already: {sign}.")
     elif not is_warped and (data.path / "spk2warp").exists():
         log.warning("%s/spk2warp is not applied unless you pass it as --vtln-map.", data_dir)

@@ -15,13 +15,13 @@ from ..kaldi.data.datadir import Speaker, Utterance
 from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.data.transcripts import with_transcripts
 from ..kaldi.tables.options import read_feature_config
-from ..speech.aligned import AlignedData, units
+from ..speech.aligned import AlignedData, adaptation_units
 from ..speech.labels import SpeechBudget
 from ..speech.realignment import Realignment
 from ..speech.results import Warps, best_of, merge_results, open_results, staged_results
 from ..speech.sources import Analyser, AudioSource, frontend_source
 from ..support.atomic import PathLike, refuse_overwrite
-from ..support.errors import require, some
+from ..support.errors import abbreviate_keys, require
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 
 _KEPT_BYTES = 150 << 20  # of one speaker's spectra; what does not fit is analysed a second time
@@ -64,7 +64,7 @@ def search_warps(
     missing = [
         speaker.name for speaker in data.speakers if speaker.utterances and not normalised_over.get(speaker.name)
     ]
-    require(not missing, f"{cmvn_data}: it lacks the speakers {some(missing)}.")
+    require(not missing, f"{cmvn_data}: it lacks the speakers {abbreviate_keys(missing)}.")
     if realign:
         data = with_transcripts(data, lang_dir)
     with staged_results(out_dir) as out:
@@ -112,7 +112,7 @@ class _SearchTask:
                 if self.data.pipeline.norm_means and any(utterance.labels for utterance in speaker.utterances):
                     for analysis in map(analyse, self.normalised_over[speaker.name]):
                         cmvn += [cmvn_stats([self.source.features(analysis, w)], self.source.dim) for w in self.warps]
-                for key, utterances in units(speaker, self.per_utterance):
+                for key, utterances in adaptation_units(speaker, self.per_utterance):
                     scored = list(self._scores(utterances, analyse, cmvn))
                     scores = sum((scores for scores, _ in scored), np.zeros(len(self.warps)))
                     results.add(key, best_of(self.warps, scores, sum(count for _, count in scored)))

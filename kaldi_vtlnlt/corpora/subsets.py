@@ -18,7 +18,7 @@ from ..kaldi.tables.options import read_feature_config
 from ..kaldi.tables.reading import read_table, split_range
 from ..kaldi.tables.values import read_integers
 from ..support.atomic import PathLike, refuse_overwrite
-from ..support.errors import require, some, warn_about
+from ..support.errors import abbreviate_keys, require, warn_about
 from ..support.textfile import fields, read_map, write_lines, write_map
 from ..warping.config import FeatureConfig
 
@@ -37,7 +37,10 @@ def subset_data(data_dir: PathLike, utterance_list: PathLike, new_data_dir: Path
     data = DataDir.read(data_dir, audio=not (Path(data_dir) / "feats.scp").exists())
     keys = read_map(utterance_list, allow_empty=True)
     unknown = sorted(keys.keys() - data.utt2spk.keys())
-    require(keys and not unknown, f"{utterance_list}: it is empty, or {data_dir} lacks its utterances {some(unknown)}.")
+    require(
+        keys and not unknown,
+        f"{utterance_list}: it is empty, or {data_dir} lacks its utterances {abbreviate_keys(unknown)}.",
+    )
     with staged_data_dir(new_data_dir) as out:
         _write_subset(data, out, keys)
 

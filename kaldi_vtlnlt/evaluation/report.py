@@ -14,7 +14,7 @@ from ..kaldi.tables.reader import Reader
 from ..kaldi.tables.reading import read_matrices, read_numbers, read_table
 from ..speech.results import LITTLE_SPEECH, StoredResults, is_on_edge
 from ..support.atomic import PathLike, refuse_overwrite
-from ..support.errors import log, require, some
+from ..support.errors import abbreviate_keys, log, require
 from ..support.textfile import fields, parse_number, read_bytes, read_map, to_bytes, to_text, write_text
 from . import report_figures as figures
 from .spreadsheet import write_csv
@@ -80,7 +80,8 @@ def _read_rows(data: DataDir, results: StoredResults, grid: np.ndarray) -> list[
     speaker_of = data.utt2spk if results.record["per_utterance"] else {one.name: one.name for one in data.speakers}
     unknown = [key for key in warps if key not in speaker_of]
     require(
-        not unknown, f"{data.path}: it lacks {some(unknown)}. Pass the directory that {results.path} was made from."
+        not unknown,
+        f"{data.path}: it lacks {abbreviate_keys(unknown)}. Pass the directory that {results.path} was made from.",
     )
     genders, ages, rows = data.optional_map("spk2gender"), data.optional_map("spk2age"), []
     for key, warp in warps.items():

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..kaldi.data.datadir import read_utt2spk
 from ..support.atomic import PathLike
-from ..support.errors import import_extra, require, some
+from ..support.errors import abbreviate_keys, import_extra, require
 from ..support.textfile import c_sorted, fields, read_map
 
 _RESAMPLES = 10_000
@@ -58,7 +58,7 @@ def score(data_dir: PathLike, hypotheses: PathLike) -> Score:
     utt2spk = read_utt2spk(Path(data_dir), references)
     for name, keys in ((hypotheses, found), (f"{data_dir}/utt2spk", utt2spk)):
         missing = [key for key in references if key not in keys]
-        require(not missing, f"{name}: it lacks the utterances {some(missing)}.")
+        require(not missing, f"{name}: it lacks the utterances {abbreviate_keys(missing)}.")
     counts = {speaker: np.zeros(4, int) for speaker in c_sorted({utt2spk[key] for key in references})}
     for key, text in references.items():
         words, heard = fields(text.casefold()), fields(found[key].casefold())

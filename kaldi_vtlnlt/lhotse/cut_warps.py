@@ -19,7 +19,7 @@ from ..estimation import fast
 from ..kaldi.tables.warps import read_warps
 from ..support.atomic import PathLike
 from ..support.errors import require, warn_about
-from ..support.sampling import spread
+from ..support.sampling import evenly_spaced
 from ..support.textfile import fields, write_map
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, check_warp, warp_grid
 from ..warping.transforms import apply_transform
@@ -120,7 +120,7 @@ def estimate_warps(
         return (lambda warp: apply_transform(matrix(warp), frames)) if len(frames) >= fast.MIN_FRAMES else None
 
     speakers = _by_speaker(cuts)
-    reference = spread(
+    reference = evenly_spaced(
         list((speakers if train_cuts is None else _by_speaker(train_cuts)).values()), fast.TRAINING_SPEAKERS
     )
     heard = [each for segments in reference if (each := speech(segments, fast.TRAINING_FRAMES // len(reference)))]

@@ -66,7 +66,7 @@ class AlignedData:
         return labels._replace(weights=weights).select(np.flatnonzero(weights))
 
 
-def units(speaker: Speaker, per_utterance: bool) -> list[tuple[str, Sequence[Utterance]]]:
+def adaptation_units(speaker: Speaker, per_utterance: bool) -> list[tuple[str, Sequence[Utterance]]]:
     """What gets a warp of its own."""
     if per_utterance:
         return [(utterance.key, [utterance]) for utterance in speaker.utterances]

@@ -12,7 +12,7 @@ from ..estimation.candidates import Candidates, after_cmvn, make_candidates
 from ..estimation.pipeline import Pipeline
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker
 from ..support.errors import VtlnError, log
-from ..support.sampling import spread
+from ..support.sampling import evenly_spaced
 from ..warping.config import FeatureConfig
 from ..warping.matrices import MAX_PITCH_COLUMNS, WarpFamily, as_square
 
@@ -48,12 +48,12 @@ def _moments(pieces: Iterable[np.ndarray], dim: int, smoothing: float) -> np.nda
 
 def _spliced_moments(data: DataDir, pipeline: Pipeline) -> np.ndarray:
     """From a fixed sample of the directory, so that all speakers and all jobs share one fit."""
-    speakers = spread([speaker for speaker in data.speakers if speaker.utterances], _SAMPLED_SPEAKERS)
+    speakers = evenly_spaced([speaker for speaker in data.speakers if speaker.utterances], _SAMPLED_SPEAKERS)
 
     def pieces(reader: FeatureReader) -> Iterable[np.ndarray]:
         for speaker in speakers:
             cmvn = reader.cmvn(speaker)
-            for utterance in spread(speaker.utterances, _SAMPLED_UTTERANCES // len(speakers)):
+            for utterance in evenly_spaced(speaker.utterances, _SAMPLED_UTTERANCES // len(speakers)):
                 if len(features := reader.features(utterance)):
                     yield pipeline.splice_frames(pipeline.pad([features[:_SAMPLED_FRAMES]], cmvn)[0])
 

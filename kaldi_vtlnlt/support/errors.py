@@ -38,7 +38,7 @@ def import_extra(module: str, extra: str) -> Any:
         ) from error
 
 
-def some(keys: Sequence[str], limit: int = 5) -> str:
+def abbreviate_keys(keys: Sequence[str], limit: int = 5) -> str:
     """The first few keys, for a message."""
     more = f" and {len(keys) - limit} more" if len(keys) > limit else ""
     return ", ".join(keys[:limit]) + more
@@ -47,7 +47,7 @@ def some(keys: Sequence[str], limit: int = 5) -> str:
 def warn_about(keys: Sequence[str], problem: str) -> None:
     """One warning for all the keys that share a problem."""
     if keys:
-        log.warning("%s (%d): %s", problem, len(keys), some(keys))
+        log.warning("%s (%d): %s", problem, len(keys), abbreviate_keys(keys))
 
 
 def describe_os_error(error: OSError) -> str:

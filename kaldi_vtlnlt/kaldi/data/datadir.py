@@ -11,7 +11,7 @@ import numpy as np
 
 from ...estimation.pipeline import cmvn_stats
 from ...support.atomic import PathLike
-from ...support.errors import VtlnError, log, require, some, warn_about
+from ...support.errors import VtlnError, abbreviate_keys, log, require, warn_about
 from ...support.spool import Slot
 from ...support.textfile import c_sorted, fields, parse_number, read_map
 from ..tables.reading import EntryReader, entry_file, read_text_table
@@ -52,7 +52,7 @@ class DataDir:
         require(utterances, f"{table}: there are no utterances.")
         utt2spk = read_utt2spk(path, utterances)
         unknown = [key for key in utterances if key not in utt2spk]
-        require(not unknown, f"{path}/utt2spk: no speaker for {some(unknown)}, which {table} lists.")
+        require(not unknown, f"{path}/utt2spk: no speaker for {abbreviate_keys(unknown)}, which {table} lists.")
         warn_about([key for key in utt2spk if key not in utterances], f"{table}: utterances of utt2spk are missing")
         has_cmvn = not audio and (path / "cmvn.scp").exists()
         cmvn = read_map(path / "cmvn.scp") if has_cmvn else {}

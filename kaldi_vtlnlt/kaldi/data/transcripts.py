@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 from ...support.atomic import PathLike
-from ...support.errors import require, some, warn_about
+from ...support.errors import abbreviate_keys, require, warn_about
 from ...support.textfile import fields, read_map
 from ..models.expdir import read_integer_rows, read_symbols
 from .datadir import DataDir
@@ -22,7 +22,8 @@ def read_transcripts(text: PathLike, lang_dir: PathLike) -> dict[str, tuple[int,
     oov = 0
     if unknown:
         require(
-            (lang / "oov.int").exists(), f"{text}: {lang}/words.txt lacks {some(unknown)}, and there is no oov.int."
+            (lang / "oov.int").exists(),
+            f"{text}: {lang}/words.txt lacks {abbreviate_keys(unknown)}, and there is no oov.int.",
         )
         warn_about(unknown, f"{text}: words that are not in {lang}/words.txt become the OOV word")
         oov = read_integer_rows(lang / "oov.int")[0][0]

@@ -9,7 +9,7 @@ from .datadir import DataDir, archives_of
 MARKER, VERSION = "warped.json", 1
 
 
-def sign_of_warping(data: DataDir) -> str | None:
+def evidence_of_warping(data: DataDir) -> str | None:
     """Why the features seem to be warped, if they do."""
     for name in ("spk2warp", "utt2warp"):
         if (data.path / name).exists():
