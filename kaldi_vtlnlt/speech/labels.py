@@ -117,4 +117,4 @@ def attach_alignments(
     warn_about(foreign, f"{source}: utterances are not in {data.path}")
     if len(slots) < len(wanted):
         log.info("%d of %d utterances have no alignment and are not used.", len(wanted) - len(slots), len(wanted))
-    return data.attach("labels", slots), Alignments(source, spool, transitions, is_speech, bool(posteriors))
+    return data.with_labels(slots), Alignments(source, spool, transitions, is_speech, bool(posteriors))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -74,12 +74,19 @@ class DataDir:
     def utt2spk(self) -> dict[str, str]:
         return {utterance.key: speaker.name for speaker in self.speakers for utterance in speaker.utterances}
 
-    def attach(self, field: str, values: Mapping[str, object]) -> DataDir:
-        """A copy whose utterances hold their value, or None, in `field`."""
-        speakers = (
-            one._replace(utterances=tuple(each._replace(**{field: values.get(each.key)}) for each in one.utterances))  # type: ignore[arg-type]
-            for one in self.speakers
-        )
+    def with_labels(self, labels: Mapping[str, Slot]) -> DataDir:
+        """A copy whose utterances know where their alignment or posteriors are, if they have any."""
+        return self._map_utterances(lambda utterance: utterance._replace(labels=labels.get(utterance.key)))
+
+    def with_words(self, transcripts: Mapping[str, tuple[int, ...]]) -> DataDir:
+        """A copy whose utterances hold their transcript, if they have one."""
+        return self._map_utterances(lambda utterance: utterance._replace(words=transcripts.get(utterance.key)))
+
+    def _map_utterances(self, change: Callable[[Utterance], Utterance]) -> DataDir:
+        speakers = []
+        for speaker in self.speakers:
+            utterances = tuple(change(utterance) for utterance in speaker.utterances)
+            speakers.append(speaker._replace(utterances=utterances))
         return replace(self, speakers=tuple(speakers))
 
     def optional_map(self, name: str) -> dict[str, str]:

@@ -32,7 +32,7 @@ def read_transcripts(text: PathLike, lang_dir: PathLike) -> dict[str, tuple[int,
 
 
 def with_transcripts(data: DataDir, lang_dir: PathLike) -> DataDir:
-    transcribed = data.attach("words", read_transcripts(data.path / "text", lang_dir))
+    transcribed = data.with_words(read_transcripts(data.path / "text", lang_dir))
     missing = [utterance.key for utterance in transcribed.utterances if utterance.words is None]
     warn_about(missing, f"{data.path}/text: utterances have no transcript")
     return transcribed
