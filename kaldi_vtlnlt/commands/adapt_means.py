@@ -50,7 +50,43 @@ def adapt_means(
     nj: int | None = None,
     cmd: str | None = None,
 ) -> None:
-    """Write `models/N.mdl`, and `spk2model` to say whose each is."""
+    """Write a model for each speaker, with adapted means.
+
+    `out_dir` gets models/N.mdl, which any Kaldi decoder takes, and spk2model, which says whose each is.
+
+    Args:
+        data_dir: The Kaldi data directory of the speakers, with unwarped features.
+        lang_dir: The lang directory of the model, which names the silence phones.
+        ali_dir: The directory with the model, final.mdl, and its alignments of this data, ali.N.gz.
+        out_dir: Where the models go.
+
+    Options:
+        mfcc_config: The compute-mfcc-feats configuration of the features.
+        fbank_config: The compute-fbank-feats configuration, for log filterbank features in place of MFCCs.
+        adaptation: Either warp, or mllr for a full matrix.
+        warps: Take each speaker's warp from this table, such as spk2warp, with no search.
+        phone_classes: Find one warp for each line of phone names in this file.
+        min_count: The frames that a class needs for its own warp, or a speaker for MLLR.
+
+    Options for the warp:
+        method: How a warp becomes a matrix on the features.
+        warp_function: How a warp moves each frequency.
+        min_warp: The lowest warp of the grid. Children lie below 1.
+        max_warp: The highest warp of the grid.
+        warp_step: The step of the grid.
+
+    Options for the speech:
+        silence_weight: The weight of frames of silence, from 0 to 1.
+        max_frames: Use only the first so many speech frames of each speaker. By default all are used.
+        posteriors: An rspecifier of transition-id posteriors, as from lattice-to-post, in place of the alignments.
+
+    Options for jobs:
+        nj: The number of jobs. By default there is one for each core.
+        cmd: Run the jobs through this: run.pl, queue.pl or slurm.pl. By default they run on this machine.
+
+    Example:
+        kaldi-vtlnlt adapt-means data/kids data/lang exp/tri_ali_kids exp/means_kids
+    """
     refuse_overwrite([out_dir, Path(out_dir) / "spk2warp"], [data_dir, lang_dir, ali_dir, warps])
     is_mllr = choose({"warp": False, "mllr": True}, adaptation, "adaptation")
     require(

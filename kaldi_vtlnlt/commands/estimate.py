@@ -65,7 +65,52 @@ def estimate(
     nj: int | None = None,
     cmd: str | None = None,
 ) -> Warps:
-    """Find each speaker's warp, and write `spk2warp`, `trans.1` and `raw_trans.1` into `out_dir`."""
+    """Find each speaker's warp and transforms from alignments.
+
+    `out_dir` gets spk2warp, trans.1 for steps/decode.sh --transform-dir, and raw_trans.1 for the stored features.
+
+    Args:
+        data_dir: The Kaldi data directory of the speakers, with unwarped features.
+        lang_dir: The lang directory of the model, which names the silence phones.
+        ali_dir: The directory with the model, final.mdl, and its alignments of this data, ali.N.gz.
+        out_dir: Where the warps and transforms go.
+
+    Options:
+        mfcc_config: The compute-mfcc-feats configuration of the features.
+        fbank_config: The compute-fbank-feats configuration, for log filterbank features in place of MFCCs.
+        refine: Either none, for the pure warp, or auto, which adds corrections that grow with the amount of speech.
+        per_utterance: Find a warp for each utterance, and write utt2warp.
+        max_frames: Use only the first so many speech frames of each speaker. By default all are used.
+
+    Options for the warp:
+        method: How a warp becomes a matrix on the features.
+        warp_function: How a warp moves each frequency.
+        min_warp: The lowest warp of the grid. Children lie below 1.
+        max_warp: The highest warp of the grid.
+        warp_step: The step of the grid.
+
+    Options for the search:
+        num_iters: The number of passes. By default they go on until the warp settles.
+        logdet_scale: The weight of the Jacobian, usually 0 or 1.
+        silence_weight: The weight of frames of silence, from 0 to 1.
+        posteriors: An rspecifier of transition-id posteriors, as from lattice-to-post, in place of the alignments.
+        pool: When `refine` is auto, let the speakers of the directory inform each other.
+        realign: Align afresh at every warp and take the Viterbi score. It is slow, and needs transcripts
+            and the [engine] extra.
+        lvtln: Choose among the matrices of this final.lvtln, on its grid.
+        norm_type: Either none, or offset to fit one for each candidate. By default it is offset with `lvtln`,
+            and none without.
+
+    Options for jobs:
+        nj: The number of jobs. By default there is one for each core.
+        cmd: Run the jobs through this: run.pl, queue.pl or slurm.pl. By default they run on this machine.
+
+    Returns:
+        The warp, the count of frames and the 90% interval of each speaker, or of each utterance.
+
+    Example:
+        kaldi-vtlnlt estimate data/kids data/lang exp/tri_ali_kids exp/vtln_kids
+    """
     refuse_overwrite([out_dir], [data_dir, lang_dir, ali_dir])
     require(num_iters is None or num_iters >= 1, "--num-iters must be at least 1.")
     require(abs(logdet_scale) <= 100, "--logdet-scale must be a number, usually 0 or 1.")

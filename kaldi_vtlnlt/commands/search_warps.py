@@ -52,7 +52,49 @@ def search_warps(
     nj: int | None = None,
     cmd: str | None = None,
 ) -> Warps:
-    """Make the features at every warp, score them with the model, and write `spk2warp` for `--vtln-map`."""
+    """Find warps for a front end, by making its features at every warp.
+
+    `out_dir` gets spk2warp, which is for --vtln-map. With the kaldi `frontend` this is regular VTLN.
+
+    Args:
+        data_dir: The Kaldi data directory of the speakers, with their audio.
+        lang_dir: The lang directory of the model, which names the silence phones.
+        ali_dir: The directory with the model, final.mdl, and its alignments of this data, ali.N.gz.
+        out_dir: Where the warps go.
+
+    Options:
+        frontend: The front end that makes the features.
+        mfcc_config: The compute-mfcc-feats configuration of the features.
+        fbank_config: The compute-fbank-feats configuration, for log filterbank features in place of MFCCs.
+        per_utterance: Find a warp for each utterance, and write utt2warp.
+        max_frames: Use only the first so many speech frames of each speaker. By default all are used.
+
+    Options for the front end:
+        warp_function: How a warp moves each frequency. By default the front end takes its own.
+        order: The order of the MVDR model. By default it is the paper's.
+        channel: The channel to take of audio that has several, from 0.
+        from_fbank: For the ife `frontend`: read stored fbank features of this configuration in place of audio.
+
+    Options for the search:
+        min_warp: The lowest warp of the grid. Children lie below 1.
+        max_warp: The highest warp of the grid.
+        warp_step: The step of the grid.
+        silence_weight: The weight of frames of silence, from 0 to 1.
+        posteriors: An rspecifier of transition-id posteriors, as from lattice-to-post, in place of the alignments.
+        realign: Align afresh at every warp and take the Viterbi score. It is slow, and needs transcripts
+            and the [engine] extra.
+        cmvn_data: Take each speaker's CMVN from this data directory, if `data_dir` is a part of it.
+
+    Options for jobs:
+        nj: The number of jobs. By default there is one for each core.
+        cmd: Run the jobs through this: run.pl, queue.pl or slurm.pl. By default they run on this machine.
+
+    Returns:
+        The warp, the count of frames and the 90% interval of each speaker, or of each utterance.
+
+    Example:
+        kaldi-vtlnlt search-warps --frontend=ife data/kids data/lang exp/tri_ali_kids exp/ife_kids
+    """
     refuse_overwrite([out_dir], [data_dir, lang_dir, ali_dir, cmvn_data])
     require(not (realign and (max_frames or posteriors)), "--realign does not go with --max-frames or --posteriors.")
     config, _ = read_feature_config(mfcc_config, fbank_config)
