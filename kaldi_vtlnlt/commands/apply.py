@@ -51,7 +51,24 @@ def apply(
     nj: int | None = None,
     cmd: str | None = None,
 ) -> None:
-    """Write the features of `data_dir`, warped by `raw_trans.1`, with fresh CMVN statistics and all other tables."""
+    """Write a data directory of warped features.
+
+    It has fresh CMVN statistics and all the other tables of `data_dir`, and feeds any Kaldi script. Data that is
+    warped already is refused.
+
+    Args:
+        data_dir: The data directory whose features are to be warped.
+        estimate_dir: The output of estimate or fast-vtn. Its raw_trans.1 holds the matrices.
+        new_data_dir: The data directory to write.
+
+    Options:
+        warp_only: Apply the warp of a refined estimate, without its refinement.
+        nj: The number of jobs (by default one for each core).
+        cmd: Run the jobs through this: run.pl, queue.pl, slurm.pl.
+
+    Example:
+        kaldi-vtlnlt apply data/kids exp/vtln_kids data/kids_vtln
+    """
     refuse_overwrite([new_data_dir], [data_dir, estimate_dir])
     data, results = DataDir.read(data_dir), StoredResults.read(estimate_dir)
     sign = evidence_of_warping(data)

@@ -38,7 +38,30 @@ def compute_feats(
     channel: int | None = None,
     from_fbank: PathLike | None = None,
 ) -> None:
-    """From a `wav.scp`, or with `from_fbank` from a table of filterbank features, to a table of features."""
+    """Compute a table of features with any front end.
+
+    Args:
+        rspecifier: A wav.scp, or with `from_fbank` a table of filterbank features.
+        feats_wspecifier: Where to write the features.
+
+    Options:
+        frontend: The front end that computes the features.
+        mfcc_config: The compute-mfcc-feats configuration of the features.
+        fbank_config: The compute-fbank-feats configuration, for log filterbank features in place of MFCCs.
+        vtln_warp: One warp for all utterances; children lie below 1.
+        vtln_map: An rspecifier or file of warps by speaker or by utterance, such as spk2warp.
+        utt2spk: An rspecifier or file, if `vtln_map` is keyed by speaker.
+        segments: Cut the recordings by this file.
+
+    Options for the front end:
+        warp_function: The shape of the frequency warp (by default the front end's own).
+        order: The order of the MVDR model (by default the paper's).
+        channel: The channel to take of audio that has several, from 0.
+        from_fbank: For the `ife` front end: read stored fbank features of this configuration in place of audio.
+
+    Example:
+        kaldi-vtlnlt compute-feats --frontend=ife --vtln-warp=0.85 scp:wav.scp ark:feats.ark
+    """
     outputs = Wspecifier.parse(feats_wspecifier).files
     inputs = (rspecifier, mfcc_config, fbank_config, vtln_map, utt2spk, segments, from_fbank)
     refuse_overwrite(outputs, [file_behind(table_name(name)) for name in inputs if name])

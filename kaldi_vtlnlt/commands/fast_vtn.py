@@ -49,7 +49,46 @@ def fast_vtn(
     nj: int | None = None,
     cmd: str | None = None,
 ) -> Warps:
-    """Warps relative to the speakers of `train_data`, to a `gmm` from an earlier run, or else to `data_dir` itself."""
+    """Find warps with no transcript and no Kaldi model.
+
+    It uses stored features if there are any, and else the audio. It trains a small GMM on `train_data`; with neither
+    that nor a `gmm`, a warp of 1 is the typical speaker of `data_dir`.
+
+    Args:
+        data_dir: The data directory of the speakers whose warps are wanted.
+        out_dir: Where to write spk2warp, the GMM as final.dubm, and for stored features the matrices as raw_trans.1.
+
+    Options:
+        train_data: The data directory of the reference speakers.
+        gmm: The final.dubm of an earlier run, in place of `train_data`.
+        num_gauss: The size of the GMM.
+        per_utterance: Find a warp for each utterance, and write utt2warp.
+
+    Options for the features:
+        mfcc_config: The compute-mfcc-feats configuration of the features.
+        fbank_config: The compute-fbank-feats configuration, for log filterbank features in place of MFCCs.
+        method: How a warp becomes a matrix, for stored features.
+        warp_function: The shape of the frequency warp (by default Kaldi's, or the front end's own).
+        frontend: Work from the audio, with this front end.
+        order: The order of the MVDR model (by default the paper's).
+        channel: The channel to take of audio that has several, from 0.
+
+    Options for the search:
+        min_warp: The lowest warp of the grid; children lie below 1.
+        max_warp: The highest warp of the grid.
+        warp_step: The step of the grid.
+        max_frames: Use only the first so many speech frames of each speaker.
+
+    Options for jobs:
+        nj: The number of jobs (by default one for each core).
+        cmd: Run the jobs through this: run.pl, queue.pl, slurm.pl.
+
+    Returns:
+        The warp of each speaker, or with `per_utterance` of each utterance.
+
+    Example:
+        kaldi-vtlnlt fast-vtn --train-data=data/train data/kids exp/vtln_kids
+    """
     refuse_overwrite([out_dir, Path(out_dir) / "final.dubm"], [data_dir, train_data, gmm])
     require(not (gmm and train_data), "pass --gmm or --train-data, not both.")
     require(

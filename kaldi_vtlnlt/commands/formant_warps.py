@@ -34,7 +34,26 @@ def formant_warps(
     mfcc_config: PathLike = "conf/mfcc.conf",
     channel: int | None = None,
 ) -> dict[str, float]:
-    """The median F3 of the reference speakers over each speaker's own, from the audio of both directories."""
+    """Find warps by aligning third formants.
+
+    A speaker's warp is the median third formant of the reference speakers over the speaker's own. Both come from the
+    audio. With adapt-means --warps --method=index-mapping, this is peak alignment.
+
+    Args:
+        reference_dir: The data directory of the reference speakers, such as those the model was trained on.
+        data_dir: The data directory of the speakers whose warps are wanted.
+        spk2warp_out: The file of warps to write.
+
+    Options:
+        mfcc_config: The compute-mfcc-feats configuration, which gives the sampling rate and the frames.
+        channel: The channel to take of audio that has several, from 0.
+
+    Returns:
+        The warp of each speaker.
+
+    Example:
+        kaldi-vtlnlt formant-warps data/train data/kids exp/spk2warp
+    """
     config = replace(read_feature_config(mfcc_config, None)[0], use_energy=True, raw_energy=True)
     reference, data = (DataDir.read(directory, audio=True) for directory in (reference_dir, data_dir))
     refuse_overwrite([spk2warp_out], [mfcc_config, *reference.path.iterdir(), *data.path.iterdir()])

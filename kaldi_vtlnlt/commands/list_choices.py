@@ -11,7 +11,17 @@ from ..warping.methods import METHODS
 
 
 def list_choices(registry: str) -> str:
-    """The names in `methods`, `warp-functions` or `frontends`, one on each line."""
+    """Print the methods, warp-functions or frontends.
+
+    Args:
+        registry: Which names to list: methods, warp-functions or frontends.
+
+    Returns:
+        The names, one on each line.
+
+    Example:
+        kaldi-vtlnlt list methods
+    """
     registries: dict[str, Iterable[str]] = {
         "methods": METHODS,
         "warp-functions": WARP_FUNCTIONS,

@@ -51,7 +51,34 @@ def make_feats(
     nj: int | None = None,
     cmd: str | None = None,
 ) -> None:
-    """A copy of a data directory with features and CMVN statistics, split by speaker into jobs."""
+    """Write a data directory with features from any front end.
+
+    It is a copy of `data_dir` with features and CMVN statistics. The work is split by speaker into jobs.
+
+    Args:
+        data_dir: A data directory with a wav.scp, or with `from_fbank` with filterbank features.
+        new_data_dir: The data directory to write.
+
+    Options:
+        frontend: The front end that computes the features.
+        mfcc_config: The compute-mfcc-feats configuration of the features.
+        fbank_config: The compute-fbank-feats configuration, for log filterbank features in place of MFCCs.
+        vtln_warp: One warp for all utterances; children lie below 1.
+        vtln_map: An rspecifier or file of warps by speaker or by utterance, such as spk2warp.
+
+    Options for the front end:
+        warp_function: The shape of the frequency warp (by default the front end's own).
+        order: The order of the MVDR model (by default the paper's).
+        channel: The channel to take of audio that has several, from 0.
+        from_fbank: For the `ife` front end: read stored fbank features of this configuration in place of audio.
+
+    Options for jobs:
+        nj: The number of jobs (by default one for each core).
+        cmd: Run the jobs through this: run.pl, queue.pl, slurm.pl.
+
+    Example:
+        kaldi-vtlnlt make-feats --frontend=warped-mvdr --nj=4 data/kids data/kids_mvdr
+    """
     refuse_overwrite([new_data_dir], [data_dir])
     config, _ = read_feature_config(mfcc_config, fbank_config)
     source = frontend_source(frontend, config, warp_function, order, channel, from_fbank)

@@ -27,7 +27,26 @@ def make_lvtln(
     max_warp: float = DEFAULT_MAX_WARP,
     warp_step: float = 0.01,
 ) -> None:
-    """Write a `final.lvtln` for a system of mean-normalised features with deltas."""
+    """Write a final.lvtln for Kaldi's LVTLN tools, with no audio.
+
+    It is for systems on mean-normalised features with deltas.
+
+    Args:
+        lvtln_out: The file to write. It holds one matrix for each warp of the grid.
+
+    Options:
+        mfcc_config: The compute-mfcc-feats configuration of the features.
+        fbank_config: The compute-fbank-feats configuration, for log filterbank features in place of MFCCs.
+        method: How a warp becomes a matrix.
+        warp_function: The shape of the frequency warp.
+        delta_order: Repeat the matrix for this many orders of deltas.
+        min_warp: The lowest warp of the grid; children lie below 1.
+        max_warp: The highest warp of the grid.
+        warp_step: The step of the grid.
+
+    Example:
+        kaldi-vtlnlt make-lvtln --mfcc-config=conf/mfcc.conf exp/lvtln/final.lvtln
+    """
     refuse_overwrite([file_behind(os.fspath(lvtln_out))], [mfcc_config, fbank_config])
     config, _ = read_feature_config(mfcc_config, fbank_config)
     warps = warp_grid(min_warp, max_warp, warp_step)

@@ -26,7 +26,22 @@ def make_transforms(
     warp_function: str = "kaldi",
     delta_order: int = 0,
 ) -> None:
-    """Turn a table of warps into a table of matrices."""
+    """Turn a table of warps into a table of matrices.
+
+    Args:
+        warps_rspecifier: An rspecifier or file of warps, such as spk2warp.
+        transforms_wspecifier: Where to write the matrices, under the same keys.
+
+    Options:
+        mfcc_config: The compute-mfcc-feats configuration of the features.
+        fbank_config: The compute-fbank-feats configuration, for log filterbank features in place of MFCCs.
+        method: How a warp becomes a matrix.
+        warp_function: The shape of the frequency warp.
+        delta_order: Repeat the matrix for this many orders of deltas.
+
+    Example:
+        kaldi-vtlnlt make-transforms --delta-order=2 ark:spk2warp ark:trans.1
+    """
     inputs = [file_behind(table_name(warps_rspecifier)), mfcc_config, fbank_config]
     refuse_overwrite(Wspecifier.parse(transforms_wspecifier).files, inputs)
     config, _ = read_feature_config(mfcc_config, fbank_config)

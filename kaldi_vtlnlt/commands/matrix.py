@@ -28,7 +28,27 @@ def write_matrix(
     num_input_ceps: int | None = None,
     binary: bool = True,
 ) -> None:
-    """Write the matrix of one warp."""
+    """Write the matrix of one warp.
+
+    Args:
+        matrix_out: The file to write, or - for the standard output.
+
+    Options:
+        warp: As Kaldi's --vtln-warp; children lie below 1.
+        mfcc_config: The compute-mfcc-feats configuration of the features.
+        fbank_config: The compute-fbank-feats configuration, for log filterbank features in place of MFCCs.
+        method: How a warp becomes a matrix.
+        warp_function: The shape of the frequency warp.
+        delta_order: Repeat the matrix for this many orders of deltas.
+        binary: Write Kaldi's binary format; false writes text.
+
+    Options for the pitz-ney method:
+        pitz_ney_form: The paper's own matrices: cepstrum-to-cepstrum, cepstrum-to-mfcc or mfcc-to-mfcc.
+        num_input_ceps: The columns of such a matrix (by default as many as its rows).
+
+    Example:
+        kaldi-vtlnlt matrix --mfcc-config=conf/mfcc.conf --warp=0.85 --binary=false -
+    """
     refuse_overwrite([file_behind(os.fspath(matrix_out))], [mfcc_config, fbank_config])
     config, _ = read_feature_config(mfcc_config, fbank_config)
     require(pitz_ney_form or num_input_ceps is None, "--num-input-ceps goes with --pitz-ney-form.")

@@ -34,7 +34,22 @@ _UTTERANCES_WORTH_A_WORKER = 1000
 def transform_feats(
     transform: PathLike, feats_rspecifier: str, feats_wspecifier: str, *, utt2spk: PathLike | None = None
 ) -> None:
-    """Apply one matrix, or a table of them keyed by utterance or (with `utt2spk`) by speaker."""
+    """Apply a matrix, or a table of them, to features.
+
+    Unlike in Kaldi, a missing transform is an error, so no utterance is dropped.
+
+    Args:
+        transform: A file with one matrix, or an rspecifier of matrices keyed by utterance or (with `utt2spk`) by
+            speaker.
+        feats_rspecifier: The features to read.
+        feats_wspecifier: Where to write the transformed features.
+
+    Options:
+        utt2spk: An rspecifier or file, if the table of matrices is keyed by speaker.
+
+    Example:
+        kaldi-vtlnlt transform-feats --utt2spk=ark:utt2spk ark:raw_trans.1 scp:feats.scp ark:warped.ark
+    """
     source, target = os.fspath(transform), Wspecifier.parse(feats_wspecifier)
     kind, features = parse_rspecifier(feats_rspecifier)
     refuse_overwrite(target.files, [file_behind(table_name(name)) for name in (source, utt2spk, features) if name])
