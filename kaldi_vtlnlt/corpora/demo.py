@@ -18,7 +18,23 @@ _ADAPTATION_UTTERANCES = 5
 def prepare_demo(
     output_dir: PathLike, *, adults: int = 18, children: int = 10, utterances: int = 16, seed: int = 0
 ) -> None:
-    """`train` has men's voices, and `test` children's, whose true warps are in `test/spk2true_warp`."""
+    """Synthesise the demo's corpus.
+
+    The speech is synthetic connected digits. The data directory train has men's voices, and test has children's,
+    whose true warps are in test/spk2true_warp.
+
+    Args:
+        output_dir: A new directory for train, test, dict, adapt.list, digits.list and the audio.
+
+    Options:
+        adults: The number of training voices.
+        children: The number of test voices.
+        utterances: The number of utterances for each voice.
+        seed: The seed of all that is random.
+
+    Example:
+        kaldi-vtlnlt prepare-demo data/corpus
+    """
     require(
         min(adults, children) >= 1 and seed >= 0, "--adults and --children must be at least 1, and --seed at least 0."
     )

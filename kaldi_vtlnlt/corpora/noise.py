@@ -24,7 +24,19 @@ def with_noise(samples: np.ndarray, snr: float, random: np.random.Generator) -> 
 def add_noise(
     data_dir: PathLike, new_data_dir: PathLike, *, snr: float = 8.0, mfcc_config: PathLike = "conf/mfcc.conf"
 ) -> None:
-    """A data directory of noisy audio, without features."""
+    """Copy a data directory with white noise added to its audio.
+
+    Args:
+        data_dir: A data directory with wav.scp.
+        new_data_dir: The data directory to write. It has the noisy audio, and no features.
+
+    Options:
+        snr: The signal-to-noise ratio in dB, against the power of the whole utterance.
+        mfcc_config: The compute-mfcc-feats configuration of the features, which gives the sample frequency.
+
+    Example:
+        kaldi-vtlnlt add-noise --snr=8 data/kids data/kids_noisy
+    """
     refuse_overwrite([new_data_dir], [data_dir])
     data, (config, _) = DataDir.read(data_dir, audio=True), read_feature_config(mfcc_config, None)
     reader, entries = AudioReader(data.table, config), {}

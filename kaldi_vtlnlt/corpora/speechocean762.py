@@ -22,7 +22,20 @@ _LIST_LENGTH = 5
 
 
 def download_speechocean762(target_dir: PathLike, *, url: str = URL, size: int = ARCHIVE_BYTES) -> None:
-    """Fetch the corpus, resuming an interrupted download, and unpack it as `target_dir/speechocean762`."""
+    """Download and unpack speechocean762.
+
+    Run it again to resume an interrupted download.
+
+    Args:
+        target_dir: The directory for the archive, and for the corpus as its subdirectory speechocean762.
+
+    Options:
+        url: The address of the archive.
+        size: The size of the archive in bytes.
+
+    Example:
+        kaldi-vtlnlt download-speechocean762 downloads
+    """
     target = Path(target_dir)
     if not (target / "speechocean762/train").is_dir():
         extract(download(url, target / "speechocean762.tar.gz", size), "speechocean762", target)
@@ -31,11 +44,22 @@ def download_speechocean762(target_dir: PathLike, *, url: str = URL, size: int =
 def prepare_speechocean762(
     corpus_dir: PathLike, output_dir: PathLike, *, test_speakers: str = "children", children_split: str = "train"
 ) -> None:
-    """`train` is the men. `test` is the `children` up to ten of the corpus's `children_split`, or the `women`, or
-    every fourth of the `men`, who then leave `train`.
+    """Make data directories of speechocean762.
 
-    Of each test speaker's utterances, `digits.list` has the digit strings, `adapt.list` the first five others,
-    `sentences.list` the next five, and `dev.list` the rest.
+    The data directory train has the men, and test has the `test_speakers`. Of each test speaker's utterances,
+    digits.list has the digit strings, adapt.list the first five others, sentences.list the next five, and dev.list
+    the rest.
+
+    Args:
+        corpus_dir: The unpacked corpus, or the directory that it was downloaded to.
+        output_dir: A new directory for train, test, dict and the lists.
+
+    Options:
+        test_speakers: "children" (up to ten years old), "women", or "men" (every fourth, held out from training).
+        children_split: Take the children of the corpus's "train" split, its "test" split, or "both".
+
+    Example:
+        kaldi-vtlnlt prepare-speechocean762 downloads/speechocean762 data/corpus
     """
     corpus = Path(corpus_dir)
     refuse_overwrite([output_dir], [corpus])

@@ -32,7 +32,18 @@ def _write_subset(data: DataDir, out: Path, keys: Mapping[str, object]) -> None:
 
 
 def subset_data(data_dir: PathLike, utterance_list: PathLike, new_data_dir: PathLike) -> None:
-    """The utterances that the first column of `utterance_list` names."""
+    """Copy the listed utterances of a data directory.
+
+    The copy keeps the CMVN statistics of the whole.
+
+    Args:
+        data_dir: The data directory to copy from.
+        utterance_list: A file whose first column names the utterances.
+        new_data_dir: The data directory to write.
+
+    Example:
+        kaldi-vtlnlt subset-data data/kids adapt.list data/kids_adapt
+    """
     refuse_overwrite([new_data_dir], [data_dir])
     data = DataDir.read(data_dir, audio=not (Path(data_dir) / "feats.scp").exists())
     keys = read_map(utterance_list, allow_empty=True)
@@ -70,9 +81,23 @@ def cut_words(
     num_words: int | None = None,
     mfcc_config: PathLike = "conf/mfcc.conf",
 ) -> None:
-    """Each speaker's first `num_words` aligned words (by default all), cut at a word boundary.
+    """Copy each speaker's first words, cut at a word boundary.
 
-    The file `speech_seconds` gives how much speech that is for the average speaker.
+    The copy keeps the CMVN statistics of the whole. Its file speech_seconds gives how much speech is left for the
+    average speaker.
+
+    Args:
+        data_dir: A data directory with features and transcripts, and without segments.
+        lang_dir: A lang directory with phones/align_lexicon.int.
+        ali_dir: Alignments of `data_dir`, which give the word boundaries.
+        new_data_dir: The data directory to write.
+
+    Options:
+        num_words: The number of aligned words to keep for each speaker; by default all.
+        mfcc_config: The compute-mfcc-feats configuration of the features.
+
+    Example:
+        kaldi-vtlnlt cut-words --num-words=5 data/kids data/lang exp/mono_ali_kids data/kids_5
     """
     refuse_overwrite([new_data_dir], [data_dir, lang_dir, ali_dir])
     require(num_words is None or num_words >= 1, "--num-words must be at least 1.")

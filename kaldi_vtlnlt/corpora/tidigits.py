@@ -47,9 +47,20 @@ def _find(corpus: Path) -> dict[tuple[str, str], list[Recording]]:
 
 
 def prepare_tidigits(corpus_dir: PathLike, output_dir: PathLike, *, all_children: bool = False) -> None:
-    """`train` is the men of the training set; `test` is five boys and five girls of the test set, or all of them.
+    """Make data directories of TIDIGITS.
 
-    `adapt.list` and `digits.list` divide each child's utterances, so that no adaptation digit is scored.
+    The data directory train has the men of the training set, and test has children of the test set. adapt.list and
+    digits.list divide each child's utterances, so that no adaptation digit is scored.
+
+    Args:
+        corpus_dir: A copy of LDC93S10, with files like train/man/ae/12a.wav at any depth.
+        output_dir: A new directory for train, test, dict and the lists.
+
+    Options:
+        all_children: Test on all children of the test set, not on five boys and five girls.
+
+    Example:
+        kaldi-vtlnlt prepare-tidigits LDC93S10 data/corpus
     """
     refuse_overwrite([output_dir], [corpus_dir])
     found = _find(Path(corpus_dir))

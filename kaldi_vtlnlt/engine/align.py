@@ -50,7 +50,24 @@ def align(
     nj: int | None = None,
     cmd: str | None = None,
 ) -> None:
-    """Write `ali.N.gz` beside a copy of the model."""
+    """Align a data directory with its transcripts.
+
+    Args:
+        data_dir: A data directory with features and transcripts.
+        lang_dir: A lang directory with the phones of the model.
+        model_dir: A directory with final.mdl and tree.
+        ali_dir: The directory to write ali.N.gz to, beside a copy of the model.
+
+    Options:
+        transform_dir: Apply the transforms of this directory, which has trans.1, as estimate writes it.
+        beam: The search beam.
+        retry_beam: The beam of a second try, for an utterance that `beam` does not align.
+        nj: The number of jobs; by default one for each core.
+        cmd: Run the jobs through this: run.pl, queue.pl, slurm.pl. By default they run on this machine.
+
+    Example:
+        kaldi-vtlnlt align data/kids data/lang exp/mono exp/mono_ali_kids
+    """
     refuse_overwrite([ali_dir], [data_dir, lang_dir, model_dir, transform_dir])
     require(min(beam, retry_beam) > 0, "--beam and --retry-beam must be positive.")
     check_same_phones(lang_dir, model_dir)

@@ -65,7 +65,27 @@ def decode(
     nj: int | None = None,
     cmd: str | None = None,
 ) -> None:
-    """Write `hyp.txt`. The output is an alignment directory too, for adaptation without transcripts."""
+    """Decode a data directory.
+
+    Args:
+        graph_dir: A directory with HCLG.fst and words.txt.
+        data_dir: A data directory with features.
+        model_dir: A directory with the final.mdl that the graph was built for.
+        out_dir: The directory to write hyp.txt to. It also serves estimate as an alignment directory, for
+            adaptation without transcripts.
+
+    Options:
+        transform_dir: Apply the transforms of this directory, which has trans.1, as estimate writes it.
+        speaker_models: Decode each speaker with their own model, from this directory of adapt-means.
+        acoustic_scale: The weight of the acoustic model.
+        beam: The search beam.
+        max_active: The most states to keep in a frame.
+        nj: The number of jobs; by default one for each core.
+        cmd: Run the jobs through this: run.pl, queue.pl, slurm.pl. By default they run on this machine.
+
+    Example:
+        kaldi-vtlnlt decode --transform-dir=exp/vtln_kids exp/mono/graph data/kids exp/mono exp/mono/decode_kids
+    """
     refuse_overwrite([out_dir], [graph_dir, data_dir, model_dir, transform_dir, speaker_models])
     require(acoustic_scale > 0 and beam > 0, "--acoustic-scale and --beam must be positive.")
     require(20 < max_active < 2**31, "--max-active must be above 20 and below 2^31.")

@@ -18,10 +18,19 @@ SELF_LOOP_SCALE = 0.1  # Kaldi's, for GMM systems
 
 
 def make_grammar(lang_dir: PathLike, text: PathLike, out_lang_dir: PathLike, *, kind: str = "unigram") -> None:
-    """A copy of a lang directory with a `G.fst` that loops over words.
+    """Copy a lang directory, and add a word-loop G.fst.
 
-    `unigram` counts the words of `text`, and gives any other word of the lexicon one count. `loop` makes the words
-    of `text`, and the end of the sentence, equally likely.
+    Args:
+        lang_dir: The lang directory to copy.
+        text: Transcripts in Kaldi's format: an id, then words.
+        out_lang_dir: The copy to write.
+
+    Options:
+        kind: "unigram" counts the words of `text`, and gives any other word of the lexicon one count. "loop" makes
+            the words of `text`, and the end of the sentence, equally likely.
+
+    Example:
+        kaldi-vtlnlt make-grammar --kind=loop data/lang data/digits/text data/lang_digits
     """
     lang = Path(lang_dir)
     refuse_overwrite([out_lang_dir], [lang])
@@ -45,7 +54,18 @@ def make_grammar(lang_dir: PathLike, text: PathLike, out_lang_dir: PathLike, *, 
 
 
 def make_graph(lang_dir: PathLike, model_dir: PathLike, graph_dir: PathLike) -> None:
-    """`HCLG.fst`, by the steps of `utils/mkgraph.sh`."""
+    """Build HCLG.fst for a model and a lang directory with G.fst.
+
+    It takes the steps of `utils/mkgraph.sh`.
+
+    Args:
+        lang_dir: A lang directory with G.fst.
+        model_dir: A directory with final.mdl and tree.
+        graph_dir: The directory to write HCLG.fst and its symbol tables to.
+
+    Example:
+        kaldi-vtlnlt make-graph data/lang_digits exp/mono exp/mono/graph
+    """
     lang, model = Path(lang_dir), Path(model_dir)
     refuse_overwrite([graph_dir], [lang, model])
     check_same_phones(lang, model)

@@ -20,7 +20,21 @@ _SILENCE_PROBABILITY = 0.5
 
 
 def prepare_lang(dict_dir: PathLike, lang_dir: PathLike, *, oov: str = "<UNK>") -> None:
-    """What `utils/prepare_lang.sh --position-dependent-phones false` makes of a Kaldi dictionary directory."""
+    """Make a lang directory from a dictionary directory.
+
+    It writes what `utils/prepare_lang.sh --position-dependent-phones false` does.
+
+    Args:
+        dict_dir: A Kaldi dictionary directory: lexicon.txt, silence_phones.txt, nonsilence_phones.txt and
+            optional_silence.txt.
+        lang_dir: The lang directory to write.
+
+    Options:
+        oov: The word that stands for unknown words. The lexicon must have it.
+
+    Example:
+        kaldi-vtlnlt prepare-lang data/local/dict data/lang
+    """
     source = Path(dict_dir)
     refuse_overwrite([lang_dir], [source])
     silence, nonsilence, optional = (

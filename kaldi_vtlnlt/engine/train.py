@@ -167,7 +167,25 @@ def train_mono(
     nj: int | None = None,
     cmd: str | None = None,
 ) -> None:
-    """Train on mean-normalised features with deltas, and write `final.mdl`, `tree` and `ali.1.gz`."""
+    """Train monophones from a flat start.
+
+    It trains on mean-normalised features with deltas, on the schedule of `steps/train_mono.sh`.
+
+    Args:
+        data_dir: A data directory with features and transcripts.
+        lang_dir: A lang directory.
+        exp_dir: The directory to write final.mdl, tree and ali.1.gz to.
+
+    Options:
+        totgauss: The number of Gaussians to grow to.
+        num_iters: The number of passes.
+        power: A state's share of the Gaussians grows with this power of its frames.
+        nj: The number of jobs; by default one for each core.
+        cmd: Run the jobs through this: run.pl, queue.pl, slurm.pl. By default they run on this machine.
+
+    Example:
+        kaldi-vtlnlt train-mono data/train data/lang exp/mono
+    """
     refuse_overwrite([exp_dir], [data_dir, lang_dir])
     require(min(totgauss, num_iters) >= 1 and 0 <= power <= 1, "--totgauss, --num-iters or --power is out of range.")
     lang, data = Path(lang_dir), with_transcripts(DataDir.read(data_dir), lang_dir)

@@ -43,7 +43,21 @@ def report(
     csv: PathLike | None = None,
     plots: PathLike | None = None,
 ) -> None:
-    """Write the page. `csv` gets its table too; `plots` is a directory from `make-table`, whose plots it adds."""
+    """Write one HTML page about an estimation.
+
+    Args:
+        data_dir: The data directory that the warps were estimated on. Its spk2gender and spk2age, if it has
+            them, group the warps.
+        estimate_dir: The output directory of that estimation.
+        report_out: The page to write. It needs no other file.
+
+    Options:
+        csv: Also write the table of speakers to this file.
+        plots: Add the WER plots of this directory from make-table.
+
+    Example:
+        kaldi-vtlnlt report data/kids exp/vtln_kids report.html
+    """
     results = StoredResults.read(estimate_dir)
     data = DataDir.read(data_dir, audio=not (Path(data_dir) / "feats.scp").exists())
     inputs = [path for path in (*data.path.iterdir(), *results.path.iterdir()) if path.suffix not in (".html", ".csv")]

@@ -52,7 +52,20 @@ class Score(NamedTuple):
 
 
 def score(data_dir: PathLike, hypotheses: PathLike) -> Score:
-    """Compare hypotheses with the `text` of a data directory, whatever the letter case."""
+    """Print the word error rate.
+
+    Words are compared whatever their letter case.
+
+    Args:
+        data_dir: A data directory, whose text file has the references.
+        hypotheses: A file in the format of text, such as the hyp.txt of decode.
+
+    Returns:
+        Each speaker's counts of words and errors. From Python, nothing is printed.
+
+    Example:
+        kaldi-vtlnlt score data/kids exp/mono/decode_kids/hyp.txt
+    """
     edit_distance = import_extra("kaldialign", "engine").edit_distance
     references, found = read_map(Path(data_dir) / "text", allow_empty=True), read_map(hypotheses, allow_empty=True)
     utt2spk = read_utt2spk(Path(data_dir), references)

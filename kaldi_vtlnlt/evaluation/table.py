@@ -73,10 +73,22 @@ def _plot(task: str, cells: list[Cell], baseline: Score) -> str:
 
 
 def make_table(cells: PathLike, out_dir: PathLike, *, published: PathLike | None = None, note: str = "") -> str:
-    """Write `results.md`, `results.csv`, `speakers.csv` and `wer-TASK.svg`, and return the Markdown.
+    """Score decodes, and print and save the result table.
 
-    Each line of `cells` is: task, system, amount, seconds, data directory, hypotheses. The system `none` is the
-    baseline. Each line of `published` is: system, amount, WER.
+    Args:
+        cells: A file whose lines are: task system amount seconds data-dir hypotheses. The system "none" is the
+            baseline.
+        out_dir: The directory to write results.md, results.csv, speakers.csv and wer-TASK.svg to.
+
+    Options:
+        published: Add the figures of this file, whose lines are: system amount WER.
+        note: A line to put above the table.
+
+    Returns:
+        The Markdown of results.md. From Python, nothing is printed.
+
+    Example:
+        kaldi-vtlnlt make-table exp/cells results
     """
     refuse_overwrite([Path(out_dir) / "results.md"], [cells, published])
     scored = _read_cells(cells)
