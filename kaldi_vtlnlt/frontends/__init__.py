@@ -35,11 +35,25 @@ def extract_features(
     order: int | None = None,
     seed: int = 0,
 ) -> np.ndarray:
-    """(frames, dim) features of one channel of samples on the scale of 16-bit integers. `seed` fixes the dither.
+    """Compute the features of one utterance from its audio, with or without a warp.
 
-    >>> from kaldi_vtlnlt import MfccConfig
-    >>> extract_features(np.zeros(16000), MfccConfig(), frontend="warped-mvdr", warp=0.85).shape
-    (98, 13)
+    Args:
+        samples: One channel at `config.sample_frequency`, on the scale of 16-bit integers (-32768 to 32767).
+        config: An `MfccConfig` or `FbankConfig`.
+        frontend: How the spectrum is estimated and warped (see `kaldi-vtlnlt list frontends`).
+        warp: Kaldi's `--vtln-warp`, from 0.5 to 2. 1 is no warp, and children lie below 1.
+        warp_function: The shape of the frequency map (see `kaldi-vtlnlt list warp-functions`). By default,
+            the front end's own.
+        order: The model order of an MVDR front end; the others take none. By default, the front end's own.
+        seed: Fixes the dither, so that the same samples give the same features.
+
+    Returns:
+        A (frames, `config.dim`) matrix of float32.
+
+    Example:
+        >>> from kaldi_vtlnlt import MfccConfig
+        >>> extract_features(np.zeros(16000), MfccConfig(), frontend="warped-mvdr", warp=0.85).shape
+        (98, 13)
     """
     require(np.ndim(samples) == 1 and np.isfinite(samples).all(), "the samples must be one channel of finite values.")
     return make_frontend(frontend, config, warp_function, order)(samples, warp, seed)

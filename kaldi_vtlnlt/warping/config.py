@@ -140,10 +140,37 @@ class FeatureConfig:
 
 @dataclass(frozen=True, kw_only=True)
 class MfccConfig(FeatureConfig):
-    """The options of `compute-mfcc-feats`.
+    """The options of `compute-mfcc-feats`, with Kaldi's names and defaults. All are keyword-only.
 
-    >>> MfccConfig(num_mel_bins=40, num_ceps=40).dim
-    40
+    Args:
+        sample_frequency: The sample rate of the audio, in Hz.
+        frame_length: The length of a frame, in milliseconds.
+        frame_shift: The step from one frame to the next, in milliseconds.
+        dither: The standard deviation of the noise added to each sample, on the 16-bit scale. 0 adds none.
+        preemphasis_coefficient: How much of the previous sample is subtracted from each sample.
+        remove_dc_offset: Subtract each frame's mean from its samples.
+        window_type: One of povey, hamming, hanning, sine, rectangular and blackman.
+        blackman_coeff: The constant term of the blackman window.
+        round_to_power_of_two: Pad each frame with zeros to a power of two for the FFT.
+        snip_edges: Keep only frames that lie wholly inside the audio. If false, the audio is mirrored at its ends.
+        allow_downsample: Resample audio files whose rate is above `sample_frequency`, rather than refuse them.
+        allow_upsample: Likewise for files whose rate is below it.
+        num_mel_bins: The number of triangular mel filters.
+        low_freq: The lower edge of the filterbank, in Hz.
+        high_freq: Its upper edge, in Hz. Zero or less is an offset from the Nyquist frequency.
+        vtln_low: The lower knee of Kaldi's warp function, in Hz.
+        vtln_high: Its upper knee, in Hz. A negative value is an offset from the Nyquist frequency.
+        use_energy: Store the frame's log energy in place of C0.
+        energy_floor: The least energy of a frame, before the log is taken.
+        raw_energy: Measure the energy before pre-emphasis and windowing.
+        htk_compat: Store energy or C0 last, not first, and scale C0 by the square root of 2, as HTK does.
+        subtract_mean: Subtract each utterance's mean from its features.
+        num_ceps: The number of cepstra, C0 included.
+        cepstral_lifter: The constant of the sine lifter that scales the cepstra. 0 leaves them unscaled.
+
+    Example:
+        >>> MfccConfig(num_mel_bins=40, num_ceps=40).dim
+        40
     """
 
     use_energy: bool = True
@@ -169,7 +196,34 @@ class MfccConfig(FeatureConfig):
 
 @dataclass(frozen=True, kw_only=True)
 class FbankConfig(FeatureConfig):
-    """The options of `compute-fbank-feats`."""
+    """The options of `compute-fbank-feats`, with Kaldi's names and defaults. All are keyword-only.
+
+    Args:
+        sample_frequency: The sample rate of the audio, in Hz.
+        frame_length: The length of a frame, in milliseconds.
+        frame_shift: The step from one frame to the next, in milliseconds.
+        dither: The standard deviation of the noise added to each sample, on the 16-bit scale. 0 adds none.
+        preemphasis_coefficient: How much of the previous sample is subtracted from each sample.
+        remove_dc_offset: Subtract each frame's mean from its samples.
+        window_type: One of povey, hamming, hanning, sine, rectangular and blackman.
+        blackman_coeff: The constant term of the blackman window.
+        round_to_power_of_two: Pad each frame with zeros to a power of two for the FFT.
+        snip_edges: Keep only frames that lie wholly inside the audio. If false, the audio is mirrored at its ends.
+        allow_downsample: Resample audio files whose rate is above `sample_frequency`, rather than refuse them.
+        allow_upsample: Likewise for files whose rate is below it.
+        num_mel_bins: The number of triangular mel filters.
+        low_freq: The lower edge of the filterbank, in Hz.
+        high_freq: Its upper edge, in Hz. Zero or less is an offset from the Nyquist frequency.
+        vtln_low: The lower knee of Kaldi's warp function, in Hz.
+        vtln_high: Its upper knee, in Hz. A negative value is an offset from the Nyquist frequency.
+        use_energy: Add a column with the frame's log energy.
+        energy_floor: The least energy of a frame, before the log is taken.
+        raw_energy: Measure the energy before pre-emphasis and windowing.
+        htk_compat: Store the energy column last, not first, as HTK does.
+        subtract_mean: Subtract each utterance's mean from its features.
+        use_log_fbank: Store the logs of the filter outputs. Warp matrices need this.
+        use_power: Filter the power spectrum. If false, the magnitude spectrum.
+    """
 
     use_log_fbank: bool = True
     use_power: bool = True

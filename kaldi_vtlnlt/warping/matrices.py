@@ -21,11 +21,23 @@ def warp_matrix(
     warp_function: str = "kaldi",
     delta_order: int = 0,
 ) -> np.ndarray:
-    """The matrix that warps features made with `config`: square, or with an offset column for an affine method.
+    """The matrix that warps the frequency axis of stored features, without going back to the audio.
 
-    >>> from kaldi_vtlnlt import MfccConfig
-    >>> warp_matrix(MfccConfig(), 0.85, delta_order=2).shape
-    (39, 39)
+    Args:
+        config: The `MfccConfig` or `FbankConfig` that the features were made with.
+        warp: Kaldi's `--vtln-warp`, from 0.5 to 2. 1 is no warp, and children lie below 1.
+        method: How the warp becomes a matrix (see `kaldi-vtlnlt list methods`).
+        warp_function: The shape of the frequency map (see `kaldi-vtlnlt list warp-functions`).
+        delta_order: How many orders of deltas follow the static features: 2 after Kaldi's default `add-deltas`.
+
+    Returns:
+        A matrix for `apply_transform`, with `config.dim * (delta_order + 1)` rows. It is square, except that
+        the affine method `claes` adds an offset column.
+
+    Example:
+        >>> from kaldi_vtlnlt import MfccConfig
+        >>> warp_matrix(MfccConfig(), 0.85, delta_order=2).shape
+        (39, 39)
     """
     require(0 <= delta_order <= MAX_DELTA_ORDER, f"--delta-order must lie between 0 and {MAX_DELTA_ORDER}.")
     static = WarpFamily(config, method, warp_function).static(warp)

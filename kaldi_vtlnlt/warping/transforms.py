@@ -22,10 +22,20 @@ def _passed_through(transform: np.ndarray, columns: int) -> int:
 
 
 def apply_transform(transform: np.ndarray, features: np.ndarray) -> np.ndarray:
-    """Multiply (frames, dim) features by a matrix, which is affine if it has one column more than they have.
+    """Multiply each frame by a linear or affine transform, as Kaldi's `transform-feats` does.
 
-    >>> apply_transform(np.array([[2.0, 1.0]]), np.array([[3.0]])).tolist()
-    [[7.0]]
+    Args:
+        transform: A (rows, dim) matrix, or a (rows, dim + 1) matrix whose last column is added as an offset.
+        features: (frames, dim). If the transform keeps the dimension, up to four further columns, such as
+            appended pitch, pass through unchanged. A transform with exactly as many columns as the features
+            is always taken as linear.
+
+    Returns:
+        (frames, rows), followed by the columns that passed through.
+
+    Example:
+        >>> apply_transform(np.array([[2.0, 1.0]]), np.array([[3.0]])).tolist()
+        [[7.0]]
     """
     if not len(features):
         return features

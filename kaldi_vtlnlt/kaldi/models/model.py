@@ -60,7 +60,14 @@ def parse_model(reader: Reader) -> AcousticModel:
 
 
 def read_model(path: PathLike) -> AcousticModel:
-    """A `final.mdl` of diagonal GMMs, binary or text."""
+    """Read a GMM-HMM acoustic model of diagonal Gaussians, binary or text.
+
+    Args:
+        path: A file such as `exp/tri/final.mdl`, or any Kaldi rxfilename, such as `gunzip -c final.mdl.gz |`.
+
+    Returns:
+        The model's `transitions`, which give the phone and pdf of each transition-id, and its `gmms`.
+    """
     return read_object(path, parse_model)
 
 

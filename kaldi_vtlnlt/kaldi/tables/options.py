@@ -73,12 +73,22 @@ def _read_config(path: PathLike, kind: type[Config]) -> Config:
 
 
 def read_mfcc_config(path: PathLike) -> MfccConfig:
-    """A configuration file of `compute-mfcc-feats`."""
+    """Read a configuration file of `compute-mfcc-feats`.
+
+    Args:
+        path: A file such as `conf/mfcc.conf`, with one `--name=value` on each line. Options that it leaves out
+            take Kaldi's defaults. One that sets a warp (`--vtln-warp` or `--vtln-map`) is refused.
+    """
     return _read_config(path, MfccConfig)
 
 
 def read_fbank_config(path: PathLike) -> FbankConfig:
-    """A configuration file of `compute-fbank-feats`."""
+    """Read a configuration file of `compute-fbank-feats`.
+
+    Args:
+        path: A file such as `conf/fbank.conf`, with one `--name=value` on each line. Options that it leaves out
+            take Kaldi's defaults. One that sets a warp (`--vtln-warp` or `--vtln-map`) is refused.
+    """
     return _read_config(path, FbankConfig)
 
 

@@ -148,7 +148,14 @@ def read_entries(
 
 
 def read_matrices(rspecifier: str) -> Iterator[tuple[str, np.ndarray]]:
-    """The (key, matrix) pairs of a table, one at a time."""
+    """Read a Kaldi table of matrices, one entry at a time. They may be binary, compressed or text.
+
+    Args:
+        rspecifier: The table, as Kaldi's programs name it: `ark:feats.ark`, `scp:feats.scp` or `ark:command |`.
+
+    Returns:
+        The (key, matrix) pairs in the table's order. A matrix is float32 unless it was stored as double or text.
+    """
     return read_table(rspecifier, read_matrix)
 
 

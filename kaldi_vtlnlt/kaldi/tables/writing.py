@@ -98,7 +98,16 @@ def open_archive(path: PathLike, binary: bool = True) -> AbstractContextManager[
 
 
 def write_matrices(wspecifier: str, matrices: Iterable[tuple[str, np.ndarray]]) -> int:
-    """Write (key, matrix) pairs as float, and return how many there were."""
+    """Write a Kaldi table of float matrices. A file appears only when it is complete.
+
+    Args:
+        wspecifier: The table, as Kaldi's programs name it: `ark:feats.ark`, `ark,t:feats.txt`,
+            `ark,scp:feats.ark,feats.scp` or `ark:| command`.
+        matrices: The (key, matrix) pairs, in the order to write. Keys are distinct and hold no white space.
+
+    Returns:
+        The number of matrices written.
+    """
     with open_table(Wspecifier.parse(wspecifier)) as table:
         for key, matrix in matrices:
             table.write(key, np.asarray(matrix, np.float32))
