@@ -9,7 +9,7 @@ cd "$scratch"
 
 git clone --quiet "$root" source
 "$root/.venv/bin/python" -m build --outdir dist source >/dev/null  # the sdist, then the wheel from it
-mapfile -t oldest < <(grep install_requires "$root/setup.py" | grep -o '[a-z]*>=[0-9.]*' | sed 's/>=/==/')
+"$root/.venv/bin/python" "$root/.ci/oldest_requirements.py" dist/*.whl >oldest.txt
 
 check() {
   rm -rf venv job && python3 -m venv venv && mkdir job
@@ -29,5 +29,5 @@ check() {
     test -e "$scratch"/venv/lib/python*/site-packages/kaldi_vtlnlt/py.typed
   )
 }
-check dist/*.whl "${oldest[@]}"
+check dist/*.whl --constraint oldest.txt
 check "git+file://$root"
