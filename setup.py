@@ -18,9 +18,17 @@ setup(
     long_description_content_type="text/markdown",
     license="Apache-2.0",
     packages=find_packages(include=["kaldi_vtlnlt", "kaldi_vtlnlt.*"]),
-    package_data={"kaldi_vtlnlt": ["py.typed"], "kaldi_vtlnlt.evaluation": ["report.html"]},
+    package_data={"kaldi_vtlnlt": ["py.typed", "__init__.pyi"], "kaldi_vtlnlt.evaluation": ["report.html"]},
     python_requires=">=3.10",
-    install_requires=["numpy>=1.24", "scipy>=1.10", "soundfile>=0.12", "desphere>=0.1.1", "threadpoolctl>=3.1"],
+    # Each needs a lower bound: .ci/check_installs.sh runs the main job on exactly those releases.
+    install_requires=[
+        "numpy>=1.24",
+        "scipy>=1.10",
+        "soundfile>=0.12",
+        "desphere>=0.1.1",
+        "threadpoolctl>=3.1",
+        "lazy_loader>=0.4",
+    ],
     extras_require={"engine": ENGINE, "demo": DEMO, "lhotse": LHOTSE, "test": TEST},
     entry_points={"console_scripts": ["kaldi-vtlnlt = kaldi_vtlnlt.cli.main:main"]},
     classifiers=[

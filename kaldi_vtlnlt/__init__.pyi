@@ -1,0 +1,48 @@
+# The public names. Type checkers read this file, and so does lazy_loader at run time: a line here is all that a name
+# needs to be importable from kaldi_vtlnlt and to stand in `__all__`.
+
+from .commands.adapt_means import adapt_means as adapt_means
+from .commands.apply import apply as apply
+from .commands.compute_feats import compute_feats as compute_feats
+from .commands.estimate import estimate as estimate
+from .commands.fast_vtn import fast_vtn as fast_vtn
+from .commands.formant_warps import formant_warps as formant_warps
+from .commands.list_choices import list_choices as list_choices
+from .commands.make_feats import make_feats as make_feats
+from .commands.make_lvtln import make_lvtln as make_lvtln
+from .commands.make_transforms import make_transforms as make_transforms
+from .commands.matrix import write_matrix as write_matrix
+from .commands.search_warps import search_warps as search_warps
+from .commands.transform_feats import transform_feats as transform_feats
+from .corpora.demo import prepare_demo as prepare_demo
+from .corpora.noise import add_noise as add_noise
+from .corpora.speechocean762 import download_speechocean762 as download_speechocean762
+from .corpora.speechocean762 import prepare_speechocean762 as prepare_speechocean762
+from .corpora.subsets import cut_words as cut_words
+from .corpora.subsets import subset_data as subset_data
+from .corpora.tidigits import prepare_tidigits as prepare_tidigits
+from .engine.align import align as align
+from .engine.decode import decode as decode
+from .engine.graph import make_grammar as make_grammar
+from .engine.graph import make_graph as make_graph
+from .engine.lang import prepare_lang as prepare_lang
+from .engine.train import train_mono as train_mono
+from .evaluation.report import report as report
+from .evaluation.scoring import score as score
+from .evaluation.table import make_table as make_table
+from .frontends import extract_features as extract_features
+from .kaldi.models.model import read_model as read_model
+from .kaldi.tables.options import read_fbank_config as read_fbank_config
+from .kaldi.tables.options import read_mfcc_config as read_mfcc_config
+from .kaldi.tables.reading import read_matrices as read_matrices
+from .kaldi.tables.writing import write_matrices as write_matrices
+from .speech.results import Warps as Warps
+from .speech.streaming import StreamingEstimator as StreamingEstimator
+from .support.errors import VtlnError as VtlnError
+from .warping.config import FbankConfig as FbankConfig
+from .warping.config import MfccConfig as MfccConfig
+from .warping.matrices import warp_matrix as warp_matrix
+from .warping.transforms import apply_transform as apply_transform
+
+# Declared and not imported, which keeps it out of `__all__`.
+__version__: str
