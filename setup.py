@@ -28,6 +28,7 @@ setup(
         "desphere>=0.1.1",
         "threadpoolctl>=3.1",
         "lazy_loader>=0.4",
+        "tqdm>=4.66",
     ],
     extras_require={"engine": ENGINE, "demo": DEMO, "lhotse": LHOTSE, "test": TEST},
     entry_points={"console_scripts": ["kaldi-vtlnlt = kaldi_vtlnlt.cli.main:main"]},

@@ -1,23 +1,94 @@
-"""A one-line progress display, shown on terminals only."""
+"""A one-line progress bar on standard error, shown on terminals only."""
 
 from __future__ import annotations
 
+import os
 import sys
-import time
+import threading
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+
+_MAIN_PROCESS = os.getpid()  # forked workers inherit this, and so can tell that they are workers
+_BAR_FORMAT = "{percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} {unit} [{elapsed}<{remaining}]"
+_USUAL_TERMINAL = os.terminal_size((80, 24))
 
 
 class Progress:
+    """Counts finished work. Off a terminal it draws nothing, and does not even import tqdm.
+
+    >>> with Progress(2, "speakers") as progress:
+    ...     for speaker in progress.track(["ann", "bob"]):
+    ...         pass
+
+    Work that is no plain loop calls `advance` or `show`.
+    """
+
     def __init__(self, total: int, unit: str) -> None:
-        self._total, self._unit = total, unit
-        self._enabled = sys.stderr is not None and sys.stderr.isatty()
-        self._shown_at = 0.0
+        self._done = 0
+        self._bar = _open_bar(total, unit) if _owns_terminal() else None
 
     def show(self, done: int) -> None:
-        if self._enabled and time.monotonic() - self._shown_at > 0.1:
-            self._shown_at = time.monotonic()
-            bar = "#" * (30 * done // max(self._total, 1))
-            print(f"\r[{bar:<30}] {done}/{self._total} {self._unit}", end="", file=sys.stderr, flush=True)
+        """Say how much is finished in all."""
+        self._done = done
+        if self._bar is not None and _owns_terminal():
+            self._bar.update(done - self._bar.n)
+
+    def advance(self) -> None:
+        """Say that one more item is finished."""
+        self.show(self._done + 1)
+
+    def track(self, items: Iterable[Item]) -> Iterator[Item]:
+        """The same items. Each counts as finished when the loop asks for the next."""
+        for item in items:
+            yield item
+            self.advance()
 
     def close(self) -> None:
-        if self._enabled:
-            print("\r\033[K", end="", file=sys.stderr, flush=True)
+        """Wipe the bar, so that the next message starts on a clean line."""
+        if self._bar is not None and _owns_terminal():
+            self._bar.close()
+
+    def __enter__(self) -> Progress:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def _owns_terminal() -> bool:
+    """Only the main process draws: workers would write over its line."""
+    return os.getpid() == _MAIN_PROCESS and sys.stderr is not None and sys.stderr.isatty()
+
+
+def _terminal_size() -> os.terminal_size:
+    """A pseudo-terminal can report a size of 0, on which tqdm would draw nothing."""
+    try:
+        size = os.get_terminal_size(sys.stderr.fileno())
+    except (OSError, ValueError):
+        return _USUAL_TERMINAL
+    return size if size.columns and size.lines else _USUAL_TERMINAL
+
+
+def _open_bar(total: int, unit: str) -> Any:
+    from tqdm import tqdm
+
+    # Settings go on a subclass, which leaves alone the bars of a program that calls us.
+    class ForkSafeBar(tqdm):  # type: ignore[misc]
+        # No monitor thread: a worker forked while that thread writes would find standard error locked for good.
+        monitor_interval = 0
+
+    # tqdm's own lock is shared among processes. A worker that is killed while it holds that would stall the others.
+    ForkSafeBar.set_lock(threading.RLock())
+    size = _terminal_size()
+    return ForkSafeBar(
+        total=total,
+        unit=unit,
+        bar_format=_BAR_FORMAT,
+        ncols=size.columns - 1,  # a full line would wrap
+        nrows=size.lines,
+        miniters=0,  # redraw by the clock alone, also while the count stands still
+        smoothing=0,  # the time left follows the mean rate, as items differ much in size
+        leave=False,
+    )
