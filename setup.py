@@ -8,7 +8,7 @@ HERE = Path(__file__).parent
 ENGINE = ["kaldi-hmm-gmm==1.1.4", "kaldifst==1.7.17", "kaldi-decoder>=0.2.10,<0.3", "kaldialign>=0.12"]
 DEMO = [*ENGINE, "espeakng-loader>=0.2.4"]  # eSpeak NG is GPL, so it stays out of the base install
 LHOTSE = ["lhotse>=1.33", "kaldi-native-io>=1.23", "urllib3"]  # Lhotse 1.33 imports urllib3 but does not ask for it
-TEST = [*DEMO, "pytest>=8", "kaldi-io", "kaldiio", "kaldi-native-io>=1.23", "kaldi-native-fbank"]
+TEST = [*DEMO, "pytest>=8", "pytest-xdist>=3", "kaldi-io", "kaldiio", "kaldi-native-io>=1.23", "kaldi-native-fbank"]
 
 setup(
     name="kaldi-vtlnlt",
