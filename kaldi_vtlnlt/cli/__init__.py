@@ -1,1 +1,1 @@
-"""The command line: one thin module for each command, which names the public function behind it."""
+"""The command line. A command is a public function: its signature gives the options, and its docstring the help."""

@@ -1,85 +1,113 @@
-"""A function's signature as a Kaldi-style command line.
-
-Positional parameters are the arguments; keyword-only ones are the options, with their types and defaults.
-"""
+"""The words of a command line, read with Kaldi's habits, as the call of a function."""
 
 from __future__ import annotations
 
-import inspect
-import os
 from collections.abc import Sequence
-from types import ModuleType
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from ..kaldi.tables.options import parse_bool, parse_value, read_option_lines
-from ..kaldi.tables.streams import ALLOW_COMMANDS
-from ..support.errors import VtlnError, log, require
-
-_TYPES = {"bool": bool, "int": int, "float": float}
+from ..support.errors import VtlnError, require
+from .signature import CommandSignature, spell_option
 
 
-def _kind(parameter: inspect.Parameter) -> type:
-    return _TYPES.get(parameter.annotation.removesuffix(" | None"), str)
+@dataclass
+class Call:
+    """What a command line asks for."""
+
+    arguments: list[str]
+    options: dict[str, Any] = field(default_factory=dict)
+    # The standard options, which the function does not see.
+    allow_commands: bool | None = None  # None leaves it to the environment
+    verbose: int = 0
 
 
-def dashed(name: str) -> str:
-    return name.replace("_", "-")
+class _Setting(NamedTuple):
+    """One option as it was written."""
+
+    name: str  # as in Python: min_warp
+    text: str  # empty for a bare flag, which means true
+    from_file: bool = False
 
 
-def _split(word: str) -> tuple[str, str | None]:
-    spelling, equals, text = word.partition("=")
-    return spelling.strip()[2:].lower().replace("-", "_"), text.strip() if equals else None
-
-
-def _sort_words(words: Sequence[str], valued: set[str]) -> tuple[list[str], list[tuple[str, str]]]:
-    """The arguments and the options. An option's value follows `=`, or as in Kaldi's scripts is the next word."""
-    arguments, options, rest = list[str](), [], iter(words)
-    for word in rest:
-        if word == "--":
-            arguments += rest
-        elif word.startswith("--"):
-            name, text = _split(word)
-            if text is None and name in valued:
-                text = next(rest, None)
-                require(text is not None, f"{word} needs a value: {word}=VALUE.")
-            options.append((name, text or ""))
-        else:
-            arguments.append(word)
-    return arguments, options
-
-
-def run_command(name: str, module: ModuleType, words: Sequence[str]) -> None:
-    parameters = inspect.signature(module.FUNCTION).parameters.values()
-    positional = [each.name for each in parameters if each.kind is each.POSITIONAL_OR_KEYWORD]
-    keywords = {each.name: each for each in parameters if each.kind is each.KEYWORD_ONLY}
-    usage = " ".join([f"usage: kaldi-vtlnlt {name} [options]", *(f"<{dashed(each)}>" for each in positional)])
-    if "--help" in words or "-h" in words:
-        from .help_texts import help_page
-
-        print(help_page(usage, module, keywords))
-        return
-    valued = {"config", "verbose", *(each.name for each in keywords.values() if _kind(each) is not bool)}
-    arguments, options = _sort_words(words, valued)
+def parse_command_line(signature: CommandSignature, words: Sequence[str]) -> Call:
+    arguments, settings = _separate_words(signature, words)
+    call = Call(arguments)
     # As in Kaldi, the command line overrides a configuration file, wherever it names it.
-    from_files = [_split(line) for key, path in options if key == "config" for line in read_option_lines(path)]
-    values: dict[str, Any] = {}
-    for key, text in [*from_files, *options]:
-        where = f"--{dashed(key)}"
-        if key in keywords:
-            values[key] = parse_value(text or "", _kind(keywords[key]), where)
-        elif key == "allow_commands":
-            os.environ[ALLOW_COMMANDS] = str(parse_bool(text or "", where))
-        elif key == "verbose":
-            log.setLevel("WARNING" if parse_value(text or "", int, where) < 0 else "INFO")
-        elif key not in ("config", "print_args"):
-            hint = " Pass a feature configuration with --mfcc-config." if (key, text) in from_files else ""
-            raise VtlnError(f"unknown option {where}.{hint} See kaldi-vtlnlt {name} --help.")
-    require(
-        len(arguments) == len(positional), f"expected {len(positional)} arguments, found {len(arguments)}.\n{usage}"
-    )
-    require(all(arguments), f"an argument is empty.\n{usage}")
-    for key, parameter in keywords.items():
-        require(key in values or parameter.default is not parameter.empty, f"--{dashed(key)} is required.")
-    result = module.FUNCTION(*arguments, **values)
-    if getattr(module, "PRINTS_RESULT", False):
-        print(result)
+    for setting in _read_config_files(settings) + settings:
+        _apply_setting(setting, signature, call)
+    _check_complete(call, signature)
+    return call
+
+
+def _parse_setting(word: str, from_file: bool = False) -> _Setting:
+    """Read `--name=value`. As in Kaldi, case does not count in the name, and `_` and `-` are alike."""
+    spelling, _, text = word.partition("=")
+    name = spelling.strip().removeprefix("--").lower().replace("-", "_")
+    return _Setting(name, text.strip(), from_file)
+
+
+def _needs_value(name: str, signature: CommandSignature) -> bool:
+    if name in signature.options:
+        return signature.options[name].value_type is not bool
+    return name in ("config", "verbose")
+
+
+def _separate_words(signature: CommandSignature, words: Sequence[str]) -> tuple[list[str], list[_Setting]]:
+    """The arguments and the options. An option's value follows `=`, or as in Kaldi's scripts is the next word."""
+    arguments = []
+    settings = []
+    remaining = list(words)
+    while remaining:
+        word = remaining.pop(0)
+        if word == "--":  # no option follows
+            arguments.extend(remaining)
+            break
+        if not word.startswith("--"):
+            arguments.append(word)
+            continue
+        setting = _parse_setting(word)
+        if "=" not in word and _needs_value(setting.name, signature):
+            require(remaining, f"{word} needs a value: {word}=VALUE.")
+            setting = _Setting(setting.name, remaining.pop(0))
+        settings.append(setting)
+    return arguments, settings
+
+
+def _read_config_files(settings: Sequence[_Setting]) -> list[_Setting]:
+    """The options in the files that `--config` names."""
+    found = []
+    for setting in settings:
+        if setting.name == "config":
+            for line in read_option_lines(setting.text):
+                found.append(_parse_setting(line, from_file=True))
+    return found
+
+
+def _apply_setting(setting: _Setting, signature: CommandSignature, call: Call) -> None:
+    spelling = spell_option(setting.name)
+    if setting.name in signature.options:
+        value_type = signature.options[setting.name].value_type
+        call.options[setting.name] = parse_value(setting.text, value_type, spelling)
+    elif setting.name == "allow_commands":
+        call.allow_commands = parse_bool(setting.text, spelling)
+    elif setting.name == "verbose":
+        call.verbose = parse_value(setting.text, int, spelling)
+    elif setting.name in ("config", "print_args"):
+        pass  # the files are read already; Kaldi's scripts pass --print-args to any program
+    else:
+        # Kaldi's feature programs take mfcc.conf as --config, so users try that here.
+        hint = " Pass a feature configuration with --mfcc-config." if setting.from_file else ""
+        raise VtlnError(f"unknown option {spelling}.{hint} See kaldi-vtlnlt {signature.command} --help.")
+
+
+def _check_complete(call: Call, signature: CommandSignature) -> None:
+    expected = len(signature.arguments)
+    found = len(call.arguments)
+    if found != expected:
+        raise VtlnError(f"expected {expected} arguments, found {found}.\n{signature.usage()}")
+    if "" in call.arguments:
+        raise VtlnError(f"an argument is empty.\n{signature.usage()}")
+    for name, option in signature.options.items():
+        if option.required and name not in call.options:
+            raise VtlnError(f"{spell_option(name)} is required.")

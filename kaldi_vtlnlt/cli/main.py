@@ -1,4 +1,7 @@
-"""Dispatch to a command, and turn whatever bad input causes into one message and an exit status."""
+"""Dispatch to a command, and turn whatever bad input causes into one message and an exit status.
+
+Whatever loads numpy is imported inside the functions, because `main` must first set its number of threads.
+"""
 
 from __future__ import annotations
 
@@ -8,89 +11,118 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
-from importlib import import_module
-from types import ModuleType
+from types import FrameType
 
 from .._version import __version__
 from ..support.errors import VtlnError, describe_os_error, log
+from .signature import read_signature
+from .table import COMMANDS, Command
 
-COMMANDS = {
-    "Adapt a Kaldi system": "estimate apply report fast-vtn adapt-means formant-warps",
-    "Matrices": "matrix make-transforms transform-feats make-lvtln",
-    "Front ends": "compute-feats make-feats search-warps list",
-    "The embedded engine": "prepare-lang make-grammar train-mono make-graph align decode score",
-    "For the recipes": "prepare-demo download-speechocean762 prepare-speechocean762 prepare-tidigits"
-    " subset-data cut-words add-noise make-table",
-}
-NAMES = [name for names in COMMANDS.values() for name in names.split()]
+_BLAS_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
-_BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-
-
-class _Formatter(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        return ("warning: " if record.levelno == logging.WARNING else "") + record.getMessage()
-
-
-def _command(name: str) -> ModuleType:
-    return import_module(f"{__package__}.commands.{name.replace('-', '_')}")
-
-
-def _overview() -> str:
-    lines = ["Vocal tract length normalisation for Kaldi.", "", "usage: kaldi-vtlnlt <command> [options] <arguments>"]
-    for group, names in COMMANDS.items():
-        lines += ["", f"{group}:"]
-        lines += [f"  {name:<24}{(_command(name).__doc__ or '').splitlines()[0]}" for name in names.split()]
-    return "\n".join([*lines, "", "Each command has --help, for example: kaldi-vtlnlt estimate --help"])
-
-
-def _run(arguments: Sequence[str]) -> int:
-    if not arguments or arguments[0] in ("-h", "--help", "--version"):
-        print(
-            f"kaldi-vtlnlt {__version__}" if arguments and arguments[0] == "--version" else _overview(),
-            file=sys.stdout if arguments else sys.stderr,
-        )
-        return 0 if arguments else 2
-    if arguments[0] not in NAMES:
-        from difflib import get_close_matches
-
-        guess = "".join(f" Did you mean {name}?" for name in get_close_matches(arguments[0], NAMES, 1))
-        raise VtlnError(f"unknown command '{arguments[0]}'.{guess} See kaldi-vtlnlt --help.")
-    from .arguments import run_command
-
-    command = _command(arguments[0])
-    # What imports made lives until the end. Collecting it, in workers and at exit too, would only cost time.
-    gc.freeze()
-    gc.enable()
-    run_command(arguments[0], command, arguments[1:])
-    sys.stdout.flush()
-    return 0
+# Exit statuses, as in the shell.
+_FAILURE = 1
+_NO_COMMAND = 2
+_SIGNAL_BASE = 128  # plus the signal's number
 
 
 def main() -> int:
-    # Before numpy loads: work is split by speaker, and a pool of BLAS threads only slows the start.
-    os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))
-    gc.disable()
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that clean-up runs
+    _set_up_process()
+    try:
+        return _dispatch(sys.argv[1:])
+    except KeyboardInterrupt:
+        return _fail("interrupted.", _SIGNAL_BASE + signal.SIGINT)
+    except BrokenPipeError:
+        return _fail("the reader of the output closed it early.", _SIGNAL_BASE + signal.SIGPIPE)
+    except OSError as error:
+        return _fail(describe_os_error(error))
+    except MemoryError:
+        return _fail("out of memory.")
+    except VtlnError as error:
+        return _fail(str(error))
+
+
+class _LogFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        if record.levelno == logging.WARNING:
+            return f"warning: {record.getMessage()}"
+        return record.getMessage()
+
+
+def _exit_on_signal(number: int, frame: FrameType | None) -> None:
+    """Leave through an exception, so that workers are stopped and unfinished outputs removed."""
+    sys.exit(_SIGNAL_BASE + number)
+
+
+def _set_up_process() -> None:
+    # Work is split by speaker, and a pool of BLAS threads only slows the start.
+    for variable in _BLAS_THREAD_VARIABLES:
+        os.environ[variable] = "1"
+    gc.disable()  # until the imports are done: see `_run_command`
+    signal.signal(signal.SIGTERM, _exit_on_signal)
     handler = logging.StreamHandler()
-    handler.setFormatter(_Formatter())
+    handler.setFormatter(_LogFormatter())
     log.addHandler(handler)
     log.setLevel(logging.INFO)
-    try:
-        return _run(sys.argv[1:])
-    except KeyboardInterrupt:
-        message, status = "interrupted.", 128 + signal.SIGINT
-    except BrokenPipeError:
-        message, status = "the reader of the output closed it early.", 128 + signal.SIGPIPE
-    except OSError as error:
-        message, status = describe_os_error(error), 1
-    except MemoryError:
-        message, status = "out of memory.", 1
-    except VtlnError as error:
-        message, status = str(error), 1
+
+
+def _dispatch(words: Sequence[str]) -> int:
+    if not words:
+        print(_help_page(None), file=sys.stderr)
+        return _NO_COMMAND
+    first, *rest = words
+    if first == "--version":
+        print(f"kaldi-vtlnlt {__version__}")
+    elif first in ("-h", "--help"):
+        print(_help_page(None))
+    elif "-h" in rest or "--help" in rest:
+        print(_help_page(_find_command(first)))
+    else:
+        _run_command(_find_command(first), rest)
+    sys.stdout.flush()  # here, where a closed pipe or a full disk still gets its message
+    return 0
+
+
+def _find_command(name: str) -> Command:
+    if name in COMMANDS:
+        return COMMANDS[name]
+    from difflib import get_close_matches
+
+    similar = get_close_matches(name, COMMANDS, n=1)
+    guess = f" Did you mean {similar[0]}?" if similar else ""
+    raise VtlnError(f"unknown command '{name}'.{guess} See kaldi-vtlnlt --help.")
+
+
+def _help_page(command: Command | None) -> str:
+    from .help_pages import command_page, overview
+
+    return overview() if command is None else command_page(command)
+
+
+def _run_command(command: Command, words: Sequence[str]) -> None:
+    from ..kaldi.tables.streams import ALLOW_COMMANDS
+    from .arguments import parse_command_line
+
+    function = command.load_function()
+    # What imports made lives until the end. Collecting it, in workers and at exit too, would only cost time.
+    gc.freeze()
+    gc.enable()
+
+    call = parse_command_line(read_signature(command.name, function), words)
+    if call.allow_commands is not None:
+        os.environ[ALLOW_COMMANDS] = str(call.allow_commands)
+    if call.verbose < 0:
+        log.setLevel(logging.WARNING)
+    result = function(*call.arguments, **call.options)
+    if command.prints_result:
+        print(result)
+
+
+def _fail(message: str, status: int = _FAILURE) -> int:
     print(f"error: {message}", file=sys.stderr)
     try:
         sys.stdout.flush()
     except OSError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python would complain again at exit
+        # What is left in the buffer goes to /dev/null, or Python would complain again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return status

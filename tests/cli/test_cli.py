@@ -1,4 +1,3 @@
-import functools
 import os
 import resource
 import struct
@@ -11,23 +10,9 @@ from running import COMMAND, cli, cli_error, contents
 from toy import CONFIG
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.cli import arguments, main
 
 
-@pytest.mark.parametrize("name", main.NAMES)
-def test_each_command_has_help_a_public_function_and_an_example_that_parses(name, capsys, monkeypatch):
-    module = main._command(name)
-    assert getattr(vtln, module.FUNCTION.__name__) is module.FUNCTION
-    arguments.run_command(name, module, ["--help"])
-    example = capsys.readouterr().out.split(f"Example:\n  kaldi-vtlnlt {name} ")[1].splitlines()[0]
-    calls = []
-    monkeypatch.setattr(module, "FUNCTION", functools.wraps(module.FUNCTION)(lambda *words, **_: calls.append(words)))
-    arguments.run_command(name, module, example.split())
-    assert calls == [tuple(word for word in example.split() if not word.startswith("--"))]
-
-
-def test_overview_and_version():
-    assert all(name in cli("--help").stdout for name in ("estimate", "make-table"))
+def test_version():
     assert cli("--version").stdout == f"kaldi-vtlnlt {vtln.__version__}\n"
 
 

@@ -1,1 +1,0 @@
-"""Each module has the help text of a command, and the `FUNCTION` that it calls."""

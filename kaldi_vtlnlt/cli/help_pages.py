@@ -1,0 +1,127 @@
+"""What `--help` prints: the overview of commands, and the page of one."""
+
+from __future__ import annotations
+
+import re
+import textwrap
+from collections.abc import Iterable, Mapping
+
+from ..frontends import FRONTENDS
+from ..warping.functions import WARP_FUNCTIONS
+from ..warping.methods import METHODS
+from .docstrings import Docstring, Entry, read_docstring
+from .signature import CommandSignature, Option, read_signature, spell_argument, spell_option
+from .table import GROUPS, Command
+
+_PAGE_WIDTH = 110
+_LABEL_WIDTH = 30
+
+_REGISTRIES: dict[str, Iterable[str]] = {"method": METHODS, "warp_function": WARP_FUNCTIONS, "frontend": FRONTENDS}
+_STANDARD_OPTIONS = {
+    "--config=FILE": "Read options from a file; the command line overrides it.",
+    "--allow-commands=true": "false forbids scp and wav.scp entries that run commands.",
+    "--verbose=0": "Below 0, show only warnings and errors.",
+}
+
+
+def overview() -> str:
+    blocks = ["Vocal tract length normalisation for Kaldi.", "usage: kaldi-vtlnlt <command> [options] <arguments>"]
+    for title, commands in GROUPS.items():
+        summaries = {}
+        for command in commands:
+            function = command.load_function()
+            signature = read_signature(command.name, function)
+            summaries[command.name] = _in_shell_terms(read_docstring(function).summary, signature)
+        blocks.append(_section(title, summaries, label_width=23))
+    blocks.append("Each command has --help, for example: kaldi-vtlnlt estimate --help")
+    return "\n\n".join(blocks)
+
+
+def command_page(command: Command) -> str:
+    function = command.load_function()
+    signature = read_signature(command.name, function)
+    docstring = read_docstring(function)
+
+    blocks = [signature.usage()]
+    for paragraph in [docstring.summary, *docstring.paragraphs]:
+        if paragraph:
+            blocks.append(_paragraph(_in_shell_terms(paragraph, signature)))
+    if docstring.arguments:
+        blocks.append(_section("Arguments", _argument_rows(docstring.arguments, signature)))
+    for title, entries in _option_groups(docstring, signature).items():
+        blocks.append(_section(title, _option_rows(entries, signature)))
+    blocks.append(_section("Standard options", _STANDARD_OPTIONS))
+    if docstring.example:
+        blocks.append("Example:\n" + textwrap.indent(docstring.example, "  "))
+    return "\n\n".join(blocks)
+
+
+def _option_groups(docstring: Docstring, signature: CommandSignature) -> dict[str, list[Entry]]:
+    """Under `python -OO` there is no docstring. The options are then listed from the signature, unexplained."""
+    if docstring.option_groups or not signature.options:
+        return docstring.option_groups
+    return {"Options": [Entry(name, "") for name in signature.options]}
+
+
+def _argument_rows(entries: Iterable[Entry], signature: CommandSignature) -> dict[str, str]:
+    return {spell_argument(entry.parameter): _in_shell_terms(entry.text, signature) for entry in entries}
+
+
+def _option_rows(entries: Iterable[Entry], signature: CommandSignature) -> dict[str, str]:
+    rows = {}
+    for name, text in entries:
+        option = signature.options[name]
+        sentences = [_in_shell_terms(text, signature)]
+        if name in _REGISTRIES:
+            sentences.append(f"Choices: {', '.join(_REGISTRIES[name])}.")
+        if option.required:
+            sentences.append("Required.")
+        rows[f"{spell_option(name)}={_spell_default(option)}"] = " ".join(sentences).strip()
+    return rows
+
+
+def _spell_default(option: Option) -> str:
+    if option.default is None or option.default == "":
+        return "..."
+    if isinstance(option.default, bool):
+        return str(option.default).lower()
+    return str(option.default)
+
+
+def _in_shell_terms(text: str, signature: CommandSignature) -> str:
+    """Spell the parameters in backticks as the command line does. Other text in backticks stays as it is."""
+    for name in signature.arguments:
+        text = text.replace(f"`{name}`", spell_argument(name))
+    for name in signature.options:
+        text = text.replace(f"`{name}`", spell_option(name))
+        # With a value: `refine="auto"` becomes --refine=auto.
+        text = re.sub(rf'`{name}="?([^`"]*)"?`', rf"{spell_option(name)}=\1", text)
+    return text
+
+
+def _paragraph(text: str) -> str:
+    is_laid_out = re.search(r"^( |- )", text, re.MULTILINE)  # a list or an indented block
+    return text if is_laid_out else _wrap(text)
+
+
+def _section(title: str, rows: Mapping[str, str], label_width: int = _LABEL_WIDTH) -> str:
+    """A title over two columns: labels, and their wrapped texts."""
+    lines = [f"{title}:"]
+    text_margin = " " * (label_width + 3)
+    for label, text in rows.items():
+        if text:
+            lines.append(_wrap(text, first_margin=f"  {label:<{label_width}} ", margin=text_margin))
+        else:
+            lines.append(f"  {label}")
+    return "\n".join(lines)
+
+
+def _wrap(text: str, first_margin: str = "", margin: str = "") -> str:
+    return textwrap.fill(
+        text,
+        _PAGE_WIDTH,
+        initial_indent=first_margin,
+        subsequent_indent=margin,
+        break_on_hyphens=False,  # options and paths stay whole
+        break_long_words=False,
+    )
