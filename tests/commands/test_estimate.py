@@ -5,6 +5,7 @@ import kaldiio
 import numpy as np
 import pytest
 from running import contents
+from tables import stacked
 from toy import CONFIG, WARPS, make_toy
 
 import kaldi_vtlnlt as vtln
@@ -52,10 +53,8 @@ def test_trans_equals_warping_the_stored_features(tmp_path, monkeypatch, cmvn_op
     assert vtln.estimate(*toy.inputs, "out", method=method).warps["ann"] < 0.9
     vtln.apply(toy.data, "out", "warped")
     np.testing.assert_allclose(model_features(toy.data, toy.ali, "out"), model_features("warped", toy.ali), atol=2e-3)
-    for (_, old), (_, new) in zip(
-        *(vtln.read_matrices(f"scp:{d}/feats.scp") for d in (toy.data, "warped")), strict=True
-    ):
-        np.testing.assert_array_equal(old[:, 13:], new[:, 13:])
+    before, after = stacked(f"scp:{toy.data}/feats.scp"), stacked("scp:warped/feats.scp")
+    np.testing.assert_array_equal(before[:, 13:], after[:, 13:])  # the pitch is not warped
 
 
 def test_delta_options_and_the_alignment_model_are_followed(toy):
@@ -103,7 +102,9 @@ def test_a_speaker_too_large_to_keep_gives_the_same_result(toy, monkeypatch, ref
     monkeypatch.setattr(aligned, "_CHUNK_FRAMES", 50)
     monkeypatch.setattr(aligned, "_KEPT_BYTES", 20_000)
     assert vtln.estimate(*toy.inputs, "read_again", refine=refine).warps == expected.warps
-    np.testing.assert_allclose(*(model_features(toy.data, toy.ali, out) for out in ("kept", "read_again")), atol=0.02)
+    np.testing.assert_allclose(
+        model_features(toy.data, toy.ali, "kept"), model_features(toy.data, toy.ali, "read_again"), atol=0.02
+    )
 
 
 @pytest.mark.parametrize(

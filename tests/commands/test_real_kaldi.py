@@ -5,6 +5,7 @@ import shutil
 import numpy as np
 import pytest
 from running import ROOT, bash
+from tables import stacked
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.kaldi.tables.reading import read_numbers
@@ -28,10 +29,6 @@ def lattice_wer(directory):
     return vtln.score("data/digits", "hyp").wer
 
 
-def stacked(path):
-    return np.vstack([matrix for _, matrix in vtln.read_matrices(f"ark:{path}")])
-
-
 @pytest.mark.parametrize("system", ["mono", "tri_lda"])
 def test_decode_sh_takes_the_transforms_and_the_data(kaldi_recipe, system):
     bash(f"""{DIGITS}
@@ -42,8 +39,9 @@ def test_decode_sh_takes_the_transforms_and_the_data(kaldi_recipe, system):
         utils/validate_data_dir.sh data/warped
         utils/subset_data_dir.sh --utt-list data/children/digits.list data/warped data/warped_digits
         steps/decode.sh --nj 2 {DECODE} exp/{system}/graph data/warped_digits exp/{system}/applied""")
-    plain, *adapted = (lattice_wer(f"exp/{system}/{name}") for name in ("plain", "trans", "applied"))
-    assert max(adapted) < 0.8 * plain
+    unadapted = lattice_wer(f"exp/{system}/plain")
+    assert lattice_wer(f"exp/{system}/trans") < 0.8 * unadapted
+    assert lattice_wer(f"exp/{system}/applied") < 0.8 * unadapted
 
 
 @pytest.mark.parametrize("binary", ["true", "false"])
@@ -51,7 +49,7 @@ def test_copy_matrix_and_transform_feats(kaldi_recipe, binary):
     bash(f"""kaldi-vtlnlt matrix --warp=0.85 --method=claes --binary={binary} - | copy-matrix - copy.mat
         transform-feats copy.mat scp:tables/cm.scp ark:theirs
         kaldi-vtlnlt transform-feats copy.mat scp:tables/cm.scp ark:- | copy-feats ark:- ark:ours""")
-    np.testing.assert_allclose(stacked("ours"), stacked("theirs"), atol=1e-4)
+    np.testing.assert_allclose(stacked("ark:ours"), stacked("ark:theirs"), atol=1e-4)
 
 
 def test_kaldis_lvtln_tools_take_our_lvtln(kaldi_recipe):

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from running import contents
+from tables import stacked
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt import VtlnError
@@ -30,7 +31,12 @@ def test_search_warps(voices, tmp_path, options):
 
 def test_each_spectrum_is_computed_once_for_all_warps(voices, tmp_path, monkeypatch):
     frames, analyse = [], base.analyse_frames
-    monkeypatch.setattr(base, "analyse_frames", lambda block, *rest: frames.append(len(block)) or analyse(block, *rest))
+
+    def count_and_analyse(block, *rest):
+        frames.append(len(block))
+        return analyse(block, *rest)
+
+    monkeypatch.setattr(base, "analyse_frames", count_and_analyse)
     vtln.search_warps("test", "lang", "ali", tmp_path, per_utterance=True, nj=1)
     assert sum(frames) == sum(read_numbers("test/utt2num_frames").values())
 
@@ -75,14 +81,13 @@ def test_peak_alignment_and_the_mean_adaptations(voices, tmp_path):
 
 
 def test_ife_from_stored_fbank_equals_ife_from_audio(voices, tmp_path):
-    (fbank := tmp_path / "fbank.conf").write_text("")
+    fbank = tmp_path / "fbank.conf"
+    fbank.write_text("")
     vtln.make_feats("corpus/test", tmp_path / "fbank", fbank_config=fbank)
     options = {"frontend": "ife", "vtln_map": "corpus/test/spk2true_warp", "utt2spk": "ark:test/utt2spk"}
     vtln.compute_feats("scp:test/wav.scp", f"ark:{tmp_path}/a", **options)
     vtln.compute_feats(f"scp:{tmp_path}/fbank/feats.scp", f"ark:{tmp_path}/b", from_fbank=fbank, **options)
-    np.testing.assert_allclose(
-        *(np.vstack([m for _, m in vtln.read_matrices(f"ark:{tmp_path}/{n}")]) for n in "ab"), atol=1e-3
-    )
+    np.testing.assert_allclose(stacked(f"ark:{tmp_path}/a"), stacked(f"ark:{tmp_path}/b"), atol=1e-3)
     assert_near(
         vtln.search_warps(tmp_path / "fbank", "lang", "ali", tmp_path / "out", frontend="ife", from_fbank=fbank).warps,
         voices,

@@ -59,9 +59,17 @@ def in_browser(page, script):
     probe.write_text(
         page.read_text() + f"<script>document.title = encodeURIComponent((() => {{ {script} }})())</script>"
     )
-    flags = "headless disable-gpu disable-quic no-first-run disable-sync"
-    flags += " disable-background-networking disable-component-update"
-    flags = [f"--{flag}" for flag in flags.split() + ["no-sandbox"] * (os.geteuid() == 0)]
+    flags = [
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-sync",
+        "--disable-background-networking",
+        "--disable-component-update",
+    ]
+    if os.geteuid() == 0:
+        flags.append("--no-sandbox")  # Chromium does not start as root without it
     dom = succeed([browser, *flags, f"--user-data-dir={page.parent}/profile", "--dump-dom", probe.as_uri()]).stdout
     return unquote(re.search("<title>(.*)</title>", dom)[1]).split("|")
 

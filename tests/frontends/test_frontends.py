@@ -82,7 +82,8 @@ def test_hard_signals_give_finite_features(frontend):
         tone[:399],
     ):
         features = extract_features(samples, dataclasses.replace(CONFIG, use_energy=True), frontend=frontend, warp=0.8)
-        assert features.shape == (11 * (len(samples) > 399), 13)
+        num_frames = 11 if len(samples) == 2000 else 0  # the short ones do not fill a window
+        assert features.shape == (num_frames, 13)
         assert np.isfinite(features).all()
 
 

@@ -68,7 +68,8 @@ def make_toy(root, warps=WARPS, utterances=3, pitch=0, cmvn_opts=""):
             unwarp[:13, :13] = np.linalg.inv(warp_matrix(CONFIG, warp))
             for number in range(utterances):
                 features, alignment = utterance(random, means, pitch)
-                utt2spk[key := f"{speaker}-{number}"] = speaker
+                key = f"{speaker}-{number}"
+                utt2spk[key] = speaker
                 table.write(key, features @ unwarp.T + 5)
                 alignments.write(key, alignment)
     write_map(toy.data / "utt2spk", utt2spk)

@@ -2,7 +2,6 @@
 
 import os
 import random
-from contextlib import suppress
 
 import kaldi_native_io as native
 import numpy as np
@@ -42,9 +41,13 @@ def mutate(data, chance):
     return data
 
 
+def matrices(path):
+    return list(read_matrices(f"ark:{path}"))
+
+
 def samples(toy):
+    """Writes each kind of file in turn, as `s`, and yields its parser."""
     matrix, model = np.arange(30, dtype=np.float32).reshape(10, 3), toy.ali / "final.mdl"
-    matrices = lambda path: list(read_matrices(f"ark:{path}"))  # noqa: E731
     for options in ("ark", "ark,t"):
         write_matrices(f"{options}:s", [("a", matrix), ("b", matrix)])
         yield matrices
@@ -86,8 +89,8 @@ def test_parsers_survive_mutation(toy, monkeypatch):
         parse(path)
         for _ in range(ROUNDS):
             path.write_bytes(mutate(original, chance))
-            refused += 1
-            with suppress(VtlnError):
+            try:
                 parse(path)
-                refused -= 1
+            except VtlnError:
+                refused += 1
     assert refused > 5 * ROUNDS

@@ -75,9 +75,8 @@ def test_the_matrix_follows_the_extractors_own_configuration(corpus, extractor):
     stored = extractor.extract(samples * 32768, 16000)
     plain, warped = (vtln.extract_features(samples[0] * 32768, config, warp=warp) for warp in (1, 0.88))
     np.testing.assert_allclose(plain, stored, atol=0.02)
-    assert (stored @ vtln.warp_matrix(config, 0.88).T - warped).var(axis=0).sum() < 0.35 * (stored - warped).var(
-        axis=0
-    ).sum()
+    by_matrix = stored @ vtln.warp_matrix(config, 0.88).T
+    assert (by_matrix - warped).var(axis=0).sum() < 0.35 * (stored - warped).var(axis=0).sum()
 
 
 def test_warps_for_a_cut_set_and_spk2warp(corpus, tmp_path):
@@ -102,16 +101,14 @@ def test_warped_features_in_a_dataset(corpus):
 
 def test_cuts_with_several_speakers_or_none(corpus):
     test = corpus[1]
-    strategy, first, last = (
-        ours.WarpedFeatures(lhotse.Fbank()),
-        test[0].truncate(duration=1),
-        test[-1].truncate(duration=1),
-    )
-    first, last = (cut.map_supervisions(lambda each: each.trim(1)) for cut in (first, last))
-    bare, nameless = (
-        fastcopy(test[1], supervisions=[]),
-        test[2].map_supervisions(lambda each: fastcopy(each, speaker=None)),
-    )
+    strategy = ours.WarpedFeatures(lhotse.Fbank())
+
+    def first_second(cut):
+        return cut.truncate(duration=1).map_supervisions(lambda each: each.trim(1))
+
+    first, last = first_second(test[0]), first_second(test[-1])
+    bare = fastcopy(test[1], supervisions=[])
+    nameless = test[2].map_supervisions(lambda each: fastcopy(each, speaker=None))
     cuts = lhotse.CutSet.from_cuts([first.append(last), first, last, bare, nameless])
     both, first, last, bare, nameless = ours.estimate_warps(cuts, lhotse.Fbank(), train_cuts=corpus[0])
     assert first.supervisions[0].vtln_warp < last.supervisions[0].vtln_warp

@@ -97,7 +97,13 @@ def test_rivals_are_their_equations():
     config = FbankConfig()
     centres, energies = config.filter_centres, np.random.default_rng(0).normal(size=23)
     sources = make_warp(config, 0.85)(centres)
-    mel = lambda hz: np.log1p(hz / 700)  # noqa: E731
+
+    def mel(hz):
+        return np.log1p(hz / 700)
+
+    def ripple(hz):
+        return np.cos(5 * np.pi * (mel(hz) - mel(centres[0])) / (mel(centres[-1]) - mel(centres[0])))
+
     nearest = [min(range(23), key=lambda m: abs(mel(centres[m]) - mel(source))) for source in sources]
     np.testing.assert_allclose(
         warp_matrix(config, 0.85, method="index-mapping") @ energies, energies[nearest], atol=1e-9
@@ -106,7 +112,6 @@ def test_rivals_are_their_equations():
         warp_matrix(config, 0.85, method="ife-linear") @ energies, np.interp(sources, centres, energies), atol=1e-9
     )
     # Sinc interpolation is exact for a spectrum of limited quefrency.
-    ripple = lambda hz: np.cos(5 * np.pi * (mel(hz) - mel(centres[0])) / (mel(centres[-1]) - mel(centres[0])))  # noqa: E731
     np.testing.assert_allclose(warp_matrix(config, 0.85, method="umesh") @ ripple(centres), ripple(sources), atol=1e-9)
 
 
