@@ -8,7 +8,7 @@ import numpy as np
 
 from ...estimation.gmms import Gmms
 from ...support.atomic import PathLike
-from ..tables.reader import FormatError, Reader, shown
+from ..tables.reader import FormatError, Reader, excerpt
 from ..tables.reading import read_object
 from ..tables.values import encode_array, encode_integer, read_matrix
 from ..tables.writing import write_object
@@ -50,7 +50,7 @@ def parse_model(reader: Reader) -> AcousticModel:
             " and give the network the features from apply."
         )
     if token != b"<DIMENSION>":
-        raise FormatError(f"expected diagonal GMMs after the transition model, found {shown(token)}.")
+        raise FormatError(f"expected diagonal GMMs after the transition model, found {excerpt(token)}.")
     dim = reader.count()
     reader.expect(b"<NUMPDFS>")
     mixtures = [_read_mixture(reader, dim) for _ in range(reader.count(MAX_PDFS))]

@@ -1,4 +1,14 @@
-"""Kaldi's tokens, numbers and vectors, binary or text."""
+"""Kaldi's tokens, numbers and vectors, binary or text.
+
+A binary object starts with the two bytes of `BINARY_MARK`; anything else is text. In binary, all little-endian:
+
+    token     its characters and one space, such as `<DIMENSION> `
+    integer   a byte that holds the size, 4, then an int32
+    real      a byte that holds the size, 4 or 8, then a float or a double
+    vector    the token `FV` (floats) or `DV` (doubles), the length as an integer, then the bare values
+
+In text, tokens and numbers are words between white space, and a vector is `[ 1 2 3 ]`.
+"""
 
 from __future__ import annotations
 
@@ -14,8 +24,10 @@ from ...support.errors import VtlnError
 MAX_VALUES = 1 << 28
 MAX_TOKEN = 4096
 
-_PIECE = 1 << 24
-_WORD = re.compile(rb"\S*")
+BINARY_MARK = b"\0B"
+
+_PIECE = 1 << 24  # the most bytes that one read asks for
+_SPACE = re.compile(rb"\s")
 _WORD_AND_SPACE = re.compile(rb"\S{1,256} ")
 _SIZED_INT = struct.Struct("<bi")
 # In a table, every number of a vector is preceded by its size.
@@ -26,11 +38,13 @@ class FormatError(VtlnError):
     """The cause alone; whoever knows the file and the key adds them."""
 
 
-def shown(token: bytes) -> str:
-    return repr(token[:30])[1:]
+def excerpt(data: bytes) -> str:
+    """The first bytes, quoted and escaped for a message."""
+    return repr(data[:30]).removeprefix("b")
 
 
 def check_size(*dimensions: int) -> int:
+    """The number of values in an array of a shape that a header claims, if that is believable."""
     size = 1
     for dimension in dimensions:
         size *= dimension
@@ -45,35 +59,44 @@ def parse_numbers(text: bytes, dtype: type) -> np.ndarray:
         with np.errstate(over="ignore"):
             return np.array(text.split(), dtype=dtype)
     except (ValueError, OverflowError) as error:
-        raise FormatError(f"expected numbers, found {shown(text.strip())}.") from error
+        raise FormatError(f"expected numbers, found {excerpt(text.strip())}.") from error
 
 
 class Reader:
-    """One object's worth of a stream. It starts at the object's binary mark, if there is one."""
+    """One object's worth of a stream. It starts at the object's binary mark, if there is one.
+
+    Here and below, `stream.peek(1)` gives all that is buffered, which is usually far more than one byte.
+    """
 
     def __init__(self, stream: BufferedReader) -> None:
         self.stream = stream
         self.binary = stream.peek(1)[:1] == b"\0"
-        if self.binary and self.raw(2) != b"\0B":
+        if self.binary and self.raw(2) != BINARY_MARK:
             raise FormatError("this is not Kaldi's binary format. Is the offset right?")
 
     def raw(self, count: int) -> bytes:
-        # In pieces, so that memory follows the data that is there and not the size that a header claims.
-        data = self.stream.read(count if count < _PIECE else _PIECE)
-        if len(data) == count:
-            return data
-        if count > _PIECE:
-            pieces, missing = [data], count - len(data)
-            while missing and pieces[-1]:
-                pieces.append(self.stream.read(min(missing, _PIECE)))
-                missing -= len(pieces[-1])
-            data = b"".join(pieces)
+        """Exactly `count` bytes."""
+        data = self.stream.read(count) if count <= _PIECE else self._read_in_pieces(count)
         if len(data) < count:
             raise FormatError(f"the data ends {count - len(data)} bytes early: it is truncated.")
         return data
 
+    def _read_in_pieces(self, count: int) -> bytes:
+        """Up to `count` bytes. Memory follows the data that is there, and not the size that a header claims."""
+        pieces = []
+        missing = count
+        while missing:
+            piece = self.stream.read(min(missing, _PIECE))
+            if not piece:
+                break
+            pieces.append(piece)
+            missing -= len(piece)
+        return b"".join(pieces)
+
     def array(self, dtype: str | np.dtype, *shape: int) -> np.ndarray:
-        return np.ndarray(shape, dtype, self.raw(check_size(*shape) * np.dtype(dtype).itemsize))
+        """Bare binary values, row after row, as a read-only array."""
+        data = self.raw(check_size(*shape) * np.dtype(dtype).itemsize)
+        return np.ndarray(shape, dtype, buffer=data)
 
     def token(self) -> bytes:
         token = read_word(self.stream)
@@ -82,20 +105,22 @@ class Reader:
         return token
 
     def expect(self, *choices: bytes) -> bytes:
+        """The next token, which must be one of `choices`."""
         token = self.token()
         if token not in choices:
-            raise FormatError(f"expected {b' or '.join(choices).decode()}, found {shown(token)}.")
+            raise FormatError(f"expected {b' or '.join(choices).decode()}, found {excerpt(token)}.")
         return token
 
     def integer(self) -> int:
         if not self.binary:
             return int(parse_numbers(self.token(), np.int32)[0])
-        size, value = _SIZED_INT.unpack(self.raw(5))
+        size, value = _SIZED_INT.unpack(self.raw(_SIZED_INT.size))
         if size != 4:
             raise FormatError("expected a 32-bit integer: the data is damaged, or of another kind.")
         return int(value)
 
     def count(self, limit: int = MAX_VALUES) -> int:
+        """An integer that says how many items follow."""
         value = self.integer()
         if not 0 <= value <= limit:
             raise FormatError(f"a header claims {value} items; the limit is {limit}. The file is damaged.")
@@ -110,8 +135,10 @@ class Reader:
         return float(self.array(f"<f{size}", 1)[0])
 
     def sized_integers(self, count: int) -> np.ndarray:
-        data = self.raw(5 * check_size(count))
-        if data[::5].strip(b"\4"):
+        """`count` binary integers at once, each with its size byte."""
+        data = self.raw(_SIZED_INT.size * check_size(count))
+        size_bytes = data[:: _SIZED_INT.size]
+        if size_bytes.count(4) != count:
             raise FormatError("expected 32-bit numbers: the data is damaged, or of another kind.")
         return np.frombuffer(data, SIZED_INTS)["value"].copy()
 
@@ -123,22 +150,25 @@ class Reader:
 
     def bracketed(self) -> bytes:
         """The text between `[` and `]`."""
-        while (start := self.stream.read(1)).isspace():
-            pass
+        start = self.stream.read(1)
+        while start.isspace():
+            start = self.stream.read(1)
         if not start:
             raise FormatError("the data ends early: it is empty or truncated.")
         if start != b"[":
             raise FormatError(
-                f"expected a matrix, found {shown(start + self.stream.peek(1))}. If this is an archive, write"
+                f"expected a matrix, found {excerpt(start + self.stream.peek(1))}. If this is an archive, write"
                 " ark: before its name, or give an offset after it in an scp file."
             )
         pieces = []
-        while (end := (piece := self.stream.peek(1)).find(b"]")) < 0:
-            if not piece:
-                raise FormatError("the closing ] is missing: the data is truncated.")
-            pieces.append(self.stream.read(len(piece)))
-        pieces.append(self.stream.read(end + 1)[:-1])
-        return b"".join(pieces)
+        while buffered := self.stream.peek(1):
+            end = buffered.find(b"]")
+            if end >= 0:
+                pieces.append(self.stream.read(end))
+                self.stream.read(1)  # the bracket itself
+                return b"".join(pieces)
+            pieces.append(self.stream.read(len(buffered)))
+        raise FormatError("the closing ] is missing: the data is truncated.")
 
     def vector(self) -> np.ndarray:
         if not self.binary:
@@ -149,18 +179,23 @@ class Reader:
 
 def read_word(stream: BufferedReader) -> bytes:
     """The next run of non-space bytes, with the one byte after it consumed; empty at the end of the stream."""
-    if usual := _WORD_AND_SPACE.match(stream.peek(1)):
+    usual = _WORD_AND_SPACE.match(stream.peek(1))
+    if usual:
         return stream.read(usual.end())[:-1]
+
+    # The word follows white space, ends in something other than a space, or runs past the end of the buffer.
     word = b""
-    while available := stream.peek(1)[: MAX_TOKEN + 1]:
-        start = 0 if word else len(available) - len(available.lstrip())
-        end = _WORD.match(available, start).end()  # type: ignore[union-attr]
-        word += available[start:end]
+    while buffered := stream.peek(1)[: MAX_TOKEN + 1]:
+        start = 0 if word else len(buffered) - len(buffered.lstrip())
+        space = _SPACE.search(buffered, start)
+        end = space.start() if space else len(buffered)
+        word += buffered[start:end]
         if len(word) > MAX_TOKEN:
             raise FormatError(f"found more than {MAX_TOKEN} bytes where a key or token should be.")
-        if word and end < len(available):
-            # A newline stays, because it may be the whole of an empty text entry.
-            stream.read(end + (available[end] not in b"\r\n"))
-            return word
         stream.read(end)
+        if space:
+            # A newline stays, because it may be the whole of an empty text entry.
+            if buffered[end] not in b"\r\n":
+                stream.read(1)
+            return word
     return word

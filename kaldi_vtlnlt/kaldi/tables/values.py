@@ -1,30 +1,64 @@
-"""What tables hold: matrices (plain, compressed, text), vectors, alignments and posteriors."""
+"""What tables hold: matrices (plain, compressed, text), vectors, alignments and posteriors.
+
+The binary forms, in the tokens, integers and reals of `reader.py`:
+
+    matrix       `FM` (floats) or `DM` (doubles), rows and columns as integers, then the bare values row by row
+    compressed   `CM`, `CM2` or `CM3`, then a header and codes: see `_read_compressed`
+    alignment    the length, then that many integers
+    posteriors   the number of frames; for each frame a count, then that many (integer label, real weight) pairs
+
+In text, a matrix is `[`, one row a line, and `]`. An alignment is one line of integers, and posteriors are one line
+with a group such as `[ 7 0.5 9 0.5 ]` for each frame.
+"""
 
 from __future__ import annotations
 
 import re
 import struct
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from .reader import SIZED_INTS, FormatError, Reader, check_size, parse_numbers, shown
+from .reader import SIZED_INTS, FormatError, Reader, check_size, excerpt, parse_numbers
 
 POSTERIOR = np.dtype([("frame", "<i4"), ("label", "<i4"), ("weight", "<f4")])
 
-_FLOAT, _DOUBLE = np.dtype("<f4"), np.dtype("<f8")
-_MATRIX_HEADER = struct.Struct("<3sbibi")
-_COMPRESSED_HEADER = struct.Struct("<ffii")
-# A byte of a compressed column interpolates between that column's four percentiles.
-_PERCENTILE_WEIGHTS = np.array([np.interp(np.arange(256), [0, 64, 192, 255], row) for row in np.eye(4)], np.float32)
+_FLOAT = np.dtype("<f4")
+_DOUBLE = np.dtype("<f8")
+_MATRIX_HEADER = struct.Struct("<3sbibi")  # token, size byte, rows, size byte, columns
+_COMPRESSED_HEADER = struct.Struct("<ffii")  # lowest value, span of the values, rows, columns
+
+# In a `CM` matrix, these codes stand for a column's percentiles 0, 25, 75 and 100. Other codes lie linearly between.
+_PERCENTILE_CODES = [0, 64, 192, 255]
+# (4, 256): the share of each percentile in the value of each code.
+_PERCENTILE_WEIGHTS = np.array([np.interp(np.arange(256), _PERCENTILE_CODES, row) for row in np.eye(4)], np.float32)
+
+# Rows, then optionally columns. Either is `first:last`, or a lone colon for all.
+_RANGES = re.compile(
+    r"(?:(?P<top>\d{1,18}):(?P<bottom>\d{1,18})|:)"
+    r"(?:,(?:(?P<left>\d{1,18}):(?P<right>\d{1,18})|:))?",
+    re.ASCII,
+)
+_TEXT_FRAME = re.compile(rb"\[([^][]*)\]")
+
+
+class Posteriors(NamedTuple):
+    """The posteriors of one utterance."""
+
+    num_frames: int
+    records: np.ndarray  # of `POSTERIOR`, in the order of their frames; a frame may have none
 
 
 def read_matrix(reader: Reader) -> np.ndarray:
     """A finite matrix; float32 unless it was stored as double or text."""
-    kind = reader.raw(3) if reader.binary else None
-    if kind == b"CM " or (kind in (b"CM2", b"CM3") and reader.raw(1) == b" "):
-        return _read_compressed(reader, kind)
-    matrix = _read_plain_matrix(reader, kind) if kind else _read_text_matrix(reader)
+    if reader.binary:
+        kind = reader.raw(3)  # a token with its space, except for the two tokens of three letters
+        if kind == b"CM " or (kind in (b"CM2", b"CM3") and reader.raw(1) == b" "):
+            return _read_compressed(reader, kind)
+        matrix = _read_plain_matrix(reader, kind)
+    else:
+        matrix = _read_text_matrix(reader)
     if not np.isfinite(matrix).all():
         row, column = np.argwhere(~np.isfinite(matrix))[0]
         raise FormatError(f"row {row}, column {column} is {matrix[row, column]}: NaN and infinity cannot be used.")
@@ -33,18 +67,26 @@ def read_matrix(reader: Reader) -> np.ndarray:
 
 def _read_plain_matrix(reader: Reader, kind: bytes) -> np.ndarray:
     if kind in (b"FM ", b"DM "):
-        return reader.array(_FLOAT if kind == b"FM " else _DOUBLE, reader.integer(), reader.integer())
+        rows = reader.integer()
+        columns = reader.integer()
+        return reader.array(_FLOAT if kind == b"FM " else _DOUBLE, rows, columns)
     if kind in (b"FV ", b"DV "):
         raise FormatError("found a vector (as in vad.scp) where a matrix should be.")
-    raise FormatError(f"expected a matrix, found {shown(kind)}: the data is damaged, or of another kind.")
+    raise FormatError(f"expected a matrix, found {excerpt(kind)}: the data is damaged, or of another kind.")
 
 
 @lru_cache(maxsize=8)
 def _table_starts(columns: int) -> np.ndarray:
+    """(columns, 1): where each column's 256 values start in a flattened (columns, 256) table."""
     return np.arange(0, 256 * columns, 256)[:, None]
 
 
 def _read_compressed(reader: Reader, kind: bytes) -> np.ndarray:
+    """A matrix of Kaldi's `CompressedMatrix`, whose header gives the range of all its values.
+
+    `CM2` and `CM3` divide that range evenly, and store a 16-bit or an 8-bit code for each value, row by row.
+    `CM`, the usual form of features, gives each column a scale of its own.
+    """
     lowest, span, rows, columns = _COMPRESSED_HEADER.unpack(reader.raw(16))
     if not check_size(rows, columns):
         # Kaldi writes an empty matrix with its whole header, which is four zero bytes longer than it reads.
@@ -53,19 +95,30 @@ def _read_compressed(reader: Reader, kind: bytes) -> np.ndarray:
         return np.zeros((0, 0), np.float32)
     if not abs(lowest) + abs(span) < 1e38:
         raise FormatError("a compressed matrix holds NaN or infinity.")
-    if kind != b"CM ":
-        dtype, top = ("<u2", 65535) if kind == b"CM2" else ("u1", 255)
-        return reader.array(dtype, rows, columns) * np.float32(span / top) + np.float32(lowest)
-    data = reader.raw((8 + rows) * columns)
+    if kind == b"CM ":
+        return _read_compressed_columns(reader, lowest, span, rows, columns)
+    if kind == b"CM2":
+        return reader.array("<u2", rows, columns) * np.float32(span / 65535) + np.float32(lowest)
+    return reader.array("u1", rows, columns) * np.float32(span / 255) + np.float32(lowest)
+
+
+def _read_compressed_columns(reader: Reader, lowest: float, span: float, rows: int, columns: int) -> np.ndarray:
+    """The body of a `CM` matrix: four 16-bit percentiles for each column, then 8-bit codes, column by column."""
+    percentile_bytes = 8 * columns
+    data = reader.raw(percentile_bytes + rows * columns)
     percentiles = np.ndarray((columns, 4), "<u2", data) * np.float32(span / 65535) + np.float32(lowest)
-    codes = np.ndarray((columns, rows), np.uint8, data, 8 * columns).astype(np.intp)
+    codes = np.ndarray((columns, rows), np.uint8, data, percentile_bytes).astype(np.intp)
+
+    # Decode all 256 codes of each column once, and look every value up in that table.
+    table = percentiles.dot(_PERCENTILE_WEIGHTS)  # (columns, 256)
     codes += _table_starts(columns)
-    return percentiles.dot(_PERCENTILE_WEIGHTS).take(codes, mode="wrap").T  # "wrap" spares the bounds check
+    return table.take(codes, mode="wrap").T  # "wrap" spares the bounds check
 
 
 def _read_text_matrix(reader: Reader) -> np.ndarray:
     text = reader.bracketed()
-    widths = [width for row in re.split(rb"[\n;]", text) if (width := len(row.split()))]
+    lines = re.split(rb"[\n;]", text)
+    widths = [len(line.split()) for line in lines if line.strip()]
     for row, width in enumerate(widths):
         if width != widths[0]:
             raise FormatError(f"the text matrix is ragged: row 0 has {widths[0]} values, row {row} has {width}.")
@@ -77,14 +130,14 @@ def _read_text_matrix(reader: Reader) -> np.ndarray:
 
 def select_range(matrix: np.ndarray, ranges: str) -> np.ndarray:
     """Apply the `3:5,0:2` of an scp entry. Both ends count."""
-    match = re.fullmatch(r"(?:(\d{1,18}):(\d{1,18})|:)(?:,(?:(\d{1,18}):(\d{1,18})|:))?", ranges, re.ASCII)
+    match = _RANGES.fullmatch(ranges)
     if not match:
         raise FormatError(f"[{ranges}] is not a range such as [3:5] or [3:5,0:2].")
     rows, columns = matrix.shape
-    defaults = (0, rows - 1, 0, columns - 1)
-    top, bottom, left, right = (
-        int(end) if end else default for end, default in zip(match.groups(), defaults, strict=True)
-    )
+    top = int(match["top"] or 0)
+    bottom = int(match["bottom"] or rows - 1)
+    left = int(match["left"] or 0)
+    right = int(match["right"] or columns - 1)
     # Kaldi lets a row range run up to three frames past the end, because segment times are rounded.
     if not (top <= bottom < rows + 3 and top < rows and left <= right < columns):
         raise FormatError(f"the range [{ranges}] lies outside the {rows} x {columns} matrix.")
@@ -96,7 +149,8 @@ def read_integers(reader: Reader) -> np.ndarray:
     if reader.binary:
         return reader.sized_integers(reader.count())
     line = reader.line().strip()
-    if line and not line.translate(None, b"0123456789 "):
+    other_characters = line.translate(None, delete=b"0123456789 ")
+    if line and not other_characters:
         # numpy's fast parser is silent about bad input, so it gets plain digits only.
         values = np.fromstring(line, np.int64, sep=" ")
         if values.max() < 2**31:
@@ -104,48 +158,64 @@ def read_integers(reader: Reader) -> np.ndarray:
     return parse_numbers(line, np.int32)
 
 
-def read_posteriors(reader: Reader) -> tuple[int, np.ndarray]:
-    """The number of frames, and an array of `POSTERIOR` records."""
+def read_posteriors(reader: Reader) -> Posteriors:
     return _read_binary_posteriors(reader) if reader.binary else _read_text_posteriors(reader)
 
 
-def _posteriors(counts: list[int], labels: np.ndarray, weights: np.ndarray) -> tuple[int, np.ndarray]:
+def _make_posteriors(counts: list[int], labels: np.ndarray, weights: np.ndarray) -> Posteriors:
+    """From the number of pairs in each frame, and the pairs of all frames in a row."""
     if not ((weights >= 0) & (weights < 1e6)).all():
         raise FormatError("a posterior weight is negative, NaN or infinite.")
     records = np.empty(len(labels), POSTERIOR)
-    records["frame"], records["label"], records["weight"] = np.repeat(np.arange(len(counts)), counts), labels, weights
-    return len(counts), records
+    records["frame"] = np.repeat(np.arange(len(counts)), counts)
+    records["label"] = labels
+    records["weight"] = weights
+    return Posteriors(len(counts), records)
 
 
-def _read_binary_posteriors(reader: Reader) -> tuple[int, np.ndarray]:
-    # Each frame is a count and that many pairs. Read as much as is sure to belong here, walk it, and repeat.
-    frames = reader.count()
-    pieces, counts = [np.zeros(0, np.int32)], list[int]()
-    position = 0
-    while needed := position + frames - len(counts):
+def _read_binary_posteriors(reader: Reader) -> Posteriors:
+    """Counts, labels and weights all take five bytes, so they are read in bulk as integers and sorted out after.
+
+    The entry's length is not stored, and reading past it would eat the next key. So each round reads only what is
+    sure to belong here: the rest of the current frame, and one count for each frame to come.
+    """
+    num_frames = reader.count()
+    counts: list[int] = []
+    pair_pieces = [np.zeros(0, np.int32)]
+    next_count = 0  # where the next frame's count stands, from the start of the next piece
+    while needed := next_count + num_frames - len(counts):
         piece = reader.sized_integers(needed)
-        values, is_pair = piece.tolist(), np.ones(needed, bool)
-        while position < needed and len(counts) < frames:
-            count = values[position]
+        values = piece.tolist()
+        is_pair = np.ones(needed, bool)
+        while next_count < needed and len(counts) < num_frames:
+            count = values[next_count]
             if count < 0:
                 raise FormatError("a frame has a negative number of posteriors: the data is damaged.")
             counts.append(count)
-            is_pair[position] = False
-            position += 1 + 2 * count
-        pieces.append(piece[is_pair])
-        position -= needed
-    pairs = np.concatenate(pieces)
-    return _posteriors(counts, pairs[::2], pairs.view("<f4")[1::2])
+            is_pair[next_count] = False
+            next_count += 1 + 2 * count
+        pair_pieces.append(piece[is_pair])
+        next_count -= needed
+    pairs = np.concatenate(pair_pieces)
+    labels = pairs[::2]
+    weights = pairs.view(_FLOAT)[1::2]
+    return _make_posteriors(counts, labels, weights)
 
 
-def _read_text_posteriors(reader: Reader) -> tuple[int, np.ndarray]:
+def _read_text_posteriors(reader: Reader) -> Posteriors:
     line = reader.line()
-    frames = [frame.split() for frame in re.findall(rb"\[([^][]*)\]", line)]
-    if re.sub(rb"\[[^][]*\]", b"", line).strip() or any(len(frame) % 2 for frame in frames):
-        raise FormatError(f"expected posteriors such as [ 7 0.5 9 0.5 ], found {shown(line.strip())}.")
-    pairs = [value for frame in frames for value in frame]
-    labels, weights = parse_numbers(b" ".join(pairs[::2]), np.int32), parse_numbers(b" ".join(pairs[1::2]), np.float32)
-    return _posteriors([len(frame) // 2 for frame in frames], labels, weights)
+    frames = [frame.split() for frame in _TEXT_FRAME.findall(line)]
+    outside_brackets = _TEXT_FRAME.sub(b"", line).strip()
+    if outside_brackets or any(len(frame) % 2 for frame in frames):
+        raise FormatError(f"expected posteriors such as [ 7 0.5 9 0.5 ], found {excerpt(line.strip())}.")
+    counts = []
+    pairs = []
+    for frame in frames:
+        counts.append(len(frame) // 2)
+        pairs += frame
+    labels = parse_numbers(b" ".join(pairs[::2]), np.int32)
+    weights = parse_numbers(b" ".join(pairs[1::2]), np.float32)
+    return _make_posteriors(counts, labels, weights)
 
 
 def encode_integer(value: int) -> bytes:
@@ -159,19 +229,37 @@ def encode_real(value: float) -> bytes:
 def encode_array(array: np.ndarray, binary: bool = True, double: bool = False) -> bytes:
     """A matrix or a vector, without the binary mark. Integer vectors take the form that they have in tables."""
     if array.dtype.kind == "i":
-        if not binary:
-            return " ".join([*map(str, array.tolist()), "\n"]).encode()
-        records = np.empty(len(array), SIZED_INTS)
-        records["size"], records["value"] = 4, array
-        return encode_integer(len(array)) + records.tobytes()
+        return _encode_integers(array, binary)
     array = array.astype(_DOUBLE if double else _FLOAT, copy=False)
-    if binary and array.ndim == 1:
-        return (b"DV " if double else b"FV ") + encode_integer(len(array)) + array.tobytes()
-    if binary:
-        rows, columns = array.shape if array.size else (0, 0)  # Kaldi refuses a 0 x 13 matrix
-        return _MATRIX_HEADER.pack(b"DM " if double else b"FM ", 4, rows, 4, columns) + array.tobytes()
+    return _encode_binary_reals(array, double) if binary else _encode_text_reals(array, double)
+
+
+def _encode_integers(vector: np.ndarray, binary: bool) -> bytes:
+    if not binary:
+        words = [str(value) for value in vector.tolist()]
+        words.append("\n")  # Kaldi leaves a space after the last number too
+        return " ".join(words).encode()
+    records = np.empty(len(vector), SIZED_INTS)
+    records["size"] = 4
+    records["value"] = vector
+    return encode_integer(len(vector)) + records.tobytes()
+
+
+def _encode_binary_reals(array: np.ndarray, double: bool) -> bytes:
+    if array.ndim == 1:
+        token = b"DV " if double else b"FV "
+        return token + encode_integer(len(array)) + array.tobytes()
+    token = b"DM " if double else b"FM "
+    rows, columns = array.shape if array.size else (0, 0)  # Kaldi refuses a 0 x 13 matrix
+    return _MATRIX_HEADER.pack(token, 4, rows, 4, columns) + array.tobytes()
+
+
+def _encode_text_reals(array: np.ndarray, double: bool) -> bytes:
     if not array.size:
         return b" [ ]\n"
-    row_format = ("%.17g " if double else "%.9g ") * array.shape[-1]
+    number_format = "%.17g " if double else "%.9g "  # enough digits to read the same value back
+    row_format = number_format * array.shape[-1]
     rows = [row_format % tuple(row) for row in np.atleast_2d(array).tolist()]
-    return (" [\n  " + "\n  ".join(rows) + "]\n" if array.ndim == 2 else f" [ {rows[0]}]\n").encode()
+    if array.ndim == 2:
+        return (" [\n  " + "\n  ".join(rows) + "]\n").encode()
+    return f" [ {rows[0]}]\n".encode()

@@ -14,10 +14,9 @@ import numpy as np
 from ...support.atomic import PathLike, discard_old
 from ...support.errors import VtlnError, require
 from ...support.textfile import to_bytes
+from .reader import BINARY_MARK
 from .streams import file_behind, open_output
 from .values import encode_array
-
-BINARY_MARK = b"\0B"
 
 
 @dataclass(frozen=True)
