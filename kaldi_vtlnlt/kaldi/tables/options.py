@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import asdict
 from typing import Any, TypeVar
 
@@ -16,31 +16,49 @@ Config = TypeVar("Config", bound=FeatureConfig)
 # Options of Kaldi's feature programs that say nothing about the features' frequency axis.
 _IGNORED = ("debug_mel", "max_feature_vectors", "output_format", "min_duration", "write_utt2dur", "channel")
 _IGNORED_EVERYWHERE = ("verbose", "print_args")
-_WARPING = ("vtln_warp", "vtln_map", "utt2spk")
+
+_TRUE = ("true", "t", "1", "")  # a bare --flag is true
+_FALSE = ("false", "f", "0")
 
 
 def parse_bool(text: str, where: str) -> bool:
-    if text.lower() not in ("true", "t", "1", "", "false", "f", "0"):
-        raise VtlnError(f"{where}: '{text}' is neither true nor false.")
-    return text.lower() in ("true", "t", "1", "")
+    if text.lower() in _TRUE:
+        return True
+    if text.lower() in _FALSE:
+        return False
+    raise VtlnError(f"{where}: '{text}' is neither true nor false.")
 
 
 def parse_value(text: str, kind: type, where: str) -> Any:
-    parsers = {bool: parse_bool, int: parse_integer, float: parse_number}
-    return parsers[kind](text, where) if kind in parsers else text
+    """An option's text as a bool, int or float. For any other kind it stays text."""
+    if kind is bool:
+        return parse_bool(text, where)
+    if kind is int:
+        return parse_integer(text, where)
+    if kind is float:
+        return parse_number(text, where)
+    return text
+
+
+def _without_comment(line: str) -> str:
+    return line.partition("#")[0]
 
 
 def read_option_lines(path: PathLike) -> list[str]:
     """The `--name=value` lines of a configuration file, without comments."""
-    lines = [option for line in read_lines(path) if (option := line.partition("#")[0].strip())]
-    for line in lines:
-        if not line.startswith("--"):
-            raise VtlnError(f"{path}: '{line}' is not an option. Write one --name=value on each line.")
-    return lines
+    options = []
+    for line in read_lines(path):
+        option = _without_comment(line).strip()
+        if not option:
+            continue
+        if not option.startswith("--"):
+            raise VtlnError(f"{path}: '{option}' is not an option. Write one --name=value on each line.")
+        options.append(option)
+    return options
 
 
 def parse_options(
-    words: Iterable[str], defaults: Mapping[str, Any], where: PathLike, ignored: Iterable[str] = ()
+    words: Iterable[str], defaults: Mapping[str, Any], where: PathLike, ignored: Collection[str] = ()
 ) -> dict[str, Any]:
     """`defaults`, updated by the options. As in Kaldi, `_` and `-` are alike, and the last value counts."""
     values = dict(defaults)
@@ -49,21 +67,26 @@ def parse_options(
         name = spelling.strip().removeprefix("--").lower().replace("-", "_")
         if name in defaults and word.startswith("--"):
             values[name] = parse_value(text.strip(), type(defaults[name]), f"{where}: {spelling}")
-        elif name not in (*ignored, *_IGNORED_EVERYWHERE):
+        elif name not in ignored and name not in _IGNORED_EVERYWHERE:
             raise VtlnError(f"{where}: unknown or unsupported option {spelling}.")
     return values
 
 
 def read_opts_file(path: PathLike, defaults: Mapping[str, Any]) -> dict[str, Any]:
     """A file that Kaldi's scripts paste onto a command line, such as `cmvn_opts`."""
-    words = [word for line in read_lines(path) for word in fields(line.partition("#")[0])]
+    words = []
+    for line in read_lines(path):
+        words += fields(_without_comment(line))
     return parse_options(words, defaults, path)
 
 
 def _read_config(path: PathLike, kind: type[Config]) -> Config:
-    defaults = {**asdict(kind()), "vtln_warp": 1.0, "vtln_map": "", "utt2spk": ""}
+    # Kaldi's three options for warping are no part of a configuration. They are read only to refuse a warp.
+    defaults = asdict(kind()) | {"vtln_warp": 1.0, "vtln_map": "", "utt2spk": ""}
     values = parse_options(read_option_lines(path), defaults, path, _IGNORED)
-    warp, warp_map, _ = (values.pop(name) for name in _WARPING)
+    warp = values.pop("vtln_warp")
+    warp_map = values.pop("vtln_map")
+    del values["utt2spk"]
     if warp != 1 or warp_map:
         raise VtlnError(f"{path}: it sets --vtln-warp or --vtln-map, so its features are warped already.")
     try:

@@ -1,4 +1,8 @@
-"""Reading tables and single objects: rspecifiers, archives and scp files."""
+"""Reading tables and single objects: rspecifiers, archives and scp files.
+
+An archive is a key, a space and an object, again and again. An scp file has a key and an entry on each line. The entry
+says where the object is: `feats.ark:1042`, a file or a command, for a matrix optionally with a range such as `[3:5]`.
+"""
 
 from __future__ import annotations
 
@@ -7,14 +11,14 @@ import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from io import BufferedReader, BytesIO
-from typing import TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from ...support.atomic import PathLike, refuse_overwrite
 from ...support.errors import VtlnError
 from ...support.textfile import parse_map, parse_number, split_lines, to_text, wide_encoding
-from .reader import FormatError, Reader, read_word
+from .reader import BINARY_MARK, FormatError, Reader, read_word
 from .streams import check_entry_allowed, file_behind, open_file, open_input, seek, split_offset
 from .values import read_matrix, select_range
 
@@ -22,34 +26,44 @@ Value = TypeVar("Value")
 
 _READ_OPTIONS = {"b", "t", "o", "no", "s", "ns", "cs", "ncs", "p", "np", "bg"}
 _RANGE = re.compile(r"(.+)\[([^][]*)\]", re.DOTALL)
+_BINARY_NUMBER_ENTRY = re.compile(rb"\S+ \0B[\x04\x08]")  # a key, the binary mark, and the size of a float or double
+
+
+class Rspecifier(NamedTuple):
+    kind: str  # "ark" or "scp"
+    name: str  # the rxfilename
 
 
 def is_rspecifier(name: str) -> bool:
     prefix, colon, _ = name.partition(":")
-    return bool(colon) and not {"ark", "scp"}.isdisjoint(option.strip() for option in prefix.split(","))
+    if not colon:
+        return False
+    return any(option.strip() in ("ark", "scp") for option in prefix.split(","))
 
 
-def parse_rspecifier(rspecifier: str) -> tuple[str, str]:
-    """The kind, `ark` or `scp`, and the rxfilename. Sorting hints are not needed, and `p` skips nothing."""
+def parse_rspecifier(rspecifier: str) -> Rspecifier:
+    """Kaldi's read options are accepted and ignored: sorting hints are not needed, and `p` skips nothing."""
     prefix, _, name = rspecifier.partition(":")
     kinds = {option.strip() for option in prefix.split(",")} - _READ_OPTIONS
     if not is_rspecifier(rspecifier) or len(kinds) != 1:
         raise VtlnError(f"'{rspecifier}' is not an rspecifier. Write ark:FILE or scp:FILE.")
-    return kinds.pop(), name
+    return Rspecifier(kinds.pop(), name)
 
 
 def split_range(entry: str) -> tuple[str, str | None]:
+    """`feats.ark:7[3:5]` gives `feats.ark:7` and `3:5`."""
     match = _RANGE.fullmatch(entry) if entry.endswith("]") else None
     return (match[1], match[2]) if match else (entry, None)
 
 
 def entry_file(entry: str) -> str | None:
     """The file that an scp entry reads, if it is one."""
-    return file_behind(split_range(entry)[0])
+    name, _ = split_range(entry)
+    return file_behind(name)
 
 
 class EntryReader:
-    """Reads what scp entries point to, and keeps the last archive open."""
+    """Reads what scp entries point to, and keeps the last archive open. It refuses the files in `outputs`."""
 
     def __init__(self, outputs: Sequence[str | None] = ()) -> None:
         self._outputs = outputs
@@ -60,11 +74,16 @@ class EntryReader:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._close_archive()
+
+    def _close_archive(self) -> None:
         if self._stream:
             self._stream.close()
-        self._path, self._stream = "", None
+        self._path = ""
+        self._stream = None
 
     def read(self, entry: str, read_value: Callable[[Reader], Value], table: PathLike, key: str) -> Value:
+        """The object behind one entry. `table` and `key` name it in messages."""
         try:
             name, ranges = split_range(entry)
             value = self._read(name, read_value)
@@ -72,7 +91,7 @@ class EntryReader:
                 return value
             if not (isinstance(value, np.ndarray) and value.ndim == 2):
                 raise FormatError("only a matrix can have a range.")
-            return select_range(value, ranges)  # type: ignore[return-value]
+            return cast(Value, select_range(value, ranges))
         except FormatError as error:
             raise VtlnError(f"{table}: key {key} ({entry}): {error}") from error
         except VtlnError as error:
@@ -86,9 +105,10 @@ class EntryReader:
             with open_input(name) as stream:
                 return read_value(Reader(stream))
         if path != self._path or not self._stream:
-            self.__exit__()
+            self._close_archive()
             refuse_overwrite(self._outputs, [path])
-            self._path, self._stream = path, open_file(path)
+            self._stream = open_file(path)
+            self._path = path
         seek(self._stream, offset, path)
         return read_value(Reader(self._stream))
 
@@ -97,7 +117,8 @@ def _as_plain_text(stream: BufferedReader, name: str) -> BufferedReader:
     """Undo what an editor did to a text archive or object. Kaldi's binary data never looks like UTF-16."""
     start = stream.peek(64)
     if wide_encoding(start):
-        return BufferedReader(BytesIO(b"".join(line + b"\n" for _, line in split_lines(stream.read(), name))))
+        lines = [line + b"\n" for _, line in split_lines(stream.read(), name)]
+        return BufferedReader(BytesIO(b"".join(lines)))
     if start.startswith(codecs.BOM_UTF8):
         stream.read(len(codecs.BOM_UTF8))
     return stream
@@ -110,10 +131,10 @@ def _read_archive(
     where = name
     try:
         while word := read_word(stream):
-            if word == b"[" or word.startswith(b"\0B"):
-                bare = "" if seen else " If this is a bare object and no archive, drop the ark: before its name."
-                raise VtlnError(f"{name}: entry {len(seen) + 1} has an empty key.{bare}")
-            if min(word) < 32:
+            if word == b"[" or word.startswith(BINARY_MARK):
+                hint = "" if seen else " If this is a bare object and no archive, drop the ark: before its name."
+                raise VtlnError(f"{name}: entry {len(seen) + 1} has an empty key.{hint}")
+            if min(word) < 32:  # a control character
                 raise FormatError("found binary data where the next key should be: the archive is damaged.")
             key = to_text(word)
             where = f"{name}: key {key}"
@@ -134,8 +155,8 @@ def read_table(
     if kind == "ark":
         with open_input(name) as stream:
             yield from _read_archive(_as_plain_text(stream, name), name, read_value)
-        return
-    yield from read_entries(read_text_table(name).items(), read_value, name, outputs)
+    else:
+        yield from read_entries(read_text_table(name).items(), read_value, name, outputs)
 
 
 def read_entries(
@@ -162,7 +183,7 @@ def read_matrices(rspecifier: str) -> Iterator[tuple[str, np.ndarray]]:
 def table_name(specifier: PathLike) -> str:
     """The rxfilename of a table given as `ark:FILE`, `scp:FILE` or a plain path."""
     name = os.fspath(specifier)
-    return parse_rspecifier(name)[1] if is_rspecifier(name) else name
+    return parse_rspecifier(name).name if is_rspecifier(name) else name
 
 
 def read_text_table(specifier: PathLike, allow_empty: bool = False) -> dict[str, str]:
@@ -175,12 +196,13 @@ def read_text_table(specifier: PathLike, allow_empty: bool = False) -> dict[str,
 
 def read_numbers(specifier: PathLike) -> dict[str, float]:
     """A table of finite numbers, such as spk2warp."""
-    specifier, name = os.fspath(specifier), table_name(specifier)
-    if is_rspecifier(specifier) and parse_rspecifier(specifier)[0] == "scp":
+    specifier = os.fspath(specifier)
+    name = table_name(specifier)
+    if is_rspecifier(specifier) and parse_rspecifier(specifier).kind == "scp":
         return dict(read_table(specifier, Reader.real))
     with open_input(name) as stream:
         data = stream.read()
-    if re.match(rb"\S+ \0B[\4\10]", data):
+    if _BINARY_NUMBER_ENTRY.match(data):
         return dict(_read_archive(BufferedReader(BytesIO(data)), name, Reader.real))
     return {key: parse_number(value, f"{name}: key {key}") for key, value in parse_map(data, name).items()}
 

@@ -16,7 +16,8 @@ from ...support.errors import VtlnError
 # An environment variable, so that it reaches the jobs that --cmd starts.
 ALLOW_COMMANDS = "VTLNLT_ALLOW_COMMANDS"
 
-_KILLED_BY_CLOSED_PIPE = (-13, 141)
+# Success, or death by SIGPIPE (directly, or as a shell reports it) because we had read all that we wanted.
+_GOOD_STATUSES = (0, -13, 141)
 
 
 def is_input_pipe(name: str) -> bool:
@@ -24,8 +25,11 @@ def is_input_pipe(name: str) -> bool:
 
 
 def split_offset(name: str) -> tuple[str, int | None]:
+    """`feats.ark:1042` gives the path and the byte offset; any other name comes back whole, with None."""
     path, _, offset = name.rpartition(":")
-    return (path, int(offset)) if path and offset.isdecimal() and len(offset) < 19 else (name, None)
+    if path and offset.isdecimal() and len(offset) < 19:  # more digits might not fit 64 bits
+        return path, int(offset)
+    return name, None
 
 
 def file_behind(name: str) -> str | None:
@@ -43,17 +47,17 @@ def check_entry_allowed(entry: str) -> None:
         raise VtlnError(f"the entry '{entry}' is a command, and --allow-commands=false forbids those.")
 
 
-def _start(command: str, **pipes: int) -> Any:
+def _start_command(command: str, stdin: int | None = None, stdout: int | None = None) -> Any:
     import shutil
     import subprocess
 
     # Without pipefail, a failure early in a pipeline looks like a short input.
     shell = ["bash", "-o", "pipefail"] if shutil.which("bash") else ["sh"]
-    return subprocess.Popen([*shell, "-c", command], **pipes)  # type: ignore[call-overload]
+    return subprocess.Popen([*shell, "-c", command], stdin=stdin, stdout=stdout)
 
 
 def _check_status(process: Any, command: str) -> None:
-    if process.wait() not in (0, *_KILLED_BY_CLOSED_PIPE):
+    if process.wait() not in _GOOD_STATUSES:
         raise VtlnError(f"the command '{command.strip()}' failed with status {process.returncode}.")
 
 
@@ -61,7 +65,7 @@ def _check_status(process: Any, command: str) -> None:
 def _read_command(command: str) -> Iterator[BufferedReader]:
     from subprocess import PIPE, TimeoutExpired
 
-    process = _start(command, stdout=PIPE)
+    process = _start_command(command, stdout=PIPE)
     try:
         yield process.stdout
         process.stdout.close()
@@ -70,7 +74,9 @@ def _read_command(command: str) -> Iterator[BufferedReader]:
         # Input that breaks off is better explained by the command's failure, if it failed.
         process.stdout.close()
         with suppress(TimeoutExpired):
-            if process.wait(timeout=1) not in (0, *_KILLED_BY_CLOSED_PIPE) and "failed with status" not in str(error):
+            has_failed = process.wait(timeout=1) not in _GOOD_STATUSES
+            already_said = "failed with status" in str(error)
+            if has_failed and not already_said:
                 raise VtlnError(f"{error} Its command failed with status {process.returncode}.") from error
         raise
     finally:
@@ -86,7 +92,8 @@ def open_file(path: str) -> BufferedReader:
         hint = ""
         if isinstance(error, FileNotFoundError) and not os.path.isabs(path):
             hint = f" Relative paths start from the current directory, {os.getcwd()}."
-        raise VtlnError(f"{path}: cannot read it: {getattr(error, 'strerror', error)}.{hint}") from error
+        cause = error.strerror if isinstance(error, OSError) else error
+        raise VtlnError(f"{path}: cannot read it: {cause}.{hint}") from error
 
 
 @contextmanager
@@ -132,7 +139,11 @@ def open_output(name: str) -> Iterator[BinaryIO]:
     elif name.endswith(".gz"):
         import gzip
 
-        with atomic_file(name) as packed, gzip.GzipFile("", "wb", 4, packed, mtime=0) as unpacked:
+        # With no name and no time in the header, the same content gives the same bytes.
+        with (
+            atomic_file(name) as packed,
+            gzip.GzipFile(filename="", mode="wb", compresslevel=4, fileobj=packed, mtime=0) as unpacked,
+        ):
             yield cast(BinaryIO, unpacked)
     else:
         with atomic_file(name) as stream:
@@ -143,7 +154,7 @@ def open_output(name: str) -> Iterator[BinaryIO]:
 def _write_command(command: str) -> Iterator[BinaryIO]:
     from subprocess import PIPE
 
-    process = _start(command, stdin=PIPE)
+    process = _start_command(command, stdin=PIPE)
     try:
         yield process.stdin
         process.stdin.close()

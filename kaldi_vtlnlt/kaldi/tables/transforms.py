@@ -19,24 +19,32 @@ class TransformTable:
     """Random access to matrices that wait in a scratch file."""
 
     def __init__(self, name: str, spool: BinaryIO, slots: dict[str, Slot]) -> None:
-        self.name, self._spool, self._slots = name, spool, slots
-        self._last: tuple[str, np.ndarray] | None = None
+        self.name = name
+        self._spool = spool
+        self._slots = slots
+        # A speaker's utterances come in a row, and all ask for the same matrix.
+        self._last_key: str | None = None
+        self._last_matrix = np.zeros((0, 0), np.float32)
 
     def __contains__(self, key: str) -> bool:
         return key in self._slots
 
     def __getitem__(self, key: str) -> np.ndarray:
-        if not self._last or self._last[0] != key:
+        if key != self._last_key:
             if key not in self._slots:
                 raise VtlnError(f"{self.name}: there is no transform for {key}. Are its keys speakers or utterances?")
-            self._last = key, fetch(self._spool.fileno(), self._slots[key])
-        return self._last[1]
+            self._last_matrix = fetch(self._spool.fileno(), self._slots[key])
+            self._last_key = key
+        return self._last_matrix
 
 
 @contextmanager
 def open_transforms(rspecifiers: Sequence[str], outputs: Sequence[str | None] = ()) -> Iterator[TransformTable]:
+    """The matrices of several tables as one. Where two have the same key, the later one counts."""
     with tempfile.TemporaryFile() as spool:
-        matrices = (pair for rspecifier in rspecifiers for pair in read_table(rspecifier, read_matrix, outputs))
-        slots = {key: park(spool, matrix.astype(np.float32)) for key, matrix in matrices}
+        slots = {}
+        for rspecifier in rspecifiers:
+            for key, matrix in read_table(rspecifier, read_matrix, outputs):
+                slots[key] = park(spool, matrix.astype(np.float32))
         spool.flush()
         yield TransformTable(" ".join(rspecifiers), spool, slots)

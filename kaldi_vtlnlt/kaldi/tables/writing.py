@@ -21,6 +21,8 @@ from .values import encode_array
 
 @dataclass(frozen=True)
 class Wspecifier:
+    """Where and how a table is written: `ark,t:FILE`, `ark,scp:FILE.ark,FILE.scp` and so on."""
+
     archive: str
     script: str | None = None
     binary: bool = True
@@ -33,7 +35,8 @@ class Wspecifier:
         kinds = [option for option in options if option not in ("b", "t", "f", "nf", "p")]
         if not colon or kinds not in (["ark"], ["ark", "scp"]):
             raise VtlnError(f"'{wspecifier}' is not a wspecifier. Write ark:FILE, ark,t:FILE or ark,scp:FILE,FILE.")
-        archive, script = names, None
+        archive = names
+        script = None
         if "scp" in kinds:
             archive, comma, script = names.partition(",")
             require(comma and archive != script, f"'{wspecifier}' needs two names: ark,scp:FILE.ark,FILE.scp.")
@@ -41,19 +44,22 @@ class Wspecifier:
                 file_behind(archive) and not archive.endswith(".gz"),
                 f"'{wspecifier}': an scp file can only point into an uncompressed file.",
             )
-        return cls(archive, script, "t" not in options, "f" in options)
+        return cls(archive, script, binary="t" not in options, flush="f" in options)
 
     @property
     def files(self) -> list[str | None]:
-        return [file_behind(self.archive), self.script and file_behind(self.script)]
+        """The files of the archive and of the script; None for one that is absent, a pipe or standard output."""
+        return [file_behind(self.archive), file_behind(self.script) if self.script else None]
 
 
 class ArchiveWriter:
     """Appends entries to a stream, and remembers the offset of each."""
 
     def __init__(self, stream: IO[bytes], binary: bool = True, flush: bool = False) -> None:
-        self._stream, self._binary, self._flush = stream, binary, flush
-        self._position = 0
+        self._stream = stream
+        self._binary = binary
+        self._flush = flush
+        self._position = 0  # counted here, because a pipe cannot tell
         self.offsets: dict[str, int] = {}
 
     def write(self, key: str, array: np.ndarray, double: bool = False) -> None:
@@ -62,7 +68,7 @@ class ArchiveWriter:
             raise VtlnError(f"cannot write the key '{key}': it is empty, holds white space, or is a duplicate.")
         body = encode_array(array, self._binary, double)
         head = name + b" " + (BINARY_MARK if self._binary else b"")
-        self.offsets[key] = self._position + len(name) + 1
+        self.offsets[key] = self._position + len(name) + 1  # after the key and its space
         self._position += len(head) + len(body)
         self._stream.write(head)
         self._stream.write(body)
@@ -71,7 +77,8 @@ class ArchiveWriter:
 
     def append(self, archive: IO[bytes], offsets: dict[str, int]) -> None:
         """Add the entries that another writer wrote."""
-        self.offsets |= {key: self._position + offset for key, offset in offsets.items()}
+        for key, offset in offsets.items():
+            self.offsets[key] = self._position + offset
         archive.seek(0)
         shutil.copyfileobj(archive, self._stream, 1 << 20)
         self._position += archive.tell()
@@ -80,13 +87,15 @@ class ArchiveWriter:
 @contextmanager
 def open_table(target: Wspecifier) -> Iterator[ArchiveWriter]:
     with ExitStack() as stack:
+        # The script is opened first so that it appears last, when the archive that it points into is there.
         script = stack.enter_context(open_output(target.script)) if target.script else None
         stream = stack.enter_context(open_output(target.archive))
         writer = ArchiveWriter(stream, target.binary, target.flush)
         yield writer
         stream.flush()
         if script and target.script:
-            script.writelines(to_bytes(f"{key} {target.archive}:{offset}\n") for key, offset in writer.offsets.items())
+            for key, offset in writer.offsets.items():
+                script.write(to_bytes(f"{key} {target.archive}:{offset}\n"))
             script.flush()
             if file_behind(target.script):
                 discard_old(target.script)  # it must not outlive the archive that its offsets belong to
@@ -114,5 +123,6 @@ def write_matrices(wspecifier: str, matrices: Iterable[tuple[str, np.ndarray]]) 
 
 
 def write_object(name: PathLike, body: bytes, binary: bool = True) -> None:
+    """A file that holds one object, such as a matrix or a model. `body` lacks the binary mark."""
     with open_output(os.fspath(name)) as stream:
         stream.write((BINARY_MARK if binary else b"") + body)
