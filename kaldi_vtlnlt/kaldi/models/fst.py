@@ -1,4 +1,14 @@
-"""Just enough of OpenFst's binary format to check a graph and to turn a const FST into a vector FST."""
+"""Just enough of OpenFst's binary format to check a graph and to turn a const FST into a vector FST.
+
+A file starts with a magic number, the FST's type and its arc type (each a length and its characters), and a `_Header`.
+The rest is 32-bit words. An arc is four: input label, output label, cost and target state.
+
+    vector   for each state: its final cost, the number of its arcs (64 bits, so two words), then those arcs
+    const    for each state: its final cost, its first arc, the number of its arcs, and two counts of epsilons;
+             then the arcs of all states. In an aligned file, both parts start at a multiple of 16 bytes.
+
+Costs are floats, but they are only copied, so every word is handled as an integer.
+"""
 
 from __future__ import annotations
 
@@ -10,65 +20,121 @@ import numpy as np
 from ..tables.reader import FormatError
 
 _MAGIC = struct.pack("<i", 2125659606)
-_HEADER = struct.Struct("<iiQqqq")  # version, flags, properties, start, states, arcs
-_HAS_SYMBOLS, _IS_ALIGNED, _MUTABLE = 3, 4, 3
+_HEADER = struct.Struct("<iiQqqq")  # the fields of `_Header`
+
+_HAS_SYMBOLS = 0b011  # flags: an input or an output symbol table follows the header
+_IS_ALIGNED = 0b100
+_EXPANDED_AND_MUTABLE = 0b11  # the properties that every vector FST has
+_VECTOR_VERSION = 2
+_ALIGNED_CONST_VERSION = 1  # aligned whatever its flags say
+
+_ARC_WORDS = 4
+_VECTOR_STATE_WORDS = 3
+_CONST_STATE_WORDS = 5
+
+_TRUNCATED = "the header claims more than the file holds: the FST is truncated or damaged."
 
 
 class VectorFst(NamedTuple):
-    content: bytes
-    highest_input: int
+    content: bytes  # a whole file
+    highest_input: int  # of the arcs' labels; in a decoding graph, a transition-id
 
 
-def _name(text: bytes) -> bytes:
-    return struct.pack("<i", len(text)) + text
+class _Header(NamedTuple):
+    version: int
+    flags: int
+    properties: int
+    start_state: int
+    num_states: int
+    num_arcs: int  # only a const FST fills this in
 
 
-def _words(data: bytes, offset: int, count: int) -> np.ndarray:
+class _Body(NamedTuple):
+    words: np.ndarray  # states and arcs, as a vector FST lays them out
+    arcs: np.ndarray  # (arcs, 4)
+
+
+def _signature(fst_type: bytes) -> bytes:
+    """How a file of this type with standard (tropical) arcs starts."""
+    signature = _MAGIC
+    for name in (fst_type, b"standard"):
+        signature += struct.pack("<i", len(name)) + name
+    return signature
+
+
+def _read_words(data: bytes, offset: int, count: int) -> np.ndarray:
     if not 0 <= 4 * count <= len(data) - offset:
-        raise FormatError("the header claims more than the file holds: the FST is truncated or damaged.")
+        raise FormatError(_TRUNCATED)
     return np.frombuffer(data, "<i4", count, offset)
 
 
-def _const_body(data: bytes, offset: int, states: int, arcs: int, alignment: int) -> tuple[np.ndarray, np.ndarray]:
-    offset += -offset % alignment
-    table = _words(data, offset, 5 * states).reshape(-1, 5)  # final cost, first arc, arcs, two epsilon counts
-    offset += table.nbytes + -(offset + table.nbytes) % alignment
-    arc_words, counts = _words(data, offset, 4 * arcs), table[:, 2].astype(np.int64)
-    firsts = np.cumsum(counts) - counts
-    if counts.sum() != arcs or counts.min() < 0 or (firsts != table[:, 1]).any():
+def _round_up(offset: int, alignment: int) -> int:
+    return (offset + alignment - 1) // alignment * alignment
+
+
+def _read_const_body(data: bytes, offset: int, header: _Header) -> _Body:
+    is_aligned = header.flags & _IS_ALIGNED or header.version == _ALIGNED_CONST_VERSION
+    alignment = 16 if is_aligned else 1
+    states_offset = _round_up(offset, alignment)
+    states = _read_words(data, states_offset, _CONST_STATE_WORDS * header.num_states).reshape(-1, _CONST_STATE_WORDS)
+    arcs_offset = _round_up(states_offset + states.nbytes, alignment)
+    arc_words = _read_words(data, arcs_offset, _ARC_WORDS * header.num_arcs)
+
+    final_costs = states[:, 0]
+    first_arcs = states[:, 1]
+    arc_counts = states[:, 2]
+    arcs_before = np.cumsum(arc_counts, dtype=np.int64) - arc_counts
+    if arc_counts.sum(dtype=np.int64) != header.num_arcs or arc_counts.min() < 0 or (arcs_before != first_arcs).any():
         raise FormatError("its states and arcs do not agree: the FST is damaged.")
-    heads = np.column_stack([table[:, 0], table[:, 2], np.zeros(states, "<i4")])
-    return np.insert(arc_words, np.repeat(4 * firsts, 3), heads.ravel()), arc_words
+
+    # Put the three words of each state in front of its first arc.
+    upper_halves = np.zeros(header.num_states, "<i4")
+    state_words = np.column_stack([final_costs, arc_counts, upper_halves])
+    places = np.repeat(_ARC_WORDS * arcs_before, _VECTOR_STATE_WORDS)
+    return _Body(np.insert(arc_words, places, state_words.ravel()), arc_words.reshape(-1, _ARC_WORDS))
 
 
-def _vector_body(data: bytes, offset: int, states: int) -> tuple[np.ndarray, np.ndarray]:
-    body = _words(data, offset, (len(data) - offset) // 4)
-    is_arc, position = np.ones(len(body), bool), 0
-    for _ in range(states):
-        if position + 3 > len(body) or body[position + 1] < 0 or body[position + 2]:
-            raise FormatError("the header claims more than the file holds: the FST is truncated or damaged.")
-        is_arc[position : position + 3] = False
-        position += 3 + 4 * int(body[position + 1])
-    return body, _words(body[is_arc].tobytes(), 0, position - 3 * states)
+def _read_vector_body(data: bytes, offset: int, header: _Header) -> _Body:
+    words = _read_words(data, offset, (len(data) - offset) // 4)
+    is_arc = np.ones(len(words), bool)
+    position = 0
+    for _ in range(header.num_states):
+        if position + _VECTOR_STATE_WORDS > len(words):
+            raise FormatError(_TRUNCATED)
+        arc_count = int(words[position + 1])
+        upper_half = words[position + 2]
+        if arc_count < 0 or upper_half:
+            raise FormatError(_TRUNCATED)
+        is_arc[position : position + _VECTOR_STATE_WORDS] = False
+        position += _VECTOR_STATE_WORDS + _ARC_WORDS * arc_count
+    if position > len(words):
+        raise FormatError(_TRUNCATED)
+    is_arc[position:] = False
+    return _Body(words, words[is_arc].reshape(-1, _ARC_WORDS))
 
 
 def as_vector_fst(data: bytes) -> VectorFst:
-    """`utils/mkgraph.sh` writes const FSTs, which the kaldifst that works with kaldi-hmm-gmm cannot read."""
-    vector, const = (_MAGIC + _name(kind) + _name(b"standard") for kind in (b"vector", b"const"))
-    offset = len(const if data.startswith(const) else vector) + _HEADER.size
-    if not data.startswith((vector, const)) or len(data) < offset:
+    """Check the content of a vector or const FST file, and give it as a vector FST.
+
+    `utils/mkgraph.sh` writes const FSTs, which the kaldifst that works with kaldi-hmm-gmm cannot read.
+    """
+    is_const = data.startswith(_signature(b"const"))
+    signature = _signature(b"const" if is_const else b"vector")
+    body_offset = len(signature) + _HEADER.size
+    if not data.startswith(signature) or len(data) < body_offset:
         raise FormatError("not a binary vector or const FST of standard arcs.")
-    version, flags, properties, start, states, arcs = _HEADER.unpack_from(data, offset - _HEADER.size)
-    if flags & _HAS_SYMBOLS:
+    header = _Header._make(_HEADER.unpack_from(data, len(signature)))
+    if header.flags & _HAS_SYMBOLS:
         raise FormatError("it holds symbol tables. Remove them with fstsymbols --clear_isymbols --clear_osymbols.")
-    if not 0 <= start < states:
+    if not 0 <= header.start_state < header.num_states:
         raise FormatError("the FST is empty or damaged.")
-    if data.startswith(const):
-        body, arc_words = _const_body(data, offset, states, arcs, 16 if flags & _IS_ALIGNED or version == 1 else 1)
-    else:
-        body, arc_words = _vector_body(data, offset, states)
-    inputs, outputs, _, targets = arc_words.reshape(-1, 4).T
-    if len(inputs) and (min(inputs.min(), outputs.min(), targets.min()) < 0 or targets.max() >= states):
+
+    body = _read_const_body(data, body_offset, header) if is_const else _read_vector_body(data, body_offset, header)
+    inputs, outputs, _, targets = body.arcs.T
+    if len(body.arcs) and (min(inputs.min(), outputs.min(), targets.min()) < 0 or targets.max() >= header.num_states):
         raise FormatError("an arc leads nowhere: the FST is damaged.")
-    header = vector + _HEADER.pack(2, 0, properties | _MUTABLE, start, states, 0)
-    return VectorFst(header + body.tobytes(), int(inputs.max(initial=0)))
+
+    properties = header.properties | _EXPANDED_AND_MUTABLE
+    vector_header = header._replace(version=_VECTOR_VERSION, flags=0, properties=properties, num_arcs=0)
+    content = _signature(b"vector") + _HEADER.pack(*vector_header) + body.words.tobytes()
+    return VectorFst(content, highest_input=int(inputs.max(initial=0)))

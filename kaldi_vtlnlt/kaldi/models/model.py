@@ -1,4 +1,14 @@
-"""Kaldi's GMM models: `final.mdl`, and a single DiagGmm such as `final.dubm`."""
+"""Kaldi's GMM models: `final.mdl`, and a single DiagGmm such as `final.dubm`.
+
+A `final.mdl` is a transition model, `<DIMENSION>` and `<NUMPDFS>` with their numbers, and one DiagGmm for each pdf:
+
+    <DiagGMM>
+    <GCONSTS> vector          the part of each Gaussian's log likelihood that no frame changes; optional
+    <WEIGHTS> vector
+    <MEANS_INVVARS> matrix    (Gaussians, dim): means times precisions
+    <INV_VARS> matrix         (Gaussians, dim): precisions, the inverse variances
+    </DiagGMM>
+"""
 
 from __future__ import annotations
 
@@ -23,6 +33,7 @@ class AcousticModel(NamedTuple):
 
 
 def _read_mixture(reader: Reader, dim: int | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One DiagGmm's weights, means times precisions, and precisions. If `dim` is given, it must have that."""
     reader.expect(b"<DiagGMM>", b"<DiagGMMBegin>")
     if reader.expect(b"<GCONSTS>", b"<WEIGHTS>") == b"<GCONSTS>":
         reader.vector()  # Kaldi computes them afresh too
@@ -53,7 +64,8 @@ def parse_model(reader: Reader) -> AcousticModel:
         raise FormatError(f"expected diagonal GMMs after the transition model, found {excerpt(token)}.")
     dim = reader.count()
     reader.expect(b"<NUMPDFS>")
-    mixtures = [_read_mixture(reader, dim) for _ in range(reader.count(MAX_PDFS))]
+    num_pdfs = reader.count(MAX_PDFS)
+    mixtures = [_read_mixture(reader, dim) for _ in range(num_pdfs)]
     if transitions.pdf.max() >= len(mixtures):
         raise FormatError("the transition model uses more pdfs than there are mixtures: the model is damaged.")
     return AcousticModel(transitions, Gmms.stack(mixtures))
@@ -72,22 +84,23 @@ def read_model(path: PathLike) -> AcousticModel:
 
 
 def read_gmm(path: PathLike) -> Gmms:
+    """A single DiagGmm, as a model of one pdf."""
     return read_object(path, lambda reader: Gmms.stack([_read_mixture(reader)]))
 
 
 def _encode_mixtures(gmms: Gmms) -> bytes:
-    parts = {
-        b"<GCONSTS> ": gmms.constants,
-        b"<WEIGHTS> ": gmms.weights,
-        b"<MEANS_INVVARS> ": gmms.means * gmms.precisions,
-        b"<INV_VARS> ": gmms.precisions,
-    }
-    return b"".join(
-        b"<DiagGMM> "
-        + b"".join(name + encode_array(part[gmms.rows(pdf)]) for name, part in parts.items())
-        + b"</DiagGMM> "
-        for pdf in range(gmms.num_pdfs)
-    )
+    constants = gmms.constants
+    scaled_means = gmms.means * gmms.precisions
+    parts = []
+    for pdf in range(gmms.num_pdfs):
+        rows = gmms.rows(pdf)
+        parts.append(b"<DiagGMM> ")
+        parts.append(b"<GCONSTS> " + encode_array(constants[rows]))
+        parts.append(b"<WEIGHTS> " + encode_array(gmms.weights[rows]))
+        parts.append(b"<MEANS_INVVARS> " + encode_array(scaled_means[rows]))
+        parts.append(b"<INV_VARS> " + encode_array(gmms.precisions[rows]))
+        parts.append(b"</DiagGMM> ")
+    return b"".join(parts)
 
 
 def write_model(path: PathLike, model: AcousticModel) -> None:

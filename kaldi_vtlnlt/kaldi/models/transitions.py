@@ -1,4 +1,16 @@
-"""Kaldi's TransitionModel: the HMM topologies, and what each transition-id stands for."""
+"""Kaldi's TransitionModel: the HMM topologies, and what each transition-id stands for.
+
+A transition state is an HMM state of a phone together with the pdfs that the tree gave it. Its arcs are numbered
+one after another, across all transition states and from 1: these are the transition-ids that alignments hold.
+
+    <TransitionModel>
+    <Topology> the HMM of each phone </Topology>
+    <Triples> count, then (phone, HMM state, pdf) for each transition state </Triples>
+    <LogProbs> a vector, indexed by transition-id </LogProbs>
+    </TransitionModel>
+
+Where a self-loop may have a pdf of its own, as in chain models, `<Tuples>` replaces `<Triples>` and adds that pdf.
+"""
 
 from __future__ import annotations
 
@@ -13,9 +25,12 @@ MAX_STATES = 1000  # of one phone
 MAX_PHONES = 1 << 20
 MAX_TRANSITION_IDS = 1 << 24
 
+_PHONE_BOUNDARY = 0
+_TWO_CLASSES = -1  # in a binary topology, announces that each state has a separate pdf class for its self-loop
+
 
 class HmmState(NamedTuple):
-    forward_class: int
+    forward_class: int  # the pdf class of the arcs that leave the state; -1 if the state emits nothing
     self_loop_class: int
     arcs: tuple[tuple[int, float], ...]  # (destination, probability)
 
@@ -24,43 +39,68 @@ Topology = dict[int, tuple[HmmState, ...]]  # by phone; the last state is the fi
 
 
 class Transitions:
-    """`states` has a row (phone, HMM state, forward pdf, self-loop pdf) for each transition state.
+    """A transition model, with arrays that look up many transition-ids at once.
 
-    The arrays `state`, `phone`, `pdf` and `is_self_loop` are indexed by transition-id, which starts at 1.
+    Attributes:
+        topology: The HMM of each phone.
+        states: A row (phone, HMM state, forward pdf, self-loop pdf) for each transition state.
+        log_probs: The log probability of each transition-id. Ids start at 1, so here and below entry 0 is unused.
+        state: The transition state of each transition-id, counted from 1.
+        phone: The phone of each transition-id.
+        pdf: The pdf of each transition-id.
+        is_self_loop: Whether each transition-id stays in its HMM state.
     """
 
     def __init__(self, topology: Topology, states: np.ndarray, log_probs: np.ndarray) -> None:
-        self.topology, self.states, self.log_probs = topology, states, log_probs
-        rows = [(0, 0, 0, 0, 0, 0)]
-        for index, (phone, position, forward_pdf, self_loop_pdf) in enumerate(states.tolist(), 1):
+        self.topology = topology
+        self.states = states
+        self.log_probs = log_probs
+
+        rows = [(0, 0, 0, 0, 0, 0)]  # one for each transition-id, after this one for the unused id 0
+        for state, (phone, hmm_state, forward_pdf, self_loop_pdf) in enumerate(states.tolist(), start=1):
             hmm = topology.get(phone, ())
-            if not 0 <= position < len(hmm) or min(forward_pdf, self_loop_pdf) < 0 or len(rows) > len(log_probs):
-                raise FormatError(f"transition state {index} does not fit the topology: the model is damaged.")
-            for destination, _ in hmm[position].arcs:
-                loops = destination == position
-                # Places in the phone, with 0 for its boundary: where one arc ends, the next must start.
-                start = position and phone * MAX_STATES + position
-                end = 0 if destination in (0, len(hmm) - 1) else phone * MAX_STATES + destination
-                rows.append((index, phone, self_loop_pdf if loops else forward_pdf, loops, start, end))
+            if not 0 <= hmm_state < len(hmm) or min(forward_pdf, self_loop_pdf) < 0 or len(rows) > len(log_probs):
+                raise FormatError(f"transition state {state} does not fit the topology: the model is damaged.")
+            # Each arc leads from one node to another, and the next arc of a path must start there. All phones
+            # share the node at their boundary; each state inside a phone has a number of its own.
+            first_node = phone * MAX_STATES
+            source = _PHONE_BOUNDARY if hmm_state == 0 else first_node + hmm_state
+            for destination, _ in hmm[hmm_state].arcs:
+                target = _PHONE_BOUNDARY if destination in (0, len(hmm) - 1) else first_node + destination
+                is_self_loop = destination == hmm_state
+                pdf = self_loop_pdf if is_self_loop else forward_pdf
+                rows.append((state, phone, pdf, is_self_loop, source, target))
         if len(rows) != len(log_probs):
             raise FormatError("the transition probabilities do not fit the topology: the model is damaged.")
-        self.state, self.phone, self.pdf, loop_flags, self._start, self._end = np.array(rows).T.copy()
-        self.is_self_loop = loop_flags.astype(bool)
+
+        columns = np.array(rows).T.copy()  # the copy makes each contiguous, for fast look-up
+        self.state = columns[0]
+        self.phone = columns[1]
+        self.pdf = columns[2]
+        self.is_self_loop = columns[3].astype(bool)
+        self._source_node = columns[4]
+        self._target_node = columns[5]
 
     def has_ids(self, ids: np.ndarray) -> bool:
+        """Whether all of these are transition-ids of this model."""
         return not len(ids) or bool(ids.min() >= 1 and ids.max() < len(self.pdf))
 
     def is_path(self, alignment: np.ndarray) -> bool:
         """Whether the HMMs could have produced an alignment; one from another model almost never passes."""
         if not self.has_ids(alignment):
             return False
+        # Self-loops are left out, since --reorder decides on which side of a move they stand.
+        # This runs for every utterance: take, compress and comparing bytes are faster than indexing and ==.
         moves = alignment.compress(~self.is_self_loop.take(alignment))
-        return self._end.take(moves[:-1]).tobytes() == self._start.take(moves[1:]).tobytes()
+        arrivals = self._target_node.take(moves[:-1])
+        departures = self._source_node.take(moves[1:])
+        return arrivals.tobytes() == departures.tobytes()
 
     def phone_starts(self, alignment: np.ndarray) -> np.ndarray:
         """The first frame of each phone, for alignments made with Kaldi's default --reorder=true."""
-        moves = np.flatnonzero(~self.is_self_loop[alignment])
-        return moves[self._start[alignment[moves]] == 0]
+        move_frames = np.flatnonzero(~self.is_self_loop[alignment])
+        enters_phone = self._source_node[alignment[move_frames]] == _PHONE_BOUNDARY
+        return move_frames[enters_phone]
 
 
 def read_transitions(reader: Reader) -> Transitions:
@@ -78,49 +118,78 @@ def read_transitions(reader: Reader) -> Transitions:
     log_probs = reader.vector()
     reader.expect(b"</LogProbs>")
     reader.expect(b"</TransitionModel>")
-    return Transitions(topology, states.reshape(-1, width)[:, [0, 1, 2, width - 1]], log_probs)
+    columns = [0, 1, 2, 2] if width == 3 else [0, 1, 2, 3]  # the one pdf of a triple serves its self-loop too
+    return Transitions(topology, states.reshape(-1, width)[:, columns], log_probs)
 
 
 def read_topology(reader: Reader) -> Topology:
     reader.expect(b"<Topology>")
     topology = _read_binary_topology(reader) if reader.binary else _read_text_topology(reader)
     for phone, hmm in topology.items():
-        if not 0 < phone < MAX_PHONES or any(not 0 <= to < len(hmm) for state in hmm for to, _ in state.arcs):
+        if not 0 < phone < MAX_PHONES or _has_stray_arc(hmm):
             raise FormatError(f"the topology of phone {phone} is damaged.")
     return topology
 
 
+def _has_stray_arc(hmm: tuple[HmmState, ...]) -> bool:
+    for state in hmm:
+        for destination, _ in state.arcs:
+            if not 0 <= destination < len(hmm):
+                return True
+    return False
+
+
+def _read_arc(reader: Reader) -> tuple[int, float]:
+    destination = reader.integer()
+    probability = reader.real()
+    return destination, probability
+
+
 def _read_binary_topology(reader: Reader) -> Topology:
+    """The list of phones; the index of each phone's entry, by phone; then the entries, which are the distinct HMMs."""
     phones = reader.array("<i4", reader.count(MAX_PHONES)).tolist()
     entry_of_phone = reader.array("<i4", reader.count(MAX_PHONES)).tolist()
-    count = reader.integer()
-    two_classes = count == -1
-    entries = []
-    for _ in range(reader.count(MAX_PHONES) if two_classes else count):
-        hmm = []
-        for _ in range(reader.count(MAX_STATES)):
-            forward = reader.integer()
-            self_loop = reader.integer() if two_classes else forward
-            arcs = tuple((reader.integer(), reader.real()) for _ in range(reader.count(MAX_STATES)))
-            hmm.append(HmmState(forward, self_loop, arcs))
-        entries.append(tuple(hmm))
+    num_entries = reader.integer()
+    two_classes = num_entries == _TWO_CLASSES
+    if two_classes:
+        num_entries = reader.count(MAX_PHONES)
+    entries = [_read_binary_hmm(reader, two_classes) for _ in range(num_entries)]
     reader.expect(b"</Topology>")
     try:
-        return {phone: entries[entry_of_phone[phone]] for phone in sorted(phones, key=entry_of_phone.__getitem__)}
+        # In the order of the entries, as in the text form, so that writing the model numbers them as before.
+        phones.sort(key=lambda phone: entry_of_phone[phone])
+        return {phone: entries[entry_of_phone[phone]] for phone in phones}
     except IndexError as error:
         raise FormatError("a phone has no topology: the model is damaged.") from error
 
 
+def _read_binary_hmm(reader: Reader, two_classes: bool) -> tuple[HmmState, ...]:
+    """The number of states; for each its pdf class or classes, the number of its arcs, and the arcs."""
+    hmm = []
+    for _ in range(reader.count(MAX_STATES)):
+        forward_class = reader.integer()
+        self_loop_class = reader.integer() if two_classes else forward_class
+        num_arcs = reader.count(MAX_STATES)
+        arcs = tuple(_read_arc(reader) for _ in range(num_arcs))
+        hmm.append(HmmState(forward_class, self_loop_class, arcs))
+    return tuple(hmm)
+
+
 def _read_text_topology(reader: Reader) -> Topology:
+    """The form of a lang directory's `topo`."""
     topology = {}
     while reader.expect(b"<TopologyEntry>", b"</Topology>") == b"<TopologyEntry>":
         reader.expect(b"<ForPhones>")
-        phones = parse_numbers(b" ".join(iter(reader.token, b"</ForPhones>")), np.int32).tolist()
+        words = []
+        while (word := reader.token()) != b"</ForPhones>":
+            words.append(word)
+        phones = parse_numbers(b" ".join(words), np.int32).tolist()
         hmm = []
         while reader.expect(b"<State>", b"</TopologyEntry>") == b"<State>":
-            reader.integer()
+            reader.integer()  # the state's number, which is its place in the list
             hmm.append(_read_text_state(reader))
-        topology.update(dict.fromkeys(phones, tuple(hmm)))
+        for phone in phones:
+            topology[phone] = tuple(hmm)
     return topology
 
 
@@ -130,7 +199,7 @@ def _read_text_state(reader: Reader) -> HmmState:
     parts = (b"<PdfClass>", b"<ForwardPdfClass>", b"<SelfLoopPdfClass>", b"<Transition>", b"</State>")
     while (token := reader.expect(*parts)) != b"</State>":
         if token == b"<Transition>":
-            arcs.append((reader.integer(), reader.real()))
+            arcs.append(_read_arc(reader))
         elif token == b"<SelfLoopPdfClass>":
             self_loop = reader.integer()
         else:
@@ -139,22 +208,51 @@ def _read_text_state(reader: Reader) -> HmmState:
 
 
 def encode_transitions(transitions: Transitions) -> bytes:
-    topology = transitions.topology
-    phones, entries = sorted(topology), list(dict.fromkeys(topology.values()))
-    entry_of_phone = [entries.index(topology[phone]) if phone in topology else -1 for phone in range(phones[-1] + 1)]
-    two_classes = any(state.forward_class != state.self_loop_class for hmm in entries for state in hmm)
-    parts = [b"<TransitionModel> <Topology> "]
-    for values in (phones, entry_of_phone):
-        parts += [encode_integer(len(values)), np.array(values, "<i4").tobytes()]
-    parts += [encode_integer(-1)] * two_classes + [encode_integer(len(entries))]
+    """The binary form, without the binary mark."""
+    two_classes = _has_self_loop_classes(transitions.topology)
+    if two_classes:
+        opening, closing = b"<Tuples> ", b"</Tuples> "
+        states = transitions.states
+    else:
+        opening, closing = b"<Triples> ", b"</Triples> "
+        states = transitions.states[:, :3]
+    parts = [b"<TransitionModel> ", _encode_topology(transitions.topology, two_classes)]
+    parts += [opening, encode_integer(len(states))]
+    parts += [encode_integer(value) for value in states.ravel().tolist()]
+    parts += [closing, b"<LogProbs> ", encode_array(transitions.log_probs), b"</LogProbs> </TransitionModel> "]
+    return b"".join(parts)
+
+
+def _has_self_loop_classes(topology: Topology) -> bool:
+    for hmm in topology.values():
+        for state in hmm:
+            if state.forward_class != state.self_loop_class:
+                return True
+    return False
+
+
+def _encode_topology(topology: Topology, two_classes: bool) -> bytes:
+    """What `_read_binary_topology` reads."""
+    phones = sorted(topology)
+    entries = list(dict.fromkeys(topology.values()))  # the distinct HMMs, in order
+    entry_of_phone = np.full(phones[-1] + 1, -1, "<i4")
+    for phone, hmm in topology.items():
+        entry_of_phone[phone] = entries.index(hmm)
+
+    parts = [b"<Topology> "]
+    parts += [encode_integer(len(phones)), np.array(phones, "<i4").tobytes()]
+    parts += [encode_integer(len(entry_of_phone)), entry_of_phone.tobytes()]
+    if two_classes:
+        parts.append(encode_integer(_TWO_CLASSES))
+    parts.append(encode_integer(len(entries)))
     for hmm in entries:
         parts.append(encode_integer(len(hmm)))
         for state in hmm:
-            classes = [state.forward_class, state.self_loop_class][: 1 + two_classes]
-            parts += map(encode_integer, [*classes, len(state.arcs)])
-            parts += [encode_integer(to) + encode_real(probability) for to, probability in state.arcs]
-    name = b"Tuples> " if two_classes else b"Triples> "
-    parts += [b"</Topology> <", name, encode_integer(len(transitions.states))]
-    parts += map(encode_integer, transitions.states[:, : 3 + two_classes].ravel().tolist())
-    parts += [b"</", name, b"<LogProbs> ", encode_array(transitions.log_probs), b"</LogProbs> </TransitionModel> "]
+            parts.append(encode_integer(state.forward_class))
+            if two_classes:
+                parts.append(encode_integer(state.self_loop_class))
+            parts.append(encode_integer(len(state.arcs)))
+            for destination, probability in state.arcs:
+                parts += [encode_integer(destination), encode_real(probability)]
+    parts.append(b"</Topology> ")
     return b"".join(parts)
