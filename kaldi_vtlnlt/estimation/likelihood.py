@@ -1,26 +1,44 @@
 """GMM likelihoods and Gaussian posteriors of many aligned frames at once.
 
-Frames are sorted by pdf and cut into tiles of equal length, so that a few batched matrix products serve all pdfs
-with no Python loop over them. Arrays are (dimension, frames): numpy reduces fastest across rows.
+A Python loop over pdfs would take most of the time, so three things are arranged to let a few batched matrix
+products serve all pdfs:
+
+1. A diagonal Gaussian's log-likelihood is the dot product of its *parameters*, [mean x precision; precision; gconst],
+   with the *expanded* frame, [x; -x^2 / 2; 1]. Both have 2 dim + 1 elements.
+2. Mixtures are padded to a few sizes, and the pdfs of one size form a *table* (`Scorer`).
+3. Frames are sorted by pdf and cut into *tiles* of equal length, each of one pdf (`Alignment`).
+
+Features are (dim, frames) here, because numpy reduces fastest across rows.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from .gmms import Gmms
 
-_ABSENT = -1e30  # the constant of a padding Gaussian
+_PADDING = -1  # stands for a padding Gaussian; as an index, it picks the extra last row of an array by Gaussian
+_PADDING_GCONST = -1e30
 _NEGLIGIBLE = -50.0  # log posteriors stop here, well above the slow denormal numbers
+_FRAMES_AT_ONCE = 512  # bounds the scores of all Gaussians that `Scorer.log_likelihoods` holds
+_LONGEST_TILE = 256
+
+
+def _divide_rounding_up(numbers: np.ndarray, divisor: np.ndarray | int) -> np.ndarray:
+    return (numbers + divisor - 1) // divisor
+
+
+def _starts(lengths: np.ndarray) -> np.ndarray:
+    """Where pieces of these lengths start when they are laid end to end, followed by where the last one ends."""
+    return np.concatenate([[0], np.cumsum(lengths)])
 
 
 def _expand(features: np.ndarray) -> np.ndarray:
-    """[x; -x^2 / 2; 1], in which a Gaussian's log-likelihood is linear."""
-    dim, count = features.shape
-    expanded = np.empty((2 * dim + 1, count), np.float32)
+    """(2 dim + 1, frames) from (dim, frames): [x; -x^2 / 2; 1]."""
+    dim, num_frames = features.shape
+    expanded = np.empty((2 * dim + 1, num_frames), np.float32)
     expanded[:dim] = features
     np.multiply(features, features, out=expanded[dim:-1])
     expanded[dim:-1] *= -0.5
@@ -29,132 +47,220 @@ def _expand(features: np.ndarray) -> np.ndarray:
 
 
 def _exponentiate(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Turn log scores into scaled likelihoods in place. Returns their sums and log-sums over the first axis."""
+    """Turn the log-likelihoods of Gaussians, which lie along the first axis, into likelihoods in place.
+
+    They are scaled so that the best is 1. Returns their sum, and the log-likelihood of the whole mixture.
+    """
     best = scores.max(axis=0)
     scores -= best
-    np.exp(np.maximum(scores, _NEGLIGIBLE, out=scores), out=scores)
+    np.maximum(scores, _NEGLIGIBLE, out=scores)
+    np.exp(scores, out=scores)
     total = scores.sum(axis=0)
     return total, best + np.log(total)
 
 
+def _gaussian_parameters(gmms: Gmms) -> np.ndarray:
+    """(gaussians + 1, 2 dim + 1). The last row is the padding Gaussian, under which every frame is impossible."""
+    parameters = np.column_stack([gmms.means * gmms.precisions, gmms.precisions, gmms.constants])
+    padding = np.append(np.zeros(2 * gmms.dim), _PADDING_GCONST)
+    return np.vstack([parameters, padding]).astype(np.float32)
+
+
+class _Table(NamedTuple):
+    """The pdfs whose mixtures are padded to one size."""
+
+    ranks: slice  # the pdfs' places in the order of `Scorer.rank_of_pdf`
+    gaussians: np.ndarray  # (pdfs, size): rows of the model, or _PADDING
+    parameters: np.ndarray  # (pdfs, size, 2 dim + 1)
+
+
 class Scorer:
-    """A model's Gaussians, in one padded table for each mixture size."""
+    """A model's Gaussians, in one table for each padded mixture size.
+
+    A pdf's *rank* is its place when the tables are laid end to end, so sorting frames by rank also groups them
+    by table.
+    """
 
     def __init__(self, gmms: Gmms) -> None:
         self.gmms = gmms
+
+        # Round the mixture sizes up, so that there are few tables and little padding.
         sizes = np.diff(gmms.starts)
         step = np.where(sizes <= 16, 4, 16)
-        padded_sizes, self.table_of_pdf = np.unique(-(-sizes // step) * step, return_inverse=True)
-        by_table = np.argsort(self.table_of_pdf, kind="stable")
-        self.rank_of_pdf = np.argsort(by_table).astype(np.min_scalar_type(gmms.num_pdfs))
-        self.table_starts = np.cumsum([0, *np.bincount(self.table_of_pdf)])
-        natural = np.column_stack([gmms.means * gmms.precisions, gmms.precisions, gmms.constants])
-        natural = np.vstack([natural, [0] * 2 * gmms.dim + [_ABSENT]]).astype(np.float32)
-        self.gaussians = []  # for each table, (pdfs, size): rows of the model, or -1 for padding
-        for table, size in enumerate(padded_sizes):
-            pdfs, places = np.flatnonzero(self.table_of_pdf == table), np.arange(size)
-            self.gaussians.append(np.where(places < sizes[pdfs, None], gmms.starts[pdfs, None] + places, -1))
-        self.tables = [natural[rows] for rows in self.gaussians]
+        padded_sizes = _divide_rounding_up(sizes, step) * step
+        table_sizes, self.table_of_pdf = np.unique(padded_sizes, return_inverse=True)
+
+        # Ranks take the smallest type that holds them, because numpy sorts 8 and 16 bits by radix.
+        pdf_of_rank = np.argsort(self.table_of_pdf, kind="stable")
+        self.rank_of_pdf = np.argsort(pdf_of_rank).astype(np.min_scalar_type(gmms.num_pdfs))
+        first_rank = _starts(np.bincount(self.table_of_pdf))
+
+        parameters = _gaussian_parameters(gmms)
+        self.tables: list[_Table] = []
+        for index, size in enumerate(table_sizes):
+            ranks = slice(first_rank[index], first_rank[index + 1])
+            pdfs = pdf_of_rank[ranks]
+            places = np.arange(size)
+            is_real = places < sizes[pdfs, None]
+            gaussians = np.where(is_real, gmms.starts[pdfs, None] + places, _PADDING)
+            self.tables.append(_Table(ranks, gaussians, parameters[gaussians]))
 
     def log_likelihoods(self, features: np.ndarray, needed: np.ndarray | None = None) -> np.ndarray:
         """(frames, pdfs) from (frames, dim), as `gmm-compute-likes` gives. Pdfs that are not `needed` get 0."""
-        pdfs = np.arange(self.gmms.num_pdfs) if needed is None else np.unique(needed)
+        all_pdfs = np.arange(self.gmms.num_pdfs) if needed is None else np.unique(needed)
         result = np.zeros((self.gmms.num_pdfs, len(features)), np.float32)
         expanded = _expand(features.T)
         for index, table in enumerate(self.tables):
-            own = pdfs[self.table_of_pdf[pdfs] == index]
-            if len(own):
-                chosen = table[self.rank_of_pdf[own] - self.table_starts[index]]
-                parameters = chosen.swapaxes(0, 1).reshape(-1, len(expanded))
-                for start in range(0, len(features), 512):
-                    scores = (parameters @ expanded[:, start : start + 512]).reshape(table.shape[1], len(own), -1)
-                    result[own, start : start + 512] = _exponentiate(scores)[1]
+            pdfs = all_pdfs[self.table_of_pdf[all_pdfs] == index]
+            if len(pdfs) == 0:
+                continue
+            parameters = table.parameters[self.rank_of_pdf[pdfs] - table.ranks.start]  # (pdfs, size, 2 dim + 1)
+            size = parameters.shape[1]
+            stacked = parameters.swapaxes(0, 1).reshape(size * len(pdfs), len(expanded))
+            for start in range(0, len(features), _FRAMES_AT_ONCE):
+                frames = slice(start, start + _FRAMES_AT_ONCE)
+                scores = (stacked @ expanded[:, frames]).reshape(size, len(pdfs), -1)
+                _, result[pdfs, frames] = _exponentiate(scores)
         return result.T
 
 
-class _Run(NamedTuple):
-    """The tiles that use one table."""
+class _TileGroup(NamedTuple):
+    """The consecutive tiles whose pdfs are in one table. One batched product scores them all."""
 
     columns: slice
-    gaussians: np.ndarray  # (tiles, size)
+    gaussians: np.ndarray  # (tiles, size): those of each tile's pdf
     parameters: np.ndarray  # (tiles, size, 2 dim + 1)
 
-    def tiles(self, rows: np.ndarray) -> np.ndarray:
-        """A (tiles, rows, tile length) view."""
-        return rows.reshape(len(rows), len(self.gaussians), -1).swapaxes(0, 1)
+    def by_tile(self, array: np.ndarray) -> np.ndarray:
+        """A (tiles, rows, tile length) view of a (rows, this group's columns) array."""
+        return array.reshape(len(array), len(self.gaussians), -1).swapaxes(0, 1)
+
+
+def _tile_length(num_frames: int, frames_of_rank: np.ndarray) -> int:
+    """A power of two, from a quarter to a half of a typical pdf's frames.
+
+    Longer tiles would be mostly padding; shorter ones would copy the parameters more often.
+    """
+    pdfs_seen = max(int(np.count_nonzero(frames_of_rank)), 1)
+    typical_frames = num_frames // pdfs_seen
+    exponent = max(typical_frames.bit_length() - 2, 1)
+    return min(1 << exponent, _LONGEST_TILE)
+
+
+def _tile_groups(scorer: Scorer, tiles_of_rank: np.ndarray, first_column: np.ndarray) -> list[_TileGroup]:
+    """One group for each table that has frames, with a copy of a pdf's parameters for each of its tiles."""
+    groups = []
+    for table in scorer.tables:
+        row_of_tile = np.repeat(np.arange(len(table.gaussians)), tiles_of_rank[table.ranks])
+        if len(row_of_tile) > 0:
+            columns = slice(first_column[table.ranks.start], first_column[table.ranks.stop])
+            groups.append(_TileGroup(columns, table.gaussians[row_of_tile], table.parameters[row_of_tile]))
+    return groups
 
 
 class Alignment:
     """Frames with their pdfs and weights, arranged in tiles.
 
-    `order` says which of the given frames stands in each column. Padding repeats frame 0 with weight 0.
+    Each pdf gets a whole number of tiles. With tiles of two columns, and pdfs a and b ranked in that order:
+
+        pdfs     b a b a a
+        tiles    a a | a - | b b
+        order    1 3 | 4 0 | 0 2
+        weights  1 1 | 1 0 | 1 1
+
+    The methods take features whose columns are in this order, as `Frames` holds them.
+
+    Attributes:
+        order: (columns,) which of the given frames stands in each column. Padding repeats frame 0.
+        weights: (columns,) the weight of each column. That of padding is 0.
+        pdf_counts: (pdfs,) the weighted frames of each pdf.
+        count: The weighted frames in all.
     """
 
     def __init__(self, scorer: Scorer, pdfs: np.ndarray, weights: np.ndarray) -> None:
         self.num_gaussians = len(scorer.gmms.weights)
-        self.pdf_counts = np.bincount(pdfs, weights, scorer.gmms.num_pdfs)
-        ranks = scorer.rank_of_pdf[pdfs]
-        counts = np.bincount(ranks, minlength=scorer.gmms.num_pdfs)
-        typical = len(pdfs) // max(int(np.count_nonzero(counts)), 1)
-        length = min(1 << max(typical.bit_length() - 2, 1), 256)
-        tiles = -(-counts // length)
-        first_tile = np.concatenate([[0], np.cumsum(tiles)])
-        shift = first_tile[:-1] * length - (np.cumsum(counts) - counts)
-        columns = np.arange(len(pdfs)) + np.repeat(shift, counts)
-        by_rank = np.argsort(ranks, kind="stable")
-        self.order = np.zeros(first_tile[-1] * length, np.intp)
-        self.order[columns] = by_rank
-        self.weights = np.zeros(len(self.order), np.float32)
-        self.weights[columns] = weights[by_rank]
+        self.pdf_counts = np.bincount(pdfs, weights, minlength=scorer.gmms.num_pdfs)
         self.count = float(self.pdf_counts.sum())
-        self._runs = []
-        for table, (low, high) in enumerate(zip(scorer.table_starts, scorer.table_starts[1:], strict=False)):
-            rows = np.repeat(np.arange(high - low), tiles[low:high])
-            if len(rows):
-                span = slice(first_tile[low] * length, first_tile[high] * length)
-                self._runs.append(_Run(span, scorer.gaussians[table][rows], scorer.tables[table][rows]))
+
+        # Sort the frames by the rank of their pdf.
+        ranks = scorer.rank_of_pdf[pdfs]
+        sorted_frames = np.argsort(ranks, kind="stable")
+        frames_of_rank = np.bincount(ranks, minlength=scorer.gmms.num_pdfs)
+
+        # Give each pdf as many tiles as its frames need.
+        tile_length = _tile_length(len(pdfs), frames_of_rank)
+        tiles_of_rank = _divide_rounding_up(frames_of_rank, tile_length)
+        first_column = _starts(tiles_of_rank * tile_length)  # (pdfs + 1,)
+        num_columns = first_column[-1]
+
+        # A sorted frame moves to the right by the padding of all the pdfs before its own.
+        padding_before_rank = (first_column - _starts(frames_of_rank))[:-1]
+        columns = np.arange(len(pdfs)) + np.repeat(padding_before_rank, frames_of_rank)
+
+        self.order = np.zeros(num_columns, np.intp)
+        self.order[columns] = sorted_frames
+        self.weights = np.zeros(num_columns, np.float32)
+        self.weights[columns] = weights[sorted_frames]
+        self._groups = _tile_groups(scorer, tiles_of_rank, first_column)
 
     @property
     def nbytes(self) -> int:
-        return 12 * len(self.order) + sum(run.parameters.nbytes for run in self._runs)
+        """The memory that the large arrays take."""
+        return self.order.nbytes + self.weights.nbytes + sum(group.parameters.nbytes for group in self._groups)
 
-    def _posteriors(self, expanded: np.ndarray) -> Iterator[tuple[_Run, np.ndarray, float]]:
-        for run in self._runs:
-            weights = self.weights[run.columns]
-            scores = np.empty((run.gaussians.shape[1], len(weights)), np.float32)
-            np.matmul(run.parameters, run.tiles(expanded[:, run.columns]), out=run.tiles(scores))
-            total, log_total = _exponentiate(scores)
-            scores *= weights / total
-            yield run, scores, float((weights * log_total).sum(dtype=float))
+    def _posteriors(self, group: _TileGroup, expanded: np.ndarray) -> tuple[np.ndarray, float]:
+        """The weighted Gaussian posteriors of a group's frames, as (size, its columns), and their log-likelihood."""
+        weights = self.weights[group.columns]
+        scores = np.empty((group.gaussians.shape[1], len(weights)), np.float32)
+        np.matmul(group.parameters, group.by_tile(expanded[:, group.columns]), out=group.by_tile(scores))
+        totals, log_likelihoods = _exponentiate(scores)
+        scores *= weights / totals
+        return scores, float((weights * log_likelihoods).sum(dtype=float))
 
     def log_likelihood(self, features: np.ndarray) -> float:
         """The weighted total, for (dim, columns) features."""
-        return sum(log_likelihood for _, _, log_likelihood in self._posteriors(_expand(features)))
+        expanded = _expand(features)
+        of_groups = []
+        for group in self._groups:
+            _, log_likelihood = self._posteriors(group, expanded)
+            of_groups.append(log_likelihood)
+        return sum(of_groups)
 
     def expectations(self, features: np.ndarray) -> tuple[np.ndarray, float]:
-        """Each frame's weighted expectation of [mean x precision; precision], and the log-likelihood."""
-        expanded, total = _expand(features), 0.0
-        for run, posteriors, log_likelihood in self._posteriors(expanded):
-            # These columns of `expanded` have done their work, and are still in the cache.
-            out = run.tiles(expanded[:-1, run.columns])
-            np.matmul(run.parameters[:, :, :-1].swapaxes(1, 2), run.tiles(posteriors), out=out)
+        """Each frame's [mean x precision; precision] under its weighted posteriors, and the log-likelihood.
+
+        The features are (dim, columns), and the expectations (2 dim, columns).
+        """
+        expanded = _expand(features)
+        # The result overwrites `expanded` group by group: those columns have done their work, and are in the cache.
+        expectations = expanded[:-1]
+        total = 0.0
+        for group in self._groups:
+            posteriors, log_likelihood = self._posteriors(group, expanded)
+            parameters = group.parameters[:, :, :-1].swapaxes(1, 2)  # (tiles, 2 dim, size), without the gconst
+            np.matmul(parameters, group.by_tile(posteriors), out=group.by_tile(expectations[:, group.columns]))
             total += log_likelihood
-        return expanded[:-1], total
+        return expectations, total
 
     def moments(self, features: np.ndarray, observed: np.ndarray | None = None) -> tuple[np.ndarray, float]:
         """Each Gaussian's [sum; sum of squares; occupancy] as (gaussians, 2 dim + 1), and the log-likelihood.
 
         The posteriors are those of `features`; the sums are of `observed`, if that is given.
         """
-        expanded, total = _expand(features), 0.0
+        dim = len(features)
+        expanded = _expand(features)
         summed = expanded if observed is None else _expand(observed)
-        moments = np.zeros((self.num_gaussians + 1, len(summed)))
-        for run, posteriors, log_likelihood in self._posteriors(expanded):
-            by_tile = run.tiles(posteriors) @ run.tiles(summed[:, run.columns]).swapaxes(1, 2)
-            firsts = np.flatnonzero(np.diff(run.gaussians[:, 0], prepend=-1))
-            moments[run.gaussians[firsts]] = np.add.reduceat(by_tile, firsts, dtype=float)
+        moments = np.zeros((self.num_gaussians + 1, len(summed)))  # the extra row takes the padding Gaussians
+        total = 0.0
+        for group in self._groups:
+            posteriors, log_likelihood = self._posteriors(group, expanded)
+            frames = group.by_tile(summed[:, group.columns]).swapaxes(1, 2)  # (tiles, tile length, 2 dim + 1)
+            tile_moments = group.by_tile(posteriors) @ frames  # (tiles, size, 2 dim + 1)
+            # A pdf's tiles are neighbours, so a new pdf starts where the first Gaussian changes.
+            first_tiles = np.flatnonzero(np.diff(group.gaussians[:, 0], prepend=-1))
+            moments[group.gaussians[first_tiles]] = np.add.reduceat(tile_moments, first_tiles, dtype=float)
             total += log_likelihood
-        moments[:, len(features) : -1] *= -2
+        moments[:, dim:-1] *= -2  # from -x^2 / 2 back to x^2
         return moments[:-1], total
 
 
@@ -162,19 +268,20 @@ class Frames(NamedTuple):
     """Aligned frames in the model's feature space, before any warp."""
 
     alignment: Alignment
-    features: np.ndarray  # (dim, columns)
+    features: np.ndarray  # (dim, columns), in the alignment's order
 
     @classmethod
     def arrange(cls, scorer: Scorer, features: np.ndarray, pdfs: np.ndarray, weights: np.ndarray) -> Frames:
-        """From (frames, dim) features."""
+        """From (frames, dim) features, with a pdf and a weight for each frame."""
         alignment = Alignment(scorer, pdfs, weights)
         return cls(alignment, np.ascontiguousarray(features[alignment.order].T, np.float32))
 
     def transformed(self, transform: np.ndarray | None) -> np.ndarray:
+        """The (dim, columns) features after a (dim, dim + 1) transform. None stands for the identity."""
         if transform is None:
             return self.features
         transform = transform.astype(np.float32)
-        moved: np.ndarray = transform[:, :-1] @ self.features
+        transformed: np.ndarray = transform[:, :-1] @ self.features
         if transform[:, -1].any():
-            moved += transform[:, -1:]
-        return moved
+            transformed += transform[:, -1:]
+        return transformed
