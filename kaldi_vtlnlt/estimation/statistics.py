@@ -1,8 +1,14 @@
 """The sufficient statistics of a feature transform under diagonal Gaussians.
 
 With Gaussian posteriors held fixed, the log-likelihood of y = W [x; 1] is, up to a constant, the sum over the rows
-w_i of W of  w_i . k_i - w_i' G_i w_i / 2.  These are the statistics of fMLLR. A warp does not mix a feature with
-its deltas, so only one diagonal block of each G_i is needed: a ninth of the work.
+w_i of W of  w_i . k_i - w_i' G_i w_i / 2.  These are the statistics of fMLLR:
+
+    k_i = sum over frames of E[mean_i precision_i] [x; 1]
+    G_i = sum over frames of E[precision_i] [x; 1] [x; 1]'
+
+where E is the expectation under a frame's Gaussian posteriors. A warp does not mix a feature with its deltas, so
+row i needs only the *block* of x that holds dimension i: a ninth of the work. With `block` equal to `dim`, the
+statistics are *full*.
 """
 
 from __future__ import annotations
@@ -10,7 +16,6 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
-from itertools import product
 
 import numpy as np
 
@@ -18,11 +23,14 @@ from ..warping.matrices import as_square
 from .likelihood import Frames
 
 _CACHED_VALUES = 1 << 20  # products of features are made in slices that fit the cache
+_MIN_SLICE_FRAMES = 256
 
 
 @dataclass(frozen=True, eq=False)
 class Statistics:
-    count: float
+    """What is needed to score any transform with blocks of one size. Those of several chunks of frames add up."""
+
+    count: float  # weighted frames
     linear: np.ndarray  # k: (dim, block + 1)
     quadratic: np.ndarray  # G: (dim, block + 1, block + 1)
     constant: float  # makes the score the true log-likelihood at the transform that gave the posteriors
@@ -52,64 +60,104 @@ class Statistics:
         return int(self.linear.shape[1] - 1)
 
     def score(self, rows: np.ndarray) -> np.ndarray:
-        """The log-likelihood of each transform, given as `block_rows`."""
-        gradients = self.linear[:, None] - rows @ self.quadratic / 2
-        return np.einsum("dwk,dwk->w", rows, gradients) + self.constant
+        """The log-likelihood of each transform, given as `block_rows`: (dim, transforms, block + 1)."""
+        # The sum over i of w_i . (k_i - G_i w_i / 2).
+        bracket = self.linear[:, None] - rows @ self.quadratic / 2
+        return np.einsum("dwk,dwk->w", rows, bracket) + self.constant
 
     def with_best_offsets(self, rows: np.ndarray) -> np.ndarray:
-        offset_row = self.quadratic[:, -1]
-        pull = self.linear[:, -1, None] - np.einsum("dwk,dk->dw", rows[..., :-1], offset_row[:, :-1])
-        return np.concatenate([rows[..., :-1], (pull / offset_row[:, -1, None])[..., None]], axis=-1)
+        """`block_rows` in which each offset is replaced by the one that gives its row the highest score."""
+        # For a row w = [a; b], the derivative by b is zero at b = (k[-1] - a . G[-1, :-1]) / G[-1, -1].
+        matrix_part = rows[..., :-1]
+        last_row = self.quadratic[:, -1]  # (dim, block + 1)
+        numerators = self.linear[:, -1, None] - np.einsum("dwk,dk->dw", matrix_part, last_row[:, :-1])
+        offsets = numerators / last_row[:, -1, None]  # (dim, transforms)
+        return np.concatenate([matrix_part, offsets[..., None]], axis=-1)
 
 
 def block_rows(transforms: np.ndarray, block: int) -> np.ndarray:
     """(transforms, dim, dim + 1) to (dim, transforms, block + 1): each row's own block, then its offset."""
     dim = transforms.shape[1]
-    columns = np.column_stack([np.arange(dim)[:, None] // block * block + np.arange(block), np.full(dim, dim)])
-    return np.ascontiguousarray(transforms[:, np.arange(dim)[:, None], columns].swapaxes(0, 1))
+    rows = np.arange(dim)[:, None]
+    block_starts = rows // block * block
+    offset_column = np.full(dim, dim)
+    columns = np.column_stack([block_starts + np.arange(block), offset_column])  # (dim, block + 1)
+    return np.ascontiguousarray(transforms[:, rows, columns].swapaxes(0, 1))
 
 
 @cache
-def _unpacking(block: int) -> np.ndarray:
-    """Where each element of a symmetric matrix stands when its diagonals are laid end to end."""
+def _packed_positions(block: int) -> np.ndarray:
+    """(block, block): where each element of a symmetric matrix stands when its diagonals are laid end to end.
+
+    >>> _packed_positions(3).tolist()
+    [[0, 3, 5], [3, 1, 4], [5, 4, 2]]
+    """
     rows, columns = np.indices((block, block))
     diagonal = np.abs(rows - columns)
-    return diagonal * block - diagonal * (diagonal - 1) // 2 + np.minimum(rows, columns)
+    # The diagonals before this one have block, block - 1, ... elements.
+    diagonal_start = diagonal * block - diagonal * (diagonal - 1) // 2
+    return diagonal_start + np.minimum(rows, columns)
+
+
+def _pair_products(features: np.ndarray, buffer: np.ndarray) -> np.ndarray:
+    """(pairs, frames) from (block, frames): each frame's x x', packed by diagonals. It is a view of `buffer`."""
+    num_frames = features.shape[1]
+    # Diagonal d is rows d.. times rows 0.., which in the flat array is one loop over two contiguous stretches.
+    flat = features.ravel()
+    filled = 0
+    for shift in range(0, len(flat), num_frames):
+        size = len(flat) - shift
+        np.multiply(flat[shift:], flat[:size], out=buffer[filled : filled + size])
+        filled += size
+    return buffer[:filled].reshape(-1, num_frames)
 
 
 def _weighted_scatter(features: np.ndarray, precisions: np.ndarray) -> np.ndarray:
-    """Sum over frames of precision_i x x', for (blocks, block, frames) arrays."""
-    blocks, block, count = features.shape
-    pairs = block * (block + 1) // 2
-    step = max(_CACHED_VALUES // pairs, 256)
-    packed, buffer = np.zeros((blocks, block, pairs)), np.empty(pairs * min(step, count), np.float32)
-    for index, start in product(range(blocks), range(0, count, step)):
-        # Flat, because a diagonal's products are then one loop over two contiguous arrays.
-        flat, done = features[index, :, start : start + step].ravel(), 0
-        length = len(flat) // block
-        for shift in range(0, len(flat), length):
-            size = len(flat) - shift
-            np.multiply(flat[shift:], flat[:size], out=buffer[done : done + size])
-            done += size
-        packed[index] += precisions[index, :, start : start + step] @ buffer[:done].reshape(pairs, length).T
-    return packed.reshape(-1, pairs).take(_unpacking(block), axis=1)
+    """(dim, block, block): for each dimension i, the sum over frames of precision_i x x', x being i's block.
+
+    Both arguments are (blocks, block, frames). As x x' is symmetric, only its distinct pairs are computed.
+    """
+    num_blocks, block, num_frames = features.shape
+    num_pairs = block * (block + 1) // 2
+    slice_frames = max(_CACHED_VALUES // num_pairs, _MIN_SLICE_FRAMES)
+    buffer = np.empty(num_pairs * min(slice_frames, num_frames), np.float32)
+    packed = np.zeros((num_blocks, block, num_pairs))
+    for index in range(num_blocks):
+        for start in range(0, num_frames, slice_frames):
+            frames = slice(start, start + slice_frames)
+            products = _pair_products(features[index, :, frames], buffer)
+            packed[index] += precisions[index, :, frames] @ products.T
+    return packed.reshape(-1, num_pairs).take(_packed_positions(block), axis=1)
 
 
 def _accumulate_chunk(frames: Frames, block: int, transform: np.ndarray | None) -> Statistics:
-    dim, count = frames.features.shape
-    expected, log_likelihood = frames.alignment.expectations(frames.transformed(transform))
-    features, by_block = frames.features.reshape(-1, block, count), expected.reshape(2, -1, block, count)
-    first_order = (by_block @ features.swapaxes(1, 2)).reshape(2, dim, block)
-    totals = (expected @ np.ones(count, np.float32)).reshape(2, dim, 1)
-    linear, border = np.concatenate([first_order, totals], axis=2, dtype=float)
+    dim, num_frames = frames.features.shape
+    expectations, log_likelihood = frames.alignment.expectations(frames.transformed(transform))
+
+    # The first axis of `expectations_by_block` holds E[mean x precision], then E[precision].
+    features_by_block = frames.features.reshape(-1, block, num_frames)
+    expectations_by_block = expectations.reshape(2, -1, block, num_frames)
+
+    # Summing either against [x; 1] gives (dim, block + 1): the first is k, the second the last row of G.
+    times_features = (expectations_by_block @ features_by_block.swapaxes(1, 2)).reshape(2, dim, block)
+    times_one = (expectations @ np.ones(num_frames, np.float32)).reshape(2, dim, 1)
+    linear, last_row = np.concatenate([times_features, times_one], axis=2, dtype=float)
+
     quadratic = np.empty((dim, block + 1, block + 1))
-    quadratic[:, :-1, :-1] = _weighted_scatter(features, by_block[1])
-    quadratic[:, -1] = quadratic[:, :, -1] = border
-    current = block_rows((np.eye(dim, dim + 1) if transform is None else transform)[None], block)
-    score = Statistics(0, linear, quadratic, 0).score(current)[0]
-    return Statistics(frames.alignment.count, linear, quadratic, log_likelihood - score)
+    quadratic[:, :-1, :-1] = _weighted_scatter(features_by_block, precisions=expectations_by_block[1])
+    quadratic[:, -1, :] = last_row
+    quadratic[:, :, -1] = last_row
+
+    # The constant is whatever the score of the current transform lacks of its true log-likelihood.
+    current = np.eye(dim, dim + 1) if transform is None else transform
+    without_constant = Statistics(frames.alignment.count, linear, quadratic, constant=0.0)
+    score = without_constant.score(block_rows(current[None], block))[0]
+    return Statistics(frames.alignment.count, linear, quadratic, constant=log_likelihood - score)
 
 
 def accumulate(chunks: Iterable[Frames], dim: int, block: int, transform: np.ndarray | None = None) -> Statistics:
     """Statistics of the untransformed frames, with the Gaussian posteriors of the transformed ones."""
-    return sum((_accumulate_chunk(frames, block, transform) for frames in chunks), Statistics.zero(dim, block))
+    total = Statistics.zero(dim, block)
+    for frames in chunks:
+        total += _accumulate_chunk(frames, block, transform)
+    return total
