@@ -1,4 +1,8 @@
-"""The transforms that a search chooses from, in the model's feature space."""
+"""The transforms that a search chooses from, in the model's feature space.
+
+A warp's *static* transform acts on the stored features. The model sees those only after CMVN and deltas or LDA, so
+`after_cmvn` and `in_model_space` carry it through these two steps.
+"""
 
 from __future__ import annotations
 
@@ -12,9 +16,14 @@ from ..warping.matrices import as_square, repeat_blocks, with_deltas
 from .pipeline import Pipeline
 from .statistics import block_rows
 
+_MIN_LOG_DETERMINANT = -1e6  # keeps the score of a singular matrix finite
+_ROUNDING_NOISE = 1e-10
+
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
+    """One transform for each warp of a grid."""
+
     warps: np.ndarray
     transforms: np.ndarray  # (warps, dim, dim + 1)
     block: int  # the size of their diagonal blocks
@@ -25,21 +34,31 @@ class Candidates:
 
     def between(self, warp: float) -> np.ndarray:
         """The transform of a warp that may lie between two grid points."""
-        return np.tensordot(interpolation_matrix(self.warps, np.array([warp]))[0], self.transforms, 1)
+        weights = interpolation_matrix(self.warps, np.array([warp]))[0]  # (warps,)
+        return np.tensordot(weights, self.transforms, axes=1)
 
     @cached_property
     def rows(self) -> np.ndarray:
+        """The transforms as `Statistics.score` takes them."""
         return block_rows(self.transforms, self.block)
 
     @cached_property
     def log_determinants(self) -> np.ndarray:
-        return np.asarray(np.linalg.slogdet(self.transforms[:, :, :-1])[1]).clip(min=-1e6)
+        """(warps,): the log Jacobian of each transform."""
+        _, log_determinants = np.linalg.slogdet(self.transforms[:, :, :-1])
+        return np.asarray(log_determinants).clip(min=_MIN_LOG_DETERMINANT)
+
+
+def variance_keeping_scales(matrices: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """(warps, dim): the factor on each row of (warps, dim, dim) matrices that keeps the variance of its dimension."""
+    variances_after = np.einsum("wij,wij->wi", matrices @ covariance, matrices)  # the diagonals of A covariance A'
+    return np.sqrt(covariance.diagonal() / variances_after)
 
 
 def after_cmvn(
     static: np.ndarray, pipeline: Pipeline, deviation: np.ndarray | None = None, covariance: np.ndarray | None = None
 ) -> np.ndarray:
-    """What raw transforms (warps, dim, dim + 1) do to normalised features, once CMVN is computed afresh.
+    """What static transforms (warps, raw dim, raw dim + 1) do to normalised features, once CMVN is computed afresh.
 
     Mean normalisation only removes the offset. Variance normalisation does not commute with a matrix: it takes
     the speaker's `deviation`, and the `covariance` of the normalised features.
@@ -48,31 +67,44 @@ def after_cmvn(
     if pipeline.norm_means:
         static[..., -1] = 0
     if deviation is not None and covariance is not None:
-        linear = static[..., :-1] * deviation
-        variances = np.einsum("wij,wij->wi", linear @ covariance, linear)
-        static[..., :-1] = linear * np.sqrt(covariance.diagonal() / variances)[..., None]
+        # Undo the old normalisation, warp, and normalise again.
+        matrices = static[..., :-1] * deviation
+        static[..., :-1] = matrices * variance_keeping_scales(matrices, covariance)[..., None]
     return static
+
+
+def _fit_after_lda(static: np.ndarray, pipeline: Pipeline, spliced_moments: np.ndarray) -> np.ndarray:
+    """The (warps, dim, dim + 1) transforms after LDA that come closest, in least squares, to warping before it.
+
+    With s = [spliced frame; 1], the model sees P s, and should see P W s. LDA has dropped dimensions that W needs,
+    so the best that a transform can do is to guess s from P s, and apply P W to the guess.
+    """
+    projection = pipeline.projection.astype(float)  # P: (dim, spliced dim + 1)
+    spliced_warps = as_square(repeat_blocks(static, pipeline.window_frames, pipeline.window_frames))
+    exact = projection @ spliced_warps  # (warps, dim, spliced dim + 1)
+
+    extended_projection = as_square(projection)  # gives [P s; 1]
+    cross_moments = spliced_moments @ extended_projection.T
+    projected_moments = extended_projection @ cross_moments
+    guess_spliced = np.linalg.solve(projected_moments, cross_moments.T).T  # (spliced dim + 1, dim + 1)
+
+    fitted = exact @ guess_spliced
+    return np.where(np.abs(fitted) < _ROUNDING_NOISE, 0, fitted)
 
 
 def in_model_space(static: np.ndarray, pipeline: Pipeline, spliced_moments: np.ndarray | None = None) -> np.ndarray:
     """The transforms that follow the pipeline, from those that precede its deltas or splicing.
 
-    Exact for deltas. After LDA it is the least-squares fit to the exact result, which takes the second moments of
-    [spliced frame; 1].
+    Exact for deltas. After LDA it is a fit, which takes the second moments of [spliced frame; 1].
     """
     if pipeline.lda is None:
         return with_deltas(static, pipeline.delta_order)
     assert spliced_moments is not None
-    projection, frames = pipeline.projection.astype(float), pipeline.window_frames
-    exact = projection @ as_square(repeat_blocks(static, frames, frames))
-    projection = as_square(projection)
-    cross = spliced_moments @ projection.T
-    fitted = exact @ np.linalg.solve(projection @ cross, cross.T).T
-    return np.where(np.abs(fitted) < 1e-10, 0, fitted)
+    return _fit_after_lda(static, pipeline, spliced_moments)
 
 
 def make_candidates(
     warps: np.ndarray, static: np.ndarray, pipeline: Pipeline, spliced_moments: np.ndarray | None = None
 ) -> Candidates:
-    block = pipeline.raw_dim if pipeline.lda is None else pipeline.dim
-    return Candidates(warps, in_model_space(static, pipeline, spliced_moments), block)
+    """From each warp's static transform, as `after_cmvn` gives it."""
+    return Candidates(warps, in_model_space(static, pipeline, spliced_moments), pipeline.block)

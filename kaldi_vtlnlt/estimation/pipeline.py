@@ -8,12 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
+_VARIANCE_FLOOR = 1e-20  # as in Kaldi's apply-cmvn
+
 
 def cmvn_stats(utterances: Iterable[np.ndarray], dim: int) -> np.ndarray:
     """Kaldi's (2, dim + 1) statistics: sums and the count, then sums of squares."""
     stats = np.zeros((2, dim + 1))
     for features in utterances:
-        if len(features):
+        if len(features) > 0:
             features = features.astype(float)
             stats[0, :-1] += np.ones(len(features)) @ features
             stats[1, :-1] += np.einsum("td,td->d", features, features)
@@ -24,88 +26,125 @@ def cmvn_stats(utterances: Iterable[np.ndarray], dim: int) -> np.ndarray:
 def delta_filters(order: int, window: int) -> np.ndarray:
     """(order + 1, taps). A higher delta is one long filter on edge-padded frames, not the delta of a delta."""
     steps = np.arange(-window, window + 1)
+    first_delta = steps / (steps @ steps)
     filters = [np.ones(1)]
     for _ in range(order):
-        filters.append(np.convolve(filters[-1], steps / (steps @ steps)))
+        filters.append(np.convolve(filters[-1], first_delta))
+    # Zeros on both sides make every filter as long as the last.
     return np.array([np.pad(taps, window * (order - index)) for index, taps in enumerate(filters)])
 
 
 @dataclass(frozen=True, eq=False)
 class Pipeline:
-    """Deltas and LDA are both a projection of a window of normalised frames."""
+    """Deltas and LDA are both a projection of a window of normalised frames.
+
+    Calling it does all the steps for one utterance. `pad` and `project` do them for chosen frames of many utterances
+    at once. The stored features have `raw_dim` columns, and the model's have `dim`.
+    """
 
     raw_dim: int
     norm_means: bool = True
     norm_vars: bool = False
-    delta_order: int = 2
+    delta_order: int = 2  # this and the next apply without `lda`
     delta_window: int = 2
-    splice: tuple[int, int] = (4, 4)
+    splice: tuple[int, int] = (4, 4)  # frames to the left and right; applies with `lda`
     lda: np.ndarray | None = None  # as in final.mat
 
     @property
     def context(self) -> tuple[int, int]:
-        return (self.delta_order * self.delta_window,) * 2 if self.lda is None else self.splice
+        """The frames that a window reaches to the left and to the right."""
+        if self.lda is not None:
+            return self.splice
+        reach = self.delta_order * self.delta_window
+        return reach, reach
 
     @property
     def window_frames(self) -> int:
-        return sum(self.context) + 1
+        left, right = self.context
+        return left + 1 + right
 
     @cached_property
     def projection(self) -> np.ndarray:
         """(dim, window frames * raw dim + 1): the last column is an offset."""
-        linear = self.lda
-        if linear is None:
-            linear = np.kron(delta_filters(self.delta_order, self.delta_window), np.eye(self.raw_dim))
-        missing = self.window_frames * self.raw_dim + 1 - linear.shape[1]
-        return np.pad(linear, ((0, 0), (0, missing))).astype(np.float32)
+        matrix = self.lda
+        if matrix is None:
+            matrix = np.kron(delta_filters(self.delta_order, self.delta_window), np.eye(self.raw_dim))
+        # A final.mat may have the offset column already.
+        missing_columns = self.window_frames * self.raw_dim + 1 - matrix.shape[1]
+        return np.pad(matrix, ((0, 0), (0, missing_columns))).astype(np.float32)
 
     @property
     def dim(self) -> int:
         return len(self.projection)
 
+    @property
+    def block(self) -> int:
+        """The size of the diagonal blocks of a warp on the model's features: deltas stay apart, but LDA mixes all."""
+        return self.raw_dim if self.lda is None else self.dim
+
     def normaliser(self, stats: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """The mean to subtract and the deviation to divide by."""
-        mean, deviation = np.zeros(self.raw_dim), np.ones(self.raw_dim)
+        """The mean to subtract and the deviation to divide by, from a speaker's `cmvn_stats`."""
+        mean = np.zeros(self.raw_dim)
+        deviation = np.ones(self.raw_dim)
         if stats is not None and self.norm_means and stats[0, -1] > 0:
-            mean = stats[0, :-1] / stats[0, -1]
+            count = stats[0, -1]
+            mean = stats[0, :-1] / count
             if self.norm_vars:
-                deviation = np.sqrt(np.maximum(stats[1, :-1] / stats[0, -1] - mean**2, 1e-20))
+                variance = stats[1, :-1] / count - mean**2
+                deviation = np.sqrt(np.maximum(variance, _VARIANCE_FLOOR))
         return mean.astype(np.float32), deviation.astype(np.float32)
 
     def pad(self, utterances: Sequence[np.ndarray], stats: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """The normalised utterances end to end, each with its edge frames repeated, and the row where each starts."""
+        """The normalised utterances end to end, each with its edge frames repeated, and the row where each starts.
+
+        The window of frame t of utterance u begins at row `starts[u] + t`.
+        """
         left, right = self.context
-        starts = np.cumsum([0, *(len(features) + left + right for features in utterances)])
-        padded = np.empty((starts[-1], self.raw_dim), np.float32)
-        for start, end, features in zip(starts.tolist(), starts[1:].tolist(), utterances, strict=False):
+        lengths = [left + len(features) + right for features in utterances]
+        padded = np.empty((sum(lengths), self.raw_dim), np.float32)
+        starts = []
+        start = 0
+        for features, length in zip(utterances, lengths, strict=True):
+            end = start + length
             padded[start : start + left] = features[0]
             padded[start + left : end - right] = features
             padded[end - right : end] = features[-1]
+            starts.append(start)
+            start = end
+
         mean, deviation = self.normaliser(stats)
-        padded.reshape(-1)[:] -= np.tile(mean, len(padded))  # several times faster than broadcasting short rows
+        flat = padded.reshape(-1)
+        flat -= np.tile(mean, len(padded))  # several times faster than broadcasting short rows
         if self.norm_vars:
             padded /= deviation
-        return padded, starts[:-1]
+        return padded, np.array(starts, np.intp)
 
     def splice_frames(self, padded: np.ndarray) -> np.ndarray:
-        """A view whose row t is the window that starts at row t of `padded`."""
+        """A (windows, window frames * raw dim) view whose row t is the window that starts at row t of `padded`."""
+        # A window's frames are neighbours in memory, so longer rows with the same strides overlap as windows do.
         shape = (len(padded) - self.window_frames + 1, self.window_frames * self.raw_dim)
-        return np.ndarray(shape, np.float32, padded, strides=padded.strides)
+        return np.ndarray(shape, np.float32, buffer=padded, strides=padded.strides)
 
     @cached_property
-    def _filters(self) -> np.ndarray:
+    def _delta_filters(self) -> np.ndarray:
         return delta_filters(self.delta_order, self.delta_window).astype(np.float32)
 
     def project(self, padded: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """(dim, rows): the model's input for the windows that start at these rows."""
         if self.lda is not None:
-            return self.projection[:, :-1] @ self.splice_frames(padded)[rows].T + self.projection[:, -1:]
-        taps = padded.take(rows + np.arange(self.window_frames)[:, None], axis=0)
-        filtered = (self._filters @ taps.reshape(len(taps), -1)).reshape(-1, len(rows), self.raw_dim)
-        return np.ascontiguousarray(filtered.swapaxes(1, 2)).reshape(-1, len(rows))
+            spliced = self.splice_frames(padded)[rows]
+            return self.projection[:, :-1] @ spliced.T + self.projection[:, -1:]
+
+        # The projection of deltas is mostly zeros, so it is faster to filter over time.
+        taps = np.arange(self.window_frames)[:, None]
+        windows = padded.take(rows + taps, axis=0)  # (taps, rows, raw dim)
+        deltas = self._delta_filters @ windows.reshape(len(taps), -1)
+        deltas = deltas.reshape(-1, len(rows), self.raw_dim)  # (delta order + 1, rows, raw dim)
+        return np.ascontiguousarray(deltas.swapaxes(1, 2)).reshape(-1, len(rows))
 
     def __call__(self, features: np.ndarray, stats: np.ndarray | None) -> np.ndarray:
-        """(frames, dim) from one utterance's stored features."""
-        if not len(features):
+        """(frames, dim) from one utterance's stored features and its speaker's `cmvn_stats`."""
+        if len(features) == 0:
             return np.zeros((0, self.dim), np.float32)
-        return self.project(self.pad([features], stats)[0], np.arange(len(features))).T
+        padded, _ = self.pad([features], stats)
+        return self.project(padded, np.arange(len(features))).T
