@@ -165,7 +165,7 @@ def _read_candidates(lvtln: PathLike, dim: int) -> Candidates:
 
 
 def _make_refiner(data: DataDir, aligned: AlignedData, space: ModelSpace, per_utterance: bool, pool: bool) -> Refiner:
-    from ..estimation.refine import Refiner
+    from ..estimation.refine import PoolSpeaker, Refiner
 
     pipeline = aligned.pipeline
     refiner = Refiner.for_model(aligned.model.gmms, pipeline.raw_dim if pipeline.lda is None else pipeline.dim)
@@ -182,7 +182,7 @@ def _make_refiner(data: DataDir, aligned: AlignedData, space: ModelSpace, per_ut
         for speaker, utterances in evenly_spaced(heard, _POOLED_UNITS):
             cmvn = reader.cmvn(speaker)
             speech = Speech(limited, reader, utterances, cmvn, limited.scorer, keep=False)
-            sample.append((speech, partial(space.candidates, speaker, reader, cmvn)))
+            sample.append(PoolSpeaker(speech, partial(space.candidates, speaker, reader, cmvn)))
         return refiner.pooled(space.warps, sample)
 
 

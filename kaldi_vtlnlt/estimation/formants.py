@@ -17,10 +17,17 @@ def prediction_order(sample_frequency: float) -> int:
 def third_formants(coefficients: np.ndarray, sample_frequency: float) -> np.ndarray:
     """F3 in Hz of those frames that have one, from (frames, order + 1) linear prediction coefficients."""
     order = coefficients.shape[1] - 1
+
+    # The poles are the eigenvalues of each frame's (order, order) companion matrix.
     companions = np.tile(np.eye(order, k=-1), (len(coefficients), 1, 1))
     companions[:, 0] = -coefficients[:, 1:]
-    poles = np.linalg.eigvals(companions)
+    poles = np.linalg.eigvals(companions)  # (frames, order)
     frequencies = np.angle(poles) * sample_frequency / (2 * np.pi)
     bandwidths = -np.log(np.abs(poles) + 1e-30) * sample_frequency / np.pi
-    formants = np.sort(np.where((frequencies > _LOWEST) & (bandwidths < _WIDEST), frequencies, np.inf), axis=1)
-    return formants[(formants[:, 0] < _HIGHEST_FIRST) & np.isfinite(formants[:, 2]), 2]
+
+    # Other poles sort last, which leaves F1, F2 and F3 in the first columns.
+    is_formant = (frequencies > _LOWEST) & (bandwidths < _WIDEST)
+    formants = np.sort(np.where(is_formant, frequencies, np.inf), axis=1)
+    first = formants[:, 0]
+    third = formants[:, 2]
+    return third[(first < _HIGHEST_FIRST) & np.isfinite(third)]

@@ -29,6 +29,11 @@ class Gmms:
         return np.repeat(np.arange(self.num_pdfs), np.diff(self.starts))
 
     @property
+    def pdf_means(self) -> np.ndarray:
+        """(pdfs, dim): the mean of each whole mixture."""
+        return np.add.reduceat(self.weights[:, None] * self.means, self.starts[:-1])
+
+    @property
     def constants(self) -> np.ndarray:
         """Kaldi's gconsts: each Gaussian's weighted log-likelihood at zero."""
         per_dimension = np.log(self.precisions / (2 * np.pi)) - self.means**2 * self.precisions
@@ -40,6 +45,12 @@ class Gmms:
     @classmethod
     def stack(cls, mixtures: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> Gmms:
         """From each pdf's (weights, means times precisions, precisions), as Kaldi stores them."""
-        weights, scaled_means, precisions = (np.concatenate(part, dtype=float) for part in zip(*mixtures, strict=True))
-        starts = np.cumsum([0, *(len(mixture[0]) for mixture in mixtures)])
-        return cls(starts, weights, scaled_means / precisions, precisions)
+        weights, scaled_means, precisions = zip(*mixtures, strict=True)
+        sizes = [len(pdf_weights) for pdf_weights in weights]
+        all_precisions = np.concatenate(precisions, dtype=float)
+        return cls(
+            starts=np.cumsum([0, *sizes]),
+            weights=np.concatenate(weights, dtype=float),
+            means=np.concatenate(scaled_means, dtype=float) / all_precisions,
+            precisions=all_precisions,
+        )

@@ -6,42 +6,63 @@ import numpy as np
 
 from .gmms import Gmms
 
+NO_CLASS = -1  # of a Gaussian that follows the global warp
+
+_MIN_OCCUPANCY = 1e-6
 _RIDGE = 1e-6  # keeps directions that the data says nothing about at the identity
 
 
 def transform_means(means: np.ndarray, transform: np.ndarray) -> np.ndarray:
+    """(gaussians, dim) means after a (dim, dim + 1) transform."""
     return means @ transform[:, :-1].T + transform[:, -1]
+
+
+def occupancies(moments: np.ndarray) -> np.ndarray:
+    """(gaussians,): the weighted frames of each Gaussian, from `Alignment.moments`."""
+    return moments[:, -1]
 
 
 def gaussian_scores(gmms: Gmms, moments: np.ndarray, transforms: np.ndarray) -> np.ndarray:
     """(transforms, gaussians): each Gaussian's share of eq. 25, up to a constant, from `Alignment.moments`."""
-    seen = moments[:, -1] > 1e-6
-    sums, counts, precisions = moments[seen, : gmms.dim], moments[seen, -1:], gmms.precisions[seen]
+    seen = occupancies(moments) > _MIN_OCCUPANCY
+    sums = moments[seen, : gmms.dim]
+    counts = occupancies(moments)[seen, None]
+    precisions = gmms.precisions[seen]
     scores = np.zeros((len(transforms), len(moments)))
-    for score, transform in zip(scores, transforms, strict=True):
+    for index, transform in enumerate(transforms):
         means = transform_means(gmms.means[seen], transform)
-        score[seen] = (precisions * means * (sums - counts * means / 2)).sum(axis=1)
+        # The terms of  -precision (x - mean)^2 / 2  that depend on the mean, summed over frames.
+        scores[index, seen] = (precisions * means * (sums - counts * means / 2)).sum(axis=1)
     return scores
 
 
 def best_per_class(scores: np.ndarray, counts: np.ndarray, classes: np.ndarray, min_count: float) -> np.ndarray:
     """The best transform of each class, and last the global one, which a class with too few frames takes too.
 
-    `classes` gives each Gaussian's class; -1 is none.
+    `scores` are `gaussian_scores`. `classes` gives each Gaussian's class, or NO_CLASS, so that indexing the result
+    with it gives each Gaussian's transform.
     """
-    best = np.full(classes.max() + 2, scores.sum(axis=1).argmax())
-    for index in range(len(best) - 1):
-        if counts[classes == index].sum() >= max(min_count, 1e-6):
-            best[index] = scores[:, classes == index].sum(axis=1).argmax()
+    num_classes = classes.max() + 1
+    global_best = scores.sum(axis=1).argmax()
+    best = np.full(num_classes + 1, global_best)
+    for index in range(num_classes):
+        members = classes == index
+        if counts[members].sum() >= max(min_count, _MIN_OCCUPANCY):
+            best[index] = scores[:, members].sum(axis=1).argmax()
     return best
 
 
 def mllr_transform(gmms: Gmms, moments: np.ndarray) -> np.ndarray:
-    """The full (dim, dim + 1) matrix on the means that maximises the likelihood."""
-    extended = np.column_stack([gmms.means, np.ones(len(moments))])
+    """The full (dim, dim + 1) matrix on the means that maximises the likelihood, from `Alignment.moments`."""
+    counts = occupancies(moments)
+    extended_means = np.column_stack([gmms.means, np.ones(len(moments))])  # (gaussians, dim + 1)
     transform = np.eye(gmms.dim, gmms.dim + 1)
+    # Each row is a weighted least-squares problem of its own, solved for its change from the identity.
     for row in range(gmms.dim):
-        quadratic = (extended.T * (moments[:, -1] * gmms.precisions[:, row])) @ extended
-        gradient = (gmms.precisions[:, row] * (moments[:, row] - moments[:, -1] * gmms.means[:, row])) @ extended
-        transform[row] += np.linalg.solve(quadratic + _RIDGE * np.diag(quadratic.diagonal() + 1e-10), gradient)
+        precisions = gmms.precisions[:, row]
+        residuals = moments[:, row] - counts * gmms.means[:, row]
+        gradient = (precisions * residuals) @ extended_means
+        quadratic = (extended_means.T * (counts * precisions)) @ extended_means
+        ridge = _RIDGE * np.diag(quadratic.diagonal() + 1e-10)
+        transform[row] += np.linalg.solve(quadratic + ridge, gradient)
     return transform

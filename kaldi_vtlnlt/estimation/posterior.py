@@ -13,7 +13,7 @@ TEMPERING = 0.03
 FIXED_POSTERIOR_SHARPNESS = 2.0
 COVERAGE = 0.9
 
-_LONE_DEVIATION = 0.15  # of the log warp: two deviations reach from a man to a small child
+_BROAD_DEVIATION = 0.15  # of the log warp: two deviations reach from a man to a small child
 _ITERATIONS = 20
 
 
@@ -21,7 +21,7 @@ class WarpPrior(NamedTuple):
     """A Gaussian on the logarithm of the warp."""
 
     mean: float = 0.0
-    deviation: float = _LONE_DEVIATION
+    deviation: float = _BROAD_DEVIATION
 
     def log_density(self, warps: np.ndarray) -> np.ndarray:
         return -(((np.log(warps) - self.mean) / self.deviation) ** 2) / 2
@@ -29,29 +29,37 @@ class WarpPrior(NamedTuple):
 
 def posterior(scores: np.ndarray, log_prior: np.ndarray | float) -> np.ndarray:
     """Probabilities over the last axis, from log-likelihood curves."""
-    logs = TEMPERING * scores + log_prior
-    weights = np.exp(logs - logs.max(axis=-1, keepdims=True))
+    log_weights = TEMPERING * scores + log_prior
+    weights = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
 def mean_warp(warps: np.ndarray, scores: np.ndarray, prior: WarpPrior) -> float:
-    return round(float(np.exp(posterior(scores, prior.log_density(warps)) @ np.log(warps))), 3)
+    """The warp at the posterior mean of its logarithm, to three decimals. It may lie between grid points."""
+    probabilities = posterior(scores, prior.log_density(warps))
+    mean_log_warp = probabilities @ np.log(warps)
+    return round(float(np.exp(mean_log_warp)), 3)
 
 
 def learn_prior(warps: np.ndarray, curves: np.ndarray) -> WarpPrior:
     """Empirical Bayes on (speakers, warps) curves, with one imagined speaker who keeps the prior broad."""
-    prior, logs = WarpPrior(), np.log(warps)
+    num_speakers = len(curves)
+    log_warps = np.log(warps)
+    prior = WarpPrior()
     for _ in range(_ITERATIONS):
-        total = posterior(curves, prior.log_density(warps)).sum(axis=0)
-        mean = total @ logs / len(curves)
-        variance = (total @ (logs - mean) ** 2 + _LONE_DEVIATION**2) / (len(curves) + 1)
+        speakers_at_warp = posterior(curves, prior.log_density(warps)).sum(axis=0)
+        mean = speakers_at_warp @ log_warps / num_speakers
+        sum_of_squares = speakers_at_warp @ (log_warps - mean) ** 2
+        variance = (sum_of_squares + _BROAD_DEVIATION**2) / (num_speakers + 1)
         prior = WarpPrior(float(mean), float(np.sqrt(variance)))
     return prior
 
 
 def interval(warps: np.ndarray, scores: np.ndarray, log_prior: np.ndarray | float) -> tuple[float, float]:
     """The central 90% of the posterior, with each grid point spread over its cell."""
-    edges = np.concatenate([warps[:1], (warps[1:] + warps[:-1]) / 2, warps[-1:]])
-    cumulative = np.concatenate([[0], np.cumsum(posterior(scores, log_prior))])
-    low, high = np.interp([(1 - COVERAGE) / 2, (1 + COVERAGE) / 2], cumulative, edges)
+    midpoints = (warps[1:] + warps[:-1]) / 2
+    cell_edges = np.concatenate([warps[:1], midpoints, warps[-1:]])
+    probability_below = np.concatenate([[0], np.cumsum(posterior(scores, log_prior))])
+    quantiles = [(1 - COVERAGE) / 2, (1 + COVERAGE) / 2]
+    low, high = np.interp(quantiles, probability_below, cell_edges)
     return float(low), float(high)

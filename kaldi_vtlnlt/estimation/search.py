@@ -20,11 +20,13 @@ SETTLED = 0.01  # a pass that gains less log-likelihood than this for each frame
 @dataclass(frozen=True)
 class SearchOptions:
     num_iters: int | None = None  # None: until the warp settles
-    logdet_scale: float = 0.0
-    fit_offset: bool = False
+    logdet_scale: float = 0.0  # the weight of the Jacobian
+    fit_offset: bool = False  # give each candidate its best offset
 
 
 class Estimate(NamedTuple):
+    """What was found for one speaker or utterance."""
+
     warp: float
     transform: np.ndarray  # (dim, dim + 1)
     scores: np.ndarray  # the log-likelihood of all frames at each warp of the grid
@@ -34,7 +36,9 @@ class Estimate(NamedTuple):
 
 
 def no_estimate(candidates: Candidates) -> Estimate:
-    return Estimate(1.0, np.eye(candidates.dim, candidates.dim + 1), np.zeros(len(candidates.warps)), 0.0)
+    """The identity, for a speaker with no speech."""
+    identity = np.eye(candidates.dim, candidates.dim + 1)
+    return Estimate(warp=1.0, transform=identity, scores=np.zeros(len(candidates.warps)), frames=0.0)
 
 
 def choose_warp(statistics: Statistics, candidates: Candidates, options: SearchOptions) -> Estimate:
@@ -47,17 +51,31 @@ def choose_warp(statistics: Statistics, candidates: Candidates, options: SearchO
         scores += options.logdet_scale * statistics.count * candidates.log_determinants
     best = scores.argmax()
     transform = candidates.transforms[best].copy()
-    transform[:, -1] = rows[:, best, -1]
-    return Estimate(float(candidates.warps[best]), transform, scores, statistics.count, 0, FIXED_POSTERIOR_SHARPNESS)
+    transform[:, -1] = rows[:, best, -1]  # the fitted offset, if there is one
+    return Estimate(
+        warp=float(candidates.warps[best]),
+        transform=transform,
+        scores=scores,
+        frames=statistics.count,
+        sharpness=FIXED_POSTERIOR_SHARPNESS,
+    )
 
 
 def exact_scores(chunks: Iterable[Frames], candidates: Candidates) -> tuple[np.ndarray, float]:
     """The log-likelihood at each warp with its own Gaussian posteriors, and the count: slower, but not local."""
-    scores, count = np.zeros(len(candidates.warps)), 0.0
+    scores = np.zeros(len(candidates.warps))
+    count = 0.0
     for frames in chunks:
-        scores += [frames.alignment.log_likelihood(frames.transformed(each)) for each in candidates.transforms]
+        for index, transform in enumerate(candidates.transforms):
+            scores[index] += frames.alignment.log_likelihood(frames.transformed(transform))
         count += frames.alignment.count
     return scores, count
+
+
+def _has_settled(previous: Estimate, estimate: Estimate, warps: np.ndarray) -> bool:
+    """Whether the new warp is hardly better than the previous one, both being scored on the new statistics."""
+    gain = estimate.scores.max() - np.interp(previous.warp, warps, estimate.scores)
+    return bool(gain < SETTLED * estimate.frames)
 
 
 def search_warp(chunks: Iterable[Frames], candidates: Candidates, options: SearchOptions) -> Estimate:
@@ -66,12 +84,17 @@ def search_warp(chunks: Iterable[Frames], candidates: Candidates, options: Searc
     One pass under-warps, because it finds the Gaussians that suit the unwarped frames. So each further pass takes
     its Gaussian posteriors from the frames as the last pass warped them.
     """
-    estimate, transform = no_estimate(candidates), None
-    for _ in range(options.num_iters or MAX_PASSES):
+
+    def run_pass(transform: np.ndarray | None) -> Estimate:
+        statistics = accumulate(chunks, candidates.dim, candidates.block, transform)
+        return choose_warp(statistics, candidates, options)
+
+    estimate = run_pass(None)
+    if not estimate.frames:
+        return estimate
+    for _ in range(1, options.num_iters or MAX_PASSES):
         previous = estimate
-        estimate = choose_warp(accumulate(chunks, candidates.dim, candidates.block, transform), candidates, options)
-        transform = estimate.transform
-        gain = estimate.scores.max() - np.interp(previous.warp, candidates.warps, estimate.scores)
-        if not estimate.frames or (not options.num_iters and previous.frames and gain < SETTLED * estimate.frames):
+        estimate = run_pass(previous.transform)
+        if options.num_iters is None and _has_settled(previous, estimate, candidates.warps):
             break
     return estimate
