@@ -14,6 +14,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from .errors import VtlnError
@@ -22,13 +23,16 @@ Result = TypeVar("Result")
 
 
 def count_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that this process may use, which a cluster's scheduler or `taskset` can limit."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def single_blas_thread() -> AbstractContextManager[Any]:
     """Our matrices are too small for threads to pay, and one thread keeps sums in one order."""
     if os.environ.get("OPENBLAS_NUM_THREADS") == "1":
-        return nullcontext()
+        return nullcontext()  # as on the command line, which sets this before numpy loads
     from threadpoolctl import threadpool_limits
 
     limit: AbstractContextManager[Any] = threadpool_limits(1, user_api="blas")
@@ -40,7 +44,7 @@ def keep_freed_memory() -> None:
 
     Freeing one large block raises its thresholds to that size. The block is never touched, so it is free.
     """
-    bytes(30 << 20)
+    bytes(30 * 2**20)  # glibc ignores blocks above 32 MB for this
 
 
 def exit_when(orphaned: Callable[[], bool]) -> None:
@@ -54,15 +58,42 @@ def exit_when(orphaned: Callable[[], bool]) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def fork(work: Callable[[], object]) -> tuple[int, int]:
-    """Start a worker. Returns a descriptor that becomes readable when it ends, and its process id."""
-    parent, (ended, alive) = os.getpid(), os.pipe()
-    if worker := os.fork():
-        os.close(alive)
-        return ended, worker
+@dataclass(frozen=True)
+class Worker:
+    """A forked process. `select.select` takes it like a file, and finds it readable once it has ended."""
+
+    pid: int
+    pipe: int  # the read end of a pipe that the worker holds open and never writes to
+
+    def fileno(self) -> int:
+        return self.pipe
+
+    def wait_for_end(self) -> None:
+        os.read(self.pipe, 1)
+
+    def reap(self) -> None:
+        """Free what is left of a worker that has ended. Call this or `kill`, once."""
+        os.waitpid(self.pid, 0)
+        os.close(self.pipe)
+
+    def kill(self) -> None:
+        os.kill(self.pid, signal.SIGKILL)
+        self.reap()
+
+
+def fork(work: Callable[[], object]) -> Worker:
+    """Start a worker that does `work` and exits."""
+    parent_pid = os.getpid()
+    read_end, write_end = os.pipe()
+    worker_pid = os.fork()
+    if worker_pid != 0:
+        os.close(write_end)
+        return Worker(worker_pid, read_end)
+
+    # Only the worker gets here.
     try:
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent reports Ctrl-C, once
-        exit_when(lambda: os.getppid() != parent)
+        exit_when(lambda: os.getppid() != parent_pid)
         work()
     except Exception:
         sys.excepthook(*sys.exc_info())
@@ -73,27 +104,27 @@ def fork(work: Callable[[], object]) -> tuple[int, int]:
 @contextmanager
 def meanwhile(work: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
     """Do `work` in a worker. Gives a function that waits for its result, or raises its error."""
-    with tempfile.TemporaryFile() as outcome:
+    with tempfile.TemporaryFile() as outcome_file:
 
-        def report() -> None:
+        def work_and_store_outcome() -> None:
             try:
-                pickle.dump(work(), outcome)
+                pickle.dump(work(), outcome_file)
             except (VtlnError, OSError) as error:
-                pickle.dump(error, outcome)
-            outcome.flush()
+                pickle.dump(error, outcome_file)
+            outcome_file.flush()
 
-        def result() -> Result:
-            os.read(ended, 1)
-            outcome.seek(0)
-            value = pickle.load(outcome) if outcome.peek(1) else VtlnError("a worker was killed.")
-            if isinstance(value, Exception):
-                raise value
-            return value
+        def wait_for_result() -> Result:
+            worker.wait_for_end()
+            outcome_file.seek(0)
+            if not outcome_file.peek(1):
+                raise VtlnError("a worker was killed.")
+            outcome = pickle.load(outcome_file)
+            if isinstance(outcome, Exception):
+                raise outcome
+            return outcome
 
-        ended, worker = fork(report)
+        worker = fork(work_and_store_outcome)
         try:
-            yield result
+            yield wait_for_result
         finally:
-            os.kill(worker, signal.SIGKILL)
-            os.waitpid(worker, 0)
-            os.close(ended)
+            worker.kill()

@@ -3,7 +3,8 @@
 import sys
 from pathlib import Path
 
-from .jobs import run_stored_job
+from .cluster_jobs import run_stored_job
 
 if __name__ == "__main__":
-    sys.exit(0 if run_stored_job(Path(sys.argv[1])) else 1)
+    succeeded = run_stored_job(Path(sys.argv[1]))
+    sys.exit(0 if succeeded else 1)
