@@ -15,25 +15,32 @@ from .errors import VtlnError
 PathLike = str | os.PathLike[str]
 
 SCRATCH = ".scratch"  # inside a staging directory: never published
-KEEP = "keep"  # inside the scratch directory: a re-run can use what is here
+KEEP = "keep"  # a file in the scratch directory: if it exists, a failed run leaves its work for the next one
+
+_DESCRIPTOR_PATHS = ("/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/self/fd/")
+_WRITE_BUFFER_BYTES = 256 * 1024
 
 
 def is_special(path: PathLike) -> bool:
     """A device or a named pipe, which cannot be replaced by renaming."""
-    is_descriptor = os.path.abspath(path).startswith(("/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/self/fd/"))
-    return is_descriptor or (os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path))
+    if os.path.abspath(path).startswith(_DESCRIPTOR_PATHS):
+        return True  # even if the shell has redirected it to a regular file
+    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
 
 
 def refuse_overwrite(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None]) -> None:
+    """Raise if an output is one of the inputs, under any name. None stands for an option that was not given."""
     sources = [source for source in inputs if source and os.path.exists(source)]
     for output in outputs:
-        if output and os.path.exists(output) and not is_special(output):
-            for source in sources:
-                if os.path.samefile(output, source):
-                    raise VtlnError(f"{output}: this output is also the input {source}. Choose another output path.")
+        if not output or not os.path.exists(output) or is_special(output):
+            continue
+        for source in sources:
+            if os.path.samefile(output, source):
+                raise VtlnError(f"{output}: this output is also the input {source}. Choose another output path.")
 
 
 def _lock(descriptor: int, output: PathLike) -> None:
+    """Keep a second run from writing the same output. The lock ends with the descriptor, or with the process."""
     try:
         fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except (BlockingIOError, PermissionError) as error:
@@ -49,7 +56,7 @@ def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
         with open(path, "ab") as stream:
             yield stream
         return
-    target = Path(os.path.realpath(path))
+    target = Path(os.path.realpath(path))  # replace what a link points to, and not the link
     if target.is_dir():
         raise VtlnError(f"{path}: expected a file to write, found a directory.")
     partial = target.with_name(f".{target.name}.partial")
@@ -60,11 +67,12 @@ def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
         raise VtlnError(f"{path}: cannot write it: {error.strerror}.") from error
     _lock(descriptor, path)
     try:
-        with open(descriptor, "wb", buffering=1 << 18) as stream:
-            stream.truncate()
+        with open(descriptor, "wb", buffering=_WRITE_BUFFER_BYTES) as stream:
+            stream.truncate()  # only now, with the lock: what is in it may have been another run's
             yield stream
         os.replace(partial, target)
     except OSError as error:
+        # A failed write, as on a full disk, does not name its file.
         if error.filename is None and not isinstance(error, BrokenPipeError):
             error.filename = os.fspath(path)
         raise
@@ -79,6 +87,7 @@ def discard_old(path: PathLike) -> None:
 
 
 def remove(path: Path) -> None:
+    """Remove a file, a link or a whole directory, if it exists."""
     if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path)
     else:
@@ -95,6 +104,7 @@ def staged_directory(path: PathLike, last: Sequence[str], stale: Iterable[str] =
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_dir():
         raise VtlnError(f"{path}: expected a directory to write, found a file.")
+    # Inside a target that exists: its parent may be read-only, or on another file system.
     staging = target / ".partial" if target.exists() else target.with_name(f".{target.name}.partial")
     scratch = staging / SCRATCH
     try:
@@ -103,6 +113,7 @@ def staged_directory(path: PathLike, last: Sequence[str], stale: Iterable[str] =
         raise VtlnError(f"{path}: cannot write it: {error.strerror}.") from error
     with open(scratch / "lock", "wb") as lock:
         _lock(lock.fileno(), path)
+        # Of a failed run, only the scratch directory is of use.
         for leftover in staging.iterdir():
             if leftover != scratch:
                 remove(leftover)
@@ -120,12 +131,16 @@ def staged_directory(path: PathLike, last: Sequence[str], stale: Iterable[str] =
 
 
 def _move_into(staging: Path, target: Path, last: Sequence[str], stale: Iterable[str]) -> None:
+    """Publish in an order that never lets a mixture of old and new files look complete."""
     for pattern in [*reversed(last), *stale]:
         for old in target.glob(pattern):
             remove(old)
-    names = sorted(os.listdir(staging), key=lambda name: last.index(name) if name in last else -1)
-    for name in names:
+    staged = os.listdir(staging)
+    early_names = [name for name in staged if name not in last]
+    last_names = [name for name in last if name in staged]
+    for name in early_names + last_names:
         if (staging / name).is_dir():
+            # This merges with a directory that is there already, and moves each file in place of copying it.
             shutil.copytree(staging / name, target / name, dirs_exist_ok=True, copy_function=os.replace)
         else:
             os.replace(staging / name, target / name)

@@ -24,6 +24,7 @@ def choose(registry: Mapping[str, Item], name: str, what: str) -> Item:
 
 
 def require(condition: object, message: str) -> None:
+    """Raise a `VtlnError` unless the condition holds."""
     if not condition:
         raise VtlnError(message)
 
@@ -40,8 +41,10 @@ def import_extra(module: str, extra: str) -> Any:
 
 def abbreviate_keys(keys: Sequence[str], limit: int = 5) -> str:
     """The first few keys, for a message."""
-    more = f" and {len(keys) - limit} more" if len(keys) > limit else ""
-    return ", ".join(keys[:limit]) + more
+    shown = ", ".join(keys[:limit])
+    if len(keys) > limit:
+        return f"{shown} and {len(keys) - limit} more"
+    return shown
 
 
 def warn_about(keys: Sequence[str], problem: str) -> None:
@@ -51,4 +54,7 @@ def warn_about(keys: Sequence[str], problem: str) -> None:
 
 
 def describe_os_error(error: OSError) -> str:
-    return f"{error.filename}: {error.strerror}" if error.filename else str(error.strerror or error)
+    """The file and the cause, without Python's `[Errno 2]`."""
+    if error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return str(error.strerror or error)

@@ -11,5 +11,10 @@ Item = TypeVar("Item")
 
 
 def evenly_spaced(items: Sequence[Item], count: int) -> list[Item]:
-    """At most `count` items, evenly from first to last."""
-    return [items[index] for index in np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)]
+    """At most `count` items, evenly from first to last.
+
+    >>> evenly_spaced("abcdefg", 3)
+    ['a', 'd', 'g']
+    """
+    positions = np.linspace(0, len(items) - 1, min(count, len(items)))
+    return [items[index] for index in positions.round().astype(int)]

@@ -10,6 +10,8 @@ import numpy as np
 
 
 class Slot(NamedTuple):
+    """Where an array lies in the file, and what is needed to read it back."""
+
     offset: int
     shape: tuple[int, ...]
     dtype: str
@@ -17,6 +19,7 @@ class Slot(NamedTuple):
 
 
 def park(stream: BinaryIO, array: np.ndarray) -> Slot:
+    """Append an array to the file. Flush the stream before fetching it."""
     data = array.tobytes()
     slot = Slot(stream.tell(), array.shape, array.dtype.str, zlib.crc32(data))
     stream.write(data)
@@ -24,12 +27,14 @@ def park(stream: BinaryIO, array: np.ndarray) -> Slot:
 
 
 def fetch(descriptor: int, slot: Slot) -> np.ndarray:
+    """Read an array back. The file's position stays, so forked workers can share one descriptor."""
     array = np.empty(slot.shape, slot.dtype)
     os.preadv(descriptor, [array], slot.offset)  # type: ignore[list-item]
     return array
 
 
 def fetch_from(path: str, slot: Slot) -> np.ndarray:
+    """As `fetch`, for a job that has only the file's name."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         return fetch(descriptor, slot)

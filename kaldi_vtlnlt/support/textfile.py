@@ -19,13 +19,14 @@ from .atomic import PathLike, atomic_file
 from .errors import VtlnError
 
 # UTF-32 first: its little-endian mark starts with UTF-16's.
-_MARKS = [
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_INTEGER = re.compile(r"[+-]?\d{1,18}", re.ASCII)  # 18 digits fit in 64 bits
 
 
 def to_text(data: bytes) -> str:
@@ -42,6 +43,7 @@ def c_sorted(keys: Iterable[str]) -> list[str]:
 
 
 def fields(text: str) -> list[str]:
+    """Split as Kaldi does. `str.split` would also cut at Unicode spaces, which may be part of a word."""
     return [to_text(field) for field in to_bytes(text).split()]
 
 
@@ -54,21 +56,28 @@ def parse_number(text: str, where: str) -> float:
 
 
 def parse_integer(text: str, where: str) -> int:
-    if not re.fullmatch(r"[+-]?\d{1,18}", text, re.ASCII):
+    if not _INTEGER.fullmatch(text):
         raise VtlnError(f"{where}: '{text}' is not a whole number.")
     return int(text)
 
 
 def wide_encoding(start: bytes) -> str | None:
     """The encoding of UTF-16 or UTF-32 text, from its byte-order mark or from where its zero bytes lie."""
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if start.startswith(mark):
             return encoding
-    head = start[:64]
-    for encoding, high, low in (("utf-16-le", head[1::2], head[::2]), ("utf-16-be", head[::2], head[1::2])):
-        if high.count(0) * 2 > len(high) and 0 not in low:
-            return encoding
+    even_bytes = start[0:64:2]
+    odd_bytes = start[1:64:2]
+    if _looks_like_utf16(high_bytes=odd_bytes, low_bytes=even_bytes):
+        return "utf-16-le"
+    if _looks_like_utf16(high_bytes=even_bytes, low_bytes=odd_bytes):
+        return "utf-16-be"
     return None
+
+
+def _looks_like_utf16(high_bytes: bytes, low_bytes: bytes) -> bool:
+    """Our files are mostly ASCII, whose characters have a high byte of zero in UTF-16, and a low byte that is not."""
+    return high_bytes.count(0) > len(high_bytes) / 2 and 0 not in low_bytes
 
 
 def split_lines(data: bytes, name: PathLike) -> Iterator[tuple[int, bytes]]:
@@ -103,13 +112,14 @@ def parse_map(data: bytes, name: PathLike, allow_empty: bool = False) -> dict[st
     """Lines of `key value`, where the value is the rest of the line."""
     entries: dict[str, str] = {}
     for number, line in split_lines(data, name):
-        parts = line.split(None, 1)
+        parts = line.split(maxsplit=1)
         key = to_text(parts[0])
+        value = to_text(parts[1]) if len(parts) == 2 else ""
         if key in entries:
             raise VtlnError(f"{name}:{number}: duplicate key {key}. Keep one of its lines.")
-        if len(parts) == 1 and not allow_empty:
+        if not value and not allow_empty:
             raise VtlnError(f"{name}:{number}: expected a key and a value, found only '{key}'.")
-        entries[key] = to_text(parts[1]) if len(parts) == 2 else ""
+        entries[key] = value
     return entries
 
 
@@ -127,7 +137,9 @@ def write_lines(path: PathLike, lines: Iterable[object]) -> None:
 
 
 def write_map(path: PathLike, entries: Mapping[str, object]) -> None:
-    write_lines(path, (f"{key} {entries[key]}".rstrip(" ") for key in c_sorted(entries)))
+    """Lines of `key value` in Kaldi's order. A key with an empty value stands alone."""
+    lines = [f"{key} {entries[key]}".rstrip(" ") for key in c_sorted(entries)]
+    write_lines(path, lines)
 
 
 def write_record(path: PathLike, kind: str, version: int, content: Mapping[str, Any]) -> None:
@@ -137,6 +149,7 @@ def write_record(path: PathLike, kind: str, version: int, content: Mapping[str, 
 
 
 def read_record(path: PathLike, kind: str, version: int, needed: Iterable[str] = ()) -> dict[str, Any]:
+    """What `write_record` wrote, in any version up to `version`. It must have the `needed` keys."""
     try:
         record = json.loads("\n".join(read_lines(path)))
     except (ValueError, RecursionError) as error:
