@@ -1,3 +1,4 @@
+import fcntl
 import os
 import shutil
 import sys
@@ -63,13 +64,10 @@ def toy(tmp_path, monkeypatch):
     return make_toy(tmp_path)
 
 
-@pytest.fixture(scope="session")
-def synthetic(tmp_path_factory):
-    """A small corpus of synthetic speech with features, a trained model, a graph and alignments."""
+def make_synthetic(root):
     import kaldi_vtlnlt as vtln
 
-    root = tmp_path_factory.mktemp("synthetic")
-    (root / "conf").mkdir()
+    (root / "conf").mkdir(parents=True)
     (root / "conf/mfcc.conf").write_text("--use-energy=false\n")
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(root)
@@ -81,6 +79,21 @@ def synthetic(tmp_path_factory):
         vtln.train_mono("train", "lang", "mono", totgauss=150, num_iters=12)
         vtln.make_graph("lang_test", "mono", "graph")
         vtln.align("test", "lang", "mono", "ali", retry_beam=200)
+
+
+@pytest.fixture(scope="session")
+def synthetic(tmp_path_factory):
+    """A small corpus of synthetic speech with audio, features, a trained model, a graph and alignments."""
+    run_directory = tmp_path_factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        run_directory = run_directory.parent  # common to all workers, so that only the first one trains
+    root = run_directory / "synthetic"
+    with open(run_directory / "synthetic.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (root / "complete").exists():
+            shutil.rmtree(root, ignore_errors=True)
+            make_synthetic(root)
+            (root / "complete").touch()
     return root
 
 
