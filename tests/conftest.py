@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from running import SHARED, skip_unless
+from running import SHARED, cli, skip_unless
 from toy import make_toy
 
 # The recipes and the examples call `kaldi-vtlnlt`, which must be the one under test.
@@ -71,7 +71,8 @@ def make_synthetic(root):
     (root / "conf/mfcc.conf").write_text("--use-energy=false\n")
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(root)
-        vtln.prepare_demo("corpus", adults=6, children=3, utterances=10)
+        # eSpeak's output depends on what the process has spoken before, so a new process speaks.
+        cli("prepare-demo", "--adults=6", "--children=3", "--utterances=10", "corpus")
         for name in ("train", "test"):
             vtln.make_feats(f"corpus/{name}", name)
         vtln.prepare_lang("corpus/dict", "lang")

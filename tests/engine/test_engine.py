@@ -39,7 +39,8 @@ def test_our_graph_decodes_like_kaldis(reference, tmp_path, system):
 def test_a_trained_model_recognises_its_speakers(voices, tmp_path):
     vtln.decode("graph", "train", "mono", tmp_path)
     assert vtln.score("train", tmp_path / "hyp.txt").wer < 6
-    assert 120 < len(vtln.read_model("mono/final.mdl").gmms.weights) <= 150
+    # 150 were asked for. As in Kaldi, a state keeps its Gaussians when its share of them shrinks.
+    assert 120 < len(vtln.read_model("mono/final.mdl").gmms.weights) <= 155
 
 
 def test_training_is_repeatable(voices, tmp_path):
