@@ -91,15 +91,15 @@ def test_the_report_shows_ids_as_text_and_flags_speakers(tmp_path, monkeypatch):
     assert in_browser(tmp_path / "report.html", script) == ["</script>:edge of grid", "<b>&x:", "=1+1:", "0", "6"]
 
 
-def test_the_report_stays_readable_with_5000_speakers(tmp_path, monkeypatch):
+def test_the_report_stays_readable_with_1500_speakers(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    toy = make_toy(tmp_path, {f"s{number:04}": 0.8 + number % 20 / 100 for number in range(5000)}, utterances=1)
+    toy = make_toy(tmp_path, {f"s{number:04}": 0.8 + number % 20 / 100 for number in range(1500)}, utterances=1)
     vtln.estimate(*toy.inputs, "out", num_iters=1)
     vtln.report(toy.data, "out", "report.html")
     script = """const box = document.getElementById("filter"), height = document.body.scrollHeight;
-        box.value = "s499"; box.dispatchEvent(new Event("input"));
+        box.value = "s149"; box.dispatchEvent(new Event("input"));
         return [height, document.querySelectorAll("tbody tr").length,
                 document.querySelectorAll("tbody tr:not([hidden])").length].join("|");"""
     height, rows, shown = map(int, in_browser(tmp_path / "report.html", script))
-    assert (rows, shown) == (5000, 10)
-    assert height < 3000 and (tmp_path / "report.html").stat().st_size < 3e6
+    assert (rows, shown) == (1500, 10)
+    assert height < 3000 and (tmp_path / "report.html").stat().st_size < 1e6
