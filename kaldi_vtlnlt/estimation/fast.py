@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from ..support.errors import require
 from ..warping.config import FeatureConfig
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
+from .gmm_training import train_gmm
 from .gmms import Gmms
-from .likelihood import Frames, Scorer
+from .likelihood import Scorer
 
 # One speaker's speech frames, summarised, under any warp.
 Versions = Callable[[float], np.ndarray]
@@ -22,9 +22,6 @@ MIN_FRAMES = 20  # fewer cannot be standardised
 
 _CEPSTRA = 13
 _NORMALISING_SIZES = (4, 8, 16)
-_ITERATIONS_PER_SIZE = 4
-_FRAMES_PER_GAUSSIAN = 50
-_VARIANCE_FLOOR = 0.01  # of the overall variance
 
 
 def find_speech(levels: np.ndarray) -> np.ndarray:
@@ -68,35 +65,3 @@ def train_normalised_gmm(speakers: Sequence[Versions], size: int) -> Gmms:
         best = np.array([warps[score_versions(gmm, map(speaker, warps)).argmax()] for speaker in speakers])
         best = (best / np.median(best)).clip(warps[0], warps[-1]).round(2)
     return trained(size)
-
-
-def _split(gmm: Gmms, size: int) -> Gmms:
-    """Split the heaviest Gaussians. The directions are seeded, so training is repeatable."""
-    heaviest = np.argsort(-gmm.weights, kind="stable")[: size - len(gmm.weights)]
-    rows = np.concatenate([np.arange(len(gmm.weights)), heaviest])
-    weights, means = gmm.weights.copy(), gmm.means[rows]
-    weights[heaviest] /= 2
-    step = 0.2 * np.random.default_rng(size).choice([-1, 1], (len(heaviest), gmm.dim)) / gmm.precisions[heaviest] ** 0.5
-    means[heaviest] += step
-    means[len(weights) :] -= step
-    return Gmms(np.array([0, len(rows)]), weights[rows], means, gmm.precisions[rows])
-
-
-def train_gmm(speakers: Sequence[np.ndarray], size: int) -> Gmms:
-    """Fit a mixture to each speaker's (frames, dim) features, growing it from one Gaussian."""
-    features = np.concatenate(speakers)
-    require(len(features) >= _FRAMES_PER_GAUSSIAN, f"{len(features)} frames of speech are too few to train a GMM.")
-    variance, dim = features.var(axis=0, dtype=float).clip(min=1e-10), features.shape[1]
-    size = min(size, len(features) // _FRAMES_PER_GAUSSIAN)
-    gmm = Gmms(np.array([0, 1]), np.ones(1), features.mean(axis=0, dtype=float)[None], 1 / variance[None])
-    while True:
-        gmm = _split(gmm, min(2 * len(gmm.weights), size)) if len(gmm.weights) < size else gmm
-        for _ in range(_ITERATIONS_PER_SIZE):
-            frames = Frames.arrange(Scorer(gmm), features, np.zeros(len(features), np.intp), np.ones(len(features)))
-            moments = frames.alignment.moments(frames.features)[0]
-            counts = moments[:, -1:] + 1e-6
-            means = moments[:, :dim] / counts
-            variances = np.maximum(moments[:, dim:-1] / counts - means**2, _VARIANCE_FLOOR * variance)
-            gmm = Gmms(gmm.starts, counts[:, 0] / counts.sum(), means, 1 / variances)
-        if len(gmm.weights) >= size:
-            return gmm
