@@ -10,19 +10,19 @@ import numpy as np
 
 from ..estimation import fast
 from ..estimation.gmms import Gmms
+from ..estimation.search import Estimate
 from ..frontends.base import Analysis
-from ..kaldi.data.datadir import DataDir, Speaker, Utterance
+from ..kaldi.data.datadir import DataDir, Speaker
 from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.models.model import read_gmm, write_gmm
 from ..kaldi.tables.options import read_feature_config
 from ..speech.aligned import adaptation_units
 from ..speech.model_space import checked_dim
 from ..speech.results import Warps, best_of, compact, merge_results, open_results, staged_results
-from ..speech.sources import Analyser, AudioSource, MatrixSource, frontend_source
+from ..speech.sources import AudioSource, MatrixSource, frontend_source
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import log, require
 from ..support.processes import single_blas_thread
-from ..support.sampling import evenly_spaced
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 from ..warping.matrices import WarpFamily
 
@@ -98,63 +98,76 @@ def fast_vtn(
     config, config_name = read_feature_config(mfcc_config, fbank_config)
     source: AudioSource | MatrixSource
     if frontend or not (Path(data_dir) / "feats.scp").exists():
-        source = frontend_source(frontend or "kaldi", config, warp_function, order, channel, None)
+        frontend = frontend or "kaldi"
+        source = frontend_source(frontend, config, warp_function=warp_function, order=order, channel=channel)
         data = source.read(data_dir)
-        settings = {"frontend": frontend or "kaldi", "warp_function": source.frontend.warp_function}
+        settings = {"frontend": frontend, "warp_function": source.frontend.warp_function}
     else:
-        data, settings = DataDir.read(data_dir), {"method": method, "warp_function": warp_function or "kaldi"}
-        source = MatrixSource(
-            WarpFamily(config, method, warp_function or "kaldi", checked_dim(data, config, config_name))
-        )
-    listener = _Listener(source, fast.summary_matrix(config, source.dim))
+        warp_function = warp_function or "kaldi"
+        data = DataDir.read(data_dir)
+        source = MatrixSource(WarpFamily(config, method, warp_function, checked_dim(data, config, config_name)))
+        settings = {"method": method, "warp_function": warp_function}
+    summariser = _SourceSummariser(source, fast.summary_matrix(config, source.dim))
     warps = warp_grid(min_warp, max_warp, warp_step)
+
     with staged_results(out_dir) as out, single_blas_thread():
-        if not (gmm or train_data):
+        if gmm:
+            model = read_gmm(gmm)
+            require(model.dim == len(summariser.summary), f"{gmm}: not a GMM that fast-vtn trained on such features.")
+        elif train_data:
+            model = _train(summariser, source.read(train_data), num_gauss)
+        else:
             log.info("With no --train-data or --gmm, a warp of 1 is the typical speaker of %s.", data_dir)
-        model = read_gmm(gmm) if gmm else _train(listener, source.read(train_data) if train_data else data, num_gauss)
-        require(model.dim == len(listener.summary), f"{gmm}: not a GMM that fast-vtn trained on such features.")
+            model = _train(summariser, data, num_gauss)
         write_gmm(out / "final.dubm", model)
-        task = _FastTask(listener, data.table, read_gmm(out / "final.dubm"), warps, max_frames, per_utterance)
-        jobs = run_by_speaker(task, data.speakers, out, "fast", nj, cmd)
-        return merge_results(jobs, out, warps, config, per_utterance, **settings)
+        task = _FastVtnTask(
+            summariser=summariser,
+            table=data.table,
+            gmm=read_gmm(out / "final.dubm"),  # as rounded in the file, so that --gmm gives the same scores later
+            warps=warps,
+            max_frames=max_frames,
+            per_utterance=per_utterance,
+        )
+        jobs = run_by_speaker(task, data.speakers, out, name="fast", nj=nj, cmd=cmd)
+        return merge_results(jobs, out, warps, config, per_utterance=per_utterance, **settings)
 
 
 @dataclass(frozen=True, eq=False)
-class _Listener:
+class _SourceSummariser:
+    """The `fast.Summariser` of what a source reads from a data directory, be that audio or stored features."""
+
     source: AudioSource | MatrixSource
-    summary: np.ndarray
+    summary: np.ndarray  # (summary dim, source.dim)
 
-    def summarise(self, analysis: Analysis, warp: float) -> np.ndarray:
-        return self.source.features(analysis, warp) @ self.summary.T
+    def levels(self, frames: Analysis) -> np.ndarray:
+        return self.summarise(frames, 1.0)[:, 0]
 
-    def speech(self, analyse: Analyser, utterances: Sequence[Utterance], max_frames: int) -> fast.Versions | None:
-        """A speaker's first speech frames under any warp; None if they are too few."""
-        pieces, count = [], 0
-        for analysis in map(analyse, utterances):
-            loud = np.flatnonzero(fast.find_speech(self.summarise(analysis, 1.0)[:, 0]))[: max_frames - count]
-            pieces += [analysis.select(loud)] * bool(len(loud))
-            count += len(loud)
-            if count == max_frames:
-                break
-        if count < fast.MIN_FRAMES:
-            return None
-        joined = Analysis(*map(np.concatenate, zip(*pieces, strict=True)))
-        return lambda warp: self.summarise(joined, warp)
+    def select(self, frames: Analysis, chosen: np.ndarray | slice) -> Analysis:
+        return frames.select(chosen)
+
+    def concatenate(self, pieces: Sequence[Analysis]) -> Analysis:
+        values = np.concatenate([piece.values for piece in pieces])
+        log_energy = np.concatenate([piece.log_energy for piece in pieces])
+        return Analysis(values, log_energy)
+
+    def summarise(self, frames: Analysis, warp: float) -> np.ndarray:
+        return self.source.features(frames, warp) @ self.summary.T
 
 
-def _train(listener: _Listener, data: DataDir, size: int) -> Gmms:
-    speakers = evenly_spaced(data.speakers, fast.TRAINING_SPEAKERS)
-    with listener.source.open(data.table) as analyse:
-        heard = [
-            listener.speech(analyse, speaker.utterances, fast.TRAINING_FRAMES // len(speakers)) for speaker in speakers
-        ]
-    require(any(heard), f"{data.table}: no speaker has {fast.MIN_FRAMES} frames of speech.")
-    return fast.train_normalised_gmm([speech for speech in heard if speech], size)
+def _train(summariser: _SourceSummariser, data: DataDir, num_gauss: int) -> Gmms:
+    with summariser.source.open(data.table) as analyse:
+        # `map` is lazy: only the utterances that training takes are read.
+        speakers = [map(analyse, speaker.utterances) for speaker in data.speakers]
+        training_speech = fast.collect_training_speech(summariser, speakers)
+    require(training_speech, f"{data.table}: no speaker has {fast.MIN_FRAMES} frames of speech.")
+    return fast.train_normalised_gmm(training_speech, num_gauss)
 
 
 @dataclass(frozen=True, eq=False)
-class _FastTask:
-    listener: _Listener
+class _FastVtnTask:
+    """One job: score the grid of warps for each of its speakers, or for each of their utterances."""
+
+    summariser: _SourceSummariser
     table: Path
     gmm: Gmms
     warps: np.ndarray
@@ -162,14 +175,17 @@ class _FastTask:
     per_utterance: bool
 
     def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
-        source = self.listener.source
+        source = self.summariser.source
         with source.open(self.table) as analyse, open_results(directory, self.warps) as results:
             for speaker in speakers:
                 for key, utterances in adaptation_units(speaker, self.per_utterance):
-                    scores, count = np.zeros(len(self.warps)), 0
-                    if speech := self.listener.speech(analyse, utterances, self.max_frames):
-                        scores, count = fast.score_versions(self.gmm, map(speech, self.warps)), len(speech(1.0))
-                    found = best_of(self.warps, scores, count)
-                    results.add(key, found)
+                    estimate = self._estimate(map(analyse, utterances))
+                    results.add(key, estimate)
                     if isinstance(source, MatrixSource):
-                        results.write("raw_trans.1", key, compact(source.family.static(found.warp)))
+                        results.write("raw_trans.1", key, compact(source.family.static(estimate.warp)))
+
+    def _estimate(self, utterances: Iterable[Analysis]) -> Estimate:
+        speech = fast.collect_speech(self.summariser, utterances, self.max_frames)
+        if speech is None:
+            return best_of(self.warps, np.zeros(len(self.warps)), 0)
+        return best_of(self.warps, fast.score_warps(self.gmm, speech, self.warps), speech.num_frames)

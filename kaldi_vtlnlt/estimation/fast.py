@@ -1,67 +1,173 @@
-"""Fast VTN: the warp from one small GMM, with no transcript and no first pass (Molau et al. 2001, section 5)."""
+"""Fast VTN: the warp from one small GMM, with no transcript and no first pass (Molau et al. 2001, section 5).
+
+The GMM sees only a summary of each frame: its level and its low cepstra. A caller gives a speaker as an iterable
+of utterances, which is read no further than needed, and a `Summariser` for whatever holds their frames:
+
+    summariser = ArraySummariser(family)
+    gmm = train_normalised_gmm(collect_training_speech(summariser, reference_speakers), DEFAULT_GAUSSIANS)
+    speech = collect_speech(summariser, utterances, DEFAULT_MAX_FRAMES)
+    warp = 1.0 if speech is None else best_warp(gmm, speech, warps)
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol, TypeVar
 
 import numpy as np
 
+from ..support.sampling import evenly_spaced
 from ..warping.config import FeatureConfig
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
+from ..warping.matrices import WarpFamily
+from ..warping.transforms import apply_transform
 from .gmm_training import train_gmm
 from .gmms import Gmms
 from .likelihood import Scorer
 
-# One speaker's speech frames, summarised, under any warp.
-Versions = Callable[[float], np.ndarray]
-
 DEFAULT_GAUSSIANS = 64
 DEFAULT_MAX_FRAMES = 3000
-TRAINING_SPEAKERS, TRAINING_FRAMES = 100, 50_000  # at most, in all
 MIN_FRAMES = 20  # fewer cannot be standardised
 
-_CEPSTRA = 13
-_NORMALISING_SIZES = (4, 8, 16)
+_MAX_TRAINING_SPEAKERS = 100
+_MAX_TRAINING_FRAMES = 50_000  # of all speakers together
+_TRAINING_WARP_STEP = 0.03
+_NORMALISING_SIZES = (4, 8, 16)  # Gaussians, in the rounds that find the training speakers' warps
+_SUMMARY_DIM = 13
+
+# Frames before any warp: an array of features, or a front end's analysis of audio.
+Unwarped = TypeVar("Unwarped")
 
 
-def find_speech(levels: np.ndarray) -> np.ndarray:
-    """The frames in the upper half of an utterance's range of levels."""
-    quiet, loud = np.percentile(levels, [5, 95]) if len(levels) else (0, 0)
-    return levels > (quiet + loud) / 2
+class Summariser(Protocol[Unwarped]):
+    """What fast VTN has to do with frames, whatever holds them."""
+
+    def levels(self, frames: Unwarped) -> np.ndarray:
+        """(frames,): how loud each frame is, on a logarithmic scale."""
+
+    def select(self, frames: Unwarped, chosen: np.ndarray | slice) -> Unwarped:
+        """The frames of a mask or a slice."""
+
+    def concatenate(self, pieces: Sequence[Unwarped]) -> Unwarped:
+        """The frames of all pieces, in order."""
+
+    def summarise(self, frames: Unwarped, warp: float) -> np.ndarray:
+        """(frames, summary dim): the warped features, through `summary_matrix`."""
+
+
+class ArraySummariser:
+    """The `Summariser` of (frames, dim) arrays of features, which the matrices of `family` warp."""
+
+    def __init__(self, family: WarpFamily) -> None:
+        self._family = family
+        self._summary = summary_matrix(family.config, family.dim)
+        self._transforms: dict[float, np.ndarray] = {}  # each warps and summarises in one product
+
+    def levels(self, frames: np.ndarray) -> np.ndarray:
+        return frames @ self._summary[0]
+
+    def select(self, frames: np.ndarray, chosen: np.ndarray | slice) -> np.ndarray:
+        return frames[chosen]
+
+    def concatenate(self, pieces: Sequence[np.ndarray]) -> np.ndarray:
+        return np.concatenate(pieces)
+
+    def summarise(self, frames: np.ndarray, warp: float) -> np.ndarray:
+        if warp not in self._transforms:
+            self._transforms[warp] = (self._summary @ self._family.static(warp)).astype(np.float32)
+        return apply_transform(self._transforms[warp], frames)
 
 
 def summary_matrix(config: FeatureConfig, dim: int) -> np.ndarray:
-    """(at most 13, dim): from stored features to the level and the low cepstra, which is all that the GMM sees."""
-    matrix = np.linalg.pinv(config.from_cepstra)[:_CEPSTRA]
+    """(at most 13, dim): from stored features to the level, in row 0, and the low cepstra."""
+    matrix = np.linalg.pinv(config.from_cepstra)[:_SUMMARY_DIM]
     if config.energy_column is not None:
         matrix[0] = np.eye(config.dim)[config.energy_column]
-    return np.pad(matrix, ((0, 0), (0, dim - config.dim))).astype(np.float32)
+    pitch_columns = dim - config.dim  # these get zeros
+    return np.pad(matrix, ((0, 0), (0, pitch_columns))).astype(np.float32)
 
 
-def standardise(features: np.ndarray) -> np.ndarray:
-    """A warp also shrinks the features, which a GMM would reward whatever the speaker. This takes that away."""
-    centred = features - features.mean(axis=0)
-    return centred / (centred.std(axis=0) + 1e-6)
+@dataclass(frozen=True)
+class Speech:
+    """The speech frames of one speaker, ready to be scored under any warp."""
+
+    num_frames: int
+    summarise: Callable[[float], np.ndarray]  # from a warp to (frames, summary dim)
+
+    def standardised(self, warp: float) -> np.ndarray:
+        """The summary under a warp, with zero mean and unit variance.
+
+        A warp also shrinks the features, which a GMM would reward whatever the speaker. This takes that away.
+        """
+        features = self.summarise(warp)
+        centred = features - features.mean(axis=0)
+        return centred / (centred.std(axis=0) + 1e-6)
 
 
-def score_versions(gmm: Gmms, versions: Iterable[np.ndarray]) -> np.ndarray:
-    """The log-likelihood of one speaker's speech frames under each warp."""
+def find_speech(levels: np.ndarray) -> np.ndarray:
+    """A mask of the frames in the upper half of an utterance's range of levels."""
+    if not len(levels):
+        return np.zeros(0, bool)
+    quiet, loud = np.percentile(levels, [5, 95])
+    return levels > (quiet + loud) / 2
+
+
+def collect_speech(summariser: Summariser[Unwarped], utterances: Iterable[Unwarped], max_frames: int) -> Speech | None:
+    """The first `max_frames` speech frames of a speaker, or None if there are fewer than `MIN_FRAMES`."""
+    pieces = []
+    num_frames = 0
+    for utterance in utterances:
+        is_speech = find_speech(summariser.levels(utterance))
+        if is_speech.any():
+            pieces.append(summariser.select(utterance, is_speech))
+            num_frames += int(is_speech.sum())
+        if num_frames >= max_frames:
+            break
+    num_frames = min(num_frames, max_frames)
+    if num_frames < MIN_FRAMES:
+        return None
+    frames = summariser.select(summariser.concatenate(pieces), slice(num_frames))
+    return Speech(num_frames, partial(summariser.summarise, frames))
+
+
+def collect_training_speech(summariser: Summariser[Unwarped], speakers: Sequence[Iterable[Unwarped]]) -> list[Speech]:
+    """An equal share of speech from each of an even sample of the speakers. Those with too little are left out."""
+    sample = evenly_spaced(speakers, _MAX_TRAINING_SPEAKERS)
+    collected = []
+    for utterances in sample:
+        speech = collect_speech(summariser, utterances, _MAX_TRAINING_FRAMES // len(sample))
+        if speech is not None:
+            collected.append(speech)
+    return collected
+
+
+def score_warps(gmm: Gmms, speech: Speech, warps: np.ndarray) -> np.ndarray:
+    """(warps,): the total log-likelihood of a speaker's speech under each warp."""
     scorer = Scorer(gmm)
-    return np.array([scorer.log_likelihoods(standardise(features)).sum(dtype=float) for features in versions])
+    return np.array([scorer.log_likelihoods(speech.standardised(warp)).sum(dtype=float) for warp in warps])
 
 
-def train_normalised_gmm(speakers: Sequence[Versions], size: int) -> Gmms:
+def best_warp(gmm: Gmms, speech: Speech, warps: np.ndarray) -> float:
+    return float(warps[score_warps(gmm, speech, warps).argmax()])
+
+
+def train_normalised_gmm(speakers: Sequence[Speech], size: int) -> Gmms:
     """Train on the speakers at their best warps, finding those with ever larger GMMs.
 
-    A large GMM would learn each unwarped speaker by heart, and find no warp. The warps are centred on 1, so that
-    the reference stays the typical training speaker.
+    A large GMM would learn each unwarped speaker by heart, and find no warp.
     """
-    warps, best = warp_grid(DEFAULT_MIN_WARP, DEFAULT_MAX_WARP, 0.03), np.ones(len(speakers))
+    grid = warp_grid(DEFAULT_MIN_WARP, DEFAULT_MAX_WARP, _TRAINING_WARP_STEP)
+    speaker_warps = np.ones(len(speakers))
+    for small_size in _NORMALISING_SIZES:
+        gmm = _train_at_warps(speakers, speaker_warps, min(small_size, size))
+        speaker_warps = np.array([best_warp(gmm, speech, grid) for speech in speakers])
+        # Centred on 1, so that the reference stays the typical training speaker.
+        speaker_warps = (speaker_warps / np.median(speaker_warps)).clip(grid[0], grid[-1]).round(2)
+    return _train_at_warps(speakers, speaker_warps, size)
 
-    def trained(gaussians: int) -> Gmms:
-        return train_gmm([standardise(speaker(warp)) for speaker, warp in zip(speakers, best, strict=True)], gaussians)
 
-    for gmm in (trained(min(gaussians, size)) for gaussians in _NORMALISING_SIZES):
-        best = np.array([warps[score_versions(gmm, map(speaker, warps)).argmax()] for speaker in speakers])
-        best = (best / np.median(best)).clip(warps[0], warps[-1]).round(2)
-    return trained(size)
+def _train_at_warps(speakers: Sequence[Speech], speaker_warps: np.ndarray, size: int) -> Gmms:
+    features = [speech.standardised(warp) for speech, warp in zip(speakers, speaker_warps, strict=True)]
+    return train_gmm(features, size)

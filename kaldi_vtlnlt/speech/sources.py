@@ -93,11 +93,12 @@ class MatrixSource:
 def frontend_source(
     name: str,
     config: FeatureConfig,
-    warp_function: str | None,
-    order: int | None,
-    channel: int | None,
-    from_fbank: PathLike | None,
+    warp_function: str | None = None,
+    order: int | None = None,
+    channel: int | None = None,
+    from_fbank: PathLike | None = None,
 ) -> AudioSource:
+    """The front end `name` on audio, or on stored filterbank features whose configuration is `from_fbank`."""
     frontend = make_frontend(name, config, warp_function, order)
     if not from_fbank:
         return AudioSource(frontend, channel)
