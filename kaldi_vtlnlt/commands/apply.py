@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+
+import numpy as np
 
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, archives_of
 from ..kaldi.data.speaker_jobs import run_by_speaker
@@ -18,28 +20,6 @@ from ..speech.results import RECORD, StoredResults
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import abbreviate_keys, require
 from ..warping.transforms import apply_transform
-
-
-@dataclass(frozen=True)
-class _ApplyTask:
-    table: Path
-    dim: int
-    transforms: Path
-    written_at: int  # of the transforms, so that a re-run sees a change
-    per_utterance: bool
-
-    def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
-        with (
-            FeatureReader(self.table, self.dim) as reader,
-            open_transforms([f"ark:{self.transforms}"]) as transforms,
-            open_features(directory, self.dim) as writer,
-        ):
-            for speaker in speakers:
-                warped = (
-                    apply_transform(transforms[each.key if self.per_utterance else speaker.name], reader.features(each))
-                    for each in speaker.utterances
-                )
-                writer.write_speaker(speaker, warped)
 
 
 def apply(
@@ -70,30 +50,73 @@ def apply(
         kaldi-vtlnlt apply data/kids exp/vtln_kids data/kids_vtln
     """
     refuse_overwrite([new_data_dir], [data_dir, estimate_dir])
-    data, results = DataDir.read(data_dir), StoredResults.read(estimate_dir)
-    sign = evidence_of_warping(data)
-    require(not sign, f"{data_dir}: its features are warped already: {sign}.")
-    refuse_overwrite([Path(new_data_dir) / name for name in ("feats.ark", "cmvn.ark")], archives_of(data.speakers))
-    transforms, per_utterance = results.path / "raw_trans.1", results.record["per_utterance"]
+    data = DataDir.read(data_dir)
+    results = StoredResults.read(estimate_dir)
+    evidence = evidence_of_warping(data)
+    require(not evidence, f"{data_dir}: its features are warped already: {evidence}.")
+    new_archives = [Path(new_data_dir) / "feats.ark", Path(new_data_dir) / "cmvn.ark"]
+    refuse_overwrite(new_archives, archives_of(data.speakers))
+
+    transforms = results.path / "raw_trans.1"
     require(
         transforms.exists(),
         f"{estimate_dir}: these warps are a front end's, and have no matrices. Use make-feats --vtln-map.",
     )
+    beyond_warp = results.record.get("beyond_warp")
     require(
-        warp_only or not results.record.get("beyond_warp"),
-        f"{estimate_dir} was made with {results.record.get('beyond_warp')}. Such a transform acts after CMVN and"
+        warp_only or not beyond_warp,
+        f"{estimate_dir} was made with {beyond_warp}. Such a transform acts after CMVN and"
         " deltas or LDA, so stored features cannot hold it.\n"
         "Decode with --transform-dir to use all of it, or pass --warp-only=true to apply the warp alone.",
     )
-    warps = read_warps(results.table("warp"))
-    keys = data.utt2spk if per_utterance else [speaker.name for speaker in data.speakers if speaker.utterances]
-    missing = [key for key in keys if key not in warps]
-    require(
-        not missing, f"{results.table('warp')}: no warp for {abbreviate_keys(missing)}. Run estimate on {data_dir}."
+    warps = _warps_for(data, results, data_dir)
+    task = _ApplyTask(
+        table=data.table,
+        dim=checked_dim(data, results.config, str(results.path / RECORD)),
+        transforms=transforms,
+        written_at=transforms.stat().st_mtime_ns,
+        per_utterance=results.record["per_utterance"],
     )
-    dim = checked_dim(data, results.config, str(results.path / RECORD))
-    task = _ApplyTask(data.table, dim, transforms, transforms.stat().st_mtime_ns, per_utterance)
     with staged_data_dir(new_data_dir) as out:
-        jobs = run_by_speaker(task, data.speakers, out, "apply", nj, cmd)
-        warping = {"source": data.path.absolute(), "warps": {key: warps[key] for key in keys}}
-        merge_features(jobs, data, out, new_data_dir, warping)
+        jobs = run_by_speaker(task, data.speakers, out, name="apply", nj=nj, cmd=cmd)
+        warping = {"source": data.path.absolute(), "warps": warps}
+        merge_features(jobs, data, out, final=new_data_dir, warping=warping)
+
+
+def _warps_for(data: DataDir, results: StoredResults, data_dir: PathLike) -> dict[str, float]:
+    """The warps of just the speakers, or utterances, in `data`. Each must have one."""
+    table = results.table("warp")
+    warps = read_warps(table)
+    if results.record["per_utterance"]:
+        keys = list(data.utt2spk)
+    else:
+        keys = [speaker.name for speaker in data.speakers if speaker.utterances]
+    missing = [key for key in keys if key not in warps]
+    require(not missing, f"{table}: no warp for {abbreviate_keys(missing)}. Run estimate on {data_dir}.")
+    return {key: warps[key] for key in keys}
+
+
+@dataclass(frozen=True)
+class _ApplyTask:
+    """One job: multiply its speakers' features by their matrices."""
+
+    table: Path
+    dim: int
+    transforms: Path
+    written_at: int  # of the transforms, so that a re-run sees a change
+    per_utterance: bool
+
+    def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
+        with (
+            FeatureReader(self.table, self.dim) as reader,
+            open_transforms([f"ark:{self.transforms}"]) as transforms,
+            open_features(directory, self.dim) as writer,
+        ):
+
+            def warped_features(speaker: Speaker) -> Iterator[np.ndarray]:
+                for utterance in speaker.utterances:
+                    key = utterance.key if self.per_utterance else speaker.name
+                    yield apply_transform(transforms[key], reader.features(utterance))
+
+            for speaker in speakers:
+                writer.write_speaker(speaker, warped_features(speaker))

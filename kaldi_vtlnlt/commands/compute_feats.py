@@ -66,36 +66,47 @@ def compute_feats(
     inputs = (rspecifier, mfcc_config, fbank_config, vtln_map, utt2spk, segments, from_fbank)
     refuse_overwrite(outputs, [file_behind(table_name(name)) for name in inputs if name])
     config, _ = read_feature_config(mfcc_config, fbank_config)
-    source = frontend_source(frontend, config, warp_function, order, channel, from_fbank)
-    warps, speakers = WarpMap.read(vtln_warp, vtln_map), read_text_table(utt2spk) if utt2spk else {}
-    empty = []
+    source = frontend_source(
+        frontend, config, warp_function=warp_function, order=order, channel=channel, from_fbank=from_fbank
+    )
+    warps = WarpMap.read(vtln_warp, vtln_map)
+    speakers = read_text_table(utt2spk) if utt2spk else {}
+    if isinstance(source, FbankSource):
+        require(not segments, "--segments cuts audio, and does not go with --from-fbank.")
+        analyses = _analyse_fbank(source, str(rspecifier), outputs)
+    else:
+        analyses = _analyse_audio(source, str(rspecifier), segments, outputs)
+    empty_utterances = []
 
-    def features() -> Iterator[tuple[str, np.ndarray]]:
-        for key, analysis in _analyses(source, str(rspecifier), segments, outputs):
+    def warped_features() -> Iterator[tuple[str, np.ndarray]]:
+        for key, analysis in analyses:
             require(not utt2spk or key in speakers, f"{utt2spk}: there is no speaker for utterance {key}.")
             if not len(analysis.values):
-                empty.append(key)
-            yield key, source.features(analysis, warps.warp(key, speakers.get(key)))
+                empty_utterances.append(key)
+            warp = warps.warp(key, speakers.get(key))
+            yield key, source.features(analysis, warp)
 
     with single_blas_thread():
-        count = write_matrices(feats_wspecifier, features())
-    warn_about(empty, "utterances are shorter than one frame, and get an empty matrix")
+        count = write_matrices(feats_wspecifier, warped_features())
+    warn_about(empty_utterances, "utterances are shorter than one frame, and get an empty matrix")
     log.info("Wrote the features of %d utterances.", count)
 
 
-def _analyses(
+def _analyse_fbank(source: FbankSource, rspecifier: str, outputs: list[str | None]) -> Iterator[tuple[str, Analysis]]:
+    """Each key and analysis of a table of filterbank features, which may not lie in one of the `outputs`."""
+    for key, features in read_table(rspecifier, read_matrix, outputs):
+        columns = features.shape[1]
+        require(
+            columns in (0, source.stored.dim),  # Kaldi's empty matrix has no columns
+            f"{rspecifier}: utterance {key} has {columns} columns, but --from-fbank gives {source.stored.dim}.",
+        )
+        yield key, analysis_of_fbank(features.astype(np.float32), source.stored)
+
+
+def _analyse_audio(
     source: AudioSource, rspecifier: str, segments: PathLike | None, outputs: list[str | None]
 ) -> Iterator[tuple[str, Analysis]]:
-    if isinstance(source, FbankSource):
-        require(not segments, "--segments cuts audio, and does not go with --from-fbank.")
-        for key, features in read_table(rspecifier, read_matrix, outputs):
-            require(
-                features.shape[1] in (0, source.stored.dim),
-                f"{rspecifier}: utterance {key} has {features.shape[1]} columns,"
-                f" but --from-fbank gives {source.stored.dim}.",
-            )
-            yield key, analysis_of_fbank(features.astype(np.float32), source.stored)
-        return
+    """Each key and analysis of a wav.scp, whose audio may not lie in one of the `outputs`."""
     require(
         not is_rspecifier(rspecifier) or parse_rspecifier(rspecifier)[0] == "scp",
         f"{rspecifier}: audio is read through a wav.scp. Write scp:FILE, and cut it with --segments.",

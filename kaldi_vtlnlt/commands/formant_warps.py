@@ -24,6 +24,7 @@ from ..warping.functions import MAX_WARP, MIN_WARP
 _REFERENCE_SPEAKERS = 100
 _ENOUGH_FRAMES = 500
 _VOWEL_RANGE = 2.3  # 10 dB below an utterance's loudest frame, in log energy
+_NOISE_FLOOR = 1e-6  # white noise 60 dB down keeps linear prediction stable
 
 
 def formant_warps(
@@ -54,33 +55,55 @@ def formant_warps(
     Example:
         kaldi-vtlnlt formant-warps data/train data/kids exp/spk2warp
     """
-    config = replace(read_feature_config(mfcc_config, None)[0], use_energy=True, raw_energy=True)
-    reference, data = (DataDir.read(directory, audio=True) for directory in (reference_dir, data_dir))
+    config, _ = read_feature_config(mfcc_config, None)
+    config = replace(config, use_energy=True, raw_energy=True)  # the energy picks the vowels
+    reference = DataDir.read(reference_dir, audio=True)
+    data = DataDir.read(data_dir, audio=True)
     refuse_overwrite([spk2warp_out], [mfcc_config, *reference.path.iterdir(), *data.path.iterdir()])
+
+    warps = {}
+    without_vowels = []
     with single_blas_thread():
-        reader = AudioReader(reference.table, config, channel)
-        medians = [
-            _median_f3(reader, one.utterances, config) for one in evenly_spaced(reference.speakers, _REFERENCE_SPEAKERS)
-        ]
-        require(any(medians), f"{reference.table}: no vowels were found.")
-        target = np.median([median for median in medians if median])
+        reference_f3 = _reference_f3(reference, config, channel)
         reader = AudioReader(data.table, config, channel)
-        own = {speaker.name: _median_f3(reader, speaker.utterances, config) for speaker in data.speakers}
-    warn_about([name for name, median in own.items() if not median], "speakers have no vowels, and get a warp of 1")
-    warps = {name: round(float(np.clip(target / (f3 or target), MIN_WARP, MAX_WARP)), 2) for name, f3 in own.items()}
+        for speaker in data.speakers:
+            speaker_f3 = _median_f3(reader, speaker.utterances, config)
+            if speaker_f3 is None:
+                warps[speaker.name] = 1.0
+                without_vowels.append(speaker.name)
+            else:
+                warp = np.clip(reference_f3 / speaker_f3, MIN_WARP, MAX_WARP)
+                warps[speaker.name] = round(float(warp), 2)
+    warn_about(without_vowels, "speakers have no vowels, and get a warp of 1")
     write_map(spk2warp_out, warps)
     return warps
 
 
+def _reference_f3(reference: DataDir, config: FeatureConfig, channel: int | None) -> float:
+    """The third formant of the median speaker, in Hz."""
+    reader = AudioReader(reference.table, config, channel)
+    medians = []
+    for speaker in evenly_spaced(reference.speakers, _REFERENCE_SPEAKERS):
+        median = _median_f3(reader, speaker.utterances, config)
+        if median is not None:
+            medians.append(median)
+    require(medians, f"{reference.table}: no vowels were found.")
+    return float(np.median(medians))
+
+
 def _median_f3(reader: AudioReader, utterances: Iterable[Utterance], config: FeatureConfig) -> float | None:
-    to_autocorrelation = autocorrelation_matrix(config.fft_size, prediction_order(config.sample_frequency), 0)
-    found: list[float] = []
+    """The median third formant of a speaker's first vowels, in Hz; None if there are none."""
+    order = prediction_order(config.sample_frequency)
+    to_autocorrelation = autocorrelation_matrix(config.fft_size, order, alpha=0)  # (FFT bins, order + 1)
+    formants: list[float] = []
     for utterance in utterances:
-        spectra = analyse_frames(cut_frames(reader.samples(utterance), config), config, np.random.default_rng(0))
-        loud = spectra.log_energy > spectra.log_energy.max(initial=0) - _VOWEL_RANGE
-        autocorrelation = spectra.power[loud] @ to_autocorrelation
-        autocorrelation[:, 0] *= 1 + 1e-6
-        found += third_formants(levinson(autocorrelation.T.copy())[0].T, config.sample_frequency).tolist()
-        if len(found) >= _ENOUGH_FRAMES:
+        frames = cut_frames(reader.samples(utterance), config)
+        spectra = analyse_frames(frames, config, np.random.default_rng(0))
+        is_loud = spectra.log_energy > spectra.log_energy.max(initial=0) - _VOWEL_RANGE
+        autocorrelation = spectra.power[is_loud] @ to_autocorrelation  # (loud frames, order + 1)
+        autocorrelation[:, 0] *= 1 + _NOISE_FLOOR
+        coefficients, _ = levinson(autocorrelation.T.copy())  # (order + 1, loud frames)
+        formants += third_formants(coefficients.T, config.sample_frequency).tolist()
+        if len(formants) >= _ENOUGH_FRAMES:
             break
-    return float(np.median(found)) if found else None
+    return float(np.median(formants)) if formants else None

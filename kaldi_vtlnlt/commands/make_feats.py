@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+
+import numpy as np
 
 from ..kaldi.data.datadir import Speaker, archives_of
 from ..kaldi.data.speaker_jobs import run_by_speaker
@@ -12,27 +14,11 @@ from ..kaldi.data.warped import evidence_of_warping
 from ..kaldi.data.writing import staged_data_dir
 from ..kaldi.tables.options import read_feature_config
 from ..speech.feature_writer import merge_features, open_features
-from ..speech.sources import AudioSource, frontend_source
+from ..speech.sources import Analyser, AudioSource, frontend_source
 from ..speech.warp_map import WarpMap
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import log, require
 from ..support.textfile import write_lines
-
-
-@dataclass(frozen=True)
-class _ExtractTask:
-    source: AudioSource
-    table: Path
-    warps: WarpMap
-
-    def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
-        with self.source.open(self.table) as analyse, open_features(directory, self.source.dim) as writer:
-            for speaker in speakers:
-                features = (
-                    self.source.features(analyse(each), self.warps.warp(each.key, speaker.name))
-                    for each in speaker.utterances
-                )
-                writer.write_speaker(speaker, features)
 
 
 def make_feats(
@@ -81,17 +67,43 @@ def make_feats(
     """
     refuse_overwrite([new_data_dir], [data_dir])
     config, _ = read_feature_config(mfcc_config, fbank_config)
-    source = frontend_source(frontend, config, warp_function, order, channel, from_fbank)
-    data, warps = source.read(data_dir), WarpMap.read(vtln_warp, vtln_map)
+    source = frontend_source(
+        frontend, config, warp_function=warp_function, order=order, channel=channel, from_fbank=from_fbank
+    )
+    data = source.read(data_dir)
+    warps = WarpMap.read(vtln_warp, vtln_map)
     refuse_overwrite([Path(new_data_dir) / "feats.ark"], archives_of(data.speakers))
-    is_warped = bool(vtln_map) or vtln_warp != 1
+
+    warping: dict[str, object] | None = None  # for warped.json, which keeps the features from being warped twice
+    if vtln_map or vtln_warp != 1:
+        warping = {"source": data.path.absolute(), "warps": warps.warps or vtln_warp}
     if from_fbank:
-        sign = evidence_of_warping(data)
-        require(not sign, f"{data_dir}: its features are warped already: {sign}.")
-    elif not is_warped and (data.path / "spk2warp").exists():
+        evidence = evidence_of_warping(data)
+        require(not evidence, f"{data_dir}: its features are warped already: {evidence}.")
+    elif warping is None and (data.path / "spk2warp").exists():
         log.warning("%s/spk2warp is not applied unless you pass it as --vtln-map.", data_dir)
+
+    task = _ExtractTask(source, data.table, warps)
     with staged_data_dir(new_data_dir) as out:
-        jobs = run_by_speaker(_ExtractTask(source, data.table, warps), data.speakers, out, "feats", nj, cmd)
-        warping = {"source": data.path.absolute(), "warps": warps.warps or vtln_warp} if is_warped else None
-        merge_features(jobs, data, out, new_data_dir, warping)
-        write_lines(out / "frame_shift", [f"{config.frame_shift / 1000:g}"])
+        jobs = run_by_speaker(task, data.speakers, out, name="feats", nj=nj, cmd=cmd)
+        merge_features(jobs, data, out, final=new_data_dir, warping=warping)
+        write_lines(out / "frame_shift", [f"{config.frame_shift / 1000:g}"])  # in seconds
+
+
+@dataclass(frozen=True)
+class _ExtractTask:
+    """One job: compute the features of its speakers."""
+
+    source: AudioSource
+    table: Path
+    warps: WarpMap
+
+    def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
+        with self.source.open(self.table) as analyse, open_features(directory, self.source.dim) as writer:
+            for speaker in speakers:
+                writer.write_speaker(speaker, self._features(analyse, speaker))
+
+    def _features(self, analyse: Analyser, speaker: Speaker) -> Iterator[np.ndarray]:
+        for utterance in speaker.utterances:
+            analysis = analyse(utterance)
+            yield self.source.features(analysis, self.warps.warp(utterance.key, speaker.name))

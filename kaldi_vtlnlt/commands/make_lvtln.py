@@ -50,11 +50,14 @@ def make_lvtln(
     refuse_overwrite([file_behind(os.fspath(lvtln_out))], [mfcc_config, fbank_config])
     config, _ = read_feature_config(mfcc_config, fbank_config)
     warps = warp_grid(min_warp, max_warp, warp_step)
-    matrices = np.array(
-        [warp_matrix(config, w, method=method, warp_function=warp_function, delta_order=delta_order) for w in warps]
-    )
-    # Kaldi fits each speaker's offset itself, and cannot take the logarithm of a zero determinant.
-    matrices = matrices[:, :, : matrices.shape[1]]
-    singular = warps[np.linalg.slogdet(matrices.astype(np.float32))[0] == 0]
+    linear_parts = []
+    for warp in warps:
+        matrix = warp_matrix(config, warp, method=method, warp_function=warp_function, delta_order=delta_order)
+        linear_parts.append(matrix[:, : len(matrix)])  # with no offset: Kaldi fits each speaker's itself
+    matrices = np.array(linear_parts)  # (warps, dim, dim)
+
+    # Kaldi takes the logarithm of each determinant, of the matrix as it is stored in single precision.
+    determinant_signs, _ = np.linalg.slogdet(matrices.astype(np.float32))
+    singular = warps[determinant_signs == 0]
     require(not len(singular), f"the matrices of warps {singular} are singular. Narrow the grid.")
     write_lvtln(lvtln_out, warps, matrices)

@@ -46,9 +46,11 @@ def make_transforms(
     refuse_overwrite(Wspecifier.parse(transforms_wspecifier).files, inputs)
     config, _ = read_feature_config(mfcc_config, fbank_config)
 
-    @lru_cache(maxsize=256)
-    def matrix(warp: float) -> np.ndarray:
+    @lru_cache(maxsize=256)  # warps come from a grid, so many keys share one
+    def matrix_of(warp: float) -> np.ndarray:
         return warp_matrix(config, warp, method=method, warp_function=warp_function, delta_order=delta_order)
 
     warps = read_warps(warps_rspecifier)
-    log.info("Wrote %d transforms.", write_matrices(transforms_wspecifier, ((k, matrix(w)) for k, w in warps.items())))
+    transforms = ((key, matrix_of(warp)) for key, warp in warps.items())
+    count = write_matrices(transforms_wspecifier, transforms)
+    log.info("Wrote %d transforms.", count)

@@ -58,7 +58,8 @@ def write_matrix(
         require(
             1 <= columns <= pitz_ney.MAX_CEPSTRA, f"--num-input-ceps must lie between 1 and {pitz_ney.MAX_CEPSTRA}."
         )
-        matrix = choose(pitz_ney.FORMS, pitz_ney_form, "form")(config, make_warp(config, warp, warp_function), columns)
+        make_matrix = choose(pitz_ney.FORMS, pitz_ney_form, "form")
+        matrix = make_matrix(config, make_warp(config, warp, warp_function), columns)
     else:
         matrix = warp_matrix(config, warp, method=method, warp_function=warp_function, delta_order=delta_order)
     write_object(matrix_out, encode_array(matrix, binary), binary)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,10 @@ from ..support.processes import count_cores, keep_freed_memory, meanwhile, singl
 from ..warping.transforms import apply_transform
 
 _UTTERANCES_WORTH_A_WORKER = 1000
+_BUFFER_BYTES = 256 * 1024
+
+# From the key of an utterance to its matrix.
+_Lookup = Callable[[str], np.ndarray]
 
 
 def transform_feats(
@@ -50,79 +55,99 @@ def transform_feats(
     Example:
         kaldi-vtlnlt transform-feats --utt2spk=ark:utt2spk ark:raw_trans.1 scp:feats.scp ark:warped.ark
     """
-    source, target = os.fspath(transform), Wspecifier.parse(feats_wspecifier)
-    kind, features = parse_rspecifier(feats_rspecifier)
-    refuse_overwrite(target.files, [file_behind(table_name(name)) for name in (source, utt2spk, features) if name])
-    with ExitStack() as stack:
-        stack.enter_context(single_blas_thread())
-        keep_freed_memory()
-        transformer = _Transformer(feats_rspecifier, _lookup(source, utt2spk, target, stack))
-        writer = stack.enter_context(open_table(target))
-        if kind == "scp":
-            _transform_script(transformer, features, writer, target)
+    target = Wspecifier.parse(feats_wspecifier)
+    table_kind, feats_name = parse_rspecifier(feats_rspecifier)
+    inputs = [file_behind(table_name(name)) for name in (transform, utt2spk, feats_name) if name]
+    refuse_overwrite(target.files, inputs)
+    keep_freed_memory()
+    with (
+        single_blas_thread(),
+        _open_lookup(os.fspath(transform), utt2spk, target) as transform_of,
+        open_table(target) as writer,
+    ):
+        transformer = _Transformer(feats_rspecifier, transform_of)
+        if table_kind == "scp":
+            _transform_script(transformer, feats_name, writer, target)
         else:
             transformer.write(read_table(feats_rspecifier, read_matrix), writer)
         require(writer.offsets, f"{feats_rspecifier}: there are no utterances.")
     warn_about(transformer.empty, "utterances are empty, and stay so")
-    warn_about(transformer.wider, "utterances have more columns than the transform; those pass through as pitch")
+    warn_about(transformer.with_pitch, "utterances have more columns than the transform; those pass through as pitch")
     log.info("Transformed %d utterances.", len(writer.offsets))
 
 
-def _lookup(source: str, utt2spk: PathLike | None, target: Wspecifier, stack: ExitStack) -> Callable[[str], np.ndarray]:
-    if not is_rspecifier(source):
-        matrix = read_object(source, read_matrix).astype(np.float32)
-        return lambda key: matrix
+@contextmanager
+def _open_lookup(transform: str, utt2spk: PathLike | None, target: Wspecifier) -> Iterator[_Lookup]:
+    """The lookup in one matrix, in a table keyed by utterance, or with `utt2spk` in a table keyed by speaker."""
+    if not is_rspecifier(transform):
+        matrix = read_object(transform, read_matrix).astype(np.float32)
+        yield lambda utterance: matrix
+        return
     speakers = read_text_table(utt2spk) if utt2spk else None
-    table = stack.enter_context(open_transforms([source], target.files))
+    with open_transforms([transform], target.files) as transforms:
 
-    def find(key: str) -> np.ndarray:
-        if speakers is not None and key not in speakers:
-            raise VtlnError(f"{utt2spk} has no speaker for it.")
-        return table[speakers[key] if speakers else key]
+        def transform_of(utterance: str) -> np.ndarray:
+            if speakers is None:
+                return transforms[utterance]
+            if utterance not in speakers:
+                raise VtlnError(f"{utt2spk} has no speaker for it.")
+            return transforms[speakers[utterance]]
 
-    return find
+        yield transform_of
 
 
 @dataclass
 class _Transformer:
-    name: str
-    find: Callable[[str], np.ndarray]
+    """Transforms utterances, and notes the keys of those that deserve a warning."""
+
+    feats_rspecifier: str  # for messages
+    transform_of: _Lookup
     empty: list[str] = field(default_factory=list)
-    wider: list[str] = field(default_factory=list)
+    with_pitch: list[str] = field(default_factory=list)
 
     def write(self, utterances: Iterable[tuple[str, np.ndarray]], writer: ArchiveWriter) -> None:
         for key, features in utterances:
             try:
-                transform = self.find(key)
+                transform = self.transform_of(key)
                 writer.write(key, apply_transform(transform, features))
             except VtlnError as error:
-                raise VtlnError(f"{self.name}: utterance {key}: {error}") from error
+                raise VtlnError(f"{self.feats_rspecifier}: utterance {key}: {error}") from error
             if not len(features):
                 self.empty.append(key)
             elif features.shape[1] > transform.shape[1]:
-                self.wider.append(key)
+                self.with_pitch.append(key)
+
+
+class _WorkerReport(NamedTuple):
+    """What a forked worker sends back, since the parent does not see its copy of the `_Transformer`."""
+
+    offsets: dict[str, int]  # of each utterance in the worker's file
+    empty: list[str]
+    with_pitch: list[str]
 
 
 def _transform_script(transformer: _Transformer, script: str, writer: ArchiveWriter, target: Wspecifier) -> None:
-    """From a long scp to a file, a worker does the second half, into a nameless file beside the output."""
+    """Transform the entries of an scp file: in two processes if there are many, and the output is a plain file."""
     entries = list(read_text_table(script).items())
+    is_plain_file = file_behind(target.archive) and not is_special(target.archive)
+    if len(entries) < _UTTERANCES_WORTH_A_WORKER or count_cores() < 2 or not is_plain_file:
+        transformer.write(read_entries(entries, read_matrix, script, target.files), writer)
+        return
 
-    def write(part: slice, into: ArchiveWriter) -> None:
-        transformer.write(read_entries(entries[part], read_matrix, script, target.files), into)
+    # A worker writes the second half into a nameless file beside the output, which is then appended to the first.
+    middle = len(entries) // 2
+    output_dir = os.path.dirname(os.path.realpath(target.archive))
+    with tempfile.TemporaryFile(buffering=_BUFFER_BYTES, dir=output_dir) as worker_file:
 
-    is_file = file_behind(target.archive) and not is_special(target.archive)
-    if len(entries) < _UTTERANCES_WORTH_A_WORKER or count_cores() < 2 or not is_file:
-        return write(slice(None), writer)
-    with tempfile.TemporaryFile(buffering=1 << 18, dir=os.path.dirname(os.path.realpath(target.archive))) as spare:
+        def write_second_half() -> _WorkerReport:
+            worker_writer = ArchiveWriter(worker_file, target.binary)
+            transformer.write(read_entries(entries[middle:], read_matrix, script, target.files), worker_writer)
+            worker_file.flush()
+            return _WorkerReport(worker_writer.offsets, transformer.empty, transformer.with_pitch)
 
-        def second_half() -> tuple[dict[str, int], list[str], list[str]]:
-            write(slice(len(entries) // 2, None), other := ArchiveWriter(spare, target.binary))
-            spare.flush()
-            return other.offsets, transformer.empty, transformer.wider
-
-        with meanwhile(second_half) as result:
-            write(slice(len(entries) // 2), writer)
-            offsets, empty, wider = result()
-        writer.append(spare, offsets)
-    transformer.empty += empty
-    transformer.wider += wider
+        with meanwhile(write_second_half) as wait_for_worker:
+            transformer.write(read_entries(entries[:middle], read_matrix, script, target.files), writer)
+            report = wait_for_worker()
+        writer.append(worker_file, report.offsets)
+    transformer.empty += report.empty
+    transformer.with_pitch += report.with_pitch
