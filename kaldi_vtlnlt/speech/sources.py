@@ -1,4 +1,12 @@
-"""Where warped features come from: audio, stored filterbank energies, or stored features and a matrix."""
+"""Where warped features come from: audio, stored filterbank energies, or stored features and a matrix.
+
+Every source is used in the same way. An utterance is analysed once, and then gives features under any warp:
+
+    data = source.read(data_dir)
+    with source.open(data.table) as analyse:
+        analysis = analyse(utterance)
+        features = source.features(analysis, warp)  # (frames, source.dim)
+"""
 
 from __future__ import annotations
 
@@ -23,11 +31,14 @@ from ..warping.config import FbankConfig, FeatureConfig
 from ..warping.matrices import WarpFamily
 from ..warping.transforms import apply_transform
 
+# Reads an utterance, and does all the work that does not depend on the warp.
 Analyser = Callable[[Utterance], Analysis]
 
 
 @dataclass(frozen=True)
 class AudioSource:
+    """Audio, which a front end warps as it computes the features."""
+
     frontend: Frontend
     channel: int | None
 
@@ -44,15 +55,20 @@ class AudioSource:
     @contextmanager
     def open(self, table: Path) -> Iterator[Analyser]:
         reader = AudioReader(table, self.frontend.config, self.channel)
-        # The key seeds the dither, so that features do not depend on the job that makes them.
-        yield lambda utterance: self.frontend.analyse(reader.samples(utterance), zlib.crc32(to_bytes(utterance.key)))
+
+        def analyse(utterance: Utterance) -> Analysis:
+            # The key seeds the dither, so that features do not depend on the job that makes them.
+            seed = zlib.crc32(to_bytes(utterance.key))
+            return self.frontend.analyse(reader.samples(utterance), seed)
+
+        yield analyse
 
 
 @dataclass(frozen=True)
 class FbankSource(AudioSource):
-    """IFE needs the filter energies only, which stored fbank features hold."""
+    """Stored fbank features in place of audio. They hold the filter energies, which are all that IFE needs."""
 
-    stored: FbankConfig
+    stored: FbankConfig  # of the features that are read; the front end has that of the features to be made
 
     def read(self, data_dir: PathLike) -> DataDir:
         return DataDir.read(data_dir)
@@ -60,11 +76,17 @@ class FbankSource(AudioSource):
     @contextmanager
     def open(self, table: Path) -> Iterator[Analyser]:
         with FeatureReader(table, self.stored.dim, "--from-fbank gives") as reader:
-            yield lambda utterance: analysis_of_fbank(reader.features(utterance), self.stored)
+
+            def analyse(utterance: Utterance) -> Analysis:
+                return analysis_of_fbank(reader.features(utterance), self.stored)
+
+            yield analyse
 
 
 @dataclass(frozen=True)
 class MatrixSource:
+    """Stored features, which a matrix warps. The analysis of an utterance is just its features."""
+
     family: WarpFamily
     _matrices: dict[float, np.ndarray] = field(default_factory=dict)
 
@@ -75,18 +97,20 @@ class MatrixSource:
     def features(self, analysis: Analysis, warp: float) -> np.ndarray:
         if warp not in self._matrices:
             self._matrices[warp] = self.family.static(warp).astype(np.float32)
-        return apply_transform(self._matrices[warp], analysis.values.reshape(-1, self.dim))
+        features = analysis.values.reshape(-1, self.dim)  # Kaldi's empty matrix has no columns
+        return apply_transform(self._matrices[warp], features)
 
     def read(self, data_dir: PathLike) -> DataDir:
         return DataDir.read(data_dir)
 
     @contextmanager
     def open(self, table: Path) -> Iterator[Analyser]:
-        def analyse(utterance: Utterance) -> Analysis:
-            features = reader.features(utterance)
-            return Analysis(features, np.zeros(len(features)))
-
         with FeatureReader(table, self.dim) as reader:
+
+            def analyse(utterance: Utterance) -> Analysis:
+                features = reader.features(utterance)
+                return Analysis(features, log_energy=np.zeros(len(features)))  # any energy is in the features
+
             yield analyse
 
 
@@ -104,10 +128,10 @@ def frontend_source(
         return AudioSource(frontend, channel)
     stored = read_fbank_config(from_fbank)
     require(name == "ife", "--from-fbank needs --frontend=ife: the other front ends need the audio.")
+    same_filters = np.array_equal(stored.filter_centres, config.filter_centres)
+    same_spectrum = stored.use_power == getattr(config, "use_power", True)  # MFCCs always come from the power
     require(
-        np.array_equal(stored.filter_centres, config.filter_centres)
-        and stored.use_power == getattr(config, "use_power", True)
-        and not stored.subtract_mean,
+        same_filters and same_spectrum and not stored.subtract_mean,
         f"{from_fbank}: its filter energies are not those of the features to be made.",
     )
     require(stored.use_energy or not config.use_energy, f"{from_fbank}: it stores no energy. Set --use-energy=false.")

@@ -7,25 +7,32 @@ from dataclasses import dataclass
 
 from ..kaldi.tables.warps import read_warps
 from ..support.atomic import PathLike
-from ..support.errors import require
+from ..support.errors import VtlnError, require
 from ..warping.functions import check_warp
 
 
 @dataclass(frozen=True)
 class WarpMap:
-    default: float
-    name: str
+    """One warp for all utterances, or a table of warps."""
+
+    default: float  # holds only where there is no table
+    name: str  # of the table, for messages
     warps: Mapping[str, float] | None
 
     @classmethod
     def read(cls, vtln_warp: float, vtln_map: PathLike | None) -> WarpMap:
         require(vtln_warp == 1 or not vtln_map, "pass --vtln-warp or --vtln-map, not both.")
-        return cls(check_warp(vtln_warp, "--vtln-warp"), str(vtln_map), read_warps(vtln_map) if vtln_map else None)
+        default = check_warp(vtln_warp, "--vtln-warp")
+        warps = read_warps(vtln_map) if vtln_map else None
+        return cls(default, str(vtln_map), warps)
 
     def warp(self, utterance: str, speaker: str | None) -> float:
+        """The utterance's own warp if the table has one, and else its speaker's."""
         if self.warps is None:
             return self.default
-        key = utterance if utterance in self.warps or speaker is None else speaker
-        hint = " If its keys are speakers, pass --utt2spk." if speaker is None else ""
-        require(key in self.warps, f"{self.name}: there is no warp for {key}.{hint}")
-        return self.warps[key]
+        if utterance in self.warps:
+            return self.warps[utterance]
+        if speaker is None:
+            raise VtlnError(f"{self.name}: there is no warp for {utterance}. If its keys are speakers, pass --utt2spk.")
+        require(speaker in self.warps, f"{self.name}: there is no warp for {speaker}.")
+        return self.warps[speaker]
