@@ -15,50 +15,85 @@ from ..support.atomic import PathLike
 Manifests = dict[str, dict[str, Any]]
 
 
-def _manifests(output_dir: PathLike) -> Manifests:
-    parts = {}
-    for name in ("train", "test"):
-        data = DataDir.read(Path(output_dir) / name, audio=True)
-        texts, genders, ages = map(data.optional_map, ("text", "spk2gender", "spk2age"))
-        recordings = {each.key: Recording.from_file(each.entry, each.key) for each in data.utterances}
-        supervisions = [
-            SupervisionSegment(
-                id=key,
-                recording_id=key,
-                start=0,
-                duration=recordings[key].duration,
-                text=texts[key],
-                language="English",
-                speaker=speaker,
-                gender=genders.get(speaker),
-                custom={"age": int(ages[speaker])} if speaker in ages else None,
-            )
-            for key, speaker in data.utt2spk.items()
-        ]
-        parts[name] = {
-            "recordings": RecordingSet.from_recordings(recordings.values()),
-            "supervisions": SupervisionSet.from_segments(supervisions),
-        }
-        for kind, manifest in parts[name].items():
-            partial = Path(output_dir) / f".{kind}_{name}.jsonl.gz"
-            manifest.to_file(partial)
-            partial.replace(partial.with_name(partial.name[1:]))
-    return parts
-
-
 def prepare_demo(output_dir: PathLike, **options: Any) -> Manifests:
-    """`kaldi_vtlnlt.prepare_demo`, with manifests."""
+    """Synthesise the demo corpus, with Lhotse manifests.
+
+    Args:
+        output_dir: Where to write the data directories, and the manifests beside them.
+        **options: Those of `kaldi_vtlnlt.prepare_demo`: `adults`, `children`, `utterances` and `seed`.
+
+    Returns:
+        For "train" and for "test", the manifests "recordings" and "supervisions".
+    """
     demo.prepare_demo(output_dir, **options)
-    return _manifests(output_dir)
+    return _write_manifests(Path(output_dir))
 
 
 def prepare_speechocean762(corpus_dir: PathLike, output_dir: PathLike, **options: Any) -> Manifests:
-    """`kaldi_vtlnlt.prepare_speechocean762`, with manifests."""
+    """Prepare speechocean762, with Lhotse manifests.
+
+    Args:
+        corpus_dir: The unpacked corpus.
+        output_dir: Where to write the data directories, and the manifests beside them.
+        **options: Those of `kaldi_vtlnlt.prepare_speechocean762`: `test_speakers` and `children_split`.
+
+    Returns:
+        For "train" and for "test", the manifests "recordings" and "supervisions".
+    """
     speechocean762.prepare_speechocean762(corpus_dir, output_dir, **options)
-    return _manifests(output_dir)
+    return _write_manifests(Path(output_dir))
 
 
 def prepare_tidigits(corpus_dir: PathLike, output_dir: PathLike, **options: Any) -> Manifests:
-    """`kaldi_vtlnlt.prepare_tidigits`, with manifests."""
+    """Prepare TIDIGITS, with Lhotse manifests.
+
+    Args:
+        corpus_dir: The directory under which the corpus's `train` and `test` lie.
+        output_dir: Where to write the data directories, and the manifests beside them.
+        **options: Those of `kaldi_vtlnlt.prepare_tidigits`: `all_children`.
+
+    Returns:
+        For "train" and for "test", the manifests "recordings" and "supervisions".
+    """
     tidigits.prepare_tidigits(corpus_dir, output_dir, **options)
-    return _manifests(output_dir)
+    return _write_manifests(Path(output_dir))
+
+
+def _write_manifests(output_dir: Path) -> Manifests:
+    """Write `recordings_train.jsonl.gz` and its like, for the data directories `train` and `test`."""
+    manifests = {}
+    for part in ("train", "test"):
+        manifests[part] = _manifests_of(DataDir.read(output_dir / part, audio=True))
+        for kind, manifest in manifests[part].items():
+            # The file appears whole or not at all. Lhotse tells the format by the suffix, so that stays.
+            file_name = f"{kind}_{part}.jsonl.gz"
+            unfinished = output_dir / f".{file_name}"
+            manifest.to_file(unfinished)
+            unfinished.replace(output_dir / file_name)
+    return manifests
+
+
+def _manifests_of(data: DataDir) -> dict[str, Any]:
+    """The manifests of a data directory in which each utterance is a whole audio file."""
+    texts = data.optional_map("text")
+    genders = data.optional_map("spk2gender")
+    ages = data.optional_map("spk2age")
+    recordings = {utterance.key: Recording.from_file(utterance.entry, utterance.key) for utterance in data.utterances}
+    supervisions = []
+    for key, speaker in data.utt2spk.items():
+        supervision = SupervisionSegment(
+            id=key,
+            recording_id=key,
+            start=0,
+            duration=recordings[key].duration,
+            text=texts[key],
+            language="English",
+            speaker=speaker,
+            gender=genders.get(speaker),
+            custom={"age": int(ages[speaker])} if speaker in ages else None,
+        )
+        supervisions.append(supervision)
+    return {
+        "recordings": RecordingSet.from_recordings(recordings.values()),
+        "supervisions": SupervisionSet.from_segments(supervisions),
+    }

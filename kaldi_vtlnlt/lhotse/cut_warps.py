@@ -30,33 +30,61 @@ def speaker_of(supervision: Any) -> str:
     return supervision.speaker or supervision.id
 
 
+def warp_of(supervision: Any) -> float | None:
+    return (supervision.custom or {}).get(FIELD)
+
+
 def with_warps(cuts: CutSet, warps: Mapping[str, float] | PathLike) -> CutSet:
-    """A copy whose supervisions hold their speakers' warps, from a mapping or a `spk2warp` file."""
-    table = warps if isinstance(warps, Mapping) else read_warps(warps)
+    """Give each supervision its speaker's warp.
 
-    def marked(supervision: Any) -> Any:
+    Args:
+        cuts: The cuts, which are not changed.
+        warps: The warp of every speaker in `cuts`: a mapping, or a `spk2warp` file.
+
+    Returns:
+        A copy of `cuts` whose supervisions hold the warps in `custom["vtln_warp"]`.
+    """
+    spk2warp = warps if isinstance(warps, Mapping) else read_warps(warps)
+
+    def add_warp(supervision: Any) -> Any:
         speaker = speaker_of(supervision)
-        require(speaker in table, f"supervision {supervision.id}: there is no warp for speaker {speaker}.")
-        warp = check_warp(float(table[speaker]), f"the warp of {speaker}")
-        return fastcopy(supervision, custom={**(supervision.custom or {}), FIELD: warp})
+        require(speaker in spk2warp, f"supervision {supervision.id}: there is no warp for speaker {speaker}.")
+        custom = dict(supervision.custom or {})
+        custom[FIELD] = check_warp(float(spk2warp[speaker]), f"the warp of {speaker}")
+        return fastcopy(supervision, custom=custom)
 
-    return CutSet.from_cuts([cut.map_supervisions(marked) for cut in cuts])
+    return CutSet.from_cuts([cut.map_supervisions(add_warp) for cut in cuts])
 
 
 def warps_of(cuts: CutSet) -> dict[str, float]:
-    """Each speaker's warp, from the supervisions that have one."""
+    """Collect the speakers' warps from the supervisions that have one.
+
+    Args:
+        cuts: Cuts from `estimate_warps` or `with_warps`. A speaker's supervisions must agree on the warp.
+
+    Returns:
+        The warp of each speaker.
+    """
     warps: dict[str, float] = {}
-    for supervision in (supervision for cut in cuts for supervision in cut.supervisions):
-        if (warp := (supervision.custom or {}).get(FIELD)) is not None:
+    for cut in cuts:
+        for supervision in cut.supervisions:
+            warp = warp_of(supervision)
+            if warp is None:
+                continue
             speaker = speaker_of(supervision)
-            require(
-                warps.setdefault(speaker, warp) == warp,
-                f"speaker {speaker} has two warps, {warps[speaker]} and {warp}.",
-            )
+            if speaker not in warps:
+                warps[speaker] = warp
+            require(warps[speaker] == warp, f"speaker {speaker} has two warps, {warps[speaker]} and {warp}.")
     return warps
 
 
 def write_spk2warp(cuts: CutSet, path: PathLike) -> None:
+    """Write the speakers' warps as Kaldi's `spk2warp`.
+
+    Args:
+        cuts: Cuts from `estimate_warps` or `with_warps`. No speaker id may have white space.
+        path: The file to write.
+    """
     warps = warps_of(cuts)
     for speaker in warps:
         require(

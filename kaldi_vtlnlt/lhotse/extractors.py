@@ -14,6 +14,8 @@ from ..support.errors import choose, require
 from ..warping.config import FbankConfig, FeatureConfig, MfccConfig
 from ..warping.functions import check_warp
 
+_SAMPLE_SCALE = 32768  # from Lhotse's range of -1 to 1 to Kaldi's 16-bit integers
+
 
 @dataclass(frozen=True)
 class ExtractorConfig:
@@ -45,18 +47,34 @@ class ExtractorConfig:
         return cls(**data)
 
     def kaldi_config(self) -> FeatureConfig:
-        options = {k: v for k, v in asdict(self).items() if k not in ("warp", "warp_function", "order", "features")}
-        rate = options.pop("sampling_rate")
-        for name in ("frame_length", "frame_shift"):
-            # Lhotse rounds to whole samples where Kaldi rounds down.
-            options[name] = (round(options[name] * rate) + 1e-6) / rate * 1000
-        if choose({"mfcc": True, "fbank": False}, self.features, "kind of features"):
-            return MfccConfig(sample_frequency=rate, snip_edges=False, **options)
-        del options["num_ceps"], options["cepstral_lifter"]
-        return FbankConfig(sample_frequency=rate, snip_edges=False, **options)
+        is_mfcc = choose({"mfcc": True, "fbank": False}, self.features, "kind of features")
+        options: dict[str, Any] = {
+            "sample_frequency": self.sampling_rate,
+            "frame_length": self._milliseconds(self.frame_length),
+            "frame_shift": self._milliseconds(self.frame_shift),
+            "snip_edges": False,  # Lhotse's count of frames
+            "window_type": self.window_type,
+            "dither": self.dither,
+            "num_mel_bins": self.num_mel_bins,
+            "low_freq": self.low_freq,
+            "high_freq": self.high_freq,
+            "vtln_low": self.vtln_low,
+            "vtln_high": self.vtln_high,
+            "use_energy": self.use_energy,
+        }
+        if is_mfcc:
+            return MfccConfig(num_ceps=self.num_ceps, cepstral_lifter=self.cepstral_lifter, **options)
+        return FbankConfig(**options)
+
+    def _milliseconds(self, seconds: float) -> float:
+        """Lhotse rounds to whole samples where Kaldi rounds down, so this is a hair above Lhotse's number of them."""
+        samples = round(seconds * self.sampling_rate)
+        return (samples + 1e-6) / self.sampling_rate * 1000
 
 
 class FrontendExtractor(FeatureExtractor):  # type: ignore[misc]
+    """The base of the registered extractors. A subclass sets Lhotse's `name`, and `frontend`."""
+
     config_type = ExtractorConfig
     frontend: str
 
@@ -76,27 +94,52 @@ class FrontendExtractor(FeatureExtractor):  # type: ignore[misc]
         return self._frontend.config.dim
 
     def extract(self, samples: Any, sampling_rate: int) -> np.ndarray:
-        """From (1, samples) or (samples,) in Lhotse's range of -1 to 1, which is scaled to Kaldi's."""
+        """Compute the features of one channel.
+
+        Args:
+            samples: (1, samples) or (samples,) in Lhotse's range of -1 to 1, which is scaled to Kaldi's.
+            sampling_rate: That of the samples, in Hz. It must be the extractor's own.
+
+        Returns:
+            An array of (frames, features).
+        """
         require(
             sampling_rate == self.config.sampling_rate,
             f"the audio is at {sampling_rate} Hz, but the extractor has sampling_rate={self.config.sampling_rate}.",
         )
         channels = np.atleast_2d(np.asarray(samples, np.float32))
         require(channels.shape[:-1] == (1,), f"expected one channel, found audio of shape {channels.shape}.")
-        return self._frontend(32768 * channels[0], self.config.warp, zlib.crc32(channels.tobytes()))
+        dither_seed = zlib.crc32(channels.tobytes())  # the same audio always gives the same features
+        return self._frontend(_SAMPLE_SCALE * channels[0], self.config.warp, dither_seed)
 
 
 def _register(frontend: str) -> type[FrontendExtractor]:
-    name = frontend.title().replace("-", "") + "Extractor"
-    body = {"name": f"vtlnlt-{frontend}", "frontend": frontend, "__module__": __name__}
+    """Make a class such as `WarpedMvdrExtractor`. Lhotse finds an extractor by its class, so each needs its own."""
+    class_name = frontend.title().replace("-", "") + "Extractor"
+    attributes = {"name": f"vtlnlt-{frontend}", "frontend": frontend, "__module__": __name__}
+    extractor_class = type(class_name, (FrontendExtractor,), attributes)
+    register_extractor(extractor_class)
     # A name in this module lets pickle send the class to Lhotse's worker processes.
-    globals()[name] = register_extractor(type(name, (FrontendExtractor,), body))
-    return globals()[name]
+    globals()[class_name] = extractor_class
+    return extractor_class
 
 
 _EXTRACTORS = {frontend: _register(frontend) for frontend in FRONTENDS}
 
 
 def make_extractor(frontend: str = "kaldi", **options: Any) -> FeatureExtractor:
-    """A front end as a Lhotse extractor. The options are the fields of its `config`, such as `warp=0.85`."""
-    return choose(_EXTRACTORS, frontend, "front end")(ExtractorConfig(**options))
+    """Make a Lhotse extractor of a front end.
+
+    Args:
+        frontend: The front end (see `kaldi-vtlnlt list frontends`).
+        **options: The fields of the extractor's `config`. `warp` is Kaldi's --vtln-warp, and `warp_function` its
+            shape; `order` is that of an MVDR model; `features` is "mfcc" or "fbank"; `sampling_rate` is in Hz,
+            and `frame_length` and `frame_shift` in seconds. The rest are Kaldi's: `window_type`, `dither`,
+            `num_mel_bins`, `low_freq`, `high_freq`, `vtln_low`, `vtln_high`, `use_energy`, `num_ceps` and
+            `cepstral_lifter`.
+
+    Returns:
+        The extractor, which Lhotse knows as `vtlnlt-<front end>`.
+    """
+    extractor_class = choose(_EXTRACTORS, frontend, "front end")
+    return extractor_class(ExtractorConfig(**options))

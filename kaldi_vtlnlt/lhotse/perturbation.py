@@ -10,12 +10,22 @@ import torch
 from ..warping.functions import warp_grid
 from .feature_config import check_width, family_of
 
+_WARP_STEP = 0.01
+
 
 class VocalTractPerturbation:
     """Gives each item of a (batch, frames, features) array or tensor a random warp.
 
     A warp above 1 raises the formants, and makes an adult sound more like a child. It fits the `input_transforms`
     of `K2SpeechRecognitionDataset`.
+
+    Args:
+        extractor: The Lhotse extractor that made the features.
+        min_warp: The lowest warp. Warps are drawn uniformly from a grid with a step of 0.01.
+        max_warp: The highest warp.
+        seed: Fixes the sequence of warps. A worker of a `DataLoader` combines it with its own seed.
+        method: How a warp becomes a matrix (see `kaldi-vtlnlt list methods`).
+        warp_function: The shape of the frequency warp (see `kaldi-vtlnlt list warp-functions`).
     """
 
     def __init__(
@@ -29,19 +39,40 @@ class VocalTractPerturbation:
         warp_function: str = "kaldi",
     ) -> None:
         self._family = family_of(extractor, method, warp_function)
-        transforms = np.array([self._family.static(warp) for warp in warp_grid(min_warp, max_warp, 0.01)], np.float32)
+        warps = warp_grid(min_warp, max_warp, _WARP_STEP)
+        transforms = np.array([self._family.static(warp) for warp in warps], np.float32)
+        # (warps, dim + 1, dim), to multiply frames from the right. The last row is the offset.
         self._transposed = np.ascontiguousarray(transforms.swapaxes(1, 2))
-        self._seed, self._worker_seed, self._random = seed, None, np.random.default_rng(seed)
+        self._seed = seed
+        self._worker_seed: int | None = None
+        self._random = np.random.default_rng(seed)
 
     def __call__(self, features: Any, **_: Any) -> Any:
+        """Perturb a batch.
+
+        Args:
+            features: An array or tensor of (batch, frames, features), or of (frames, features) for one item.
+            **_: Ignored. Lhotse's datasets pass `supervision_segments`.
+
+        Returns:
+            A new array or tensor of the same shape.
+        """
         check_width(self._family, features.shape[-1], "the batch")
-        # Each worker of a DataLoader has a copy of this object, and must not repeat the others, or the last epoch.
-        worker = torch.utils.data.get_worker_info()
-        if worker and worker.seed != self._worker_seed:
-            self._worker_seed, self._random = worker.seed, np.random.default_rng([self._seed, worker.seed])
-        chosen = self._transposed[self._random.integers(len(self._transposed), size=tuple(features.shape[:-2]))]
-        has_offset = chosen[..., -1, :].any()
+        self._reseed_in_worker()
+        batch_shape = tuple(features.shape[:-2])
+        warp_indices = self._random.integers(len(self._transposed), size=batch_shape)
+        transforms = self._transposed[warp_indices]  # (batch, dim + 1, dim)
+        has_offset = transforms[..., -1, :].any()  # most methods have none, which saves a pass over the batch
         if isinstance(features, torch.Tensor):
-            chosen = torch.from_numpy(chosen).to(features)
-        warped = features @ chosen[..., :-1, :]
-        return warped + chosen[..., -1:, :] if has_offset else warped
+            transforms = torch.from_numpy(transforms).to(features)  # to its type and device
+        warped = features @ transforms[..., :-1, :]
+        if has_offset:
+            return warped + transforms[..., -1:, :]
+        return warped
+
+    def _reseed_in_worker(self) -> None:
+        """Each worker of a DataLoader has a copy of this object, and must not repeat the others, or the last epoch."""
+        worker = torch.utils.data.get_worker_info()
+        if worker is not None and worker.seed != self._worker_seed:
+            self._worker_seed = worker.seed
+            self._random = np.random.default_rng([self._seed, worker.seed])

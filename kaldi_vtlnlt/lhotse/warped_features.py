@@ -10,7 +10,7 @@ from lhotse.dataset import PrecomputedFeatures
 
 from ..support.errors import VtlnError, require
 from ..warping.transforms import apply_transform
-from .cut_warps import FIELD
+from .cut_warps import warp_of
 from .feature_config import check_width, family_of
 
 
@@ -18,7 +18,13 @@ class WarpedFeatures(PrecomputedFeatures):  # type: ignore[misc]
     """An input strategy for `K2SpeechRecognitionDataset`, for cuts from `estimate_warps` or `with_warps`.
 
     A supervision's warp holds from its start until the next supervision starts; the first also holds before its
-    start. A cut with no supervision is left as it is. Other keyword arguments are those of `PrecomputedFeatures`.
+    start. A cut with no supervision is left as it is.
+
+    Args:
+        extractor: The Lhotse extractor that made the stored features.
+        method: How a warp becomes a matrix (see `kaldi-vtlnlt list methods`).
+        warp_function: The shape of the frequency warp (see `kaldi-vtlnlt list warp-functions`).
+        **options: Those of Lhotse's `PrecomputedFeatures`, such as `num_workers`.
     """
 
     def __init__(
@@ -29,6 +35,15 @@ class WarpedFeatures(PrecomputedFeatures):  # type: ignore[misc]
         self._matrices: dict[float, np.ndarray] = {}
 
     def __call__(self, cuts: Any, pad_direction: str = "right") -> tuple[Any, Any]:
+        """Load and warp a batch.
+
+        Args:
+            cuts: The cuts of the batch.
+            pad_direction: Where shorter cuts are padded. Only "right" is supported.
+
+        Returns:
+            Tensors of the (cuts, frames, features) batch, and of each cut's number of frames.
+        """
         require(pad_direction == "right", "WarpedFeatures pads on the right only.")
         batch, lengths = super().__call__(cuts)
         for features, length, cut in zip(batch, lengths, cuts, strict=True):
@@ -36,18 +51,32 @@ class WarpedFeatures(PrecomputedFeatures):  # type: ignore[misc]
         return batch, lengths
 
     def load(self, cut: Any) -> np.ndarray:
-        """The warped features of one cut."""
+        """Load and warp the features of one cut.
+
+        Args:
+            cut: A cut with stored features.
+
+        Returns:
+            An array of (frames, features).
+        """
         return self._warp(cut, cut.load_features())
 
     def _warp(self, cut: Any, features: np.ndarray) -> np.ndarray:
         check_width(self._family, features.shape[-1], f"cut {cut.id}")
         warped = features.copy()
-        for index, supervision in enumerate(sorted(cut.supervisions, key=lambda each: each.start)):
-            warp = (supervision.custom or {}).get(FIELD)
+        supervisions = sorted(cut.supervisions, key=lambda supervision: supervision.start)
+        # Each supervision writes up to the end of the cut, and the next one overwrites that from its own start.
+        for index, supervision in enumerate(supervisions):
+            warp = warp_of(supervision)
             if warp is None:
                 raise VtlnError(f"supervision {supervision.id} has no warp. Call estimate_warps or with_warps.")
-            if warp not in self._matrices:
-                self._matrices[warp] = self._family.static(warp).astype(np.float32)
-            start = max(round(supervision.start / cut.frame_shift), 0) if index else 0
-            warped[start:] = apply_transform(self._matrices[warp], features[start:])
+            start = 0
+            if index > 0 and supervision.start > 0:
+                start = round(supervision.start / cut.frame_shift)
+            warped[start:] = apply_transform(self._matrix(warp), features[start:])
         return warped
+
+    def _matrix(self, warp: float) -> np.ndarray:
+        if warp not in self._matrices:
+            self._matrices[warp] = self._family.static(warp).astype(np.float32)
+        return self._matrices[warp]
