@@ -18,6 +18,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests/helpers"))
 from benchmark import word_error_rate
 from running import SHARED
 
+TASKS = {"mono": ("digits", "sentences"), "tri_lda": ("digits",)}
 REFINED = {"refine": "auto"}
 ROWS: dict[str, dict[str, Any] | None] = {
     "no adaptation": None,
@@ -30,19 +31,27 @@ ROWS: dict[str, dict[str, Any] | None] = {
 }
 
 
+def error_rates(work: str, options: dict[str, Any] | None) -> list[float]:
+    """One row: each system's tasks, after `estimate` with these options, or unadapted if they are None."""
+    rates = []
+    for system, tasks in TASKS.items():
+        transform_dir = None
+        if options is not None:
+            transform_dir = Path(work, "out")
+            vtln.estimate("data/children", "data/lang", f"exp/{system}_ali_adapt", transform_dir, **options)
+        for task in tasks:
+            rates.append(word_error_rate(work, task, system, transform_dir=transform_dir))
+    return rates
+
+
 def main() -> None:
     logging.disable(logging.WARNING)
     os.chdir(SHARED / "kaldi-reference")
     with tempfile.TemporaryDirectory() as work:
         for name, options in ROWS.items():
             if all(word in name for word in sys.argv[1:]):
-                rates = []
-                for system, tasks in (("mono", ("digits", "sentences")), ("tri_lda", ("digits",))):
-                    transforms = None if options is None else Path(work, "out")
-                    if transforms:
-                        vtln.estimate("data/children", "data/lang", f"exp/{system}_ali_adapt", transforms, **options)
-                    rates += [word_error_rate(work, task, system, transform_dir=transforms) for task in tasks]
-                print(f"| {name} |", " | ".join(f"{rate:.1f}" for rate in rates), "|", flush=True)
+                cells = [f"{rate:.1f}" for rate in error_rates(work, options)]
+                print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

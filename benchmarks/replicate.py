@@ -17,27 +17,37 @@ SOURCE = Path("data/children")
 
 def replicate(ali_dir: Path, copies: int, out: Path, speaker_of: Callable[[int, str], str] | None = None) -> None:
     """Write `out/data`, and `out/ali` in two jobs. `speaker_of` names the speaker of the n-th utterance."""
-    feats, cmvn, speakers = (read_map(SOURCE / name) for name in ("feats.scp", "cmvn.scp", "utt2spk"))
-    alignments = {
-        key: value for file in alignment_files(ali_dir) for key, value in read_table(f"ark:{file}", read_integers)
-    }
-    originals, utt2spk = {}, {}
+    feats = read_map(SOURCE / "feats.scp")
+    cmvn = read_map(SOURCE / "cmvn.scp")
+    speakers = read_map(SOURCE / "utt2spk")
+    alignments = {}
+    for file in alignment_files(ali_dir):
+        alignments.update(read_table(f"ark:{file}", read_integers))
+
+    originals = {}  # the reference utterance behind each new one
+    utt2spk = {}
     for copy in range(copies):
         for key in alignments:
+            number = len(utt2spk)
             speaker = f"{copy:03}x{speakers[key]}"
-            speaker = speaker_of(len(utt2spk), speaker) if speaker_of else speaker
-            name = f"{speaker}-{len(utt2spk):06}"
-            originals[name], utt2spk[name] = key, speaker
+            if speaker_of:
+                speaker = speaker_of(number, speaker)
+            name = f"{speaker}-{number:06}"
+            originals[name] = key
+            utt2spk[name] = speaker
     write_map(out / "data/feats.scp", {name: feats[key] for name, key in originals.items()})
     write_map(out / "data/cmvn.scp", {utt2spk[name]: cmvn[speakers[key]] for name, key in originals.items()})
     write_speakers(out / "data", utt2spk)
-    middle = sorted(set(utt2spk.values()))[len(set(utt2spk.values())) // 2]
-    for job in (1, 2):
-        own = [name for name in sorted(originals) if (utt2spk[name] < middle) == (job == 1)]
-        write_map(out / f"half{job}/feats.scp", {name: feats[originals[name]] for name in own})
-        write_speakers(out / f"half{job}", {name: utt2spk[name] for name in own})
+
+    new_speakers = sorted(set(utt2spk.values()))
+    middle = new_speakers[len(new_speakers) // 2]
+    first_half = [name for name in sorted(originals) if utt2spk[name] < middle]
+    second_half = [name for name in sorted(originals) if utt2spk[name] >= middle]
+    for job, names in enumerate([first_half, second_half], start=1):
+        write_map(out / f"half{job}/feats.scp", {name: feats[originals[name]] for name in names})
+        write_speakers(out / f"half{job}", {name: utt2spk[name] for name in names})
         with open_archive(out / f"ali/ali.{job}.gz") as archive:
-            for name in own:
+            for name in names:
                 archive.write(name, alignments[originals[name]])
     copy_system(ali_dir, out / "ali")
     write_lines(out / "ali/num_jobs", [2])

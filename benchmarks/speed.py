@@ -16,17 +16,23 @@ import timeit
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 from replicate import replicate
 
 import kaldi_vtlnlt as vtln
 
 SHARED = Path(os.environ.get("VTLNLT_SHARED", Path(__file__).resolve().parents[2] / "shared"))
-TEN_HOURS, HUNDRED_HOURS = 14, 140  # copies of 44 minutes
+TEN_HOURS = 14  # copies of 44 minutes
+HUNDRED_HOURS = 140
 
 
-def measure(command: str) -> tuple[float, float]:
-    """Seconds, and the peak memory of the largest process in MB."""
+class Cost(NamedTuple):
+    seconds: float
+    megabytes: float  # the peak memory of the largest process
+
+
+def measure(command: str) -> Cost:
     # A child starts with its parent's peak, so a small interpreter in between does the measuring.
     probe = (
         "import resource, subprocess, sys, time; start = time.perf_counter();"
@@ -36,14 +42,19 @@ def measure(command: str) -> tuple[float, float]:
     result = subprocess.run([sys.executable, "-c", probe, command], capture_output=True, text=True)
     if result.returncode:
         sys.exit(f"{command}\n{result.stderr[-2000:]}")
-    seconds, memory = map(float, result.stdout.split())
-    return seconds, memory
+    seconds, megabytes = result.stdout.split()
+    return Cost(float(seconds), float(megabytes))
 
 
 def compare(work: str, ours: str, peer: str, repeats: int = 3) -> None:
     """Medians, with the runs interleaved so that a busy moment hits both."""
-    runs = [(measure(ours)[0], measure(peer)[0]) for _ in range(repeats)]
-    mine, theirs = map(statistics.median, zip(*runs, strict=True))
+    our_times = []
+    peer_times = []
+    for _ in range(repeats):
+        our_times.append(measure(ours).seconds)
+        peer_times.append(measure(peer).seconds)
+    mine = statistics.median(our_times)
+    theirs = statistics.median(peer_times)
     print(f"| {work} | {mine:.2f} s | {theirs:.2f} s | {theirs / mine:.1f}x |", flush=True)
 
 
@@ -72,7 +83,8 @@ def our_estimate(root: Path, options: str = "") -> str:
 
 def kaldi_lvtln(root: Path, part: str, job: str, lvtln: Path | str) -> str:
     """The single pass of steps/decode_lvtln.sh, from alignments."""
-    model, data = root / "ali/final.mdl", root / part
+    model = root / "ali/final.mdl"
+    data = root / part
     tail = "add-deltas ark:- ark:-"
     if (root / "ali/final.mat").exists():
         tail = (
@@ -94,14 +106,18 @@ def estimate(work: Path) -> None:
         large = corpus(work, system, TEN_HOURS)
         for options in ("--num-iters=1", ""):
             name = f"{system}, 44 minutes, {'one pass' if options else 'default options'}"
-            compare(name, our_estimate(small, options), kaldi_lvtln(small, "data", "*", lvtln), 5)
-        first, second = (kaldi_lvtln(large, f"half{job}", job, lvtln) for job in "12")
+            compare(name, our_estimate(small, options), kaldi_lvtln(small, "data", "*", lvtln), repeats=5)
+        first = kaldi_lvtln(large, "half1", "1", lvtln)
+        second = kaldi_lvtln(large, "half2", "2", lvtln)
         both = f"{first} & {second}; wait $!"
-        compare(f"{system}, ten hours, one pass, two jobs", our_estimate(large, "--num-iters=1 --nj=2"), both, 1)
+        compare(
+            f"{system}, ten hours, one pass, two jobs", our_estimate(large, "--num-iters=1 --nj=2"), both, repeats=1
+        )
 
 
 def regular(work: Path) -> None:
-    data, model = "data/children", "exp/mono"
+    data = "data/children"
+    model = "exp/mono"
     peer = f"""for warp in $(seq 0.70 0.02 1.04); do
         compute-mfcc-feats --config=conf/mfcc.conf --vtln-warp=$warp scp:{data}/wav.scp \
           ark,scp:{work}/f.ark,{work}/f.scp
@@ -111,7 +127,7 @@ def regular(work: Path) -> None:
             {model}/final.mdl data/lang/L.fst ark:- \
             "ark:sym2int.pl -f 2- data/lang/words.txt {data}/text |" ark:/dev/null
     done"""
-    compare("default options against regular VTLN at 18 warps", our_estimate(reference_corpus(work)), peer, 1)
+    compare("default options against regular VTLN at 18 warps", our_estimate(reference_corpus(work)), peer, repeats=1)
 
 
 def transform(work: Path) -> None:
@@ -122,7 +138,7 @@ def transform(work: Path) -> None:
             f"transform-feats --utt2spk=ark:{root}/data/utt2spk ark:{root}/out/raw_trans.1 {table} ark:{work}/o.ark"
         )
         command += f"; rm {work}/o.ark"  # replacing a file would time the disk
-        compare(f"transform-feats, ten hours, {name}", f"kaldi-vtlnlt {command}", command, 5)
+        compare(f"transform-feats, ten hours, {name}", f"kaldi-vtlnlt {command}", command, repeats=5)
 
 
 def scale(work: Path) -> None:
@@ -132,11 +148,13 @@ def scale(work: Path) -> None:
         "20,000 speakers at 100 hours": lambda number, speaker: f"{number * 20_000 // (760 * HUNDRED_HOURS):05}",
     }
     for name, speaker_of in shapes.items():
-        found = []
+        costs = {}
         for copies in (TEN_HOURS, HUNDRED_HOURS):
             replicate(Path("exp/mono_ali_all"), copies, work / "scale", speaker_of)
-            found.append(measure(our_estimate(work / "scale", "--num-iters=1 --nj=2")))
-        (ten, _), (hundred, memory) = found
+            costs[copies] = measure(our_estimate(work / "scale", "--num-iters=1 --nj=2"))
+        ten = costs[TEN_HOURS].seconds
+        hundred = costs[HUNDRED_HOURS].seconds
+        memory = costs[HUNDRED_HOURS].megabytes
         print(f"| {name} | {ten:.1f} s | {hundred:.1f} s | {hundred / ten:.1f}x | {memory:.0f} MB |", flush=True)
 
 
@@ -161,31 +179,36 @@ def perturbation(work: Path) -> None:
     from kaldi_vtlnlt.lhotse import VocalTractPerturbation
 
     torch.set_num_threads(1)
-    audio, extractor = np.random.default_rng(0).uniform(-1, 1, (32, 160_000)).astype(np.float32), lhotse.Fbank()
-    batch, perturb = (
-        torch.from_numpy(np.stack([extractor.extract(x, 16000) for x in audio])),
-        VocalTractPerturbation(extractor),
-    )
+    audio = np.random.default_rng(0).uniform(-1, 1, (32, 160_000)).astype(np.float32)
+    extractor = lhotse.Fbank()
+    perturb = VocalTractPerturbation(extractor)
+
+    def extract() -> list[np.ndarray]:
+        return [extractor.extract(samples, 16000) for samples in audio]
 
     def seconds(action: Callable[[], object]) -> float:
         return statistics.median(timeit.repeat(action, number=1, repeat=7))
 
+    batch = torch.from_numpy(np.stack(extract()))
     with threadpool_limits(1):
-        mine, theirs = seconds(lambda: perturb(batch)), seconds(lambda: [extractor.extract(x, 16000) for x in audio])
+        mine = seconds(lambda: perturb(batch))
+        theirs = seconds(extract)
     print(
         f"| perturbing 32 cuts of 10 s, against Lhotse's Fbank | {mine:.3f} s | {theirs:.3f} s | {theirs / mine:.0f}x |"
     )
 
 
 def main() -> None:
-    kaldi = Path(os.environ.get("KALDI_ROOT") or sys.exit("Set KALDI_ROOT to a built Kaldi.")).resolve()
+    if not os.environ.get("KALDI_ROOT"):
+        sys.exit("Set KALDI_ROOT to a built Kaldi.")
+    kaldi = Path(os.environ["KALDI_ROOT"]).resolve()
     tools = [Path(sys.executable).parent, *kaldi.glob("src/*bin"), kaldi / "egs/wsj/s5/utils", os.environ["PATH"]]
     os.environ.update(PATH=os.pathsep.join(map(str, tools)), LC_ALL="C", OPENBLAS_NUM_THREADS="1")
     compileall.compile_dir(Path(vtln.__file__).parent, quiet=1)  # as pip does when it installs
     os.chdir(SHARED / "kaldi-reference")
     parts = {part.__name__: part for part in (estimate, regular, transform, scale, frontends, perturbation)}
     with tempfile.TemporaryDirectory() as work:
-        start = statistics.median(measure(f"kaldi-vtlnlt matrix --warp=0.9 {work}/m")[0] for _ in range(5))
+        start = statistics.median(measure(f"kaldi-vtlnlt matrix --warp=0.9 {work}/m").seconds for _ in range(5))
         print(f"Start-up (the whole of `matrix`): {start:.2f} s")
         for name in sys.argv[1:] or parts:
             parts[name](Path(work))

@@ -11,6 +11,7 @@ import os
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,8 @@ from kaldi_vtlnlt.support.textfile import read_map, write_lines
 from kaldi_vtlnlt.warping.functions import make_warp
 from kaldi_vtlnlt.warping.methods import pitz_ney
 
-GROUPS = ("men", "women", "children")
+ADULTS = ("men", "women")
+GROUPS = (*ADULTS, "children")
 
 
 def prepare(corpus: Path, work: Path, scratch: Path) -> None:
@@ -41,26 +43,54 @@ def yoma(work: Path, scratch: Path) -> None:
     }
     print("| system | deviation within a man | within a woman | gender error, % |")
     for name, (function, options) in systems.items():
-        by_speaker = []
-        for group in GROUPS[:2]:
-            inputs = scratch / group, work / "data/lang", scratch / f"{group}_ali", scratch / "out"
-            warps = function(*inputs, per_utterance=True, max_warp=1.2, **options).warps
-            by_speaker.append(
-                [np.array([warps[key] for key in keys.split()]) for keys in read_map(inputs[0] / "spk2utt").values()]
+        warps_by_group = {}
+        for group in ADULTS:
+            data_dir = scratch / group
+            ali_dir = scratch / f"{group}_ali"
+            found = function(
+                data_dir, work / "data/lang", ali_dir, scratch / "out", per_utterance=True, max_warp=1.2, **options
             )
-        spreads = " | ".join(f"{np.mean([own.std() for own in group]):.3f}" for group in by_speaker)
-        print(f"| {name} | {spreads} | {gender_error(*by_speaker):.1f} |")
+            warps_by_group[group] = warps_by_speaker(data_dir, found.warps)
+        men = warps_by_group["men"]
+        women = warps_by_group["women"]
+        print(f"| {name} | {mean_deviation(men):.3f} | {mean_deviation(women):.3f} | {gender_error(men, women):.1f} |")
+
+
+def warps_by_speaker(data_dir: Path, utt2warp: dict[str, float]) -> list[np.ndarray]:
+    """For each speaker, the warps of their utterances."""
+    speakers = []
+    for utterances in read_map(data_dir / "spk2utt").values():
+        speakers.append(np.array([utt2warp[key] for key in utterances.split()]))
+    return speakers
+
+
+def mean_deviation(speakers: list[np.ndarray]) -> float:
+    return float(np.mean([warps.std() for warps in speakers]))
 
 
 def gender_error(men: list[np.ndarray], women: list[np.ndarray]) -> float:
     """Each speaker's utterances are classified by the threshold that is best for all other speakers."""
     thresholds = np.arange(0.71, 1.2, 0.02)
-    errors = np.array(
-        [(own[:, None] < thresholds).sum(axis=0) for own in men]
-        + [(own[:, None] > thresholds).sum(axis=0) for own in women]
-    )
-    held_out = [own[(errors.sum(axis=0) - own).argmin()] for own in errors]
-    return 100 * sum(held_out) / sum(map(len, men + women))
+    errors_of_men = [(warps[:, None] < thresholds).sum(axis=0) for warps in men]
+    errors_of_women = [(warps[:, None] > thresholds).sum(axis=0) for warps in women]
+    errors = np.array(errors_of_men + errors_of_women)  # (speakers, thresholds)
+    held_out_errors = 0
+    for speaker_errors in errors:
+        errors_of_others = errors.sum(axis=0) - speaker_errors
+        held_out_errors += speaker_errors[errors_of_others.argmin()]
+    num_utterances = sum(len(warps) for warps in men + women)
+    return 100 * held_out_errors / num_utterances
+
+
+def intervals_of_half(work: Path, scratch: Path, group: str, half: int, **options: Any) -> np.ndarray:
+    """(speakers, 2): the interval from each speaker's even utterances (half 0) or odd ones (half 1)."""
+    keys = []
+    for utterances in read_map(scratch / group / "spk2utt").values():
+        keys += utterances.split()[half::2]
+    write_lines(scratch / "list", keys)
+    vtln.subset_data(scratch / group, scratch / "list", scratch / "half")
+    found = vtln.estimate(scratch / "half", work / "data/lang", scratch / f"{group}_ali", scratch / "out", **options)
+    return np.array(list(found.intervals.values()))
 
 
 def calibration(work: Path, scratch: Path) -> None:
@@ -71,61 +101,61 @@ def calibration(work: Path, scratch: Path) -> None:
         for options in ({}, {"refine": "auto", "pool": False}):
             agreements = []
             for group in GROUPS:
-                halves = []
-                for half in (0, 1):
-                    keys = [
-                        key for own in read_map(scratch / group / "spk2utt").values() for key in own.split()[half::2]
-                    ]
-                    write_lines(scratch / "list", keys)
-                    vtln.subset_data(scratch / group, scratch / "list", scratch / "half")
-                    inputs = scratch / "half", work / "data/lang", scratch / f"{group}_ali", scratch / "out"
-                    halves.append(
-                        np.array(list(vtln.estimate(*inputs, max_frames=frames, **options).intervals.values()))
-                    )
+                even = intervals_of_half(work, scratch, group, half=0, max_frames=frames, **options)
+                odd = intervals_of_half(work, scratch, group, half=1, max_frames=frames, **options)
                 # If both are 90% intervals, their centres differ by less than this nine times in ten.
-                bound = np.hypot(*(np.diff(half)[:, 0] / 2 for half in halves))
-                agreements += list(np.abs(halves[0].mean(axis=1) - halves[1].mean(axis=1)) <= bound)
+                bound = np.hypot((even[:, 1] - even[:, 0]) / 2, (odd[:, 1] - odd[:, 0]) / 2)
+                agreements += list(np.abs(even.mean(axis=1) - odd.mean(axis=1)) <= bound)
             shares.append(f"{100 * np.mean(agreements):.0f}%")
         print(f"| {frames or 'all'} | {' | '.join(shares)} | {len(agreements)} |", flush=True)
 
 
 def no_harm(work: Path, scratch: Path) -> None:
     """Adults whom the model has not heard, on the protocol's sentences."""
-    lang, model = work / "data/lang", work / "exp/kaldi/mono"
+    lang = work / "data/lang"
+    model = work / "exp/kaldi/mono"
     systems = {
         "pure warp, five utterances": {},
         "refined, five utterances": {"refine": "auto"},
         "refined, one word": {"refine": "auto", "max_frames": 40},
         "refined, one word, lone": {"refine": "auto", "max_frames": 40, "pool": False},
     }
-    for group in GROUPS[:2]:
+    for group in ADULTS:
         for name in ("adapt", "sentences"):
             vtln.subset_data(scratch / group, scratch / f"corpus/{group}/{name}.list", scratch / name)
         scores = {}
         for name, options in {"none": None, **systems}.items():
-            transforms = None if options is None else scratch / "out"
-            if transforms:
+            transforms = None
+            if options is not None:
+                transforms = scratch / "out"
                 vtln.estimate(scratch / "adapt", lang, scratch / f"{group}_ali", transforms, **options)
             vtln.decode(
                 model / "graph_sentences", scratch / "sentences", model, scratch / "decode", transform_dir=transforms
             )
-            found = scores[name] = vtln.score(scratch / "sentences", scratch / "decode/hyp.txt")
+            found = vtln.score(scratch / "sentences", scratch / "decode/hyp.txt")
+            scores[name] = found
             print(f"| {group} | {name} | {found.wer:.1f} | p = {found.p_value(scores['none']):.2f} |", flush=True)
 
 
 def jacobian() -> None:
     """Fig. 6 of Pitz and Ney: -log|det A| for 16 coefficients."""
-    config, warps = vtln.MfccConfig(num_ceps=16), (0.8, 0.85, 0.9, 0.95, 1, 1.05, 1.1, 1.15, 1.2)
+    config = vtln.MfccConfig(num_ceps=16)
+    warps = (0.8, 0.85, 0.9, 0.95, 1, 1.05, 1.1, 1.15, 1.2)
     print("| warp |", " | ".join(map(str, warps)), "|")
     for form in ("cepstrum-to-cepstrum", "mfcc-to-mfcc"):
-        matrices = (pitz_ney.FORMS[form](config, make_warp(config, warp, "piecewise"), 16) for warp in warps)
-        print(f"| {form} |", " | ".join(f"{abs(np.linalg.slogdet(matrix)[1]):.2f}" for matrix in matrices), "|")
+        cells = []
+        for warp in warps:
+            matrix = pitz_ney.FORMS[form](config, make_warp(config, warp, "piecewise"), 16)
+            _, log_determinant = np.linalg.slogdet(matrix)
+            cells.append(f"{abs(log_determinant):.2f}")
+        print(f"| {form} | {' | '.join(cells)} |")
 
 
 def main() -> None:
     if len(sys.argv) != 3:
         sys.exit(__doc__)
-    corpus, work = (Path(argument).resolve() for argument in sys.argv[1:])
+    corpus = Path(sys.argv[1]).resolve()
+    work = Path(sys.argv[2]).resolve()
     logging.disable(logging.WARNING)
     os.chdir(work)  # for conf/mfcc.conf
     jacobian()
