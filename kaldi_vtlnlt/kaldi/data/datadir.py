@@ -22,7 +22,7 @@ from ..tables.values import read_matrix
 class Utterance(NamedTuple):
     key: str
     entry: str  # in feats.scp, or in wav.scp for a directory opened for its audio
-    segment: tuple[float, float] | None = None
+    segment: tuple[float, float] | None = None  # start and end in seconds; an end of -1 is that of the recording
     labels: Slot | None = None  # its alignment or posteriors, once those are attached
     words: tuple[int, ...] | None = None  # its transcript, likewise
 
@@ -30,7 +30,7 @@ class Utterance(NamedTuple):
 class Speaker(NamedTuple):
     name: str
     utterances: tuple[Utterance, ...]
-    cmvn_entry: str | None = None
+    cmvn_entry: str | None = None  # in cmvn.scp, if there is one
 
 
 @dataclass(frozen=True)
@@ -46,33 +46,43 @@ class DataDir:
         require(path.is_dir(), f"{path}: no such data directory.")
         table = path / ("wav.scp" if audio else "feats.scp")
         if audio:
-            utterances = read_audio_utterances(table, path / "segments" if (path / "segments").exists() else None)
+            segments = path / "segments"
+            utterances = read_audio_utterances(table, segments if segments.exists() else None)
         else:
             utterances = {key: Utterance(key, entry) for key, entry in read_map(table).items()}
         require(utterances, f"{table}: there are no utterances.")
+
         utt2spk = read_utt2spk(path, utterances)
         unknown = [key for key in utterances if key not in utt2spk]
         require(not unknown, f"{path}/utt2spk: no speaker for {abbreviate_keys(unknown)}, which {table} lists.")
-        warn_about([key for key in utt2spk if key not in utterances], f"{table}: utterances of utt2spk are missing")
+        missing = [key for key in utt2spk if key not in utterances]
+        warn_about(missing, f"{table}: utterances of utt2spk are missing")
+
         has_cmvn = not audio and (path / "cmvn.scp").exists()
         cmvn = read_map(path / "cmvn.scp") if has_cmvn else {}
         speakers = []
         for name, keys in group_by_speaker(utt2spk).items():
             own = tuple(utterances[key] for key in keys if key in utterances)
-            require(
-                name in cmvn or not own or not has_cmvn,
-                f"{path}/cmvn.scp: no statistics for speaker {name}. Compute them again, or remove the file.",
-            )
+            if has_cmvn and own:
+                require(
+                    name in cmvn,
+                    f"{path}/cmvn.scp: no statistics for speaker {name}. Compute them again, or remove the file.",
+                )
             speakers.append(Speaker(name, own, cmvn.get(name)))
         return cls(path, table, tuple(speakers))
 
     @property
     def utterances(self) -> Iterator[Utterance]:
-        return (utterance for speaker in self.speakers for utterance in speaker.utterances)
+        for speaker in self.speakers:
+            yield from speaker.utterances
 
     @property
     def utt2spk(self) -> dict[str, str]:
-        return {utterance.key: speaker.name for speaker in self.speakers for utterance in speaker.utterances}
+        utt2spk = {}
+        for speaker in self.speakers:
+            for utterance in speaker.utterances:
+                utt2spk[utterance.key] = speaker.name
+        return utt2spk
 
     def with_labels(self, labels: Mapping[str, Slot]) -> DataDir:
         """A copy whose utterances know where their alignment or posteriors are, if they have any."""
@@ -90,51 +100,60 @@ class DataDir:
         return replace(self, speakers=tuple(speakers))
 
     def optional_map(self, name: str) -> dict[str, str]:
+        """A table such as `spk2gender`; empty if the directory lacks it."""
         return read_map(self.path / name, allow_empty=True) if (self.path / name).exists() else {}
 
     def first_width(self) -> tuple[str, int]:
         """The first utterance that is not empty, and its number of columns."""
         with EntryReader() as entries:
             for utterance in self.utterances:
-                if dim := entries.read(utterance.entry, read_matrix, self.table, utterance.key).shape[1]:
-                    return utterance.key, dim
+                features = entries.read(utterance.entry, read_matrix, self.table, utterance.key)
+                if features.size:
+                    return utterance.key, features.shape[1]
         raise VtlnError(f"{self.table}: every utterance is empty.")
 
 
 def read_audio_utterances(wav_scp: PathLike, segments: PathLike | None) -> dict[str, Utterance]:
+    """One utterance for each line of `segments`, or without that, for each recording."""
     recordings = read_text_table(wav_scp)
     if not segments:
         return {key: Utterance(key, entry) for key, entry in recordings.items()}
     utterances = {}
     for key, line in read_text_table(segments).items():
-        where, parts = f"{segments}: utterance {key}", fields(line)
+        where = f"{segments}: utterance {key}"
+        parts = fields(line)
         require(len(parts) == 3, f"{where}: expected a recording, a start and an end.")
-        require(parts[0] in recordings, f"{where}: {wav_scp} has no recording {parts[0]}.")
-        start, end = parse_number(parts[1], where), parse_number(parts[2], where)
+        recording, start_text, end_text = parts
+        require(recording in recordings, f"{where}: {wav_scp} has no recording {recording}.")
+        start = parse_number(start_text, where)
+        end = parse_number(end_text, where)
         require(start >= 0 and (end > start or end == -1), f"{where}: {start} to {end} is no span of time.")
-        utterances[key] = Utterance(key, recordings[parts[0]], (start, end))
+        utterances[key] = Utterance(key, recordings[recording], (start, end))
     return utterances
 
 
 def read_utt2spk(path: Path, utterances: Iterable[str]) -> dict[str, str]:
     """From utt2spk or spk2utt. Where both exist, they must not contradict each other."""
-    has_utt2spk, has_spk2utt = (path / "utt2spk").exists(), (path / "spk2utt").exists()
+    has_utt2spk = (path / "utt2spk").exists()
+    has_spk2utt = (path / "spk2utt").exists()
     if not has_utt2spk and not has_spk2utt:
         log.warning("%s: there is no utt2spk, so each utterance is its own speaker.", path)
         return {key: key for key in utterances}
     utt2spk = read_map(path / "utt2spk") if has_utt2spk else {}
     for speaker in set(utt2spk.values()):
         require(len(fields(speaker)) == 1, f"{path}/utt2spk: '{speaker}' is more than one speaker.")
-    listed: dict[str, str] = {}
-    for speaker, keys in (read_map(path / "spk2utt") if has_spk2utt else {}).items():
+    spk2utt = read_map(path / "spk2utt") if has_spk2utt else {}
+    speaker_of = dict(utt2spk)  # by either file
+    for speaker, keys in spk2utt.items():
         for key in fields(keys):
-            other = utt2spk.get(key) or listed.setdefault(key, speaker)
+            other = speaker_of.setdefault(key, speaker)
             if other != speaker:
                 raise VtlnError(f"{path}/spk2utt: utterance {key} is under two speakers, {other} and {speaker}.")
-    return utt2spk if has_utt2spk else listed
+    return utt2spk if has_utt2spk else speaker_of
 
 
 def group_by_speaker(utt2spk: dict[str, str]) -> dict[str, list[str]]:
+    """spk2utt, with speakers and utterances in Kaldi's order."""
     groups: dict[str, list[str]] = {speaker: [] for speaker in c_sorted(set(utt2spk.values()))}
     for key in c_sorted(utt2spk):
         groups[utt2spk[key]].append(key)
@@ -142,10 +161,16 @@ def group_by_speaker(utt2spk: dict[str, str]) -> dict[str, list[str]]:
 
 
 def archives_of(speakers: Iterable[Speaker]) -> set[str]:
-    entries = (entry for one in speakers for entry in (one.cmvn_entry, *(each.entry for each in one.utterances)))
+    """The files that hold these speakers' features, CMVN statistics or audio."""
+    entries = []
+    for speaker in speakers:
+        if speaker.cmvn_entry:
+            entries.append(speaker.cmvn_entry)
+        entries += [utterance.entry for utterance in speaker.utterances]
     # Many entries differ in their offset alone; dropping it first spares most of the work.
-    distinct = {split_offset(entry)[0] for entry in entries if entry}
-    return {path for entry in distinct if (path := entry_file(entry))}
+    distinct = {split_offset(entry)[0] for entry in entries}
+    files = [entry_file(entry) for entry in distinct]
+    return {file for file in files if file}
 
 
 class FeatureReader(EntryReader):
@@ -153,7 +178,9 @@ class FeatureReader(EntryReader):
 
     def __init__(self, table: Path, dim: int, expected_by: str = "others have") -> None:
         super().__init__()
-        self.table, self.dim, self._expected_by = table, dim, expected_by
+        self.table = table
+        self.dim = dim
+        self._expected_by = expected_by  # for messages: the words before `dim`, which say where it comes from
 
     def __enter__(self) -> FeatureReader:
         return self
@@ -168,6 +195,7 @@ class FeatureReader(EntryReader):
         return features.astype(np.float32, copy=False)
 
     def cmvn(self, speaker: Speaker) -> np.ndarray:
+        """Kaldi's (2, dim + 1) statistics, from cmvn.scp or else from the speaker's features."""
         if not speaker.cmvn_entry:
             return cmvn_stats(map(self.features, speaker.utterances), self.dim)
         table = self.table.with_name("cmvn.scp")

@@ -23,6 +23,8 @@ _UTTERANCES_WORTH_A_PROCESS = 50
 
 @dataclass(frozen=True)
 class SpeakerJob:
+    """A task on some of the speakers, in the form that `run_jobs` takes. Progress is counted in speakers."""
+
     task: Task
     speakers: Sequence[Speaker]
 
@@ -44,19 +46,32 @@ class SpeakerJob:
 def split_speakers(speakers: Sequence[Speaker], nj: int | None) -> list[Sequence[Speaker]]:
     """Consecutive runs of speakers with about equally many utterances. By default, one run for each core."""
     require(nj is None or nj >= 1, "--nj must be at least 1.")
-    ends = np.cumsum([len(speaker.utterances) + 1 for speaker in speakers])
-    jobs = min(nj or min(count_cores(), 1 + int(ends[-1]) // _UTTERANCES_WORTH_A_PROCESS), len(speakers))
-    bounds = [0]
+    # A speaker counts as one utterance more, so that even one without any is some work.
+    work_so_far = np.cumsum([len(speaker.utterances) + 1 for speaker in speakers])
+    total_work = int(work_so_far[-1])
+    if nj is None:
+        nj = min(count_cores(), 1 + total_work // _UTTERANCES_WORTH_A_PROCESS)
+    jobs = min(nj, len(speakers))
+
+    runs = []
+    start = 0
     for job in range(1, jobs):
-        even = int(np.abs(ends - ends[-1] * job / jobs).argmin()) + 1
-        bounds.append(min(max(even, bounds[-1] + 1), len(speakers) - jobs + job))
-    return [speakers[start:end] for start, end in zip(bounds, [*bounds[1:], len(speakers)], strict=True)]
+        fairest_end = int(np.abs(work_so_far - total_work * job / jobs).argmin()) + 1
+        # This job and each later one get at least one speaker.
+        later_jobs = jobs - job
+        end = min(max(fairest_end, start + 1), len(speakers) - later_jobs)
+        runs.append(speakers[start:end])
+        start = end
+    runs.append(speakers[start:])
+    return runs
 
 
 def run_by_speaker(
     task: Task, speakers: Sequence[Speaker], staging: Path, name: str, nj: int | None, cmd: str | None
 ) -> list[Path]:
-    return run_jobs([SpeakerJob(task, part) for part in split_speakers(speakers, nj)], staging, name, cmd)
+    """Run the task in jobs, and return the directory that each wrote, in the speakers' order."""
+    jobs = [SpeakerJob(task, run) for run in split_speakers(speakers, nj)]
+    return run_jobs(jobs, staging, name, cmd)
 
 
 def concatenate(directories: Sequence[Path], name: str, target: Path) -> None:
@@ -68,4 +83,8 @@ def concatenate(directories: Sequence[Path], name: str, target: Path) -> None:
 
 
 def gather_lines(directories: Sequence[Path], name: str) -> list[str]:
-    return [line for directory in directories for line in read_lines(directory / name)]
+    """The lines of the jobs' files of one name."""
+    lines = []
+    for directory in directories:
+        lines += read_lines(directory / name)
+    return lines

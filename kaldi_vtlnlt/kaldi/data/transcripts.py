@@ -15,10 +15,13 @@ def read_transcripts(text: PathLike, lang_dir: PathLike) -> dict[str, tuple[int,
     """A word that the lexicon has only in another letter case takes that entry; an unknown one becomes the OOV."""
     lang = Path(lang_dir)
     ids = read_symbols(lang / "words.txt")
-    folded = {word.casefold(): number for word, number in ids.items()}
+    ids_in_any_case = {word.casefold(): number for word, number in ids.items()}
     transcripts = {key: fields(line) for key, line in read_map(text, allow_empty=True).items()}
-    used = sorted({word for words in transcripts.values() for word in words})
-    unknown = [word for word in used if word.casefold() not in folded]
+    vocabulary: set[str] = set()
+    for words in transcripts.values():
+        vocabulary.update(words)
+
+    unknown = sorted(word for word in vocabulary if word.casefold() not in ids_in_any_case)
     oov = 0
     if unknown:
         require(
@@ -27,8 +30,12 @@ def read_transcripts(text: PathLike, lang_dir: PathLike) -> dict[str, tuple[int,
         )
         warn_about(unknown, f"{text}: words that are not in {lang}/words.txt become the OOV word")
         oov = read_integer_rows(lang / "oov.int")[0][0]
-    lookup = {word: ids.get(word) or folded.get(word.casefold(), oov) for word in used}
-    return {key: tuple(lookup[word] for word in words) for key, words in transcripts.items()}
+
+    id_of = {word: ids.get(word) or ids_in_any_case.get(word.casefold(), oov) for word in vocabulary}
+    numbered = {}
+    for key, words in transcripts.items():
+        numbered[key] = tuple(id_of[word] for word in words)
+    return numbered
 
 
 def with_transcripts(data: DataDir, lang_dir: PathLike) -> DataDir:

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from .datadir import DataDir, archives_of
 
-MARKER, VERSION = "warped.json", 1
+MARKER = "warped.json"  # stands beside the archives of features that we warped
+VERSION = 1  # of its format
 
 
 def evidence_of_warping(data: DataDir) -> str | None:
@@ -18,7 +19,9 @@ def evidence_of_warping(data: DataDir) -> str | None:
                 " move that file away"
             )
     # Kaldi's scripts do not copy our marker with a data directory, but the copy still points to our archives.
-    for directory in sorted({data.path, *(Path(archive).parent for archive in archives_of(data.speakers))}):
+    directories = {Path(archive).parent for archive in archives_of(data.speakers)}
+    directories.add(data.path)
+    for directory in sorted(directories):
         if (directory / MARKER).exists():
             return f"see {directory / MARKER}. Start from the unwarped directory"
     return None

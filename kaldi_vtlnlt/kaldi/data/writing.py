@@ -12,7 +12,9 @@ from ...support.textfile import c_sorted, fields, read_lines, read_map, write_li
 from .datadir import group_by_speaker
 from .warped import MARKER
 
-_MADE_HERE = ".kaldi-vtlnlt"
+_MADE_HERE = ".kaldi-vtlnlt"  # an empty file that marks a data directory as ours
+
+# The files of a data directory, by what their keys are.
 _BY_UTTERANCE = ("text", "segments", "vad.scp", "utt2*")
 _BY_SPEAKER = ("spk2*",)
 _BY_RECORDING = ("wav.scp", "reco2*")
@@ -23,33 +25,48 @@ _NEVER_COPIED = ("utt2spk", "spk2utt", "spk2warp", "utt2warp")
 def staged_data_dir(path: PathLike) -> AbstractContextManager[Path]:
     """Only a data directory that we made is ever replaced."""
     path = Path(path)
-    require(
-        (path / _MADE_HERE).exists() or not any((path / name).exists() for name in ("utt2spk", "feats.scp", "wav.scp")),
-        f"{path}: there is a data directory here already. Remove it, or choose another path.",
-    )
-    stale = ["feats.ark", "cmvn.ark", MARKER, *_BY_UTTERANCE, *_BY_SPEAKER, *_BY_RECORDING, *_AS_THEY_ARE]
-    return staged_directory(path, last=["cmvn.scp", "feats.scp", "utt2spk"], stale=stale * (path / _MADE_HERE).exists())
+    if (path / _MADE_HERE).exists():
+        stale = ["feats.ark", "cmvn.ark", MARKER, *_BY_UTTERANCE, *_BY_SPEAKER, *_BY_RECORDING, *_AS_THEY_ARE]
+    else:
+        is_data_dir = any((path / name).exists() for name in ("utt2spk", "feats.scp", "wav.scp"))
+        require(not is_data_dir, f"{path}: there is a data directory here already. Remove it, or choose another path.")
+        stale = []
+    return staged_directory(path, last=["cmvn.scp", "feats.scp", "utt2spk"], stale=stale)
 
 
 def write_speakers(out: Path, utt2spk: dict[str, str]) -> None:
+    """Write utt2spk and spk2utt, and mark the directory as ours."""
     groups = group_by_speaker(utt2spk)
-    if [key for keys in groups.values() for key in keys] != c_sorted(utt2spk):
+    in_speaker_order = []
+    for keys in groups.values():
+        in_speaker_order += keys
+    if in_speaker_order != c_sorted(utt2spk):
         log.warning("the utterance ids do not sort like their speakers; Kaldi's scripts want the speaker as a prefix.")
     write_map(out / "utt2spk", utt2spk)
     write_map(out / "spk2utt", {speaker: " ".join(keys) for speaker, keys in groups.items()})
     (out / _MADE_HERE).touch()
 
 
+def _copy_entries(source: Path, out: Path, patterns: Iterable[str], keys: set[str]) -> None:
+    """Copy the tables that match the patterns, with the entries of these keys only."""
+    for pattern in patterns:
+        for file in source.glob(pattern):
+            is_table = file.is_file() and file.suffix in ("", ".scp")  # not a backup such as utt2dur.bak
+            if is_table and file.name not in _NEVER_COPIED:
+                table = read_map(file, allow_empty=True)
+                write_map(out / file.name, {key: value for key, value in table.items() if key in keys})
+
+
 def copy_tables(source: Path, out: Path, utt2spk: dict[str, str]) -> None:
     """All of a data directory but its features, for these utterances only, sorted and in plain UTF-8."""
-    recordings: Iterable[str] = utt2spk
+    utterances = set(utt2spk)
+    recordings = utterances
     if (source / "segments").exists():
-        recordings = [fields(line)[0] for key, line in read_map(source / "segments").items() if key in utt2spk]
-    for patterns, keys in ((_BY_UTTERANCE, utt2spk), (_BY_SPEAKER, utt2spk.values()), (_BY_RECORDING, recordings)):
-        wanted = set(keys)
-        for file in (file for pattern in patterns for file in source.glob(pattern)):
-            if file.name not in _NEVER_COPIED and file.is_file() and (file.suffix == ".scp" or not file.suffix):
-                write_map(out / file.name, {k: v for k, v in read_map(file, allow_empty=True).items() if k in wanted})
+        segments = read_map(source / "segments")
+        recordings = {fields(line)[0] for key, line in segments.items() if key in utterances}
+    _copy_entries(source, out, _BY_UTTERANCE, utterances)
+    _copy_entries(source, out, _BY_SPEAKER, set(utt2spk.values()))
+    _copy_entries(source, out, _BY_RECORDING, recordings)
     for name in _AS_THEY_ARE:
         if (source / name).exists():
             write_lines(out / name, read_lines(source / name))
