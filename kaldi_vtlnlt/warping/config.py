@@ -1,9 +1,19 @@
-"""The options of `compute-mfcc-feats` and `compute-fbank-feats`, and the frequency axis that they define."""
+"""The options of `compute-mfcc-feats` and `compute-fbank-feats`, and the frequency axis that they define.
+
+Both kinds of features are a linear function of the same thing, which lets one method serve both:
+
+    log filter energies  --`dct`-->  plain cepstra  --`from_cepstra`-->  stored features
+
+Plain cepstra are the orthonormal DCT-II of the log energies, with no lifter and no energy in place of C0. They describe
+the log mel spectrum as a sum of cosines, which `cosines` evaluates between the filters too. A place on that spectrum
+is a position: the mel scale, shifted and scaled so that each of the M filters takes 1 / M of the axis from 0 to 1.
+Equation numbers are those of Panchapagesan 2006.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass
 from functools import cached_property
 
 import numpy as np
@@ -25,7 +35,7 @@ def mel_to_hz(mel: np.ndarray | float) -> np.ndarray:
 
 @dataclass(frozen=True, kw_only=True)
 class FeatureConfig:
-    """What MFCCs and filterbank features share. Names and defaults are Kaldi's."""
+    """What MFCCs and filterbank features share. Names and defaults are Kaldi's; `MfccConfig` explains each."""
 
     sample_frequency: float = 16000.0
     frame_length: float = 25.0
@@ -51,9 +61,9 @@ class FeatureConfig:
     subtract_mean: bool = False
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            value = getattr(self, field.name)
-            require(isinstance(value, str) or abs(value) < 1e9, f"--{field.name.replace('_', '-')} is {value}.")
+        for name, value in asdict(self).items():
+            if not isinstance(value, str):
+                require(abs(value) < 1e9, f"--{name.replace('_', '-')} is {value}.")  # NaN fails this too
         require(3 <= self.num_mel_bins <= MAX_MEL_BINS, f"--num-mel-bins must lie between 3 and {MAX_MEL_BINS}.")
         require(
             0 <= self.low_freq < self.top_freq <= self.nyquist,
@@ -77,18 +87,23 @@ class FeatureConfig:
 
     @property
     def window_size(self) -> int:
+        """The length of a frame, in samples."""
         return int(self.sample_frequency * 0.001 * self.frame_length)
 
     @property
     def window_shift(self) -> int:
+        """The step between frames, in samples."""
         return int(self.sample_frequency * 0.001 * self.frame_shift)
 
     @property
     def fft_size(self) -> int:
-        return 1 << (self.window_size - 1).bit_length() if self.round_to_power_of_two else self.window_size
+        if not self.round_to_power_of_two:
+            return self.window_size
+        return 1 << (self.window_size - 1).bit_length()  # the least power of two that holds a frame
 
     @property
     def fft_frequencies(self) -> np.ndarray:
+        """The frequency of each FFT bin, from 0 Hz to the Nyquist frequency."""
         return np.arange(self.fft_size // 2 + 1) * self.sample_frequency / self.fft_size
 
     @property
@@ -98,16 +113,22 @@ class FeatureConfig:
 
     @cached_property
     def filter_centres(self) -> np.ndarray:
+        """The frequency at which each filter peaks, in Hz."""
         return self.position_to_hz(self.filter_positions)
 
     def position_to_hz(self, position: np.ndarray) -> np.ndarray:
-        # Filter m of M sits at step m of M + 1 between the band edges.
-        low, high = hz_to_mel(self.low_freq), hz_to_mel(self.top_freq)
-        return mel_to_hz(low + (high - low) * (position * self.num_mel_bins + 0.5) / (self.num_mel_bins + 1))
+        """The centres of M filters divide the band into M + 1 equal mel steps, and position 0 is half a step in."""
+        low_mel = hz_to_mel(self.low_freq)
+        band = hz_to_mel(self.top_freq) - low_mel
+        steps = position * self.num_mel_bins + 0.5
+        return mel_to_hz(low_mel + band * steps / (self.num_mel_bins + 1))
 
     def hz_to_position(self, hz: np.ndarray) -> np.ndarray:
-        low, high = hz_to_mel(self.low_freq), hz_to_mel(self.top_freq)
-        return ((hz_to_mel(hz) - low) / (high - low) * (self.num_mel_bins + 1) - 0.5) / self.num_mel_bins
+        """The inverse of `position_to_hz`."""
+        low_mel = hz_to_mel(self.low_freq)
+        band = hz_to_mel(self.top_freq) - low_mel
+        steps = (hz_to_mel(hz) - low_mel) / band * (self.num_mel_bins + 1)
+        return (steps - 0.5) / self.num_mel_bins
 
     @property
     def num_cepstra(self) -> int:
@@ -117,20 +138,25 @@ class FeatureConfig:
     def cosines(self, positions: np.ndarray) -> np.ndarray:
         """The (positions, cepstra) matrix that evaluates the log mel spectrum anywhere (eq. 11)."""
         orders = np.arange(self.num_cepstra)
-        return np.sqrt(np.where(orders == 0, 1, 2) / self.num_mel_bins) * np.cos(np.pi * np.outer(positions, orders))
+        scales = np.sqrt(np.where(orders == 0, 1, 2) / self.num_mel_bins)  # these make the DCT orthonormal
+        return scales * np.cos(np.pi * np.outer(positions, orders))
 
     @cached_property
     def dct(self) -> np.ndarray:
-        """(cepstra, filters)"""
+        """The (cepstra, filters) matrix from log filter energies to plain cepstra. Its transpose goes back."""
         return self.cosines(self.filter_positions).T
 
     @cached_property
     def dim(self) -> int:
+        """The number of columns of the features."""
         return len(self.from_cepstra)
 
     @property
     def energy_column(self) -> int | None:
-        return (self.dim - 1 if self.htk_compat else 0) if self.use_energy else None
+        """The column that holds the log energy, if one does."""
+        if not self.use_energy:
+            return None
+        return self.dim - 1 if self.htk_compat else 0
 
     @property
     def from_cepstra(self) -> np.ndarray:
@@ -187,11 +213,17 @@ class MfccConfig(FeatureConfig):
 
     @property
     def from_cepstra(self) -> np.ndarray:
-        weights = np.ones(self.num_ceps)
+        lifter = np.ones(self.num_ceps)
         if self.cepstral_lifter:
-            weights += self.cepstral_lifter / 2 * np.sin(np.pi * np.arange(self.num_ceps) / self.cepstral_lifter)
-        weights[0] = 0 if self.use_energy else math.sqrt(2) if self.htk_compat else 1
-        return np.roll(np.diag(weights), -1 if self.htk_compat else 0, axis=0)
+            lifter += self.cepstral_lifter / 2 * np.sin(np.pi * np.arange(self.num_ceps) / self.cepstral_lifter)
+        matrix = np.diag(lifter)
+        if self.use_energy:
+            matrix[0, 0] = 0  # the energy replaces C0
+        elif self.htk_compat:
+            matrix[0, 0] = math.sqrt(2)  # HTK's DCT scales C0 like the other cepstra
+        if self.htk_compat:
+            matrix = np.roll(matrix, -1, axis=0)  # C0 or the energy comes last
+        return matrix
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -232,4 +264,5 @@ class FbankConfig(FeatureConfig):
     def from_cepstra(self) -> np.ndarray:
         if not self.use_energy:
             return self.dct.T
-        return np.insert(self.dct.T, self.num_mel_bins if self.htk_compat else 0, 0, axis=0)
+        energy_row = self.num_mel_bins if self.htk_compat else 0
+        return np.insert(self.dct.T, energy_row, values=0, axis=0)

@@ -16,14 +16,20 @@ def filter_corners(config: FeatureConfig) -> np.ndarray:
 
 def triangles(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
     """(filters, points): filter m rises from corner m, peaks at the next and ends at the one after."""
-    left, centre, right = corners[:-2, None], corners[1:-1, None], corners[2:, None]
-    return np.maximum(0, np.minimum((points - left) / (centre - left), (right - points) / (right - centre)))
+    left = corners[:-2, None]
+    centre = corners[1:-1, None]
+    right = corners[2:, None]
+    rising = (points - left) / (centre - left)
+    falling = (right - points) / (right - centre)
+    return np.maximum(0, np.minimum(rising, falling))
 
 
 def mel_filterbank(config: FeatureConfig, warp: Warp | None = None) -> np.ndarray:
     """Kaldi's (filters, FFT bins) matrix. Regular VTLN moves the corners of its triangles."""
     corners = filter_corners(config)
-    bank = triangles(hz_to_mel(warp(corners) if warp else corners), hz_to_mel(config.fft_frequencies))
+    if warp:
+        corners = warp(corners)
+    bank = triangles(hz_to_mel(corners), hz_to_mel(config.fft_frequencies))
     bank[:, -1] = 0  # Kaldi never uses the Nyquist bin
     require(
         bank.any(axis=1).all(),
@@ -34,5 +40,6 @@ def mel_filterbank(config: FeatureConfig, warp: Warp | None = None) -> np.ndarra
 
 def interpolation_matrix(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """(wanted, known): linear between the two bracketing points, and the end value beyond the ends."""
-    index = np.interp(wanted, known, np.arange(len(known)))
-    return np.maximum(0, 1 - np.abs(index[:, None] - np.arange(len(known))))
+    indices = np.arange(len(known))
+    fractional_indices = np.interp(wanted, known, indices)  # 2.25 takes 0.75 of point 2 and 0.25 of point 3
+    return np.maximum(0, 1 - np.abs(fractional_indices[:, None] - indices))

@@ -23,9 +23,10 @@ MAX_GRID_POINTS = 1000
 DEFAULT_MIN_WARP, DEFAULT_MAX_WARP = 0.70, 1.43
 
 
-def _through(x: np.ndarray, knots: list[float], values: list[float]) -> np.ndarray:
+def _piecewise_linear(x: np.ndarray, knots: list[float], values: list[float]) -> np.ndarray:
     """Piecewise linear between the knots, and the identity outside them."""
-    return np.where((x < knots[0]) | (x > knots[-1]), x, np.interp(x, knots, values))
+    is_outside = (x < knots[0]) | (x > knots[-1])
+    return np.where(is_outside, x, np.interp(x, knots, values))
 
 
 def kaldi(config: FeatureConfig, warp: float, hz: np.ndarray) -> np.ndarray:
@@ -33,22 +34,26 @@ def kaldi(config: FeatureConfig, warp: float, hz: np.ndarray) -> np.ndarray:
     if warp == 1:
         return hz
     vtln_high = config.vtln_high + config.nyquist if config.vtln_high < 0 else config.vtln_high
-    low, high = config.vtln_low * max(1, warp), vtln_high * min(1, warp)
+    # The knees move inwards, so that both they and the frequencies that they are read from lie within the cut-offs.
+    low = config.vtln_low * max(1, warp)
+    high = vtln_high * min(1, warp)
     require(
         config.low_freq < config.vtln_low and low < high and vtln_high < config.top_freq,
         f"--vtln-low={config.vtln_low:g} and --vtln-high={config.vtln_high:g} must lie inside the band from"
         f" {config.low_freq:g} to {config.top_freq:g} Hz. Set them in the feature configuration;"
         " they do not change unwarped features.",
     )
-    bottom, top = config.low_freq, config.top_freq
-    return _through(hz, [bottom, low, high, top], [bottom, low / warp, high / warp, top])
+    knots = [config.low_freq, low, high, config.top_freq]
+    sources = [config.low_freq, low / warp, high / warp, config.top_freq]
+    return _piecewise_linear(hz, knots, sources)
 
 
 def mel_piecewise(config: FeatureConfig, warp: float, hz: np.ndarray) -> np.ndarray:
     """Two pieces on the mel axis (Panchapagesan 2006, eq. 22), with slope p = 1 / warp."""
     # The paper gives no knee. It moves down from 0.7 where p times it would come close to 1.
     knee = min(0.7, 7 / 8 * warp)
-    return config.position_to_hz(_through(config.hz_to_position(hz), [0, knee, 1], [0, knee / warp, 1]))
+    sources = _piecewise_linear(config.hz_to_position(hz), [0, knee, 1], [0, knee / warp, 1])
+    return config.position_to_hz(sources)
 
 
 def mel_linear(config: FeatureConfig, warp: float, hz: np.ndarray) -> np.ndarray:
@@ -59,17 +64,19 @@ def mel_linear(config: FeatureConfig, warp: float, hz: np.ndarray) -> np.ndarray
 def piecewise(config: FeatureConfig, warp: float, hz: np.ndarray) -> np.ndarray:
     """Two pieces in Hz with the knee at 7/8 of the band (Pitz and Ney 2003, eq. 8), with alpha = warp."""
     knee = 7 / 8 * config.nyquist / max(1, warp)
-    return _through(hz, [0, warp * knee, config.nyquist], [0, knee, config.nyquist])
+    return _piecewise_linear(hz, [0, warp * knee, config.nyquist], [0, knee, config.nyquist])
 
 
-def all_pass_phase(omega: np.ndarray, alpha: float) -> np.ndarray:
+def all_pass_phase(omega: np.ndarray, alpha: np.ndarray | float) -> np.ndarray:
     """The frequency map of a first-order all-pass, in radians. Its inverse is that of -alpha."""
     return omega + 2 * np.arctan2(alpha * np.sin(omega), 1 - alpha * np.cos(omega))
 
 
 def bilinear(config: FeatureConfig, warp: float, hz: np.ndarray) -> np.ndarray:
     """The all-pass whose slope at 0 Hz is 1 / warp."""
-    return all_pass_phase(hz / config.nyquist * np.pi, (1 - warp) / (1 + warp)) * config.nyquist / np.pi
+    alpha = (1 - warp) / (1 + warp)
+    omega = hz / config.nyquist * np.pi
+    return all_pass_phase(omega, alpha) * config.nyquist / np.pi
 
 
 def quadratic(config: FeatureConfig, warp: float, hz: np.ndarray) -> np.ndarray:
@@ -97,7 +104,9 @@ def check_warp(warp: float, where: str = "the warp") -> float:
 
 
 def make_warp(config: FeatureConfig, warp: float, warp_function: str = "kaldi") -> Warp:
-    return partial(choose(WARP_FUNCTIONS, warp_function, "warp function"), config, check_warp(float(warp)))
+    """The named warp function with its configuration and warp filled in."""
+    function = choose(WARP_FUNCTIONS, warp_function, "warp function")
+    return partial(function, config, check_warp(float(warp)))
 
 
 def warp_grid(min_warp: float, max_warp: float, step: float) -> np.ndarray:
@@ -113,4 +122,5 @@ def warp_grid(min_warp: float, max_warp: float, step: float) -> np.ndarray:
         step >= 1e-4 and (max_warp - min_warp) / step <= MAX_GRID_POINTS,
         f"--warp-step is {step:g}, but must be at least 0.0001 and give at most {MAX_GRID_POINTS} steps.",
     )
-    return np.round(min_warp + step * np.arange(int((max_warp - min_warp) / step + 1e-6) + 1), 6)
+    num_steps = int((max_warp - min_warp) / step + 1e-6)  # rounding error must not cost the last step
+    return np.round(min_warp + step * np.arange(num_steps + 1), 6)

@@ -1,11 +1,14 @@
-"""From a method's matrix on plain cepstra to the matrix on the features as Kaldi stores them."""
+"""From a method's matrix on plain cepstra to the matrix on the features as Kaldi stores them.
+
+As in Kaldi, an affine map x -> A x + b is the (dim, dim + 1) matrix [A b].
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ..support.errors import choose, require
-from .config import FeatureConfig
+from .config import FbankConfig, FeatureConfig
 from .functions import make_warp
 from .methods import METHODS
 
@@ -42,32 +45,43 @@ def warp_matrix(
     require(0 <= delta_order <= MAX_DELTA_ORDER, f"--delta-order must lie between 0 and {MAX_DELTA_ORDER}.")
     static = WarpFamily(config, method, warp_function).static(warp)
     transform = with_deltas(static, delta_order)
-    return transform if method == "claes" else transform[:, :-1]
+    has_offset = method == "claes"
+    return transform if has_offset else transform[:, :-1]
 
 
 class WarpFamily:
     """The affine matrices of one method and warp function, on features with `dim` columns."""
 
     def __init__(self, config: FeatureConfig, method: str, warp_function: str, dim: int | None = None) -> None:
-        require(
-            getattr(config, "use_log_fbank", True),
-            "--use-log-fbank=false: the matrices act on log energies. Use compute-feats --frontend=ife instead.",
-        )
-        self.config, self.warp_function, self.dim = config, warp_function, dim or config.dim
+        if isinstance(config, FbankConfig):
+            require(
+                config.use_log_fbank,
+                "--use-log-fbank=false: the matrices act on log energies. Use compute-feats --frontend=ife instead.",
+            )
+        self.config = config
+        self.warp_function = warp_function
+        self.dim = dim or config.dim
         self._method = choose(METHODS, method, "method")
-        self._from_cepstra = config.from_cepstra
-        self._to_cepstra = np.linalg.pinv(self._from_cepstra)
+        self._from_cepstra = config.from_cepstra  # (features, cepstra)
+        self._to_cepstra = np.linalg.pinv(self._from_cepstra)  # (cepstra, features)
 
     def static(self, warp: float) -> np.ndarray:
-        """(dim, dim + 1). Energy and appended pitch pass through."""
-        plain = as_affine(self._method(self.config, make_warp(self.config, warp, self.warp_function)))
-        transform, size = identity(self.dim), len(self._from_cepstra)
-        if warp != 1:
-            # Every method leaves a flat spectrum flat, so no other coefficient needs the C0 that energy replaced.
-            transform[:size, :size] = self._from_cepstra @ plain[:, :-1] @ self._to_cepstra
-            transform[:size, -1] = self._from_cepstra @ plain[:, -1]
-            if (energy := self.config.energy_column) is not None:
-                transform[energy, energy] = 1
+        """The (dim, dim + 1) transform of features without deltas. Energy and appended pitch pass through."""
+        # Made even for a warp of 1, so that a bad warp function or configuration is always refused.
+        frequency_map = make_warp(self.config, warp, self.warp_function)
+        on_cepstra = as_affine(self._method(self.config, frequency_map))  # (cepstra, cepstra + 1)
+        transform = identity(self.dim)
+        if warp == 1:
+            return transform
+
+        # Features to plain cepstra, the warp, and back. Every method leaves a flat spectrum flat, so no other
+        # coefficient needs the C0 that energy replaced.
+        size = self.config.dim
+        transform[:size, :size] = self._from_cepstra @ on_cepstra[:, :-1] @ self._to_cepstra
+        transform[:size, -1] = self._from_cepstra @ on_cepstra[:, -1]
+        energy = self.config.energy_column
+        if energy is not None:
+            transform[energy, energy] = 1
         return transform
 
 
@@ -80,7 +94,8 @@ def as_affine(matrix: np.ndarray) -> np.ndarray:
     """Square matrices, or a stack of them, with a zero offset column added."""
     if matrix.shape[-1] > matrix.shape[-2]:
         return matrix
-    return np.concatenate([matrix, np.zeros((*matrix.shape[:-1], 1))], axis=-1)
+    offsets = np.zeros((*matrix.shape[:-1], 1))
+    return np.concatenate([matrix, offsets], axis=-1)
 
 
 def as_square(affine: np.ndarray) -> np.ndarray:
@@ -91,7 +106,10 @@ def as_square(affine: np.ndarray) -> np.ndarray:
 
 
 def repeat_blocks(static: np.ndarray, blocks: int, offset_blocks: int) -> np.ndarray:
-    """Affine matrices repeated along the diagonal, with the offset in the first `offset_blocks` blocks."""
+    """Affine matrices repeated along the diagonal, with the offset in the first `offset_blocks` blocks.
+
+    (..., dim, dim + 1) gives (..., blocks * dim, blocks * dim + 1).
+    """
     dim = static.shape[-2]
     repeated = np.zeros((*static.shape[:-2], blocks * dim, blocks * dim + 1))
     for block in range(blocks):
@@ -104,4 +122,4 @@ def repeat_blocks(static: np.ndarray, blocks: int, offset_blocks: int) -> np.nda
 
 def with_deltas(static: np.ndarray, order: int) -> np.ndarray:
     """Eq. 20 of Panchapagesan 2006. A constant has no delta, so only the first block keeps the offset."""
-    return repeat_blocks(static, order + 1, 1)
+    return repeat_blocks(static, blocks=order + 1, offset_blocks=1)

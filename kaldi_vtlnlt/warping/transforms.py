@@ -13,7 +13,8 @@ def _passed_through(transform: np.ndarray, columns: int) -> int:
     rows, width = transform.shape
     if columns in (width, width - 1):
         return 0
-    if width - rows in (0, 1) and 0 < columns - rows <= MAX_PITCH_COLUMNS:
+    keeps_dimension = width in (rows, rows + 1)
+    if keeps_dimension and 0 < columns - rows <= MAX_PITCH_COLUMNS:
         return int(columns - rows)
     hint = ""
     if rows and columns % rows == 0:
@@ -39,8 +40,11 @@ def apply_transform(transform: np.ndarray, features: np.ndarray) -> np.ndarray:
     """
     if not len(features):
         return features
-    used = features.shape[1] - _passed_through(transform, features.shape[1])
+    columns = features.shape[1]
+    used = columns - _passed_through(transform, columns)
     result: np.ndarray = features[:, :used] @ transform[:, :used].T
     if transform.shape[1] > used:
         result += transform[:, -1]
-    return result if used == features.shape[1] else np.hstack([result, features[:, used:]])
+    if used < columns:
+        result = np.hstack([result, features[:, used:]])
+    return result

@@ -16,5 +16,6 @@ def matrix(config: FeatureConfig, warp: Warp) -> np.ndarray:
         return np.cos(np.pi * np.outer((positions - first) / (last - first), np.arange(config.num_mel_bins)))
 
     to_plain_cepstra = np.linalg.inv(plain_cosines(config.filter_positions))
-    interpolation = plain_cosines(config.hz_to_position(warp(config.filter_centres))) @ to_plain_cepstra
+    sources = config.hz_to_position(warp(config.filter_centres))
+    interpolation = plain_cosines(sources) @ to_plain_cepstra  # (filters, filters)
     return config.dct @ interpolation @ config.dct.T
