@@ -22,7 +22,8 @@ FRONTENDS: dict[str, type[Frontend]] = {
 
 
 def make_frontend(name: str, config: FeatureConfig, warp_function: str | None, order: int | None) -> Frontend:
-    return choose(FRONTENDS, name, "front end")(config, warp_function, order)
+    frontend_class = choose(FRONTENDS, name, "front end")
+    return frontend_class(config, warp_function, order)
 
 
 def extract_features(
@@ -56,4 +57,5 @@ def extract_features(
         (98, 13)
     """
     require(np.ndim(samples) == 1 and np.isfinite(samples).all(), "the samples must be one channel of finite values.")
-    return make_frontend(frontend, config, warp_function, order)(samples, warp, seed)
+    extract = make_frontend(frontend, config, warp_function, order)
+    return extract(samples, warp, seed)

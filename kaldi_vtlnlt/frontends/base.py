@@ -1,4 +1,11 @@
-"""What all front ends share: analyse each frame once, then make its features for any number of warps."""
+"""What all front ends share: analyse each frame once, then make its features for any number of warps.
+
+    `analyse`    samples -> frames -> spectra -> `keep` -> (frames, n) values that no warp changes
+    `features`   values -> `warp_matrix` -> filter energies -> log -> DCT and lifter -> (frames, dim)
+
+So each further warp costs two matrix products and a log. A front end without a filterbank keeps a log spectrum,
+and its `warp_matrix` gives plain cepstra at once.
+"""
 
 from __future__ import annotations
 
@@ -12,14 +19,14 @@ from ..warping.functions import Warp, make_warp
 from .spectrum import Spectra, analyse_frames, cut_frames, floored_log
 
 _BLOCK = 256  # frames that are analysed together stay in the cache
-_KEPT_WARPS = 1024
+_KEPT_WARPS = 1024  # the most warp matrices that a front end remembers
 
 
 class Analysis(NamedTuple):
     """All of an utterance that does not depend on the warp."""
 
     values: np.ndarray  # (frames, n)
-    log_energy: np.ndarray
+    log_energy: np.ndarray  # (frames,)
 
     def select(self, frames: np.ndarray | slice) -> Analysis:
         return Analysis(self.values[frames], self.log_energy[frames])
@@ -33,41 +40,53 @@ class Frontend:
     has_filterbank: ClassVar[bool] = True
 
     def __init__(self, config: FeatureConfig, warp_function: str | None = None, order: int | None = None) -> None:
-        self.config, self.order = config, self.default_order if order is None else order
+        self.config = config
+        self.order = self.default_order if order is None else order
         self.warp_function = warp_function or self.default_warp_function
         require(order is None or self.default_order, "--order is for the MVDR front ends only.")
-        require(
-            self.has_filterbank or not isinstance(config, FbankConfig), "this front end has no filterbank to write."
-        )
-        make_warp(config, 1, self.warp_function)
+        # MFCCs always filter the power spectrum and take logs; only filterbank features have a choice.
+        self._uses_power = True
+        self._takes_log = self.has_filterbank
+        if isinstance(config, FbankConfig):
+            require(self.has_filterbank, "this front end has no filterbank to write.")
+            self._uses_power = config.use_power
+            self._takes_log = config.use_log_fbank
+        make_warp(config, 1, self.warp_function)  # refuses an unknown name before any audio is read
         self._matrices: dict[float, np.ndarray] = {}
         self._to_features = self._output_matrix().T.astype(np.float32)
 
     def keep(self, spectra: Spectra) -> np.ndarray:
-        """(frames, n)"""
-        return spectra.power if getattr(self.config, "use_power", True) else np.sqrt(spectra.power)
+        """The (frames, n) values from which the features of every warp are made."""
+        return spectra.power if self._uses_power else np.sqrt(spectra.power)
 
     def warp_matrix(self, warp: Warp) -> np.ndarray:
         """(filters, n), or (cepstra, n) for a front end without a filterbank."""
         raise NotImplementedError
 
     def _output_matrix(self) -> np.ndarray:
+        """(dim, filters), or (dim, cepstra) for a front end without a filterbank."""
         if not self.has_filterbank:
             return self.config.from_cepstra
         matrix = self.config.from_cepstra @ self.config.dct
-        return np.round(matrix) if isinstance(self.config, FbankConfig) else matrix
+        if isinstance(self.config, FbankConfig):
+            return np.round(matrix)  # the DCT and its inverse cancel, up to rounding error
+        return matrix
 
     def analyse(self, samples: np.ndarray, seed: int = 0) -> Analysis:
         """From one channel on the scale of 16-bit integers. `seed` fixes the dither."""
-        frames, random = cut_frames(samples, self.config), np.random.default_rng(seed)
-        values, energies = [], []
+        frames = cut_frames(samples, self.config)
+        random = np.random.default_rng(seed)
+        values = []
+        energies = []
+        # Even no frames are one block, so that the empty result has the right width.
         for start in range(0, max(len(frames), 1), _BLOCK):
             spectra = analyse_frames(frames[start : start + _BLOCK], self.config, random)
             values.append(self.keep(spectra).astype(np.float32, copy=False))
             energies.append(spectra.log_energy)
         return Analysis(np.concatenate(values), np.concatenate(energies))
 
-    def _matrix(self, warp: float) -> np.ndarray:
+    def _cached_matrix(self, warp: float) -> np.ndarray:
+        """`warp_matrix`, transposed to multiply rows of frames."""
         if warp not in self._matrices:
             if len(self._matrices) >= _KEPT_WARPS:
                 self._matrices.clear()
@@ -76,14 +95,16 @@ class Frontend:
         return self._matrices[warp]
 
     def features(self, analysis: Analysis, warp: float = 1.0) -> np.ndarray:
-        """(frames, dim)"""
-        outputs = analysis.values @ self._matrix(warp)
-        if self.has_filterbank and getattr(self.config, "use_log_fbank", True):
+        """The (frames, dim) features of an analysed utterance at one warp."""
+        outputs = analysis.values @ self._cached_matrix(warp)
+        if self._takes_log:
             outputs = floored_log(outputs)
         features: np.ndarray = outputs @ self._to_features
         if self.config.use_energy:
             features[:, self.config.energy_column] = analysis.log_energy
-        return features - features.mean(axis=0) if self.config.subtract_mean and len(features) else features
+        if self.config.subtract_mean and len(features):
+            features = features - features.mean(axis=0)
+        return features
 
     def __call__(self, samples: np.ndarray, warp: float = 1.0, seed: int = 0) -> np.ndarray:
         return self.features(self.analyse(samples, seed), warp)

@@ -21,6 +21,7 @@ class IfeFrontend(Frontend):
 
     @cached_property
     def _bank(self) -> np.ndarray:
+        """The unwarped filterbank as (FFT bins, filters)."""
         return np.ascontiguousarray(mel_filterbank(self.config).T, np.float32)
 
     def keep(self, spectra: Spectra) -> np.ndarray:
@@ -32,7 +33,13 @@ class IfeFrontend(Frontend):
 
 def analysis_of_fbank(features: np.ndarray, config: FbankConfig) -> Analysis:
     """What `IfeFrontend.analyse` would give, from stored filterbank features."""
-    features, column = features.reshape(-1, config.dim), config.energy_column
-    filters = features if column is None else np.delete(features, column, axis=1)
-    log_energy = np.zeros(len(features), np.float32) if column is None else features[:, column]
-    return Analysis(np.exp(filters) if config.use_log_fbank else filters, log_energy)
+    features = features.reshape(-1, config.dim)  # an empty matrix is stored as 0 x 0
+    if config.energy_column is None:
+        filters = features
+        log_energy = np.zeros(len(features), np.float32)
+    else:
+        filters = np.delete(features, config.energy_column, axis=1)
+        log_energy = features[:, config.energy_column]
+    if config.use_log_fbank:
+        filters = np.exp(filters)
+    return Analysis(filters, log_energy)

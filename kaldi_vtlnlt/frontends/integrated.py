@@ -9,7 +9,7 @@ from ..warping.functions import Warp
 from .base import Frontend
 from .spectrum import Spectra, floored_log
 
-_DENSE = 1 << 14
+_GRID_STEPS = 1 << 14  # the warp is inverted by interpolation on a grid this fine
 _STEP = 1e-4  # Hz, for the derivative
 
 
@@ -27,14 +27,17 @@ class IntegratedFrontend(Frontend):
 
     def warp_matrix(self, warp: Warp) -> np.ndarray:
         config = self.config
-        grid = np.linspace(0, config.nyquist, _DENSE + 1)
-        sources, hz = warp(grid), config.fft_frequencies[:-1]
+        grid = np.linspace(0, config.nyquist, _GRID_STEPS + 1)
+        sources = warp(grid)
+        hz = config.fft_frequencies[:-1]  # as in `keep`, without the Nyquist bin
 
         def chi(frequencies: np.ndarray) -> np.ndarray:
             """Eq. 8, on an axis from 0 to 1. Our warp is the inverse of the paper's nu."""
             return hz_to_mel(np.interp(frequencies, sources, grid)) / hz_to_mel(config.nyquist)
 
-        widths = (chi(hz + _STEP) - chi(hz)) / _STEP * config.sample_frequency / config.fft_size
+        # The DCT is an integral over the warped axis, so each FFT bin counts by the width that it has there.
+        slopes = (chi(hz + _STEP) - chi(hz)) / _STEP
+        widths = slopes * config.sample_frequency / config.fft_size
         # With full weight on the line at 0 Hz, as eq. 4 has it, the signal's level would leak into every coefficient.
         widths[0] /= 2
         return config.num_mel_bins * config.cosines(chi(hz)).T * widths

@@ -18,6 +18,7 @@ def floored_log(values: np.ndarray) -> np.ndarray:
 
 
 def count_frames(samples: int, config: FeatureConfig) -> int:
+    """With --snip-edges, as many frames as fit whole; without, the length in shifts, rounded."""
     if config.snip_edges:
         return max(1 + (samples - config.window_size) // config.window_shift, 0)
     return (samples + config.window_shift // 2) // config.window_shift
@@ -26,7 +27,8 @@ def count_frames(samples: int, config: FeatureConfig) -> int:
 @cache
 def window_function(config: FeatureConfig) -> np.ndarray:
     phase = 2 * np.pi * np.arange(config.window_size) / (config.window_size - 1)
-    hanning, blackman = 0.5 - 0.5 * np.cos(phase), config.blackman_coeff
+    hanning = 0.5 - 0.5 * np.cos(phase)
+    blackman = config.blackman_coeff
     windows = {
         "povey": hanning**0.85,
         "hamming": 0.54 - 0.46 * np.cos(phase),
@@ -40,37 +42,49 @@ def window_function(config: FeatureConfig) -> np.ndarray:
 
 def cut_frames(samples: np.ndarray, config: FeatureConfig) -> np.ndarray:
     """A (frames, window size) view. Without --snip-edges, the signal is mirrored at both ends."""
-    count, size, shift = count_frames(len(samples), config), config.window_size, config.window_shift
-    if not count:
+    num_frames = count_frames(len(samples), config)
+    size = config.window_size
+    shift = config.window_shift
+    if not num_frames:
         return np.zeros((0, size), np.float32)
     if not config.snip_edges:
-        first = shift // 2 - size // 2
-        samples = np.pad(samples, (max(-first, 0), size), mode="symmetric")[max(first, 0) :]
-    return sliding_window_view(samples, size)[::shift][:count]
+        # Each frame is centred on the middle of its shift, so the first one usually starts before the signal.
+        first_sample = shift // 2 - size // 2
+        padding_before = max(-first_sample, 0)
+        padded = np.pad(samples, (padding_before, size), mode="symmetric")
+        samples = padded[padding_before + first_sample :]
+    return sliding_window_view(samples, size)[::shift][:num_frames]
 
 
 class Spectra(NamedTuple):
     power: np.ndarray  # (frames, FFT bins)
     log_energy: np.ndarray  # (frames,); zero unless the configuration uses it
-    windowed: np.ndarray  # (frames, FFT size)
+    windowed: np.ndarray  # (frames, FFT size): what went into the FFT, with its zero padding
 
 
 def analyse_frames(frames: np.ndarray, config: FeatureConfig, random: np.random.Generator) -> Spectra:
+    """Kaldi's steps on (frames, window size) samples: dither, DC removal, pre-emphasis, the window and the FFT."""
     from scipy.fft import rfft
 
-    frames = frames.astype(np.float32)
+    frames = frames.astype(np.float32)  # a copy: the caller's frames overlap in memory
     if config.dither:
         frames += np.float32(config.dither) * random.standard_normal(frames.shape, np.float32)
     if config.remove_dc_offset:
         frames -= frames.mean(axis=1, keepdims=True)
-    windowed = np.zeros((len(frames), config.fft_size), np.float32)
-    emphasis, used = np.float32(config.preemphasis_coefficient), windowed[:, : config.window_size]
-    used[:, 0] = frames[:, 0] * (1 - emphasis)
-    np.subtract(frames[:, 1:], emphasis * frames[:, :-1], out=used[:, 1:])
-    used *= window_function(config)
+
+    # The next two steps write straight into the FFT's zero-padded input, which spares a copy.
+    padded = np.zeros((len(frames), config.fft_size), np.float32)
+    windowed = padded[:, : config.window_size]
+    emphasis = np.float32(config.preemphasis_coefficient)
+    windowed[:, 0] = frames[:, 0] * (1 - emphasis)  # the first sample stands in for the one before it
+    np.subtract(frames[:, 1:], emphasis * frames[:, :-1], out=windowed[:, 1:])
+    windowed *= window_function(config)
+
     log_energy = np.zeros(len(frames), np.float32)
     if config.use_energy:
-        measured = frames if config.raw_energy else used
-        log_energy = floored_log(np.maximum(np.einsum("tn,tn->t", measured, measured), config.energy_floor))
-    spectrum = rfft(windowed)
-    return Spectra(spectrum.real**2 + spectrum.imag**2, log_energy, windowed)
+        measured = frames if config.raw_energy else windowed
+        energy = np.einsum("tn,tn->t", measured, measured)  # each frame's sum of squares
+        log_energy = floored_log(np.maximum(energy, config.energy_floor))
+
+    spectrum = rfft(padded)
+    return Spectra(power=spectrum.real**2 + spectrum.imag**2, log_energy=log_energy, windowed=padded)
