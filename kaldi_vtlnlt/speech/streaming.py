@@ -25,11 +25,29 @@ from ..warping.matrices import MAX_PITCH_COLUMNS, WarpFamily, identity
 _VERSION = 1
 
 
+def _checksum(model: AcousticModel) -> int:
+    """Of the means as a model file stores them."""
+    stored_means = (model.gmms.means * model.gmms.precisions).astype(np.float32)
+    return zlib.crc32(stored_means.tobytes())
+
+
 class StreamingEstimator:
     """One speaker's transform, for a model on mean-normalised features with deltas.
 
     Its state is a likelihood for each warp and one set of statistics, so an update costs the same however much
     came before.
+
+    Args:
+        model: The acoustic model, as `read_model` gives it. It must not use LDA or variance normalisation.
+        config: The configuration of the features, before their deltas.
+        silence_phones: The ids of the silence phones, as in phones/silence.csl. Their frames are not used.
+        delta_order: The orders of deltas that the model takes.
+        refine: "none" for the pure warp; "auto" adds corrections that grow with the amount of speech.
+        method: How a warp becomes a matrix on the features; `kaldi-vtlnlt list methods` shows the choices.
+        warp_function: How a warp moves each frequency.
+        min_warp: The lowest warp of the grid. Children lie below 1.
+        max_warp: The highest warp of the grid.
+        warp_step: The step of the grid.
     """
 
     def __init__(
@@ -52,45 +70,54 @@ class StreamingEstimator:
             pipeline.dim == dim and 0 <= pipeline.raw_dim - config.dim <= MAX_PITCH_COLUMNS,
             f"the model has {dim} dimensions, which are not {config.dim} features with {delta_order} orders of deltas.",
         )
-        warps, family = (
-            warp_grid(min_warp, max_warp, warp_step),
-            WarpFamily(config, method, warp_function, pipeline.raw_dim),
-        )
-        self._candidates = make_candidates(
-            warps, after_cmvn(np.array([family.static(w) for w in warps]), pipeline), pipeline
-        )
+        warps = warp_grid(min_warp, max_warp, warp_step)
+        family = WarpFamily(config, method, warp_function, pipeline.raw_dim)
+        static = np.array([family.static(warp) for warp in warps])
+        self._candidates = make_candidates(warps, after_cmvn(static, pipeline), pipeline)
         self._refiner = None
         if choose({"none": False, "auto": True}, refine, "value of refine"):
-            self._refiner = Refiner.for_model(model.gmms, pipeline.raw_dim)
+            self._refiner = Refiner.for_model(model.gmms, pipeline.block)
             self._candidates = self._refiner.rescale(self._candidates)
-        self._transitions, self._scorer = model.transitions, Scorer(model.gmms)
-        self._is_speech = ~np.isin(model.transitions.phone, list(silence_phones))
-        self._scores, self._statistics, self._count = np.zeros(len(warps)), Statistics.zero(dim, dim), 0.0
-        self._transform: np.ndarray | None = None
-        stored_means = (model.gmms.means * model.gmms.precisions).astype(np.float32)
-        self._setup = f"{zlib.crc32(stored_means.tobytes())} {refine} {method} {warp_function} {warps.tolist()}"
+        self._transitions = model.transitions
+        self._scorer = Scorer(model.gmms)
+        self._is_speech = ~np.isin(model.transitions.phone, list(silence_phones))  # by transition-id
+        # A saved state names its model and options, so that no other estimator goes on from it.
+        self._setup = f"{_checksum(model)} {refine} {method} {warp_function} {warps.tolist()}"
+
+        # The state.
+        self._count = 0.0
+        self._scores = np.zeros(len(warps))  # the log-likelihood of all speech so far, at each warp
+        self._statistics = Statistics.zero(dim, block=dim)  # only the refiner needs them
+        self._cached_transform: np.ndarray | None = None
 
     def update(self, features: np.ndarray, alignment: np.ndarray) -> None:
-        """Add (frames, dim) untransformed features as the model takes them, with a transition-id for each."""
-        features, alignment, dim = np.asarray(features), np.asarray(alignment, np.intp), self._candidates.dim
+        """Add the speaker's next frames.
+
+        Args:
+            features: (frames, dim), as the model takes them: after mean normalisation and deltas, but untransformed.
+            alignment: The transition-id of each frame, from this model.
+        """
+        features = np.asarray(features)
+        alignment = np.asarray(alignment, np.intp)
+        dim = self._candidates.dim
         require(
             alignment.ndim == 1 and features.shape == (len(alignment), dim),
             f"expected {alignment.size} x {dim} features for this alignment, found {features.shape}.",
         )
         require(np.isfinite(features).all(), "the features hold NaN or infinity.")
         require(self._transitions.has_ids(alignment), "the alignment's transition-ids come from another model.")
-        speech = self._is_speech[alignment]
-        if not speech.any():
+        is_speech = self._is_speech[alignment]
+        if not is_speech.any():
             return
-        frames = Frames.arrange(
-            self._scorer, features[speech], self._transitions.pdf[alignment[speech]], np.ones(speech.sum())
-        )
+        pdfs = self._transitions.pdf[alignment[is_speech]]
+        frames = Frames.arrange(self._scorer, features[is_speech], pdfs, weights=np.ones(len(pdfs)))
         scores, count = exact_scores([frames], self._candidates)
-        self._scores, self._count, self._transform = self._scores + scores, self._count + count, None
+        self._scores = self._scores + scores
+        self._count += count
+        self._cached_transform = None
         if self._refiner:
             # The new frames have moved the warp by now, which gives them better Gaussian posteriors.
-            self._statistics += accumulate([frames], dim, dim, self.transform)
-            self._transform = None
+            self._statistics += accumulate([frames], dim, block=dim, transform=self._compute_transform())
 
     @property
     def num_frames(self) -> int:
@@ -99,6 +126,7 @@ class StreamingEstimator:
 
     @property
     def warp(self) -> float:
+        """The current warp, as Kaldi's `--vtln-warp` takes it. It is 1 until there is speech."""
         if not self._count:
             return 1.0
         if self._refiner:
@@ -109,37 +137,58 @@ class StreamingEstimator:
     def interval(self) -> tuple[float, float]:
         """The 90% interval of the warp."""
         warps = self._candidates.warps
-        return interval(warps, self._scores, self._refiner.warp_prior.log_density(warps) if self._refiner else 0.0)
+        log_prior = self._refiner.warp_prior.log_density(warps) if self._refiner else 0.0
+        return interval(warps, self._scores, log_prior)
 
     @property
     def transform(self) -> np.ndarray:
         """The current (dim, dim + 1) transform, for `apply_transform`."""
-        if self._transform is None:
-            warped = self._candidates.between(self.warp) if self._count else identity(self._candidates.dim)
-            self._transform = (
-                self._refiner.correct(self._statistics, warped) if self._refiner and self._count else warped
-            )
-        return self._transform.copy()
+        if self._cached_transform is None:
+            self._cached_transform = self._compute_transform()
+        return self._cached_transform.copy()
+
+    def _compute_transform(self) -> np.ndarray:
+        if not self._count:
+            return identity(self._candidates.dim)
+        transform = self._candidates.between(self.warp)
+        if self._refiner:
+            return self._refiner.correct(self._statistics, transform)
+        return transform
 
     def save(self, path: PathLike) -> None:
+        """Write the state, so that `restore` can go on from it.
+
+        Args:
+            path: The file to write, in NumPy's .npz format. It appears whole or not at all.
+        """
         with atomic_file(path) as stream:
-            arrays = {
-                "scores": self._scores,
-                "linear": self._statistics.linear,
-                "quadratic": self._statistics.quadratic,
-            }
-            np.savez(stream, version=_VERSION, setup=self._setup, count=self._count, **arrays)  # type: ignore[arg-type]
+            np.savez(
+                stream,
+                version=_VERSION,
+                setup=self._setup,
+                count=self._count,
+                scores=self._scores,
+                linear=self._statistics.linear,
+                quadratic=self._statistics.quadratic,
+            )
 
     def restore(self, path: PathLike) -> None:
-        """Go on from a state that an estimator with the same model and options saved."""
+        """Go on from a saved state, in place of the present one.
+
+        Args:
+            path: A file that `save` wrote, from an estimator with the same model and options.
+        """
         try:
             with np.load(path) as state:
-                require(
-                    state["version"] == _VERSION, f"{path}: format version {state['version']} needs a later release."
-                )
+                version = state["version"]
+                require(version == _VERSION, f"{path}: format version {version} needs a later release.")
                 require(state["setup"] == self._setup, f"{path}: it was saved with another model or other options.")
-                scores, count = state["scores"], float(state["count"])
-                statistics = Statistics(count, state["linear"], state["quadratic"], 0.0)
+                scores = state["scores"]
+                count = float(state["count"])
+                statistics = Statistics(count, state["linear"], state["quadratic"], constant=0.0)
         except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
             raise VtlnError(f"{path}: cannot read a streaming estimator's state: {error}") from error
-        self._scores, self._count, self._statistics, self._transform = scores, count, statistics, None
+        self._count = count
+        self._scores = scores
+        self._statistics = statistics
+        self._cached_transform = None
