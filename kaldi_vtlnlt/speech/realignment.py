@@ -19,18 +19,21 @@ if TYPE_CHECKING:
 
 @dataclass
 class Realignment:
+    """Scores utterances against their transcripts, with the model's tree and the lexicon of a lang directory."""
+
     tree: Path
     lang_dir: Path
     _aligner: Aligner | None = None  # made inside the job, because it cannot be pickled
 
-    def scores(self, model: AcousticModel, utterance: Utterance, versions: Iterable[np.ndarray]) -> np.ndarray | None:
-        """One score for each version of the utterance's features; None if it cannot be aligned."""
+    def scores(self, model: AcousticModel, utterance: Utterance, warped: Iterable[np.ndarray]) -> np.ndarray | None:
+        """The Viterbi score of the utterance's (frames, dim) features at each warp; None if it cannot be aligned."""
         from ..engine.aligner import Aligner
 
         if utterance.words is None:
             return None
-        self._aligner = self._aligner or Aligner(model, self.tree, self.lang_dir)
-        scores = self._aligner.viterbi_scores(utterance.words, versions)
+        if self._aligner is None:
+            self._aligner = Aligner(model, self.tree, self.lang_dir)
+        scores = self._aligner.viterbi_scores(utterance.words, warped)
         if scores is None:
             log.warning("utterance %s cannot be aligned with its transcript, and is not used.", utterance.key)
         return scores

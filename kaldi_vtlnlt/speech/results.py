@@ -19,7 +19,8 @@ from ..support.errors import VtlnError, log, require, warn_about
 from ..support.textfile import read_record, write_lines, write_map, write_record
 from ..warping.config import FbankConfig, FeatureConfig, MfccConfig
 
-RECORD, VERSION = "estimate.json", 1
+RECORD = "estimate.json"
+VERSION = 1
 LITTLE_SPEECH = 100  # frames
 
 _ARCHIVES = ("trans.1", "raw_trans.1", "scores.ark", "means.ark")
@@ -28,7 +29,13 @@ _TABLES = ("warp", "frames", "interval")
 
 @dataclass(frozen=True)
 class Warps:
-    """What an estimation found, keyed by speaker, or by utterance if that was asked for."""
+    """What an estimation found, keyed by speaker, or by utterance if that was asked for.
+
+    Attributes:
+        warps: Each warp, as Kaldi's `--vtln-warp` takes it, so children lie below 1. It is 1 where there was no speech.
+        frames: The weighted number of frames that each warp was estimated from; 0 where there was no speech.
+        intervals: The lower and upper end of each warp's 90% interval.
+    """
 
     warps: dict[str, float]
     frames: dict[str, float]
@@ -36,7 +43,10 @@ class Warps:
 
 
 def staged_results(out_dir: PathLike) -> AbstractContextManager[Path]:
-    stale = [*_ARCHIVES, "final.dubm", *(f"{unit}2{table}" for unit in ("spk", "utt") for table in _TABLES)]
+    """A directory to write into, whose files replace any earlier results in `out_dir` when all went well."""
+    stale = [*_ARCHIVES, "final.dubm"]
+    for unit in ("spk", "utt"):
+        stale += [f"{unit}2{table}" for table in _TABLES]
     out = Path(out_dir)
     foreign = [name for name in ("feats.scp", "wav.scp", "final.mdl") if (out / name).exists()]
     require(not foreign, f"{out}: it holds {' and '.join(foreign)}. Write the warps to a directory of their own.")
@@ -44,10 +54,12 @@ def staged_results(out_dir: PathLike) -> AbstractContextManager[Path]:
 
 
 class ResultWriter:
-    """One job's share."""
+    """One job's share: its archives, and a row "key warp frames low high" for each estimate."""
 
     def __init__(self, directory: Path, warps: np.ndarray, stack: ExitStack) -> None:
-        self._directory, self._warps, self._stack = directory, warps, stack
+        self._directory = directory
+        self._warps = warps
+        self._stack = stack
         self._archives: dict[str, ArchiveWriter] = {}
         self.rows: list[str] = []
 
@@ -57,6 +69,7 @@ class ResultWriter:
         self.write("scores.ark", key, estimate.scores / max(estimate.frames, 1e-30))
 
     def write(self, archive: str, key: str, array: np.ndarray) -> None:
+        """Add an entry to an archive, which is made when it is first needed."""
         if archive not in self._archives:
             self._archives[archive] = self._stack.enter_context(open_archive(self._directory / archive))
         self._archives[archive].write(key, array)
@@ -72,7 +85,8 @@ def open_results(directory: Path, warps: np.ndarray) -> Iterator[ResultWriter]:
 
 def best_of(warps: np.ndarray, scores: np.ndarray, count: float) -> Estimate:
     """The estimate that a finished curve gives, where no transform goes with it."""
-    return Estimate(float(warps[scores.argmax()]) if count > 0 else 1.0, np.zeros((0, 0)), scores, count)
+    warp = float(warps[scores.argmax()]) if count > 0 else 1.0
+    return Estimate(warp, transform=np.zeros((0, 0)), scores=scores, frames=count)
 
 
 def compact(transform: np.ndarray) -> np.ndarray:
@@ -80,58 +94,80 @@ def compact(transform: np.ndarray) -> np.ndarray:
     return transform if transform[:, -1].any() else transform[:, :-1]
 
 
+def _gather_rows(jobs: Sequence[Path]) -> Warps:
+    found = Warps(warps={}, frames={}, intervals={})
+    for row in gather_lines(jobs, "rows"):
+        key, warp, frames, low, high = row.split(" ")
+        found.warps[key] = float(warp)
+        found.frames[key] = float(frames)
+        found.intervals[key] = (float(low), float(high))
+    return found
+
+
+def _write_tables(found: Warps, out: Path, unit: str) -> None:
+    write_map(out / f"{unit}2warp", {key: f"{warp:g}" for key, warp in found.warps.items()})
+    write_map(out / f"{unit}2frames", {key: f"{frames:.10g}" for key, frames in found.frames.items()})
+    write_map(out / f"{unit}2interval", {key: f"{low:.3f} {high:.3f}" for key, (low, high) in found.intervals.items()})
+
+
 def merge_results(
     jobs: Sequence[Path], out: Path, warps: np.ndarray, config: FeatureConfig, per_utterance: bool, **settings: Any
 ) -> Warps:
-    """Join the jobs' files, record how they were made, and warn about what deserves a look."""
+    """Join the jobs' files, record how they were made, and warn about what deserves a look.
+
+    `warps` is the grid. `settings` become further entries of estimate.json.
+    """
     for name in _ARCHIVES:
-        if having := [job for job in jobs if (job / name).exists()]:
-            concatenate(having, name, out / name)
-    rows = {key: values for key, *values in (line.split(" ") for line in gather_lines(jobs, "rows"))}
-    found = Warps(
-        {key: float(row[0]) for key, row in rows.items()},
-        {key: float(row[1]) for key, row in rows.items()},
-        {key: (float(row[2]), float(row[3])) for key, row in rows.items()},
-    )
-    unit, noun = ("utt", "utterances") if per_utterance else ("spk", "speakers")
-    write_map(out / f"{unit}2warp", {key: row[0] for key, row in rows.items()})
-    write_map(out / f"{unit}2frames", {key: f"{frames:.10g}" for key, frames in found.frames.items()})
-    write_map(out / f"{unit}2interval", {key: " ".join(row[2:]) for key, row in rows.items()})
+        jobs_with_archive = [job for job in jobs if (job / name).exists()]
+        if jobs_with_archive:
+            concatenate(jobs_with_archive, name, out / name)
+    found = _gather_rows(jobs)
+    _write_tables(found, out, unit="utt" if per_utterance else "spk")
     if (out / "trans.1").exists():
         write_lines(out / "num_jobs", [1])
     features = {"type": "fbank" if isinstance(config, FbankConfig) else "mfcc", "options": asdict(config)}
     content = {"per_utterance": per_utterance, "warps": warps.tolist(), "features": features, **settings}
     write_record(out / RECORD, "estimate", VERSION, content)
-    _summarise(found, warps, noun)
+    _summarise(found, warps, noun="utterances" if per_utterance else "speakers")
     return found
 
 
 def is_on_edge(warp: float, grid: np.ndarray) -> bool:
-    return len(grid) > 1 and bool(warp < grid[:2].mean() or warp > grid[-2:].mean())
+    """Whether the nearest point of the grid is its first or last."""
+    if len(grid) < 2:
+        return False
+    return bool(warp < grid[:2].mean() or warp > grid[-2:].mean())
 
 
 def _summarise(found: Warps, grid: np.ndarray, noun: str) -> None:
-    spoken = {key: warp for key, warp in found.warps.items() if found.frames[key] > 0}
-    warn_about([key for key in found.warps if key not in spoken], f"{noun} have no speech, and get the identity")
+    estimated = {key: warp for key, warp in found.warps.items() if found.frames[key] > 0}
+    silent = [key for key in found.warps if key not in estimated]
+    uncertain = [key for key in estimated if found.frames[key] < LITTLE_SPEECH]
+    on_edge = [key for key, warp in estimated.items() if is_on_edge(warp, grid)]
+    warn_about(silent, f"{noun} have no speech, and get the identity")
+    warn_about(uncertain, f"{noun} have under {LITTLE_SPEECH} frames of speech, so their warps are uncertain")
     warn_about(
-        [key for key in spoken if found.frames[key] < LITTLE_SPEECH],
-        f"{noun} have under {LITTLE_SPEECH} frames of speech, so their warps are uncertain",
+        on_edge, f"warps lie on the edge of the grid, {grid[0]:g} to {grid[-1]:g}; see --min-warp and --max-warp"
     )
-    warn_about(
-        [key for key, warp in spoken.items() if is_on_edge(warp, grid)],
-        f"warps lie on the edge of the grid, {grid[0]:g} to {grid[-1]:g}; see --min-warp and --max-warp",
-    )
-    if values := list(spoken.values()):
+    if estimated:
+        warps = list(estimated.values())
         log.info(
             "Warps for %d %s from %.0f frames: mean %.2f, from %.2f to %.2f.",
-            *(len(values), noun, sum(found.frames.values()), np.mean(values), min(values), max(values)),
+            len(warps),
+            noun,
+            sum(found.frames.values()),
+            np.mean(warps),
+            min(warps),
+            max(warps),
         )
 
 
 @dataclass(frozen=True)
 class StoredResults:
+    """A results directory, opened for reading."""
+
     path: Path
-    record: dict[str, Any]
+    record: dict[str, Any]  # the content of estimate.json
     config: FeatureConfig
 
     @classmethod
@@ -146,4 +182,6 @@ class StoredResults:
             raise VtlnError(f"{path / RECORD}: the entry 'features' is damaged: {error}") from error
 
     def table(self, name: str) -> Path:
-        return self.path / f"{'utt' if self.record['per_utterance'] else 'spk'}2{name}"
+        """The path of spk2NAME, or of utt2NAME for results by utterance."""
+        unit = "utt" if self.record["per_utterance"] else "spk"
+        return self.path / f"{unit}2{name}"
