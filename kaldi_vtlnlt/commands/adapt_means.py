@@ -3,27 +3,21 @@
 from __future__ import annotations
 
 import shutil
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
-from ..estimation.likelihood import Scorer
-from ..estimation.means import best_per_class, gaussian_scores, mllr_transform, transform_means
-from ..estimation.search import MAX_PASSES
 from ..kaldi.data.datadir import DataDir, Speaker
 from ..kaldi.data.speaker_jobs import gather_lines, run_by_speaker
-from ..kaldi.models.expdir import read_symbols
-from ..kaldi.models.model import AcousticModel, write_model
+from ..kaldi.models.model import write_model
 from ..kaldi.tables.options import read_feature_config
-from ..kaldi.tables.warps import read_warps
 from ..speech.aligned import AlignedData, Speech
-from ..speech.model_space import ModelSpace, checked_dim
+from ..speech.means_modes import Adapter, MeansMode, choose_mode
+from ..speech.model_space import WarpGrid, checked_dim
 from ..support.atomic import PathLike, refuse_overwrite, staged_directory
-from ..support.errors import abbreviate_keys, choose, log, require, warn_about
-from ..support.textfile import fields, read_lines, write_lines, write_map
-from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
+from ..support.errors import log, warn_about
+from ..support.textfile import fields, write_lines, write_map
+from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP
 from ..warping.matrices import WarpFamily
 
 
@@ -88,108 +82,79 @@ def adapt_means(
         kaldi-vtlnlt adapt-means data/kids data/lang exp/tri_ali_kids exp/means_kids
     """
     refuse_overwrite([out_dir, Path(out_dir) / "spk2warp"], [data_dir, lang_dir, ali_dir, warps])
-    is_mllr = choose({"warp": False, "mllr": True}, adaptation, "adaptation")
-    require(
-        sum(map(bool, (is_mllr, warps, phone_classes))) <= 1,
-        "--adaptation=mllr, --warps and --phone-classes exclude each other.",
+    mode = choose_mode(
+        WarpGrid(min_warp, max_warp, warp_step),
+        lang_dir=lang_dir,
+        adaptation=adaptation,
+        warps=warps,
+        phone_classes=phone_classes,
+        min_count=min_count,
     )
+
     config, config_name = read_feature_config(mfcc_config, fbank_config)
-    data, given = DataDir.read(data_dir), read_warps(warps) if warps else None
-    missing = [speaker.name for speaker in data.speakers if given and speaker.name not in given]
-    require(not missing, f"{warps}: there is no warp for {abbreviate_keys(missing)}.")
-    grid = np.unique(list(given.values())) if given else warp_grid(min_warp, max_warp, warp_step)
+    data = DataDir.read(data_dir)
+    mode.check_speakers(data)
     family = WarpFamily(config, method, warp_function, checked_dim(data, config, config_name))
+    # Speaker ids may hold any character, so the files are numbered.
+    spk2model = {speaker.name: f"models/{number}.mdl" for number, speaker in enumerate(data.speakers, 1)}
+
     stale = ["models/[0-9]*.mdl", "spk2warp", "spk2class_warps"]
     with staged_directory(out_dir, last=["spk2model"], stale=stale) as out:
         data, aligned = AlignedData.attach(
-            data, family.dim, lang_dir, ali_dir, posteriors, silence_weight, max_frames, out
+            data,
+            raw_dim=family.dim,
+            lang_dir=lang_dir,
+            ali_dir=ali_dir,
+            posteriors=posteriors,
+            silence_weight=silence_weight,
+            max_frames=max_frames,
+            staging=out,
         )
-        # The means go the other way: from the model's speakers to this one.
-        space = ModelSpace.build(data, aligned.pipeline, family, 1 / grid)
-        classes = _gaussian_classes(phone_classes, lang_dir, aligned.model)
-        numbers = {speaker.name: number for number, speaker in enumerate(data.speakers, 1)}
-        task = _MeansTask(aligned, None if is_mllr else space, grid, given, classes, min_count, numbers)
-        jobs = run_by_speaker(task, data.speakers, out, "means", nj, cmd)
+        task = _MeansTask(aligned, mode.make_adapter(data, aligned, family), spk2model)
+        jobs = run_by_speaker(task, data.speakers, out, name="means", nj=nj, cmd=cmd)
         for job in jobs:
             shutil.copytree(job / "models", out / "models", dirs_exist_ok=True)
-        rows = {key: row for key, *row in map(fields, gather_lines(jobs, "warps"))}
-        if not is_mllr:
-            write_map(out / "spk2warp", {key: row[-1] for key, row in rows.items()})
-        if phone_classes:
-            write_map(out / "spk2class_warps", {key: " ".join(row[:-1]) for key, row in rows.items()})
+        _merge_warps(jobs, out, mode)
         warn_about(gather_lines(jobs, "unadapted"), "speakers have too little speech, and keep the model as it is")
-        # Ids may hold any character, so the files are numbered.
-        write_map(out / "spk2model", {name: f"models/{number}.mdl" for name, number in numbers.items()})
-    log.info("Wrote %d models, which %s/spk2model lists.", len(numbers), out_dir)
+        write_map(out / "spk2model", spk2model)
+    log.info("Wrote %d models, which %s/spk2model lists.", len(spk2model), out_dir)
 
 
-def _gaussian_classes(path: PathLike | None, lang_dir: PathLike, model: AcousticModel) -> np.ndarray:
-    of_pdf = np.full(model.gmms.num_pdfs, -1)
-    phones = read_symbols(Path(lang_dir) / "phones.txt") if path else {}
-    for index, names in enumerate(map(fields, read_lines(path)) if path else []):
-        # A name also stands for its position-dependent forms, such as AA_B.
-        ids = [number for name, number in phones.items() if name in names or name.rpartition("_")[0] in names]
-        require(ids, f"{path}: class {index + 1} has no phone of {lang_dir}/phones.txt.")
-        pdfs = model.transitions.pdf[np.isin(model.transitions.phone, ids)]
-        require((of_pdf[pdfs] < 0).all(), f"{path}: class {index + 1} shares a phone or a pdf with an earlier class.")
-        of_pdf[pdfs] = index
-    return of_pdf[model.gmms.pdf_of_gaussian]
+def _merge_warps(jobs: Sequence[Path], out: Path, mode: MeansMode) -> None:
+    spk2warp = {}
+    spk2class_warps = {}
+    for row in gather_lines(jobs, "warps"):
+        speaker, warp, *class_warps = fields(row)
+        spk2warp[speaker] = warp
+        spk2class_warps[speaker] = " ".join(class_warps)
+    if mode.has_warps:
+        write_map(out / "spk2warp", spk2warp)
+    if mode.has_class_warps:
+        write_map(out / "spk2class_warps", spk2class_warps)
 
 
 @dataclass(frozen=True, eq=False)
 class _MeansTask:
+    """What each job does with its speakers: it writes their models, a row of warps for each, and who is unadapted."""
+
     data: AlignedData
-    space: ModelSpace | None  # None for MLLR
-    grid: np.ndarray
-    given: dict[str, float] | None
-    classes: np.ndarray
-    min_count: float
-    numbers: dict[str, int]
+    adapter: Adapter
+    spk2model: dict[str, str]
 
     def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
-        model, rows, unadapted = self.data.model, [], []
+        rows = []
+        unadapted = []
         with self.data.reader() as reader:
             for speaker in speakers:
-                speech = Speech(self.data, reader, speaker.utterances, reader.cmvn(speaker), self.data.scorer)
-                means, warps = self._adapt(speaker, speech)
-                unadapted += [speaker.name] * (means is model.gmms.means)
-                rows.append(" ".join([speaker.name, *(f"{warp:g}" for warp in warps)]))
-                path = directory / f"models/{self.numbers[speaker.name]}.mdl"
-                write_model(path, model._replace(gmms=replace(model.gmms, means=means)))
+                speech = Speech(self.data, reader, speaker.utterances, reader.cmvn(speaker))
+                adapted = self.adapter(speaker, speech)
+                model = self.data.model
+                if adapted.means is None:
+                    unadapted.append(speaker.name)
+                else:
+                    model = model._replace(gmms=replace(model.gmms, means=adapted.means))
+                write_model(directory / self.spk2model[speaker.name], model)
+                class_warps = [f"{warp:g}" for warp in adapted.class_warps]
+                rows.append(" ".join([speaker.name, f"{adapted.warp:g}", *class_warps]))
         write_lines(directory / "warps", rows)
         write_lines(directory / "unadapted", unadapted)
-
-    def _moments(self, speech: Speech, means: np.ndarray) -> np.ndarray:
-        gmms = replace(self.data.model.gmms, means=means)
-        chunks = replace(speech, scorer=Scorer(gmms))
-        return sum(
-            (frames.alignment.moments(frames.features)[0] for frames in chunks),
-            np.zeros((len(means), 2 * gmms.dim + 1)),
-        )
-
-    def _adapt(self, speaker: Speaker, speech: Speech) -> tuple[np.ndarray, np.ndarray]:
-        """The new means, and the warp of each class followed by the global one."""
-        gmms, warps = self.data.model.gmms, np.ones(self.classes.max() + 2)
-        if not self.space:
-            moments = self._moments(speech, gmms.means)
-            enough = moments[:, -1].sum() >= max(self.min_count, 1)
-            return transform_means(gmms.means, mllr_transform(gmms, moments)) if enough else gmms.means, warps
-        transforms = self.space.candidates(speaker, speech.reader, speech.cmvn).transforms
-        if self.given:
-            index = np.searchsorted(self.grid, self.given[speaker.name])
-            return transform_means(gmms.means, transforms[index]), self.grid[[index]]
-        means = gmms.means
-        for _ in range(MAX_PASSES):
-            moments, previous = self._moments(speech, means), warps
-            if not moments[:, -1].any():
-                break
-            best = best_per_class(
-                gaussian_scores(gmms, moments, transforms), moments[:, -1], self.classes, self.min_count
-            )
-            means, warps = np.empty_like(means), self.grid[best]
-            for index in np.unique(best):
-                members = best[self.classes] == index
-                means[members] = transform_means(gmms.means[members], transforms[index])
-            if np.array_equal(warps, previous):
-                break
-        return means, warps

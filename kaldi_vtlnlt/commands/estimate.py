@@ -4,38 +4,27 @@ from __future__ import annotations
 
 import shlex
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..estimation.candidates import Candidates
-from ..estimation.search import Estimate, SearchOptions, no_estimate, search_warp
+from ..estimation.likelihood import Frames
 from ..kaldi.data.datadir import DataDir, Speaker
 from ..kaldi.data.speaker_jobs import run_by_speaker
-from ..kaldi.data.transcripts import with_transcripts
 from ..kaldi.data.warped import evidence_of_warping
-from ..kaldi.models.lvtln import read_lvtln
 from ..kaldi.tables.options import read_feature_config
 from ..speech.aligned import AlignedData, Speech, adaptation_units
-from ..speech.model_space import ModelSpace, checked_dim
-from ..speech.realignment import Realignment
-from ..speech.results import Warps, best_of, compact, merge_results, open_results, staged_results
+from ..speech.estimate_modes import Estimator, choose_mode
+from ..speech.model_space import LvtlnMatrices, ModelSpace, WarpGrid, checked_dim
+from ..speech.results import Warps, compact, merge_results, open_results, staged_results
 from ..support.atomic import PathLike, refuse_overwrite
-from ..support.errors import choose, log, require
+from ..support.errors import log
 from ..support.processes import single_blas_thread
-from ..support.sampling import evenly_spaced
-from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
-from ..warping.matrices import WarpFamily, as_affine
+from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP
+from ..warping.matrices import WarpFamily
 from ..warping.transforms import apply_transform
-
-if TYPE_CHECKING:
-    from ..estimation.refine import Refiner
-
-# What speakers share is learnt from a bounded sample, before the jobs start.
-_POOLED_UNITS, _POOLED_FRAMES = 200, 2000
 
 
 def estimate(
@@ -112,133 +101,108 @@ def estimate(
         kaldi-vtlnlt estimate data/kids data/lang exp/tri_ali_kids exp/vtln_kids
     """
     refuse_overwrite([out_dir], [data_dir, lang_dir, ali_dir])
-    require(num_iters is None or num_iters >= 1, "--num-iters must be at least 1.")
-    require(abs(logdet_scale) <= 100, "--logdet-scale must be a number, usually 0 or 1.")
-    refined = choose({"none": False, "auto": True}, refine, "value of --refine")
-    fit_offset = choose({"none": False, "offset": True}, norm_type or ("offset" if lvtln else "none"), "--norm-type")
-    require(not (refined and (num_iters or logdet_scale or norm_type)), _SETS_ITS_OWN)
-    require(not (realign and (refined or max_frames or posteriors or norm_type or num_iters)), _USES_WHOLE_UTTERANCES)
+    source = LvtlnMatrices(lvtln) if lvtln else WarpGrid(min_warp, max_warp, warp_step)
+    mode = choose_mode(
+        source,
+        lang_dir=lang_dir,
+        ali_dir=ali_dir,
+        refine=refine,
+        pool=pool,
+        realign=realign,
+        num_iters=num_iters,
+        logdet_scale=logdet_scale,
+        norm_type=norm_type,
+        max_frames=max_frames,
+        posteriors=posteriors,
+        per_utterance=per_utterance,
+    )
+
     config, config_name = read_feature_config(mfcc_config, fbank_config)
     data = DataDir.read(data_dir)
-    if sign := evidence_of_warping(data):
-        log.warning("%s seems to be warped already: %s.", data_dir, sign)
-    if realign:
-        data = with_transcripts(data, lang_dir)
+    evidence = evidence_of_warping(data)
+    if evidence:
+        log.warning("%s seems to be warped already: %s.", data_dir, evidence)
+    data = mode.complete_data(data)
     family = WarpFamily(config, method, warp_function, checked_dim(data, config, config_name))
+
     with staged_results(out_dir) as out, single_blas_thread():
         data, aligned = AlignedData.attach(
-            data, family.dim, lang_dir, ali_dir, posteriors, silence_weight, max_frames, out
+            data,
+            raw_dim=family.dim,
+            lang_dir=lang_dir,
+            ali_dir=ali_dir,
+            posteriors=posteriors,
+            silence_weight=silence_weight,
+            max_frames=max_frames,
+            staging=out,
         )
-        given = _read_candidates(lvtln, aligned.pipeline.dim) if lvtln else None
-        warps = given.warps if given else warp_grid(min_warp, max_warp, warp_step)
-        space = ModelSpace.build(data, aligned.pipeline, family, warps, given)
+        space = source.model_space(data, aligned.pipeline, family)
         task = _EstimateTask(
-            aligned,
-            space,
-            family,
-            SearchOptions(num_iters, logdet_scale, fit_offset),
-            per_utterance,
-            _make_refiner(data, aligned, space, per_utterance, pool) if refined else None,
-            Realignment(Path(ali_dir) / "tree", Path(lang_dir)) if realign else None,
+            data=aligned,
+            space=space,
+            family=family,
+            estimator=mode.make_estimator(data, aligned, space),
+            per_utterance=per_utterance,
         )
-        jobs = run_by_speaker(task, data.speakers, out, "estimate", nj, cmd)
-        beyond_warp = (
-            "--refine=auto" if refined else "--lvtln" if lvtln else "--norm-type=offset" if fit_offset else None
+        jobs = run_by_speaker(task, data.speakers, out, name="estimate", nj=nj, cmd=cmd)
+        found = merge_results(
+            jobs,
+            out,
+            warps=space.warps,
+            config=config,
+            per_utterance=per_utterance,
+            method=method,
+            warp_function=warp_function,
+            beyond_warp=mode.beyond_warp,
         )
-        settings = {"method": method, "warp_function": warp_function, "beyond_warp": beyond_warp}
-        found = merge_results(jobs, out, warps, config, per_utterance, **settings)
-    _suggest_next(data_dir, out_dir, per_utterance, can_apply=not beyond_warp)
+    _suggest_next(data_dir, out_dir, per_utterance, can_apply=not mode.beyond_warp)
     return found
 
 
-_SETS_ITS_OWN = "--refine=auto sets its own passes, Jacobian and offset: drop --num-iters, --logdet-scale, --norm-type."
-_USES_WHOLE_UTTERANCES = (
-    "--realign scores whole transcribed utterances under a pure warp, in one pass:"
-    " drop --refine, --max-frames, --posteriors, --norm-type and --num-iters."
-)
-
-
-def _read_candidates(lvtln: PathLike, dim: int) -> Candidates:
-    warps, matrices = read_lvtln(lvtln)
-    require(matrices.shape[1] == dim, f"{lvtln}: its matrices have {matrices.shape[1]} rows, but the model has {dim}.")
-    return Candidates(warps, as_affine(matrices), dim)
-
-
-def _make_refiner(data: DataDir, aligned: AlignedData, space: ModelSpace, per_utterance: bool, pool: bool) -> Refiner:
-    from ..estimation.refine import PoolSpeaker, Refiner
-
-    pipeline = aligned.pipeline
-    refiner = Refiner.for_model(aligned.model.gmms, pipeline.raw_dim if pipeline.lda is None else pipeline.dim)
-    if not pool:
-        return refiner
-    heard = [
-        (speaker, utterances)
-        for speaker in data.speakers
-        for _, utterances in adaptation_units(speaker, per_utterance)
-        if any(utterance.labels for utterance in utterances)
-    ]
-    limited, sample = replace(aligned, max_frames=min(aligned.max_frames or _POOLED_FRAMES, _POOLED_FRAMES)), []
-    with aligned.reader() as reader:
-        for speaker, utterances in evenly_spaced(heard, _POOLED_UNITS):
-            cmvn = reader.cmvn(speaker)
-            speech = Speech(limited, reader, utterances, cmvn, limited.scorer, keep=False)
-            sample.append(PoolSpeaker(speech, partial(space.candidates, speaker, reader, cmvn)))
-        return refiner.pooled(space.warps, sample)
-
-
 def _suggest_next(data_dir: PathLike, out_dir: PathLike, per_utterance: bool, can_apply: bool) -> None:
-    data, out, warped = (shlex.quote(str(path)) for path in (data_dir, out_dir, f"{Path(data_dir)}_vtln"))
-    steps = [f"steps/decode.sh --transform-dir {out} <graph-dir> {data} <decode-dir>"]
+    data = shlex.quote(str(data_dir))
+    out = shlex.quote(str(out_dir))
     if per_utterance:
-        steps = [f"transform-feats ark:{out}/trans.1 <model-features> <out>"]
-    log.info("Next: %s", "\n  or: ".join(steps + [f"kaldi-vtlnlt apply {data} {out} {warped}"] * can_apply))
+        commands = [f"transform-feats ark:{out}/trans.1 <model-features> <out>"]
+    else:
+        commands = [f"steps/decode.sh --transform-dir {out} <graph-dir> {data} <decode-dir>"]
+    if can_apply:
+        warped_data = shlex.quote(f"{Path(data_dir)}_vtln")
+        commands.append(f"kaldi-vtlnlt apply {data} {out} {warped_data}")
+    log.info("Next: %s", "\n  or: ".join(commands))
 
 
 @dataclass(frozen=True, eq=False)
 class _EstimateTask:
+    """What each job does with its speakers."""
+
     data: AlignedData
     space: ModelSpace
     family: WarpFamily
-    options: SearchOptions
+    estimator: Estimator
     per_utterance: bool
-    refiner: Refiner | None
-    realignment: Realignment | None
 
     def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
-        gmms = self.data.model.gmms
-        pdf_means = np.add.reduceat(gmms.weights[:, None] * gmms.means, gmms.starts[:-1])
-        raw_transform = lru_cache(maxsize=1024)(lambda warp: compact(self.family.static(warp)))
+        pdf_means = self.data.model.gmms.pdf_means
+        static_transform = lru_cache(maxsize=1024)(self.family.static)  # many speakers share a warp
         with self.data.reader() as reader, open_results(directory, self.space.warps) as results:
             for speaker in speakers:
                 cmvn = reader.cmvn(speaker)
                 candidates = self.space.candidates(speaker, reader, cmvn)
                 for key, utterances in adaptation_units(speaker, self.per_utterance):
-                    speech = Speech(self.data, reader, utterances, cmvn, self.data.scorer)
-                    found = self._estimate(speech, candidates)
+                    speech = Speech(self.data, reader, utterances, cmvn)
+                    found = self.estimator(speech, candidates)
                     results.add(key, found)
                     results.write("trans.1", key, compact(found.transform))
-                    results.write("raw_trans.1", key, raw_transform(found.warp))
-                    if frames := next(iter(speech), None):
-                        # For the report: the mean before and after, and the model's for the same states.
-                        before = frames.features @ frames.alignment.weights / frames.alignment.count
-                        expected = frames.alignment.pdf_counts @ pdf_means / frames.alignment.count
-                        means = np.array([before, found.transform @ np.append(before, 1), expected])
-                        results.write("means.ark", key, apply_transform(self.space.to_static, means))
+                    results.write("raw_trans.1", key, compact(static_transform(found.warp)))
+                    first_chunk = next(iter(speech), None)
+                    if first_chunk is not None:
+                        results.write("means.ark", key, self._report_means(first_chunk, found.transform, pdf_means))
 
-    def _estimate(self, speech: Speech, candidates: Candidates) -> Estimate:
-        if self.refiner:
-            return self.refiner.estimate(speech, candidates)
-        if not self.realignment:
-            return search_warp(speech, candidates, self.options)
-        scores, count = np.zeros(len(candidates.warps)), 0
-        for utterance, stored, _ in speech.labelled():
-            features = self.data.pipeline(stored, speech.cmvn)
-            versions = (apply_transform(transform, features) for transform in candidates.transforms)
-            if (more := self.realignment.scores(self.data.model, utterance, versions)) is not None:
-                scores, count = scores + more, count + len(features)
-        if not count:
-            return no_estimate(candidates)
-        found = best_of(
-            candidates.warps, scores + self.options.logdet_scale * count * candidates.log_determinants, count
-        )
-        return found._replace(transform=candidates.between(found.warp))
+    def _report_means(self, frames: Frames, transform: np.ndarray, pdf_means: np.ndarray) -> np.ndarray:
+        """(3, raw dim) for the report: the mean before and after the transform, and the model's for the same states."""
+        alignment = frames.alignment
+        before = frames.features @ alignment.weights / alignment.count
+        after = transform @ np.append(before, 1)
+        expected = alignment.pdf_counts @ pdf_means / alignment.count
+        return apply_transform(self.space.to_static, np.array([before, after, expected]))

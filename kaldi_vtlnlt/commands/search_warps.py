@@ -5,18 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ..estimation.likelihood import Alignment
 from ..estimation.pipeline import cmvn_stats
+from ..estimation.search import Estimate
 from ..frontends.base import Analysis
-from ..kaldi.data.datadir import Speaker, Utterance
+from ..kaldi.data.datadir import DataDir, Speaker, Utterance
 from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.data.transcripts import with_transcripts
 from ..kaldi.tables.options import read_feature_config
 from ..speech.aligned import AlignedData, adaptation_units
-from ..speech.labels import SpeechBudget
+from ..speech.labels import Labels, SpeechBudget
 from ..speech.realignment import Realignment
 from ..speech.results import Warps, best_of, merge_results, open_results, staged_results
 from ..speech.sources import Analyser, AudioSource, frontend_source
@@ -98,84 +100,145 @@ def search_warps(
     refuse_overwrite([out_dir], [data_dir, lang_dir, ali_dir, cmvn_data])
     require(not (realign and (max_frames or posteriors)), "--realign does not go with --max-frames or --posteriors.")
     config, _ = read_feature_config(mfcc_config, fbank_config)
-    source = frontend_source(frontend, config, warp_function, order, channel, from_fbank)
-    data, warps = source.read(data_dir), warp_grid(min_warp, max_warp, warp_step)
-    normalised_over = {
-        speaker.name: speaker.utterances for speaker in (source.read(cmvn_data) if cmvn_data else data).speakers
-    }
-    missing = [
-        speaker.name for speaker in data.speakers if speaker.utterances and not normalised_over.get(speaker.name)
-    ]
-    require(not missing, f"{cmvn_data}: it lacks the speakers {abbreviate_keys(missing)}.")
+    source = frontend_source(
+        frontend, config, warp_function=warp_function, order=order, channel=channel, from_fbank=from_fbank
+    )
+    data = source.read(data_dir)
+    warps = warp_grid(min_warp, max_warp, warp_step)
+    cmvn_utterances = _cmvn_utterances(data, source, cmvn_data)
+    realignment = None
     if realign:
         data = with_transcripts(data, lang_dir)
+        realignment = Realignment(Path(ali_dir) / "tree", Path(lang_dir))
+
     with staged_results(out_dir) as out:
         data, aligned = AlignedData.attach(
-            data, source.dim, lang_dir, ali_dir, posteriors, silence_weight, max_frames, out
+            data,
+            raw_dim=source.dim,
+            lang_dir=lang_dir,
+            ali_dir=ali_dir,
+            posteriors=posteriors,
+            silence_weight=silence_weight,
+            max_frames=max_frames,
+            staging=out,
         )
-        realignment = Realignment(Path(ali_dir) / "tree", Path(lang_dir)) if realign else None
-        task = _SearchTask(aligned, source, warps, per_utterance, realignment, normalised_over)
-        jobs = run_by_speaker(task, data.speakers, out, "search", nj, cmd)
-        settings = {"frontend": frontend, "warp_function": source.frontend.warp_function}
-        return merge_results(jobs, out, warps, config, per_utterance, **settings)
+        task = _SearchTask(
+            data=aligned,
+            source=source,
+            warps=warps,
+            per_utterance=per_utterance,
+            realignment=realignment,
+            cmvn_utterances=cmvn_utterances,
+        )
+        jobs = run_by_speaker(task, data.speakers, out, name="search", nj=nj, cmd=cmd)
+        return merge_results(
+            jobs,
+            out,
+            warps=warps,
+            config=config,
+            per_utterance=per_utterance,
+            frontend=frontend,
+            warp_function=source.frontend.warp_function,
+        )
 
 
-def _remembering(analyse: Analyser) -> Analyser:
-    kept: dict[tuple[str, tuple[float, float] | None], Analysis] = {}
-    size = 0
+def _cmvn_utterances(data: DataDir, source: AudioSource, cmvn_data: PathLike | None) -> dict[str, Sequence[Utterance]]:
+    """The utterances over which each speaker is normalised."""
+    whole = source.read(cmvn_data) if cmvn_data else data
+    utterances: dict[str, Sequence[Utterance]] = {speaker.name: speaker.utterances for speaker in whole.speakers}
+    missing = [speaker.name for speaker in data.speakers if speaker.utterances and not utterances.get(speaker.name)]
+    require(not missing, f"{cmvn_data}: it lacks the speakers {abbreviate_keys(missing)}.")
+    return utterances
 
-    def analyse_once(utterance: Utterance) -> Analysis:
-        nonlocal size
-        key = utterance.entry, utterance.segment
-        if key in kept:
-            return kept[key]
-        analysis = analyse(utterance)
-        size += analysis.values.nbytes
-        if size < _KEPT_BYTES:
-            kept[key] = analysis
+
+class _CachingAnalyser:
+    """A speaker's spectra are needed twice: for the CMVN at each warp, and then for the scores."""
+
+    def __init__(self, analyse: Analyser) -> None:
+        self._analyse = analyse
+        self._kept: dict[tuple[str, tuple[float, float] | None], Analysis] = {}
+        self._num_bytes = 0
+
+    def __call__(self, utterance: Utterance) -> Analysis:
+        # Not the utterance's key, which --cmvn-data may give to other audio.
+        audio = (utterance.entry, utterance.segment)
+        if audio in self._kept:
+            return self._kept[audio]
+        analysis = self._analyse(utterance)
+        self._num_bytes += analysis.values.nbytes
+        if self._num_bytes < _KEPT_BYTES:
+            self._kept[audio] = analysis
         return analysis
 
-    return analyse_once
+
+class _Curve(NamedTuple):
+    """How well one utterance suits the model."""
+
+    scores: np.ndarray  # the log-likelihood at each warp
+    frames: float
 
 
 @dataclass(frozen=True, eq=False)
 class _SearchTask:
+    """What each job does with its speakers."""
+
     data: AlignedData
     source: AudioSource
     warps: np.ndarray
     per_utterance: bool
-    realignment: Realignment | None
-    normalised_over: dict[str, tuple[Utterance, ...]]
+    realignment: Realignment | None  # None keeps the given alignment at every warp
+    cmvn_utterances: dict[str, Sequence[Utterance]]
 
     def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
         with self.source.open(self.data.table) as analyser, open_results(directory, self.warps) as results:
             for speaker in speakers:
-                analyse, cmvn = _remembering(analyser), np.zeros((len(self.warps), 2, self.source.dim + 1))
-                if self.data.pipeline.norm_means and any(utterance.labels for utterance in speaker.utterances):
-                    for analysis in map(analyse, self.normalised_over[speaker.name]):
-                        cmvn += [cmvn_stats([self.source.features(analysis, w)], self.source.dim) for w in self.warps]
+                analyse = _CachingAnalyser(analyser)
+                cmvn = self._cmvn_at_each_warp(speaker, analyse)
                 for key, utterances in adaptation_units(speaker, self.per_utterance):
-                    scored = list(self._scores(utterances, analyse, cmvn))
-                    scores = sum((scores for scores, _ in scored), np.zeros(len(self.warps)))
-                    results.add(key, best_of(self.warps, scores, sum(count for _, count in scored)))
+                    results.add(key, self._estimate(utterances, analyse, cmvn))
 
-    def _scores(
-        self, utterances: Sequence[Utterance], analyse: Analyser, cmvn: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, float]]:
+    def _cmvn_at_each_warp(self, speaker: Speaker, analyse: Analyser) -> np.ndarray:
+        """(warps, 2, raw dim + 1). They stay zero where nothing would use them."""
+        cmvn = np.zeros((len(self.warps), 2, self.source.dim + 1))
+        is_aligned = any(utterance.labels for utterance in speaker.utterances)
+        if self.data.pipeline.norm_means and is_aligned:
+            for utterance in self.cmvn_utterances[speaker.name]:
+                analysis = analyse(utterance)
+                for index, warp in enumerate(self.warps):
+                    cmvn[index] += cmvn_stats([self.source.features(analysis, warp)], self.source.dim)
+        return cmvn
+
+    def _estimate(self, utterances: Sequence[Utterance], analyse: Analyser, cmvn: np.ndarray) -> Estimate:
         budget = SpeechBudget(self.data.max_frames)
+        scores = np.zeros(len(self.warps))
+        frames = []
         for utterance in utterances:
             if not utterance.labels or budget.is_spent:
                 continue
             analysis = analyse(utterance)
-            labels = self.data.weighted(budget.take(self.data.alignments.labels(utterance, len(analysis.values))))
-            versions = (
-                self.data.pipeline(self.source.features(analysis, warp), stats)
-                for warp, stats in zip(self.warps, cmvn, strict=True)
-            )
-            if self.realignment:
-                if (scores := self.realignment.scores(self.data.model, utterance, versions)) is not None:
-                    yield scores, len(analysis.values)
-            elif len(labels.frames):
-                alignment = Alignment(self.data.scorer, labels.pdfs, labels.weights)
-                columns = labels.frames[alignment.order]
-                yield np.array([alignment.log_likelihood(each.T[:, columns]) for each in versions]), alignment.count
+            labels = budget.take(self.data.alignments.labels(utterance, len(analysis.values)))
+            curve = self._curve(utterance, analysis, self.data.weighted(labels), cmvn)
+            if curve is not None:
+                scores += curve.scores
+                frames.append(curve.frames)
+        return best_of(self.warps, scores, sum(frames))
+
+    def _features_at_each_warp(self, analysis: Analysis, cmvn: np.ndarray) -> Iterator[np.ndarray]:
+        """The model's (frames, dim) input."""
+        for warp, stats in zip(self.warps, cmvn, strict=True):
+            yield self.data.pipeline(self.source.features(analysis, warp), stats)
+
+    def _curve(self, utterance: Utterance, analysis: Analysis, labels: Labels, cmvn: np.ndarray) -> _Curve | None:
+        """None if the utterance cannot be aligned, or has no frame that counts."""
+        warped = self._features_at_each_warp(analysis, cmvn)
+        if self.realignment:
+            viterbi_scores = self.realignment.scores(self.data.model, utterance, warped)
+            if viterbi_scores is None:
+                return None
+            return _Curve(viterbi_scores, len(analysis.values))
+        if len(labels.frames) == 0:
+            return None
+        alignment = Alignment(self.data.scorer, labels.pdfs, labels.weights)
+        columns = labels.frames[alignment.order]
+        scores = [alignment.log_likelihood(features.T[:, columns]) for features in warped]
+        return _Curve(np.array(scores), alignment.count)

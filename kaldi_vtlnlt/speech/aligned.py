@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +29,7 @@ _KEPT_BYTES = 100 << 20  # a speaker with more is read again in each pass
 class AlignedData:
     """How to get at the aligned speech of any speaker of a data directory."""
 
-    table: Path
+    table: Path  # the scp file, which messages name
     model: AcousticModel
     pipeline: Pipeline
     alignments: Alignments
@@ -39,6 +40,7 @@ class AlignedData:
     def attach(
         cls,
         data: DataDir,
+        *,
         raw_dim: int,
         lang_dir: PathLike,
         ali_dir: PathLike,
@@ -47,11 +49,27 @@ class AlignedData:
         max_frames: int | None,
         staging: Path,
     ) -> tuple[DataDir, AlignedData]:
+        """Read the model and the alignments. The directory comes back with each utterance's labels attached."""
         require(0 <= silence_weight <= 1, "--silence-weight must lie between 0 and 1.")
         require(max_frames is None or max_frames >= 1, "--max-frames must be at least 1.")
         model, pipeline = read_system(ali_dir, raw_dim)
-        data, alignments = attach_alignments(data, lang_dir, ali_dir, posteriors, model.transitions, staging)
-        return data, cls(data.table, model, pipeline, alignments, silence_weight, max_frames)
+        data, alignments = attach_alignments(
+            data,
+            lang_dir=lang_dir,
+            ali_dir=ali_dir,
+            posteriors=posteriors,
+            transitions=model.transitions,
+            staging=staging,
+        )
+        aligned = cls(
+            table=data.table,
+            model=model,
+            pipeline=pipeline,
+            alignments=alignments,
+            silence_weight=silence_weight,
+            max_frames=max_frames,
+        )
+        return data, aligned
 
     @cached_property
     def scorer(self) -> Scorer:
@@ -67,73 +85,102 @@ class AlignedData:
 
 
 def adaptation_units(speaker: Speaker, per_utterance: bool) -> list[tuple[str, Sequence[Utterance]]]:
-    """What gets a warp of its own."""
+    """The key and the utterances of whatever gets a warp of its own: the speaker, or each utterance."""
     if per_utterance:
         return [(utterance.key, [utterance]) for utterance in speaker.utterances]
     return [(speaker.name, speaker.utterances)]
 
 
+class LabelledUtterance(NamedTuple):
+    utterance: Utterance
+    features: np.ndarray  # (frames, raw dim), as stored
+    labels: Labels  # of the frames that are used, before the silence weight
+
+
 @dataclass(eq=False)
 class Speech:
-    """Iterating gives `Frames`, as often as wanted."""
+    """The aligned frames of some utterances of one speaker. Iterating gives chunks of `Frames`, as often as wanted."""
 
     data: AlignedData
     reader: FeatureReader
     utterances: Sequence[Utterance]
     cmvn: np.ndarray | None
-    scorer: Scorer
-    retime_under: np.ndarray | None = None
-    keep: bool = True
+    keep: bool = True  # keep the chunks for the next pass, if they are small enough
+    _other_scorer: Scorer | None = None  # see `scored_by`
+    _retiming_transform: np.ndarray | None = None  # see `retimed`
+    _kept: list[Frames] | None = field(default=None, init=False)
 
-    def __post_init__(self) -> None:
-        self._kept: list[Frames] | None = None
+    @property
+    def scorer(self) -> Scorer:
+        return self._other_scorer or self.data.scorer
+
+    def scored_by(self, scorer: Scorer) -> Speech:
+        """The same speech, under other Gaussians than the model's."""
+        return replace(self, _other_scorer=scorer)
 
     def retimed(self, transform: np.ndarray) -> Speech:
-        return self if self.data.alignments.are_posteriors else replace(self, retime_under=transform)
+        """The same speech, with the state boundaries that suit the transformed features. Posteriors have none."""
+        if self.data.alignments.are_posteriors:
+            return self
+        return replace(self, _retiming_transform=transform)
 
-    def labelled(self) -> Iterator[tuple[Utterance, np.ndarray, Labels]]:
-        """The stored features of each utterance that is used, with the labels of all its frames that are."""
+    def labelled(self) -> Iterator[LabelledUtterance]:
+        """The utterances that have labels, as far as --max-frames allows."""
         budget = SpeechBudget(self.data.max_frames)
         for utterance in self.utterances:
-            if utterance.labels and not budget.is_spent:
-                features = self.reader.features(utterance)
-                labels = budget.take(self.data.alignments.labels(utterance, len(features)))
-                if len(labels.frames):
-                    yield utterance, features, labels
+            if not utterance.labels or budget.is_spent:
+                continue
+            features = self.reader.features(utterance)
+            labels = budget.take(self.data.alignments.labels(utterance, len(features)))
+            if len(labels.frames) > 0:
+                yield LabelledUtterance(utterance, features, labels)
 
     def __iter__(self) -> Iterator[Frames]:
         if self._kept is not None:
             yield from self._kept
             return
-        kept, size = list[Frames](), 0 if self.keep else _KEPT_BYTES
+        chunks: list[Frames] = []
+        num_bytes = 0
+        keeping = self.keep
         for frames in self._read():
-            size += frames.features.nbytes + frames.alignment.nbytes
-            kept = [*kept, frames] if size < _KEPT_BYTES else []
+            num_bytes += frames.features.nbytes + frames.alignment.nbytes
+            if num_bytes >= _KEPT_BYTES:
+                keeping = False
+                chunks.clear()
+            if keeping:
+                chunks.append(frames)
             yield frames
-        self._kept = kept if size < _KEPT_BYTES else None
+        if keeping:
+            self._kept = chunks
 
     def _read(self) -> Iterator[Frames]:
-        batch: list[tuple[np.ndarray, Labels]] = []
-        size = 0
-        for _, features, labels in self.labelled():
-            if self.retime_under is not None:
-                moved = apply_transform(self.retime_under, self.data.pipeline(features, self.cmvn)[labels.frames])
-                pdfs, is_speech = retime(self.scorer, moved, labels.pdfs, labels.is_speech)
-                labels = labels._replace(pdfs=pdfs, is_speech=is_speech)
-            if size + len(features) > _CHUNK_FRAMES and batch:
+        """Short utterances are joined into batches of about one chunk, because each chunk has a fixed cost."""
+        batch: list[LabelledUtterance] = []
+        batch_frames = 0
+        for labelled in self.labelled():
+            if self._retiming_transform is not None:
+                labelled = self._retime(labelled, self._retiming_transform)
+            if batch and batch_frames + len(labelled.features) > _CHUNK_FRAMES:
                 yield from self._chunks(batch)
-                batch, size = [], 0
-            batch.append((features, labels))
-            size += len(features)
+                batch = []
+                batch_frames = 0
+            batch.append(labelled)
+            batch_frames += len(labelled.features)
         if batch:
             yield from self._chunks(batch)
 
-    def _chunks(self, batch: list[tuple[np.ndarray, Labels]]) -> Iterable[Frames]:
+    def _retime(self, labelled: LabelledUtterance, transform: np.ndarray) -> LabelledUtterance:
+        labels = labelled.labels
+        features = self.data.pipeline(labelled.features, self.cmvn)[labels.frames]
+        pdfs, is_speech = retime(self.scorer, apply_transform(transform, features), labels.pdfs, labels.is_speech)
+        return labelled._replace(labels=labels._replace(pdfs=pdfs, is_speech=is_speech))
+
+    def _chunks(self, batch: list[LabelledUtterance]) -> Iterator[Frames]:
+        """Only the frames that have weight go through the pipeline, and at once in the order of their tiles."""
         pipeline = self.data.pipeline
-        padded, starts = pipeline.pad([features for features, _ in batch], self.cmvn)
-        joined = Labels(*map(np.concatenate, zip(*(labels for _, labels in batch), strict=True)))
-        rows = joined.frames + np.repeat(starts, [len(labels.frames) for _, labels in batch])
-        joined = self.data.weighted(joined._replace(frames=rows))
+        padded, starts = pipeline.pad([labelled.features for labelled in batch], self.cmvn)
+        # From here on, a frame's number is the row of `padded` where its window begins.
+        joined = self.data.weighted(Labels.join([labelled.labels for labelled in batch], starts))
         for start in range(0, len(joined.frames), _CHUNK_FRAMES):
             labels = joined.select(slice(start, start + _CHUNK_FRAMES))
             alignment = Alignment(self.scorer, labels.pdfs, labels.weights)

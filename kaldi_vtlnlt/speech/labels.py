@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -18,9 +18,14 @@ from ..support.atomic import SCRATCH, PathLike
 from ..support.errors import VtlnError, log, require, warn_about
 from ..support.spool import Slot, fetch_from, park
 
+_ROUNDING = 1e-3  # of a frame: the posteriors of one frame do not add up to exactly 1
+
 
 class Labels(NamedTuple):
-    """Weighted pdfs of one utterance. A frame may occur several times, in order."""
+    """Weighted pdfs of one utterance, as four arrays of equal length.
+
+    An alignment has one entry for each frame. With posteriors a frame may occur several times, in order.
+    """
 
     frames: np.ndarray
     pdfs: np.ndarray
@@ -28,50 +33,79 @@ class Labels(NamedTuple):
     is_speech: np.ndarray
 
     def select(self, which: np.ndarray | slice) -> Labels:
-        return Labels(*(part[which] for part in self))
+        return Labels(self.frames[which], self.pdfs[which], self.weights[which], self.is_speech[which])
+
+    @classmethod
+    def join(cls, parts: Sequence[Labels], first_frames: np.ndarray) -> Labels:
+        """Those of several utterances end to end, each with its frames numbered from its entry of `first_frames`."""
+        shifts = np.repeat(first_frames, [len(part.frames) for part in parts])
+        return cls(
+            frames=np.concatenate([part.frames for part in parts]) + shifts,
+            pdfs=np.concatenate([part.pdfs for part in parts]),
+            weights=np.concatenate([part.weights for part in parts]),
+            is_speech=np.concatenate([part.is_speech for part in parts]),
+        )
 
 
 class SpeechBudget:
     """Ends a speaker's data at the last of the first `max_frames` speech frames."""
 
     def __init__(self, max_frames: int | None) -> None:
-        self._left = np.inf if max_frames is None else float(max_frames)
+        self._frames_left = np.inf if max_frames is None else float(max_frames)
 
     @property
     def is_spent(self) -> bool:
-        return self._left <= 1e-3
+        return self._frames_left <= _ROUNDING
 
     def take(self, labels: Labels) -> Labels:
-        if self._left == np.inf or not len(labels.frames):
+        """As much of the next utterance as the budget allows."""
+        if self._frames_left == np.inf or len(labels.frames) == 0:
             return labels
-        used = np.cumsum(labels.weights * labels.is_speech, dtype=float)
-        last = min(int(np.searchsorted(used, self._left - 1e-3)), len(used) - 1)
-        end = int(np.searchsorted(labels.frames, labels.frames[last], side="right"))
-        self._left -= used[end - 1]
+        speech_so_far = np.cumsum(np.where(labels.is_speech, labels.weights, 0), dtype=float)
+        last_entry = int(np.searchsorted(speech_so_far, self._frames_left - _ROUNDING))
+        last_frame = labels.frames[min(last_entry, len(speech_so_far) - 1)]
+        end = int(np.searchsorted(labels.frames, last_frame, side="right"))  # with all the entries of that frame
+        self._frames_left -= speech_so_far[end - 1]
         return labels.select(slice(end))
+
+
+def _pack_posteriors(num_frames: int, records: np.ndarray) -> np.ndarray:
+    """As one array of integers for the scratch file: a row that holds the length, then a row for each record."""
+    header = np.full((1, 3), num_frames, np.int32)
+    return np.vstack([header, records.view(np.int32).reshape(-1, 3)])
+
+
+def _unpack_posteriors(packed: np.ndarray) -> tuple[int, np.ndarray]:
+    return int(packed[0, 0]), packed[1:].view(POSTERIOR).ravel()
 
 
 @dataclass(frozen=True, eq=False)
 class Alignments:
     """Alignments or posteriors, waiting in a scratch file so that any job can read those of its speakers."""
 
-    source: str
-    spool: str
+    source: str  # the directory or rspecifier, which messages name
+    spool: str  # the scratch file
     transitions: Transitions
     is_speech: np.ndarray  # by transition-id
     are_posteriors: bool
 
     def labels(self, utterance: Utterance, num_frames: int) -> Labels:
+        """Those of an utterance that has some, checked against the model and the length of its features."""
         assert utterance.labels
         stored = fetch_from(self.spool, utterance.labels)
-        if not self.are_posteriors:
-            ids, length, fits = stored, len(stored), self.transitions.is_path(stored)
-            frames, weights = np.arange(length), np.ones(length, np.float32)
+        if self.are_posteriors:
+            length, records = _unpack_posteriors(stored)
+            transition_ids = records["label"]
+            frames = records["frame"]
+            weights = records["weight"]
+            fits_model = self.transitions.has_ids(transition_ids)
         else:
-            records = stored[1:].view(POSTERIOR).ravel()
-            ids, length, fits = records["label"], stored[0, 0], self.transitions.has_ids(records["label"])
-            frames, weights = records["frame"], records["weight"]
-        if not fits:
+            length = len(stored)
+            transition_ids = stored
+            frames = np.arange(length)
+            weights = np.ones(length, np.float32)
+            fits_model = self.transitions.is_path(transition_ids)
+        if not fits_model:
             raise VtlnError(
                 f"{self.source}: utterance {utterance.key}: its transition-ids come from another model."
                 " Align with the model in the alignment directory."
@@ -81,13 +115,13 @@ class Alignments:
                 f"{self.source}: utterance {utterance.key} has {length} frames there, but its features have"
                 f" {num_frames}. Align these features again."
             )
-        return Labels(frames, self.transitions.pdf.take(ids), weights, self.is_speech.take(ids))
+        return Labels(frames, self.transitions.pdf.take(transition_ids), weights, self.is_speech.take(transition_ids))
 
 
 def _stored_labels(ali_dir: PathLike, posteriors: str | None) -> Iterator[tuple[str, np.ndarray]]:
     if posteriors:
         for key, (length, records) in read_table(posteriors, read_posteriors):
-            yield key, np.vstack([np.full((1, 3), length, np.int32), records.view(np.int32).reshape(-1, 3)])
+            yield key, _pack_posteriors(length, records)
     else:
         for file in alignment_files(ali_dir):
             yield from read_table(f"ark:{file}", read_integers)
@@ -95,16 +129,21 @@ def _stored_labels(ali_dir: PathLike, posteriors: str | None) -> Iterator[tuple[
 
 def attach_alignments(
     data: DataDir,
+    *,
     lang_dir: PathLike,
     ali_dir: PathLike,
     posteriors: str | None,
     transitions: Transitions,
     staging: Path,
 ) -> tuple[DataDir, Alignments]:
+    """Copy the labels into a scratch file under `staging`, and tell each utterance where its own stand."""
     check_same_phones(lang_dir, ali_dir)
     is_speech = ~np.isin(transitions.phone, silence_phones(lang_dir))
-    source, spool = posteriors or str(ali_dir), str(staging / SCRATCH / "labels")
-    wanted, slots, foreign = data.utt2spk, dict[str, Slot](), []
+    source = posteriors or str(ali_dir)
+    spool = str(staging / SCRATCH / "labels")
+    wanted = data.utt2spk
+    slots: dict[str, Slot] = {}
+    foreign = []
     with open(spool, "wb") as stream:
         for key, labels in _stored_labels(ali_dir, posteriors):
             if key in slots:
@@ -117,4 +156,5 @@ def attach_alignments(
     warn_about(foreign, f"{source}: utterances are not in {data.path}")
     if len(slots) < len(wanted):
         log.info("%d of %d utterances have no alignment and are not used.", len(wanted) - len(slots), len(wanted))
-    return data.with_labels(slots), Alignments(source, spool, transitions, is_speech, bool(posteriors))
+    alignments = Alignments(source, spool, transitions, is_speech=is_speech, are_posteriors=bool(posteriors))
+    return data.with_labels(slots), alignments

@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
 from ..estimation.candidates import Candidates, after_cmvn, make_candidates
 from ..estimation.pipeline import Pipeline
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker
-from ..support.errors import VtlnError, log
+from ..kaldi.models.lvtln import read_lvtln
+from ..support.atomic import PathLike
+from ..support.errors import VtlnError, log, require
 from ..support.sampling import evenly_spaced
 from ..warping.config import FeatureConfig
-from ..warping.matrices import MAX_PITCH_COLUMNS, WarpFamily, as_square
+from ..warping.functions import warp_grid
+from ..warping.matrices import MAX_PITCH_COLUMNS, WarpFamily, as_affine, as_square
 
-_SAMPLED_SPEAKERS, _SAMPLED_UTTERANCES, _SAMPLED_FRAMES = 40, 120, 2000
+# The sample behind the fit after LDA.
+_SAMPLED_SPEAKERS = 40
+_SAMPLED_UTTERANCES = 120  # in all
+_SAMPLED_FRAMES = 2000  # of each utterance
 _SMOOTHING_FRAMES = 10
 
 
@@ -31,74 +38,150 @@ def checked_dim(data: DataDir, config: FeatureConfig, config_name: str) -> int:
     if dim > config.dim:
         log.warning(
             "%s has %d columns and %s gives %d: the rest is taken for pitch, and passes through.",
-            *(data.table, dim, config_name, config.dim),
+            data.table,
+            dim,
+            config_name,
+            config.dim,
         )
     return dim
 
 
-def _moments(pieces: Iterable[np.ndarray], dim: int, smoothing: float) -> np.ndarray:
-    """The second moments of [frame; 1], with `smoothing` frames of their diagonal so that they can be inverted."""
-    moments = np.zeros((dim + 1, dim + 1))
+def _second_moments(pieces: Iterable[np.ndarray], dim: int, smoothing: float) -> np.ndarray:
+    """The (dim + 1, dim + 1) mean of [frame; 1] [frame; 1]' over (frames, dim) pieces.
+
+    `smoothing` frames of its diagonal are added, so that it can be inverted.
+    """
+    sums = np.zeros((dim + 1, dim + 1))
     for piece in pieces:
         extended = np.column_stack([piece, np.ones(len(piece), np.float32)])
-        moments += extended.T @ extended
-    count = moments[-1, -1]
-    return (moments + smoothing * np.diag(moments.diagonal() / max(count, 1) + 1e-6)) / (count + smoothing)
+        sums += extended.T @ extended
+    count = sums[-1, -1]
+    diagonal = np.diag(sums.diagonal() / max(count, 1) + 1e-6)
+    return (sums + smoothing * diagonal) / (count + smoothing)
 
 
-def _spliced_moments(data: DataDir, pipeline: Pipeline) -> np.ndarray:
-    """From a fixed sample of the directory, so that all speakers and all jobs share one fit."""
+def _spliced_sample(data: DataDir, pipeline: Pipeline) -> Iterator[np.ndarray]:
+    """Normalised, spliced frames of a fixed sample of the directory, so that all speakers and jobs share one fit."""
     speakers = evenly_spaced([speaker for speaker in data.speakers if speaker.utterances], _SAMPLED_SPEAKERS)
-
-    def pieces(reader: FeatureReader) -> Iterable[np.ndarray]:
+    with FeatureReader(data.table, pipeline.raw_dim) as reader:
         for speaker in speakers:
             cmvn = reader.cmvn(speaker)
             for utterance in evenly_spaced(speaker.utterances, _SAMPLED_UTTERANCES // len(speakers)):
-                if len(features := reader.features(utterance)):
-                    yield pipeline.splice_frames(pipeline.pad([features[:_SAMPLED_FRAMES]], cmvn)[0])
+                features = reader.features(utterance)
+                if len(features) > 0:
+                    padded, _ = pipeline.pad([features[:_SAMPLED_FRAMES]], cmvn)
+                    yield pipeline.splice_frames(padded)
 
-    with FeatureReader(data.table, pipeline.raw_dim) as reader:
-        moments = _moments(pieces(reader), pipeline.window_frames * pipeline.raw_dim, _SMOOTHING_FRAMES)
+
+def _spliced_moments(data: DataDir, pipeline: Pipeline) -> np.ndarray:
+    spliced_dim = pipeline.window_frames * pipeline.raw_dim
+    moments = _second_moments(_spliced_sample(data, pipeline), spliced_dim, _SMOOTHING_FRAMES)
     if pipeline.norm_means:
-        moments[-1, :-1] = moments[:-1, -1] = 0  # true of the whole, if not of the sample
+        # The last row and column hold the mean. That of the whole is zero, if not that of the sample.
+        moments[-1, :-1] = 0
+        moments[:-1, -1] = 0
     return moments
+
+
+def _normalised_utterances(
+    speaker: Speaker, reader: FeatureReader, mean: np.ndarray, deviation: np.ndarray
+) -> Iterator[np.ndarray]:
+    for utterance in speaker.utterances:
+        features = reader.features(utterance)
+        if len(features) > 0:
+            yield (features - mean) / deviation
 
 
 @dataclass(frozen=True, eq=False)
 class ModelSpace:
+    """Gives each speaker the transforms of a grid of warps, on the features that the model takes."""
+
     pipeline: Pipeline
     warps: np.ndarray
-    static: np.ndarray  # (warps, raw dim, raw dim + 1)
-    spliced_moments: np.ndarray | None
-    given: Candidates | None = None  # matrices that Kaldi trained, in place of ours
+    static: np.ndarray  # (warps, raw dim, raw dim + 1): the transforms on the stored features
+    spliced_moments: np.ndarray | None  # of [spliced frame; 1], for a model with LDA
 
-    @classmethod
-    def build(
-        cls, data: DataDir, pipeline: Pipeline, family: WarpFamily, warps: np.ndarray, given: Candidates | None = None
-    ) -> ModelSpace:
+    @staticmethod
+    def build(data: DataDir, pipeline: Pipeline, family: WarpFamily, warps: np.ndarray) -> ModelSpace:
         static = np.array([family.static(warp) for warp in warps])
-        return cls(pipeline, warps, static, None if pipeline.lda is None else _spliced_moments(data, pipeline), given)
+        spliced_moments = None if pipeline.lda is None else _spliced_moments(data, pipeline)
+        return ModelSpace(pipeline, warps, static, spliced_moments)
 
     @cached_property
-    def _common(self) -> Candidates:
-        return make_candidates(self.warps, after_cmvn(self.static, self.pipeline), self.pipeline, self.spliced_moments)
+    def _shared_candidates(self) -> Candidates:
+        static = after_cmvn(self.static, self.pipeline)
+        return make_candidates(self.warps, static, self.pipeline, self.spliced_moments)
 
     def candidates(self, speaker: Speaker, reader: FeatureReader, cmvn: np.ndarray | None) -> Candidates:
-        if self.given or not self.pipeline.norm_vars:
-            return self.given or self._common
+        """They are the same for all speakers, unless the model normalises variances."""
+        if not self.pipeline.norm_vars:
+            return self._shared_candidates
         mean, deviation = self.pipeline.normaliser(cmvn)
-        utterances = ((each - mean) / deviation for each in map(reader.features, speaker.utterances) if len(each))
-        moments = _moments(utterances, self.pipeline.raw_dim, smoothing=1e-6)
-        covariance = moments[:-1, :-1] - np.outer(moments[-1, :-1], moments[-1, :-1])
+        utterances = _normalised_utterances(speaker, reader, mean, deviation)
+        moments = _second_moments(utterances, self.pipeline.raw_dim, smoothing=1e-6)
+        normalised_mean = moments[-1, :-1]
+        covariance = moments[:-1, :-1] - np.outer(normalised_mean, normalised_mean)
         static = after_cmvn(self.static, self.pipeline, deviation, covariance)
         return make_candidates(self.warps, static, self.pipeline, self.spliced_moments)
 
     @cached_property
     def to_static(self) -> np.ndarray:
         """(raw dim, dim + 1): the best guess of the normalised stored features from the model's."""
-        dim = self.pipeline.raw_dim
+        raw_dim = self.pipeline.raw_dim
         if self.spliced_moments is None:
-            return np.eye(dim, self.pipeline.dim + 1)
-        projection, first = as_square(self.pipeline.projection.astype(float)), self.pipeline.context[0] * dim
-        cross = self.spliced_moments @ projection.T
-        return np.linalg.solve(projection @ cross, cross[first : first + dim].T).T
+            return np.eye(raw_dim, self.pipeline.dim + 1)  # they stand before their deltas
+        # The least-squares regression of a window's own frame on [model's features; 1].
+        left_context, _ = self.pipeline.context
+        own_frame = slice(left_context * raw_dim, (left_context + 1) * raw_dim)
+        projection = as_square(self.pipeline.projection.astype(float))
+        cross_moments = self.spliced_moments @ projection.T
+        return np.linalg.solve(projection @ cross_moments, cross_moments[own_frame].T).T
+
+
+@dataclass(frozen=True, eq=False)
+class _LvtlnSpace(ModelSpace):
+    """Gives every speaker the matrices that Kaldi trained, which are on the model's features already."""
+
+    trained: Candidates
+
+    def candidates(self, speaker: Speaker, reader: FeatureReader, cmvn: np.ndarray | None) -> Candidates:
+        return self.trained
+
+
+@dataclass(frozen=True)
+class WarpGrid:
+    """Candidates that follow from the feature configuration, at evenly spaced warps."""
+
+    min_warp: float
+    max_warp: float
+    warp_step: float
+
+    default_norm_type: ClassVar[str] = "none"
+    beyond_warp: ClassVar[str | None] = None
+
+    def warps(self) -> np.ndarray:
+        return warp_grid(self.min_warp, self.max_warp, self.warp_step)
+
+    def model_space(self, data: DataDir, pipeline: Pipeline, family: WarpFamily) -> ModelSpace:
+        return ModelSpace.build(data, pipeline, family, self.warps())
+
+
+@dataclass(frozen=True)
+class LvtlnMatrices:
+    """Candidates from a final.lvtln, at its own warps."""
+
+    path: PathLike
+
+    default_norm_type: ClassVar[str] = "offset"
+    beyond_warp: ClassVar[str | None] = "--lvtln"
+
+    def model_space(self, data: DataDir, pipeline: Pipeline, family: WarpFamily) -> ModelSpace:
+        warps, matrices = read_lvtln(self.path)
+        rows = matrices.shape[1]
+        require(rows == pipeline.dim, f"{self.path}: its matrices have {rows} rows, but the model has {pipeline.dim}.")
+        trained = Candidates(warps, as_affine(matrices), block=pipeline.dim)
+        space = ModelSpace.build(data, pipeline, family, warps)
+        return _LvtlnSpace(pipeline, warps, space.static, space.spliced_moments, trained=trained)
+
+
+CandidateSource = WarpGrid | LvtlnMatrices
