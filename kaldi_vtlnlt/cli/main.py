@@ -58,12 +58,18 @@ def _set_up_process() -> None:
     # Work is split by speaker, and a pool of BLAS threads only slows the start.
     for variable in _BLAS_THREAD_VARIABLES:
         os.environ[variable] = "1"
-    gc.disable()  # until the imports are done: see `_run_command`
+    gc.disable()  # until the imports are done: see `_end_of_imports`
     signal.signal(signal.SIGTERM, _exit_on_signal)
     handler = logging.StreamHandler()
     handler.setFormatter(_LogFormatter())
     log.addHandler(handler)
     log.setLevel(logging.INFO)
+
+
+def _end_of_imports() -> None:
+    """What imports made lives until the end. Collecting it, in workers and at exit too, would only cost time."""
+    gc.freeze()
+    gc.enable()
 
 
 def _dispatch(words: Sequence[str]) -> int:
@@ -96,7 +102,9 @@ def _find_command(name: str) -> Command:
 def _help_page(command: Command | None) -> str:
     from .help_pages import command_page, overview
 
-    return overview() if command is None else command_page(command)
+    page = overview() if command is None else command_page(command)
+    _end_of_imports()
+    return page
 
 
 def _run_command(command: Command, words: Sequence[str]) -> None:
@@ -104,10 +112,7 @@ def _run_command(command: Command, words: Sequence[str]) -> None:
     from .arguments import parse_command_line
 
     function = command.load_function()
-    # What imports made lives until the end. Collecting it, in workers and at exit too, would only cost time.
-    gc.freeze()
-    gc.enable()
-
+    _end_of_imports()
     call = parse_command_line(read_signature(command.name, function), words)
     if call.allow_commands is not None:
         os.environ[ALLOW_COMMANDS] = str(call.allow_commands)
