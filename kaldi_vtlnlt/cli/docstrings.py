@@ -58,7 +58,7 @@ def read_docstring(documented: object) -> Docstring:
     example = ""
     for title, indented_body in sections:
         body = textwrap.dedent(indented_body).strip()
-        if title == "Args":
+        if title in ("Args", "Attributes"):  # a record's attributes are its arguments
             arguments.extend(_read_entries(body))
         elif title.startswith("Options"):
             option_groups.setdefault(title, []).extend(_read_entries(body))

@@ -4,9 +4,10 @@ import inspect
 import re
 import shlex
 import sys
+from importlib.util import find_spec
 
 import pytest
-from running import cli, run, succeed
+from running import cli, run, skip_unless, succeed
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.cli.arguments import parse_command_line
@@ -16,6 +17,7 @@ from kaldi_vtlnlt.cli.signature import read_signature
 from kaldi_vtlnlt.cli.table import COMMANDS, Command
 
 each_command = pytest.mark.parametrize("command", COMMANDS.values(), ids=list(COMMANDS))
+COMMAND_FUNCTIONS = {command.load_function().__name__ for command in COMMANDS.values()}
 
 
 def option_entries(docstring):
@@ -45,6 +47,25 @@ def test_the_example_of_a_command_parses(command):
     assert (program, name) == ("kaldi-vtlnlt", command.name)
     call = parse_command_line(read_signature(name, function), words)
     inspect.signature(function).bind(*call.arguments, **call.options)
+
+
+def assert_explains_each_parameter(public):
+    docstring = read_docstring(public)
+    explained = [entry.parameter for entry in docstring.arguments + option_entries(docstring) if entry.text]
+    assert sorted(explained) == sorted(inspect.signature(public).parameters), public.__name__
+
+
+@pytest.mark.parametrize("name", sorted(set(vtln.__all__) - COMMAND_FUNCTIONS - {"VtlnError"}))
+def test_other_public_functions_and_classes_explain_each_parameter(name):
+    assert_explains_each_parameter(getattr(vtln, name))
+
+
+def test_the_lhotse_interface_explains_each_parameter():
+    skip_unless(find_spec("lhotse"), "the lhotse extra is not installed")
+    from kaldi_vtlnlt import lhotse
+
+    for name in lhotse.__all__:
+        assert_explains_each_parameter(getattr(lhotse, name))
 
 
 def stretch(in_dir, *, factor: float, frontend: str = "kaldi", dry_run: bool = False, nj: int | None = None):
