@@ -2,32 +2,35 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..kaldi.models.transitions import Transitions
 from ..support.errors import import_extra
-from .wheels import fst
+from .wheels import Fst, fst
+
+MAX_INT32 = 2**31 - 1
 
 
 class BestPath(NamedTuple):
-    alignment: np.ndarray
+    alignment: np.ndarray  # (frames,) transition-ids
     words: list[int]
     cost: float  # graph cost plus scaled acoustic cost
-    is_complete: bool
+    is_complete: bool  # it ends in a final state
 
 
 def best_path(
-    graph: Any,
+    graph: Fst,
     transitions: Transitions,
     log_likelihoods: np.ndarray,
     acoustic_scale: float,
     beam: float,
-    max_active: int = 2**31 - 1,
+    max_active: int = MAX_INT32,
 ) -> BestPath | None:
     """From (frames, pdfs) log-likelihoods. A path that stops short of a final state is returned as incomplete."""
-    kaldifst, kaldi_decoder = fst(), import_extra("kaldi_decoder", "engine")
+    kaldifst = fst()
+    kaldi_decoder = import_extra("kaldi_decoder", "engine")
     if not len(log_likelihoods) or not graph.num_states:
         return None
     decoder = kaldi_decoder.FasterDecoder(graph, kaldi_decoder.FasterDecoderOptions(beam, max_active))
@@ -37,5 +40,10 @@ def best_path(
     found, lattice = decoder.get_best_path()
     if not found:
         return None
-    _, labels, words, weight = kaldifst.get_linear_symbol_sequence(lattice)
-    return BestPath(np.array(labels, np.int32), words, weight.value1 + weight.value2, decoder.reached_final())
+    _, transition_ids, words, weight = kaldifst.get_linear_symbol_sequence(lattice)
+    return BestPath(
+        alignment=np.array(transition_ids, np.int32),
+        words=words,
+        cost=weight.value1 + weight.value2,
+        is_complete=decoder.reached_final(),
+    )

@@ -1,4 +1,7 @@
-"""Between our model files and the objects of kaldi-hmm-gmm and kaldifst, which cannot read or write `final.mdl`."""
+"""Between our model files and the objects of kaldi-hmm-gmm and kaldifst, which cannot read or write `final.mdl`.
+
+The wheels are optional, so they are imported on first use, through `khg()` and `fst()`.
+"""
 
 from __future__ import annotations
 
@@ -6,36 +9,63 @@ import os
 import tempfile
 from collections.abc import Iterable
 from functools import cache
-from typing import Any
+from operator import itemgetter
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..estimation.gmms import Gmms
 from ..kaldi.models.fst import as_vector_fst
-from ..kaldi.models.transitions import Topology, Transitions
+from ..kaldi.models.transitions import HmmState, Topology, Transitions
 from ..kaldi.tables.reader import FormatError
 from ..support.atomic import PathLike
 from ..support.errors import VtlnError, import_extra, require
 from ..support.textfile import read_bytes
 
+# The wheels have no type annotations. These names say which of their classes a value has.
+Fst: TypeAlias = Any  # kaldifst.StdVectorFst
+Tree: TypeAlias = Any  # kaldi_hmm_gmm.ContextDependency
+WheelTopology: TypeAlias = Any  # kaldi_hmm_gmm.HmmTopology
+WheelTransitions: TypeAlias = Any  # kaldi_hmm_gmm.TransitionModel
+WheelGmms: TypeAlias = Any  # kaldi_hmm_gmm.AmDiagGmm
+
+EPSILON = 0  # the label of an arc that reads or writes nothing
+
+# Later releases bring another OpenFst; beside that, importing kaldi_hmm_gmm hangs.
+_NEWEST_RELEASES = {"kaldifst": (1, 7), "kaldi-decoder": (0, 2)}
+_BINARY_MARK = b"\0B"
+_SMALLEST_PROBABILITY = 1e-10
+
+
+class Arc(NamedTuple):
+    """An arc of an FST, in the order of OpenFst's text format."""
+
+    source: int
+    destination: int
+    ilabel: int
+    olabel: int
+    cost: float
+
 
 @cache
 def khg() -> Any:
-    """The compiled module itself: the package leaves out `mle_diag_gmm_update`."""
+    """The compiled module of kaldi-hmm-gmm itself: the package leaves out `mle_diag_gmm_update`."""
     from importlib.metadata import version
 
     fst()  # registers the FST types that its functions take
-    for package, newest in (("kaldifst", [1, 7]), ("kaldi-decoder", [0, 2])):
-        # Later releases bring another OpenFst; beside that, importing kaldi_hmm_gmm hangs.
+    for package, newest in _NEWEST_RELEASES.items():
         import_extra(package.replace("-", "_"), "engine")
+        installed = version(package)
+        major_and_minor = tuple(int(part) for part in installed.split(".")[:2])
         require(
-            [int(part) for part in version(package).split(".")[:2]] <= newest,
-            f"{package} {version(package)} does not work with kaldi-hmm-gmm. Install the 'engine' extra.",
+            major_and_minor <= newest,
+            f"{package} {installed} does not work with kaldi-hmm-gmm. Install the 'engine' extra.",
         )
     return import_extra("_kaldi_hmm_gmm", "engine")
 
 
 def fst() -> Any:
+    """The module kaldifst."""
     return import_extra("kaldifst", "engine")
 
 
@@ -46,78 +76,102 @@ def _restore(kind: Any, state: tuple[Any, ...]) -> Any:
     return restored
 
 
-def read_fst(path: PathLike, transitions: Transitions | None = None) -> Any:
+def read_fst(path: PathLike, transitions: Transitions | None = None) -> Fst:
     """A vector or const FST, whose input labels must be the transition-ids of `transitions`, if that is given."""
     try:
         checked = as_vector_fst(read_bytes(path))
     except FormatError as error:
         raise VtlnError(f"{path}: {error}") from error
-    require(not transitions or checked.highest_input < len(transitions.pdf), f"{path}: the graph is for another model.")
+    if transitions is not None:
+        require(checked.highest_input < len(transitions.pdf), f"{path}: the graph is for another model.")
+    # kaldifst reads only from a named file.
     with tempfile.NamedTemporaryFile() as copy:
         copy.write(checked.content)
         copy.flush()
         return fst().StdVectorFst.read(copy.name)
 
 
-def write_fst(graph: Any, path: PathLike) -> None:
+def write_fst(graph: Fst, path: PathLike) -> None:
     require(graph.write(os.fspath(path)), f"{path}: cannot write it. Is the disk full?")
 
 
-def build_fst(arcs: Iterable[tuple[int, int, int, int, float]], finals: dict[int, float]) -> Any:
-    """From (source, destination, input, output, cost) arcs and final costs. State 0 is the start."""
-    lines = [" ".join(map(str, line)) for line in [*sorted(arcs, key=lambda arc: arc[0]), *finals.items()]]
+def build_fst(arcs: Iterable[Arc], finals: dict[int, float]) -> Fst:
+    """From arcs, and the cost of each final state. State 0 is the start."""
+    # In OpenFst's text format, the source of the first line is the start.
+    by_source = sorted(arcs, key=itemgetter(0))
+    lines = [" ".join(map(str, arc)) for arc in by_source]
+    lines += [f"{state} {cost}" for state, cost in finals.items()]
     return fst().compile("\n".join(lines) + "\n", keep_state_numbering=True)
 
 
-def read_tree(path: PathLike) -> Any:
-    data = read_bytes(path)
-    require(data.startswith(b"\0BContextDependency"), f"{path}: not a binary tree. Convert a text one with copy-tree.")
+def read_tree(path: PathLike) -> Tree:
+    content = read_bytes(path)
+    require(
+        content.startswith(_BINARY_MARK + b"ContextDependency"),
+        f"{path}: not a binary tree. Convert a text one with copy-tree.",
+    )
+    # A pickled tree is the bytes of its file after the mark, as signed integers.
+    pickled = np.frombuffer(content.removeprefix(_BINARY_MARK), np.int8).tolist()
     try:
-        return _restore(khg().ContextDependency, (np.frombuffer(data[2:], np.int8).tolist(),))
+        return _restore(khg().ContextDependency, (pickled,))
     except (RuntimeError, MemoryError) as error:
         raise VtlnError(f"{path}: the tree is truncated or damaged.") from error
 
 
 def topology_text(topology: Topology) -> str:
-    """Kaldi's `topo` file."""
+    """Kaldi's `topo` file, which has one entry for all the phones that share an HMM."""
     lines = ["<Topology>"]
     for hmm in dict.fromkeys(topology.values()):
         phones = " ".join(str(phone) for phone in sorted(topology) if topology[phone] == hmm)
         lines += ["<TopologyEntry>", "<ForPhones>", phones, "</ForPhones>"]
-        for index, (forward, self_loop, arcs) in enumerate(hmm):
-            pdf = f"<ForwardPdfClass> {forward} <SelfLoopPdfClass> {self_loop} "
-            if forward == self_loop:
-                pdf = f"<PdfClass> {forward} " if forward >= 0 else ""
-            moves = "".join(f"<Transition> {to} {probability:g} " for to, probability in arcs)
-            lines.append(f"<State> {index} {pdf}{moves}</State>")
+        lines += [_state_text(index, state) for index, state in enumerate(hmm)]
         lines.append("</TopologyEntry>")
-    return "\n".join([*lines, "</Topology>\n"])
+    lines.append("</Topology>")
+    return "\n".join(lines) + "\n"
 
 
-def wheel_topology(topology: Topology) -> Any:
+def _state_text(index: int, state: HmmState) -> str:
+    if state.forward_class != state.self_loop_class:
+        pdf_classes = f"<ForwardPdfClass> {state.forward_class} <SelfLoopPdfClass> {state.self_loop_class} "
+    elif state.forward_class >= 0:
+        pdf_classes = f"<PdfClass> {state.forward_class} "
+    else:
+        pdf_classes = ""  # the final state emits nothing
+    arcs = "".join(f"<Transition> {destination} {probability:g} " for destination, probability in state.arcs)
+    return f"<State> {index} {pdf_classes}{arcs}</State>"
+
+
+def wheel_topology(topology: Topology) -> WheelTopology:
     converted = khg().HmmTopology()
     converted.read(topology_text(topology))
     return converted
 
 
-def to_wheel_transitions(transitions: Transitions, tree: Any) -> Any:
+def to_wheel_transitions(transitions: Transitions, tree: Tree) -> WheelTransitions:
+    """An untrained transition model of the tree, filled with the probabilities of `transitions`."""
     untrained = khg().TransitionModel(tree, wheel_topology(transitions.topology))
     require(untrained.id2pdf_id == transitions.pdf.tolist(), "the tree does not belong to the model beside it.")
-    staying = np.zeros(len(transitions.states) + 1)
-    staying[transitions.state[transitions.is_self_loop]] = np.exp(transitions.log_probs[transitions.is_self_loop])
-    leaving = np.log(np.maximum(1 - staying, 1e-10))
-    state = (*untrained.__getstate__()[:-2], transitions.log_probs.tolist(), leaving.tolist())
-    return _restore(khg().TransitionModel, state)
+
+    # Kaldi also keeps the log-probability of leaving each transition-state. It counts those from 1.
+    is_self_loop = transitions.is_self_loop
+    self_loop_probs = np.zeros(len(transitions.states) + 1)
+    self_loop_probs[transitions.state[is_self_loop]] = np.exp(transitions.log_probs[is_self_loop])
+    leaving_log_probs = np.log(np.maximum(1 - self_loop_probs, _SMALLEST_PROBABILITY))
+
+    # The two lists of log-probabilities are the last items of the pickled state.
+    structure = untrained.__getstate__()[:-2]
+    return _restore(khg().TransitionModel, (*structure, transitions.log_probs.tolist(), leaving_log_probs.tolist()))
 
 
-def from_wheel_transitions(model: Any, topology: Topology) -> Transitions:
+def from_wheel_transitions(model: WheelTransitions, topology: Topology) -> Transitions:
     states = np.array([state.__getstate__() for state in model.tuples])
     return Transitions(topology, states, np.array(model.log_probs, np.float32))
 
 
-def to_wheel_gmms(gmms: Gmms) -> Any:
+def to_wheel_gmms(gmms: Gmms) -> WheelGmms:
     converted = khg().AmDiagGmm()
-    for rows in map(gmms.rows, range(gmms.num_pdfs)):
+    for pdf in range(gmms.num_pdfs):
+        rows = gmms.rows(pdf)
         mixture = khg().DiagGmm(rows.stop - rows.start, gmms.dim)
         mixture.set_weights(gmms.weights[rows])
         mixture.set_invvars_and_means(gmms.precisions[rows], gmms.means[rows])
@@ -126,6 +180,6 @@ def to_wheel_gmms(gmms: Gmms) -> Any:
     return converted
 
 
-def from_wheel_gmms(gmms: Any) -> Gmms:
-    mixtures = map(gmms.get_pdf, range(gmms.num_pdfs))
+def from_wheel_gmms(gmms: WheelGmms) -> Gmms:
+    mixtures = [gmms.get_pdf(pdf) for pdf in range(gmms.num_pdfs)]
     return Gmms.stack([(mixture.weights, mixture.means_invvars, mixture.inv_vars) for mixture in mixtures])
