@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
-import math
-from collections import Counter
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
+from ..kaldi.models.expdir import read_integer_rows
 from ..kaldi.models.transitions import HmmState, Topology
 from ..support.atomic import PathLike, refuse_overwrite, staged_directory
 from ..support.errors import require
 from ..support.textfile import c_sorted, fields, read_lines, write_lines, write_text
-from .wheels import build_fst, fst, topology_text, write_fst
+from .lexicon import Pronunciation, add_disambig_symbols, lexicon_fst, read_lexicon
+from .wheels import topology_text, write_fst
 
-Lexicon = list[tuple[str, tuple[str, ...]]]
 
-_FINAL = HmmState(-1, -1, ())
-_SILENCE_PROBABILITY = 0.5
+class _PhoneSets(NamedTuple):
+    silence: list[str]
+    nonsilence: list[str]
+    optional_silence: str
+
+    @property
+    def phones(self) -> list[str]:
+        return self.silence + self.nonsilence
 
 
 def prepare_lang(dict_dir: PathLike, lang_dir: PathLike, *, oov: str = "<UNK>") -> None:
@@ -37,107 +43,123 @@ def prepare_lang(dict_dir: PathLike, lang_dir: PathLike, *, oov: str = "<UNK>") 
     """
     source = Path(dict_dir)
     refuse_overwrite([lang_dir], [source])
-    silence, nonsilence, optional = (
-        [phone for line in read_lines(source / f"{name}.txt") for phone in fields(line)]
-        for name in ("silence_phones", "nonsilence_phones", "optional_silence")
-    )
-    require(len(optional) == 1 and optional[0] in silence, f"{source}/optional_silence.txt: name one silence phone.")
-    require(len({*silence, *nonsilence}) == len(silence + nonsilence), f"{source}: a phone is listed twice.")
-    lexicon = _read_lexicon(source / "lexicon.txt", {*silence, *nonsilence})
-    require(any(word == oov for word, _ in lexicon), f"{source}/lexicon.txt: the OOV word {oov} is missing.")
-    marked, marks = _disambiguate(lexicon)
-    phones = _numbered(["<eps>", *silence, *nonsilence, *marks])
-    words = _numbered(["<eps>", *c_sorted({word for word, _ in lexicon}), "#0", "<s>", "</s>"])
+    phone_sets = _read_phone_sets(source)
+    lexicon = read_lexicon(source / "lexicon.txt", set(phone_sets.phones))
+    words = {entry.word for entry in lexicon}
+    require(oov in words, f"{source}/lexicon.txt: the OOV word {oov} is missing.")
+    disambiguated, disambig_symbols = add_disambig_symbols(lexicon)
+    phone_ids = _numbered(["<eps>", *phone_sets.phones, *disambig_symbols])
+    word_ids = _numbered(["<eps>", *c_sorted(words), "#0", "<s>", "</s>"])
+    silence = phone_sets.optional_silence
+
     with staged_directory(lang_dir, last=["L.fst"]) as lang:
-        for name, symbols in (("phones", phones), ("words", words)):
-            write_lines(lang / f"{name}.txt", (f"{symbol} {number}" for symbol, number in symbols.items()))
+        _write_symbols(lang / "phones.txt", phone_ids)
+        _write_symbols(lang / "words.txt", word_ids)
         write_lines(lang / "oov.txt", [oov])
-        write_lines(lang / "oov.int", [words[oov]])
-        write_text(
-            lang / "topo", topology_text(_topology([phones[p] for p in silence], [phones[p] for p in nonsilence]))
+        write_lines(lang / "oov.int", [word_ids[oov]])
+        write_text(lang / "topo", topology_text(_topology(phone_sets, phone_ids)))
+        _write_phone_lists(lang / "phones", phone_sets, disambig_symbols, phone_ids)
+        _write_word_lists(lang / "phones", [Pronunciation("<eps>", (silence,)), *lexicon], phone_ids, word_ids)
+        write_fst(lexicon_fst(lexicon, phone_ids, word_ids, silence), lang / "L.fst")
+        write_fst(
+            lexicon_fst(disambiguated, phone_ids, word_ids, silence, silence_disambig=disambig_symbols[-1]),
+            lang / "L_disambig.fst",
         )
-        lists = {"silence": silence, "nonsilence": nonsilence, "optional_silence": optional, "disambig": marks}
-        _write_phone_lists(lang / "phones", lists, phones)
-        _write_word_lists(lang / "phones", [("<eps>", (optional[0],)), *lexicon], phones, words)
-        write_fst(_lexicon_fst(lexicon, phones, words, optional), lang / "L.fst")
-        # The last mark follows the optional silence, which would otherwise look like a word of silence.
-        write_fst(_lexicon_fst(marked, phones, words, [*optional, marks[-1]]), lang / "L_disambig.fst")
 
 
-def _numbered(symbols: list[str]) -> dict[str, int]:
+def read_disambig_phones(lang_dir: PathLike) -> list[int]:
+    """The ids of the disambiguation symbols in `phones.txt`."""
+    return [row[0] for row in read_integer_rows(Path(lang_dir) / "phones/disambig.int")]
+
+
+def _read_phone_sets(dict_dir: Path) -> _PhoneSets:
+    silence = _read_phones(dict_dir / "silence_phones.txt")
+    nonsilence = _read_phones(dict_dir / "nonsilence_phones.txt")
+    optional = _read_phones(dict_dir / "optional_silence.txt")
+    require(len(optional) == 1 and optional[0] in silence, f"{dict_dir}/optional_silence.txt: name one silence phone.")
+    phone_sets = _PhoneSets(silence, nonsilence, optional[0])
+    require(len(set(phone_sets.phones)) == len(phone_sets.phones), f"{dict_dir}: a phone is listed twice.")
+    return phone_sets
+
+
+def _read_phones(path: Path) -> list[str]:
+    phones = []
+    for line in read_lines(path):
+        phones += fields(line)
+    return phones
+
+
+def _numbered(symbols: Iterable[str]) -> dict[str, int]:
     return {symbol: number for number, symbol in enumerate(symbols)}
 
 
-def _read_lexicon(path: Path, phones: set[str]) -> Lexicon:
-    lexicon = list(dict.fromkeys((word, tuple(sounds)) for word, *sounds in map(fields, read_lines(path))))
-    for word, sounds in lexicon:
-        require(sounds, f"{path}: the word {word} has no phones.")
-        require(word not in ("<eps>", "#0", "<s>", "</s>"), f"{path}: {word} is reserved and cannot be a word.")
-        for sound in sounds:
-            require(sound in phones, f"{path}: the word {word} has the phone {sound}, which no phone list names.")
-    return lexicon
+def _write_symbols(path: Path, ids: dict[str, int]) -> None:
+    write_lines(path, (f"{symbol} {number}" for symbol, number in ids.items()))
 
 
-def _disambiguate(lexicon: Lexicon) -> tuple[Lexicon, list[str]]:
-    """Mark homophones and prefixes of other words, so that the graph can be determinised."""
-    counts = Counter(sounds for _, sounds in lexicon)
-    prefixes = {sounds[:length] for sounds in counts for length in range(1, len(sounds))}
-    used: Counter[tuple[str, ...]] = Counter()
-    marked = []
-    for word, sounds in lexicon:
-        is_ambiguous = counts[sounds] > 1 or sounds in prefixes
-        used[sounds] += is_ambiguous
-        marked.append((word, (*sounds, f"#{used[sounds]}") if is_ambiguous else sounds))
-    return marked, [f"#{number}" for number in range(max(used.values()) + 2)]
+def _topology(phone_sets: _PhoneSets, phone_ids: dict[str, int]) -> Topology:
+    """Kaldi's usual HMMs: three states from left to right for speech, and five with more arcs for silence."""
+
+    def emitting(state: int, probabilities: dict[int, float]) -> HmmState:
+        return HmmState(forward_class=state, self_loop_class=state, arcs=tuple(probabilities.items()))
+
+    final = HmmState(forward_class=-1, self_loop_class=-1, arcs=())
+    speech_hmm = (
+        emitting(0, {0: 0.75, 1: 0.25}),
+        emitting(1, {1: 0.75, 2: 0.25}),
+        emitting(2, {2: 0.75, 3: 0.25}),
+        final,
+    )
+    silence_hmm = (
+        emitting(0, {0: 0.25, 1: 0.25, 2: 0.25, 3: 0.25}),
+        emitting(1, {1: 0.25, 2: 0.25, 3: 0.25, 4: 0.25}),
+        emitting(2, {1: 0.25, 2: 0.25, 3: 0.25, 4: 0.25}),
+        emitting(3, {1: 0.25, 2: 0.25, 3: 0.25, 4: 0.25}),
+        emitting(4, {4: 0.75, 5: 0.25}),
+        final,
+    )
+    topology: Topology = {}
+    for phone in phone_sets.nonsilence:
+        topology[phone_ids[phone]] = speech_hmm
+    for phone in phone_sets.silence:
+        topology[phone_ids[phone]] = silence_hmm
+    return topology
 
 
-def _topology(silence: list[int], nonsilence: list[int]) -> Topology:
-    def forward(state: int) -> HmmState:
-        return HmmState(state, state, ((state, 0.75), (state + 1, 0.25)))
+def _write_phone_lists(
+    directory: Path, phone_sets: _PhoneSets, disambig_symbols: list[str], phone_ids: dict[str, int]
+) -> None:
+    """Each list as names (.txt) and as ids (.int); some also as ids between colons (.csl)."""
+    lists_with_csl = {
+        "silence": phone_sets.silence,
+        "nonsilence": phone_sets.nonsilence,
+        "optional_silence": [phone_sets.optional_silence],
+        "context_indep": phone_sets.silence,
+        "disambig": disambig_symbols,
+    }
+    lists = lists_with_csl | {"sets": phone_sets.phones, "extra_questions": []}
+    for name, phones in lists.items():
+        ids = [phone_ids[phone] for phone in phones]
+        write_lines(directory / f"{name}.txt", phones)
+        write_lines(directory / f"{name}.int", ids)
+        if name in lists_with_csl:
+            write_lines(directory / f"{name}.csl", [":".join(map(str, ids))])
+    write_lines(directory / "roots.txt", (f"shared split {phone}" for phone in phone_sets.phones))
+    write_lines(directory / "roots.int", (f"shared split {phone_ids[phone]}" for phone in phone_sets.phones))
 
-    def free(state: int, first: int) -> HmmState:
-        return HmmState(state, state, tuple((to, 0.25) for to in range(first, first + 4)))
 
-    speech = (forward(0), forward(1), forward(2), _FINAL)
-    pause = (free(0, 0), free(1, 1), free(2, 1), free(3, 1), forward(4), _FINAL)
-    return dict.fromkeys(nonsilence, speech) | dict.fromkeys(silence, pause)
-
-
-def _write_phone_lists(directory: Path, lists: dict[str, list[str]], phones: dict[str, int]) -> None:
-    real = lists["silence"] + lists["nonsilence"]
-    for name, members in (lists | {"context_indep": lists["silence"]}).items():
-        write_lines(directory / f"{name}.csl", [":".join(str(phones[phone]) for phone in members)])
-    for name, members in (lists | {"context_indep": lists["silence"], "sets": real, "extra_questions": []}).items():
-        write_lines(directory / f"{name}.txt", members)
-        write_lines(directory / f"{name}.int", (phones[phone] for phone in members))
-    write_lines(directory / "roots.txt", (f"shared split {phone}" for phone in real))
-    write_lines(directory / "roots.int", (f"shared split {phones[phone]}" for phone in real))
-
-
-def _write_word_lists(directory: Path, lexicon: Lexicon, phones: dict[str, int], words: dict[str, int]) -> None:
-    write_lines(directory / "align_lexicon.txt", (" ".join([word, word, *sounds]) for word, sounds in lexicon))
-    rows = ([words[word], words[word], *(phones[sound] for sound in sounds)] for word, sounds in lexicon)
-    write_lines(directory / "align_lexicon.int", (" ".join(map(str, row)) for row in rows))
+def _write_word_lists(
+    directory: Path, lexicon: Sequence[Pronunciation], phone_ids: dict[str, int], word_ids: dict[str, int]
+) -> None:
+    # A line of an align_lexicon has its word twice: as a lattice has it, and as it is to be put out.
+    text_lines = []
+    integer_lines = []
+    for word, phones in lexicon:
+        ids = [word_ids[word], word_ids[word]] + [phone_ids[phone] for phone in phones]
+        text_lines.append(" ".join([word, word, *phones]))
+        integer_lines.append(" ".join(map(str, ids)))
+    write_lines(directory / "align_lexicon.txt", text_lines)
+    write_lines(directory / "align_lexicon.int", integer_lines)
     write_lines(directory / "wdisambig.txt", ["#0"])
-    write_lines(directory / "wdisambig_phones.int", [phones["#0"]])
-    write_lines(directory / "wdisambig_words.int", [words["#0"]])
-
-
-def _lexicon_fst(lexicon: Lexicon, phones: dict[str, int], words: dict[str, int], pause: list[str]) -> Any:
-    """Phones to words, with an optional pause at the start and after each word."""
-    start, between_words, before_pause = 0, 1, 2
-    exits = [(between_words, -math.log(1 - _SILENCE_PROBABILITY)), (before_pause, -math.log(_SILENCE_PROBABILITY))]
-    arcs = [(start, state, 0, 0, cost) for state, cost in exits]
-    paths = [(before_pause, 0, pause, [(between_words, 0.0)])]
-    paths += [(between_words, words[word], list(sounds), exits) for word, sounds in lexicon]
-    free_state = 3
-    for state, output, sounds, ends in paths:
-        for sound in sounds[:-1]:
-            arcs.append((state, free_state, phones[sound], output, 0.0))
-            state, output, free_state = free_state, 0, free_state + 1
-        arcs += [(state, end, phones[sounds[-1]], output, cost) for end, cost in ends]
-    if len(pause) > 1:
-        arcs.append((between_words, between_words, phones["#0"], words["#0"], 0.0))  # a grammar's back-off
-    graph = build_fst(arcs, {between_words: 0.0})
-    fst().arcsort(graph, "olabel")
-    return graph
+    write_lines(directory / "wdisambig_phones.int", [phone_ids["#0"]])
+    write_lines(directory / "wdisambig_words.int", [word_ids["#0"]])

@@ -1,0 +1,120 @@
+"""A pronunciation lexicon, its disambiguation symbols, and its FST."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from ..support.errors import require
+from ..support.textfile import fields, read_lines
+from .wheels import EPSILON, Arc, Fst, build_fst, fst
+
+RESERVED_WORDS = ("<eps>", "#0", "<s>", "</s>")
+
+_SILENCE_PROBABILITY = 0.5
+
+# The first states of the FST. Those inside words follow.
+_START = 0
+_BETWEEN_WORDS = 1
+_BEFORE_SILENCE = 2
+
+
+class Pronunciation(NamedTuple):
+    word: str
+    phones: tuple[str, ...]
+
+
+def read_lexicon(path: Path, known_phones: set[str]) -> list[Pronunciation]:
+    """The entries of a `lexicon.txt` in its order, without repeats."""
+    lexicon = []
+    for line in read_lines(path):
+        word, *phones = fields(line)
+        require(phones, f"{path}: the word {word} has no phones.")
+        require(word not in RESERVED_WORDS, f"{path}: {word} is reserved and cannot be a word.")
+        for phone in phones:
+            require(phone in known_phones, f"{path}: the word {word} has the phone {phone}, which no phone list names.")
+        lexicon.append(Pronunciation(word, tuple(phones)))
+    return list(dict.fromkeys(lexicon))
+
+
+def add_disambig_symbols(lexicon: Sequence[Pronunciation]) -> tuple[list[Pronunciation], list[str]]:
+    """End homophones, and prefixes of other words, with #1, #2, ..., so that the graph can be determinised.
+
+    Returns:
+        The new lexicon, and all the symbols: #0 for a grammar's back-off, those of the lexicon, and a last one for
+        the optional silence.
+    """
+    counts = Counter(entry.phones for entry in lexicon)
+    prefixes = set()
+    for phones in counts:
+        for length in range(1, len(phones)):
+            prefixes.add(phones[:length])
+
+    last_number: Counter[tuple[str, ...]] = Counter()
+    disambiguated = []
+    for word, phones in lexicon:
+        if counts[phones] > 1 or phones in prefixes:
+            last_number[phones] += 1
+            phones = (*phones, f"#{last_number[phones]}")
+        disambiguated.append(Pronunciation(word, phones))
+
+    silence_number = max(last_number.values(), default=0) + 1
+    return disambiguated, [f"#{number}" for number in range(silence_number + 1)]
+
+
+def lexicon_fst(
+    lexicon: Sequence[Pronunciation],
+    phone_ids: dict[str, int],
+    word_ids: dict[str, int],
+    optional_silence: str,
+    silence_disambig: str | None = None,
+) -> Fst:
+    """From phones to words, with an optional silence at the start and after each word.
+
+    With `silence_disambig` it is `L_disambig.fst`: that symbol follows the optional silence, which would otherwise
+    look like a word of silence, and a grammar's back-off symbol passes through.
+    """
+    # The two ways on from the start and from the end of a word, each with its cost.
+    silence_or_not = {
+        _BETWEEN_WORDS: -math.log(1 - _SILENCE_PROBABILITY),
+        _BEFORE_SILENCE: -math.log(_SILENCE_PROBABILITY),
+    }
+    builder = _ChainBuilder(num_states=_BEFORE_SILENCE + 1)
+    builder.add_chain(_START, [EPSILON], EPSILON, silence_or_not)
+
+    silence = [phone_ids[optional_silence]]
+    if silence_disambig is not None:
+        silence.append(phone_ids[silence_disambig])
+    builder.add_chain(_BEFORE_SILENCE, silence, EPSILON, {_BETWEEN_WORDS: 0.0})
+
+    for word, phones in lexicon:
+        builder.add_chain(_BETWEEN_WORDS, [phone_ids[phone] for phone in phones], word_ids[word], silence_or_not)
+    if silence_disambig is not None:
+        builder.add_chain(_BETWEEN_WORDS, [phone_ids["#0"]], word_ids["#0"], {_BETWEEN_WORDS: 0.0})
+
+    graph = build_fst(builder.arcs, finals={_BETWEEN_WORDS: 0.0})
+    fst().arcsort(graph, "olabel")
+    return graph
+
+
+class _ChainBuilder:
+    """Collects arcs, and numbers the states that they need."""
+
+    def __init__(self, num_states: int) -> None:
+        self.arcs: list[Arc] = []
+        self._num_states = num_states
+
+    def add_chain(self, source: int, ilabels: Sequence[int], olabel: int, end_costs: dict[int, float]) -> None:
+        """Arcs that read `ilabels`. The first writes `olabel`; the last forks to each state of `end_costs`."""
+        state = source
+        for ilabel in ilabels[:-1]:
+            new_state = self._num_states
+            self._num_states += 1
+            self.arcs.append(Arc(state, new_state, ilabel, olabel, 0.0))
+            state = new_state
+            olabel = EPSILON
+        for end, cost in end_costs.items():
+            self.arcs.append(Arc(state, end, ilabels[-1], olabel, cost))
