@@ -20,18 +20,24 @@ from .system import System
 
 @dataclass(frozen=True)
 class _AlignTask:
+    """One job: writes `ali.gz`, and lists in `failed` the utterances that it lacks."""
+
     system: System
     tree: Path
     lang: Path
-    beams: tuple[float, float]
+    beam: float
+    retry_beam: float
 
     def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
-        aligner, failed = Aligner(self.system.model, self.tree, self.lang), []
+        aligner = Aligner(self.system.model, self.tree, self.lang)
+        failed = []
         with open_archive(directory / "ali.gz") as archive:
             for _, utterance, features in self.system.features(speakers):
-                words = utterance.words
-                path = None if words is None else aligner.align(aligner.compile(words), features, self.beams)
-                if path:
+                path = None
+                if utterance.words is not None:
+                    transcript = aligner.compile(utterance.words)
+                    path = aligner.align(transcript, features, [self.beam, self.retry_beam])
+                if path is not None:
                     archive.write(utterance.key, path.alignment)
                 else:
                     failed.append(utterance.key)
@@ -73,13 +79,13 @@ def align(
     check_same_phones(lang_dir, model_dir)
     data = with_transcripts(DataDir.read(data_dir), lang_dir)
     system = System.read(data, model_dir, transform_dir)
-    task = _AlignTask(system, Path(model_dir) / "tree", Path(lang_dir), (beam, retry_beam))
+    task = _AlignTask(system, Path(model_dir) / "tree", Path(lang_dir), beam, retry_beam)
     with staged_directory(ali_dir, last=["num_jobs"], stale=["ali.*.gz"]) as out:
-        jobs = run_by_speaker(task, data.speakers, out, "align", nj, cmd)
-        failed = gather_lines(jobs, "failed")
+        job_dirs = run_by_speaker(task, data.speakers, out, "align", nj, cmd)
+        failed = gather_lines(job_dirs, "failed")
         require(len(failed) < len(data.utt2spk), f"{data_dir}: no utterance could be aligned.")
         warn_about(failed, f"{data_dir}: utterances could not be aligned")
         copy_system(model_dir, out)
-        for number, job in enumerate(jobs, 1):
-            concatenate([job], "ali.gz", out / f"ali.{number}.gz")
-        write_lines(out / "num_jobs", [len(jobs)])
+        for number, job_dir in enumerate(job_dirs, 1):
+            concatenate([job_dir], "ali.gz", out / f"ali.{number}.gz")
+        write_lines(out / "num_jobs", [len(job_dirs)])

@@ -4,57 +4,70 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..estimation.likelihood import Scorer
-from ..kaldi.models.expdir import read_integer_rows
 from ..kaldi.models.model import AcousticModel
 from ..support.atomic import PathLike
 from .graph import SELF_LOOP_SCALE
+from .lang import read_disambig_phones
 from .viterbi import BestPath, best_path
-from .wheels import fst, khg, read_fst, read_tree, to_wheel_transitions
+from .wheels import Fst, fst, khg, read_fst, read_tree, to_wheel_transitions
 
 ACOUSTIC_SCALE = 0.1
 WIDE_BEAM = 1e5  # no pruning: at a wrong warp, the right path can fall far behind
 
 
 class TranscriptGraph(NamedTuple):
-    graph: Any
-    pdfs: np.ndarray  # those that it uses
+    """The paths of transition-ids that say one transcript."""
+
+    graph: Fst
+    pdfs: np.ndarray  # those that it uses; no others need scoring
 
 
 class Aligner:
+    """Compiles transcripts into graphs, and aligns features with them."""
+
     def __init__(self, model: AcousticModel, tree: PathLike, lang_dir: PathLike) -> None:
-        self._transitions, self._scorer = model.transitions, Scorer(model.gmms)
-        # The compiler borrows all three, so they must live as long as it does.
-        self._tree, self._lexicon = read_tree(tree), read_fst(Path(lang_dir) / "L.fst")
+        self._transitions = model.transitions
+        self._scorer = Scorer(model.gmms)
+        # The compiler borrows these three, so they must live as long as it does.
+        self._tree = read_tree(tree)
+        self._lexicon = read_fst(Path(lang_dir) / "L.fst")
         self._wheel_transitions = to_wheel_transitions(model.transitions, self._tree)
-        marks = [row[0] for row in read_integer_rows(Path(lang_dir) / "phones/disambig.int")]
         options = khg().TrainingGraphCompilerOptions(transition_scale=0, self_loop_scale=0)
-        self._compiler = khg().TrainingGraphCompiler(self._wheel_transitions, self._tree, self._lexicon, marks, options)
+        self._compiler = khg().TrainingGraphCompiler(
+            self._wheel_transitions, self._tree, self._lexicon, read_disambig_phones(lang_dir), options
+        )
 
     def compile_unweighted(self, words: Sequence[int]) -> TranscriptGraph:
         """A graph without transition probabilities, which training can keep from pass to pass."""
         graph = self._compiler.compile_graph_from_text(list(words))
-        arcs = (line.split() for line in graph.to_str().splitlines())
-        return TranscriptGraph(graph, np.unique(self._transitions.pdf[[int(arc[2]) for arc in arcs if len(arc) > 3]]))
+        return TranscriptGraph(graph, np.unique(self._transitions.pdf[_input_labels(graph)]))
 
     def weighted(self, unweighted: TranscriptGraph) -> TranscriptGraph:
+        """A copy of the graph with the model's transition probabilities."""
         graph = fst().StdVectorFst(unweighted.graph)
-        khg().add_transition_probs(self._wheel_transitions, [], 1.0, SELF_LOOP_SCALE, graph)
+        khg().add_transition_probs(
+            trans_model=self._wheel_transitions,
+            disambig_syms=[],
+            transition_scale=1.0,
+            self_loop_scale=SELF_LOOP_SCALE,
+            fst=graph,
+        )
         return TranscriptGraph(graph, unweighted.pdfs)
 
     def compile(self, words: Sequence[int]) -> TranscriptGraph:
         return self.weighted(self.compile_unweighted(words))
 
     def align(self, transcript: TranscriptGraph, features: np.ndarray, beams: Sequence[float]) -> BestPath | None:
-        """The best complete path, by the first beam that finds one."""
+        """The best complete path for (frames, dim) features, by the first beam that finds one."""
         log_likelihoods = self._scorer.log_likelihoods(features, transcript.pdfs)
         for beam in beams:
             path = best_path(transcript.graph, self._transitions, log_likelihoods, ACOUSTIC_SCALE, beam)
-            if path and path.is_complete:
+            if path is not None and path.is_complete:
                 return path
         return None
 
@@ -62,4 +75,19 @@ class Aligner:
         """The best path's log-likelihood for each version of an utterance; None if one has no path."""
         transcript = self.compile(words)
         paths = [self.align(transcript, features, [WIDE_BEAM]) for features in versions]
-        return np.array([-path.cost / ACOUSTIC_SCALE for path in paths if path]) if all(paths) else None
+        scores = []
+        for path in paths:
+            if path is None:
+                return None
+            scores.append(-path.cost / ACOUSTIC_SCALE)
+        return np.array(scores)
+
+
+def _input_labels(graph: Fst) -> list[int]:
+    """Those of all arcs. An arc's line is: source destination ilabel olabel [cost]; a final state's is shorter."""
+    labels = []
+    for line in graph.to_str().splitlines():
+        columns = line.split()
+        if len(columns) >= 4:
+            labels.append(int(columns[2]))
+    return labels

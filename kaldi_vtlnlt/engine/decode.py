@@ -13,42 +13,66 @@ from ..kaldi.models.expdir import copy_system, read_symbols
 from ..kaldi.models.model import read_model
 from ..kaldi.tables.writing import open_archive
 from ..support.atomic import PathLike, refuse_overwrite, staged_directory
-from ..support.errors import VtlnError, require, warn_about
+from ..support.errors import require, warn_about
 from ..support.textfile import read_map, write_lines
 from .system import System
-from .viterbi import best_path
+from .viterbi import MAX_INT32, BestPath, best_path
 from .wheels import read_fst
+
+_MIN_ACTIVE = 20  # FasterDecoder always keeps so many states
 
 
 @dataclass(frozen=True)
 class _DecodeTask:
+    """One job: writes `hyp.txt` and `ali.gz`, and lists in `partial` the utterances that reach no final state."""
+
     system: System
     graph: Path
     words: dict[int, str]
-    search: tuple[float, float, int]  # acoustic scale, beam, max-active
-    models: dict[str, Path]
+    acoustic_scale: float
+    beam: float
+    max_active: int
+    speaker_models: dict[str, Path]  # empty if all speakers share the system's model
 
     def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
-        model = self.system.model
-        graph = read_fst(self.graph, model.transitions)
-        scorer, owner = Scorer(model.gmms), None
-        hypotheses, partial = [], []
+        transitions = self.system.model.transitions
+        graph = read_fst(self.graph, transitions)
+        scorer = Scorer(self.system.model.gmms)
+        speaker_of_scorer = None
+        hypotheses = []
+        partial = []
         with open_archive(directory / "ali.gz") as alignments:
             for speaker, utterance, features in self.system.features(speakers):
-                if self.models and owner != speaker.name:
-                    scorer, owner = Scorer(read_model(self.models[speaker.name]).gmms), speaker.name
-                path = best_path(graph, model.transitions, scorer.log_likelihoods(features), *self.search)
-                if path and not (model.transitions.is_path(path.alignment) and self.words.keys() >= set(path.words)):
-                    raise VtlnError(f"{self.graph}: utterance {utterance.key}: the graph is not for this model.")
-                hypotheses.append(
-                    " ".join([utterance.key, *(self.words[word] for word in (path.words if path else []))])
-                )
-                if path:
+                if self.speaker_models and speaker.name != speaker_of_scorer:
+                    scorer = Scorer(read_model(self.speaker_models[speaker.name]).gmms)
+                    speaker_of_scorer = speaker.name
+                log_likelihoods = scorer.log_likelihoods(features)
+                path = best_path(graph, transitions, log_likelihoods, self.acoustic_scale, self.beam, self.max_active)
+                words = []
+                if path is not None:
+                    self._check_path(path, utterance.key)
                     alignments.write(utterance.key, path.alignment)
-                if not (path and path.is_complete):
+                    words = [self.words[word_id] for word_id in path.words]
+                hypotheses.append(" ".join([utterance.key, *words]))
+                if path is None or not path.is_complete:
                     partial.append(utterance.key)
         write_lines(directory / "hyp.txt", hypotheses)
         write_lines(directory / "partial", partial)
+
+    def _check_path(self, path: BestPath, key: str) -> None:
+        """The graph of another model can have labels in range, but its paths do not follow this model's HMMs."""
+        follows_hmms = self.system.model.transitions.is_path(path.alignment)
+        has_known_words = all(word_id in self.words for word_id in path.words)
+        require(follows_hmms and has_known_words, f"{self.graph}: utterance {key}: the graph is not for this model.")
+
+
+def _find_speaker_models(directory: PathLike, speakers: Iterable[Speaker]) -> dict[str, Path]:
+    """Each speaker's model file in a directory from `adapt-means`."""
+    spk2model = Path(directory) / "spk2model"
+    models = {speaker: Path(directory) / name for speaker, name in read_map(spk2model).items()}
+    for speaker in speakers:
+        require(speaker.name in models, f"{spk2model}: there is no model for speaker {speaker.name}.")
+    return models
 
 
 def decode(
@@ -88,21 +112,23 @@ def decode(
     """
     refuse_overwrite([out_dir], [graph_dir, data_dir, model_dir, transform_dir, speaker_models])
     require(acoustic_scale > 0 and beam > 0, "--acoustic-scale and --beam must be positive.")
-    require(20 < max_active < 2**31, "--max-active must be above 20 and below 2^31.")
+    require(_MIN_ACTIVE < max_active <= MAX_INT32, f"--max-active must be above {_MIN_ACTIVE} and below 2^31.")
     data = DataDir.read(data_dir)
     system = System.read(data, model_dir, transform_dir)
-    words = {number: word for word, number in read_symbols(Path(graph_dir) / "words.txt").items()}
-    models = {}
-    if speaker_models:
-        listing = Path(speaker_models) / "spk2model"
-        models = {speaker: listing.parent / name for speaker, name in read_map(listing).items()}
-        for speaker in data.speakers:
-            require(speaker.name in models, f"{listing}: there is no model for speaker {speaker.name}.")
-    task = _DecodeTask(system, Path(graph_dir) / "HCLG.fst", words, (acoustic_scale, beam, max_active), models)
+    word_ids = read_symbols(Path(graph_dir) / "words.txt")
+    task = _DecodeTask(
+        system=system,
+        graph=Path(graph_dir) / "HCLG.fst",
+        words={word_id: word for word, word_id in word_ids.items()},
+        acoustic_scale=acoustic_scale,
+        beam=beam,
+        max_active=max_active,
+        speaker_models=_find_speaker_models(speaker_models, data.speakers) if speaker_models else {},
+    )
     with staged_directory(out_dir, last=["hyp.txt"], stale=["ali.*.gz"]) as out:
-        jobs = run_by_speaker(task, data.speakers, out, "decode", nj, cmd)
-        warn_about(gather_lines(jobs, "partial"), f"{data_dir}: utterances reached no final state")
+        job_dirs = run_by_speaker(task, data.speakers, out, "decode", nj, cmd)
+        warn_about(gather_lines(job_dirs, "partial"), f"{data_dir}: utterances reached no final state")
         copy_system(model_dir, out)
-        concatenate(jobs, "hyp.txt", out / "hyp.txt")
-        concatenate(jobs, "ali.gz", out / "ali.1.gz")
+        concatenate(job_dirs, "hyp.txt", out / "hyp.txt")
+        concatenate(job_dirs, "ali.gz", out / "ali.1.gz")
         write_lines(out / "num_jobs", [1])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import shutil
 from collections import Counter
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from ..kaldi.data.transcripts import read_transcripts
@@ -12,7 +13,22 @@ from ..kaldi.models.expdir import check_same_phones, read_integer_rows, read_sym
 from ..kaldi.models.model import read_model
 from ..support.atomic import PathLike, refuse_overwrite, staged_directory
 from ..support.errors import choose, require
-from .wheels import build_fst, fst, khg, read_fst, read_tree, to_wheel_transitions, write_fst
+from .lang import read_disambig_phones
+from .lexicon import RESERVED_WORDS
+from .wheels import (
+    EPSILON,
+    Arc,
+    Fst,
+    Tree,
+    WheelTransitions,
+    build_fst,
+    fst,
+    khg,
+    read_fst,
+    read_tree,
+    to_wheel_transitions,
+    write_fst,
+)
 
 SELF_LOOP_SCALE = 0.1  # Kaldi's, for GMM systems
 
@@ -36,21 +52,38 @@ def make_grammar(lang_dir: PathLike, text: PathLike, out_lang_dir: PathLike, *, 
     refuse_overwrite([out_lang_dir], [lang])
     is_unigram = choose({"unigram": True, "loop": False}, kind, "kind of grammar")
     sentences = read_transcripts(text, lang).values()
-    counts = Counter(word for sentence in sentences for word in sentence)
+    word_counts = _count_words(sentences, lang, whole_lexicon=is_unigram)
+    require(word_counts and sentences, f"{text}: it has no word of the lexicon.")
     if is_unigram:
-        real = (n for word, n in read_symbols(lang / "words.txt").items() if word not in ("<eps>", "#0", "<s>", "</s>"))
-        counts |= Counter(real)
-    del counts[read_integer_rows(lang / "oov.int")[0][0]]
-    require(counts and sentences, f"{text}: it has no word of the lexicon.")
-    weights = {word: count if is_unigram else 1 for word, count in sorted(counts.items())}
-    endings = len(sentences) if is_unigram else 1
-    total = endings + sum(weights.values())
-    arcs = [(0, 0, word, word, math.log(total / weight)) for word, weight in weights.items()]
+        grammar = _word_loop(word_counts, end_count=len(sentences))
+    else:
+        grammar = _word_loop(dict.fromkeys(word_counts, 1), end_count=1)
     with staged_directory(out_lang_dir, last=["G.fst"]) as out:
         shutil.copytree(lang, out, dirs_exist_ok=True, copy_function=shutil.copyfile)
         for directory in (out, out / "phones"):
             directory.chmod(0o755)  # copied from a read-only source, they would be read-only too
-        write_fst(build_fst(arcs, {0: math.log(total / endings)}), out / "G.fst")
+        write_fst(grammar, out / "G.fst")
+
+
+def _count_words(sentences: Collection[Sequence[int]], lang: Path, *, whole_lexicon: bool) -> dict[int, int]:
+    """By word id, without the OOV word. With `whole_lexicon`, a word that no sentence has counts once."""
+    counts: Counter[int] = Counter()
+    for sentence in sentences:
+        counts.update(sentence)
+    if whole_lexicon:
+        for word, word_id in read_symbols(lang / "words.txt").items():
+            if word not in RESERVED_WORDS:
+                counts.setdefault(word_id, 1)
+    oov = read_integer_rows(lang / "oov.int")[0][0]
+    counts.pop(oov, None)
+    return counts
+
+
+def _word_loop(word_counts: dict[int, int], end_count: int) -> Fst:
+    """One state, at which each word, and the end of the sentence, is as likely as its share of the counts."""
+    total = end_count + sum(word_counts.values())
+    arcs = [Arc(0, 0, word, word, math.log(total / count)) for word, count in sorted(word_counts.items())]
+    return build_fst(arcs, finals={0: math.log(total / end_count)})
 
 
 def make_graph(lang_dir: PathLike, model_dir: PathLike, graph_dir: PathLike) -> None:
@@ -71,24 +104,42 @@ def make_graph(lang_dir: PathLike, model_dir: PathLike, graph_dir: PathLike) -> 
     check_same_phones(lang, model)
     tree = read_tree(model / "tree")
     transitions = to_wheel_transitions(read_model(model / "final.mdl").transitions, tree)
-    lg = fst().compose(read_fst(lang / "L_disambig.fst"), read_fst(lang / "G.fst"))
-    require(lg.num_states, f"{lang}/G.fst: it accepts nothing that the lexicon can say.")
-    fst().determinize_star(lg, use_log=True)
-    fst().minimize_encoded(lg)
-    marks = [row[0] for row in read_integer_rows(lang / "phones/disambig.int")]
-    clg, contexts = fst().compose_context(marks, tree.context_width, tree.central_position, lg)
-    fst().arcsort(clg, "ilabel")
-    h, h_marks = khg().get_h_transducer(contexts, tree, transitions, khg().HTransducerConfig())
-    hclg = fst().compose(h, clg)
-    fst().determinize_star(hclg, use_log=True)
-    # The wheel has no fstrmsymbols; a one-state transducer on the left deletes the marks.
-    keep = [(0, 0, label, label, 0.0) for label in range(1, transitions.num_transition_ids + 1)]
-    hclg = fst().compose(build_fst([*keep, *((0, 0, 0, mark, 0.0) for mark in h_marks)], {0: 0.0}), hclg)
-    fst().minimize_encoded(hclg)
-    hclg = khg().add_self_loops(SELF_LOOP_SCALE, [], True, transitions, hclg)
+    hclg = _compose_hclg(lang, tree, transitions)
     with staged_directory(graph_dir, last=["HCLG.fst"]) as out:
         (out / "phones").mkdir()
         for name in ("words.txt", "phones.txt", "phones/silence.csl"):
             shutil.copyfile(lang / name, out / name)
         (out / "num_pdfs").write_text(f"{transitions.num_pdfs}\n")
         write_fst(hclg, out / "HCLG.fst")
+
+
+def _compose_hclg(lang: Path, tree: Tree, transitions: WheelTransitions) -> Fst:
+    kaldifst = fst()
+
+    # LG: from phones to words.
+    lg = kaldifst.compose(read_fst(lang / "L_disambig.fst"), read_fst(lang / "G.fst"))
+    require(lg.num_states, f"{lang}/G.fst: it accepts nothing that the lexicon can say.")
+    kaldifst.determinize_star(lg, use_log=True)
+    kaldifst.minimize_encoded(lg)
+
+    # CLG: from phones in context to words.
+    disambig_phones = read_disambig_phones(lang)
+    clg, contexts = kaldifst.compose_context(disambig_phones, tree.context_width, tree.central_position, lg)
+    kaldifst.arcsort(clg, "ilabel")
+
+    # HCLG: from transition-ids to words. The self-loops come last, which keeps the steps before them small.
+    h, disambig_ids = khg().get_h_transducer(contexts, tree, transitions, khg().HTransducerConfig())
+    hclg = kaldifst.compose(h, clg)
+    kaldifst.determinize_star(hclg, use_log=True)
+    hclg = _remove_disambig_symbols(hclg, disambig_ids, transitions.num_transition_ids)
+    kaldifst.minimize_encoded(hclg)
+    return khg().add_self_loops(
+        self_loop_scale=SELF_LOOP_SCALE, disambig_syms=[], reorder=True, trans_model=transitions, ifst=hclg
+    )
+
+
+def _remove_disambig_symbols(graph: Fst, disambig_ids: Sequence[int], num_transition_ids: int) -> Fst:
+    """The wheel has no `fstrmsymbols`; a one-state transducer on the left deletes them."""
+    keeping = [Arc(0, 0, label, label, 0.0) for label in range(1, num_transition_ids + 1)]
+    deleting = [Arc(0, 0, EPSILON, label, 0.0) for label in disambig_ids]
+    return fst().compose(build_fst(keeping + deleting, finals={0: 0.0}), graph)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,27 +19,34 @@ from ..support.errors import VtlnError
 from ..warping.transforms import apply_transform
 
 
+class TransformFile(NamedTuple):
+    path: Path
+    modified_ns: int  # part of a job's signature, so that a re-run sees a change
+
+
 @dataclass(frozen=True, eq=False)
 class System:
     model: AcousticModel
     pipeline: Pipeline
-    table: Path
-    transform_files: tuple[tuple[Path, int], ...] = ()  # each with its time, so that a re-run sees a change
+    table: Path  # the feats.scp of the data
+    transform_files: tuple[TransformFile, ...] = ()
 
     @classmethod
     def read(cls, data: DataDir, model_dir: PathLike, transform_dir: PathLike | None) -> System:
-        path = Path(model_dir) / "final.mdl" if transform_dir else model_path(model_dir)
-        model, pipeline = read_system(model_dir, data.first_width()[1], path)
-        files = (
-            numbered_files(transform_dir, "trans.{}", "Pass a directory that estimate wrote.") if transform_dir else []
-        )
-        return cls(model, pipeline, data.table, tuple((file, file.stat().st_mtime_ns) for file in files))
+        """Transformed features go to `final.mdl`; others to `final.alimdl`, if there is one."""
+        model_file = Path(model_dir) / "final.mdl" if transform_dir else model_path(model_dir)
+        _, raw_dim = data.first_width()
+        model, pipeline = read_system(model_dir, raw_dim, model_file)
+        transform_files = []
+        if transform_dir:
+            for path in numbered_files(transform_dir, "trans.{}", "Pass a directory that estimate wrote."):
+                transform_files.append(TransformFile(path, path.stat().st_mtime_ns))
+        return cls(model, pipeline, data.table, tuple(transform_files))
 
     def features(self, speakers: Iterable[Speaker]) -> Iterator[tuple[Speaker, Utterance, np.ndarray]]:
-        """Each utterance as the model takes it. Transforms may be keyed by speaker or by utterance."""
-        with ExitStack() as stack:
-            reader = stack.enter_context(FeatureReader(self.table, self.pipeline.raw_dim))
-            transforms = stack.enter_context(open_transforms([f"ark:{file}" for file, _ in self.transform_files]))
+        """Each utterance as the model takes it, (frames, dim). Transforms may be keyed by speaker or by utterance."""
+        rspecifiers = [f"ark:{file.path}" for file in self.transform_files]
+        with FeatureReader(self.table, self.pipeline.raw_dim) as reader, open_transforms(rspecifiers) as transforms:
             for speaker in speakers:
                 cmvn = reader.cmvn(speaker)
                 for utterance in speaker.utterances:
