@@ -8,11 +8,15 @@ from ..support.atomic import PathLike
 from ..support.errors import require
 from .digits import PRONUNCIATIONS
 from .espeak import ACCENTS, Voice, speak
-from .layout import Output, Recording, open_output
+from .layout import Output, Recording, group_by_speaker, open_output
 from .noise import with_noise
 
 RATE = 16000
-_ADAPTATION_UTTERANCES = 5
+_ADAPTATION_UTTERANCES = 5  # of each child; the rest are scored
+
+# The true warps of a group's voices are evenly spaced in these ranges.
+_ADULT_WARPS = (0.97, 1.03)
+_CHILD_WARPS = (0.73, 0.89)
 
 
 def prepare_demo(
@@ -40,28 +44,54 @@ def prepare_demo(
     )
     require(utterances > _ADAPTATION_UTTERANCES, f"--utterances must be above {_ADAPTATION_UTTERANCES}.")
     random = np.random.default_rng(seed)
-    groups = {"train": ("man", np.linspace(0.97, 1.03, adults)), "test": ("child", np.linspace(0.73, 0.89, children))}
     with open_output(output_dir) as out:
-        for name, (label, scales) in groups.items():
-            warps = {f"{label}{number:03}": round(float(warp), 3) for number, warp in enumerate(scales, 1)}
-            spoken = [
-                _record(out, speaker, ACCENTS[index % len(ACCENTS)], warp, utterances, random)
-                for index, (speaker, warp) in enumerate(warps.items())
-            ]
-            out.write_set(name, [each for own in spoken for each in own], spk2true_warp=warps)
-        out.write_list("adapt", [each for own in spoken for each in own[:_ADAPTATION_UTTERANCES]])
-        out.write_list("digits", [each for own in spoken for each in own[_ADAPTATION_UTTERANCES:]])
+        _record_set(out, "train", _true_warps("man", _ADULT_WARPS, adults), utterances, random)
+        test = _record_set(out, "test", _true_warps("child", _CHILD_WARPS, children), utterances, random)
+        adapt = []
+        digits = []
+        for recordings in group_by_speaker(test).values():
+            adapt += recordings[:_ADAPTATION_UTTERANCES]
+            digits += recordings[_ADAPTATION_UTTERANCES:]
+        out.write_list("adapt", adapt)
+        out.write_list("digits", digits)
         out.write_dictionary(list(PRONUNCIATIONS.items()))
 
 
-def _record(
-    out: Output, speaker: str, accent: str, warp: float, count: int, random: np.random.Generator
+def _true_warps(prefix: str, warp_range: tuple[float, float], num_speakers: int) -> dict[str, float]:
+    """By speaker, named like child001."""
+    lowest, highest = warp_range
+    warps = np.linspace(lowest, highest, num_speakers)
+    return {f"{prefix}{number:03}": round(float(warp), 3) for number, warp in enumerate(warps, 1)}
+
+
+def _record_set(
+    out: Output, name: str, spk2warp: dict[str, float], num_utterances: int, random: np.random.Generator
 ) -> list[Recording]:
-    pitch, speed, snr = random.integers(30, 70), random.integers(140, 190), random.uniform(18, 30)
+    """Write one data directory, whose speakers take the accents in turn."""
     recordings = []
-    for number in range(1, count + 1):
-        key, text = f"{speaker}-{number:03}", " ".join(random.choice(list(PRONUNCIATIONS), random.integers(3, 7)))
-        voice = Voice(accent, warp, int(pitch + random.integers(-8, 9)), int(speed + random.integers(-15, 16)))
-        padded = np.pad(speak(text, voice, RATE) / 2, random.integers(RATE // 8, RATE // 3, 2))
-        recordings.append(Recording(key, speaker, text, out.add_samples(key, with_noise(padded, snr, random), RATE)))
+    for index, (speaker, warp) in enumerate(spk2warp.items()):
+        accent = ACCENTS[index % len(ACCENTS)]
+        recordings += _record_speaker(out, speaker, accent, warp, num_utterances, random)
+    out.write_set(name, recordings, spk2true_warp=spk2warp)
+    return recordings
+
+
+def _record_speaker(
+    out: Output, speaker: str, accent: str, warp: float, num_utterances: int, random: np.random.Generator
+) -> list[Recording]:
+    """Strings of three to six digits. Pitch and speed vary a little around the speaker's own."""
+    usual_pitch = random.integers(30, 70)
+    usual_speed = random.integers(140, 190)
+    snr = random.uniform(18, 30)
+    recordings = []
+    for number in range(1, num_utterances + 1):
+        key = f"{speaker}-{number:03}"
+        num_words = random.integers(3, 7)
+        text = " ".join(random.choice(list(PRONUNCIATIONS), num_words))
+        pitch = int(usual_pitch + random.integers(-8, 9))
+        speed = int(usual_speed + random.integers(-15, 16))
+        speech = speak(text, Voice(accent, warp, pitch, speed), RATE) / 2  # halved, to leave room for the noise
+        silence_before_and_after = random.integers(RATE // 8, RATE // 3, size=2)
+        samples = with_noise(np.pad(speech, silence_before_and_after), snr, random)
+        recordings.append(Recording(key, speaker, text, out.add_samples(key, samples, RATE)))
     return recordings

@@ -16,7 +16,15 @@ from ..support.errors import import_extra, require
 # Accents, not eSpeak's voice variants: those move the formants, so the scale would no longer be known.
 ACCENTS = ("en-us", "en", "en-gb-x-rp", "en-us-nyc", "en-gb-x-gbclan", "en-029")
 
-_SYNCHRONOUS, _RATE, _PITCH, _RANGE = 2, 1, 3, 4
+_PITCH_RANGE = 60  # from 0, a monotone, to 100
+_RATE_STEP = 50  # Hz; a round sample rate keeps the resampling filter short
+
+# From eSpeak's speak_lib.h.
+_AUDIO_OUTPUT_SYNCHRONOUS = 2
+_PARAMETER_RATE = 1
+_PARAMETER_PITCH = 3
+_PARAMETER_RANGE = 4
+_POS_CHARACTER = 1
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.POINTER(ctypes.c_short), ctypes.c_int, ctypes.c_void_p)
 
 
@@ -27,37 +35,55 @@ class Voice(NamedTuple):
     words_per_minute: int
 
 
-class _Library:
+class _Espeak:
+    """The C library, which has one global state."""
+
     def __init__(self) -> None:
         loader = import_extra("espeakng_loader", "demo")
-        self.calls: Any = ctypes.CDLL(loader.get_library_path())
+        self._library = ctypes.CDLL(loader.get_library_path())
         # eSpeak cuts off a long path to its data, so it gets a short link.
-        self._link = tempfile.TemporaryDirectory()
-        os.symlink(loader.get_data_path(), f"{self._link.name}/espeak-ng-data")
-        self.rate = self.calls.espeak_Initialize(_SYNCHRONOUS, 0, os.fsencode(self._link.name), 0)
+        self._link_dir = tempfile.TemporaryDirectory()
+        os.symlink(loader.get_data_path(), f"{self._link_dir.name}/espeak-ng-data")
+        # Arguments: output mode, buffer length (the default), data path, options (none).
+        self.rate = self._library.espeak_Initialize(_AUDIO_OUTPUT_SYNCHRONOUS, 0, os.fsencode(self._link_dir.name), 0)
         require(self.rate > 0, "eSpeak NG did not start.")
-        self.pieces: list[bytes] = []
-        self._callback = _CALLBACK(self._receive)
-        self.calls.espeak_SetSynthCallback(self._callback)
+        self._pieces: list[bytes] = []
+        self._callback = _CALLBACK(self._receive)  # it must live as long as the library may call it
+        self._library.espeak_SetSynthCallback(self._callback)
 
-    def _receive(self, samples: Any, count: int, _: object) -> int:
+    def synthesise(self, text: str, accent: str, pitch: int, words_per_minute: int) -> np.ndarray:
+        """16-bit samples at `self.rate`."""
+        require(self._library.espeak_SetVoiceByName(accent.encode()) == 0, f"eSpeak NG has no voice {accent}.")
+        self._set_parameter(_PARAMETER_RATE, words_per_minute)
+        self._set_parameter(_PARAMETER_PITCH, pitch)
+        self._set_parameter(_PARAMETER_RANGE, _PITCH_RANGE)
+        self._library.espeak_ng_SetRandSeed(ctypes.c_long(1))  # by default it is the time
+        self._pieces.clear()
+        encoded = text.lower().encode()
+        size = ctypes.c_size_t(len(encoded) + 1)
+        # After the text and its size: start, unit of the start, end (none), flags, identifier, user data.
+        self._library.espeak_Synth(encoded, size, 0, _POS_CHARACTER, 0, 0, None, None)
+        return np.frombuffer(b"".join(self._pieces), np.int16)
+
+    def _set_parameter(self, parameter: int, value: int) -> None:
+        is_relative = 0
+        self._library.espeak_SetParameter(parameter, value, is_relative)
+
+    def _receive(self, samples: Any, count: int, _events: object) -> int:
         if samples and count:
-            self.pieces.append(ctypes.string_at(samples, 2 * count))
-        return 0
+            self._pieces.append(ctypes.string_at(samples, count * ctypes.sizeof(ctypes.c_short)))
+        return 0  # go on
 
 
-_library = cache(_Library)
+@cache
+def _espeak() -> _Espeak:
+    return _Espeak()
 
 
 def speak(text: str, voice: Voice, rate: int) -> np.ndarray:
-    """Samples on the scale of 16-bit integers."""
-    library, encoded = _library(), text.lower().encode()
-    require(library.calls.espeak_SetVoiceByName(voice.accent.encode()) == 0, f"eSpeak NG has no voice {voice.accent}.")
+    """Samples at `rate`, on the scale of 16-bit integers."""
+    espeak = _espeak()
     # Playing the result faster shortens the vocal tract, so it is spoken that much slower.
-    for parameter, value in ((_RATE, round(voice.words_per_minute * voice.warp)), (_PITCH, voice.pitch), (_RANGE, 60)):
-        library.calls.espeak_SetParameter(parameter, value, 0)
-    library.calls.espeak_ng_SetRandSeed(ctypes.c_long(1))  # by default it is the time
-    library.pieces.clear()
-    library.calls.espeak_Synth(encoded, ctypes.c_size_t(len(encoded) + 1), 0, 1, 0, 0, None, None)
-    samples = np.frombuffer(b"".join(library.pieces), np.int16).astype(np.float32)
-    return resample(samples, 50 * round(library.rate / voice.warp / 50), rate)
+    samples = espeak.synthesise(text, voice.accent, voice.pitch, round(voice.words_per_minute * voice.warp))
+    playback_rate = _RATE_STEP * round(espeak.rate / voice.warp / _RATE_STEP)
+    return resample(samples.astype(np.float32), playback_rate, rate)

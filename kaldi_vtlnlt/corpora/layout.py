@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+import struct
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -16,65 +17,95 @@ from ..support.atomic import PathLike, atomic_file, staged_directory
 from ..support.errors import VtlnError, require
 from ..support.textfile import c_sorted, read_bytes, write_lines, write_map
 
-_MADE_HERE = "prepared"
+_MARKER = ".prepared"  # an empty file, which says that a preparer may replace the directory's contents
+
+# The start of a usual WAV file: "RIFF", and further on the format tag, the channels and the bits of a sample.
+_WAV_HEADER = struct.Struct("<4s16xHH10xH")
+_WAV_PCM = 1
 
 
 class Recording(NamedTuple):
     key: str
     speaker: str
     text: str
-    audio: str
+    audio: str  # the path of its file
+
+
+def group_by_speaker(recordings: Iterable[Recording]) -> dict[str, list[Recording]]:
+    """Speakers, and their recordings, stay in the order given."""
+    groups: dict[str, list[Recording]] = {}
+    for recording in recordings:
+        groups.setdefault(recording.speaker, []).append(recording)
+    return groups
 
 
 class Output:
     """The staged output directory; `final` is where it will be, and where wav.scp must point."""
 
     def __init__(self, staging: Path, final: PathLike) -> None:
-        self.staging, self._final = staging, Path(os.path.abspath(final))
+        self.staging = staging
+        self._final = Path(os.path.abspath(final))
 
     def add_samples(self, key: str, samples: np.ndarray, rate: int) -> str:
+        """Write a WAV file, and return its entry for wav.scp."""
         with atomic_file(self.staging / f"wav/{key}.wav") as stream:
             stream.write(encode_wav(samples, rate))
         return str(self._final / f"wav/{key}.wav")
 
-    def add_file(self, key: str, path: Path) -> str:
+    def with_plain_wav(self, recording: Recording) -> Recording:
         """Kaldi reads plain WAV only, so any other format is converted, once."""
-        data = read_bytes(path)
-        if data.startswith(b"RIFF") and data[20:24] == b"\1\0\1\0" and data[34:36] == b"\x10\0":
-            return os.path.abspath(path)
+        content = read_bytes(recording.audio)
+        if _is_plain_wav(content):
+            return recording._replace(audio=os.path.abspath(recording.audio))
         try:
-            samples, rate = decode_audio(data)
+            samples, rate = decode_audio(content)
         except VtlnError as error:
-            raise VtlnError(f"{path}: {error}") from error
-        return self.add_samples(key, samples[:, 0], rate)
+            raise VtlnError(f"{recording.audio}: {error}") from error
+        return recording._replace(audio=self.add_samples(recording.key, samples[:, 0], rate))
 
-    def write_set(self, name: str, recordings: Sequence[Recording], **by_speaker: Mapping[str, object]) -> None:
-        directory, utt2spk = self.staging / name, {each.key: each.speaker for each in recordings}
-        write_map(directory / "wav.scp", {each.key: each.audio for each in recordings})
-        write_map(directory / "text", {each.key: each.text for each in recordings})
+    def write_set(self, name: str, recordings: Sequence[Recording], **speaker_tables: Mapping[str, object]) -> None:
+        """Write a data directory. Each keyword, such as `spk2age`, is a further file, cut down to its speakers."""
+        directory = self.staging / name
+        utt2spk = {recording.key: recording.speaker for recording in recordings}
+        write_map(directory / "wav.scp", {recording.key: recording.audio for recording in recordings})
+        write_map(directory / "text", {recording.key: recording.text for recording in recordings})
         write_speakers(directory, utt2spk)
-        for table, values in by_speaker.items():
+        for table, values in speaker_tables.items():
             write_map(directory / table, {speaker: values[speaker] for speaker in utt2spk.values()})
 
-    def write_list(self, name: str, recordings: Sequence[Recording]) -> None:
-        write_lines(self.staging / f"{name}.list", c_sorted(each.key for each in recordings))
+    def write_list(self, name: str, recordings: Iterable[Recording]) -> None:
+        write_lines(self.staging / f"{name}.list", c_sorted(recording.key for recording in recordings))
 
     def write_dictionary(self, lexicon: Sequence[tuple[str, str]]) -> None:
+        """Write Kaldi's dictionary directory from pairs like ("TWO", "T UW")."""
+        lines = {"<UNK> SIL"}
+        phones = set()
+        for word, pronunciation in lexicon:
+            lines.add(f"{word} {pronunciation}")
+            phones.update(pronunciation.split())
         directory = self.staging / "dict"
-        write_lines(
-            directory / "lexicon.txt", c_sorted({"<UNK> SIL", *(f"{word} {sounds}" for word, sounds in lexicon)})
-        )
-        write_lines(directory / "nonsilence_phones.txt", c_sorted({p for _, sounds in lexicon for p in sounds.split()}))
+        write_lines(directory / "lexicon.txt", c_sorted(lines))
+        write_lines(directory / "nonsilence_phones.txt", c_sorted(phones))
         write_lines(directory / "silence_phones.txt", ["SIL"])
         write_lines(directory / "optional_silence.txt", ["SIL"])
         write_lines(directory / "extra_questions.txt", [])
 
 
+def _is_plain_wav(content: bytes) -> bool:
+    """16-bit PCM in one channel."""
+    if len(content) < _WAV_HEADER.size:
+        return False
+    magic, format_tag, channels, bits = _WAV_HEADER.unpack_from(content)
+    return magic == b"RIFF" and format_tag == _WAV_PCM and channels == 1 and bits == 16
+
+
 @contextmanager
 def open_output(output_dir: PathLike) -> Iterator[Output]:
+    """Stage a corpus in a directory that is new, empty, or an earlier preparer's."""
     path = Path(output_dir)
-    is_free = not path.is_dir() or (path / f".{_MADE_HERE}").exists() or set(os.listdir(path)) <= {".partial"}
-    require(is_free, f"{path}: it is not empty. Choose a new directory.")
+    if path.is_dir():
+        is_empty = set(os.listdir(path)) <= {".partial"}
+        require(is_empty or (path / _MARKER).exists(), f"{path}: it is not empty. Choose a new directory.")
     with staged_directory(path, last=["train"], stale=["wav", "dict", "test"]) as staging:
-        (staging / f".{_MADE_HERE}").touch()
+        (staging / _MARKER).touch()
         yield Output(staging, path)

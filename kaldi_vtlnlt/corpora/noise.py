@@ -18,7 +18,8 @@ from ..support.textfile import to_bytes, write_map
 def with_noise(samples: np.ndarray, snr: float, random: np.random.Generator) -> np.ndarray:
     """`snr` is in dB, against the power of the whole utterance."""
     power = np.square(samples, dtype=float).sum() / max(len(samples), 1)
-    return samples + np.sqrt(power / 10 ** (snr / 10)) * random.standard_normal(len(samples))
+    noise_power = power / 10 ** (snr / 10)
+    return samples + np.sqrt(noise_power) * random.standard_normal(len(samples))
 
 
 def add_noise(
@@ -38,17 +39,21 @@ def add_noise(
         kaldi-vtlnlt add-noise --snr=8 data/kids data/kids_noisy
     """
     refuse_overwrite([new_data_dir], [data_dir])
-    data, (config, _) = DataDir.read(data_dir, audio=True), read_feature_config(mfcc_config, None)
-    reader, entries = AudioReader(data.table, config), {}
+    data = DataDir.read(data_dir, audio=True)
+    config, _ = read_feature_config(mfcc_config, None)
+    reader = AudioReader(data.table, config)
+    entries = {}
     with staged_data_dir(new_data_dir) as out:
         copy_tables(data.path, out, data.utt2spk)
         with open(out / "wav.ark", "wb") as archive:
             for utterance in data.utterances:
                 key = to_bytes(utterance.key)
-                noisy = with_noise(reader.samples(utterance), snr, np.random.default_rng(zlib.crc32(key)))
+                random = np.random.default_rng(zlib.crc32(key))  # an utterance has the same noise in any subset
+                noisy = with_noise(reader.samples(utterance), snr, random)
                 archive.write(key + b" ")
                 entries[utterance.key] = f"{os.path.abspath(new_data_dir)}/wav.ark:{archive.tell()}"
                 archive.write(encode_wav(noisy, round(config.sample_frequency)))
+        # Each utterance is now a recording of its own.
         for table in (out / "segments", *out.glob("reco2*")):
             table.unlink(missing_ok=True)
         write_map(out / "wav.scp", entries)

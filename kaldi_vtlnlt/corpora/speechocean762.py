@@ -3,22 +3,31 @@
 from __future__ import annotations
 
 import re
-from itertools import groupby
 from pathlib import Path
+from typing import NamedTuple
 
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import choose, require
 from ..support.textfile import fields, parse_integer, read_lines, read_map, write_map
 from .digits import PRONUNCIATIONS
 from .download import download, extract
-from .layout import Output, Recording, open_output
+from .layout import Output, Recording, group_by_speaker, open_output
 
 URL = "https://www.openslr.org/resources/101/speechocean762.tar.gz"
 ARCHIVE_BYTES = 520_810_923
 
-_OLDEST_CHILD, _YOUNGEST_ADULT = 10, 18
+_OLDEST_CHILD = 10
+_YOUNGEST_ADULT = 18
+_SPLITS = {"train": ["train"], "test": ["test"], "both": ["train", "test"]}
 _DIGITS = set(PRONUNCIATIONS) - {"OH"}
-_LIST_LENGTH = 5
+_LIST_LENGTH = 5  # utterances of each speaker in adapt.list, and in sentences.list
+
+
+class _Corpus(NamedTuple):
+    groups: dict[str, list[Recording]]  # "children", "women" and "men"
+    spk2gender: dict[str, str]
+    spk2age: dict[str, int]
+    prompts: dict[str, str]  # the text of every utterance, in a group or not
 
 
 def download_speechocean762(target_dir: PathLike, *, url: str = URL, size: int = ARCHIVE_BYTES) -> None:
@@ -38,7 +47,8 @@ def download_speechocean762(target_dir: PathLike, *, url: str = URL, size: int =
     """
     target = Path(target_dir)
     if not (target / "speechocean762/train").is_dir():
-        extract(download(url, target / "speechocean762.tar.gz", size), "speechocean762", target)
+        archive = download(url, target / "speechocean762.tar.gz", size)
+        extract(archive, "speechocean762", target)
 
 
 def prepare_speechocean762(
@@ -61,58 +71,86 @@ def prepare_speechocean762(
     Example:
         kaldi-vtlnlt prepare-speechocean762 downloads/speechocean762 data/corpus
     """
-    corpus = Path(corpus_dir)
-    refuse_overwrite([output_dir], [corpus])
-    corpus = corpus / "speechocean762" if (corpus / "speechocean762/train").is_dir() else corpus
-    require((corpus / "train/wav.scp").exists(), f"{corpus}: not speechocean762: there is no train/wav.scp.")
-    splits = choose({"train": ["train"], "test": ["test"], "both": ["train", "test"]}, children_split, "split")
-    groups: dict[str, list[Recording]] = {"children": [], "women": [], "men": []}
-    genders, ages, prompts = dict[str, str](), dict[str, int](), {}
-    for split in ("train", "test"):
-        genders |= read_map(corpus / split / "spk2gender")
-        ages |= {
-            k: parse_integer(v, f"{corpus / split}/spk2age") for k, v in read_map(corpus / split / "spk2age").items()
-        }
-        for recording in _read_split(corpus / split):
-            speaker, prompts[recording.key] = recording.speaker, recording.text
-            require(
-                speaker in genders and speaker in ages, f"{corpus / split}: speaker {speaker} has no gender or age."
-            )
-            if ages[speaker] >= _YOUNGEST_ADULT:
-                groups["men" if genders[speaker] == "m" else "women"].append(recording)
-            elif ages[speaker] <= _OLDEST_CHILD and split in splits:
-                groups["children"].append(recording)
-    tested = sorted({each.speaker for each in choose(groups, test_speakers, "group of test speakers")})
-    tested = tested[3::4] if test_speakers == "men" else tested
-    sets = {
-        "train": [each for each in groups["men"] if each.speaker not in tested],
-        "test": [each for each in groups[test_speakers] if each.speaker in tested],
-    }
-    require(all(sets.values()), f"{corpus}: it has no men to train on, or no {test_speakers} to test on.")
+    root = Path(corpus_dir)
+    refuse_overwrite([output_dir], [root])
+    if (root / "speechocean762/train").is_dir():
+        root = root / "speechocean762"
+    require((root / "train/wav.scp").exists(), f"{root}: not speechocean762: there is no train/wav.scp.")
+    corpus = _read_corpus(root, children_splits=choose(_SPLITS, children_split, "split"))
+
+    group = choose(corpus.groups, test_speakers, "group of test speakers")
+    held_out = sorted({recording.speaker for recording in group})
+    if test_speakers == "men":
+        held_out = held_out[3::4]  # every fourth
+    train = [recording for recording in corpus.groups["men"] if recording.speaker not in held_out]
+    test = [recording for recording in group if recording.speaker in held_out]
+    require(train and test, f"{root}: it has no men to train on, or no {test_speakers} to test on.")
+
     with open_output(output_dir) as out:
-        for name, recordings in sets.items():
-            converted = [each._replace(audio=out.add_file(each.key, corpus / each.audio)) for each in recordings]
-            out.write_set(name, converted, spk2gender=genders, spk2age=ages)
-        _write_lists(out, sets["test"])
-        write_map(out.staging / "prompts", prompts)
-        entries = map(fields, read_lines(corpus / "resource/lexicon.txt"))
-        out.write_dictionary([(word, re.sub(r"\d", "", " ".join(sounds))) for word, *sounds in entries])  # no stress
+        for name, recordings in (("train", train), ("test", test)):
+            converted = [out.with_plain_wav(recording) for recording in recordings]
+            out.write_set(name, converted, spk2gender=corpus.spk2gender, spk2age=corpus.spk2age)
+        _write_lists(out, test)
+        write_map(out.staging / "prompts", corpus.prompts)
+        out.write_dictionary(_read_lexicon(root / "resource/lexicon.txt"))
 
 
-def _read_split(directory: Path) -> list[Recording]:
-    speakers, texts, audio = (read_map(directory / name) for name in ("utt2spk", "text", "wav.scp"))
-    for key, speaker in speakers.items():
-        require(key in texts and key in audio, f"{directory}: utterance {key} has no text or no audio.")
+def _read_corpus(root: Path, children_splits: list[str]) -> _Corpus:
+    """Adults come from both splits, and children only from `children_splits`."""
+    corpus = _Corpus(groups={"children": [], "women": [], "men": []}, spk2gender={}, spk2age={}, prompts={})
+    for split in ("train", "test"):
+        directory = root / split
+        corpus.spk2gender.update(read_map(directory / "spk2gender"))
+        for speaker, age in read_map(directory / "spk2age").items():
+            corpus.spk2age[speaker] = parse_integer(age, f"{directory}/spk2age")
+        for recording in _read_split(root, split):
+            speaker = recording.speaker
+            require(
+                speaker in corpus.spk2gender and speaker in corpus.spk2age,
+                f"{directory}: speaker {speaker} has no gender or age.",
+            )
+            corpus.prompts[recording.key] = recording.text
+            if corpus.spk2age[speaker] >= _YOUNGEST_ADULT:
+                group = "men" if corpus.spk2gender[speaker] == "m" else "women"
+                corpus.groups[group].append(recording)
+            elif corpus.spk2age[speaker] <= _OLDEST_CHILD and split in children_splits:
+                corpus.groups["children"].append(recording)
+    return corpus
+
+
+def _read_split(root: Path, split: str) -> list[Recording]:
+    """Each key gets its speaker as a prefix, so that it sorts as Kaldi requires."""
+    directory = root / split
+    utt2spk = read_map(directory / "utt2spk")
+    texts = read_map(directory / "text")
+    audio_files = read_map(directory / "wav.scp")
+    recordings = []
+    for key, speaker in utt2spk.items():
+        require(key in texts and key in audio_files, f"{directory}: utterance {key} has no text or no audio.")
         require("/" not in speaker + key, f"{directory}/utt2spk: {key} is not an id of this corpus.")
-    return [Recording(f"{spk}-{key}", spk, " ".join(fields(texts[key])), audio[key]) for key, spk in speakers.items()]
+        text = " ".join(fields(texts[key]))
+        recordings.append(Recording(f"{speaker}-{key}", speaker, text, str(root / audio_files[key])))
+    return recordings
 
 
-def _write_lists(out: Output, children: list[Recording]) -> None:
+def _read_lexicon(path: Path) -> list[tuple[str, str]]:
+    """Words with their pronunciations, without the digits that mark stress."""
+    lexicon = []
+    for line in read_lines(path):
+        word, *phones = fields(line)
+        lexicon.append((word, re.sub(r"\d", "", " ".join(phones))))
+    return lexicon
+
+
+def _write_lists(out: Output, test: list[Recording]) -> None:
     lists: dict[str, list[Recording]] = {"digits": [], "adapt": [], "sentences": [], "dev": []}
-    for _, group in groupby(sorted(children), lambda recording: recording.speaker):
-        own = list(group)
-        others = [each for each in own if not _DIGITS.issuperset(each.text.split())]
-        lists["digits"] += [each for each in own if each not in others]
+    for recordings in group_by_speaker(sorted(test)).values():
+        others = []
+        for recording in recordings:
+            if _DIGITS.issuperset(recording.text.split()):
+                lists["digits"].append(recording)
+            else:
+                others.append(recording)
         lists["adapt"] += others[:_LIST_LENGTH]
         lists["sentences"] += others[_LIST_LENGTH : 2 * _LIST_LENGTH]
         lists["dev"] += others[2 * _LIST_LENGTH :]

@@ -6,44 +6,21 @@ import os
 import re
 import zlib
 from collections.abc import Iterator
-from itertools import groupby
 from pathlib import Path
 
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import require, warn_about
 from .digits import PRONUNCIATIONS
-from .layout import Recording, open_output
+from .layout import Recording, group_by_speaker, open_output
 
-_ENDING = re.compile(r"/(train|test)/(man|woman|boy|girl)/([a-z0-9]+)/([1-9zo]+)([ab])\.(wav|flac|sph|nist|riff)$")
-_WORDS = dict(zip("z123456789o", PRONUNCIATIONS, strict=True))
+# Such as /train/man/ae/12za.wav: speaker ae says "one two zero", in take a.
+_PATH_ENDING = re.compile(
+    r"/(?P<split>train|test)/(?P<group>man|woman|boy|girl)/(?P<name>[a-z0-9]+)"
+    r"/(?P<digits>[1-9zo]+)(?P<take>[ab])\.(wav|flac|sph|nist|riff)$"
+)
+_WORD_OF_CHARACTER = dict(zip("z123456789o", PRONUNCIATIONS, strict=True))
 _PAPER_CHILDREN = 5  # of each sex
 _ADAPTATION_WORDS = 22  # twice the paper's largest amount, for the column "all"
-
-
-def _files(corpus: Path) -> Iterator[Path]:
-    seen = set()
-    for directory, subdirectories, names in os.walk(corpus, followlinks=True):
-        if (real := os.path.realpath(directory)) in seen:
-            subdirectories.clear()
-            continue
-        seen.add(real)
-        subdirectories.sort()
-        yield from (Path(directory, name) for name in sorted(names))
-
-
-def _find(corpus: Path) -> dict[tuple[str, str], list[Recording]]:
-    """By split and group of speakers."""
-    found: dict[tuple[str, str], dict[str, Recording]] = {}
-    repeated = []
-    for path in _files(corpus):
-        if match := _ENDING.search(path.absolute().as_posix().lower()):
-            split, group, name, digits, take, _ = match.groups()
-            speaker, text = f"{group}_{name}", " ".join(_WORDS[digit] for digit in digits)
-            recording = Recording(f"{speaker}-{digits}{take}", speaker, text, str(path))
-            if found.setdefault((split, group), {}).setdefault(recording.key, recording) is not recording:
-                repeated.append(str(path))
-    warn_about(repeated, "files are second copies of an utterance, and are not used")
-    return {part: sorted(recordings.values()) for part, recordings in found.items()}
 
 
 def prepare_tidigits(corpus_dir: PathLike, output_dir: PathLike, *, all_children: bool = False) -> None:
@@ -63,27 +40,78 @@ def prepare_tidigits(corpus_dir: PathLike, output_dir: PathLike, *, all_children
         kaldi-vtlnlt prepare-tidigits LDC93S10 data/corpus
     """
     refuse_overwrite([output_dir], [corpus_dir])
-    found = _find(Path(corpus_dir))
-    for split, group in (("train", "man"), ("test", "boy"), ("test", "girl")):
-        require(
-            (split, group) in found, f"{corpus_dir}: no files like {split}/{group}/<id>/<digits>a.wav lie under it."
-        )
-    children, adapt = [], []
-    for group in ("boy", "girl"):
-        speakers = [list(own) for _, own in groupby(found["test", group], lambda recording: recording.speaker)]
-        for own in speakers if all_children else speakers[:_PAPER_CHILDREN]:
-            children += own
-            words = 0
-            # In file order they would all start with "one".
-            for recording in sorted(own, key=lambda each: zlib.crc32(each.key.encode()))[: len(own) // 2]:
-                if words < _ADAPTATION_WORDS:
-                    adapt.append(recording)
-                    words += len(recording.text.split())
+    parts = _find_recordings(Path(corpus_dir))
+    for part in ("train/man", "test/boy", "test/girl"):
+        require(part in parts, f"{corpus_dir}: no files like {part}/<id>/<digits>a.wav lie under it.")
+
+    test = []
+    adapt = []
+    for part in ("test/boy", "test/girl"):
+        children = list(group_by_speaker(parts[part]).values())
+        if not all_children:
+            children = children[:_PAPER_CHILDREN]
+        for recordings in children:
+            test += recordings
+            adapt += _choose_for_adaptation(recordings)
+
     with open_output(output_dir) as out:
-        for name, recordings in (("train", found["train", "man"]), ("test", children)):
-            genders = {each.speaker: "f" if each.speaker.startswith("girl") else "m" for each in recordings}
-            converted = [each._replace(audio=out.add_file(each.key, Path(each.audio))) for each in recordings]
-            out.write_set(name, converted, spk2gender=genders)
+        for name, recordings in (("train", parts["train/man"]), ("test", test)):
+            spk2gender = {recording.speaker: _gender(recording.speaker) for recording in recordings}
+            converted = [out.with_plain_wav(recording) for recording in recordings]
+            out.write_set(name, converted, spk2gender=spk2gender)
         out.write_list("adapt", adapt)
-        out.write_list("digits", list(set(children) - set(adapt)))
+        out.write_list("digits", set(test) - set(adapt))
         out.write_dictionary(list(PRONUNCIATIONS.items()))
+
+
+def _walk_files(root: Path) -> Iterator[Path]:
+    """In sorted order. Links are followed, but no directory is entered twice."""
+    visited = set()
+    for directory, subdirectories, names in os.walk(root, followlinks=True):
+        real_path = os.path.realpath(directory)
+        if real_path in visited:
+            subdirectories.clear()
+            continue
+        visited.add(real_path)
+        subdirectories.sort()
+        for name in sorted(names):
+            yield Path(directory, name)
+
+
+def _find_recordings(root: Path) -> dict[str, list[Recording]]:
+    """By part of the corpus, such as "test/boy", and sorted by key."""
+    parts: dict[str, dict[str, Recording]] = {}
+    second_copies = []
+    for path in _walk_files(root):
+        match = _PATH_ENDING.search(path.absolute().as_posix().lower())
+        if match is None:
+            continue
+        speaker = f"{match['group']}_{match['name']}"
+        key = f"{speaker}-{match['digits']}{match['take']}"
+        text = " ".join(_WORD_OF_CHARACTER[character] for character in match["digits"])
+        recordings = parts.setdefault(f"{match['split']}/{match['group']}", {})
+        if key in recordings:
+            second_copies.append(str(path))
+        else:
+            recordings[key] = Recording(key, speaker, text, str(path))
+    warn_about(second_copies, "files are second copies of an utterance, and are not used")
+    return {part: sorted(recordings.values()) for part, recordings in parts.items()}
+
+
+def _choose_for_adaptation(recordings: list[Recording]) -> list[Recording]:
+    """Enough of one child's utterances for `_ADAPTATION_WORDS`, but at most half of them."""
+    # In file order they would all start with "one".
+    shuffled = sorted(recordings, key=lambda recording: zlib.crc32(recording.key.encode()))
+    chosen = []
+    num_words = 0
+    for recording in shuffled[: len(recordings) // 2]:
+        if num_words >= _ADAPTATION_WORDS:
+            break
+        chosen.append(recording)
+        num_words += len(recording.text.split())
+    return chosen
+
+
+def _gender(speaker: str) -> str:
+    """Of a man, boy or girl; the women are not used."""
+    return "f" if speaker.startswith("girl") else "m"
