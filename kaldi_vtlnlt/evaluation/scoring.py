@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,32 +17,48 @@ _RESAMPLES = 10_000
 
 
 class Score(NamedTuple):
-    """Counts for each speaker."""
+    """Counts for each speaker. As a string, it is the line that Kaldi's `compute-wer` prints.
+
+    Args:
+        speakers: Their names, in the order of the rows below.
+        words: The number of reference words, (speakers,).
+        edits: The insertions, deletions and substitutions, (speakers, 3).
+    """
 
     speakers: list[str]
     words: np.ndarray
-    edits: np.ndarray  # (speakers, 3): insertions, deletions, substitutions
+    edits: np.ndarray
 
     @property
     def errors(self) -> np.ndarray:
+        """The number of word errors of each speaker."""
         return self.edits.sum(axis=1)
 
     @property
     def wer(self) -> float:
+        """The word error rate of all speakers together, in percent."""
         return float(100 * self.errors.sum() / self.words.sum())
 
     def interval(self) -> tuple[float, float]:
         """The central 95% of a bootstrap over speakers."""
-        draws = np.random.default_rng(0).integers(len(self.words), size=(_RESAMPLES, len(self.words)))
-        rates = 100 * self.errors[draws].sum(axis=1) / np.maximum(self.words[draws].sum(axis=1), 1)
-        low, high = np.percentile(rates, [2.5, 97.5])
+        num_speakers = len(self.words)
+        drawn_speakers = np.random.default_rng(0).integers(num_speakers, size=(_RESAMPLES, num_speakers))
+        errors = self.errors[drawn_speakers].sum(axis=1)
+        words = self.words[drawn_speakers].sum(axis=1)
+        low, high = np.percentile(100 * errors / np.maximum(words, 1), [2.5, 97.5])
         return float(low), float(high)
 
     def p_value(self, other: Score) -> float:
-        """Two-sided, from swapping the two systems at random for each speaker."""
+        """Two-sided, from swapping the two systems at random for each speaker.
+
+        Args:
+            other: Another system's score on the same speakers.
+        """
         differences = self.errors - other.errors
         signs = np.random.default_rng(0).choice([-1, 1], (_RESAMPLES, len(differences)))
-        return float((1 + (np.abs(signs @ differences) >= abs(differences.sum())).sum()) / (1 + _RESAMPLES))
+        is_as_large = np.abs(signs @ differences) >= abs(differences.sum())
+        # The observed difference counts as one more draw, so that p is never 0.
+        return float((1 + is_as_large.sum()) / (1 + _RESAMPLES))
 
     def __str__(self) -> str:
         insertions, deletions, substitutions = self.edits.sum(axis=0)
@@ -67,16 +84,30 @@ def score(data_dir: PathLike, hypotheses: PathLike) -> Score:
         kaldi-vtlnlt score data/kids exp/mono/decode_kids/hyp.txt
     """
     edit_distance = import_extra("kaldialign", "engine").edit_distance
-    references, found = read_map(Path(data_dir) / "text", allow_empty=True), read_map(hypotheses, allow_empty=True)
+    references = read_map(Path(data_dir) / "text", allow_empty=True)
+    recognised = read_map(hypotheses, allow_empty=True)
     utt2spk = read_utt2spk(Path(data_dir), references)
-    for name, keys in ((hypotheses, found), (f"{data_dir}/utt2spk", utt2spk)):
-        missing = [key for key in references if key not in keys]
-        require(not missing, f"{name}: it lacks the utterances {abbreviate_keys(missing)}.")
-    counts = {speaker: np.zeros(4, int) for speaker in c_sorted({utt2spk[key] for key in references})}
+    _require_utterances(references, recognised, hypotheses)
+    _require_utterances(references, utt2spk, f"{data_dir}/utt2spk")
+
+    speakers = c_sorted({utt2spk[key] for key in references})
+    row_of_speaker = {speaker: row for row, speaker in enumerate(speakers)}
+    words = np.zeros(len(speakers), int)
+    edits = np.zeros((len(speakers), 3), int)
     for key, text in references.items():
-        words, heard = fields(text.casefold()), fields(found[key].casefold())
-        edits = edit_distance(words, heard) if words else {"ins": len(heard), "del": 0, "sub": 0}
-        counts[utt2spk[key]] += [len(words), edits["ins"], edits["del"], edits["sub"]]
-    table = np.array(list(counts.values())).reshape(-1, 4)
-    require(table[:, 0].sum(), f"{data_dir}/text: it has no words.")
-    return Score(list(counts), table[:, 0], table[:, 1:])
+        reference = fields(text.casefold())
+        hypothesis = fields(recognised[key].casefold())
+        row = row_of_speaker[utt2spk[key]]
+        words[row] += len(reference)
+        if reference:
+            counts = edit_distance(reference, hypothesis)
+            edits[row] += [counts["ins"], counts["del"], counts["sub"]]
+        else:  # every word is an insertion
+            edits[row] += [len(hypothesis), 0, 0]
+    require(words.sum() > 0, f"{data_dir}/text: it has no words.")
+    return Score(speakers, words, edits)
+
+
+def _require_utterances(keys: Iterable[str], table: Container[str], table_name: PathLike) -> None:
+    missing = [key for key in keys if key not in table]
+    require(not missing, f"{table_name}: it lacks the utterances {abbreviate_keys(missing)}.")

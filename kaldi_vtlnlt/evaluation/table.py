@@ -2,74 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 from ..support.atomic import PathLike, refuse_overwrite, staged_directory
 from ..support.errors import require
 from ..support.textfile import fields, parse_number, read_lines, write_text
-from .charts import Chart
+from .charts import Chart, Series
 from .scoring import Score, score
 from .spreadsheet import write_csv
 
 BASELINE = "none"
-_SIGNIFICANT = 0.05
-_PLOTTED = ("refine", "lt-vtln", "regular-vtln", "kaldi-lvtln", "kaldi-fmllr")
+_NO_ADAPTATION = "0"  # the amount of a system that uses no adaptation speech
+_SIGNIFICANCE_LEVEL = 0.05
+_PLOTTED_SYSTEMS = ("refine", "lt-vtln", "regular-vtln", "kaldi-lvtln", "kaldi-fmllr")
+_MIN_COLUMN_WIDTH = 3  # Markdown wants three dashes under a heading
 
 
 class Cell(NamedTuple):
+    """One scored decode."""
+
     task: str
     system: str
     amount: str  # words of adaptation, or "all"
-    seconds: float
+    seconds: float  # of adaptation speech for each speaker
     score: Score
 
 
-def _read_cells(path: PathLike) -> list[Cell]:
-    cells = []
-    for line in read_lines(path):
-        parts = fields(line)
-        require(len(parts) == 6, f"{path}: '{line}' is not: task system amount seconds data-dir hypotheses.")
-        task, system, amount, seconds, data, hypotheses = parts
-        cells.append(Cell(task, system, amount, parse_number(seconds, str(path)), score(data, hypotheses)))
-    return cells
-
-
-def _markdown(header: list[str], rows: Iterable[list[str]]) -> str:
-    table = [header, *rows]
-    widths = [max(3, *map(len, column)) for column in zip(*table, strict=True)]
-    table.insert(1, ["-" * width for width in widths])
-    return "".join("| " + " | ".join(map(str.ljust, row, widths)) + " |\n" for row in table)
-
-
-def _task_table(cells: list[Cell], baseline: Score, published: list[list[str]]) -> str:
-    amounts = dict.fromkeys(cell.amount for cell in sorted(cells, key=lambda cell: cell.seconds) if cell.amount != "0")
-    texts: dict[str, dict[str, str]] = {}
-    for cell in cells:
-        low, high = cell.score.interval()
-        mark = "*" * (cell.score.p_value(baseline) < _SIGNIFICANT)
-        for amount in amounts or ["0"] if cell.amount == "0" else [cell.amount]:
-            texts.setdefault(cell.system, {})[amount] = f"{cell.score.wer:.1f} ({low:.1f}-{high:.1f}){mark}"
-    for system, amount, wer in published:
-        texts.setdefault(f"paper: {system}", {})[amount] = wer
-    columns = list(amounts or ["0"])
-    header = ["system", *(amount if amount == "all" else f"{amount} word{'s' * (amount != '1')}" for amount in columns)]
-    return _markdown(header, ([system, *(row.get(amount, "") for amount in columns)] for system, row in texts.items()))
-
-
-def _plot(task: str, cells: list[Cell], baseline: Score) -> str:
-    series = {}
-    for system in _PLOTTED:
-        if own := sorted((cell.seconds, cell.score.wer) for cell in cells if cell.system == system):
-            series[system] = [seconds for seconds, _ in own], [wer for _, wer in own]
-    longest = max(1.0, *(cell.seconds for cell in cells))
-    series["no adaptation"] = [0, longest], [baseline.wer] * 2
-    rates = [wer for _, wers in series.values() for wer in wers]
-    span = [max(min(rates) - 1, 0), max(rates) + 1]
-    chart = Chart(task, "seconds of adaptation speech for each speaker", "WER, %", [0, longest * 1.02], span)
-    chart.lines(series, dots=True)
-    return chart.svg()
+class PublishedFigure(NamedTuple):
+    system: str
+    amount: str
+    wer: str  # shown as it is written
 
 
 def make_table(cells: PathLike, out_dir: PathLike, *, published: PathLike | None = None, note: str = "") -> str:
@@ -91,40 +54,163 @@ def make_table(cells: PathLike, out_dir: PathLike, *, published: PathLike | None
         kaldi-vtlnlt make-table exp/cells results
     """
     refuse_overwrite([Path(out_dir) / "results.md"], [cells, published])
-    scored = _read_cells(cells)
+    scored = _score_cells(cells)
     baselines = {cell.task: cell.score for cell in scored if cell.system == BASELINE}
     require(
         scored and all(cell.task in baselines for cell in scored), f"{cells}: each task needs the system '{BASELINE}'."
     )
     require(not any("/" in task for task in baselines), f"{cells}: a task's name cannot hold a slash.")
-    figures = [fields(line) for line in read_lines(published) if line[0] != "#"] if published else []
-    require(all(len(figure) == 3 for figure in figures), f"{published}: each line must be: system amount WER.")
-    sections = [f"{note}\n"] * bool(note)
+    published_figures = _read_published(published) if published else []
+
+    sections = []
+    if note:
+        sections.append(f"{note}\n")
     with staged_directory(out_dir, last=["results.md"], stale=["wer-*.svg"]) as out:
         for task, baseline in baselines.items():
-            own = [cell for cell in scored if cell.task == task]
-            title = f"## {task}: {baseline.words.sum()} words of {len(baseline.speakers)} speakers\n"
-            sections += [title, _task_table(own, baseline, figures)]
-            write_text(out / f"wer-{task}.svg", _plot(task, own, baseline))
+            task_cells = [cell for cell in scored if cell.task == task]
+            sections.append(f"## {task}: {baseline.words.sum()} words of {len(baseline.speakers)} speakers\n")
+            sections.append(_task_table(task_cells, baseline, published_figures))
+            write_text(out / f"wer-{task}.svg", _plot(task, task_cells, baseline))
         sections.append(
             "WER in %, by amount of adaptation speech, with a 95% interval from a bootstrap over speakers.\n"
-            f"A star: differs from `{BASELINE}` at p < {_SIGNIFICANT} in a paired permutation test.\n"
+            f"A star: differs from `{BASELINE}` at p < {_SIGNIFICANCE_LEVEL} in a paired permutation test.\n"
         )
-        _write_spreadsheets(out, scored, baselines)
-        write_text(out / "results.md", "\n".join(sections))
-    return "\n".join(sections)
+        markdown = "\n".join(sections)
+        _write_results_csv(out / "results.csv", scored, baselines)
+        _write_speakers_csv(out / "speakers.csv", scored)
+        write_text(out / "results.md", markdown)
+    return markdown
 
 
-def _write_spreadsheets(out: Path, cells: list[Cell], baselines: dict[str, Score]) -> None:
-    summary, speakers = [], []
+def _score_cells(path: PathLike) -> list[Cell]:
+    cells = []
+    for line in read_lines(path):
+        parts = fields(line)
+        require(len(parts) == 6, f"{path}: '{line}' is not: task system amount seconds data-dir hypotheses.")
+        task, system, amount, seconds, data_dir, hypotheses = parts
+        cells.append(Cell(task, system, amount, parse_number(seconds, str(path)), score(data_dir, hypotheses)))
+    return cells
+
+
+def _read_published(path: PathLike) -> list[PublishedFigure]:
+    figures = []
+    for line in read_lines(path):
+        if line.startswith("#"):
+            continue
+        parts = fields(line)
+        require(len(parts) == 3, f"{path}: each line must be: system amount WER.")
+        system, amount, wer = parts
+        figures.append(PublishedFigure(system, amount, wer))
+    return figures
+
+
+def _task_table(cells: list[Cell], baseline: Score, published: list[PublishedFigure]) -> str:
+    """A row for each system, and a column for each amount."""
+    amounts = _column_amounts(cells)
+    texts_by_system: dict[str, dict[str, str]] = {}  # and then by amount
     for cell in cells:
-        found = cell.score
-        rates = (round(rate, 2) for rate in (found.wer, *found.interval()))
-        summary.append(
-            [*cell[:4], found.words.sum(), found.errors.sum(), *rates, round(found.p_value(baselines[cell.task]), 4)]
-        )
-        for speaker, words, errors in zip(found.speakers, found.words, found.errors, strict=True):
-            speakers.append([*cell[:3], speaker, words, errors, round(100 * errors / words, 2) if words else ""])
-    keys = ["task", "system", "amount"]
-    write_csv(out / "results.csv", [*keys, "seconds", "words", "errors", "wer", "low", "high", "p_value"], summary)
-    write_csv(out / "speakers.csv", [*keys, "speaker", "words", "errors", "wer"], speakers)
+        texts = texts_by_system.setdefault(cell.system, {})
+        text = _cell_text(cell.score, baseline)
+        if cell.amount == _NO_ADAPTATION:  # the same result stands in every column
+            texts.update(dict.fromkeys(amounts, text))
+        else:
+            texts[cell.amount] = text
+    for figure in published:
+        texts = texts_by_system.setdefault(f"paper: {figure.system}", {})
+        texts[figure.amount] = figure.wer
+
+    header = ["system"] + [_column_heading(amount) for amount in amounts]
+    rows = []
+    for system, texts in texts_by_system.items():
+        rows.append([system] + [texts.get(amount, "") for amount in amounts])
+    return _markdown_table(header, rows)
+
+
+def _column_amounts(cells: list[Cell]) -> list[str]:
+    """From the least speech to the most."""
+    amounts = []
+    for cell in sorted(cells, key=lambda cell: cell.seconds):
+        if cell.amount != _NO_ADAPTATION and cell.amount not in amounts:
+            amounts.append(cell.amount)
+    return amounts or [_NO_ADAPTATION]
+
+
+def _column_heading(amount: str) -> str:
+    if amount == "all":
+        return amount
+    if amount == "1":
+        return "1 word"
+    return f"{amount} words"
+
+
+def _cell_text(result: Score, baseline: Score) -> str:
+    low, high = result.interval()
+    star = "*" if result.p_value(baseline) < _SIGNIFICANCE_LEVEL else ""
+    return f"{result.wer:.1f} ({low:.1f}-{high:.1f}){star}"
+
+
+def _markdown_table(header: list[str], rows: list[list[str]]) -> str:
+    """With padded columns, so that it reads as plain text too."""
+    widths = []
+    for column in zip(header, *rows, strict=True):
+        longest = max(len(text) for text in column)
+        widths.append(max(longest, _MIN_COLUMN_WIDTH))
+    rule = ["-" * width for width in widths]
+    lines = []
+    for row in [header, rule, *rows]:
+        padded = [text.ljust(width) for text, width in zip(row, widths, strict=True)]
+        lines.append(f"| {' | '.join(padded)} |\n")
+    return "".join(lines)
+
+
+def _plot(task: str, cells: list[Cell], baseline: Score) -> str:
+    """WER against seconds of adaptation speech, for the main systems."""
+    series = {}
+    plotted_wers = [baseline.wer]
+    for system in _PLOTTED_SYSTEMS:
+        system_cells = [cell for cell in cells if cell.system == system]
+        if system_cells:
+            system_cells.sort(key=lambda cell: (cell.seconds, cell.score.wer))
+            wers = [cell.score.wer for cell in system_cells]
+            series[system] = Series([cell.seconds for cell in system_cells], wers)
+            plotted_wers += wers
+    most_seconds = max(cell.seconds for cell in cells)
+    right_end = max(most_seconds, 1.0)
+    series["no adaptation"] = Series([0, right_end], [baseline.wer, baseline.wer])
+
+    seconds_span = [0, right_end * 1.02]
+    wer_span = [max(min(plotted_wers) - 1, 0), max(plotted_wers) + 1]
+    chart = Chart(task, "seconds of adaptation speech for each speaker", "WER, %", seconds_span, wer_span)
+    chart.lines(series, dots=True)
+    return chart.svg()
+
+
+def _write_results_csv(path: Path, cells: list[Cell], baselines: dict[str, Score]) -> None:
+    header = ["task", "system", "amount", "seconds", "words", "errors", "wer", "low", "high", "p_value"]
+    rows = []
+    for cell in cells:
+        low, high = cell.score.interval()
+        row = [
+            cell.task,
+            cell.system,
+            cell.amount,
+            cell.seconds,
+            cell.score.words.sum(),
+            cell.score.errors.sum(),
+            round(cell.score.wer, 2),
+            round(low, 2),
+            round(high, 2),
+            round(cell.score.p_value(baselines[cell.task]), 4),
+        ]
+        rows.append(row)
+    write_csv(path, header, rows)
+
+
+def _write_speakers_csv(path: Path, cells: list[Cell]) -> None:
+    header = ["task", "system", "amount", "speaker", "words", "errors", "wer"]
+    rows = []
+    for cell in cells:
+        for speaker, words, errors in zip(cell.score.speakers, cell.score.words, cell.score.errors, strict=True):
+            wer = round(100 * errors / words, 2) if words else ""
+            rows.append([cell.task, cell.system, cell.amount, speaker, words, errors, wer])
+    write_csv(path, header, rows)
