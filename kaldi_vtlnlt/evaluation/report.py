@@ -2,37 +2,27 @@
 
 from __future__ import annotations
 
+import math
 from html import escape
 from pathlib import Path
 from string import Template
-from typing import NamedTuple
 
 import numpy as np
 
 from ..kaldi.data.datadir import DataDir
 from ..kaldi.tables.reader import Reader
-from ..kaldi.tables.reading import read_matrices, read_numbers, read_table
-from ..speech.results import LITTLE_SPEECH, StoredResults, is_on_edge
+from ..kaldi.tables.reading import read_matrices, read_table
+from ..speech.results import StoredResults
 from ..support.atomic import PathLike, refuse_overwrite
-from ..support.errors import abbreviate_keys, log, require
-from ..support.textfile import fields, parse_number, read_bytes, read_map, to_bytes, to_text, write_text
+from ..support.errors import log, require
+from ..support.textfile import read_bytes, to_bytes, to_text, write_text
 from . import report_figures as figures
+from .report_rows import FLAT_INTERVAL, Row, read_rows
 from .spreadsheet import write_csv
 
-_FLAT = 0.15
-_AGE_GROUPS = ((7, "up to 7"), (10, "8 to 10"), (17, "11 to 17"), (np.inf, "adult"))
+_AGE_GROUPS = {"up to 7": 7, "8 to 10": 10, "11 to 17": 17, "adult": math.inf}  # each with its highest age
 _GENDERS = {"f": "female", "m": "male"}
-
-
-class Row(NamedTuple):
-    key: str
-    gender: str
-    age: str
-    frames: float
-    warp: float
-    low: float
-    high: float
-    flags: str
+_UNKNOWN = "unknown"
 
 
 def report(
@@ -59,92 +49,97 @@ def report(
         kaldi-vtlnlt report data/kids exp/vtln_kids report.html
     """
     results = StoredResults.read(estimate_dir)
-    data = DataDir.read(data_dir, audio=not (Path(data_dir) / "feats.scp").exists())
+    has_features = (Path(data_dir) / "feats.scp").exists()
+    data = DataDir.read(data_dir, audio=not has_features)
+    # An earlier report that lies in one of these directories may be replaced.
     inputs = [path for path in (*data.path.iterdir(), *results.path.iterdir()) if path.suffix not in (".html", ".csv")]
     refuse_overwrite([report_out, csv], inputs)
+
     grid = np.array(results.record["warps"])
-    rows = _read_rows(data, results, grid)
-    curves = dict(read_table(f"ark:{results.path / 'scores.ark'}", Reader.vector))
-    require(
-        all(len(curves.get(row.key, ())) == len(grid) for row in rows),
-        f"{results.path}/scores.ark: curves are missing.",
-    )
-    heard = [row for row in rows if row.frames]
-    drawn = _figures(heard, results, grid, curves) if heard else []
-    drawn += [to_text(read_bytes(plot)) for plot in sorted(Path(plots).glob("wer-*.svg"))] if plots else []
+    rows = read_rows(data, results, grid)
+    curves = _read_curves(results, rows, grid)
+    rows_with_speech = [row for row in rows if row.frames]
+    svgs = _draw_figures(rows_with_speech, results, grid, curves) if rows_with_speech else []
+    if plots:
+        svgs += [to_text(read_bytes(plot)) for plot in sorted(Path(plots).glob("wer-*.svg"))]
+
     noun = "utterance" if results.record["per_utterance"] else "speaker"
-    page = Template(Path(__file__).with_name("report.html").read_text()).substitute(
+    flagged_first = [row for row in rows if row.flags] + [row for row in rows if not row.flags]
+    template = Template(Path(__file__).with_name("report.html").read_text())
+    page = template.substitute(
         title=escape(str(data_dir)),
-        summary=escape(_summary(rows, heard, noun)),
-        figures="\n".join(drawn),
+        summary=escape(_summary(rows, rows_with_speech, noun)),
+        figures="\n".join(svgs),
         noun=noun,
-        flat=_FLAT,
+        flat=FLAT_INTERVAL,
         grid=f"{grid[0]:g} to {grid[-1]:g}",
-        rows="\n".join(_html_row(row, curves[row.key]) for row in sorted(rows, key=lambda row: not row.flags)),
+        rows="\n".join(_html_row(row, curves[row.key]) for row in flagged_first),
     )
+    # The page must be UTF-8, so an id in another encoding is shown with escapes.
     write_text(report_out, to_bytes(page).decode(errors="backslashreplace"))
     if csv:
         write_csv(csv, [noun, *Row._fields[1:]], rows)
     log.info("Wrote %s.", report_out)
 
 
-def _read_rows(data: DataDir, results: StoredResults, grid: np.ndarray) -> list[Row]:
-    warps, frames = read_numbers(results.table("warp")), read_numbers(results.table("frames"))
-    intervals = read_map(results.table("interval"))
-    speaker_of = data.utt2spk if results.record["per_utterance"] else {one.name: one.name for one in data.speakers}
-    unknown = [key for key in warps if key not in speaker_of]
-    require(
-        not unknown,
-        f"{data.path}: it lacks {abbreviate_keys(unknown)}. Pass the directory that {results.path} was made from.",
-    )
-    genders, ages, rows = data.optional_map("spk2gender"), data.optional_map("spk2age"), []
-    for key, warp in warps.items():
-        ends = fields(intervals.get(key, ""))
-        require(key in frames and len(ends) == 2, f"{results.path}: {key} has a warp, but no frames or no interval.")
-        low, high = (parse_number(end, f"{results.table('interval')}: key {key}") for end in ends)
-        flags = {
-            "little data": frames[key] < LITTLE_SPEECH,
-            "flat curve": high - low > _FLAT,
-            "edge of grid": is_on_edge(warp, grid),
-        }
-        flagged = ", ".join(name for name, applies in flags.items() if applies) if frames[key] else "no speech"
-        speaker = speaker_of[key]
-        rows.append(Row(key, genders.get(speaker, ""), ages.get(speaker, ""), frames[key], warp, low, high, flagged))
-    return rows
+def _read_curves(results: StoredResults, rows: list[Row], grid: np.ndarray) -> dict[str, np.ndarray]:
+    """By key, the log-likelihood at each warp of the grid."""
+    path = results.path / "scores.ark"
+    curves = dict(read_table(f"ark:{path}", Reader.vector))
+    for row in rows:
+        require(row.key in curves and len(curves[row.key]) == len(grid), f"{path}: curves are missing.")
+    return curves
 
 
-def _age(row: Row) -> float:
-    return float(row.age) if row.age.isascii() and row.age.replace(".", "", 1).isdigit() else np.nan
+def _draw_figures(
+    rows: list[Row], results: StoredResults, grid: np.ndarray, curves: dict[str, np.ndarray]
+) -> list[str]:
+    # Youngest first, which is then the order of the age groups in the legend.
+    rows = sorted(rows, key=lambda row: math.inf if row.years is None else row.years)
+    warps = np.array([row.warp for row in rows])
+    config = results.config
+    warp_function = results.record["warp_function"]
+
+    svgs = _draw_histograms(rows, warps)
+    svgs.append(figures.likelihood_curves(grid, [curves[row.key] for row in rows]))
+    means_file = results.path / "means.ark"
+    if means_file.exists():
+        means = [matrix for _, matrix in read_matrices(f"ark:{means_file}")]
+        svgs.append(figures.mean_spectra(config, np.mean(means, axis=0)))
+    svgs.append(figures.warp_functions(config, warp_function, warps))
+    if "method" in results.record:
+        svgs.append(figures.matrix_image(config, results.record["method"], warp_function, float(np.median(warps))))
+    return svgs
 
 
-def _figures(rows: list[Row], results: StoredResults, grid: np.ndarray, curves: dict[str, np.ndarray]) -> list[str]:
-    rows = sorted(rows, key=lambda row: np.nan_to_num(_age(row), nan=np.inf))
-    warps, config, record = np.array([row.warp for row in rows]), results.config, results.record
-    groupings = {
-        "gender": [_GENDERS.get(row.gender.lower(), "unknown") for row in rows],
-        "age": [next((name for oldest, name in _AGE_GROUPS if _age(row) <= oldest), "unknown") for row in rows],
-    }
-    drawn = [
-        figures.histogram(f"Warps by {by}", warps, names)
-        for by, names in groupings.items()
-        if set(names) != {"unknown"}
-    ]
-    drawn = drawn or [figures.histogram("Warps", warps, ["all"] * len(rows))]
-    drawn.append(figures.likelihood_curves(grid, [curves[row.key] for row in rows]))
-    if (results.path / "means.ark").exists():
-        means = [matrix for _, matrix in read_matrices(f"ark:{results.path / 'means.ark'}")]
-        drawn.append(figures.mean_spectra(config, np.mean(means, axis=0)))
-    drawn.append(figures.warp_functions(config, record["warp_function"], warps))
-    if "method" in record:
-        drawn.append(figures.matrix_image(config, record["method"], record["warp_function"], float(np.median(warps))))
-    return drawn
+def _draw_histograms(rows: list[Row], warps: np.ndarray) -> list[str]:
+    """One by gender and one by age, as far as those are known; or else a plain one."""
+    genders = [_GENDERS.get(row.gender.lower(), _UNKNOWN) for row in rows]
+    age_groups = [_age_group(row.years) for row in rows]
+    svgs = []
+    if set(genders) != {_UNKNOWN}:
+        svgs.append(figures.histogram("Warps by gender", warps, genders))
+    if set(age_groups) != {_UNKNOWN}:
+        svgs.append(figures.histogram("Warps by age", warps, age_groups))
+    if not svgs:
+        svgs.append(figures.histogram("Warps", warps, ["all"] * len(rows)))
+    return svgs
 
 
-def _summary(rows: list[Row], heard: list[Row], noun: str) -> str:
-    counts = f"{len(rows)} {noun}s, {sum(bool(row.flags) for row in rows)} of them flagged."
-    if not heard:
+def _age_group(years: float | None) -> str:
+    if years is not None:
+        for name, highest_age in _AGE_GROUPS.items():
+            if years <= highest_age:
+                return name
+    return _UNKNOWN
+
+
+def _summary(rows: list[Row], rows_with_speech: list[Row], noun: str) -> str:
+    flagged = [row for row in rows if row.flags]
+    counts = f"{len(rows)} {noun}s, {len(flagged)} of them flagged."
+    if not rows_with_speech:
         return counts
-    low, median, high = np.percentile([row.warp for row in heard], [0, 50, 100])
+    low, median, high = np.percentile([row.warp for row in rows_with_speech], [0, 50, 100])
     return (
         f"{counts} The median warp is {median:.2f}; warps run from {low:.2f} to {high:.2f}."
         " A warp below 1 is a vocal tract shorter than the reference."
@@ -152,5 +147,14 @@ def _summary(rows: list[Row], heard: list[Row], noun: str) -> str:
 
 
 def _html_row(row: Row, curve: np.ndarray) -> str:
-    texts = [row.key, row.gender, row.age, f"{row.frames:.0f}", f"{row.warp:.2f}", f"{row.low:.2f} to {row.high:.2f}"]
-    return "<tr><td>" + "</td><td>".join([*map(escape, texts), figures.sparkline(curve), row.flags]) + "</td></tr>"
+    cells = [
+        escape(row.key),
+        escape(row.gender),
+        escape(row.age),
+        f"{row.frames:.0f}",
+        f"{row.warp:.2f}",
+        f"{row.low:.2f} to {row.high:.2f}",
+        figures.sparkline(curve),
+        row.flags,
+    ]
+    return "<tr>" + "".join(f"<td>{cell}</td>" for cell in cells) + "</tr>"
