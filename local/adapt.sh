@@ -12,11 +12,11 @@ frontend=$1 scheme=$2 amount=$3 out=$4
 data=data/$frontend/adapt_$amount train=data/$frontend/train exp=exp/$frontend ali=exp/$frontend/ali_$amount
 need "$data/feats.scp" "$ali/ali.1.gz"
 
-on_alignments() { kaldi-vtlnlt "$@" "${jobs[@]}" "$data" data/lang "$ali" "$out"; }
+on_alignments() { kaldi-vtlnlt "$@" "${job_options[@]}" "$data" data/lang "$ali" "$out"; }
 search() {
   on_alignments search-warps --config=conf/grid_slow.conf --frontend="$frontend" --cmvn-data="data/$frontend/test" "$@"
 }
-fast() { kaldi-vtlnlt fast-vtn "${jobs[@]}" --train-data="$train" "$@" "$data" "$out"; }
+fast() { kaldi-vtlnlt fast-vtn "${job_options[@]}" --train-data="$train" "$@" "$data" "$out"; }
 recognise() {
   ali=$out.$1
   local/decode.sh --config "conf/decode_$first_pass.conf" "${@:2}" "$exp/mono/graph_$first_pass" "$data" "$exp/mono" "$ali"

@@ -14,7 +14,7 @@ need "$data/feats.scp" "$data/text" "$lang/L.fst" "$model/final.mdl"
 
 rm -rf "$out"
 if [ "$engine" = embedded ]; then
-  exec kaldi-vtlnlt align "${jobs[@]}" --beam="$beam" --retry-beam="$retry_beam" \
+  exec kaldi-vtlnlt align "${job_options[@]}" --beam="$beam" --retry-beam="$retry_beam" \
     ${transform_dir:+--transform-dir="$transform_dir"} "$data" "$lang" "$model" "$out"
 fi
 

@@ -14,7 +14,7 @@ need "$config" "$graph/HCLG.fst" "$data/feats.scp" "$model/final.mdl"
 
 rm -rf "$out"
 if [ "$engine" = embedded ]; then
-  exec kaldi-vtlnlt decode "${jobs[@]}" --config="$config" ${transform_dir:+--transform-dir="$transform_dir"} \
+  exec kaldi-vtlnlt decode "${job_options[@]}" --config="$config" ${transform_dir:+--transform-dir="$transform_dir"} \
     ${speaker_models:+--speaker-models="$speaker_models"} "$graph" "$data" "$model" "$out"
 fi
 

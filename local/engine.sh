@@ -6,8 +6,10 @@ nj=${nj:-2}
 cmd=${cmd:-run.pl}
 
 # Our commands start local jobs themselves, with or without Kaldi.
-jobs=(--nj="$nj")
-[ "$cmd" = run.pl ] || jobs+=(--cmd="$cmd")
+job_options=(--nj="$nj")
+if [ "$cmd" != run.pl ]; then
+  job_options+=(--cmd="$cmd")
+fi
 
 # Usage: jobs_for <data>. Kaldi cannot split a directory into more jobs than it has speakers.
 jobs_for() {

@@ -18,5 +18,5 @@ if [ "$engine" = kaldi ] && [ "$frontend" = kaldi ]; then
   steps/make_mfcc.sh --nj "$(jobs_for "$data")" --cmd "$cmd" "$out" "$out/log" "$out/data"
   steps/compute_cmvn_stats.sh "$out" "$out/log" "$out/data"
 else
-  kaldi-vtlnlt make-feats "${jobs[@]}" --frontend="$frontend" ${spk2warp:+--vtln-map="$spk2warp"} "$data" "$out"
+  kaldi-vtlnlt make-feats "${job_options[@]}" --frontend="$frontend" ${spk2warp:+--vtln-map="$spk2warp"} "$data" "$out"
 fi

@@ -23,6 +23,11 @@ need() {
   for path; do [ -e "$path" ] || die "$path: no such file."; done
 }
 
+# Copies lines in their order, each the first time only.
+without_repeats() {
+  awk '!($0 in seen) { seen[$0] = 1; print }'
+}
+
 words=()
 while [ $# -gt 0 ]; do
   case $1 in

@@ -1,61 +1,99 @@
 # shellcheck shell=bash disable=SC2154  # the options come from each run.sh
-# Sourced by each run.sh: the work directory, and stages of steps that are logged and can be resumed.
+# Sourced by each run.sh: its work directory and its stages.
 
-# Usage: enter_work_dir <mfcc-config> <what the data is>. What one directory holds must all be of one experiment.
+# shellcheck source=local/step.sh
+. "$VTLNLT_ROOT/local/step.sh"
+
+# Usage: enter_work_dir <mfcc-config> <what the data is>
+# Checks the options that all recipes share, and changes to a directory that is laid out as a Kaldi recipe.
 enter_work_dir() {
-  local found=embedded settings
-  [ ! -x "${KALDI_ROOT:-}/src/gmmbin/gmm-align" ] || found=kaldi
-  engine=${engine:-$found}
-  [[ $engine =~ ^(kaldi|embedded)$ ]] || die "--engine must be kaldi or embedded."
-  [ "$engine" = embedded ] || [ $found = kaldi ] || die "--engine kaldi needs KALDI_ROOT to name a built Kaldi."
-  [[ $nj =~ ^[1-9][0-9]*$ && ${stage:-0}$stop_stage =~ ^[0-9]+$ ]] || die "--nj, --stage and --stop-stage take numbers."
-  export engine nj cmd
-  choose_rows
+  local mfcc_config=$1 data_description=$2
+  choose_engine
+  check_options
+  export engine nj cmd  # for the scripts of local/
 
   work_dir=${work_dir:-$recipe_dir/runs/$engine}
-  settings="engine $engine; $2"
-  if [ -e "$work_dir/settings" ]; then
-    [ "$(cat "$work_dir/settings")" = "$settings" ] ||
-      die "$work_dir holds another experiment ($(cat "$work_dir/settings")). Pass a new --work-dir."
-  else
-    [ -z "$(ls -A "$work_dir" 2>/dev/null)" ] || die "$work_dir is not empty. Pass a new --work-dir."
-  fi
-  mkdir -p "$work_dir" && cd "$work_dir" || exit 1
-  [[ $engine = embedded || $PWD =~ ^[[:alnum:]/._+@-]+$ ]] ||
+  local settings="engine $engine; $data_description"
+  refuse_other_experiment "$settings"
+  mkdir -p "$work_dir"
+  cd "$work_dir" || exit 1
+  if [[ $engine = kaldi && ! $PWD =~ ^[[:alnum:]/._+@-]+$ ]]; then
     die "Kaldi's scripts cannot work in $PWD. Pass a --work-dir without spaces or symbols."
-  echo "$settings" >settings
-  mkdir -p conf
-  cp "$VTLNLT_ROOT"/conf/* conf/
-  cp "$VTLNLT_ROOT/conf/$1" conf/mfcc.conf
-  cp conf/decode_sentences.conf conf/decode_dev.conf
-  ln -sfn "$VTLNLT_ROOT/local" local
-  printf 'export PATH=%q LC_ALL=C\n' "$PATH" >path.sh  # Kaldi's scripts source it
-  if [ "$engine" = kaldi ]; then
-    ln -sfn "$KALDI_ROOT/egs/wsj/s5/steps" steps
-    ln -sfn "$KALDI_ROOT/egs/wsj/s5/utils" utils
   fi
+  echo "$settings" >settings
+  lay_out_work_dir "$mfcc_config"
+
   # An explicit --stage means: do it again from there.
-  [ -z "$stage" ] || for number in $(seq "$stage" 9); do rm -rf "done/$number"; done
+  local number
+  if [ -n "$stage" ]; then
+    for number in $(seq "$stage" 9); do
+      rm -rf "done/$number"
+    done
+  fi
+
+  # shellcheck source=local/engine.sh
+  . local/engine.sh
   echo "Engine: $engine. Working in $PWD" >&2
 }
 
 # Usage: if begin_stage <number> <title>; then ...; fi
+# True if the stage lies between --stage and --stop-stage.
 begin_stage() {
-  current_stage=$1
-  [ "${stage:-0}" -le "$1" ] && [ "$1" -le "$stop_stage" ] && echo "[$((SECONDS))s] Stage $1: $2" >&2
-}
-
-# Usage: step <name> <command...>. Runs it once, into log/<name>.log.
-step() {
-  local marker=done/$current_stage/$1 log=log/$1.log
-  [ ! -e "$marker" ] || return 0
-  mkdir -p log "done/$current_stage"
-  if ! "${@:2}" >"$log" 2>&1 </dev/null; then
-    tail -n 5 "$log" >&2
-    die "the step $1 failed. Its log is $PWD/$log"
+  local number=$1 title=$2
+  if [ "$number" -lt "${stage:-0}" ] || [ "$number" -gt "$stop_stage" ]; then
+    return 1
   fi
-  touch "$marker"
+  current_stage=$number
+  echo "[${SECONDS}s] Stage $number: $title" >&2
 }
 
-# shellcheck source=local/stages.sh
-. "$VTLNLT_ROOT/local/stages.sh"
+choose_engine() {
+  local available=embedded
+  if [ -x "${KALDI_ROOT:-}/src/gmmbin/gmm-align" ]; then
+    available=kaldi
+  fi
+  engine=${engine:-$available}
+  case $engine in
+    embedded) ;;
+    kaldi) [ $available = kaldi ] || die "--engine kaldi needs KALDI_ROOT to name a built Kaldi." ;;
+    *) die "--engine must be kaldi or embedded." ;;
+  esac
+}
+
+# Rows and amounts matter only in the last stage, but a mistake in them should not wait for the training.
+check_options() {
+  local amount
+  if [[ ! $nj =~ ^[1-9][0-9]*$ || ! ${stage:-0} =~ ^[0-9]+$ || ! $stop_stage =~ ^[0-9]+$ ]]; then
+    die "--nj, --stage and --stop-stage take numbers."
+  fi
+  for amount in $amounts; do
+    [[ $amount =~ ^([1-9][0-9]*|all)$ ]] || die "--amounts takes numbers of words, and all."
+  done
+  engine=$engine "$VTLNLT_ROOT/local/list_rows.sh" "$rows" >/dev/null
+}
+
+# Steps that are done are trusted, so all that a work directory holds must be of one experiment.
+refuse_other_experiment() {
+  local settings=$1 found
+  if [ -e "$work_dir/settings" ]; then
+    found=$(cat "$work_dir/settings")
+    [ "$found" = "$settings" ] || die "$work_dir holds another experiment ($found). Pass a new --work-dir."
+  elif [ -n "$(ls -A "$work_dir" 2>/dev/null)" ]; then
+    die "$work_dir is not empty. Pass a new --work-dir."
+  fi
+}
+
+lay_out_work_dir() {
+  local mfcc_config=$1
+  mkdir -p conf
+  cp "$VTLNLT_ROOT"/conf/* conf/
+  cp "$VTLNLT_ROOT/conf/$mfcc_config" conf/mfcc.conf
+  cp conf/decode_sentences.conf conf/decode_dev.conf
+  ln -sfn "$VTLNLT_ROOT/local" local
+  if [ "$engine" = kaldi ]; then
+    ln -sfn "$KALDI_ROOT/egs/wsj/s5/steps" steps
+    ln -sfn "$KALDI_ROOT/egs/wsj/s5/utils" utils
+  fi
+  # Kaldi's scripts source this, and so does whoever pastes the recipe's commands.
+  printf 'export PATH=%q LC_ALL=C engine=%s\n' "$PATH" "$engine" >path.sh
+}

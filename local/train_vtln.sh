@@ -14,8 +14,8 @@ need "$data/feats.scp" "$model/ali.1.gz"
 rm -rf "$out"
 for round in $(seq "$rounds"); do
   # Always from the unwarped features: a warp leaves the frames where they are, so the alignments still fit.
-  kaldi-vtlnlt estimate "${jobs[@]}" "$data" "$lang" "$model" "$out/warps$round"
-  kaldi-vtlnlt apply "${jobs[@]}" "$data" "$out/warps$round" "$out/data$round"
+  kaldi-vtlnlt estimate "${job_options[@]}" "$data" "$lang" "$model" "$out/warps$round"
+  kaldi-vtlnlt apply "${job_options[@]}" "$data" "$out/warps$round" "$out/data$round"
   model=$out/mono$round
   "$(dirname "$0")/train_mono.sh" "$out/data$round" "$lang" "$model"
 done

@@ -16,24 +16,91 @@ recipe_dir=$(cd "$(dirname "$0")" && pwd)
 expect_arguments 0 $#
 . "$recipe_dir/path.sh"
 . "$VTLNLT_ROOT/local/recipe.sh"
-tasks=digits
 enter_work_dir mfcc.conf "synthetic digits"
 
+# Each `step <name> <command>` runs its command once, into log/<name>.log. To run the commands by hand, change to the
+# work directory and source its path.sh. The scripts of local/ call Kaldi's, or the embedded engine.
+
 if begin_stage 0 "synthesise speech, and prepare data and lang"; then
-  step corpus kaldi-vtlnlt prepare-demo data/corpus
-  step lang local/prepare_lang.sh data/corpus/dict data/lang
-  step grammar kaldi-vtlnlt make-grammar --kind=loop data/lang data/corpus/train/text data/lang_digits
+  # Men's voices to train on, and children's to test on, whose true warps are known.
+  step corpus \
+    kaldi-vtlnlt prepare-demo data/corpus
+  step lang \
+    local/prepare_lang.sh data/corpus/dict data/lang
+  step grammar \
+    kaldi-vtlnlt make-grammar --kind=loop data/lang data/corpus/train/text data/lang_digits
 fi
 
-if begin_stage 1 "features"; then make_features; fi
-if begin_stage 2 "train on men"; then train_models --totgauss=250 --num-iters=20; fi
-if begin_stage 3 "decode without adaptation"; then decode_unadapted; fi
-if begin_stage 4 "align the adaptation data"; then align_adaptation_data; fi
-if begin_stage 5 "search warps"; then for_each_cell adapt_cell; fi
-if begin_stage 6 "transform, decode and score"; then for_each_cell decode_cell; fi
+if begin_stage 1 "features"; then
+  # Plain MFCCs, made once: no later step of the chain reads audio. data/kaldi is for Kaldi's front end.
+  step features_kaldi_train \
+    local/make_features.sh data/corpus/train data/kaldi/train
+  step features_kaldi_test \
+    local/make_features.sh data/corpus/test data/kaldi/test
+  # Some of each child's utterances are to find the warp, and others to be scored.
+  step subset_kaldi_adapt \
+    kaldi-vtlnlt subset-data data/kaldi/test data/corpus/adapt.list data/kaldi/adapt
+  step subset_kaldi_digits \
+    kaldi-vtlnlt subset-data data/kaldi/test data/corpus/digits.list data/kaldi/digits
+fi
 
-if begin_stage 7 "results"; then
-  make_table --note="The speech is synthetic (eSpeak NG). It shows that the method works, not how well on real children."
-  warps=exp/kaldi/adapt/lt-vtln/all/spk2warp
-  [ ! -e $warps ] || { echo; local/compare_warps.sh data/corpus/test/spk2true_warp $warps | tee results/warps.md; }
+if begin_stage 2 "train on men"; then
+  # Small monophones, which never hear a child.
+  printf '%s\n' --totgauss=250 --num-iters=20 >conf/train.conf
+  step train_kaldi \
+    local/train_mono.sh --config conf/train.conf data/kaldi/train data/lang exp/kaldi/mono
+  step graph_kaldi_mono_digits \
+    local/make_graph.sh data/lang_digits exp/kaldi/mono exp/kaldi/mono/graph_digits
+fi
+
+if begin_stage 3 "decode without adaptation"; then
+  # The baseline: adaptation "none", from 0 words. Children's formants lie higher than the model expects.
+  step decode_kaldi_none_0_digits \
+    local/decode.sh --config conf/decode_digits.conf exp/kaldi/mono/graph_digits data/kaldi/digits \
+    exp/kaldi/mono exp/kaldi/decode/none/0/digits
+  step score_kaldi_none_0_digits \
+    local/score.sh data/kaldi/digits exp/kaldi/decode/none/0/digits
+  grep -H WER exp/kaldi/decode/none/0/digits/wer >&2
+fi
+
+if begin_stage 4 "align the adaptation data"; then
+  # The alignment tells which state of the model each frame should sound like.
+  step align_kaldi \
+    local/align.sh data/kaldi/adapt data/lang exp/kaldi/mono exp/kaldi/ali
+fi
+
+if begin_stage 5 "estimate the warps"; then
+  # For each child, the warp under which those frames are likeliest (spk2warp), and its matrix (raw_trans.1).
+  step estimate_kaldi \
+    kaldi-vtlnlt estimate "${job_options[@]}" data/kaldi/adapt data/lang exp/kaldi/ali exp/kaldi/warps
+fi
+
+if begin_stage 6 "transform, decode and score"; then
+  # The paper's point: the warp is one matrix on the MFCCs that we have, where regular VTLN extracts them again.
+  step transform_feats \
+    kaldi-vtlnlt transform-feats --utt2spk=ark:data/kaldi/test/utt2spk ark:exp/kaldi/warps/raw_trans.1 \
+    scp:data/kaldi/test/feats.scp ark,scp:data/kaldi/warped.ark,data/kaldi/warped.scp
+  # The matrix moves each speaker's mean too, so the warped features need CMVN statistics of their own.
+  step warped_data \
+    local/replace_features.sh data/kaldi/test data/kaldi/warped.scp data/kaldi/test_warped
+  # The same model, graph and utterances as in stage 3.
+  step subset_warped_digits \
+    kaldi-vtlnlt subset-data data/kaldi/test_warped data/corpus/digits.list data/kaldi/digits_warped
+  step decode_warped_digits \
+    local/decode.sh --config conf/decode_digits.conf exp/kaldi/mono/graph_digits data/kaldi/digits_warped \
+    exp/kaldi/mono exp/kaldi/decode_warped/digits
+  step score_warped_digits \
+    local/score.sh data/kaldi/digits_warped exp/kaldi/decode_warped/digits
+  grep -H WER exp/kaldi/decode_warped/digits/wer >&2
+fi
+
+if begin_stage 7 "compare with other ways to adapt, and report"; then
+  local/compare.sh --rows "$rows" --amounts "$amounts" \
+    --note "The speech is synthetic (eSpeak NG). It shows that the method works, not how well on real children."
+  logged report \
+    kaldi-vtlnlt report --plots=results data/corpus/test exp/kaldi/warps results/report.html
+  echo
+  local/compare_warps.sh data/corpus/test/spk2true_warp exp/kaldi/warps/spk2warp | tee results/warps.md
+  echo
+  local/summarise.sh exp/kaldi/decode/none/0/digits exp/kaldi/decode_warped/digits "$PWD/results/report.html"
 fi

@@ -19,7 +19,9 @@ recipe_dir=$(cd "$(dirname "$0")" && pwd)
 . "$recipe_dir/cmd.sh"
 . "$recipe_dir/../../local/options.sh"
 expect_arguments 1 $#
-[ "$download" = false ] || mkdir -p "$1"
+if [ "$download" != false ]; then
+  mkdir -p "$1"
+fi
 need "$1"
 corpus=$(cd "$1" && pwd)
 [[ $tasks =~ ^(digits|sentences|dev)( (digits|sentences|dev))*$ ]] || die "--tasks takes digits, sentences and dev."
@@ -27,23 +29,105 @@ corpus=$(cd "$1" && pwd)
 . "$VTLNLT_ROOT/local/recipe.sh"
 enter_work_dir mfcc.conf "$corpus; $test_speakers; $children_split split"
 
+# Each `step <name> <command>` runs its command once, into log/<name>.log. To run the commands by hand, change to the
+# work directory and source its path.sh. The scripts of local/ call Kaldi's, or the embedded engine.
+
 if begin_stage 0 "prepare data and lang"; then
-  # shellcheck disable=SC2086  # several options
-  [ "$download" = false ] || step download kaldi-vtlnlt download-speechocean762 $download_opts "$corpus"
-  step corpus kaldi-vtlnlt prepare-speechocean762 --test-speakers="$test_speakers" --children-split="$children_split" \
+  if [ "$download" != false ]; then
+    # shellcheck disable=SC2086  # several options
+    step download \
+      kaldi-vtlnlt download-speechocean762 $download_opts "$corpus"
+  fi
+  step corpus \
+    kaldi-vtlnlt prepare-speechocean762 --test-speakers="$test_speakers" --children-split="$children_split" \
     "$corpus" data/corpus
-  step lang local/prepare_lang.sh data/corpus/dict data/lang
+  step lang \
+    local/prepare_lang.sh data/corpus/dict data/lang
+  # Digit strings are decoded with a loop of the ten digits, and the rest with a unigram of the corpus's prompts.
   echo "digits ZERO ONE TWO THREE FOUR FIVE SIX SEVEN EIGHT NINE" >data/digits.txt
-  step grammar_digits kaldi-vtlnlt make-grammar --kind=loop data/lang data/digits.txt data/lang_digits
+  step grammar_digits \
+    kaldi-vtlnlt make-grammar --kind=loop data/lang data/digits.txt data/lang_digits
   for task in sentences dev; do
-    step "grammar_$task" kaldi-vtlnlt make-grammar data/lang data/corpus/prompts "data/lang_$task"
+    step "grammar_$task" \
+      kaldi-vtlnlt make-grammar data/lang data/corpus/prompts "data/lang_$task"
   done
 fi
 
-if begin_stage 1 "features"; then make_features; fi
-if begin_stage 2 "train on men"; then train_models --totgauss=1000 --num-iters=40; fi
-if begin_stage 3 "decode without adaptation"; then decode_unadapted; fi
-if begin_stage 4 "align the adaptation data"; then align_adaptation_data; fi
-if begin_stage 5 "search warps"; then for_each_cell adapt_cell; fi
-if begin_stage 6 "transform, decode and score"; then for_each_cell decode_cell; fi
-if begin_stage 7 "results"; then make_table --note="speechocean762: $test_speakers, with a model of men."; fi
+if begin_stage 1 "features"; then
+  # Plain MFCCs, made once: no later step of the chain reads audio. data/kaldi is for Kaldi's front end.
+  step features_kaldi_train \
+    local/make_features.sh data/corpus/train data/kaldi/train
+  step features_kaldi_test \
+    local/make_features.sh data/corpus/test data/kaldi/test
+  # Some of each child's utterances are to find the warp, and others to be scored.
+  step subset_kaldi_adapt \
+    kaldi-vtlnlt subset-data data/kaldi/test data/corpus/adapt.list data/kaldi/adapt
+  for task in $tasks; do
+    step "subset_kaldi_$task" \
+      kaldi-vtlnlt subset-data data/kaldi/test "data/corpus/$task.list" "data/kaldi/$task"
+  done
+fi
+
+if begin_stage 2 "train on men"; then
+  # Monophones that never hear a child.
+  printf '%s\n' --totgauss=1000 --num-iters=40 >conf/train.conf
+  step train_kaldi \
+    local/train_mono.sh --config conf/train.conf data/kaldi/train data/lang exp/kaldi/mono
+  for task in $tasks; do
+    step "graph_kaldi_mono_$task" \
+      local/make_graph.sh "data/lang_$task" exp/kaldi/mono "exp/kaldi/mono/graph_$task"
+  done
+fi
+
+if begin_stage 3 "decode without adaptation"; then
+  # The baseline: adaptation "none", from 0 words. Children's formants lie higher than the model expects.
+  for task in $tasks; do
+    step "decode_kaldi_none_0_$task" \
+      local/decode.sh --config "conf/decode_$task.conf" "exp/kaldi/mono/graph_$task" "data/kaldi/$task" \
+      exp/kaldi/mono "exp/kaldi/decode/none/0/$task"
+    step "score_kaldi_none_0_$task" \
+      local/score.sh "data/kaldi/$task" "exp/kaldi/decode/none/0/$task"
+    grep -H WER "exp/kaldi/decode/none/0/$task/wer" >&2
+  done
+fi
+
+if begin_stage 4 "align the adaptation data"; then
+  # The alignment tells which state of the model each frame should sound like.
+  step align_kaldi \
+    local/align.sh data/kaldi/adapt data/lang exp/kaldi/mono exp/kaldi/ali
+fi
+
+if begin_stage 5 "estimate the warps"; then
+  # For each child, the warp under which those frames are likeliest (spk2warp), and its matrix (raw_trans.1).
+  step estimate_kaldi \
+    kaldi-vtlnlt estimate "${job_options[@]}" data/kaldi/adapt data/lang exp/kaldi/ali exp/kaldi/warps
+fi
+
+if begin_stage 6 "transform, decode and score"; then
+  # The paper's point: the warp is one matrix on the MFCCs that we have, where regular VTLN extracts them again.
+  step transform_feats \
+    kaldi-vtlnlt transform-feats --utt2spk=ark:data/kaldi/test/utt2spk ark:exp/kaldi/warps/raw_trans.1 \
+    scp:data/kaldi/test/feats.scp ark,scp:data/kaldi/warped.ark,data/kaldi/warped.scp
+  # The matrix moves each speaker's mean too, so the warped features need CMVN statistics of their own.
+  step warped_data \
+    local/replace_features.sh data/kaldi/test data/kaldi/warped.scp data/kaldi/test_warped
+  # The same model, graph and utterances as in stage 3.
+  for task in $tasks; do
+    step "subset_warped_$task" \
+      kaldi-vtlnlt subset-data data/kaldi/test_warped "data/corpus/$task.list" "data/kaldi/${task}_warped"
+    step "decode_warped_$task" \
+      local/decode.sh --config "conf/decode_$task.conf" "exp/kaldi/mono/graph_$task" "data/kaldi/${task}_warped" \
+      exp/kaldi/mono "exp/kaldi/decode_warped/$task"
+    step "score_warped_$task" \
+      local/score.sh "data/kaldi/${task}_warped" "exp/kaldi/decode_warped/$task"
+    grep -H WER "exp/kaldi/decode_warped/$task/wer" >&2
+  done
+fi
+
+if begin_stage 7 "compare with other ways to adapt, and report"; then
+  local/compare.sh --rows "$rows" --amounts "$amounts" --tasks "$tasks" \
+    --note "speechocean762: $test_speakers, with a model of men."
+  logged report \
+    kaldi-vtlnlt report --plots=results data/corpus/test exp/kaldi/warps results/report.html
+  echo "Saved in $PWD/results" >&2
+fi
