@@ -9,52 +9,90 @@ first_pass=digits  # the task whose graph decodes the speech for schemes without
 . "$(dirname "$0")/engine.sh"
 expect_arguments 4 $#
 frontend=$1 scheme=$2 amount=$3 out=$4
-data=data/$frontend/adapt_$amount train=data/$frontend/train exp=exp/$frontend ali=exp/$frontend/ali_$amount
+data=data/$frontend/adapt_$amount
+train=data/$frontend/train
+exp=exp/$frontend
+ali=$exp/ali_$amount
 need "$data/feats.scp" "$ali/ali.1.gz"
 
-on_alignments() { kaldi-vtlnlt "$@" "${job_options[@]}" "$data" data/lang "$ali" "$out"; }
-search() {
-  on_alignments search-warps --config=conf/grid_slow.conf --frontend="$frontend" --cmvn-data="data/$frontend/test" "$@"
+# Usage: estimate <ali-dir> [options]. The warp as a matrix on the features.
+estimate() {
+  local ali_dir=$1
+  shift
+  kaldi-vtlnlt estimate "${job_options[@]}" "$@" "$data" data/lang "$ali_dir" "$out"
 }
-fast() { kaldi-vtlnlt fast-vtn "${job_options[@]}" --train-data="$train" "$@" "$data" "$out"; }
+
+# Usage: search_warps <ali-dir> [options]. Regular VTLN: the features are extracted again at each warp.
+search_warps() {
+  local ali_dir=$1
+  shift
+  kaldi-vtlnlt search-warps "${job_options[@]}" --config=conf/grid_slow.conf --frontend="$frontend" \
+    --cmvn-data="data/$frontend/test" "$@" "$data" data/lang "$ali_dir" "$out"
+}
+
+# Usage: adapt_means [options]. A model for each speaker.
+adapt_means() {
+  kaldi-vtlnlt adapt-means "${job_options[@]}" "$@" "$data" data/lang "$ali" "$out"
+}
+
+# Usage: recognise [options] <decode-dir>. The best paths stand in for alignments of the transcripts.
 recognise() {
-  ali=$out.$1
-  local/decode.sh --config "conf/decode_$first_pass.conf" "${@:2}" "$exp/mono/graph_$first_pass" "$data" "$exp/mono" "$ali"
+  local/decode.sh --config "conf/decode_$first_pass.conf" "$exp/mono/graph_$first_pass" "$data" "$exp/mono" "$@"
 }
 
 rm -rf "$out"
 case $scheme in
-  lt-vtln) on_alignments estimate ;;
-  lt-vtln-realign) on_alignments estimate --realign --config=conf/grid_slow.conf ;;
-  lt-vtln-jacobian) on_alignments estimate --logdet-scale=1 ;;
-  method-*) on_alignments estimate --method="${scheme#method-}" ;;
-  function-*) on_alignments estimate --warp-function="${scheme#function-}" ;;
-  refine) on_alignments estimate --refine=auto ;;
-  refine-lone) on_alignments estimate --refine=auto --pool=false ;;
-  regular-vtln | regular-vtln-noisy) search ;;
-  regular-vtln-realign) search --realign ;;
-  means) on_alignments adapt-means ;;
-  means-linear) on_alignments adapt-means --warp-function=mel-linear --max-warp=1 ;;
-  means-classes) on_alignments adapt-means --phone-classes=conf/phone_classes.txt ;;
-  mllr) on_alignments adapt-means --adaptation=mllr ;;
+  lt-vtln) estimate "$ali" ;;
+  lt-vtln-realign) estimate "$ali" --realign --config=conf/grid_slow.conf ;;
+  lt-vtln-jacobian) estimate "$ali" --logdet-scale=1 ;;
+  method-*) estimate "$ali" --method="${scheme#method-}" ;;
+  function-*) estimate "$ali" --warp-function="${scheme#function-}" ;;
+  refine) estimate "$ali" --refine=auto ;;
+  refine-lone) estimate "$ali" --refine=auto --pool=false ;;
+
+  regular-vtln | regular-vtln-noisy) search_warps "$ali" ;;
+  regular-vtln-realign) search_warps "$ali" --realign ;;
+
+  means) adapt_means ;;
+  means-linear) adapt_means --warp-function=mel-linear --max-warp=1 ;;
+  means-classes) adapt_means --phone-classes=conf/phone_classes.txt ;;
+  mllr) adapt_means --adaptation=mllr ;;
   peak-alignment)
     kaldi-vtlnlt formant-warps "$train" "$data" "$out.spk2warp"
-    on_alignments adapt-means --method=index-mapping --warps="$out.spk2warp"
+    adapt_means --method=index-mapping --warps="$out.spk2warp"
     ;;
-  two-pass) recognise pass1; on_alignments estimate ;;
-  two-pass-regular) recognise pass1; search ;;
-  two-pass-refine) recognise pass1; on_alignments estimate --refine=auto ;;
+
+  two-pass)
+    recognise "$out.pass1"
+    estimate "$out.pass1"
+    ;;
+  two-pass-regular)
+    recognise "$out.pass1"
+    search_warps "$out.pass1"
+    ;;
+  two-pass-refine)
+    recognise "$out.pass1"
+    estimate "$out.pass1" --refine=auto
+    ;;
   three-pass-refine)
-    recognise pass1; on_alignments estimate
-    recognise pass2 --transform-dir "$out"; on_alignments estimate --refine=auto
+    recognise "$out.pass1"
+    estimate "$out.pass1"
+    recognise --transform-dir "$out" "$out.pass2"
+    estimate "$out.pass2" --refine=auto
     ;;
-  fast-regular) fast --frontend="$frontend" ;;
-  fast-vtn) fast; kaldi-vtlnlt make-transforms --delta-order=2 "$out/spk2warp" "ark:$out/trans.1" ;;
+
+  fast-regular)
+    kaldi-vtlnlt fast-vtn "${job_options[@]}" --train-data="$train" --frontend="$frontend" "$data" "$out"
+    ;;
+  fast-vtn)
+    kaldi-vtlnlt fast-vtn "${job_options[@]}" --train-data="$train" "$data" "$out"
+    kaldi-vtlnlt make-transforms --delta-order=2 "$out/spk2warp" "ark:$out/trans.1"
+    ;;
   vtln-training)
-    ali=$out.ali
-    local/align.sh "$data" data/lang "$exp/vtln/mono" "$ali"
-    on_alignments estimate
+    local/align.sh "$data" data/lang "$exp/vtln/mono" "$out.ali"
+    estimate "$out.ali"
     ;;
+
   kaldi-lvtln) local/adapt_kaldi.sh --lvtln "$exp/lvtln/final.lvtln" "$data" data/lang "$ali" "$out" ;;
   kaldi-fmllr) local/adapt_kaldi.sh "$data" data/lang "$ali" "$out" ;;
   *) die "unknown scheme $scheme. See docs/recipes.md." ;;

@@ -2,7 +2,7 @@
 # Align a data directory with its transcripts.
 # Usage: local/align.sh [options] <data> <lang> <model-dir> <ali-dir>
 
-transform_dir=
+transform_dir=  # from estimate
 beam=10
 retry_beam=100000  # no pruning: on a model of men, a child's right path can fall far behind
 
@@ -14,17 +14,20 @@ need "$data/feats.scp" "$data/text" "$lang/L.fst" "$model/final.mdl"
 
 rm -rf "$out"
 if [ "$engine" = embedded ]; then
-  exec kaldi-vtlnlt align "${job_options[@]}" --beam="$beam" --retry-beam="$retry_beam" \
-    ${transform_dir:+--transform-dir="$transform_dir"} "$data" "$lang" "$model" "$out"
+  options=(--beam="$beam" --retry-beam="$retry_beam")
+  if [ -n "$transform_dir" ]; then
+    options+=(--transform-dir="$transform_dir")
+  fi
+  exec kaldi-vtlnlt align "${job_options[@]}" "${options[@]}" "$data" "$lang" "$model" "$out"
 fi
 
 nj=$(jobs_for "$data")
 utils/split_data.sh "$data" "$nj"
 part=$data/split$nj/JOB
+features=$(model_features "$part" "$transform_dir")
+transcripts="ark:utils/sym2int.pl --map-oov $(cat "$lang/oov.int") -f 2- $lang/words.txt $part/text |"
 $cmd JOB=1:"$nj" "$out/log/align.JOB.log" \
   gmm-align --transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1 --beam="$beam" \
-  --retry-beam="$retry_beam" "$model/tree" "$model/final.mdl" "$lang/L.fst" \
-  "$(model_features "$part" ${transform_dir:+"$transform_dir/trans.1"})" \
-  "ark:utils/sym2int.pl --map-oov $(cat "$lang/oov.int") -f 2- $lang/words.txt $part/text |" \
+  --retry-beam="$retry_beam" "$model/tree" "$model/final.mdl" "$lang/L.fst" "$features" "$transcripts" \
   "ark:| gzip -c >$out/ali.JOB.gz"
 finish_alignments "$model" "$out" "$nj"

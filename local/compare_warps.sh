@@ -4,9 +4,17 @@
 
 . "$(dirname "$0")/options.sh"
 expect_arguments 2 $#
-need "$@"
+true_warps=$1 recovered_warps=$2
+need "$true_warps" "$recovered_warps"
 
-LC_ALL=C join "$1" "$2" | awk '
-  BEGIN { print "| speaker  | true warp | recovered |\n| -------- | --------- | --------- |" }
-  { printf "| %-8s | %-9.3f | %-9.2f |\n", $1, $2, $3; error += ($2 > $3 ? $2 - $3 : $3 - $2) }
-  END { printf "\nMean absolute error of the warp: %.3f\n", error / NR }'
+LC_ALL=C join "$true_warps" "$recovered_warps" | awk '
+  BEGIN {
+    print "| speaker  | true warp | recovered |"
+    print "| -------- | --------- | --------- |"
+  }
+  {
+    speaker = $1; truth = $2; recovered = $3
+    printf "| %-8s | %-9.3f | %-9.2f |\n", speaker, truth, recovered
+    total_error += (truth > recovered ? truth - recovered : recovered - truth)
+  }
+  END { printf "\nMean absolute error of the warp: %.3f\n", total_error / NR }'

@@ -14,25 +14,34 @@ need "$config" "$graph/HCLG.fst" "$data/feats.scp" "$model/final.mdl"
 
 rm -rf "$out"
 if [ "$engine" = embedded ]; then
-  exec kaldi-vtlnlt decode "${job_options[@]}" --config="$config" ${transform_dir:+--transform-dir="$transform_dir"} \
-    ${speaker_models:+--speaker-models="$speaker_models"} "$graph" "$data" "$model" "$out"
+  options=(--config="$config")
+  if [ -n "$transform_dir" ]; then
+    options+=(--transform-dir="$transform_dir")
+  fi
+  if [ -n "$speaker_models" ]; then
+    options+=(--speaker-models="$speaker_models")
+  fi
+  exec kaldi-vtlnlt decode "${job_options[@]}" "${options[@]}" "$graph" "$data" "$model" "$out"
 fi
 
 mkdir -p "$out"
-[ -z "$speaker_models" ] || nj=$(wc -l <"$data/spk2utt")
-nj=$(jobs_for "$data")
-utils/split_data.sh "$data" "$nj"
-mdl=$model/final.mdl
-if [ -n "$speaker_models" ]; then
-  mdl=$out/JOB.mdl
+if [ -z "$speaker_models" ]; then
+  nj=$(jobs_for "$data")
+  utils/split_data.sh "$data" "$nj"
+  mdl=$model/final.mdl
+else
+  # Kaldi's decoder takes one model, so each speaker is a job.
+  nj=$(grep -c '' "$data/spk2utt")
+  utils/split_data.sh "$data" "$nj"
   for job in $(seq "$nj"); do
-    own=$(utils/filter_scp.pl "$data/split$nj/$job/spk2utt" "$speaker_models/spk2model" | cut -d' ' -f2)
-    ln "$speaker_models/$own" "$out/$job.mdl"
+    speaker_mdl=$(utils/filter_scp.pl "$data/split$nj/$job/spk2utt" "$speaker_models/spk2model" | cut -d' ' -f2)
+    ln "$speaker_models/$speaker_mdl" "$out/$job.mdl"
   done
+  mdl=$out/JOB.mdl
 fi
+features=$(model_features "$data/split$nj/JOB" "$transform_dir")
 $cmd JOB=1:"$nj" "$out/log/decode.JOB.log" \
-  gmm-decode-faster --config="$config" "$mdl" "$graph/HCLG.fst" \
-  "$(model_features "$data/split$nj/JOB" ${transform_dir:+"$transform_dir/trans.1"})" \
+  gmm-decode-faster --config="$config" "$mdl" "$graph/HCLG.fst" "$features" \
   "ark,t:$out/words.JOB" "ark:| gzip -c >$out/ali.JOB.gz"
 finish_alignments "$model" "$out" "$nj"
 sort "$out"/words.* | utils/int2sym.pl -f 2- "$graph/words.txt" >"$out/hyp.txt"

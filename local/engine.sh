@@ -13,17 +13,33 @@ fi
 
 # Usage: jobs_for <data>. Kaldi cannot split a directory into more jobs than it has speakers.
 jobs_for() {
-  awk -v wanted="$nj" 'END { print (NR < wanted ? NR : wanted) }' "$1/spk2utt"
+  local num_speakers
+  num_speakers=$(grep -c '' "$1/spk2utt")
+  echo $((num_speakers < nj ? num_speakers : nj))
 }
 
-# Usage: model_features <data> [<transforms>]. Kaldi's rspecifier of what the recipes' models take.
+# Usage: model_features <data> [<transform-dir>]. Kaldi's rspecifier of what the recipes' models take.
 model_features() {
-  local pipe="apply-cmvn --utt2spk=ark:$1/utt2spk scp:$1/cmvn.scp scp:$1/feats.scp ark:- | add-deltas ark:- ark:- |"
-  echo "ark,s,cs:$pipe${2:+ transform-feats --utt2spk=ark:$1/utt2spk ark:$2 ark:- ark:- |}"
+  local data=$1 transform_dir=${2:-}
+  local pipe="apply-cmvn --utt2spk=ark:$data/utt2spk scp:$data/cmvn.scp scp:$data/feats.scp ark:- |"
+  pipe+=" add-deltas ark:- ark:- |"
+  if [ -n "$transform_dir" ]; then
+    pipe+=" transform-feats --utt2spk=ark:$data/utt2spk ark:$transform_dir/trans.1 ark:- ark:- |"
+  fi
+  echo "ark,s,cs:$pipe"
+}
+
+# Usage: speech_posteriors <ali-dir> <lang>. Prints an archive of posteriors in which silence has no weight.
+speech_posteriors() {
+  local ali=$1 lang=$2
+  gunzip -c "$ali"/ali.*.gz |
+    ali-to-post ark:- ark:- |
+    weight-silence-post 0 "$(cat "$lang/phones/silence.csl")" "$ali/final.mdl" ark:- ark:-
 }
 
 # Usage: finish_alignments <model-dir> <dir> <jobs>. What makes ali.N.gz an alignment directory.
 finish_alignments() {
-  cp "$1"/{final.mdl,tree,cmvn_opts,phones.txt} "$2"
-  echo "$3" >"$2/num_jobs"
+  local model=$1 dir=$2 num_jobs=$3
+  cp "$model"/{final.mdl,tree,cmvn_opts,phones.txt} "$dir"
+  echo "$num_jobs" >"$dir/num_jobs"
 }

@@ -5,16 +5,31 @@
 VTLNLT_ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 export VTLNLT_ROOT LC_ALL=C
 
+# Usage: has_modules <module>... True if python3 could import them all.
+has_modules() {
+  python3 -c '
+import importlib.util
+import sys
+
+for module in sys.argv[1:]:
+    if importlib.util.find_spec(module) is None:
+        sys.exit(1)
+' "$@"
+}
+
 # Usage: use_installation <extra> <modules that the extra brings...>
 use_installation() {
   local extra=$1 venv=$VTLNLT_ROOT/.venv
-  local probe='import sys, importlib.util as u; sys.exit(not all(map(u.find_spec, sys.argv[1:])))'
   shift
-  command -v kaldi-vtlnlt >/dev/null && python3 -c "$probe" "$@" && return
+  if command -v kaldi-vtlnlt >/dev/null && has_modules "$@"; then
+    return
+  fi
   export PATH=$venv/bin:$PATH
-  [ -x "$venv/bin/kaldi-vtlnlt" ] && python3 -c "$probe" "$@" && return
+  if [ -x "$venv/bin/kaldi-vtlnlt" ] && has_modules "$@"; then
+    return
+  fi
   echo "Installing kaldi-vtlnlt[$extra] into $venv" >&2
-  if ! { python3 -m venv "$venv" && "$venv/bin/python" -m pip install --quiet --editable "${VTLNLT_ROOT}[$extra]"; }; then
+  if ! python3 -m venv "$venv" || ! "$venv/bin/python" -m pip install --quiet --editable "${VTLNLT_ROOT}[$extra]"; then
     echo "error: the installation failed. It needs Python 3.10 or later, with venv and pip." >&2
     exit 1
   fi

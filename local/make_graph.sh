@@ -5,11 +5,12 @@
 . "$(dirname "$0")/options.sh"
 . "$(dirname "$0")/engine.sh"
 expect_arguments 3 $#
-need "$1/G.fst" "$2/final.mdl"
+lang=$1 model=$2 graph=$3
+need "$lang/G.fst" "$model/final.mdl"
 
-rm -rf "$3"
+rm -rf "$graph"
 if [ "$engine" = kaldi ]; then
-  utils/mkgraph.sh "$@"
+  utils/mkgraph.sh "$lang" "$model" "$graph"
 else
-  kaldi-vtlnlt make-graph "$@"
+  kaldi-vtlnlt make-graph "$lang" "$model" "$graph"
 fi

@@ -9,18 +9,27 @@ die() {
   exit 1
 }
 
+# The lines of the calling script from the second to the one that sources this file, without its plumbing.
 usage() {
-  sed -n '2,/options\.sh/{/options\.sh/d;/shellcheck/d;/^\. /d;s/^# \{0,1\}//;p;}' "$0"
+  sed -n '2,/options\.sh/p' "$0" |
+    grep -v -e 'options\.sh' -e shellcheck -e '^\. ' -e '^recipe_dir=' |
+    sed -E 's/^# ?//'
 }
 
 # Usage: expect_arguments <wanted> <found>
 expect_arguments() {
-  [ "$1" -eq "$2" ] || { usage >&2; die "expected $1 arguments, found $2."; }
+  if [ "$1" -ne "$2" ]; then
+    usage >&2
+    die "expected $1 arguments, found $2."
+  fi
 }
 
+# Usage: need <path>...
 need() {
   local path
-  for path; do [ -e "$path" ] || die "$path: no such file."; done
+  for path in "$@"; do
+    [ -e "$path" ] || die "$path: no such file."
+  done
 }
 
 # Copies lines in their order, each the first time only.
@@ -36,11 +45,12 @@ while [ $# -gt 0 ]; do
       option=${1%%=*}
       variable=${option#--}
       variable=${variable//-/_}
+      # ${!variable} is the value of the variable that $variable names.
       [[ $variable =~ ^[a-z][a-z0-9_]*$ && -n ${!variable+set} ]] || die "unknown option $option. See $0 --help."
       if [[ $1 == *=* ]]; then
         value=${1#*=}
       elif [[ ${!variable} =~ ^(true|false)$ && ! ${2:-} =~ ^(true|false)$ ]]; then
-        value=true
+        value=true  # a switch needs no value
       else
         [ $# -ge 2 ] || die "$option needs a value."
         shift
@@ -52,4 +62,5 @@ while [ $# -gt 0 ]; do
   esac
   shift
 done
+# Before bash 4.4, `set -u` takes an empty array for an unset one.
 set -- ${words[@]+"${words[@]}"}

@@ -5,11 +5,12 @@
 . "$(dirname "$0")/options.sh"
 . "$(dirname "$0")/engine.sh"
 expect_arguments 2 $#
-need "$1/text" "$2/hyp.txt"
+data=$1 decode=$2
+need "$data/text" "$decode/hyp.txt"
 
 if [ "$engine" = kaldi ]; then
-  compute-wer --text --mode=strict "ark:$1/text" "ark:$2/hyp.txt"
+  compute-wer --text --mode=strict "ark:$data/text" "ark:$decode/hyp.txt" >"$decode/wer.new"
 else
-  kaldi-vtlnlt score "$1" "$2/hyp.txt"
-fi >"$2/wer.new"
-mv "$2/wer.new" "$2/wer"
+  kaldi-vtlnlt score "$data" "$decode/hyp.txt" >"$decode/wer.new"
+fi
+mv "$decode/wer.new" "$decode/wer"

@@ -10,21 +10,29 @@ expect_arguments 4 $#
 data=$1 lang=$2 ali=$3 out=$4
 need "$data/wav.scp" "$lang/phones/silence.csl" "$ali/ali.1.gz"
 
-rm -rf "$out" && mkdir -p "$out"
+rm -rf "$out"
+mkdir -p "$out"
+
+# Utterances spread evenly over the list: one whenever the running share of them passes a whole number.
 awk -v wanted="$num_utts" -v all="$(wc -l <"$data/wav.scp")" \
-  'int(NR * wanted / all) > int((NR - 1) * wanted / all)' "$data/wav.scp" >"$out/wav.scp"
-features() {
-  echo "ark,s,cs:compute-mfcc-feats --config=conf/mfcc.conf --subtract-mean=true --vtln-warp=$1 scp:$out/wav.scp ark:- |" \
-    "add-deltas ark:- ark:- |"
+  'int(NR * wanted / all) > int((NR - 1) * wanted / all) { print }' "$data/wav.scp" >"$out/wav.scp"
+
+# Usage: features_at <warp>. Their rspecifier.
+features_at() {
+  local mfcc="compute-mfcc-feats --config=conf/mfcc.conf --subtract-mean=true --vtln-warp=$1 scp:$out/wav.scp ark:-"
+  echo "ark,s,cs:$mfcc | add-deltas ark:- ark:- |"
 }
-gunzip -c "$ali"/ali.*.gz | ali-to-post ark:- ark:- |
-  weight-silence-post 0 "$(cat "$lang/phones/silence.csl")" "$ali/final.mdl" ark:- "ark:$out/weights.ark"
-copy-feats "$(features 1)" "ark:$out/plain.ark"
-gmm-init-lvtln --dim="$(feat-to-dim "ark:$out/plain.ark" -)" --num-classes=41 --default-class=30 "$out/0.lvtln"
+
+speech_posteriors "$ali" "$lang" >"$out/weights.ark"
+copy-feats "$(features_at 1)" "ark:$out/plain.ark"
+dim=$(feat-to-dim "ark:$out/plain.ark" -)
+
+# Class n has the warp 0.70 + n / 100, so class 30 is no warp.
+gmm-init-lvtln --dim="$dim" --num-classes=41 --default-class=30 "$out/0.lvtln"
 for class in $(seq 0 40); do
   warp=$(awk -v class="$class" 'BEGIN { print 0.70 + class / 100 }')
   gmm-train-lvtln-special --warp="$warp" --normalize-var=true "$class" "$out/0.lvtln" "$out/0.lvtln" \
-    "ark:$out/plain.ark" "$(features "$warp")" "ark:$out/weights.ark"
+    "ark:$out/plain.ark" "$(features_at "$warp")" "ark:$out/weights.ark"
 done
 rm "$out"/{plain,weights}.ark
 mv "$out/0.lvtln" "$out/final.lvtln"
