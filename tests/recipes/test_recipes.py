@@ -1,60 +1,150 @@
 import csv
 import re
+import sys
+from pathlib import Path
 
+import numpy as np
 import pytest
-from running import ROOT, run, succeed
+from running import ROOT, bash, run, succeed
 from tidigits import write_corpus
 
+import kaldi_vtlnlt as vtln
 
-def cells(work):
+DEMO = ROOT / "recipes/demo/run.sh"
+
+
+def errors_by_cell(work):
     with open(work / "results/results.csv") as stream:
-        return {(row["system"], row["amount"]): float(row["wer"]) for row in csv.DictReader(stream)}
+        return {(row["system"], row["amount"]): int(row["errors"]) for row in csv.DictReader(stream)}
 
 
-def test_the_demo_from_another_directory_with_a_stop_and_a_failure(tmp_path):
-    command = [ROOT / "recipes/demo/run.sh", "--engine", "embedded", "--work-dir", "a work dir"]
-    work = tmp_path / "a work dir"
-    succeed([*command, "--stop-stage=2"], cwd=tmp_path)
+def modified(path):
+    return path.stat().st_mtime_ns
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    """The demo from another directory: stopped after training, failing for want of its model, and then finished."""
+    home = tmp_path_factory.mktemp("demo")
+    work = home / "a work dir"
+    command = [DEMO, "--engine", "embedded", "--work-dir", work.name, "--rows", "lt-vtln", "--amounts", "all"]
+    succeed([*command, "--stop-stage=2"], cwd=home)
+    assert not (work / "exp/kaldi/decode").exists()
+
     model = work / "exp/kaldi/mono/final.mdl"
-    trained = model.stat().st_mtime_ns
+    trained = modified(model)
     model.rename(work / "hidden")
-    failure = run(command, cwd=tmp_path)
+    failure = run(command, cwd=home)
     assert failure.returncode == 1
-    assert "final.mdl: no such file" in open(re.search("Its log is (.*)", failure.stderr)[1]).read()  # noqa: SIM115
+    assert "Stage 4" not in failure.stderr
+    log = Path(re.search("Its log is (.*)", failure.stderr)[1])
+    assert "final.mdl: no such file" in log.read_text()
     (work / "hidden").rename(model)
 
-    printed = succeed(command, cwd=tmp_path).stdout
-    assert model.stat().st_mtime_ns == trained
+    printed = succeed(command, cwd=home).stdout
+    assert modified(model) == trained  # by neither the chain nor the comparison
+    return work, printed
+
+
+def test_the_demo_finds_the_true_warps(demo):
+    work, printed = demo
     assert "The speech is synthetic" in printed
     assert float(re.search("Mean absolute error of the warp: (.*)", printed)[1]) < 0.03
-    found = cells(work)
-    assert len(found) == 21
-    assert all(wer < found["none", "0"] / 3 for (system, _), wer in found.items() if system != "none")
-    assert "seconds of adaptation speech" in (work / "results/report.html").read_text()
+    errors = errors_by_cell(work)
+    assert errors["lt-vtln", "all"] < errors["none", "0"] / 3
+
+
+def test_the_demo_ends_with_its_errors_and_its_report(demo):
+    work, printed = demo
+    sentence = printed.splitlines()[-1]
+    before, after, report = re.search(r"made (\d+) errors .* and (\d+) .* the report is (.*)", sentence).groups()
+    errors = errors_by_cell(work)
+    assert int(before) == errors["none", "0"]
+    # The chain transforms the stored MFCCs, and the table's row the model's input: two ways to the same features.
+    assert int(after) == errors["lt-vtln", "all"]
+    assert Path(report).samefile(work / "results/report.html")
+    assert "seconds of adaptation speech" in Path(report).read_text()
+
+
+def test_the_commands_of_the_chain_can_be_pasted(demo):
+    work, _ = demo
+    stages = re.findall(r"^if begin_stage [456] .*?\n(.*?)^fi$", DEMO.read_text(), re.DOTALL | re.MULTILINE)
+    commands = re.sub(r" *step \w+ \\\n", "", "".join(stages))
+    assert "kaldi-vtlnlt estimate" in commands
+    assert "kaldi-vtlnlt transform-feats" in commands
+    result = work / "exp/kaldi/decode_warped/digits/wer"
+    expected = result.read_text()
+    result.unlink()
+    bash("set +u; . ./path.sh\n" + commands, cwd=work)
+    assert result.read_text() == expected
+
+
+def test_a_later_run_adds_rows_and_stage_7_repeats_no_decode(demo):
+    work, _ = demo
+    hypotheses = work / "exp/kaldi/decode/lt-vtln/all/digits/hyp.txt"
+    decoded = modified(hypotheses)
+    succeed([DEMO, "--engine=embedded", "--work-dir", work, "--stage=7", "--rows=refine", "--amounts=1"])
+    assert modified(hypotheses) == decoded
+    errors = errors_by_cell(work)
+    assert list(errors) == [("none", "0"), ("lt-vtln", "all"), ("refine", "1")]
+    assert errors["refine", "1"] < errors["none", "0"] / 3
 
 
 @pytest.mark.parametrize("engine", ["embedded", "kaldi"])
 def test_tidigits_on_a_synthetic_corpus(tmp_path, request, engine):
     if engine == "kaldi":
         request.getfixturevalue("kaldi")
-    write_corpus(tmp_path / "a corpus", "CD4_{disc}_1/tidigits", True, "NIST", "wav", speakers=3, utterances=14)
-    rows = "lt-vtln means mllr peak-alignment two-pass fast-vtn ife+regular-vtln-noisy"
-    options = ["--engine", engine, "--work-dir", tmp_path / "work", "--amounts", "11", "--rows", rows]
-    printed = succeed([ROOT / "recipes/tidigits/run.sh", *options, tmp_path / "a corpus"]).stdout
+    corpus, work = tmp_path / "a corpus", tmp_path / "work"
+    write_corpus(corpus, "CD4_{disc}_1/tidigits", True, "NIST", "wav", speakers=2, utterances=14)
+    # A row for each thing that adaptation can leave: matrices, models, and warps alone.
+    rows = "lt-vtln peak-alignment fast-regular"
+    options = ["--engine", engine, "--work-dir", work, "--amounts", "11", "--rows", rows]
+    printed = succeed([ROOT / "recipes/tidigits/run.sh", *options, corpus]).stdout
     assert re.search(r"paper: lt-vtln +\| 9\.1", printed)
-    found = cells(tmp_path / "work")
-    assert len(found) == 9
-    assert max(found["lt-vtln", "11"], found["fast-vtn", "11"]) < found["none", "0"] / 2
+    errors = errors_by_cell(work)
+    for row in rows.split():
+        assert errors[row, "11"] < errors["none", "0"] / 2
+    chain_errors = re.search(r"\[ (\d+) /", (work / "exp/kaldi/decode_warped/digits/wer").read_text())[1]
+    assert int(chain_errors) < errors["none", "0"] / 2
+
+
+def test_cmvn_statistics_are_each_speakers_sums(tmp_path):
+    features = {"a-1": [[1, 2], [3, 4]], "a-2": [[5, 6]], "b-1": [[-1, 0.5]]}
+    vtln.write_matrices(f"ark,scp:{tmp_path}/feats.ark,{tmp_path}/feats.scp", features.items())
+    (tmp_path / "utt2spk").write_text("a-1 a\na-2 a\nb-1 b\n")
+    succeed([sys.executable, ROOT / "local/compute_cmvn_stats.py", tmp_path])
+    stats = dict(vtln.read_matrices(f"scp:{tmp_path}/cmvn.scp"))
+    np.testing.assert_array_equal(stats["a"], [[9, 12, 3], [35, 56, 0]])
+    np.testing.assert_array_equal(stats["b"], [[-1, 0.5, 1], [1, 0.25, 0]])
+
+
+def test_rows_are_listed_once_and_after_the_baseline_of_their_front_end():
+    printed = succeed([ROOT / "local/list_rows.sh", "mllr ife+regular-vtln model-space"]).stdout
+    assert printed.split() == [
+        "kaldi+none",
+        "kaldi+mllr",
+        "ife+none",
+        "ife+regular-vtln",
+        "kaldi+peak-alignment",
+        "kaldi+means",
+        "kaldi+means-linear",
+        "kaldi+means-classes",
+    ]
 
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         (["--stagee", "1"], "unknown option"),
+        (["--stage", "one"], "take numbers"),
         (["--engine", "htk"], "kaldi or embedded"),
         (["--rows", "x+none"], "unknown front end"),
+        (["--engine", "embedded", "--rows", "kaldi-fmllr"], "needs --engine kaldi"),
+        (["--amounts", "0"], "numbers of words"),
     ],
 )
-def test_bad_options(tmp_path, arguments, message):
-    result = run([ROOT / "recipes/demo/run.sh", "--work-dir", tmp_path, *arguments])
-    assert result.returncode == 1 and message in result.stderr
+def test_bad_options_stop_the_run_before_any_work(tmp_path, arguments, message):
+    result = run([DEMO, "--work-dir", tmp_path, *arguments])
+    assert result.returncode == 1
+    assert message in result.stderr
+    assert not any(tmp_path.iterdir())
