@@ -1,3 +1,5 @@
+"""The fixtures that lead to test data. tests/fixtures/README.md says which to choose."""
+
 import fcntl
 import os
 import shutil
@@ -5,11 +7,33 @@ import sys
 from pathlib import Path
 
 import pytest
-from running import SHARED, cli, skip_unless
+from running import FIXTURES, SHARED, cli, skip_unless
 from toy import make_toy
 
 # The recipes and the examples call `kaldi-vtlnlt`, which must be the one under test.
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+
+
+def writable_copy(source, target):
+    shutil.copytree(source, target, copy_function=shutil.copyfile)
+    for directory, _, _ in os.walk(target):
+        os.chmod(directory, 0o755)
+    return target
+
+
+@pytest.fixture
+def kaldi_files(monkeypatch):
+    """Works in the committed files that real Kaldi wrote from synthetic speech. Write nothing there."""
+    monkeypatch.chdir(FIXTURES)
+    return FIXTURES
+
+
+@pytest.fixture
+def kaldi_files_copy(tmp_path, monkeypatch):
+    """Works in a writable copy of those files."""
+    work = writable_copy(FIXTURES, tmp_path / "s5")
+    monkeypatch.chdir(work)
+    return work
 
 
 @pytest.fixture(scope="session")
@@ -20,7 +44,7 @@ def shared():
 
 @pytest.fixture
 def reference(shared, monkeypatch):
-    """Works in the directory of files that real Kaldi wrote."""
+    """Works in the shared files that real Kaldi wrote from real speech, laid out like `kaldi_files`."""
     monkeypatch.chdir(shared / "kaldi-reference")
     return shared / "kaldi-reference"
 
@@ -39,11 +63,8 @@ def kaldi(monkeypatch):
 
 @pytest.fixture
 def reference_copy(reference, tmp_path, monkeypatch):
-    """Works in a writable copy of that directory."""
-    work = tmp_path / "s5"
-    shutil.copytree(reference, work, copy_function=shutil.copyfile)
-    for directory, _, _ in os.walk(work):
-        os.chmod(directory, 0o755)
+    """Works in a writable copy of `reference`."""
+    work = writable_copy(reference, tmp_path / "s5")
     (tmp_path / "speechocean762").symlink_to(reference.parent / "speechocean762")
     monkeypatch.chdir(work)
     return work

@@ -17,15 +17,15 @@ def blocks(page, language):
     return found
 
 
-def test_readme(reference_copy):
+def test_readme(kaldi_files_copy):
     install, *examples = blocks("README.md", "sh")
     # The demo and this suite are too long to run from here; the demo has a test of its own.
     assert [line.split()[0] for line in install.splitlines()] == ["recipes/demo/run.sh", "tests/run.sh", "pip"]
     bash("\n".join(examples))
-    assert (reference_copy / "data/children_vtln/feats.scp").exists()
+    assert (kaldi_files_copy / "data/children_vtln/feats.scp").exists()
 
 
-def test_python_page(reference_copy):
+def test_python_page(kaldi_files_copy):
     succeed([sys.executable, "-c", "\n".join(blocks("docs/python.md", "python"))])
 
 

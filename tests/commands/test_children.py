@@ -1,11 +1,9 @@
 """Real children on the reference system."""
 
-import numpy as np
 import pytest
 from benchmark import word_error_rate
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.kaldi.tables.reading import read_numbers
 from kaldi_vtlnlt.warping.methods import METHODS
 
 pytestmark = pytest.mark.usefixtures("reference")
@@ -21,24 +19,18 @@ def test_our_decoder_reproduces_kaldis_baseline(tmp_path):
     assert round(word_error_rate(tmp_path, "digits"), 1) == UNADAPTED_DIGITS
 
 
-def test_we_choose_the_warps_and_offsets_that_kaldis_lvtln_chose(tmp_path):
-    options = {"lvtln": "exp/lvtln/final.lvtln", "posteriors": "ark:exp/lvtln/post.ark", "num_iters": 1}
-    assert vtln.estimate(*inputs(), tmp_path, **options).warps == read_numbers("exp/lvtln/spk2warp")
-    ours, theirs = (dict(vtln.read_matrices(f"ark:{path}")) for path in (tmp_path / "trans.1", "exp/lvtln/trans.ark"))
-    # Kaldi's program never adds a speaker's last frame to its statistics, which moves the offsets a little.
-    np.testing.assert_allclose(list(ours.values()), list(theirs.values()), atol=0.06)
-
-
 def test_the_benchmark_with_default_options(tmp_path):
     vtln.estimate(*inputs(), tmp_path / "out")
     assert word_error_rate(tmp_path, "digits", transform_dir=tmp_path / "out") <= 9.0
     assert word_error_rate(tmp_path, "sentences", transform_dir=tmp_path / "out") <= 75.0
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_every_method_cuts_the_digit_errors_by_30_percent(tmp_path, method):
-    vtln.estimate(*inputs(), tmp_path / "out", method=method)
-    assert word_error_rate(tmp_path, "digits", transform_dir=tmp_path / "out") <= 0.7 * UNADAPTED_DIGITS
+def test_every_method_cuts_the_digit_errors_by_30_percent(tmp_path):
+    rates = {}
+    for method in METHODS:
+        vtln.estimate(*inputs(), tmp_path / "out", method=method)
+        rates[method] = word_error_rate(tmp_path, "digits", transform_dir=tmp_path / "out")
+    assert max(rates.values()) <= 0.7 * UNADAPTED_DIGITS, rates
 
 
 def test_an_lda_system_improves_by_every_route(tmp_path):

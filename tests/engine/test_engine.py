@@ -1,4 +1,5 @@
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ from kaldi_vtlnlt.kaldi.models.expdir import alignment_files
 from kaldi_vtlnlt.kaldi.tables.reading import read_table
 from kaldi_vtlnlt.kaldi.tables.values import read_integers
 
+WIDE_BEAMS = {"beam": 400, "retry_beam": 1000}  # as in tests/fixtures/make.sh
+
 
 def alignments(directory):
     return {
@@ -16,17 +19,29 @@ def alignments(directory):
     }
 
 
-@pytest.mark.parametrize("system", ["mono", "tri_lda"])
-def test_alignments_equal_kaldis(reference, tmp_path, system):
+@pytest.mark.parametrize(
+    ("files", "system", "beams"),
+    [("kaldi_files", "mono", WIDE_BEAMS), ("kaldi_files", "tri_lda", WIDE_BEAMS), ("reference", "tri_lda", {})],
+)
+def test_alignments_equal_kaldis(request, tmp_path, files, system, beams):
+    request.getfixturevalue(files)
     vtln.subset_data("data/children", "data/children/adapt.list", tmp_path / "data")
-    vtln.align(tmp_path / "data", "data/lang", f"exp/{system}", tmp_path / "ali")
+    vtln.align(tmp_path / "data", "data/lang", f"exp/{system}", tmp_path / "ali", **beams)
     ours, theirs = alignments(tmp_path / "ali"), alignments(f"exp/{system}_ali_adapt")
-    assert len(ours.keys() & theirs.keys()) > 185
-    assert np.concatenate([ours[key] == theirs[key] for key in ours.keys() & theirs.keys()]).mean() > 0.97
+    in_both = ours.keys() & theirs.keys()
+    assert len(in_both) > 0.97 * len(theirs)
+    assert np.concatenate([ours[key] == theirs[key] for key in in_both]).mean() > 0.97
+
+
+def test_hypotheses_equal_kaldis(kaldi_files, tmp_path):
+    shutil.copyfile("exp/mono/HCLG_digits.fst", tmp_path / "HCLG.fst")
+    shutil.copyfile("data/lang/words.txt", tmp_path / "words.txt")
+    vtln.decode(tmp_path, "data/children", "exp/mono", tmp_path / "out", acoustic_scale=0.05, beam=20)
+    assert (tmp_path / "out/hyp.txt").read_text().split() == Path("exp/mono/hyp_digits.txt").read_text().split()
 
 
 @pytest.mark.parametrize("system", ["mono", "tri_lda"])
-def test_our_graph_decodes_like_kaldis(reference, tmp_path, system):
+def test_our_graph_decodes_like_kaldis(kaldi_files, tmp_path, system):
     expected = word_error_rate(tmp_path, "digits", system)
     vtln.make_grammar("data/lang", tmp_path / "benchmark/data/text", tmp_path / "lang", kind="loop")
     vtln.make_graph(tmp_path / "lang", f"exp/{system}", tmp_path / "graph")
@@ -49,7 +64,7 @@ def test_training_is_repeatable(voices, tmp_path):
     assert (tmp_path / "a/final.mdl").read_bytes() == (tmp_path / "b/final.mdl").read_bytes()
 
 
-def test_a_graph_of_another_model_is_refused(reference, tmp_path):
+def test_a_graph_of_another_model_is_refused(kaldi_files, tmp_path):
     shutil.copyfile("exp/tri_lda/HCLG_digits.fst", tmp_path / "HCLG.fst")
     shutil.copyfile("data/lang/words.txt", tmp_path / "words.txt")
     with pytest.raises(vtln.VtlnError, match="another model"):

@@ -3,13 +3,15 @@ import dataclasses
 import kaldi_native_fbank as knf
 import numpy as np
 import pytest
-import soundfile
 from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
 from kaldi_vtlnlt import FbankConfig, MfccConfig, extract_features, read_matrices, read_mfcc_config
 from kaldi_vtlnlt.frontends import FRONTENDS, make_frontend, mvdr
 from kaldi_vtlnlt.frontends.spectrum import analyse_frames, cut_frames
+from kaldi_vtlnlt.kaldi.data.audio import AudioReader
+from kaldi_vtlnlt.kaldi.data.datadir import Utterance
+from kaldi_vtlnlt.support.textfile import read_map
 from kaldi_vtlnlt.warping.config import WINDOW_TYPES
 from kaldi_vtlnlt.warping.functions import make_warp
 
@@ -28,17 +30,24 @@ def spectra(config=CONFIG):
     return analyse_frames(cut_frames(vowel(), config), config, None)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [f"{n}-{w}" for n in ("plain", "energy", "hires", "htk", "nolifter", "fbank") for w in ("0.80", "1.00")]
-    + ["plain-1.10"],
-)
-def test_kaldi_front_end_equals_kaldi(reference, name):
-    kind, warp = name.split("-")
-    config = FbankConfig(dither=0) if kind == "fbank" else read_mfcc_config(f"mfcc/{kind}.conf")
-    for key, expected in read_matrices(f"ark:mfcc/{name}.ark"):
-        samples, _ = soundfile.read(f"../speechocean762/WAVE/SPEAKER0001/{key[5:]}.flac", dtype="int16")
-        np.testing.assert_allclose(extract_features(samples, config, warp=float(warp)), expected, atol=1e-2)
+def assert_front_end_equals_kaldi(config, name, warp):
+    audio, reader = read_map("mfcc/wav.scp"), AudioReader("mfcc/wav.scp", config)
+    expected = dict(read_matrices(f"ark:mfcc/{name}-{warp:.2f}.ark"))
+    assert list(expected) == list(audio)
+    for key, source in audio.items():
+        samples = reader.samples(Utterance(key, source))
+        np.testing.assert_allclose(extract_features(samples, config, warp=warp), expected[key], atol=1e-2)
+
+
+@pytest.mark.parametrize("name", ["plain", "energy", "hires", "htk", "nolifter"])
+@pytest.mark.parametrize("warp", [0.8, 0.9, 1.0, 1.1])
+def test_mfccs_equal_kaldis(kaldi_files, name, warp):
+    assert_front_end_equals_kaldi(read_mfcc_config(f"mfcc/{name}.conf"), name, warp)
+
+
+@pytest.mark.parametrize("warp", [0.8, 1.0])
+def test_fbank_equals_kaldis(kaldi_files, warp):
+    assert_front_end_equals_kaldi(FbankConfig(dither=0), "fbank", warp)
 
 
 @pytest.mark.parametrize("window", WINDOW_TYPES)

@@ -1,4 +1,4 @@
-"""The children's benchmark on the reference system, decoded with the kaldi-decoder wheel."""
+"""The children's benchmark on a system that Kaldi trained, decoded with the kaldi-decoder wheel."""
 
 import shutil
 from pathlib import Path
@@ -9,7 +9,7 @@ TASKS = {"digits": ("HCLG_digits.fst", 0.05, 20), "sentences": ("HCLG_unigram.fs
 
 
 def word_error_rate(work, task, model="mono", data="data/children", **adaptation):
-    """To be called in `kaldi-reference`."""
+    """To be called in `kaldi-reference`, or for the digits in `tests/fixtures/kaldi`."""
     graph, scale, beam = TASKS[task]
     work = Path(work) / "benchmark"
     (work / "graph").mkdir(parents=True, exist_ok=True)

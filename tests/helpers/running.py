@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
+FIXTURES = ROOT / "tests/fixtures/kaldi"
 SHARED = Path(os.environ.get("VTLNLT_SHARED", ROOT.parent / "shared"))
 COMMAND = [sys.executable, "-m", "kaldi_vtlnlt"]
 

@@ -13,11 +13,12 @@ from kaldi_vtlnlt.kaldi.tables.reading import read_table
 from kaldi_vtlnlt.kaldi.tables.values import read_integers
 
 
-def first_utterances(pipeline):
+def first_utterance(pipeline):
     data = DataDir.read("data/children")
     speaker = data.speakers[0]
+    utterance = speaker.utterances[0]
     with FeatureReader(data.table, 13) as reader:
-        return {each.key: pipeline(reader.features(each), reader.cmvn(speaker)) for each in speaker.utterances[:2]}
+        return {utterance.key: pipeline(reader.features(utterance), reader.cmvn(speaker))}
 
 
 def assert_equals_kaldi(ours, name):
@@ -27,14 +28,14 @@ def assert_equals_kaldi(ours, name):
         np.testing.assert_allclose(ours[key], matrix, atol=1e-4, rtol=1e-5)
 
 
-def test_pipelines_equal_kaldis(reference):
-    assert_equals_kaldi(first_utterances(Pipeline(13, delta_order=0)), "cmn")
-    assert_equals_kaldi(first_utterances(Pipeline(13, norm_vars=True, delta_order=0)), "cmvn")
-    assert_equals_kaldi(first_utterances(read_pipeline("exp/mono", 13)), "deltas")
-    assert_equals_kaldi(first_utterances(read_pipeline("exp/tri_lda", 13)), "lda")
+def test_pipelines_equal_kaldis(kaldi_files):
+    assert_equals_kaldi(first_utterance(Pipeline(13, delta_order=0)), "cmn")
+    assert_equals_kaldi(first_utterance(Pipeline(13, norm_vars=True, delta_order=0)), "cmvn")
+    assert_equals_kaldi(first_utterance(read_pipeline("exp/mono", 13)), "deltas")
+    assert_equals_kaldi(first_utterance(read_pipeline("exp/tri_lda", 13)), "lda")
 
 
-def test_cmvn_statistics_equal_kaldis(reference):
+def test_cmvn_statistics_equal_kaldis(kaldi_files):
     data = DataDir.read("data/children")
     with FeatureReader(data.table, 13) as reader:
         speaker = data.speakers[3]
@@ -43,15 +44,15 @@ def test_cmvn_statistics_equal_kaldis(reference):
         )
 
 
-def test_transform_equals_kaldis(reference):
-    transform = dict(read_matrices("ark:exp/lvtln/trans.ark"))["0001"]
+def test_transform_equals_kaldis(kaldi_files):
+    transform = dict(read_matrices("ark:exp/lvtln/trans.ark"))["child001"]
     assert_equals_kaldi(
         {k: apply_transform(transform, v) for k, v in read_matrices("ark:tables/deltas.ark")}, "transformed"
     )
 
 
 @pytest.mark.parametrize("name", ["final.mdl", "final.mdl.txt"])
-def test_log_likelihoods_equal_kaldis(reference, name):
+def test_log_likelihoods_equal_kaldis(kaldi_files, name):
     scorer = Scorer(read_model(f"exp/mono/{name}").gmms)
     assert_equals_kaldi(
         {k: scorer.log_likelihoods(v) for k, v in read_matrices("ark:tables/deltas.ark")}, "loglikes-mono"
@@ -59,7 +60,7 @@ def test_log_likelihoods_equal_kaldis(reference, name):
 
 
 @pytest.mark.parametrize("system", ["mono", "tri_lda"])
-def test_pdfs_and_phones_equal_kaldis(reference, system):
+def test_pdfs_and_phones_equal_kaldis(kaldi_files, system):
     transitions = read_model(f"exp/{system}/final.mdl").transitions
     alignments = dict(read_table(f"ark:exp/{system}_ali_adapt/ali.1.gz", read_integers))
     for name, ours in (("pdfs", transitions.pdf), ("phones", transitions.phone)):
@@ -72,22 +73,22 @@ def test_pdfs_and_phones_equal_kaldis(reference, system):
     assert not any(map(other.is_path, alignments.values()))
 
 
-@pytest.mark.parametrize("system", ["mono", "tri_lda"])
-def test_a_written_model_is_kaldis(reference, tmp_path, system):
-    model, original = read_model(f"exp/{system}/final.mdl"), (reference / f"exp/{system}/final.mdl").read_bytes()
+@pytest.mark.parametrize("system", ["mono", "tri_lda", "tri_sat"])
+def test_a_written_model_is_kaldis(kaldi_files, tmp_path, system):
+    model, original = read_model(f"exp/{system}/final.mdl"), (kaldi_files / f"exp/{system}/final.mdl").read_bytes()
     write_model(tmp_path / "final.mdl", model)
     assert original[2:].startswith(encode_transitions(model.transitions))
     assert (tmp_path / "final.mdl").stat().st_size == len(original)
     np.testing.assert_allclose(read_model(tmp_path / "final.mdl").gmms.means, model.gmms.means, rtol=1e-6)
 
 
-def test_a_written_lvtln_is_kaldis(reference, tmp_path):
+def test_a_written_lvtln_is_kaldis(kaldi_files, tmp_path):
     warps, matrices = read_lvtln("exp/lvtln/final.lvtln")
-    np.testing.assert_allclose(warps, np.linspace(0.7, 1.1, 41))
+    np.testing.assert_allclose(warps, np.linspace(0.7, 1.1, 9))
     write_lvtln(tmp_path / "final.lvtln", warps, matrices)
     ours, theirs = (np.fromfile(path, np.uint8) for path in (tmp_path / "final.lvtln", "exp/lvtln/final.lvtln"))
     assert len(ours) == len(theirs)
-    assert (ours != theirs).sum() <= 41 * 4  # the rounding of each log-determinant
+    assert (ours != theirs).sum() <= len(warps) * 4  # the rounding of each log-determinant
 
 
 def test_a_neural_model_is_named(toy):

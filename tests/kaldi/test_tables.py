@@ -31,12 +31,12 @@ def assert_tables_close(ours, theirs, **tolerance):
 
 @pytest.mark.parametrize("name", ["float", "text", "cm", "cm2", "cm3"])
 @pytest.mark.parametrize("form", ["ark:tables/{}.ark", "scp,s,cs:tables/{}.scp", "ark:cat tables/{}.ark |"])
-def test_reads_what_kaldi_reads(reference, name, form):
+def test_reads_what_kaldi_reads(kaldi_files, name, form):
     expected = f"tables/{name}.expected.ark" if "cm" in name else "mfcc/plain-1.00.ark"
     assert_tables_close(read(form.format(name)), dict(kaldiio.load_ark(expected)), atol=6e-5)
 
 
-def test_a_range_includes_both_ends(reference):
+def test_a_range_includes_both_ends(kaldi_files):
     ours = read("scp:tables/range.scp")
     assert [matrix.shape for matrix in ours.values()] == [(3, 3)]
     assert_tables_close(ours, dict(kaldiio.load_ark("tables/range.expected.ark")), atol=2e-5)

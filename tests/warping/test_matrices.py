@@ -1,38 +1,56 @@
+import itertools
 import math
 
 import numpy as np
 import pytest
+from tables import stacked
 
-from kaldi_vtlnlt import FbankConfig, MfccConfig, VtlnError, read_matrices, read_mfcc_config, warp_matrix
+from kaldi_vtlnlt import FbankConfig, MfccConfig, VtlnError, read_mfcc_config, warp_matrix
 from kaldi_vtlnlt.warping.functions import WARP_FUNCTIONS, make_warp, warp_grid
 from kaldi_vtlnlt.warping.methods import METHODS
 
 PLAIN = MfccConfig(use_energy=False, cepstral_lifter=0)
+MFCC_CONFIGS = ["plain", "energy", "hires", "htk", "nolifter"]
+KALDIS_WARPS = [0.8, 0.9, 1.1]
 
 
-def centred(name):
-    features = np.concatenate([matrix for _, matrix in read_matrices(f"ark:mfcc/{name}.ark")])
+def centred(name, warp):
+    features = stacked(f"ark:mfcc/{name}-{warp:.2f}.ark")
     return features - features.mean(axis=0)
 
 
-def unexplained(matrix, plain, warped):
-    return ((plain @ matrix.T - warped) ** 2 / warped.var(axis=0)).sum() / (
-        (plain - warped) ** 2 / warped.var(axis=0)
-    ).sum()
+def unexplained(matrix, name, warp):
+    """The share of the change that Kaldi's --vtln-warp makes to the features which the matrix fails to make."""
+    plain, warped = centred(name, 1), centred(name, warp)
+    variance = warped.var(axis=0)
+    with_matrix = ((plain @ matrix.T - warped) ** 2 / variance).sum()
+    without = ((plain - warped) ** 2 / variance).sum()
+    return with_matrix / without
 
 
-@pytest.mark.parametrize("name", ["plain", "energy", "hires", "htk", "nolifter"])
-@pytest.mark.parametrize("warp", [0.8, 0.9, 1.1])
-@pytest.mark.parametrize("method", METHODS)
-def test_matrix_explains_kaldis_warped_mfccs(reference, name, warp, method):
+def assert_explains_kaldis_mfccs(name, warp, method):
     config = read_mfcc_config(f"mfcc/{name}.conf")
     matrix = warp_matrix(config, warp, method=method)[:, : config.dim]
     bound = 0.6 if method == "index-mapping" else 0.35  # it cannot move by less than a filter
-    assert unexplained(matrix, centred(f"{name}-1.00"), centred(f"{name}-{warp:.2f}")) <= bound
+    assert unexplained(matrix, name, warp) <= bound, (name, warp, method)
 
 
-def test_matrix_explains_kaldis_warped_fbank(reference):
-    assert unexplained(warp_matrix(FbankConfig(), 0.8), centred("fbank-1.00"), centred("fbank-0.80")) <= 0.35
+@pytest.mark.parametrize("name", MFCC_CONFIGS)
+@pytest.mark.parametrize("warp", KALDIS_WARPS)
+@pytest.mark.parametrize("method", METHODS)
+def test_matrix_explains_kaldis_warped_mfccs(kaldi_files, name, warp, method):
+    assert_explains_kaldis_mfccs(name, warp, method)
+
+
+def test_matrix_explains_kaldis_warped_fbank(kaldi_files):
+    assert unexplained(warp_matrix(FbankConfig(), 0.8), "fbank", 0.8) <= 0.35
+
+
+def test_matrices_explain_kaldis_warped_features_of_a_real_child(reference):
+    """How much a matrix explains depends on the speech, so synthetic speech does not settle it."""
+    for name, warp, method in itertools.product(MFCC_CONFIGS, KALDIS_WARPS, METHODS):
+        assert_explains_kaldis_mfccs(name, warp, method)
+    assert unexplained(warp_matrix(FbankConfig(), 0.8), "fbank", 0.8) <= 0.35
 
 
 @pytest.mark.parametrize(("function", "p"), [("mel-piecewise", 1.2), ("mel-piecewise", 0.9), ("mel-linear", 0.8)])
