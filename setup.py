@@ -8,7 +8,17 @@ HERE = Path(__file__).parent
 ENGINE = ["kaldi-hmm-gmm==1.1.4", "kaldifst==1.7.17", "kaldi-decoder>=0.2.10,<0.3", "kaldialign>=0.12"]
 DEMO = [*ENGINE, "espeakng-loader>=0.2.4"]  # eSpeak NG is GPL, so it stays out of the base install
 LHOTSE = ["lhotse>=1.33", "kaldi-native-io>=1.23", "urllib3"]  # Lhotse 1.33 imports urllib3 but does not ask for it
-TEST = [*DEMO, "pytest>=8", "pytest-xdist>=3", "kaldi-io", "kaldiio", "kaldi-native-io>=1.23", "kaldi-native-fbank"]
+VOSK = ["vosk>=0.3.45", "kaldialign>=0.12"]
+TEST = [
+    *DEMO,
+    *VOSK,
+    "pytest>=8",
+    "pytest-xdist>=3",
+    "kaldi-io",
+    "kaldiio",
+    "kaldi-native-io>=1.23",
+    "kaldi-native-fbank",
+]
 
 setup(
     name="kaldi-vtlnlt",
@@ -30,7 +40,7 @@ setup(
         "lazy_loader>=0.4",
         "tqdm>=4.66",
     ],
-    extras_require={"engine": ENGINE, "demo": DEMO, "lhotse": LHOTSE, "test": TEST},
+    extras_require={"engine": ENGINE, "demo": DEMO, "lhotse": LHOTSE, "vosk": VOSK, "test": TEST},
     entry_points={"console_scripts": ["kaldi-vtlnlt = kaldi_vtlnlt.cli.main:main"]},
     classifiers=[
         "Operating System :: POSIX :: Linux",
