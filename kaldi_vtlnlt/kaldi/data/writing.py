@@ -10,6 +10,7 @@ from ...support.atomic import PathLike, staged_directory
 from ...support.errors import log, require
 from ...support.textfile import c_sorted, fields, read_lines, read_map, write_lines, write_map
 from .datadir import group_by_speaker
+from .feature_config import CONFIG_FILES
 from .warped import MARKER
 
 _MADE_HERE = ".kaldi-vtlnlt"  # an empty file that marks a data directory as ours
@@ -27,6 +28,7 @@ def staged_data_dir(path: PathLike) -> AbstractContextManager[Path]:
     path = Path(path)
     if (path / _MADE_HERE).exists():
         stale = ["feats.ark", "cmvn.ark", MARKER, *_BY_UTTERANCE, *_BY_SPEAKER, *_BY_RECORDING, *_AS_THEY_ARE]
+        stale += [f"conf/{name}" for name in CONFIG_FILES]
     else:
         is_data_dir = any((path / name).exists() for name in ("utt2spk", "feats.scp", "wav.scp"))
         require(not is_data_dir, f"{path}: there is a data directory here already. Remove it, or choose another path.")

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import asdict
-from typing import Any, TypeVar
+from dataclasses import asdict, dataclass
+from typing import Any, Generic, TypeVar
 
 from ...support.atomic import PathLike
 from ...support.errors import VtlnError
 from ...support.textfile import fields, parse_integer, parse_number, read_lines
 from ...warping.config import FbankConfig, FeatureConfig, MfccConfig
 
-Config = TypeVar("Config", bound=FeatureConfig)
+Config = TypeVar("Config", bound=FeatureConfig, covariant=True)
+
+DEFAULT_MFCC_CONFIG = "conf/mfcc.conf"  # as in steps/make_mfcc.sh
 
 # Options of Kaldi's feature programs that say nothing about the features' frequency axis.
-_IGNORED = ("debug_mel", "max_feature_vectors", "output_format", "min_duration", "write_utt2dur", "channel")
+_IGNORED = ("debug_mel", "max_feature_vectors", "output_format", "min_duration", "write_utt2dur")
 _IGNORED_EVERYWHERE = ("verbose", "print_args")
 
 _TRUE = ("true", "t", "1", "")  # a bare --flag is true
@@ -46,8 +48,12 @@ def _without_comment(line: str) -> str:
 
 def read_option_lines(path: PathLike) -> list[str]:
     """The `--name=value` lines of a configuration file, without comments."""
+    return _options_among(read_lines(path), path)
+
+
+def _options_among(lines: Iterable[str], path: PathLike) -> list[str]:
     options = []
-    for line in read_lines(path):
+    for line in lines:
         option = _without_comment(line).strip()
         if not option:
             continue
@@ -80,19 +86,34 @@ def read_opts_file(path: PathLike, defaults: Mapping[str, Any]) -> dict[str, Any
     return parse_options(words, defaults, path)
 
 
-def _read_config(path: PathLike, kind: type[Config]) -> Config:
+@dataclass(frozen=True)
+class ConfigFile(Generic[Config]):
+    """A configuration file of `compute-mfcc-feats` or `compute-fbank-feats`."""
+
+    config: Config
+    name: str  # its path
+    channel: int | None  # its --channel, which describes the audio and not the features; None if it sets none
+    lines: tuple[str, ...]  # kept for copies, because a pipe cannot be read twice
+
+
+def read_config_file(path: PathLike, kind: type[Config]) -> ConfigFile[Config]:
+    lines = read_lines(path)
     # Kaldi's three options for warping are no part of a configuration. They are read only to refuse a warp.
-    defaults = asdict(kind()) | {"vtln_warp": 1.0, "vtln_map": "", "utt2spk": ""}
-    values = parse_options(read_option_lines(path), defaults, path, _IGNORED)
+    defaults = asdict(kind()) | {"vtln_warp": 1.0, "vtln_map": "", "utt2spk": "", "channel": -1}
+    values = parse_options(_options_among(lines, path), defaults, path, _IGNORED)
     warp = values.pop("vtln_warp")
     warp_map = values.pop("vtln_map")
+    channel = values.pop("channel")
     del values["utt2spk"]
     if warp != 1 or warp_map:
         raise VtlnError(f"{path}: it sets --vtln-warp or --vtln-map, so its features are warped already.")
+    if channel < -1:
+        raise VtlnError(f"{path}: --channel={channel} is no channel. They count from 0.")
     try:
-        return kind(**values)
+        config = kind(**values)
     except VtlnError as error:
         raise VtlnError(f"{path}: {error}") from error
+    return ConfigFile(config, str(path), None if channel == -1 else channel, tuple(lines))
 
 
 def read_mfcc_config(path: PathLike) -> MfccConfig:
@@ -102,7 +123,7 @@ def read_mfcc_config(path: PathLike) -> MfccConfig:
         path: A file such as `conf/mfcc.conf`, with one `--name=value` on each line. Options that it leaves out
             take Kaldi's defaults. One that sets a warp (`--vtln-warp` or `--vtln-map`) is refused.
     """
-    return _read_config(path, MfccConfig)
+    return read_config_file(path, MfccConfig).config
 
 
 def read_fbank_config(path: PathLike) -> FbankConfig:
@@ -112,16 +133,22 @@ def read_fbank_config(path: PathLike) -> FbankConfig:
         path: A file such as `conf/fbank.conf`, with one `--name=value` on each line. Options that it leaves out
             take Kaldi's defaults. One that sets a warp (`--vtln-warp` or `--vtln-map`) is refused.
     """
-    return _read_config(path, FbankConfig)
+    return read_config_file(path, FbankConfig).config
 
 
-def read_feature_config(mfcc_config: PathLike, fbank_config: PathLike | None) -> tuple[FeatureConfig, str]:
-    """The configuration that a command's two options select, and its name for messages."""
+def read_given_config(mfcc_config: PathLike | None, fbank_config: PathLike | None) -> ConfigFile[FeatureConfig]:
+    """The file that a command's two options select. With neither it is conf/mfcc.conf."""
     if fbank_config:
-        return read_fbank_config(fbank_config), str(fbank_config)
+        return read_config_file(fbank_config, FbankConfig)
     try:
-        return read_mfcc_config(mfcc_config), str(mfcc_config)
+        return read_config_file(mfcc_config or DEFAULT_MFCC_CONFIG, MfccConfig)
     except VtlnError as error:
         if isinstance(error.__cause__, FileNotFoundError):
             raise VtlnError(f"{error} Pass the features' configuration with --mfcc-config.") from error
         raise
+
+
+def read_feature_config(mfcc_config: PathLike | None, fbank_config: PathLike | None) -> tuple[FeatureConfig, str]:
+    """The configuration that a command's two options select, and its name for messages."""
+    file = read_given_config(mfcc_config, fbank_config)
+    return file.config, file.name

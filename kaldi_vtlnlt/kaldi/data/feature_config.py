@@ -1,0 +1,232 @@
+"""A data directory's feature configuration, which Kaldi's `steps/make_*.sh` record in `<data>/conf/`.
+
+    stored_config          for the features that a directory has
+    config_to_make         for features to be computed from its audio
+    write_feature_config   into a directory whose features we made
+    copy_feature_config    into a directory that keeps the features of another
+
+The first two give a `ConfigFile`, whose `channel` is the file's `--channel`.
+
+Kaldi's record has two gaps. A script leaves the file of an earlier type of features beside its own, and
+`copy_data_dir.sh` and `subset_data_dir.sh` leave `conf/` behind. The names of the archives fill both.
+"""
+
+from __future__ import annotations
+
+import re
+import shutil
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+
+from ...support.atomic import PathLike
+from ...support.errors import VtlnError, log
+from ...support.textfile import read_bytes, to_bytes, write_lines
+from ...warping.comparison import LAYOUT, differences, feature_type, format_option
+from ...warping.config import FbankConfig, FeatureConfig, MfccConfig
+from ...warping.matrices import MAX_PITCH_COLUMNS
+from ..tables.options import (
+    DEFAULT_MFCC_CONFIG,
+    ConfigFile,
+    parse_options,
+    read_config_file,
+    read_given_config,
+    read_option_lines,
+)
+from ..tables.reading import entry_file
+from .datadir import DataDir
+
+_TYPE_FILES = ("mfcc.conf", "fbank.conf", "plp.conf")
+_PITCH_FILES = ("pitch.conf", "online_pitch.conf")
+CONFIG_FILES = (*_TYPE_FILES, *_PITCH_FILES)
+
+# Such as raw_mfcc_pitch_train.3.ark, where train is the name of the data directory.
+_KALDI_ARCHIVE = re.compile(r"raw_(?P<type>mfcc|fbank|plp)_(online_pitch_|pitch_)?(?P<directory>.+)\.\d+\.ark")
+_INSTEAD_OF_PLP = "Make MFCC or fbank features of the same audio; steps/make_plp.sh takes the spk2warp that they give."
+
+
+def stored_config(
+    data: DataDir, mfcc_config: PathLike | None, fbank_config: PathLike | None, compared: Sequence[str] = LAYOUT
+) -> ConfigFile[FeatureConfig]:
+    """The configuration of a directory's stored features: an option's, else its own, else conf/mfcc.conf.
+
+    Args:
+        data: A directory opened for its features.
+        mfcc_config: The command's option, or None. It overrules the directory's own file, with a warning.
+        fbank_config: Likewise.
+        compared: The options in which a disagreement with the directory's own file deserves that warning.
+    """
+    if mfcc_config or fbank_config:
+        given = read_given_config(mfcc_config, fbank_config)
+        problem = disagreement(data, given.config, given.name, compared)
+        if problem:
+            log.warning("%s Going by %s, as asked.", problem, given.name)
+        return given
+
+    path = _own_file(data)
+    if path is None:
+        return _recipe_config(data)
+    own = _read_by_name(path)
+    log.info("The features' configuration is %s.", path)
+    return own
+
+
+def config_to_make(
+    data_dir: PathLike | None, mfcc_config: PathLike | None, fbank_config: PathLike | None
+) -> ConfigFile[FeatureConfig]:
+    """The configuration of features to be computed from audio.
+
+    An option says what to make, so it is not compared with anything. With neither option the features are MFCCs:
+    by the directory's own conf/mfcc.conf, else by that of the working directory. Where there is no such file at all,
+    the directory's own conf/fbank.conf serves.
+
+    Args:
+        data_dir: The data directory with the audio; None for a command that reads a bare table.
+        mfcc_config: The command's option, or None.
+        fbank_config: Likewise.
+    """
+    if data_dir is not None and not mfcc_config and not fbank_config:
+        conf = Path(data_dir) / "conf"
+        for path in (conf / "mfcc.conf", Path(DEFAULT_MFCC_CONFIG), conf / "fbank.conf"):
+            if path.exists():
+                log.info("The features' configuration is %s.", path)
+                return _read_by_name(path)
+    return read_given_config(mfcc_config, fbank_config)
+
+
+def disagreement(data: DataDir, config: FeatureConfig, name: str, compared: Sequence[str] = LAYOUT) -> str | None:
+    """A sentence that says how the directory's own record contradicts `config`, from the file `name`, if it does."""
+    path = _own_file(data)
+    if path is None:
+        archive_type = _archive_type(data)
+        if archive_type in (None, feature_type(config)):
+            return None
+        return f"{name} is for {feature_type(config)} features, but {data.table} lists raw_{archive_type}_* archives."
+    try:
+        own = _read_by_name(path)
+    except VtlnError as error:
+        return f"{name} does not agree with {error}"
+    difference = differences(config, own.config, compared)
+    return f"{name} and {path} disagree: {difference}." if difference else None
+
+
+def has_pitch(data: DataDir) -> bool:
+    """Whether the directory records that pitch was appended to its features."""
+    return any((_conf_dir(data) / name).exists() for name in _PITCH_FILES)
+
+
+def write_feature_config(out: Path, file: ConfigFile[FeatureConfig], channel: int | None = None) -> None:
+    """Record a configuration as `out/conf/mfcc.conf` or `out/conf/fbank.conf`, as Kaldi's scripts do.
+
+    Args:
+        out: The staged directory. `staged_data_dir` removes what an earlier run recorded.
+        file: The configuration that the features were made with.
+        channel: The channel that was taken, if an option overruled the file's.
+    """
+    lines = list(file.lines)
+    if channel is not None and channel != file.channel:
+        lines.append(format_option("channel", channel))  # the last value counts
+    write_lines(out / "conf" / f"{feature_type(file.config)}.conf", lines)
+
+
+def copy_feature_config(data: DataDir, out: Path, used: FeatureConfig | None = None) -> None:
+    """Carry the record of a directory over to one with the same kind of features.
+
+    Args:
+        data: The directory that the features come from.
+        out: The staged directory.
+        used: What the command took the features to be. It is recorded if `data` records nothing, or something else.
+    """
+    own = _own_file(data)
+    copied = [_conf_dir(data) / name for name in _PITCH_FILES]
+    if own and not (used and disagreement(data, used, "")):
+        copied.append(own)
+    elif used:
+        defaults = asdict(type(used)())
+        lines = [format_option(name, value) for name, value in asdict(used).items() if value != defaults[name]]
+        write_lines(out / "conf" / f"{feature_type(used)}.conf", lines)
+    for path in copied:
+        if path.exists():
+            (out / "conf").mkdir(exist_ok=True)
+            shutil.copyfile(path, out / "conf" / path.name)
+
+
+def _read_by_name(path: Path) -> ConfigFile[FeatureConfig]:
+    if path.name == "plp.conf":
+        raise VtlnError(f"{path}: it says that the features are PLP, which no matrix warps. {_INSTEAD_OF_PLP}")
+    return read_config_file(path, FbankConfig if path.name == "fbank.conf" else MfccConfig)
+
+
+def _recipe_config(data: DataDir) -> ConfigFile[FeatureConfig]:
+    """For a directory that records nothing: the file that the script which made its archives takes by default."""
+    archive_type = _archive_type(data)
+    if archive_type == "plp":
+        raise VtlnError(f"{data.table}: its archives hold PLP features, which no matrix warps. {_INSTEAD_OF_PLP}")
+    if archive_type == "fbank":
+        if not Path("conf/fbank.conf").exists():
+            raise VtlnError(f"{data.table}: its archives hold fbank features. Pass --fbank-config.")
+        return read_given_config(None, "conf/fbank.conf")
+    return read_given_config(None, None)
+
+
+def _first_archive(data: DataDir) -> Path | None:
+    if data.table.name != "feats.scp":
+        return None
+    file = entry_file(next(data.utterances).entry)
+    return Path(file) if file else None
+
+
+def _archive_type(data: DataDir) -> str | None:
+    """mfcc, fbank or plp, if the features lie in archives that Kaldi's scripts named."""
+    archive = _first_archive(data)
+    match = _KALDI_ARCHIVE.fullmatch(archive.name) if archive else None
+    return match["type"] if match else None
+
+
+def _type_files(conf: Path) -> list[Path]:
+    return [conf / name for name in _TYPE_FILES if (conf / name).exists()]
+
+
+def _conf_dir(data: DataDir) -> Path:
+    """The directory's own conf/, or for a copy that lost it, that of the data directory which made the archives."""
+    own = data.path / "conf"
+    archive = _first_archive(data)
+    if _type_files(own) or archive is None:
+        return own
+    origins = [archive.parent, archive.parent.parent]  # we write <data>/feats.ark, and Kaldi <data>/data/raw_*.ark
+    match = _KALDI_ARCHIVE.fullmatch(archive.name)
+    if match:
+        origins.append(data.path.parent / match["directory"])
+    for origin in origins:
+        table = origin / "feats.scp"
+        if _type_files(origin / "conf") and table.exists() and to_bytes(archive.name) in read_bytes(table):
+            return origin / "conf"
+    return own
+
+
+def _own_file(data: DataDir) -> Path | None:
+    """The recorded file that describes the features. Of several, the width and the archives' names tell which."""
+    files = _type_files(_conf_dir(data))
+    if len(files) > 1 and data.table.name == "feats.scp":
+        _, width = data.first_width()
+        files = [file for file in files if _may_give(file, width)] or files
+        files = [file for file in files if file.stem == _archive_type(data)] or files
+    if len(files) > 1:
+        files.sort(key=lambda file: file.stat().st_mtime_ns, reverse=True)
+        names = " and ".join(str(file) for file in files)
+        log.warning("%s may each describe the features. Taking the first, the newest; remove what is stale.", names)
+    return files[0] if files else None
+
+
+def _may_give(path: Path, width: int) -> bool:
+    """Whether features of so many columns, pitch included, can come from this file."""
+    try:
+        dim = _plp_dim(path) if path.name == "plp.conf" else _read_by_name(path).config.dim
+    except VtlnError:
+        return True  # nothing rules out a file that we cannot read
+    return 0 <= width - dim <= MAX_PITCH_COLUMNS
+
+
+def _plp_dim(path: Path) -> int:
+    lines = [line for line in read_option_lines(path) if line.startswith(("--num-ceps", "--num_ceps"))]
+    return int(parse_options(lines, {"num_ceps": 13}, path)["num_ceps"])

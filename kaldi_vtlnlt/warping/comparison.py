@@ -1,0 +1,62 @@
+"""Whether two feature configurations differ in anything that matters."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from .config import FbankConfig, FeatureConfig
+
+# The options that say what each column of the features means. Others, such as --dither, leave a warp's matrix alone.
+LAYOUT = (
+    "sample_frequency",
+    "num_mel_bins",
+    "low_freq",
+    "high_freq",
+    "num_ceps",
+    "cepstral_lifter",
+    "use_energy",
+    "htk_compat",
+    "use_log_fbank",
+)
+# They leave unwarped features alone, but are part of what a warp means under Kaldi's warp function.
+KNEES = ("vtln_low", "vtln_high")
+# They place the frames in time.
+FRAMING = ("frame_shift", "frame_length", "snip_edges")
+
+
+def feature_type(config: FeatureConfig) -> str:
+    """Kaldi's word for such features: mfcc or fbank."""
+    return "fbank" if isinstance(config, FbankConfig) else "mfcc"
+
+
+def format_option(name: str, value: object) -> str:
+    """As a line of a configuration file, such as `--use-energy=false`."""
+    return f"--{name.replace('_', '-')}={_format_value(value)}"
+
+
+def _format_value(value: object) -> str:
+    return str(value).lower().removesuffix(".0")
+
+
+def _effect(config: FeatureConfig, name: str) -> object:
+    """An option's value, with an offset from the Nyquist frequency resolved: -400 and 7600 Hz can be the same."""
+    if name == "high_freq":
+        return config.top_freq
+    if name == "vtln_high" and config.vtln_high < 0:
+        return config.nyquist + config.vtln_high
+    return getattr(config, name)
+
+
+def differences(first: FeatureConfig, second: FeatureConfig, options: Sequence[str] = LAYOUT) -> str:
+    """Words for a message, such as "--low-freq=20 against 40". They are empty if the `options` agree."""
+    if feature_type(first) != feature_type(second):
+        return f"{feature_type(first)} against {feature_type(second)} features"
+    found = []
+    for name in options:
+        if not hasattr(first, name):
+            continue  # it belongs to the other type of features
+        own = getattr(first, name)
+        other = getattr(second, name)
+        if own != other and _effect(first, name) != _effect(second, name):
+            found.append(f"{format_option(name, own)} against {_format_value(other)}")
+    return ", ".join(found)
