@@ -8,7 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ..kaldi.data.cmvn import WarpedStatistics
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, archives_of
+from ..kaldi.data.feature_config import copy_feature_config
 from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.data.warped import evidence_of_warping
 from ..kaldi.data.writing import staged_data_dir
@@ -16,9 +18,10 @@ from ..kaldi.tables.transforms import open_transforms
 from ..kaldi.tables.warps import read_warps
 from ..speech.feature_writer import merge_features, open_features
 from ..speech.model_space import checked_dim
+from ..speech.provenance import check_same_features
 from ..speech.results import RECORD, StoredResults
 from ..support.atomic import PathLike, refuse_overwrite
-from ..support.errors import abbreviate_keys, require
+from ..support.errors import VtlnError, abbreviate_keys, log, require
 from ..warping.transforms import apply_transform
 
 
@@ -33,8 +36,8 @@ def apply(
 ) -> None:
     """Write a data directory of warped features.
 
-    It has fresh CMVN statistics and all the other tables of `data_dir`, and feeds any Kaldi script. Data that is
-    warped already is refused.
+    It has CMVN statistics of the warped features and all the other tables of `data_dir`, and feeds any Kaldi script.
+    Fake statistics stay fake. Data that is warped already is refused, and so is an estimate of other features.
 
     Args:
         data_dir: The data directory whose features are to be warped.
@@ -69,6 +72,7 @@ def apply(
         " deltas or LDA, so stored features cannot hold it.\n"
         "Decode with --transform-dir to use all of it, or pass --warp-only=true to apply the warp alone.",
     )
+    check_same_features(results, data)
     warps = _warps_for(data, results, data_dir)
     task = _ApplyTask(
         table=data.table,
@@ -81,6 +85,7 @@ def apply(
         jobs = run_by_speaker(task, data.speakers, out, name="apply", nj=nj, cmd=cmd)
         warping = {"source": data.path.absolute(), "warps": warps}
         merge_features(jobs, data, out, final=new_data_dir, warping=warping)
+        copy_feature_config(data, out, used=results.config)
 
 
 def _warps_for(data: DataDir, results: StoredResults, data_dir: PathLike) -> dict[str, float]:
@@ -94,6 +99,16 @@ def _warps_for(data: DataDir, results: StoredResults, data_dir: PathLike) -> dic
     missing = [key for key in keys if key not in warps]
     require(not missing, f"{table}: no warp for {abbreviate_keys(missing)}. Run estimate on {data_dir}.")
     return {key: warps[key] for key in keys}
+
+
+def _stored_statistics(reader: FeatureReader, speaker: Speaker) -> WarpedStatistics | None:
+    if not speaker.cmvn_entry or not speaker.utterances:
+        return None
+    try:
+        return WarpedStatistics(reader.cmvn(speaker))
+    except VtlnError as error:
+        log.warning("%s The speaker gets fresh CMVN statistics.", error)
+        return None
 
 
 @dataclass(frozen=True)
@@ -113,10 +128,23 @@ class _ApplyTask:
             open_features(directory, self.dim) as writer,
         ):
 
-            def warped_features(speaker: Speaker) -> Iterator[np.ndarray]:
+            def warped_features(speaker: Speaker, stored: WarpedStatistics | None) -> Iterator[np.ndarray]:
                 for utterance in speaker.utterances:
                     key = utterance.key if self.per_utterance else speaker.name
-                    yield apply_transform(transforms[key], reader.features(utterance))
+                    features = reader.features(utterance)
+                    transform = self._checked(transforms[key], key)
+                    if stored:
+                        stored.add(features, transform)
+                    yield apply_transform(transform, features)
 
             for speaker in speakers:
-                writer.write_speaker(speaker, warped_features(speaker))
+                stored = _stored_statistics(reader, speaker)
+                writer.write_speaker(speaker, warped_features(speaker, stored), stored)
+
+    def _checked(self, transform: np.ndarray, key: str) -> np.ndarray:
+        """One more column of pitch in the estimate's features would otherwise pass for an offset."""
+        require(
+            len(transform) == self.dim and transform.shape[1] in (self.dim, self.dim + 1),
+            f"{self.transforms}: the matrix of {key} is for {len(transform)} columns, but {self.table} has {self.dim}.",
+        )
+        return transform

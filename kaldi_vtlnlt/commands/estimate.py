@@ -12,9 +12,9 @@ import numpy as np
 
 from ..estimation.likelihood import Frames
 from ..kaldi.data.datadir import DataDir, Speaker
+from ..kaldi.data.feature_config import disagreement, stored_config
 from ..kaldi.data.speaker_jobs import run_by_speaker
-from ..kaldi.data.warped import evidence_of_warping
-from ..kaldi.tables.options import read_feature_config
+from ..kaldi.data.warped import warn_if_warped
 from ..speech.aligned import AlignedData, Speech, adaptation_units
 from ..speech.estimate_modes import Estimator, choose_mode
 from ..speech.model_space import LvtlnMatrices, ModelSpace, WarpGrid, checked_dim
@@ -33,7 +33,7 @@ def estimate(
     ali_dir: PathLike,
     out_dir: PathLike,
     *,
-    mfcc_config: PathLike = "conf/mfcc.conf",
+    mfcc_config: PathLike | None = None,
     fbank_config: PathLike | None = None,
     method: str = "warped-idct",
     warp_function: str = "kaldi",
@@ -65,10 +65,12 @@ def estimate(
         out_dir: Where the warps and transforms go.
 
     Options:
-        mfcc_config: The compute-mfcc-feats configuration of the features.
+        mfcc_config: The compute-mfcc-feats configuration of the features. By default it is the one in
+            the conf/ of `data_dir`, or else conf/mfcc.conf.
         fbank_config: The compute-fbank-feats configuration, for log filterbank features in place of MFCCs.
         refine: Either none, for the pure warp, or auto, which adds corrections that grow with the amount of speech.
-        per_utterance: Find a warp for each utterance, and write utt2warp.
+        per_utterance: Find a warp for each utterance, and write utt2warp. steps/decode.sh --transform-dir
+            looks transforms up by speaker, and cannot take these: use apply.
         max_frames: Use only the first so many speech frames of each speaker. By default all are used.
 
     Options for the warp:
@@ -117,13 +119,12 @@ def estimate(
         per_utterance=per_utterance,
     )
 
-    config, config_name = read_feature_config(mfcc_config, fbank_config)
     data = DataDir.read(data_dir)
-    evidence = evidence_of_warping(data)
-    if evidence:
-        log.warning("%s seems to be warped already: %s.", data_dir, evidence)
+    config_file = stored_config(data, mfcc_config, fbank_config)
+    config = config_file.config
+    warn_if_warped(data)
     data = mode.complete_data(data)
-    family = WarpFamily(config, method, warp_function, checked_dim(data, config, config_name))
+    family = WarpFamily(config, method, warp_function, checked_dim(data, config, config_file.name))
 
     with staged_results(out_dir) as out, single_blas_thread():
         data, aligned = AlignedData.attach(
@@ -154,6 +155,7 @@ def estimate(
             method=method,
             warp_function=warp_function,
             beyond_warp=mode.beyond_warp,
+            config_overruled=bool(disagreement(data, config, config_file.name)),
         )
     _suggest_next(data_dir, out_dir, per_utterance, can_apply=not mode.beyond_warp)
     return found
@@ -163,6 +165,7 @@ def _suggest_next(data_dir: PathLike, out_dir: PathLike, per_utterance: bool, ca
     data = shlex.quote(str(data_dir))
     out = shlex.quote(str(out_dir))
     if per_utterance:
+        log.info("These transforms are by utterance. steps/decode.sh --transform-dir would find none of them.")
         commands = [f"transform-feats ark:{out}/trans.1 <model-features> <out>"]
     else:
         commands = [f"steps/decode.sh --transform-dir {out} <graph-dir> {data} <decode-dir>"]

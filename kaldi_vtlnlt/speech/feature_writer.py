@@ -1,7 +1,7 @@
 """A data directory's features and CMVN statistics, written by jobs and then merged.
 
-A job leaves feats.ark and cmvn.ark, the byte offsets of their entries in feats.offsets and cmvn.offsets, and the
-number of frames of each utterance in `lengths`.
+A job leaves feats.ark and cmvn.ark, the byte offsets of their entries in feats.offsets and cmvn.offsets, the
+number of frames of each utterance in `lengths`, and in `carried` the speakers whose statistics are not fresh.
 """
 
 from __future__ import annotations
@@ -14,33 +14,46 @@ from pathlib import Path
 import numpy as np
 
 from ..estimation.pipeline import cmvn_stats
+from ..kaldi.data.cmvn import WarpedStatistics, fake_columns, with_fake_columns
 from ..kaldi.data.datadir import DataDir, Speaker
 from ..kaldi.data.speaker_jobs import concatenate, gather_lines
 from ..kaldi.data.warped import MARKER, VERSION
 from ..kaldi.data.writing import copy_tables
+from ..kaldi.tables.reading import EntryReader, entry_file, read_table
+from ..kaldi.tables.values import read_matrix
 from ..kaldi.tables.writing import ArchiveWriter, open_archive
 from ..support.atomic import PathLike
-from ..support.errors import log, require, warn_about
+from ..support.errors import VtlnError, abbreviate_keys, log, require, warn_about
 from ..support.textfile import read_map, write_lines, write_map, write_record
 
 
 class FeatureWriter:
-    """One job's features, with fresh CMVN statistics for each speaker."""
+    """One job's features, with CMVN statistics for each speaker."""
 
     def __init__(self, features: ArchiveWriter, cmvn: ArchiveWriter, dim: int) -> None:
         self._features = features
         self._cmvn = cmvn
         self._dim = dim
         self.lengths: list[str] = []  # lines of "<utterance> <frames>", of the empty utterances too
+        self.carried: list[str] = []
 
-    def write_speaker(self, speaker: Speaker, utterances: Iterable[np.ndarray]) -> None:
-        """Write the (frames, dim) features of each of `speaker.utterances`. Empty ones stay out of the archive."""
+    def write_speaker(
+        self, speaker: Speaker, utterances: Iterable[np.ndarray], stored: WarpedStatistics | None = None
+    ) -> None:
+        """Write the (frames, dim) features of each of `speaker.utterances`. Empty ones stay out of the archive.
+
+        The statistics are fresh, unless `stored`, once it has seen the utterances, has others to carry over.
+        """
         stats = cmvn_stats([], self._dim)
         for utterance, features in zip(speaker.utterances, utterances, strict=True):
             self.lengths.append(f"{utterance.key} {len(features)}")
             if len(features):
                 self._features.write(utterance.key, features)
                 stats += cmvn_stats([features], self._dim)
+        carried = stored.carried_over() if stored else None
+        if carried is not None:
+            stats = carried
+            self.carried.append(speaker.name)
         num_frames = stats[0, -1]
         if num_frames > 0:
             self._cmvn.write(speaker.name, stats, double=True)
@@ -53,6 +66,7 @@ def open_features(directory: Path, dim: int) -> Iterator[FeatureWriter]:
         writer = FeatureWriter(features, cmvn, dim)
         yield writer
     write_lines(directory / "lengths", writer.lengths)
+    write_lines(directory / "carried", writer.carried)
     write_map(directory / "feats.offsets", features.offsets)
     write_map(directory / "cmvn.offsets", cmvn.offsets)
 
@@ -77,10 +91,19 @@ def merge_features(
     require(utt2spk, f"{data.table}: no utterance is as long as one frame.")
     warn_about([key for key in num_frames if key not in utt2spk], "utterances have no frames, and are left out")
 
-    copy_tables(data.path, out, utt2spk)
+    copy_tables(data.path, out, utt2spk, keep_warps=False)
     write_map(out / "utt2num_frames", {key: num_frames[key] for key in utt2spk})
     _merge_archives(jobs, "feats", out, final)
     _merge_archives(jobs, "cmvn", out, final)
+    _keep_fake_statistics(data, out, final)
+    carried = list(gather_lines(jobs, "carried"))
+    if carried:
+        log.info(
+            "The CMVN statistics of %s are not those of their frames in %s, as in a subset or after --two-channel."
+            " They are warped, and not computed afresh.",
+            abbreviate_keys(carried),
+            data.path,
+        )
     if warping:
         write_record(out / MARKER, "warped data", VERSION, warping)
     log.info("Wrote %d utterances of %d speakers to %s.", len(utt2spk), len(set(utt2spk.values())), final)
@@ -97,3 +120,43 @@ def _merge_archives(jobs: Sequence[Path], name: str, out: Path, final: PathLike)
         job_start += (job / f"{name}.ark").stat().st_size
     concatenate(jobs, f"{name}.ark", out / f"{name}.ark")
     write_map(out / f"{name}.scp", entries)
+
+
+def _source_statistics(data: DataDir) -> dict[str, np.ndarray]:
+    """A directory that was opened for its audio may have lost its archives. It runs no command for them."""
+    table = data.path / "cmvn.scp"
+    try:
+        entries = data.optional_map(table.name)
+        if data.table.name != "feats.scp":
+            entries = {speaker: entry for speaker, entry in entries.items() if entry_file(entry)}
+        with EntryReader() as reader:
+            found = {speaker: reader.read(entry, read_matrix, table, speaker) for speaker, entry in entries.items()}
+    except VtlnError:
+        return {}
+    return {speaker: stats for speaker, stats in found.items() if len(stats) == 2 and stats.shape[1] > 1}
+
+
+def _keep_fake_statistics(data: DataDir, out: Path, final: PathLike) -> None:
+    """Fake the new statistics where those of `data` are fake, so that CMVN leaves the same columns alone."""
+    fake = {speaker: fake_columns(stats) for speaker, stats in _source_statistics(data).items()}
+    if not any(columns.any() for columns in fake.values()):
+        return
+    table = dict(read_table(f"ark:{out / 'cmvn.ark'}", read_matrix))
+    lost = []
+    with open_archive(out / "cmvn.ark") as archive:
+        for speaker, stats in table.items():
+            dim = stats.shape[1] - 1
+            columns = fake.get(speaker, np.zeros(dim, bool))
+            if len(columns) != dim:
+                if columns.any() and not columns.all():
+                    lost.append(speaker)
+                columns = np.full(dim, columns.all())
+            archive.write(speaker, with_fake_columns(stats, columns), double=True)
+    final_archive = os.path.abspath(Path(final) / "cmvn.ark")
+    write_map(out / "cmvn.scp", {key: f"{final_archive}:{offset}" for key, offset in archive.offsets.items()})
+    if lost:
+        log.warning(
+            "%s/cmvn.scp is fake in some columns. The new features have others, and true statistics.", data.path
+        )
+    else:
+        log.info("%s/cmvn.scp holds fake statistics, which stay fake.", data.path)

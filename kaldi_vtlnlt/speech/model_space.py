@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -11,8 +11,11 @@ import numpy as np
 
 from ..estimation.candidates import Candidates, after_cmvn, make_candidates
 from ..estimation.pipeline import Pipeline
+from ..kaldi.data.cmvn import fake_columns
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker
+from ..kaldi.data.feature_config import has_pitch
 from ..kaldi.models.lvtln import read_lvtln
+from ..kaldi.models.lvtln_origin import check_origin
 from ..support.atomic import PathLike
 from ..support.errors import VtlnError, log, require
 from ..support.sampling import evenly_spaced
@@ -35,7 +38,7 @@ def checked_dim(data: DataDir, config: FeatureConfig, config_name: str) -> int:
             f"{data.table}: utterance {key} has {dim} columns, but {config_name} gives {config.dim}.\n"
             "Pass the configuration these features were made with (--mfcc-config or --fbank-config)."
         )
-    if dim > config.dim:
+    if dim > config.dim and not has_pitch(data):
         log.warning(
             "%s has %d columns and %s gives %d: the rest is taken for pitch, and passes through.",
             data.table,
@@ -83,6 +86,13 @@ def _spliced_moments(data: DataDir, pipeline: Pipeline) -> np.ndarray:
     return moments
 
 
+def _has_fake_cmvn(data: DataDir, raw_dim: int) -> bool:
+    """Whether the statistics are those of `compute_cmvn_stats.sh --fake`, with which CMVN does nothing."""
+    with FeatureReader(data.table, raw_dim) as reader:
+        speakers = (speaker for speaker in data.speakers if speaker.utterances)
+        return all(speaker.cmvn_entry and fake_columns(reader.cmvn(speaker)).all() for speaker in speakers)
+
+
 def _normalised_utterances(
     speaker: Speaker, reader: FeatureReader, mean: np.ndarray, deviation: np.ndarray
 ) -> Iterator[np.ndarray]:
@@ -103,6 +113,8 @@ class ModelSpace:
 
     @staticmethod
     def build(data: DataDir, pipeline: Pipeline, family: WarpFamily, warps: np.ndarray) -> ModelSpace:
+        if _has_fake_cmvn(data, pipeline.raw_dim):
+            pipeline = replace(pipeline, norm_means=False, norm_vars=False)
         static = np.array([family.static(warp) for warp in warps])
         spliced_moments = None if pipeline.lda is None else _spliced_moments(data, pipeline)
         return ModelSpace(pipeline, warps, static, spliced_moments)
@@ -179,6 +191,7 @@ class LvtlnMatrices:
         warps, matrices = read_lvtln(self.path)
         rows = matrices.shape[1]
         require(rows == pipeline.dim, f"{self.path}: its matrices have {rows} rows, but the model has {pipeline.dim}.")
+        check_origin(self.path, matrices, pipeline, family)
         trained = Candidates(warps, as_affine(matrices), block=pipeline.dim)
         space = ModelSpace.build(data, pipeline, family, warps)
         return _LvtlnSpace(pipeline, warps, space.static, space.spliced_moments, trained=trained)

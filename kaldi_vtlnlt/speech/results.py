@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +15,10 @@ from ..estimation.search import Estimate
 from ..kaldi.data.speaker_jobs import concatenate, gather_lines
 from ..kaldi.tables.writing import ArchiveWriter, open_archive
 from ..support.atomic import PathLike, staged_directory
-from ..support.errors import VtlnError, log, require, warn_about
+from ..support.errors import log, require, warn_about
 from ..support.textfile import read_record, write_lines, write_map, write_record
-from ..warping.config import FbankConfig, FeatureConfig, MfccConfig
+from ..warping.config import FeatureConfig
+from ..warping.config_record import decode_config, encode_config
 
 RECORD = "estimate.json"
 VERSION = 1
@@ -125,8 +126,7 @@ def merge_results(
     _write_tables(found, out, unit="utt" if per_utterance else "spk")
     if (out / "trans.1").exists():
         write_lines(out / "num_jobs", [1])
-    features = {"type": "fbank" if isinstance(config, FbankConfig) else "mfcc", "options": asdict(config)}
-    content = {"per_utterance": per_utterance, "warps": warps.tolist(), "features": features, **settings}
+    content = {"per_utterance": per_utterance, "warps": warps.tolist(), "features": encode_config(config), **settings}
     write_record(out / RECORD, "estimate", VERSION, content)
     _summarise(found, warps, noun="utterances" if per_utterance else "speakers")
     return found
@@ -175,11 +175,7 @@ class StoredResults:
         path = Path(directory)
         require((path / RECORD).exists(), f"{path}: there is no {RECORD}. Pass the output directory of estimate.")
         record = read_record(path / RECORD, "estimate", VERSION, ("per_utterance", "warps", "features"))
-        try:
-            kind = FbankConfig if record["features"]["type"] == "fbank" else MfccConfig
-            return cls(path, record, kind(**record["features"]["options"]))
-        except (KeyError, TypeError, VtlnError) as error:
-            raise VtlnError(f"{path / RECORD}: the entry 'features' is damaged: {error}") from error
+        return cls(path, record, decode_config(record["features"], path / RECORD))
 
     def table(self, name: str) -> Path:
         """The path of spk2NAME, or of utt2NAME for results by utterance."""

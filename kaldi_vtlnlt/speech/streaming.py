@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import json
 import zipfile
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -18,7 +19,9 @@ from ..estimation.statistics import Statistics, accumulate
 from ..kaldi.models.model import AcousticModel
 from ..support.atomic import PathLike, atomic_file
 from ..support.errors import VtlnError, choose, require
+from ..warping.comparison import KNEES, LAYOUT, differences
 from ..warping.config import FeatureConfig
+from ..warping.config_record import decode_config, encode_config
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 from ..warping.matrices import MAX_PITCH_COLUMNS, WarpFamily, identity
 
@@ -83,6 +86,8 @@ class StreamingEstimator:
         self._is_speech = ~np.isin(model.transitions.phone, list(silence_phones))  # by transition-id
         # A saved state names its model and options, so that no other estimator goes on from it.
         self._setup = f"{_checksum(model)} {refine} {method} {warp_function} {warps.tolist()}"
+        self._config = config
+        self._delta_order = delta_order
 
         # The state.
         self._count = 0.0
@@ -166,6 +171,9 @@ class StreamingEstimator:
                 stream,
                 version=_VERSION,
                 setup=self._setup,
+                features=json.dumps(encode_config(self._config)),
+                delta_order=self._delta_order,
+                is_speech=self._is_speech,
                 count=self._count,
                 scores=self._scores,
                 linear=self._statistics.linear,
@@ -183,6 +191,7 @@ class StreamingEstimator:
                 version = state["version"]
                 require(version == _VERSION, f"{path}: format version {version} needs a later release.")
                 require(state["setup"] == self._setup, f"{path}: it was saved with another model or other options.")
+                self._check_features(state, path)
                 scores = state["scores"]
                 count = float(state["count"])
                 statistics = Statistics(count, state["linear"], state["quadratic"], constant=0.0)
@@ -192,3 +201,12 @@ class StreamingEstimator:
         self._scores = scores
         self._statistics = statistics
         self._cached_transform = None
+
+    def _check_features(self, state: Mapping[str, np.ndarray], path: PathLike) -> None:
+        if "features" not in state:
+            return  # the first release did not save them
+        saved = decode_config(json.loads(str(state["features"])), path)
+        difference = differences(saved, self._config, (*LAYOUT, *KNEES))
+        require(not difference, f"{path}: it was saved with other features: {difference}.")
+        require(state["delta_order"] == self._delta_order, f"{path}: it was saved with another order of deltas.")
+        require(np.array_equal(state["is_speech"], self._is_speech), f"{path}: it was saved with other silence phones.")

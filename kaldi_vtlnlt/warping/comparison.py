@@ -6,18 +6,9 @@ from collections.abc import Sequence
 
 from .config import FbankConfig, FeatureConfig
 
+_FILTERBANK = ("sample_frequency", "num_mel_bins", "low_freq", "high_freq")
 # The options that say what each column of the features means. Others, such as --dither, leave a warp's matrix alone.
-LAYOUT = (
-    "sample_frequency",
-    "num_mel_bins",
-    "low_freq",
-    "high_freq",
-    "num_ceps",
-    "cepstral_lifter",
-    "use_energy",
-    "htk_compat",
-    "use_log_fbank",
-)
+LAYOUT = (*_FILTERBANK, "num_ceps", "cepstral_lifter", "use_energy", "htk_compat", "use_log_fbank")
 # They leave unwarped features alone, but are part of what a warp means under Kaldi's warp function.
 KNEES = ("vtln_low", "vtln_high")
 # They place the frames in time.
@@ -51,6 +42,15 @@ def differences(first: FeatureConfig, second: FeatureConfig, options: Sequence[s
     """Words for a message, such as "--low-freq=20 against 40". They are empty if the `options` agree."""
     if feature_type(first) != feature_type(second):
         return f"{feature_type(first)} against {feature_type(second)} features"
+    return _list_differences(first, second, options)
+
+
+def filterbank_differences(first: FeatureConfig, second: FeatureConfig) -> str:
+    """Likewise for the mel filters alone, which MFCCs and fbank features can share."""
+    return _list_differences(first, second, _FILTERBANK)
+
+
+def _list_differences(first: FeatureConfig, second: FeatureConfig, options: Sequence[str]) -> str:
     found = []
     for name in options:
         if not hasattr(first, name):

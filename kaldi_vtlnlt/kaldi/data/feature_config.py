@@ -56,6 +56,10 @@ def stored_config(
         fbank_config: Likewise.
         compared: The options in which a disagreement with the directory's own file deserves that warning.
     """
+    own = _own_files(data)
+    if len(own) > 1:
+        names = " and ".join(str(path) for path in own)
+        log.warning("%s may each describe the features. The first is the newest; remove what is stale.", names)
     if mfcc_config or fbank_config:
         given = read_given_config(mfcc_config, fbank_config)
         problem = disagreement(data, given.config, given.name, compared)
@@ -63,12 +67,13 @@ def stored_config(
             log.warning("%s Going by %s, as asked.", problem, given.name)
         return given
 
-    path = _own_file(data)
-    if path is None:
+    if not own:
         return _recipe_config(data)
-    own = _read_by_name(path)
-    log.info("The features' configuration is %s.", path)
-    return own
+    if not _may_give(own[0], data):
+        log.warning("%s does not give the width of the features in %s, so it is taken for stale.", own[0], data.table)
+        return _recipe_config(data)
+    log.info("The features' configuration is %s.", own[0])
+    return _read_by_name(own[0])
 
 
 def config_to_make(
@@ -204,22 +209,22 @@ def _conf_dir(data: DataDir) -> Path:
     return own
 
 
-def _own_file(data: DataDir) -> Path | None:
-    """The recorded file that describes the features. Of several, the width and the archives' names tell which."""
+def _own_files(data: DataDir) -> list[Path]:
+    """The recorded files that the width of the features and the archives' names do not rule out, newest first."""
     files = _type_files(_conf_dir(data))
     if len(files) > 1 and data.table.name == "feats.scp":
-        _, width = data.first_width()
-        files = [file for file in files if _may_give(file, width)] or files
+        files = [file for file in files if _may_give(file, data)] or files
         files = [file for file in files if file.stem == _archive_type(data)] or files
-    if len(files) > 1:
-        files.sort(key=lambda file: file.stat().st_mtime_ns, reverse=True)
-        names = " and ".join(str(file) for file in files)
-        log.warning("%s may each describe the features. Taking the first, the newest; remove what is stale.", names)
-    return files[0] if files else None
+    return sorted(files, key=lambda file: file.stat().st_mtime_ns, reverse=True)
 
 
-def _may_give(path: Path, width: int) -> bool:
-    """Whether features of so many columns, pitch included, can come from this file."""
+def _own_file(data: DataDir) -> Path | None:
+    return next(iter(_own_files(data)), None)
+
+
+def _may_give(path: Path, data: DataDir) -> bool:
+    """Whether features as wide as the directory's, pitch included, can come from this file."""
+    _, width = data.first_width()
     try:
         dim = _plp_dim(path) if path.name == "plp.conf" else _read_by_name(path).config.dim
     except VtlnError:

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from ...support.errors import log
 from .datadir import DataDir, archives_of
 
 MARKER = "warped.json"  # stands beside the archives of features that we warped
 VERSION = 1  # of its format
+WARP_TABLES = ("spk2warp", "utt2warp")  # steps/make_mfcc.sh applies the first that it finds
 
 
 def evidence_of_warping(data: DataDir) -> str | None:
     """Why the features seem to be warped, if they do."""
-    for name in ("spk2warp", "utt2warp"):
+    for name in WARP_TABLES:
         if (data.path / name).exists():
             return (
                 f"it has a {name}, which Kaldi's make_mfcc.sh applies. If the features were made without it,"
@@ -25,3 +27,17 @@ def evidence_of_warping(data: DataDir) -> str | None:
         if (directory / MARKER).exists():
             return f"see {directory / MARKER}. Start from the unwarped directory"
     return None
+
+
+def warn_if_warped(data: DataDir) -> None:
+    """For a command that estimates from stored features, and so finds only the warp that is left."""
+    evidence = evidence_of_warping(data)
+    if evidence:
+        log.warning("%s seems to be warped already: %s.", data.path, evidence)
+
+
+def warn_of_unapplied_warps(data: DataDir) -> None:
+    """For a command that starts from the audio, and leaves the directory's own warps aside."""
+    for name in WARP_TABLES:
+        if (data.path / name).exists():
+            log.warning("%s is not applied, although Kaldi's make_mfcc.sh would apply it.", data.path / name)

@@ -11,7 +11,7 @@ from ...support.errors import log, require
 from ...support.textfile import c_sorted, fields, read_lines, read_map, write_lines, write_map
 from .datadir import group_by_speaker
 from .feature_config import CONFIG_FILES
-from .warped import MARKER
+from .warped import MARKER, WARP_TABLES
 
 _MADE_HERE = ".kaldi-vtlnlt"  # an empty file that marks a data directory as ours
 
@@ -20,7 +20,7 @@ _BY_UTTERANCE = ("text", "segments", "vad.scp", "utt2*")
 _BY_SPEAKER = ("spk2*",)
 _BY_RECORDING = ("wav.scp", "reco2*")
 _AS_THEY_ARE = ("stm", "glm", "ctm", "frame_shift")
-_NEVER_COPIED = ("utt2spk", "spk2utt", "spk2warp", "utt2warp")
+_NEVER_COPIED = ("utt2spk", "spk2utt")
 
 
 def staged_data_dir(path: PathLike) -> AbstractContextManager[Path]:
@@ -59,8 +59,11 @@ def _copy_entries(source: Path, out: Path, patterns: Iterable[str], keys: set[st
                 write_map(out / file.name, {key: value for key, value in table.items() if key in keys})
 
 
-def copy_tables(source: Path, out: Path, utt2spk: dict[str, str]) -> None:
-    """All of a data directory but its features, for these utterances only, sorted and in plain UTF-8."""
+def copy_tables(source: Path, out: Path, utt2spk: dict[str, str], keep_warps: bool = True) -> None:
+    """All of a data directory but its features, for these utterances only, sorted and in plain UTF-8.
+
+    A table of warps says how the features were made, or are to be. New features therefore do not `keep_warps`.
+    """
     utterances = set(utt2spk)
     recordings = utterances
     if (source / "segments").exists():
@@ -69,6 +72,9 @@ def copy_tables(source: Path, out: Path, utt2spk: dict[str, str]) -> None:
     _copy_entries(source, out, _BY_UTTERANCE, utterances)
     _copy_entries(source, out, _BY_SPEAKER, set(utt2spk.values()))
     _copy_entries(source, out, _BY_RECORDING, recordings)
+    if not keep_warps:
+        for name in WARP_TABLES:
+            (out / name).unlink(missing_ok=True)
     for name in _AS_THEY_ARE:
         if (source / name).exists():
             write_lines(out / name, read_lines(source / name))
