@@ -36,7 +36,7 @@ setup(
         "scipy>=1.10",
         "soundfile>=0.12",
         "desphere>=0.1.1",
-        "threadpoolctl>=3.1",
+        "threadpoolctl>=3.5",  # earlier ones do not find the OpenBLAS of NumPy 2
         "lazy_loader>=0.4",
         "tqdm>=4.66",
     ],
