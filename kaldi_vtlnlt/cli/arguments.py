@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from ..kaldi.tables.options import parse_bool, parse_value, read_option_lines
 from ..support.errors import VtlnError, require
+from ..support.switches import Switches
 from .signature import CommandSignature, spell_option
 
 
@@ -18,7 +19,7 @@ class Call:
     arguments: list[str]
     options: dict[str, Any] = field(default_factory=dict)
     # The standard options, which the function does not see.
-    allow_commands: bool | None = None  # None leaves it to the environment
+    switches: dict[str, bool] = field(default_factory=dict)  # those not given are left to the environment
     verbose: int = 0
 
 
@@ -89,8 +90,8 @@ def _apply_setting(setting: _Setting, signature: CommandSignature, call: Call) -
     if setting.name in signature.options:
         value_type = signature.options[setting.name].value_type
         call.options[setting.name] = parse_value(setting.text, value_type, spelling)
-    elif setting.name == "allow_commands":
-        call.allow_commands = parse_bool(setting.text, spelling)
+    elif setting.name in Switches._fields:
+        call.switches[setting.name] = parse_bool(setting.text, spelling)
     elif setting.name == "verbose":
         call.verbose = parse_value(setting.text, int, spelling)
     elif setting.name in ("config", "print_args"):

@@ -15,10 +15,10 @@ from types import FrameType
 
 from .._version import __version__
 from ..support.errors import VtlnError, describe_os_error, log
+from ..support.processes import BLAS_THREAD_VARIABLES
+from ..support.switches import Switches
 from .signature import read_signature
 from .table import COMMANDS, Command
-
-_BLAS_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 # Exit statuses, as in the shell.
 _FAILURE = 1
@@ -56,7 +56,7 @@ def _exit_on_signal(number: int, frame: FrameType | None) -> None:
 
 def _set_up_process() -> None:
     # Work is split by speaker, and a pool of BLAS threads only slows the start.
-    for variable in _BLAS_THREAD_VARIABLES:
+    for variable in BLAS_THREAD_VARIABLES:
         os.environ[variable] = "1"
     gc.disable()  # until the imports are done: see `_end_of_imports`
     signal.signal(signal.SIGTERM, _exit_on_signal)
@@ -108,14 +108,12 @@ def _help_page(command: Command | None) -> str:
 
 
 def _run_command(command: Command, words: Sequence[str]) -> None:
-    from ..kaldi.tables.streams import ALLOW_COMMANDS
     from .arguments import parse_command_line
 
     function = command.load_function()
     _end_of_imports()
     call = parse_command_line(read_signature(command.name, function), words)
-    if call.allow_commands is not None:
-        os.environ[ALLOW_COMMANDS] = str(call.allow_commands)
+    Switches.current()._replace(**call.switches).make_current()
     if call.verbose < 0:
         log.setLevel(logging.WARNING)
     result = function(*call.arguments, **call.options)

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from .errors import VtlnError
+from .errors import RefusedError, VtlnError
 
 PathLike = str | os.PathLike[str]
 
@@ -36,7 +36,7 @@ def refuse_overwrite(outputs: Iterable[PathLike | None], inputs: Iterable[PathLi
             continue
         for source in sources:
             if os.path.samefile(output, source):
-                raise VtlnError(f"{output}: this output is also the input {source}. Choose another output path.")
+                raise RefusedError(f"{output}: this output is also the input {source}. Choose another output path.")
 
 
 def _lock(descriptor: int, output: PathLike) -> None:

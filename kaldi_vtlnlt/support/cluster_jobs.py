@@ -8,41 +8,41 @@ import shlex
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from .errors import VtlnError
-from .job import Job, JobFiles, NumberedJob, execute
-from .processes import exit_when
+from .job import JobFiles, NumberedJob
+from .processes import BLAS_THREAD_VARIABLES
+from .switches import Switches
+from .worker import StoredJob
 
 _SHELL_SAFE_SYMBOLS = "/._-+@:,="
 
-
-class _StoredJob(NamedTuple):
-    job: Job
-    # The process that waits for it.
-    parent_host: str
-    parent_pid: int
+# A Python that comes from a cluster's `module load` does not start without these.
+_INTERPRETER_VARIABLES = ("LD_LIBRARY_PATH", "PYTHONHOME")
 
 
 def run_through_cmd(cmd: str, pending: Sequence[NumberedJob], scratch: Path, name: str) -> None:
     import subprocess  # here, to spare the start-up of runs without --cmd
 
-    relative_scratch = os.path.relpath(scratch)
-    _check_passable(relative_scratch)
-    _check_passable(sys.executable)
+    passable_scratch = _passable_path(scratch)
     for each in pending:
         with open(each.files.pickled, "wb") as stream:
-            pickle.dump(_StoredJob(each.job, os.uname().nodename, os.getpid()), stream)
+            pickle.dump(StoredJob(each.job, Switches.current(), os.uname().nodename, os.getpid()), stream)
+    script = passable_scratch / f"{name}.sh"
+    script.write_bytes(os.fsencode(_worker_script()))
 
-    # The script puts each job's number in place of JOB.
-    files = JobFiles(Path(relative_scratch) / f"{name}.JOB")
-    worker = [sys.executable, "-m", "kaldi_vtlnlt.support.worker", str(files.directory)]
+    # A launcher takes one range of numbers, and a re-run may have gaps between the jobs that are left.
+    ranges = _consecutive_ranges(each.number for each in pending)
+    # queue.pl and slurm.pl name their own files after the log, less its JOB. So each launcher needs its own log name.
+    log_names = [name] if len(ranges) == 1 else [f"{name}_from_{first}" for first, _ in ranges]
     launchers = []
     try:
-        # It takes one range of numbers, and a re-run may have gaps between the jobs that are left.
-        for first, last in _consecutive_ranges(each.number for each in pending):
+        for (first, last), log_name in zip(ranges, log_names, strict=True):
+            # The launcher puts each job's number in place of JOB.
+            log_file = JobFiles(passable_scratch / f"{log_name}.JOB").log
+            worker = ["sh", str(script), str(passable_scratch / f"{name}.JOB")]
             try:
-                command = [*shlex.split(cmd), f"JOB={first}:{last}", str(files.log), *worker]
+                command = [*shlex.split(cmd), f"JOB={first}:{last}", str(log_file), *worker]
                 launchers.append(subprocess.Popen(command, stdout=2))  # our standard output is for data only
             except (OSError, ValueError) as error:
                 raise VtlnError(f"--cmd={cmd}: cannot run it: {error}. Is Kaldi's utils/ on PATH?") from error
@@ -52,12 +52,43 @@ def run_through_cmd(cmd: str, pending: Sequence[NumberedJob], scratch: Path, nam
         for launcher in launchers:
             launcher.terminate()
 
+    for (first, last), log_name in zip(ranges, log_names, strict=True):
+        for number in range(first, last + 1):
+            written = JobFiles(scratch / f"{log_name}.{number}").log
+            if written.exists():
+                written.replace(JobFiles(scratch / f"{name}.{number}").log)
 
-def _check_passable(path: str) -> None:
+
+def _worker_script() -> str:
+    """A shell script that starts a worker as this process was started: queue.pl and slurm.pl pass on only PATH.
+
+    The rest of the environment stays the node's own. Our TMPDIR may not exist there, and secrets do not belong on disk.
+    """
+    variables = dict.fromkeys(BLAS_THREAD_VARIABLES, "1")
+    if sys.getfilesystemencoding() == "utf-8":
+        variables["PYTHONUTF8"] = "1"  # file names then mean the same in the node's locale
+    for variable in _INTERPRETER_VARIABLES:
+        if variable in os.environ:
+            variables[variable] = os.environ[variable]
+
+    # Not PYTHONPATH, which would yield to modules in the working directory.
+    package_parent = Path(__file__).parents[2]
+    module_path = [os.path.abspath(entry) for entry in [*sys.path, package_parent]]
+    code = f"import sys; sys.path[:] = {module_path!a}; from {__package__}.worker import main; sys.exit(main())"
+
+    lines = [f"cd {shlex.quote(os.getcwd())} || exit 1", "unset PYTHONHOME PYTHONPATH"]
+    lines += [f"export {variable}={shlex.quote(value)}" for variable, value in variables.items()]
+    lines.append(f'exec {shlex.join([sys.executable, "-c", code])} "$1"')
+    return "\n".join(lines) + "\n"
+
+
+def _passable_path(path: Path) -> Path:
     """run.pl and its kin paste their arguments into a shell line, and replace JOB wherever it stands."""
-    is_plain = all(character.isalnum() or character in _SHELL_SAFE_SYMBOLS for character in path)
-    if "JOB" in path or not is_plain:
-        raise VtlnError(f"{path}: Kaldi's --cmd scripts cannot pass this path. Use one without spaces or symbols.")
+    for spelling in (os.path.abspath(path), os.path.relpath(path)):
+        is_plain = all(character.isalnum() or character in _SHELL_SAFE_SYMBOLS for character in spelling)
+        if is_plain and "JOB" not in spelling:
+            return Path(spelling)
+    raise VtlnError(f"{spelling}: Kaldi's --cmd scripts cannot pass this path. Use one without spaces, symbols or JOB.")
 
 
 def _consecutive_ranges(numbers: Iterable[int]) -> list[tuple[int, int]]:
@@ -73,20 +104,3 @@ def _consecutive_ranges(numbers: Iterable[int]) -> list[tuple[int, int]]:
         else:
             runs.append([number])
     return [(run[0], run[-1]) for run in runs]
-
-
-def run_stored_job(directory: Path) -> bool:
-    """The far side of `--cmd`. Says whether the job succeeded."""
-    files = JobFiles(directory)
-    with open(files.pickled, "rb") as stream:
-        stored: _StoredJob = pickle.load(stream)
-
-    # On the parent's own machine, as with run.pl, do not outlive it. A dead process has no cwd, even as a zombie.
-    parent_entry = Path(f"/proc/{stored.parent_pid}/cwd")
-    if stored.parent_host == os.uname().nodename and parent_entry.exists():
-        exit_when(lambda: not parent_entry.exists())
-
-    succeeded = execute(stored.job, files, tick=lambda: None)
-    if not succeeded:
-        print("error:", files.error.read_text(errors="replace"), file=sys.stderr)
-    return succeeded

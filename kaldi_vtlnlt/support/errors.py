@@ -16,6 +16,10 @@ class VtlnError(Exception):
     """Bad input. The message names the file, the key, the cause and the way out."""
 
 
+class RefusedError(VtlnError):
+    """What the user forbade, or asked for by mistake. Unlike a damaged entry, it is never skipped."""
+
+
 def choose(registry: Mapping[str, Item], name: str, what: str) -> Item:
     """The entry of a registry, or an error that lists the choices."""
     if name not in registry:

@@ -10,6 +10,7 @@ from typing import Protocol
 
 from .atomic import remove
 from .errors import VtlnError, describe_os_error
+from .job_messages import messages_kept_in
 from .processes import keep_freed_memory, single_blas_thread
 
 Tick = Callable[[], None]  # a job calls it after each speaker, for the progress bar
@@ -45,6 +46,11 @@ class JobFiles:
         return self._beside("error")
 
     @property
+    def messages(self) -> Path:
+        """What the job logged, if anything."""
+        return self._beside("messages")
+
+    @property
     def pickled(self) -> Path:
         """The job itself, for `--cmd`."""
         return self._beside("job")
@@ -61,6 +67,12 @@ class JobFiles:
 
     def succeeded(self) -> bool:
         return self.directory.is_dir()
+
+    def write_error(self, message: str) -> None:
+        self.error.write_text(message, "utf-8", "surrogateescape")
+
+    def read_error(self) -> str:
+        return self.error.read_text("utf-8", "surrogateescape")
 
     def _beside(self, suffix: str) -> Path:
         return self.directory.with_name(f"{self.directory.name}.{suffix}")
@@ -79,12 +91,12 @@ def execute(job: Job, files: JobFiles, tick: Tick) -> bool:
     remove(files.unfinished)
     files.unfinished.mkdir()
     try:
-        with single_blas_thread():
+        with single_blas_thread(), messages_kept_in(files.messages):
             job.run(files.unfinished, tick)
         files.unfinished.rename(files.directory)
     except (VtlnError, OSError) as error:
         remove(files.unfinished)  # first, to make room for the message on a full disk
         message = describe_os_error(error) if isinstance(error, OSError) else str(error)
-        files.error.write_text(message, errors="surrogateescape")
+        files.write_error(message)
         return False
     return True

@@ -14,7 +14,9 @@ from .atomic import KEEP, SCRATCH, remove
 from .cluster_jobs import run_through_cmd
 from .errors import VtlnError
 from .job import Job, JobFiles, NumberedJob, Tick
+from .job_messages import show_messages
 from .local_jobs import run_locally
+from .switches import Switches
 
 __all__ = ["Job", "Tick", "run_jobs"]
 
@@ -37,6 +39,7 @@ def run_jobs(jobs: Sequence[Job], staging: Path, name: str, cmd: str | None = No
         if len(all_jobs) > 1 and any(each.files.succeeded() for each in all_jobs):
             (scratch / KEEP).touch()  # should the run fail from here on, the next one need not repeat these
 
+    show_messages(each.files.messages for each in all_jobs)
     failed = [each for each in pending if not each.files.succeeded()]
     if failed:
         raise VtlnError(_describe_failure(failed, len(all_jobs), cmd))
@@ -53,8 +56,8 @@ def _prepare_pending(all_jobs: Sequence[NumberedJob]) -> list[NumberedJob]:
         signature = _signature(each.job)
         if files.succeeded() and files.signature.exists() and files.signature.read_text() == signature:
             continue
-        remove(files.directory)
-        remove(files.error)
+        for leftover in (files.directory, files.error, files.messages, files.log):
+            remove(leftover)
         files.signature.write_text(signature)
         pending.append(each)
     return pending
@@ -62,7 +65,7 @@ def _prepare_pending(all_jobs: Sequence[NumberedJob]) -> list[NumberedJob]:
 
 def _signature(job: Job) -> str:
     """A hash of all that the job's result depends on. The working directory counts, as paths may be relative."""
-    digest = hashlib.sha1(pickle.dumps((__version__, os.getcwd(), job)), usedforsecurity=False)
+    digest = hashlib.sha1(pickle.dumps((__version__, os.getcwd(), Switches.current(), job)), usedforsecurity=False)
     for source in sorted(set(job.source_files())):
         if os.path.exists(source):
             status = os.stat(source)
@@ -75,7 +78,7 @@ def _describe_failure(failed: Sequence[NumberedJob], num_jobs: int, cmd: str | N
     explained = [each for each in failed if each.files.error.exists()]
     if explained:
         files = explained[0].files
-        cause = files.error.read_text(errors="surrogateescape")
+        cause = files.read_error()
     else:
         files = failed[0].files
         cause = ""

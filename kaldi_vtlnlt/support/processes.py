@@ -21,6 +21,9 @@ from .errors import VtlnError
 
 Result = TypeVar("Result")
 
+# They count only if they are set before numpy loads.
+BLAS_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
 
 def count_cores() -> int:
     """Those that this process may use, which a cluster's scheduler or `taskset` can limit."""

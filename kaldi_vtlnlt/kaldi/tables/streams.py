@@ -11,10 +11,8 @@ from io import BufferedReader
 from typing import IO, Any, BinaryIO, cast
 
 from ...support.atomic import atomic_file
-from ...support.errors import VtlnError
-
-# An environment variable, so that it reaches the jobs that --cmd starts.
-ALLOW_COMMANDS = "VTLNLT_ALLOW_COMMANDS"
+from ...support.errors import RefusedError, VtlnError
+from ...support.switches import ALLOW_COMMANDS, Switches
 
 # Success, or death by SIGPIPE (directly, or as a shell reports it) because we had read all that we wanted.
 _GOOD_STATUSES = (0, -13, 141)
@@ -42,9 +40,11 @@ def file_behind(name: str) -> str | None:
 def check_entry_allowed(entry: str) -> None:
     """To be called on each entry of an scp file before it is opened."""
     if entry == "-":
-        raise VtlnError("an entry cannot be standard input: the program would wait for it.")
-    if is_input_pipe(entry) and os.environ.get(ALLOW_COMMANDS, "true").lower() not in ("true", "t", "1"):
-        raise VtlnError(f"the entry '{entry}' is a command, and --allow-commands=false forbids those.")
+        raise RefusedError("an entry cannot be standard input: the program would wait for it.")
+    if is_input_pipe(entry) and not Switches.current().allow_commands:
+        raise RefusedError(
+            f"the entry '{entry}' is a command, which --allow-commands=false or {ALLOW_COMMANDS} forbids."
+        )
 
 
 def _start_command(command: str, stdin: int | None = None, stdout: int | None = None) -> Any:
