@@ -14,6 +14,7 @@ from .commands.make_transforms import make_transforms as make_transforms
 from .commands.matrix import write_matrix as write_matrix
 from .commands.search_warps import search_warps as search_warps
 from .commands.transform_feats import transform_feats as transform_feats
+from .commands.warp_model import warp_model as warp_model
 from .corpora.demo import prepare_demo as prepare_demo
 from .corpora.noise import add_noise as add_noise
 from .corpora.speechocean762 import download_speechocean762 as download_speechocean762

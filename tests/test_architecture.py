@@ -22,7 +22,7 @@ LAYERS = [
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
 # Likewise within kaldi/.
-KALDI_ROOMS = ["tables", "models", "data"]
+KALDI_ROOMS = ["tables", "models", "model_dirs", "data"]
 
 PACKAGE = ROOT / "kaldi_vtlnlt"
 

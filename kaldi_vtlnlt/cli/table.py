@@ -25,6 +25,7 @@ GROUPS = {
         Command("apply"),
         Command("report"),
         Command("fast-vtn"),
+        Command("warp-model"),
     ],
     "Other ways to adapt": [
         Command("adapt-means"),

@@ -1,0 +1,92 @@
+"""`warp-model`: a copy of a model that warps its features itself."""
+
+from __future__ import annotations
+
+import glob
+from pathlib import Path
+
+from ..kaldi.model_dirs.reading import ModelDir, read_model_dir
+from ..kaldi.model_dirs.record import RECORD, read_model_record
+from ..kaldi.model_dirs.writing import write_warped_model
+from ..support.atomic import PathLike, staged_directory
+from ..support.errors import log, require
+from ..warping.functions import check_warp
+
+
+def warp_model(
+    model_dir: PathLike,
+    new_model_dir: PathLike,
+    *,
+    warp: float,
+    mfcc_config: PathLike | None = None,
+    fbank_config: PathLike | None = None,
+    ivector_extractor: PathLike | None = None,
+    method: str = "warped-idct",
+    warp_function: str = "kaldi",
+) -> None:
+    """Write a warp into a copy of a Vosk, nnet3 or LDA model.
+
+    The copy takes plain audio or features and warps them itself, so any client uses it as it used the original.
+    A model that is warped already, or that cannot hold the matrix (a delta system, or one that normalises
+    variances), is refused.
+
+    Args:
+        model_dir: A Vosk model; an nnet3 or chain directory, also one prepared for online decoding; or a GMM system
+            with a final.mat. It is not changed.
+        new_model_dir: The directory to write. An earlier output of this command is replaced.
+
+    Options:
+        warp: As Kaldi's --vtln-warp; children lie below 1. With 1 the model is copied as it is.
+        method: How the warp becomes a matrix.
+        warp_function: The shape of the frequency warp.
+
+    Options for parts that lie elsewhere:
+        mfcc_config: The compute-mfcc-feats configuration of the model's features. By default the model's own, or
+            else the one in the recipe's conf/ that has the model's dimension.
+        fbank_config: The compute-fbank-feats configuration, for log filterbank features in place of MFCCs.
+        ivector_extractor: The directory of a network's i-vector extractor. By default the one inside `model_dir`,
+            or else the one nearby (such as exp/nnet3/extractor) that final.ie.id names.
+
+    Example:
+        kaldi-vtlnlt warp-model --warp=0.87 vosk-model-small-en-us vosk-model-children
+    """
+    check_warp(warp, "--warp")
+    model = read_model_dir(
+        model_dir, mfcc_config=mfcc_config, fbank_config=fbank_config, ivector_extractor=ivector_extractor
+    )
+    target = Path(new_model_dir)
+    _refuse_overlap(model, target)
+    model_entry = Path(model.model_name).parts[0]  # without it no client loads the directory, so it appears late
+    with staged_directory(target, last=[model_entry, RECORD], stale=_earlier_output(target)) as staging:
+        write_warped_model(model, warp, staging, method=method, warp_function=warp_function, final_path=target)
+
+    log.info("Wrote %s: the %s model in %s, with a warp of %g.", target, model.kind, model_dir, warp)
+    if model.kind == "nnet3" and model.layout.extractor and not model.layout.links and warp != 1:
+        log.info("Extract its i-vectors with %s.", target / model.layout.extractor)
+
+
+def _refuse_overlap(model: ModelDir, target: Path) -> None:
+    """The copy may neither lie inside the model nor hold any of its files, even behind links."""
+    real_target = target.resolve()
+    require(
+        not real_target.is_relative_to(model.path.resolve()),
+        f"{target}: this output is the model {model.path}, or lies inside it. Choose another directory.",
+    )
+    for source in model.layout.files.values():
+        require(
+            not source.resolve().is_relative_to(real_target),
+            f"{target}: this output holds the model's own {source}. Choose another directory.",
+        )
+
+
+def _earlier_output(target: Path) -> list[str]:
+    """Patterns for what an earlier run wrote. Any other model is refused: its files would mix with the new one's."""
+    present = [path.name for path in target.iterdir()] if target.is_dir() else []
+    record = read_model_record(target)
+    if record:
+        return [glob.escape(name) for name in present if name in record["contents"]]
+    require(
+        all(name.startswith(".") for name in present),
+        f"{target}: it is not empty, and is no earlier output of warp-model. Remove it, or choose another directory.",
+    )
+    return []

@@ -1,0 +1,188 @@
+"""Reading a model directory, and checking that it can hold a warp."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from ...support.atomic import PathLike
+from ...support.errors import VtlnError, require
+from ...warping.config import FeatureConfig
+from ...warping.matrices import MAX_PITCH_COLUMNS
+from ..models.nnet3 import Network, read_network
+from ..tables.options import read_fbank_config, read_mfcc_config
+from ..tables.reading import read_object
+from ..tables.values import read_matrix
+from .extractor import OWN_DIRECTORY, add_extractor, find_extractor
+from .kinds import Kind, model_file, model_kind
+from .layout import Layout, all_files, decoding_files
+from .online import GMM_CONF, NNET3_CONF, add_online_files
+from .record import refuse_warped
+from .settings import check_normalisation, count_spliced_frames, find_feature_config
+
+
+@dataclass(frozen=True)
+class ModelDir:
+    """A model that can hold a warp."""
+
+    path: Path
+    kind: Kind
+    model_name: str  # final.mdl or am/final.mdl
+    network: Network | None  # None for GMMs
+    config: FeatureConfig
+    config_path: Path
+    layout: Layout
+
+    def with_graph(self, graph: PathLike, words: PathLike | None = None) -> ModelDir:
+        """The same model with another HCLG, and with the `words.txt` that is given or lies beside that."""
+        graph = Path(graph)
+        require(graph.is_file(), f"{graph}: no such file. Pass a decoding graph, such as graph/HCLG.fst.")
+        is_flat = self.kind == "vosk" and self.model_name == "final.mdl"
+        prefix = "" if is_flat else "graph/"
+        # Vosk would rescore the new graph's lattices with the old graph's language models.
+        outdated = (f"{prefix}HCLr.fst", f"{prefix}Gr.fst", "rescore/", "rnnlm/")
+        files = {name: source for name, source in self.layout.files.items() if not name.startswith(outdated)}
+        files[f"{prefix}HCLG.fst"] = graph
+        if words or (graph.parent / "words.txt").exists():
+            files[f"{prefix}words.txt"] = Path(words or graph.parent / "words.txt")
+        return replace(self, layout=replace(self.layout, files=files))
+
+
+def read_model_dir(
+    directory: PathLike,
+    *,
+    mfcc_config: PathLike | None = None,
+    fbank_config: PathLike | None = None,
+    ivector_extractor: PathLike | None = None,
+) -> ModelDir:
+    """Find a model's parts. One that is warped already, or cannot hold a warp, is refused with the reason."""
+    require(not (mfcc_config and fbank_config), "give either --mfcc-config or --fbank-config, not both.")
+    directory = Path(directory)
+    kind = model_kind(directory)
+    model_name = model_file(directory)
+    network = None if kind == "gmm" else read_network(directory / model_name)
+    refuse_warped(directory)
+    require(
+        not (network and network.is_warped),
+        f"{directory / model_name}: the network is warped already. Start from the original model.",
+    )
+
+    given_extractor = Path(ivector_extractor) if ivector_extractor else None
+    takes_ivectors = network is not None and "ivector" in network.input_dims
+    require(takes_ivectors or not given_extractor, f"--ivector-extractor: the model in {directory} takes no i-vectors.")
+    if kind == "vosk":
+        layout = _vosk_layout(directory, model_name, takes_ivectors, given_extractor)
+    elif kind == "nnet3":
+        layout = _nnet3_layout(directory, takes_ivectors, given_extractor)
+    else:
+        layout = _gmm_layout(directory)
+    for name in layout.projections:
+        refuse_warped(layout.files[name].parent)  # an extractor may come from another model's directory
+
+    input_dim = network.input_dims["input"] if network else projection_dim(layout, "final.mat")
+    config, config_path = _choose_config(directory, layout, input_dim, mfcc_config, fbank_config)
+    _check_dim(directory / model_name, input_dim, config, config_path, may_have_pitch=layout.has_pitch is not False)
+    for name in layout.projections:
+        _check_dim(layout.files[name], projection_dim(layout, name), config, config_path, may_have_pitch=True)
+    for path in layout.cmvn_options:
+        check_normalisation(path, directory, config)
+    return ModelDir(directory, kind, model_name, network, config, config_path, layout)
+
+
+def _vosk_layout(directory: Path, model_name: str, takes_ivectors: bool, given_extractor: Path | None) -> Layout:
+    """The files as Vosk's `src/model.cc` finds them. It ignores `cmvn_opts`, and never normalises variances itself."""
+    layout = Layout(all_files(directory))
+    conf, acoustic = ("", "") if model_name == "final.mdl" else ("conf/", "am/")
+    layout.mfcc_config = layout.files.get(f"{conf}mfcc.conf")
+    layout.fbank_config = layout.files.get(f"{conf}fbank.conf")
+    require(
+        layout.mfcc_config or layout.fbank_config,
+        f"{directory}: it has neither {conf}mfcc.conf nor {conf}fbank.conf, so Vosk cannot load it.",
+    )
+    layout.has_pitch = f"{conf}pitch.conf" in layout.files
+    if f"{acoustic}global_cmvn.stats" in layout.files:
+        layout.global_stats.add(f"{acoustic}global_cmvn.stats")
+    if takes_ivectors:
+        add_extractor(layout, given_extractor or directory / "ivector", "ivector", "splice.conf")
+    return layout
+
+
+def _kaldi_layout(directory: Path, online_conf: str) -> Layout:
+    """What Kaldi's directories of networks and of GMMs have in common."""
+    layout = Layout(decoding_files(directory))
+    if "cmvn_opts" in layout.files:
+        layout.cmvn_options.append(directory / "cmvn_opts")
+    if "global_cmvn.stats" in layout.files:
+        layout.global_stats.add("global_cmvn.stats")
+    if online_conf in layout.files:
+        add_online_files(layout, directory, online_conf)
+    return layout
+
+
+def _nnet3_layout(directory: Path, takes_ivectors: bool, given_extractor: Path | None) -> Layout:
+    require(
+        not (directory / "final.mat").exists(),
+        f"{directory}: it has a final.mat, so its network takes LDA or fMLLR features, and no MFCCs that could be"
+        " warped. Warp the GMM system that makes those features.",
+    )
+    layout = _kaldi_layout(directory, NNET3_CONF)
+    require(
+        not (layout.extractor and given_extractor),
+        f"--ivector-extractor: {directory / NNET3_CONF} names the extractor already. Leave the option out.",
+    )
+    if takes_ivectors and not layout.extractor:
+        source = find_extractor(directory, given_extractor)
+        splice_file = "splice.conf" if (source / "splice.conf").exists() else "splice_opts"
+        add_extractor(layout, source, OWN_DIRECTORY, splice_file)
+    return layout
+
+
+def _gmm_layout(directory: Path) -> Layout:
+    if not (directory / "final.mat").exists():
+        require(
+            not (directory / "lda.mat").exists(),
+            f"{directory}: it has an lda.mat but no final.mat. If that is its LDA matrix, link it to final.mat.",
+        )
+        raise VtlnError(
+            f"{directory}: a GMM system on deltas cannot hold a warp: it has no final.mat to take the matrix, and"
+            " its Gaussians would need full covariances. Warp the features instead, with estimate and apply."
+        )
+    layout = _kaldi_layout(directory, GMM_CONF)
+    layout.projections.setdefault("final.mat", count_spliced_frames(layout.files.get("splice_opts")))
+    return layout
+
+
+def projection_dim(layout: Layout, name: str) -> int:
+    """The columns of each frame that an LDA matrix takes."""
+    num_frames = layout.projections[name]
+    columns = read_object(layout.files[name], read_matrix).shape[1]
+    dim, offset_columns = divmod(columns, num_frames)
+    require(
+        dim > 0 and offset_columns <= 1,
+        f"{layout.files[name]}: its {columns} columns do not fit {num_frames} spliced frames."
+        " Are the splicing options beside it its own?",
+    )
+    return int(dim)
+
+
+def _choose_config(
+    directory: Path, layout: Layout, input_dim: int, mfcc_config: PathLike | None, fbank_config: PathLike | None
+) -> tuple[FeatureConfig, Path]:
+    """The configuration that the user gave, else the one that the directory names, else one found nearby."""
+    if not mfcc_config and not fbank_config:
+        mfcc_config = layout.mfcc_config
+        fbank_config = layout.fbank_config
+    if mfcc_config:
+        return read_mfcc_config(mfcc_config), Path(mfcc_config)
+    if fbank_config:
+        return read_fbank_config(fbank_config), Path(fbank_config)
+    return find_feature_config(directory, input_dim)
+
+
+def _check_dim(path: Path, dim: int, config: FeatureConfig, config_path: Path, may_have_pitch: bool) -> None:
+    most_pitch_columns = MAX_PITCH_COLUMNS if may_have_pitch else 0
+    require(
+        0 <= dim - config.dim <= most_pitch_columns,
+        f"{path} takes features of {dim} columns, but {config_path} gives {config.dim}."
+        " Is this the configuration that the model was trained with?",
+    )

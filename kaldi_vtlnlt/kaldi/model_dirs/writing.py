@@ -1,0 +1,139 @@
+"""Writing a copy of a model directory that warps its features itself."""
+
+from __future__ import annotations
+
+import os
+import shutil
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+
+from ..._version import __version__
+from ...support.atomic import PathLike
+from ...support.errors import require
+from ...support.textfile import read_bytes, to_bytes
+from ...warping.folding import fold_into_projection, move_cmvn_stats
+from ...warping.matrices import MAX_PITCH_COLUMNS, WarpFamily
+from ..tables.reader import BINARY_MARK
+from ..tables.reading import read_object
+from ..tables.values import encode_array, read_matrix
+from .extractor import ID_FILE, extractor_id
+from .online import relocated_lines
+from .reading import ModelDir, projection_dim
+from .record import RECORD, write_model_record
+
+
+def write_warped_model(
+    model: ModelDir,
+    warp: float,
+    target: PathLike,
+    *,
+    method: str = "warped-idct",
+    warp_function: str = "kaldi",
+    link: bool = False,
+    final_path: PathLike | None = None,
+) -> None:
+    """Write the warped model's files and its record into `target`, which must hold none of them yet.
+
+    This is not atomic: `target` is meant to be a scratch or staging directory.
+
+    Args:
+        model: What `read_model_dir` found.
+        warp: As Kaldi's --vtln-warp. With 1, the model's files are copied as they are.
+        target: The directory to fill. It is made if need be.
+        method: How the warp becomes a matrix.
+        warp_function: The shape of the frequency warp.
+        link: Link the unchanged files in place of copying them, for a model that is only tried and thrown away.
+        final_path: Where `target` will be moved to, for the configuration files that hold absolute paths.
+    """
+    target = Path(target)
+    layout = model.layout
+    transform = _linear_transform(model, warp, method, warp_function)
+    changed = {} if warp == 1 else _warped_files(model, transform) | _new_extractor_ids(model, warp)
+    for name, options in layout.links.items():
+        lines = relocated_lines(layout.files[name], options, Path(final_path or target))
+        changed[name] = to_bytes("".join(f"{line}\n" for line in lines))
+
+    # A model that was "warped" by 1 has records of its own, which the new ones replace.
+    names = sorted(name for name in {*layout.files, *changed} if Path(name).name != RECORD)
+    for name in names:
+        path = target / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.unlink(missing_ok=True)  # never write through a link, which may lead to the original
+        if name in changed:
+            path.write_bytes(changed[name])
+        elif link:
+            path.symlink_to(layout.files[name].resolve())
+        else:
+            shutil.copyfile(layout.files[name], path)  # the content alone: a read-only model gives a writable copy
+
+    record = {
+        "release": __version__,
+        "warp": float(warp),
+        "method": method,
+        "warp_function": warp_function,
+        "kind": model.kind,
+        "source": os.path.abspath(model.path),
+        "feature_config": os.path.abspath(model.config_path),
+        "features": asdict(model.config),
+        "changed": sorted(changed),
+        "contents": sorted({Path(name).parts[0] for name in names}),
+    }
+    write_model_record(target, record)
+    if layout.extractor:
+        write_model_record(target / layout.extractor, record)  # an extractor is also used apart from its network
+
+
+def _linear_transform(model: ModelDir, warp: float, method: str, warp_function: str) -> np.ndarray:
+    """The warp's square matrix, with room for pitch. Its top left corner serves features with fewer columns."""
+    affine = WarpFamily(model.config, method, warp_function, model.config.dim + MAX_PITCH_COLUMNS).static(warp)
+    require(
+        not affine[:, -1].any(),
+        f"--method={method} adds an offset to the features, which a model cannot hold: it would come after the"
+        " mean normalisation that should remove it. Choose another method.",
+    )
+    return affine[:, :-1]
+
+
+def _warped_files(model: ModelDir, transform: np.ndarray) -> dict[str, bytes]:
+    """The new content of each file that reads the features."""
+    layout = model.layout
+    contents = {}
+    if model.network:
+        dim = model.network.input_dims["input"]
+        contents[model.model_name] = model.network.encode_with_transform(transform[:dim, :dim])
+
+    for name, num_frames in layout.projections.items():
+        source = layout.files[name]
+        dim = projection_dim(layout, name)
+        folded = fold_into_projection(read_object(source, read_matrix), transform[:dim, :dim], num_frames)
+        contents[name] = _encode_like(source, folded, double=False)
+
+    for name in layout.global_stats:
+        source = layout.files[name]
+        stats = read_object(source, read_matrix)
+        dim = stats.shape[1] - 1
+        require(
+            len(stats) == 2 and model.config.dim <= dim <= len(transform) and stats[0, -1] > 0,
+            f"{source}: not CMVN statistics of the features of {model.config_path}.",
+        )
+        contents[name] = _encode_like(source, move_cmvn_stats(stats, transform[:dim, :dim]), double=True)
+    return contents
+
+
+def _encode_like(source: Path, matrix: np.ndarray, double: bool) -> bytes:
+    """A matrix file, binary or text as `source` is."""
+    if read_bytes(source).startswith(BINARY_MARK):
+        return BINARY_MARK + encode_array(matrix, binary=True, double=double)
+    return encode_array(matrix, binary=False, double=double)
+
+
+def _new_extractor_ids(model: ModelDir, warp: float) -> dict[str, bytes]:
+    """A new id for the network and its extractor, so that Kaldi's scripts refuse i-vectors of the unwarped one."""
+    extractor = model.layout.extractor
+    if not extractor or f"{extractor}/final.ie" not in model.layout.files or model.kind == "vosk":
+        return {}
+    old_id = extractor_id(model.layout.files[f"{extractor}/final.ie"].parent)
+    new_id = to_bytes(f"{old_id}-warp{warp:g}\n")
+    return {ID_FILE: new_id, f"{extractor}/{ID_FILE}": new_id}
