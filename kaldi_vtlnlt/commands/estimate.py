@@ -15,6 +15,7 @@ from ..kaldi.data.datadir import DataDir, Speaker
 from ..kaldi.data.feature_config import disagreement, stored_config
 from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.data.warped import warn_if_warped
+from ..kaldi.models.aligner_meta import check_model_features
 from ..speech.aligned import AlignedData, Speech, adaptation_units
 from ..speech.estimate_modes import Estimator, choose_mode
 from ..speech.model_space import LvtlnMatrices, ModelSpace, WarpGrid, checked_dim
@@ -122,6 +123,7 @@ def estimate(
     data = DataDir.read(data_dir)
     config_file = stored_config(data, mfcc_config, fbank_config)
     config = config_file.config
+    check_model_features(ali_dir, config, config_file.name)
     warn_if_warped(data)
     data = mode.complete_data(data)
     family = WarpFamily(config, method, warp_function, checked_dim(data, config, config_file.name))

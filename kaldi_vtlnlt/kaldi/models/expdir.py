@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import filecmp
 import shutil
 from pathlib import Path
 
@@ -9,8 +10,9 @@ import numpy as np
 
 from ...estimation.pipeline import Pipeline
 from ...support.atomic import PathLike
-from ...support.errors import require
+from ...support.errors import log, require
 from ...support.textfile import fields, parse_integer, read_lines, read_map
+from .aligner_meta import META, read_feature_settings
 from .model import AcousticModel, read_model
 from .pipeline import OPTION_FILES, read_pipeline
 
@@ -23,15 +25,58 @@ def model_path(directory: PathLike) -> Path:
 
 def read_system(directory: PathLike, raw_dim: int, path: PathLike | None = None) -> tuple[AcousticModel, Pipeline]:
     """A directory's model, or the one at `path`, and the pipeline that feeds it features of `raw_dim` columns."""
-    path = path or model_path(directory)
+    if path is None:
+        path = model_path(directory)
+        _announce(path)
     model = read_model(path)
-    pipeline = read_pipeline(directory, raw_dim)
+    pipeline = read_pipeline(directory, raw_dim, model.gmms.dim)
+    no_lda = " An LDA system needs its final.mat or lda.mat there." if pipeline.lda is None else ""
     require(
         model.gmms.dim == pipeline.dim,
         f"{path}: the model has {model.gmms.dim} dimensions, but features of {raw_dim} columns give {pipeline.dim}"
-        f" by the options in {directory}. Is this the model for these features?",
+        f" by the options in {directory}. Is this the model for these features?{no_lda}",
     )
     return model, pipeline
+
+
+def _announce(model: Path) -> None:
+    """Say which model is scored. Nothing in a final.mdl shows that it is a SAT model, so look around it."""
+    if not model.exists():
+        return
+    if model.name == "final.alimdl":
+        log.info("Scoring with %s, the model for unadapted features.", model)
+        return
+    directory = model.parent
+    left_behind = _alimdl_of(model)
+    if left_behind:
+        log.warning(
+            "Scoring with %s, a SAT model, which expects adapted features. Copy %s beside it, as steps/align_si.sh"
+            " does not.",
+            model,
+            left_behind,
+        )
+    elif (directory / "trans.1").exists() or read_feature_settings(directory).get("uses_speaker_adaptation"):
+        log.warning(
+            "Scoring with %s, although its directory shows speaker adaptation (%s). If it is a SAT model, copy its"
+            " final.alimdl beside it.",
+            model,
+            "trans.1" if (directory / "trans.1").exists() else META,
+        )
+    else:
+        log.info("Scoring with %s. With no final.alimdl beside it, it is taken for speaker-independent.", model)
+
+
+def _alimdl_of(model: Path) -> Path | None:
+    """The final.alimdl of a neighbouring directory with the same final.mdl, such as exp/tri3 for exp/tri3_ali."""
+    directories = {model.absolute().parent.parent, model.resolve().parent.parent}
+    for alimdl in sorted(found for directory in directories for found in directory.glob("*/final.alimdl")):
+        try:
+            is_same_system = filecmp.cmp(model, alimdl.with_name("final.mdl"), shallow=False)
+            if is_same_system and not filecmp.cmp(model, alimdl, shallow=False):
+                return alimdl
+        except OSError:
+            continue  # someone else's directory, or a broken link
+    return None
 
 
 def copy_system(source: PathLike, target: Path) -> None:
@@ -59,6 +104,10 @@ def numbered_files(directory: PathLike, pattern: str, way_out: str) -> list[Path
 
 
 def alignment_files(directory: PathLike) -> list[Path]:
+    """Kaldi's ali.N.gz, or else the ali.*.ark of Montreal Forced Aligner."""
+    archives = sorted(Path(directory).glob("ali.*.ark"))
+    if archives and not any(Path(directory).glob("ali.*.gz")):
+        return archives
     return numbered_files(directory, "ali.{}.gz", "Align the data first, or pass posteriors.")
 
 
