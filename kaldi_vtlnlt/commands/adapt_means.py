@@ -8,12 +8,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..kaldi.data.datadir import DataDir, Speaker
+from ..kaldi.data.feature_config import stored_config
 from ..kaldi.data.speaker_jobs import gather_lines, run_by_speaker
+from ..kaldi.data.warped import warn_if_warped
+from ..kaldi.models.aligner_meta import check_model_features
 from ..kaldi.models.model import write_model
-from ..kaldi.tables.options import read_feature_config
 from ..speech.aligned import AlignedData, Speech
 from ..speech.means_modes import Adapter, MeansMode, choose_mode
 from ..speech.model_space import WarpGrid, checked_dim
+from ..speech.provenance import check_warp_function
 from ..support.atomic import PathLike, refuse_overwrite, staged_directory
 from ..support.errors import log, warn_about
 from ..support.textfile import fields, write_lines, write_map
@@ -28,7 +31,7 @@ def adapt_means(
     out_dir: PathLike,
     *,
     adaptation: str = "warp",
-    mfcc_config: PathLike = "conf/mfcc.conf",
+    mfcc_config: PathLike | None = None,
     fbank_config: PathLike | None = None,
     method: str = "warped-idct",
     warp_function: str = "kaldi",
@@ -55,7 +58,8 @@ def adapt_means(
         out_dir: Where the models go.
 
     Options:
-        mfcc_config: The compute-mfcc-feats configuration of the features.
+        mfcc_config: The compute-mfcc-feats configuration of the features. By default it is the one in
+            the conf/ of `data_dir`, or else conf/mfcc.conf.
         fbank_config: The compute-fbank-feats configuration, for log filterbank features in place of MFCCs.
         adaptation: Either warp, or mllr for a full matrix.
         warps: Take each speaker's warp from this table, such as spk2warp, with no search.
@@ -91,10 +95,15 @@ def adapt_means(
         min_count=min_count,
     )
 
-    config, config_name = read_feature_config(mfcc_config, fbank_config)
     data = DataDir.read(data_dir)
+    config_file = stored_config(data, mfcc_config, fbank_config)
+    config = config_file.config
+    check_model_features(ali_dir, config, config_file.name)
+    warn_if_warped(data)
+    if warps:
+        check_warp_function(warps, warp_function)
     mode.check_speakers(data)
-    family = WarpFamily(config, method, warp_function, checked_dim(data, config, config_name))
+    family = WarpFamily(config, method, warp_function, checked_dim(data, config, config_file.name))
     # Speaker ids may hold any character, so the files are numbered.
     spk2model = {speaker.name: f"models/{number}.mdl" for number, speaker in enumerate(data.speakers, 1)}
 

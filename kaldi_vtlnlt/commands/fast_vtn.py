@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,16 +14,20 @@ from ..estimation.gmms import Gmms
 from ..estimation.search import Estimate
 from ..frontends.base import Analysis
 from ..kaldi.data.datadir import DataDir, Speaker
+from ..kaldi.data.feature_config import config_to_make, disagreement, stored_config
 from ..kaldi.data.speaker_jobs import run_by_speaker
+from ..kaldi.data.warped import evidence_of_warping, warn_if_warped, warn_of_unapplied_warps
 from ..kaldi.models.model import read_gmm, write_gmm
-from ..kaldi.tables.options import read_feature_config
+from ..kaldi.tables.options import ConfigFile
 from ..speech.aligned import adaptation_units
 from ..speech.model_space import checked_dim
+from ..speech.provenance import check_gmm
 from ..speech.results import Warps, best_of, compact, merge_results, open_results, staged_results
 from ..speech.sources import AudioSource, MatrixSource, frontend_source
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import log, require
 from ..support.processes import single_blas_thread
+from ..warping.config import FeatureConfig
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 from ..warping.matrices import WarpFamily
 
@@ -35,7 +40,7 @@ def fast_vtn(
     gmm: PathLike | None = None,
     num_gauss: int = fast.DEFAULT_GAUSSIANS,
     frontend: str | None = None,
-    mfcc_config: PathLike = "conf/mfcc.conf",
+    mfcc_config: PathLike | None = None,
     fbank_config: PathLike | None = None,
     method: str = "warped-idct",
     warp_function: str | None = None,
@@ -60,18 +65,20 @@ def fast_vtn(
 
     Options:
         train_data: The data directory of the reference speakers.
-        gmm: The final.dubm of an earlier run, in place of `train_data`.
+        gmm: The final.dubm of an earlier run, in place of `train_data`. The estimate.json beside it says which
+            features it is for.
         num_gauss: The size of the GMM.
         per_utterance: Find a warp for each utterance, and write utt2warp.
 
     Options for the features:
-        mfcc_config: The compute-mfcc-feats configuration of the features.
+        mfcc_config: The compute-mfcc-feats configuration of the features. By default it is the one in
+            the conf/ of `data_dir`, or else conf/mfcc.conf.
         fbank_config: The compute-fbank-feats configuration, for log filterbank features in place of MFCCs.
         method: How a warp becomes a matrix, for stored features.
         warp_function: The shape of the frequency warp (by default Kaldi's, or the front end's own).
         frontend: Work from the audio, with this front end.
         order: The order of the MVDR model (by default the paper's).
-        channel: The channel to take of audio that has several, from 0.
+        channel: The channel to take of audio that has several, from 0 (by default the configuration's).
 
     Options for the search:
         min_warp: The lowest warp of the grid; children lie below 1.
@@ -95,27 +102,41 @@ def fast_vtn(
         num_gauss >= 1 and max_frames >= fast.MIN_FRAMES,
         f"--num-gauss is below 1, or --max-frames below {fast.MIN_FRAMES}.",
     )
-    config, config_name = read_feature_config(mfcc_config, fbank_config)
     source: AudioSource | MatrixSource
+    settings: dict[str, Any]
     if frontend or not (Path(data_dir) / "feats.scp").exists():
         frontend = frontend or "kaldi"
+        config_file = config_to_make(data_dir, mfcc_config, fbank_config)
+        config = config_file.config
+        channel = config_file.channel if channel is None else channel
         source = frontend_source(frontend, config, warp_function=warp_function, order=order, channel=channel)
         data = source.read(data_dir)
+        warn_of_unapplied_warps(data)
         settings = {"frontend": frontend, "warp_function": source.frontend.warp_function}
     else:
         warp_function = warp_function or "kaldi"
         data = DataDir.read(data_dir)
-        source = MatrixSource(WarpFamily(config, method, warp_function, checked_dim(data, config, config_name)))
-        settings = {"method": method, "warp_function": warp_function}
+        config_file = stored_config(data, mfcc_config, fbank_config)
+        config = config_file.config
+        warn_if_warped(data)
+        source = MatrixSource(WarpFamily(config, method, warp_function, checked_dim(data, config, config_file.name)))
+        is_overruled = bool(disagreement(data, config, config_file.name))
+        settings = {"method": method, "warp_function": warp_function, "config_overruled": is_overruled}
     summariser = _SourceSummariser(source, fast.summary_matrix(config, source.dim))
     warps = warp_grid(min_warp, max_warp, warp_step)
 
     with staged_results(out_dir) as out, single_blas_thread():
         if gmm:
             model = read_gmm(gmm)
+            check_gmm(gmm, config, config_file.name, frontend)
             require(model.dim == len(summariser.summary), f"{gmm}: not a GMM that fast-vtn trained on such features.")
         elif train_data:
-            model = _train(summariser, source.read(train_data), num_gauss)
+            reference = source.read(train_data)
+            if isinstance(source, MatrixSource):
+                _check_training_features(reference, config_file, was_asked=bool(mfcc_config or fbank_config))
+            else:
+                warn_of_unapplied_warps(reference)
+            model = _train(summariser, reference, num_gauss)
         else:
             log.info("With no --train-data or --gmm, a warp of 1 is the typical speaker of %s.", data_dir)
             model = _train(summariser, data, num_gauss)
@@ -130,6 +151,16 @@ def fast_vtn(
         )
         jobs = run_by_speaker(task, data.speakers, out, name="fast", nj=nj, cmd=cmd)
         return merge_results(jobs, out, warps, config, per_utterance=per_utterance, **settings)
+
+
+def _check_training_features(reference: DataDir, config_file: ConfigFile[FeatureConfig], was_asked: bool) -> None:
+    """Both directories are read by one configuration. An option overrules what they record, as everywhere."""
+    problem = disagreement(reference, config_file.config, config_file.name)
+    if problem:
+        require(was_asked, f"{problem}\n--train-data needs features of the same kind. Or pass --frontend=kaldi.")
+        log.warning("%s Going by %s, as asked.", problem, config_file.name)
+    if evidence_of_warping(reference):
+        log.info("%s has a spk2warp, a utt2warp or warped features. They are taken as stored.", reference.path)
 
 
 @dataclass(frozen=True, eq=False)

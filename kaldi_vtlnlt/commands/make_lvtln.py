@@ -7,9 +7,10 @@ import os
 import numpy as np
 
 from ..kaldi.models.lvtln import write_lvtln
-from ..kaldi.tables.options import read_feature_config
+from ..kaldi.models.lvtln_origin import write_origin
+from ..kaldi.tables.options import read_given_config
 from ..kaldi.tables.streams import file_behind
-from ..support.atomic import PathLike, refuse_overwrite
+from ..support.atomic import PathLike, is_special, refuse_overwrite
 from ..support.errors import require
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 from ..warping.matrices import warp_matrix
@@ -18,7 +19,7 @@ from ..warping.matrices import warp_matrix
 def make_lvtln(
     lvtln_out: PathLike,
     *,
-    mfcc_config: PathLike = "conf/mfcc.conf",
+    mfcc_config: PathLike | None = None,
     fbank_config: PathLike | None = None,
     method: str = "warped-idct",
     warp_function: str = "kaldi",
@@ -32,10 +33,11 @@ def make_lvtln(
     It is for systems on mean-normalised features with deltas.
 
     Args:
-        lvtln_out: The file to write. It holds one matrix for each warp of the grid.
+        lvtln_out: The file to write. It holds one matrix for each warp of the grid. A record of the features
+            goes beside it, with .json added to its name.
 
     Options:
-        mfcc_config: The compute-mfcc-feats configuration of the features.
+        mfcc_config: The compute-mfcc-feats configuration of the features (by default conf/mfcc.conf).
         fbank_config: The compute-fbank-feats configuration, for log filterbank features in place of MFCCs.
         method: How a warp becomes a matrix.
         warp_function: The shape of the frequency warp.
@@ -47,8 +49,10 @@ def make_lvtln(
     Example:
         kaldi-vtlnlt make-lvtln --mfcc-config=conf/mfcc.conf exp/lvtln/final.lvtln
     """
-    refuse_overwrite([file_behind(os.fspath(lvtln_out))], [mfcc_config, fbank_config])
-    config, _ = read_feature_config(mfcc_config, fbank_config)
+    config_file = read_given_config(mfcc_config, fbank_config)
+    config = config_file.config
+    file = file_behind(os.fspath(lvtln_out))
+    refuse_overwrite([file], [config_file.name, mfcc_config])
     warps = warp_grid(min_warp, max_warp, warp_step)
     linear_parts = []
     for warp in warps:
@@ -61,3 +65,5 @@ def make_lvtln(
     singular = warps[determinant_signs == 0]
     require(not len(singular), f"the matrices of warps {singular} are singular. Narrow the grid.")
     write_lvtln(lvtln_out, warps, matrices)
+    if file and not is_special(file):
+        write_origin(file, config, method, warp_function)

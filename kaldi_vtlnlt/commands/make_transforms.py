@@ -6,11 +6,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..kaldi.tables.options import read_feature_config
+from ..kaldi.tables.options import read_given_config
 from ..kaldi.tables.reading import table_name
 from ..kaldi.tables.streams import file_behind
 from ..kaldi.tables.warps import read_warps
 from ..kaldi.tables.writing import Wspecifier, write_matrices
+from ..speech.provenance import check_warp_function, mention_other_features
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import log
 from ..warping.matrices import warp_matrix
@@ -20,7 +21,7 @@ def make_transforms(
     warps_rspecifier: PathLike,
     transforms_wspecifier: str,
     *,
-    mfcc_config: PathLike = "conf/mfcc.conf",
+    mfcc_config: PathLike | None = None,
     fbank_config: PathLike | None = None,
     method: str = "warped-idct",
     warp_function: str = "kaldi",
@@ -33,7 +34,7 @@ def make_transforms(
         transforms_wspecifier: Where to write the matrices, under the same keys.
 
     Options:
-        mfcc_config: The compute-mfcc-feats configuration of the features.
+        mfcc_config: The compute-mfcc-feats configuration of the features (by default conf/mfcc.conf).
         fbank_config: The compute-fbank-feats configuration, for log filterbank features in place of MFCCs.
         method: How a warp becomes a matrix.
         warp_function: The shape of the frequency warp.
@@ -42,9 +43,12 @@ def make_transforms(
     Example:
         kaldi-vtlnlt make-transforms --delta-order=2 ark:spk2warp ark:trans.1
     """
-    inputs = [file_behind(table_name(warps_rspecifier)), mfcc_config, fbank_config]
+    config_file = read_given_config(mfcc_config, fbank_config)
+    config = config_file.config
+    inputs = [file_behind(table_name(warps_rspecifier)), config_file.name, mfcc_config]
     refuse_overwrite(Wspecifier.parse(transforms_wspecifier).files, inputs)
-    config, _ = read_feature_config(mfcc_config, fbank_config)
+    check_warp_function(warps_rspecifier, warp_function)
+    mention_other_features(warps_rspecifier, config_file, was_asked=bool(mfcc_config or fbank_config))
 
     @lru_cache(maxsize=256)  # warps come from a grid, so many keys share one
     def matrix_of(warp: float) -> np.ndarray:

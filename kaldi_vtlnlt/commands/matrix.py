@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from ..kaldi.tables.options import read_feature_config
+from ..kaldi.tables.options import read_given_config
 from ..kaldi.tables.streams import file_behind
 from ..kaldi.tables.values import encode_array
 from ..kaldi.tables.writing import write_object
@@ -19,7 +19,7 @@ def write_matrix(
     matrix_out: PathLike,
     *,
     warp: float,
-    mfcc_config: PathLike = "conf/mfcc.conf",
+    mfcc_config: PathLike | None = None,
     fbank_config: PathLike | None = None,
     method: str = "warped-idct",
     warp_function: str = "kaldi",
@@ -35,7 +35,7 @@ def write_matrix(
 
     Options:
         warp: As Kaldi's --vtln-warp; children lie below 1.
-        mfcc_config: The compute-mfcc-feats configuration of the features.
+        mfcc_config: The compute-mfcc-feats configuration of the features (by default conf/mfcc.conf).
         fbank_config: The compute-fbank-feats configuration, for log filterbank features in place of MFCCs.
         method: How a warp becomes a matrix.
         warp_function: The shape of the frequency warp.
@@ -49,8 +49,9 @@ def write_matrix(
     Example:
         kaldi-vtlnlt matrix --mfcc-config=conf/mfcc.conf --warp=0.85 --binary=false -
     """
-    refuse_overwrite([file_behind(os.fspath(matrix_out))], [mfcc_config, fbank_config])
-    config, _ = read_feature_config(mfcc_config, fbank_config)
+    config_file = read_given_config(mfcc_config, fbank_config)
+    config = config_file.config
+    refuse_overwrite([file_behind(os.fspath(matrix_out))], [config_file.name, mfcc_config])
     require(pitz_ney_form or num_input_ceps is None, "--num-input-ceps goes with --pitz-ney-form.")
     if pitz_ney_form:
         require(method == "pitz-ney" and not delta_order, "--pitz-ney-form needs --method=pitz-ney, and no deltas.")

@@ -9,16 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kaldi.data.datadir import DataDir
+from ..kaldi.data.feature_config import copy_feature_config, is_plp, stored_config, write_feature_config
 from ..kaldi.data.transcripts import read_transcripts
 from ..kaldi.data.writing import copy_tables, staged_data_dir
 from ..kaldi.models.expdir import alignment_files, model_path
 from ..kaldi.models.model import read_model
-from ..kaldi.tables.options import read_feature_config
+from ..kaldi.tables.options import DEFAULT_MFCC_CONFIG
 from ..kaldi.tables.reading import read_table, split_range
 from ..kaldi.tables.values import read_integers
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import abbreviate_keys, require, warn_about
 from ..support.textfile import fields, read_map, write_lines, write_map
+from ..warping.comparison import FRAMING, LAYOUT
 from ..warping.config import FeatureConfig
 from .word_boundaries import WordBoundaries
 
@@ -33,7 +35,7 @@ class _Cut(NamedTuple):
 def subset_data(data_dir: PathLike, utterance_list: PathLike, new_data_dir: PathLike) -> None:
     """Copy the listed utterances of a data directory.
 
-    The copy keeps the CMVN statistics of the whole.
+    The copy keeps the CMVN statistics of the whole, its feature configuration, and any spk2warp or utt2warp.
 
     Args:
         data_dir: The data directory to copy from.
@@ -54,6 +56,7 @@ def subset_data(data_dir: PathLike, utterance_list: PathLike, new_data_dir: Path
     )
     with staged_data_dir(new_data_dir) as out:
         _write_subset(data, out, keys)
+        copy_feature_config(data, out)
 
 
 def cut_words(
@@ -63,7 +66,7 @@ def cut_words(
     new_data_dir: PathLike,
     *,
     num_words: int | None = None,
-    mfcc_config: PathLike = "conf/mfcc.conf",
+    mfcc_config: PathLike | None = None,
 ) -> None:
     """Copy each speaker's first words, cut at a word boundary.
 
@@ -78,7 +81,8 @@ def cut_words(
 
     Options:
         num_words: The number of aligned words to keep for each speaker; by default all.
-        mfcc_config: The compute-mfcc-feats configuration of the features.
+        mfcc_config: The compute-mfcc-feats configuration of the features. By default it is the one in
+            the conf/ of `data_dir`, or else conf/mfcc.conf.
 
     Example:
         kaldi-vtlnlt cut-words --num-words=5 data/kids data/lang exp/mono_ali_kids data/kids_5
@@ -86,7 +90,10 @@ def cut_words(
     refuse_overwrite([new_data_dir], [data_dir, lang_dir, ali_dir])
     require(num_words is None or num_words >= 1, "--num-words must be at least 1.")
     data = DataDir.read(data_dir)
-    config, _ = read_feature_config(mfcc_config, None)
+    # Only the framing is needed, which PLP features share with MFCCs.
+    option = mfcc_config or (DEFAULT_MFCC_CONFIG if is_plp(data) else None)
+    config_file = stored_config(data, option, None, compared=(*LAYOUT, *FRAMING))
+    config = config_file.config
     require(not (data.path / "segments").exists(), f"{data_dir}: cut-words does not take a directory with segments.")
     boundaries = WordBoundaries(read_model(model_path(ali_dir)).transitions, lang_dir)
     alignments: dict[str, np.ndarray] = {}
@@ -121,6 +128,9 @@ def cut_words(
     speech_seconds = speech_frames * config.frame_shift / 1000
     with staged_data_dir(new_data_dir) as out:
         _write_subset(data, out, cuts.keys())
+        copy_feature_config(data, out)
+        if mfcc_config and not (out / "conf").exists():
+            write_feature_config(out, config_file)
         _shorten_utterances(out, cuts, config)
         write_lines(out / "speech_seconds", [f"{speech_seconds / len(data.speakers):.2f}"])
 

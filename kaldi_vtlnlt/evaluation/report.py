@@ -10,9 +10,10 @@ from string import Template
 import numpy as np
 
 from ..kaldi.data.datadir import DataDir
+from ..kaldi.data.feature_config import disagreement
 from ..kaldi.tables.reader import Reader
 from ..kaldi.tables.reading import read_matrices, read_table
-from ..speech.results import StoredResults
+from ..speech.results import RECORD, StoredResults
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import log, require
 from ..support.textfile import read_bytes, to_bytes, to_text, write_text
@@ -54,6 +55,10 @@ def report(
     # An earlier report that lies in one of these directories may be replaced.
     inputs = [path for path in (*data.path.iterdir(), *results.path.iterdir()) if path.suffix not in (".html", ".csv")]
     refuse_overwrite([report_out, csv], inputs)
+    # The figures come from the estimate alone, so the page is right for the features that it names.
+    problem = disagreement(data, results.config, str(results.path / RECORD)) if has_features else None
+    if problem:
+        log.warning("%s The page shows the features of the estimate.", problem)
 
     grid = np.array(results.record["warps"])
     rows = read_rows(data, results, grid)

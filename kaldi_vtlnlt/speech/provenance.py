@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import logging
 from pathlib import Path
 
 from ..kaldi.data.datadir import DataDir
 from ..kaldi.data.feature_config import disagreement
+from ..kaldi.tables.options import ConfigFile
 from ..kaldi.tables.reading import table_name
 from ..kaldi.tables.streams import file_behind
 from ..support.atomic import PathLike
 from ..support.errors import VtlnError, log, require
-from ..warping.comparison import filterbank_differences
+from ..warping.comparison import KNEES, LAYOUT, differences, filterbank_differences
 from ..warping.config import FeatureConfig
 from .results import RECORD, StoredResults
 
@@ -27,7 +29,7 @@ def check_same_features(results: StoredResults, data: DataDir) -> None:
         )
 
 
-def results_behind(warps: PathLike) -> StoredResults | None:
+def _results_behind(warps: PathLike) -> StoredResults | None:
     """The estimation that wrote a table of warps, given as a path or an rspecifier, if it still lies there."""
     file = file_behind(table_name(warps))
     return _results_beside(Path(file), ("spk2warp", "utt2warp")) if file else None
@@ -35,7 +37,7 @@ def results_behind(warps: PathLike) -> StoredResults | None:
 
 def check_warp_function(warps: PathLike, warp_function: str) -> None:
     """Warn if a table's warps were found with another warp function, under which they mean other frequencies."""
-    results = results_behind(warps)
+    results = _results_behind(warps)
     if results and results.record.get("warp_function", warp_function) != warp_function:
         log.warning(
             "%s was estimated with --warp-function=%s (see %s), but is used with %s, under which the same number"
@@ -44,6 +46,20 @@ def check_warp_function(warps: PathLike, warp_function: str) -> None:
             results.record["warp_function"],
             results.path / RECORD,
             warp_function,
+        )
+
+
+def mention_other_features(warps: PathLike, config_file: ConfigFile[FeatureConfig], was_asked: bool) -> None:
+    """A warp carries over to other features. That deserves a warning only if a default chose them."""
+    results = _results_behind(warps)
+    difference = differences(results.config, config_file.config, (*LAYOUT, *KNEES)) if results else ""
+    if results and difference:
+        log.log(
+            logging.INFO if was_asked else logging.WARNING,
+            "The warps come from the features of %s, but the matrices are for those of %s: %s.",
+            results.path / RECORD,
+            config_file.name,
+            difference,
         )
 
 

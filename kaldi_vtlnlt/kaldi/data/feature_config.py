@@ -120,6 +120,11 @@ def has_pitch(data: DataDir) -> bool:
     return any((_conf_dir(data) / name).exists() for name in _PITCH_FILES)
 
 
+def is_plp(data: DataDir) -> bool:
+    own = _own_file(data)
+    return (own.stem if own else _archive_type(data)) == "plp"
+
+
 def write_feature_config(out: Path, file: ConfigFile[FeatureConfig], channel: int | None = None) -> None:
     """Record a configuration as `out/conf/mfcc.conf` or `out/conf/fbank.conf`, as Kaldi's scripts do.
 
