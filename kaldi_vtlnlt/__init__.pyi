@@ -12,6 +12,7 @@ from .commands.make_feats import make_feats as make_feats
 from .commands.make_lvtln import make_lvtln as make_lvtln
 from .commands.make_transforms import make_transforms as make_transforms
 from .commands.matrix import write_matrix as write_matrix
+from .commands.perturb import perturb as perturb
 from .commands.search_warps import search_warps as search_warps
 from .commands.transform_feats import transform_feats as transform_feats
 from .commands.warp_model import warp_model as warp_model

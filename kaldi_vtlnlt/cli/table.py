@@ -30,6 +30,7 @@ GROUPS = {
     "Other ways to adapt": [
         Command("adapt-means"),
         Command("formant-warps"),
+        Command("perturb"),
     ],
     "Matrices": [
         Command("matrix", function_name="write_matrix"),

@@ -1,0 +1,192 @@
+"""`perturb`: vocal tract length perturbation of stored features, for training."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..kaldi.data.cmvn import WarpedStatistics
+from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, archives_of
+from ..kaldi.data.feature_config import copy_feature_config, stored_config
+from ..kaldi.data.label_copies import staged_label_copy
+from ..kaldi.data.prefixed import prefixed_copies
+from ..kaldi.data.speaker_jobs import run_by_speaker
+from ..kaldi.data.warped import evidence_of_warping
+from ..kaldi.data.writing import staged_data_dir
+from ..speech.feature_writer import merge_features, open_features
+from ..speech.model_space import checked_dim
+from ..support.atomic import SCRATCH, PathLike, refuse_overwrite
+from ..support.errors import log, require
+from ..support.textfile import read_map, to_bytes, write_map
+from ..warping.config import FeatureConfig
+from ..warping.matrices import WarpFamily
+from ..warping.transforms import apply_transform
+
+MAX_COPIES = 100
+
+
+def perturb(
+    data_dir: PathLike,
+    new_data_dir: PathLike,
+    *,
+    min_warp: float = 0.9,
+    max_warp: float = 1.3,
+    copies: int = 2,
+    seed: int = 0,
+    include_original: bool = False,
+    per_utterance: bool = False,
+    prefix: str = "vtlp",
+    ali_dir: PathLike | None = None,
+    new_ali_dir: PathLike | None = None,
+    mfcc_config: PathLike | None = None,
+    fbank_config: PathLike | None = None,
+    method: str = "warped-idct",
+    warp_function: str = "kaldi",
+    nj: int | None = None,
+    cmd: str | None = None,
+) -> None:
+    """Write randomly warped copies of training data.
+
+    This is vocal tract length perturbation, made from the stored features without the audio. Each copy of a speaker
+    is a new speaker with one warp. Ids are prefixed as in speed perturbation, and all tables are carried over.
+    The frames stay where they are, so alignments or lattices can be copied in place of being made again.
+
+    Args:
+        data_dir: A data directory with unwarped features.
+        new_data_dir: The data directory to write. Its spk2warp has the warps that were drawn.
+
+    Options:
+        min_warp: The lowest warp. Warps are drawn uniformly.
+        max_warp: The highest warp. One above 1 raises the formants, and makes an adult sound more like a child.
+        copies: The number of warped copies.
+        seed: With an id, it fixes the warp; the number of jobs and the other speakers do not matter.
+        include_original: Add the unwarped data too, under its own ids.
+        per_utterance: Draw a warp for each utterance, and write utt2warp.
+        prefix: The ids of the copies start with this, their number and a hyphen.
+
+    Options for alignments and lattices:
+        ali_dir: A directory with ali.*.gz or lat.*.gz of `data_dir`, to copy under the new ids.
+        new_ali_dir: Where to write them, with the model, split into jobs as Kaldi splits `new_data_dir`.
+
+    Options for the features:
+        mfcc_config: The compute-mfcc-feats configuration of the features. By default the data directory's own, or
+            else conf/mfcc.conf.
+        fbank_config: The compute-fbank-feats configuration, for log filterbank features in place of MFCCs.
+        method: How a warp becomes a matrix.
+        warp_function: The shape of the frequency warp.
+
+    Options for jobs:
+        nj: The number of jobs (by default one for each core).
+        cmd: Run the jobs through this: run.pl, queue.pl, slurm.pl.
+
+    Example:
+        kaldi-vtlnlt perturb --copies=2 --ali-dir=exp/tri_ali --new-ali-dir=exp/tri_ali_vtlp data/train data/train_vtlp
+    """
+    _check_options(min_warp, max_warp, copies, prefix)
+    _check_paths(data_dir, new_data_dir, ali_dir, new_ali_dir)
+    data = DataDir.read(data_dir)
+    evidence = evidence_of_warping(data)
+    require(not evidence, f"{data_dir}: its features are warped already: {evidence}.")
+    refuse_overwrite([Path(new_data_dir) / "feats.ark", Path(new_data_dir) / "cmvn.ark"], archives_of(data.speakers))
+    features = stored_config(data, mfcc_config, fbank_config)
+    dim = checked_dim(data, features.config, features.name)
+    WarpFamily(features.config, method, warp_function).static(max_warp)  # to refuse bad choices before any job runs
+
+    prefixes = [""] if include_original else []
+    prefixes += [f"{prefix}{number}-" for number in range(1, copies + 1)]
+    utterances = data.utt2spk
+    units = utterances if per_utterance else set(utterances.values())
+    warps = {}
+    original_of = {}
+    for start in prefixes:
+        for key in sorted(units):
+            warps[start + key] = _draw_warp(start + key, seed, min_warp, max_warp) if start else 1.0
+        for key in utterances:
+            original_of[start + key] = key
+
+    with ExitStack() as outputs:
+        labels = None
+        if ali_dir and new_ali_dir:
+            labels = outputs.enter_context(staged_label_copy(ali_dir, new_ali_dir, utterances))
+        out = outputs.enter_context(staged_data_dir(new_data_dir))
+        copied = prefixed_copies(data, prefixes, out / SCRATCH)
+        task = _PerturbTask(data.table, dim, features.config, method, warp_function, warps, per_utterance)
+        jobs = run_by_speaker(task, copied.speakers, out, name="perturb", nj=nj, cmd=cmd)
+        warping = {"source": data.path.absolute(), "warps": warps, "seed": seed, "method": method}
+        merge_features(jobs, copied, out, final=new_data_dir, warping=warping)
+        copy_feature_config(data, out, used=features.config)
+
+        # wav.scp still leads to the unwarped audio. With this table, make_mfcc.sh warps what it extracts from that.
+        utt2spk = read_map(out / "utt2spk")  # without the empty utterances
+        written = utt2spk.keys() if per_utterance else utt2spk.values()
+        write_map(out / ("utt2warp" if per_utterance else "spk2warp"), {key: warps[key] for key in written})
+        if labels:
+            labels.write(utt2spk, original_of)
+    if labels:
+        log.info("Copied the labels of %s to %s.", ali_dir, new_ali_dir)
+
+
+def _check_options(min_warp: float, max_warp: float, copies: int, prefix: str) -> None:
+    for option, warp in (("--min-warp", min_warp), ("--max-warp", max_warp)):
+        require(0.5 < warp < 1.5, f"{option} is {warp:g}, but Kaldi takes only warps above 0.5 and below 1.5.")
+    require(min_warp <= max_warp, f"--min-warp={min_warp:g} is above --max-warp={max_warp:g}.")
+    require(1 <= copies <= MAX_COPIES, f"--copies must lie between 1 and {MAX_COPIES}.")
+    require(re.fullmatch(r"[\w.-]+", prefix, re.ASCII), "--prefix takes letters, digits, dots, hyphens and _ only.")
+
+
+def _check_paths(
+    data_dir: PathLike, new_data_dir: PathLike, ali_dir: PathLike | None, new_ali_dir: PathLike | None
+) -> None:
+    require(bool(ali_dir) == bool(new_ali_dir), "--ali-dir and --new-ali-dir go together.")
+    refuse_overwrite([new_data_dir, new_ali_dir], [data_dir, ali_dir])
+    require(
+        not new_ali_dir or Path(new_ali_dir).resolve() != Path(new_data_dir).resolve(),
+        f"--new-ali-dir: {new_ali_dir} is the new data directory. Choose another.",
+    )
+
+
+def _draw_warp(key: str, seed: int, min_warp: float, max_warp: float) -> float:
+    """From a hash, so that a speaker has the same warp in any subset, and in features of any kind."""
+    digest = hashlib.sha256(to_bytes(f"{seed} {key}")).digest()
+    fraction = int.from_bytes(digest[:8], "big") / 2**64
+    warp = round(min_warp + fraction * (max_warp - min_warp), 3)
+    return float(min(max(warp, min_warp), max_warp))
+
+
+@dataclass(frozen=True)
+class _PerturbTask:
+    """One job: write the warped features of its speakers, which are copies under their new ids."""
+
+    table: Path
+    dim: int
+    config: FeatureConfig
+    method: str
+    warp_function: str
+    warps: dict[str, float]
+    per_utterance: bool
+
+    def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
+        family = WarpFamily(self.config, self.method, self.warp_function, self.dim)
+        matrices: dict[float, np.ndarray] = {}
+        with FeatureReader(self.table, self.dim) as reader, open_features(directory, self.dim) as writer:
+
+            def warped_features(speaker: Speaker, stored: WarpedStatistics | None) -> Iterator[np.ndarray]:
+                for utterance in speaker.utterances:
+                    warp = self.warps[utterance.key if self.per_utterance else speaker.name]
+                    if warp not in matrices:
+                        matrices[warp] = family.static(warp).astype(np.float32)
+                    features = reader.features(utterance)
+                    if stored:
+                        stored.add(features, matrices[warp])
+                    yield apply_transform(matrices[warp], features)
+
+            for speaker in speakers:
+                has_statistics = speaker.cmvn_entry and speaker.utterances
+                stored = WarpedStatistics(reader.cmvn(speaker)) if has_statistics else None
+                writer.write_speaker(speaker, warped_features(speaker, stored), stored)

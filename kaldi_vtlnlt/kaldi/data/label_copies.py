@@ -1,0 +1,98 @@
+"""Copying a directory of alignments or lattices to utterances that have the same frames under other ids."""
+
+from __future__ import annotations
+
+import shutil
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ...support.atomic import SCRATCH, PathLike, staged_directory
+from ...support.errors import log, require, warn_about
+from ...support.spool import Slot, fetch, park
+from ...support.textfile import to_bytes, write_lines, write_record
+from ..models.expdir import copy_system, numbered_files
+from ..models.pipeline import OPTION_FILES
+from ..tables.lattices import read_lattice_bytes
+from ..tables.reader import BINARY_MARK, Reader
+from ..tables.reading import read_table
+from ..tables.streams import open_output
+from ..tables.values import encode_array, read_integers
+from .kaldi_split import split_like_kaldi
+
+RECORD = "copied_labels.json"  # marks the directory as ours, so that a later run may replace it
+VERSION = 1  # of its format
+
+_FURTHER_FILES = ("frame_subsampling_factor", "full.mat")  # beside those of `copy_system`
+_STALE = ("ali.*.gz", "lat.*.gz", "final.*", *OPTION_FILES, *_FURTHER_FILES)
+
+
+def _read_alignment_bytes(reader: Reader) -> bytes:
+    return BINARY_MARK + encode_array(read_integers(reader))
+
+
+_READERS: dict[str, Callable[[Reader], bytes]] = {"ali": _read_alignment_bytes, "lat": read_lattice_bytes}
+
+
+@dataclass(frozen=True)
+class LabelCopier:
+    """The alignments and lattices of `source`, parked in a file so that they can be written in any order."""
+
+    source: Path
+    out: Path
+    num_jobs: int
+    spool: Path
+    slots: dict[str, dict[str, Slot]]  # for "ali", "lat" or both: each utterance's place in the spool
+
+    def write(self, utt2spk: Mapping[str, str], original_of: Mapping[str, str]) -> None:
+        """Give each utterance of `utt2spk` the labels of its original."""
+        num_jobs = min(self.num_jobs, len(set(utt2spk.values())))
+        with open(self.spool, "rb") as spool:
+            for job, keys in enumerate(split_like_kaldi(utt2spk, num_jobs), 1):
+                for kind, slots in self.slots.items():
+                    with open_output(str(self.out / f"{kind}.{job}.gz")) as archive:
+                        for key in keys:
+                            if original_of[key] in slots:
+                                labels = fetch(spool.fileno(), slots[original_of[key]])
+                                archive.write(to_bytes(f"{key} ") + labels.tobytes())
+
+        copy_system(self.source, self.out)
+        for name in _FURTHER_FILES:
+            if (self.source / name).exists():
+                shutil.copyfile(self.source / name, self.out / name)
+        if (self.source / "trans.1").exists() or (self.source / "raw_trans.1").exists():
+            log.warning("%s: its fMLLR transforms do not suit warped features, and are not copied.", self.source)
+        write_lines(self.out / "num_jobs", [num_jobs])
+        write_record(self.out / RECORD, "copied labels", VERSION, {"source": self.source.absolute()})
+
+
+@contextmanager
+def staged_label_copy(source: PathLike, target: PathLike, utterances: Collection[str]) -> Iterator[LabelCopier]:
+    """Read the labels of these utterances. What the copier then writes becomes `target` on success."""
+    source = Path(source)
+    target = Path(target)
+    kinds = [kind for kind in _READERS if any(source.glob(f"{kind}.[0-9]*.gz"))]
+    require(kinds, f"{source}: found neither ali.1.gz nor lat.1.gz. Pass a directory of alignments or lattices.")
+    require(
+        (target / RECORD).exists() or not any(target.glob("[!.]*")),
+        f"{target}: it is not empty, and is no earlier output of perturb. Remove it, or choose another directory.",
+    )
+
+    with staged_directory(target, last=["num_jobs"], stale=_STALE) as out:
+        spool_path = out / SCRATCH / "labels"
+        slots: dict[str, dict[str, Slot]] = {kind: {} for kind in kinds}
+        with open(spool_path, "wb") as spool:
+            for kind, found in slots.items():
+                files = numbered_files(source, f"{kind}.{{}}.gz", "Did one of the jobs that made them fail?")
+                for file in files:
+                    for key, labels in read_table(f"ark:{file}", _READERS[kind]):
+                        require(key not in found, f"{file}: key {key}: an earlier archive has it too.")
+                        if key in utterances:
+                            found[key] = park(spool, np.frombuffer(labels, np.uint8))
+                require(found, f"{source}/{kind}.*.gz: none of the data's utterances is there. Is this the right one?")
+                missing = [key for key in utterances if key not in found]
+                warn_about(missing, f"{source}/{kind}.*.gz: utterances are missing, and so will their copies be")
+        yield LabelCopier(source, out, len(files), spool_path, slots)
