@@ -13,6 +13,7 @@ from ..frontends import FRONTENDS, make_frontend
 from ..support.errors import choose, require
 from ..warping.config import FbankConfig, FeatureConfig, MfccConfig
 from ..warping.functions import check_warp
+from .padding import CANNOT_MIX, join_tracks
 
 _SAMPLE_SCALE = 32768  # from Lhotse's range of -1 to 1 to Kaldi's 16-bit integers
 
@@ -111,6 +112,39 @@ class FrontendExtractor(FeatureExtractor):  # type: ignore[misc]
         require(channels.shape[:-1] == (1,), f"expected one channel, found audio of shape {channels.shape}.")
         dither_seed = zlib.crc32(channels.tobytes())  # the same audio always gives the same features
         return self._frontend(_SAMPLE_SCALE * channels[0], self.config.warp, dither_seed)
+
+    def extract_batch(self, samples: Any, sampling_rate: int, lengths: Any = None) -> Any:
+        """Compute the features of several signals, each as `extract` would.
+
+        Args:
+            samples: A list of signals, or an array or tensor of (batch, samples).
+            sampling_rate: That of the samples, in Hz.
+            lengths: The number of samples of each signal, if they are padded.
+
+        Returns:
+            The features of each signal: stacked if they are equally long, and a list otherwise.
+        """
+        if lengths is not None:
+            # Lhotse would cut the features, whose last frames have by then seen the padding.
+            samples = [np.asarray(signal)[..., : int(length)] for signal, length in zip(samples, lengths, strict=True)]
+        return super().extract_batch(samples, sampling_rate)
+
+    # Lhotse pads and appends stored features by mixing them. It calls the next three methods on an extractor that it
+    # makes from the name alone, so they cannot know the configuration.
+
+    @staticmethod
+    def mix(features_a: np.ndarray, features_b: np.ndarray, energy_scaling_factor_b: float) -> np.ndarray:
+        return join_tracks(features_a, features_b, energy_scaling_factor_b)
+
+    @staticmethod
+    def compute_energy(features: np.ndarray) -> float:
+        """Right for log energies. For MFCCs it only leads to a gain, which `mix` refuses."""
+        return float(np.exp(features, dtype=np.float64).sum())
+
+    @staticmethod
+    def scale(features: np.ndarray, energy_scaling_factor: float) -> np.ndarray:
+        require(energy_scaling_factor == 1, CANNOT_MIX)
+        return features
 
 
 def _register(frontend: str) -> type[FrontendExtractor]:
