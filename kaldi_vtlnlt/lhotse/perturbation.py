@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import torch
+from lhotse.dataset.dataloading import get_rank
 
 from ..warping.functions import warp_grid
 from .feature_config import check_width, family_of
+from .padding import is_padding
 
 _WARP_STEP = 0.01
 
@@ -17,13 +19,14 @@ class VocalTractPerturbation:
     """Gives each item of a (batch, frames, features) array or tensor a random warp.
 
     A warp above 1 raises the formants, and makes an adult sound more like a child. It fits the `input_transforms`
-    of `K2SpeechRecognitionDataset`.
+    of `K2SpeechRecognitionDataset`, before any that normalise the features. Padding is left as it is.
 
     Args:
         extractor: The Lhotse extractor that made the features.
         min_warp: The lowest warp. Warps are drawn uniformly from a grid with a step of 0.01.
         max_warp: The highest warp.
-        seed: Fixes the sequence of warps. A worker of a `DataLoader` combines it with its own seed.
+        seed: Fixes the sequence of warps. It is combined with the rank in distributed training, and with the seed of
+            a `DataLoader`'s worker.
         method: How a warp becomes a matrix (see `kaldi-vtlnlt list methods`).
         warp_function: The shape of the frequency warp (see `kaldi-vtlnlt list warp-functions`).
     """
@@ -44,7 +47,8 @@ class VocalTractPerturbation:
         # (warps, dim + 1, dim), to multiply frames from the right. The last row is the offset.
         self._transposed = np.ascontiguousarray(transforms.swapaxes(1, 2))
         self._seed = seed
-        self._worker_seed: int | None = None
+        self._rank = get_rank()  # a spawned worker is in no process group, and cannot ask
+        self._process: tuple[int, int] | None = None  # the worker's seed and the rank that `_random` is for
         self._random = np.random.default_rng(seed)
 
     def __call__(self, features: Any, **_: Any) -> Any:
@@ -52,13 +56,13 @@ class VocalTractPerturbation:
 
         Args:
             features: An array or tensor of (batch, frames, features), or of (frames, features) for one item.
-            **_: Ignored. Lhotse's datasets pass `supervision_segments`.
+            **_: Ignored. Lhotse's datasets pass `supervision_segments`, but the speech around those needs the warp too.
 
         Returns:
             A new array or tensor of the same shape.
         """
         check_width(self._family, features.shape[-1], "the batch")
-        self._reseed_in_worker()
+        self._reseed_in_new_process()
         batch_shape = tuple(features.shape[:-2])
         warp_indices = self._random.integers(len(self._transposed), size=batch_shape)
         transforms = self._transposed[warp_indices]  # (batch, dim + 1, dim)
@@ -67,12 +71,20 @@ class VocalTractPerturbation:
             transforms = torch.from_numpy(transforms).to(features)  # to its type and device
         warped = features @ transforms[..., :-1, :]
         if has_offset:
-            return warped + transforms[..., -1:, :]
+            warped += transforms[..., -1:, :]
+        padding = is_padding(features)
+        warped[padding] = features[padding]
         return warped
 
-    def _reseed_in_worker(self) -> None:
-        """Each worker of a DataLoader has a copy of this object, and must not repeat the others, or the last epoch."""
+    def _reseed_in_new_process(self) -> None:
+        """Each rank and each worker has a copy of this object, and must not repeat the others, or the last epoch."""
         worker = torch.utils.data.get_worker_info()
-        if worker is not None and worker.seed != self._worker_seed:
-            self._worker_seed = worker.seed
-            self._random = np.random.default_rng([self._seed, worker.seed])
+        worker_seed = 0 if worker is None else worker.seed  # new in each epoch, but alike on all ranks
+        process = (worker_seed, get_rank() or self._rank)
+        if process == self._process:
+            return
+        self._process = process
+        entropy = [self._seed, *process]
+        if worker is not None and torch.initial_seed() != worker.seed:
+            entropy.append(torch.initial_seed())  # a `worker_init_fn` has seeded this worker
+        self._random = np.random.default_rng(entropy)
