@@ -3,64 +3,102 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from lhotse import CutSet
-from lhotse.utils import supervision_to_frames
+from lhotse.utils import compute_num_frames, fastcopy, to_list
 
 from ..estimation import fast
 from ..support.errors import require, warn_about
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
-from ..warping.matrices import WarpFamily
-from .cut_warps import speaker_of, with_warps
-from .feature_config import check_width, family_of
+from .cut_warps import Voice
+from .feature_check import FeatureSource
+from .feature_config import layout_of
+from .marks import Context, mark, speakers_of
+from .padding import is_padding
+from .tracks import is_on_channel, replace_supervisions, speed_of, stored_channel, supervisions_of
+
+_MIN_SECONDS = 0.05  # Lhotse's extractors fail on less than a frame
 
 
 class _Segment(NamedTuple):
-    """A supervision, with the cut that holds its audio or features."""
+    """A supervision, with the `MonoCut` or `MultiCut` that holds its audio or features, unmixed."""
 
     cut: Any
     supervision: Any
 
 
-def _segments_by_speaker(cuts: CutSet) -> dict[str, list[_Segment]]:
+def _voice_of(cut: Any, supervision: Any) -> Voice:
+    speakers = speakers_of(supervision)
+    require(
+        len(speakers) == 1,
+        f"supervision {supervision.id} was merged from several speakers ({', '.join(speakers)}), and no longer says"
+        " who talks when. Keep the supervisions of different speakers apart.",
+    )
+    return Voice(speakers[0], speed_of(cut, supervision))
+
+
+def _segments_by_voice(cuts: Iterable[Any]) -> dict[Voice, list[_Segment]]:
     segments = defaultdict(list)
     for cut in cuts:
-        for supervision in cut.supervisions:
-            segments[speaker_of(supervision)].append(_Segment(cut, supervision))
+        for source, supervision in supervisions_of(cut):
+            segments[_voice_of(source, supervision)].append(_Segment(source, supervision))
     return dict(sorted(segments.items()))
 
 
-def _own_frames(cut: Any, supervision: Any, extractor: Any) -> np.ndarray:
-    """The features of a supervision, without those in which another speaker talks too."""
-    if cut.has_features:
-        features = cut.load_features()
-        frame_shift = cut.frame_shift
-    else:
-        features = cut.compute_features(extractor)
-        frame_shift = extractor.frame_shift
-    is_own = np.zeros(len(features), bool)
-    is_own[_frames_of(supervision, cut, frame_shift, len(features))] = True
+class _Frames(NamedTuple):
+    features: np.ndarray  # (frames, dim)
+    frame_shift: float
+    channel: int
+
+
+def _read_frames(piece: Any, supervision: Any, source: FeatureSource) -> _Frames:
+    """The features of a piece of a cut, from a channel of the supervision: the stored ones if they are of such."""
+    if piece.has_features and is_on_channel(piece, supervision, stored_channel(piece)):
+        source.check_stored(piece)
+        return _Frames(piece.load_features(), piece.frame_shift, stored_channel(piece))
+    require(
+        piece.has_recording or not piece.has_features,
+        f"supervision {supervision.id} is on channel {supervision.channel}, but cut {piece.id} has no recording, and"
+        " its features are of another channel. Call to_mono or trim_to_supervisions before computing features.",
+    )
+    source.check_audio(piece)
+    channels = [*to_list(piece.channel), *piece.recording.channel_ids]  # the cut's own come first
+    channel = next(each for each in channels if is_on_channel(piece, supervision, each))
+    samples = piece.recording.load_audio(channel, piece.start, piece.duration)
+    features = source.extractor.extract(samples, piece.recording.sampling_rate)
+    return _Frames(np.asarray(features), source.extractor.frame_shift, channel)
+
+
+def _own_frames(segment: _Segment, source: FeatureSource) -> np.ndarray:
+    """The features of a supervision, without padding and the frames in which another talks on the same channel."""
+    cut, supervision = segment
+    # A supervision may reach beyond its cut. Only its own part is read, as the cut may be hours long.
+    start = max(supervision.start, 0)
+    duration = min(supervision.end, cut.duration) - start
+    if duration < _MIN_SECONDS:
+        return np.zeros((0, source.family.dim), np.float32)
+    piece = fastcopy(cut, start=cut.start + start, duration=duration)
+    features, frame_shift, channel = _read_frames(piece, supervision, source)
+
+    def frame_at(seconds: float) -> int:
+        return int(compute_num_frames(max(seconds - start, 0), frame_shift, cut.sampling_rate))
+
+    is_own = ~is_padding(features)
     for other in cut.supervisions:
-        if speaker_of(other) != speaker_of(supervision):
-            is_own[_frames_of(other, cut, frame_shift, len(features))] = False
-    return features[is_own]
+        overlaps = other.start < supervision.end and supervision.start < other.end
+        if overlaps and speakers_of(other) != speakers_of(supervision) and is_on_channel(cut, other, channel):
+            is_own[frame_at(other.start) : frame_at(other.end)] = False
+    own: np.ndarray = features[is_own]
+    return own
 
 
-def _frames_of(supervision: Any, cut: Any, frame_shift: float, num_frames: int) -> slice:
-    """Which of the cut's `num_frames` frames a supervision covers. It may reach beyond the cut."""
-    start, count = supervision_to_frames(supervision.trim(cut.duration), frame_shift, cut.sampling_rate, num_frames)
-    return slice(start, start + count)
-
-
-def _load_utterances(segments: list[_Segment], extractor: Any, family: WarpFamily) -> Iterator[np.ndarray]:
+def _load_utterances(segments: list[_Segment], source: FeatureSource) -> Iterator[np.ndarray]:
     """The (frames, dim) features of each segment, loaded only when they are asked for."""
-    for cut, supervision in segments:
-        features = _own_frames(cut, supervision, extractor)
-        check_width(family, features.shape[-1], f"cut {cut.id}")
-        yield features
+    for segment in segments:
+        yield _own_frames(segment, source)
 
 
 def estimate_warps(
@@ -76,12 +114,14 @@ def estimate_warps(
 ) -> CutSet:
     """Find each speaker's warp by fast VTN, which needs no transcripts and no model.
 
-    Cuts with no supervision stay as they are, and a speaker with no speech gets 1.
+    A speaker is heard on the supervision's channel, and in a mixed cut on its own track. Each copy from
+    `perturb_speed` is a speaker of its own. Cuts with no supervision stay as they are, and a speaker with no speech
+    gets 1.
 
     Args:
-        cuts: The cuts of the speakers whose warps are wanted.
-        extractor: The Lhotse extractor of the features. Stored features must be its own; where there are none, it
-            computes them.
+        cuts: The cuts of the speakers whose warps are wanted. They are not changed.
+        extractor: The Lhotse extractor of the features, with no warp. Stored features must be its own, in
+            `train_cuts` too; where there are none, it computes them.
         train_cuts: The cuts of the reference speakers. By default a warp of 1 is the typical speaker of `cuts`.
         method: How a warp becomes a matrix (see `kaldi-vtlnlt list methods`).
         warp_function: The shape of the frequency warp (see `kaldi-vtlnlt list warp-functions`).
@@ -92,26 +132,33 @@ def estimate_warps(
     Returns:
         A copy of `cuts` whose supervisions hold their speakers' warps in `custom["vtln_warp"]`.
     """
-    family = family_of(extractor, method, warp_function)
+    source = FeatureSource(extractor, method, warp_function)
     grid = warp_grid(min_warp, max_warp, warp_step)
-    summariser = fast.ArraySummariser(family)
-    speakers = _segments_by_speaker(cuts)
+    summariser = fast.ArraySummariser(source.family)
+    all_cuts = list(cuts)  # a lazy set need not give the same cuts twice
+    voices = _segments_by_voice(all_cuts)
 
-    reference = speakers if train_cuts is None else _segments_by_speaker(train_cuts)
-    reference_utterances = [_load_utterances(segments, extractor, family) for segments in reference.values()]
+    reference = voices if train_cuts is None else _segments_by_voice(train_cuts)
+    reference_utterances = [_load_utterances(segments, source) for segments in reference.values()]
     training_speech = fast.collect_training_speech(summariser, reference_utterances)
     require(training_speech, "there are no supervisions with speech to train on.")
     gmm = fast.train_normalised_gmm(training_speech, fast.DEFAULT_GAUSSIANS)
 
     warps = {}
     silent_speakers = []
-    for speaker, segments in speakers.items():
-        utterances = _load_utterances(segments, extractor, family)
-        speech = fast.collect_speech(summariser, utterances, fast.DEFAULT_MAX_FRAMES)
+    for voice, segments in voices.items():
+        speech = fast.collect_speech(summariser, _load_utterances(segments, source), fast.DEFAULT_MAX_FRAMES)
         if speech is None:
-            warps[speaker] = 1.0
-            silent_speakers.append(speaker)
+            warps[voice] = 1.0
+            silent_speakers.append(voice.key)
         else:
-            warps[speaker] = fast.best_warp(gmm, speech, grid)
+            warps[voice] = fast.best_warp(gmm, speech, grid)
     warn_about(silent_speakers, "speakers have no speech, and get a warp of 1")
-    return with_warps(cuts, warps)
+
+    layout = layout_of(source.config)
+
+    def add_warp(cut: Any, supervision: Any) -> Any:
+        voice = _voice_of(cut, supervision)
+        return mark(supervision, warps[voice], Context(voice.speed, warp_function, layout))
+
+    return CutSet.from_cuts([replace_supervisions(cut, add_warp) for cut in all_cuts])

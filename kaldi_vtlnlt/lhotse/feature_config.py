@@ -14,7 +14,7 @@ from .extractors import FrontendExtractor
 _SAME_AS_IN_KALDI = ("low_freq", "high_freq", "use_energy", "htk_compat")
 
 # By the names under which Lhotse registers its extractors.
-_IS_MFCC = {
+IS_MFCC = {
     "kaldi-mfcc": True,
     "kaldi-fbank": False,
     "mfcc": True,
@@ -42,7 +42,7 @@ def config_of(extractor: Any, sampling_rate: int = 16000) -> FeatureConfig:
             FRONTENDS[extractor.frontend].has_filterbank, f"{extractor.name} has no filterbank to derive a matrix from."
         )
         return extractor.config.kaldi_config()
-    is_mfcc = choose(_IS_MFCC, extractor.name, "Lhotse extractor")
+    is_mfcc = choose(IS_MFCC, extractor.name, "Lhotse extractor")
     settings = _flat_settings(extractor)
     require(settings.get("vtln_warp", 1) == 1, "the extractor has a vtln_warp, so its features are warped already.")
     # Such filters have unequal gains, and a matrix would move those along with the spectrum.
@@ -85,6 +85,23 @@ def _shared_options(settings: dict[str, Any], sampling_rate: float) -> dict[str,
 def family_of(extractor: Any, method: str, warp_function: str) -> WarpFamily:
     """The matrices that warp the features of an extractor."""
     return WarpFamily(config_of(extractor), method, warp_function)
+
+
+def layout_of(config: FeatureConfig) -> dict[str, Any]:
+    """All of a configuration that a warp matrix depends on, as plain values."""
+    return {
+        "kind": "mfcc" if isinstance(config, MfccConfig) else "fbank",
+        "dim": config.dim,
+        "sample_frequency": float(config.sample_frequency),
+        "num_mel_bins": int(config.num_mel_bins),
+        "low_freq": float(config.low_freq),
+        "high_freq": float(config.top_freq),
+        "vtln_low": float(config.vtln_low),
+        "vtln_high": float(config.vtln_high + config.nyquist if config.vtln_high < 0 else config.vtln_high),
+        "cepstral_lifter": float(config.cepstral_lifter) if isinstance(config, MfccConfig) else 0.0,
+        "use_energy": bool(config.use_energy),
+        "htk_compat": bool(config.htk_compat),
+    }
 
 
 def check_width(family: WarpFamily, columns: int, what: str) -> None:

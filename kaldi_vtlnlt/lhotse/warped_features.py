@@ -1,82 +1,234 @@
-"""Each speaker's warp, applied to stored features as they are loaded."""
+"""Each speaker's warp, applied to features as they are loaded or computed."""
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import torch
-from lhotse.dataset import PrecomputedFeatures
+from lhotse import CutSet
+from lhotse.dataset import OnTheFlyFeatures, PrecomputedFeatures
+from lhotse.utils import compute_num_frames, to_list
 
-from ..support.errors import VtlnError, require
+from ..support.errors import choose, log, require
 from ..warping.transforms import apply_transform
-from .cut_warps import warp_of
-from .feature_config import check_width, family_of
+from .feature_check import FeatureSource
+from .feature_config import check_width, layout_of
+from .frame_warps import frame_warps
+from .marks import WARP_FIELD, context_of
+from .padding import is_padding
+from .tracks import is_on_channel, speed_of, stored_channel, supervisions_of, tracks_of
+
+_SHARE_OF_PADDING_IN_FRONT = {"right": 0.0, "left": 1.0, "both": 0.5}
+# These read f from f / warp whatever the features. The other functions are drawn relative to the band.
+_FUNCTIONS_IN_HERTZ = ("kaldi", "piecewise")
+_BAND = ("sample_frequency", "low_freq", "high_freq")
+_MAX_MATRICES = 1024  # random speeds give ever new warps
 
 
 class WarpedFeatures(PrecomputedFeatures):  # type: ignore[misc]
     """An input strategy for `K2SpeechRecognitionDataset`, for cuts from `estimate_warps` or `with_warps`.
 
-    A supervision's warp holds from its start until the next supervision starts; the first also holds before its
-    start. A cut with no supervision is left as it is.
+    A batch is read from stored features if all its cuts have them, and is computed from the audio otherwise. Each frame
+    gets the warp of whoever talks in it, or talked last. Padding, and a cut with no supervision, are left as they are.
 
     Args:
-        extractor: The Lhotse extractor that made the stored features.
+        extractor: The Lhotse extractor of the features, with no warp.
         method: How a warp becomes a matrix (see `kaldi-vtlnlt list methods`).
-        warp_function: The shape of the frequency warp (see `kaldi-vtlnlt list warp-functions`).
-        **options: Those of Lhotse's `PrecomputedFeatures`, such as `num_workers`.
+        warp_function: The shape of the frequency warp (see `kaldi-vtlnlt list warp-functions`). It must be the one
+            that the warps were estimated with.
+        **options: Those of Lhotse's `OnTheFlyFeatures`, such as `num_workers`. With `wave_transforms`, `return_audio`
+            or `fault_tolerant`, every batch is computed from the audio.
     """
 
     def __init__(
         self, extractor: Any, *, method: str = "warped-idct", warp_function: str = "kaldi", **options: Any
     ) -> None:
-        super().__init__(**options)
-        self._family = family_of(extractor, method, warp_function)
+        self._on_the_fly = OnTheFlyFeatures(extractor, **options)
+        super().__init__(**{name: options[name] for name in ("num_workers", "executor_type") if name in options})
+        self.extractor = extractor  # Lhotse's datasets look here for the frame shift
+        self._always_computes = any(options.get(name) for name in ("wave_transforms", "return_audio", "fault_tolerant"))
+        self._source = FeatureSource(extractor, method, warp_function)
+        self._layout = layout_of(self._source.config)
         self._matrices: dict[float, np.ndarray] = {}
+        self._warnings: set[str] = set()
 
-    def __call__(self, cuts: Any, pad_direction: str = "right") -> tuple[Any, Any]:
-        """Load and warp a batch.
+    def __call__(self, cuts: Any, pad_direction: str = "right") -> tuple[Any, ...]:
+        """Load or compute a batch, and warp it.
 
         Args:
             cuts: The cuts of the batch.
-            pad_direction: Where shorter cuts are padded. Only "right" is supported.
+            pad_direction: Where the features of shorter cuts are padded: "right", "left" or "both".
 
         Returns:
-            Tensors of the (cuts, frames, features) batch, and of each cut's number of frames.
+            Tensors of the (cuts, frames, features) batch, and of each cut's number of frames. As in
+            `OnTheFlyFeatures`, `return_audio` adds the audio and its lengths, and `fault_tolerant` the cuts that
+            could be read.
         """
-        require(pad_direction == "right", "WarpedFeatures pads on the right only.")
-        batch, lengths = super().__call__(cuts)
+        cuts = CutSet.from_cuts(list(cuts))
+        computes = self._computes(cuts)
+        for cut in cuts:
+            self._check(cut, computes)
+        batch, lengths, *extras = self._on_the_fly(cuts) if computes else super().__call__(cuts)
+        if self._on_the_fly.fault_tolerant:
+            cuts = extras[-1]
         for features, length, cut in zip(batch, lengths, cuts, strict=True):
-            features[:length] = torch.from_numpy(self._warp(cut, features[:length].numpy()))
-        return batch, lengths
+            warped = self._warp(cut, features[:length].cpu().numpy(), computes)
+            features[:length] = torch.from_numpy(warped)
+        _move_right(batch, _padding_in_front(lengths, pad_direction))
+        return batch, lengths, *extras
 
     def load(self, cut: Any) -> np.ndarray:
-        """Load and warp the features of one cut.
+        """Load or compute the features of one cut, and warp them.
 
         Args:
-            cut: A cut with stored features.
+            cut: A cut with stored features, or with a recording.
 
         Returns:
             An array of (frames, features).
         """
-        return self._warp(cut, cut.load_features())
+        computes = not _has_features(cut)
+        self._check(cut, computes)
+        features = cut.compute_features(self.extractor) if computes else cut.load_features()
+        return self._warp(cut, features, computes)
 
-    def _warp(self, cut: Any, features: np.ndarray) -> np.ndarray:
-        check_width(self._family, features.shape[-1], f"cut {cut.id}")
+    def supervision_intervals(self, cuts: Any, pad_direction: str = "right") -> dict[str, Any]:
+        """Where the supervisions lie in a batch.
+
+        Args:
+            cuts: The cuts of the batch.
+            pad_direction: That of the batch.
+
+        Returns:
+            Tensors of "sequence_idx", "start_frame" and "num_frames", with one element for each supervision.
+        """
+        strategy: Any = self._on_the_fly if self._computes(cuts) else super()
+        intervals: dict[str, Any] = strategy.supervision_intervals(cuts)
+        in_front = _padding_in_front(self._lengths(cuts), pad_direction)
+        intervals["start_frame"] += in_front[intervals["sequence_idx"].long()]
+        return intervals
+
+    def supervision_masks(
+        self, cuts: Any, use_alignment_if_exists: str | None = None, pad_direction: str = "right"
+    ) -> Any:
+        """Which frames of a batch are supervised.
+
+        Args:
+            cuts: The cuts of the batch.
+            use_alignment_if_exists: The kind of alignment, such as "word", to take in place of whole supervisions.
+            pad_direction: That of the batch.
+
+        Returns:
+            A tensor of (cuts, frames), as Lhotse's strategies give it.
+        """
+        strategy: Any = self._on_the_fly if self._computes(cuts) else super()
+        masks = strategy.supervision_masks(cuts, use_alignment_if_exists)
+        _move_right(masks, _padding_in_front(self._lengths(cuts), pad_direction))
+        return masks
+
+    def _computes(self, cuts: Any) -> bool:
+        return self._always_computes or not all(_has_features(cut) for cut in cuts)
+
+    def _lengths(self, cuts: Any) -> Any:
+        if not self._computes(cuts):
+            return torch.tensor([cut.num_frames for cut in cuts])
+        frame_shift = self.extractor.frame_shift
+        return torch.tensor([compute_num_frames(cut.duration, frame_shift, cut.sampling_rate) for cut in cuts])
+
+    def _check(self, cut: Any, computes: bool) -> None:
+        for track in tracks_of(cut):
+            if computes:
+                self._source.check_audio(track.cut)
+                require(
+                    track.cut.num_channels == 1,
+                    f"cut {cut.id} has {track.cut.num_channels} channels, but features are computed from one."
+                    " Call to_mono or trim_to_supervisions first.",
+                )
+            else:
+                self._source.check_stored(track.cut)
+        for source, supervision in supervisions_of(cut):
+            channel = to_list(source.channel)[0] if computes else stored_channel(source)
+            require(
+                is_on_channel(source, supervision, channel),
+                f"supervision {supervision.id} is on channel {supervision.channel}, but the features of cut {cut.id}"
+                f" are of channel {channel}. Call to_mono or trim_to_supervisions before computing features.",
+            )
+            self._check_context(source, supervision, computes)
+
+    def _check_context(self, cut: Any, supervision: Any, computes: bool) -> None:
+        """Whether the supervision's warp means here what it meant when it was set."""
+        context = context_of(supervision)
+        if context is None:
+            if supervision.has_custom(WARP_FIELD) and speed_of(cut, supervision) != 1:
+                self._warn_once(
+                    "speed-perturbed cuts have warps that do not say for which speed they are, and are applied as they"
+                    " stand. Set them with with_warps or estimate_warps."
+                )
+            return
+        function = self._source.family.warp_function
+        require(
+            context.warp_function in (None, function),
+            f"supervision {supervision.id}: the warp was estimated with the warp function '{context.warp_function}',"
+            f" not '{function}'. Pass warp_function='{context.warp_function}'.",
+        )
+        if context.layout is None or context.layout == self._layout:
+            return
+
+        changed = [name for name, value in self._layout.items() if context.layout.get(name) != value]
+        changes = ", ".join(f"{name} was {context.layout.get(name)} and is {self._layout[name]}" for name in changed)
+        problem = f"estimated under another configuration of features ({changes})"
+        require(
+            function in _FUNCTIONS_IN_HERTZ or not set(changed) & set(_BAND),
+            f"supervision {supervision.id}: the warp was {problem}, and '{function}' depends on the band."
+            " Estimate again.",
+        )
+        # Stored features that pass for both configurations are most likely still those of the estimate.
+        looks_alike = not {"kind", "dim", "sample_frequency"} & set(changed)
+        require(
+            computes or not looks_alike or self._source.is_confirmed(),
+            f"supervision {supervision.id}: the warp was {problem}. Pass the extractor that made the stored features;"
+            " if this is it, carry the warps over by with_warps(cuts, warps_of(cuts)).",
+        )
+        self._warn_once(f"the warps were {problem}. They are applied as the same scaling of frequency.")
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warnings:
+            self._warnings.add(message)
+            log.warning("%s", message)
+
+    def _warp(self, cut: Any, features: np.ndarray, computed: bool) -> np.ndarray:
+        check_width(self._source.family, features.shape[-1], f"cut {cut.id}")
+        warps = frame_warps(cut, len(features), self.extractor.frame_shift if computed else cut.frame_shift)
+        warps[is_padding(features)] = 1
         warped = features.copy()
-        supervisions = sorted(cut.supervisions, key=lambda supervision: supervision.start)
-        # Each supervision writes up to the end of the cut, and the next one overwrites that from its own start.
-        for index, supervision in enumerate(supervisions):
-            warp = warp_of(supervision)
-            if warp is None:
-                raise VtlnError(f"supervision {supervision.id} has no warp. Call estimate_warps or with_warps.")
-            start = 0
-            if index > 0 and supervision.start > 0:
-                start = round(supervision.start / cut.frame_shift)
-            warped[start:] = apply_transform(self._matrix(warp), features[start:])
+        changes = np.flatnonzero(np.diff(warps, prepend=0, append=0))  # no warp is 0, so both ends are among them
+        for start, end in pairwise(changes):
+            if warps[start] != 1:
+                warped[start:end] = apply_transform(self._matrix(float(warps[start])), features[start:end])
         return warped
 
     def _matrix(self, warp: float) -> np.ndarray:
         if warp not in self._matrices:
-            self._matrices[warp] = self._family.static(warp).astype(np.float32)
+            if len(self._matrices) >= _MAX_MATRICES:
+                self._matrices.clear()
+            self._matrices[warp] = self._source.family.static(warp).astype(np.float32)
         return self._matrices[warp]
+
+
+def _has_features(cut: Any) -> bool:
+    """Lhotse asks only the first track of a mixed cut."""
+    return bool(cut.has_features) and all(track.cut.has_features for track in tracks_of(cut))
+
+
+def _padding_in_front(lengths: Any, pad_direction: str) -> Any:
+    """(cuts,): how many frames of padding come before each cut of a batch."""
+    share = choose(_SHARE_OF_PADDING_IN_FRONT, pad_direction, "pad_direction")
+    return torch.ceil(share * (lengths.max() - lengths)).int()
+
+
+def _move_right(batch: Any, shifts: Any) -> None:
+    """Bring padding from the end of each row of a batch to its front, in place."""
+    for row, shift in zip(batch, shifts.tolist(), strict=True):
+        if shift:
+            row[:] = row.roll(shift, dims=0)

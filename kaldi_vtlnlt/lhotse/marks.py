@@ -1,0 +1,108 @@
+"""The warp that a supervision carries, and what becomes of it when Lhotse merges or perturbs the supervision.
+
+`custom["vtln_warp"]` is the warp. `custom["vtln_context"]`, which may be missing, says what it was meant for. That is
+JSON in a string, because `merge_supervisions` turns each custom value into one: a and b become "cat#a#b".
+"""
+
+from __future__ import annotations
+
+import json
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from lhotse.utils import fastcopy
+
+from ..support.errors import VtlnError, require
+from ..warping.functions import check_warp
+from .tracks import MERGED_PREFIX, speed_of
+
+WARP_FIELD = "vtln_warp"
+CONTEXT_FIELD = "vtln_context"
+_CONTEXT_VERSION = 1
+
+
+class Context(NamedTuple):
+    """What a warp was meant for. Only an estimated warp has a function and a layout."""
+
+    speed: float  # of the audio, when the warp was set
+    warp_function: str | None = None
+    layout: dict[str, Any] | None = None  # see `layout_of`
+
+
+def _merged_values(value: Any) -> list[Any]:
+    """The values that `merge_supervisions` joined into this one, or the value alone."""
+    if isinstance(value, str) and value.startswith(MERGED_PREFIX):
+        return [part for part in value.split("#") if part != "cat"]  # a merge of merges has the prefix again
+    return [value]
+
+
+def speakers_of(supervision: Any) -> list[str]:
+    """Who talks: one speaker, unless the supervision is merged. One with no speaker is its own, under its id."""
+    if not supervision.speaker:
+        return [supervision.id]
+    return list(dict.fromkeys(_merged_values(supervision.speaker)))
+
+
+def scale_warp(warp: float, speed: float, supervision: Any) -> float:
+    """The warp of the same voice, played `speed` times as fast."""
+    if speed == 1:
+        return warp
+    return check_warp(round(warp / speed, 4), f"supervision {supervision.id}: the warp at speed {speed:g}")
+
+
+def mark(supervision: Any, warp: float, context: Context) -> Any:
+    """A copy of the supervision that carries the warp."""
+    fields = {name: value for name, value in context._asdict().items() if value is not None}
+    custom = dict(supervision.custom or {})
+    custom[WARP_FIELD] = warp
+    custom[CONTEXT_FIELD] = json.dumps({"version": _CONTEXT_VERSION, **fields}, separators=(",", ":"))
+    return fastcopy(supervision, custom=custom)
+
+
+@lru_cache(maxsize=256)  # a corpus has few contexts, and a batch asks for each many times
+def _parse_context(text: str) -> Context:
+    fields = json.loads(text)
+    if fields["version"] != _CONTEXT_VERSION:
+        raise ValueError(f"version {fields['version']} needs a newer kaldi-vtlnlt")
+    return Context(float(fields["speed"]), fields.get("warp_function"), fields.get("layout"))
+
+
+def context_of(supervision: Any) -> Context | None:
+    value = (supervision.custom or {}).get(CONTEXT_FIELD)
+    if value is None:
+        return None
+    try:
+        first, *others = (_parse_context(text) for text in _merged_values(value))
+    except (ValueError, TypeError, KeyError) as error:
+        raise VtlnError(
+            f"supervision {supervision.id}: cannot read {CONTEXT_FIELD} ({error}). Call with_warps again."
+        ) from error
+    require(
+        all(other == first for other in others),
+        f"supervision {supervision.id} was merged from some whose warps are for different speeds or features."
+        " Keep them apart.",
+    )
+    return first
+
+
+def warp_of(cut: Any, supervision: Any) -> float | None:
+    """The warp of a supervision at the present speed of its `MonoCut` or `MultiCut`, if it has one."""
+    value = (supervision.custom or {}).get(WARP_FIELD)
+    if value is None:
+        return None
+    try:
+        warps = [float(each) for each in _merged_values(value)]
+    except (ValueError, TypeError) as error:
+        raise VtlnError(f"supervision {supervision.id}: {WARP_FIELD} is {value!r}, which is no number.") from error
+    # A merge leaves no trace of a missing warp, except that there are fewer warps than speakers.
+    lacks_some = isinstance(value, str) and len(warps) < len(speakers_of(supervision))
+    require(
+        len(set(warps)) == 1 and not lacks_some,
+        f"supervision {supervision.id} was merged from speakers who do not share a warp ({value}), and no longer says"
+        " who talks when. Keep the supervisions of different speakers apart.",
+    )
+    warp = check_warp(warps[0], f"supervision {supervision.id}: the warp")
+    context = context_of(supervision)
+    if context is None:
+        return warp
+    return scale_warp(warp, speed_of(cut, supervision) / context.speed, supervision)
