@@ -13,9 +13,10 @@ from typing import IO, Any, BinaryIO, cast
 from ...support.atomic import atomic_file
 from ...support.errors import RefusedError, VtlnError
 from ...support.switches import ALLOW_COMMANDS, Switches
+from .pipelines import CUT_OFF, excusing_cut_off_stages
 
 # Success, or death by SIGPIPE (directly, or as a shell reports it) because we had read all that we wanted.
-_GOOD_STATUSES = (0, -13, 141)
+_GOOD_STATUSES = (0, -13, CUT_OFF)
 
 
 def is_input_pipe(name: str) -> bool:
@@ -51,9 +52,12 @@ def _start_command(command: str, stdin: int | None = None, stdout: int | None = 
     import shutil
     import subprocess
 
+    if not shutil.which("bash"):
+        return subprocess.Popen(["sh", "-c", command], stdin=stdin, stdout=stdout)
+    if stdout:
+        command = excusing_cut_off_stages(command)
     # Without pipefail, a failure early in a pipeline looks like a short input.
-    shell = ["bash", "-o", "pipefail"] if shutil.which("bash") else ["sh"]
-    return subprocess.Popen([*shell, "-c", command], stdin=stdin, stdout=stdout)
+    return subprocess.Popen(["bash", "-o", "pipefail", "-c", command], stdin=stdin, stdout=stdout)
 
 
 def _check_status(process: Any, command: str) -> None:
@@ -83,6 +87,21 @@ def _read_command(command: str) -> Iterator[BufferedReader]:
         process.stdout.close()
         process.kill()
         process.wait()
+
+
+def output_of(pipe: str) -> tuple[bytes, int]:
+    """All that `command |` writes, and the status with which a stage of it failed, or else 0."""
+    from subprocess import PIPE
+
+    process = _start_command(pipe.rstrip()[:-1], stdout=PIPE)
+    try:
+        output = process.stdout.read()
+        status = process.wait()
+    finally:
+        process.stdout.close()
+        process.kill()
+        process.wait()
+    return output, 0 if status in _GOOD_STATUSES else status
 
 
 def open_file(path: str) -> BufferedReader:
