@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,8 +11,10 @@ import numpy as np
 
 from ..estimation.pipeline import Pipeline
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance
+from ..kaldi.data.table_keys import lookup_keys
 from ..kaldi.models.expdir import model_path, numbered_files, read_system
 from ..kaldi.models.model import AcousticModel
+from ..kaldi.tables.reading import read_matrices
 from ..kaldi.tables.transforms import open_transforms
 from ..support.atomic import PathLike
 from ..support.errors import VtlnError
@@ -30,6 +32,7 @@ class System:
     pipeline: Pipeline
     table: Path  # the feats.scp of the data
     transform_files: tuple[TransformFile, ...] = ()
+    transform_keys: dict[str, str] = field(default_factory=dict)  # of each utterance
 
     @classmethod
     def read(cls, data: DataDir, model_dir: PathLike, transform_dir: PathLike | None) -> System:
@@ -38,10 +41,12 @@ class System:
         _, raw_dim = data.first_width()
         model, pipeline = read_system(model_dir, raw_dim, model_file)
         transform_files = []
+        transform_keys = {}
         if transform_dir:
             for path in numbered_files(transform_dir, "trans.{}", "Pass a directory that estimate wrote."):
                 transform_files.append(TransformFile(path, path.stat().st_mtime_ns))
-        return cls(model, pipeline, data.table, tuple(transform_files))
+            transform_keys = _transform_keys(data, Path(transform_dir), transform_files)
+        return cls(model, pipeline, data.table, tuple(transform_files), transform_keys)
 
     def features(self, speakers: Iterable[Speaker]) -> Iterator[tuple[Speaker, Utterance, np.ndarray]]:
         """Each utterance as the model takes it, (frames, dim). Transforms may be keyed by speaker or by utterance."""
@@ -52,9 +57,18 @@ class System:
                 for utterance in speaker.utterances:
                     features = self.pipeline(reader.features(utterance), cmvn)
                     if self.transform_files:
-                        key = utterance.key if utterance.key in transforms else speaker.name
+                        key = self.transform_keys[utterance.key]
                         transform = transforms[key]
                         if len(transform) != self.pipeline.dim:
                             raise VtlnError(f"{transforms.name}: key {key}: the transform is not for this model.")
                         features = apply_transform(transform, features)
                     yield speaker, utterance, features
+
+
+def _transform_keys(data: DataDir, directory: Path, files: Iterable[TransformFile]) -> dict[str, str]:
+    """`estimate` leaves a spk2warp or an utt2warp beside its transforms, which tells how they are keyed."""
+    keys = {key for file in files for key, _ in read_matrices(f"ark:{file.path}")}
+    has_utt2warp = (directory / "utt2warp").exists()
+    has_spk2warp = (directory / "spk2warp").exists()
+    by_utterance = None if has_utt2warp == has_spk2warp else has_utt2warp
+    return lookup_keys(keys, data.utt2spk, str(directory), by_utterance)
