@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kaldi.tables.reading import (
+    is_permissive,
     is_rspecifier,
     parse_rspecifier,
     read_entries,
@@ -66,7 +67,7 @@ def transform_feats(
         open_table(target) as writer,
     ):
         transformer = _Transformer(feats_rspecifier, transform_of)
-        if table_kind == "scp":
+        if table_kind == "scp" and not is_permissive(feats_rspecifier):
             _transform_script(transformer, feats_name, writer, target)
         else:
             transformer.write(read_table(feats_rspecifier, read_matrix), writer)

@@ -76,22 +76,10 @@ class Reader:
 
     def raw(self, count: int) -> bytes:
         """Exactly `count` bytes."""
-        data = self.stream.read(count) if count <= _PIECE else self._read_in_pieces(count)
+        data = self.stream.read(count) if count <= _PIECE else read_up_to(self.stream, count)
         if len(data) < count:
             raise FormatError(f"the data ends {count - len(data)} bytes early: it is truncated.")
         return data
-
-    def _read_in_pieces(self, count: int) -> bytes:
-        """Up to `count` bytes. Memory follows the data that is there, and not the size that a header claims."""
-        pieces = []
-        missing = count
-        while missing:
-            piece = self.stream.read(min(missing, _PIECE))
-            if not piece:
-                break
-            pieces.append(piece)
-            missing -= len(piece)
-        return b"".join(pieces)
 
     def array(self, dtype: str | np.dtype, *shape: int) -> np.ndarray:
         """Bare binary values, row after row, as a read-only array."""
@@ -175,6 +163,19 @@ class Reader:
             return parse_numbers(self.bracketed(), np.float64)
         kind = self.expect(b"FV", b"DV")
         return self.array("<f4" if kind == b"FV" else "<f8", self.integer())
+
+
+def read_up_to(stream: BufferedReader, count: int) -> bytes:
+    """Up to `count` bytes. Memory follows the data that is there, and not the size that a header claims."""
+    pieces = []
+    missing = count
+    while missing:
+        piece = stream.read(min(missing, _PIECE))
+        if not piece:
+            break
+        pieces.append(piece)
+        missing -= len(piece)
+    return b"".join(pieces)
 
 
 def read_word(stream: BufferedReader) -> bytes:

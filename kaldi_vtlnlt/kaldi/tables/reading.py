@@ -16,7 +16,8 @@ from typing import NamedTuple, TypeVar, cast
 import numpy as np
 
 from ...support.atomic import PathLike, refuse_overwrite
-from ...support.errors import VtlnError
+from ...support.errors import RefusedError, VtlnError, log
+from ...support.switches import Switches
 from ...support.textfile import parse_map, parse_number, split_lines, to_text, wide_encoding
 from .reader import BINARY_MARK, FormatError, Reader, read_word
 from .streams import check_entry_allowed, file_behind, open_file, open_input, seek, split_offset
@@ -42,12 +43,18 @@ def is_rspecifier(name: str) -> bool:
 
 
 def parse_rspecifier(rspecifier: str) -> Rspecifier:
-    """Kaldi's read options are accepted and ignored: sorting hints are not needed, and `p` skips nothing."""
+    """Kaldi's read options are accepted and ignored: sorting hints are not needed. For `p`, see `is_permissive`."""
     prefix, _, name = rspecifier.partition(":")
     kinds = {option.strip() for option in prefix.split(",")} - _READ_OPTIONS
     if not is_rspecifier(rspecifier) or len(kinds) != 1:
         raise VtlnError(f"'{rspecifier}' is not an rspecifier. Write ark:FILE or scp:FILE.")
     return Rspecifier(kinds.pop(), name)
+
+
+def is_permissive(rspecifier: str) -> bool:
+    """Whether it has Kaldi's option `p`, which asks to go on without what cannot be read. `--strict` overrules it."""
+    options = [option.strip() for option in rspecifier.partition(":")[0].split(",")]
+    return is_rspecifier(rspecifier) and "p" in options and "np" not in options and not Switches.current().strict
 
 
 def split_range(entry: str) -> tuple[str, str | None]:
@@ -94,6 +101,8 @@ class EntryReader:
             return cast(Value, select_range(value, ranges))
         except FormatError as error:
             raise VtlnError(f"{table}: key {key} ({entry}): {error}") from error
+        except RefusedError as error:
+            raise RefusedError(f"{table}: key {key}: {error}") from error
         except VtlnError as error:
             raise VtlnError(f"{table}: key {key}: {error}") from error
 
@@ -152,11 +161,31 @@ def read_table(
     """The entries of a table in order. Reading any of the files in `outputs` is refused."""
     kind, name = parse_rspecifier(rspecifier)
     refuse_overwrite(outputs, [file_behind(name)])
-    if kind == "ark":
-        with open_input(name) as stream:
-            yield from _read_archive(_as_plain_text(stream, name), name, read_value)
-    else:
+    if kind == "scp" and is_permissive(rspecifier):
+        yield from _readable_entries(read_text_table(name).items(), read_value, name, outputs)
+    elif kind == "scp":
         yield from read_entries(read_text_table(name).items(), read_value, name, outputs)
+    else:
+        with open_input(name) as stream:
+            try:
+                yield from _read_archive(_as_plain_text(stream, name), name, read_value)
+            except VtlnError as error:
+                if not is_permissive(rspecifier):
+                    raise
+                log.warning("skipped, with the rest of the archive: %s", error)
+
+
+def _readable_entries(
+    entries: Iterable[tuple[str, str]], read_value: Callable[[Reader], Value], table: str, outputs: Sequence[str | None]
+) -> Iterator[tuple[str, Value]]:
+    with EntryReader(outputs) as reader:
+        for key, entry in entries:
+            try:
+                yield key, reader.read(entry, read_value, table, key)
+            except RefusedError:
+                raise
+            except VtlnError as error:
+                log.warning("skipped: %s", error)
 
 
 def read_entries(
