@@ -20,6 +20,7 @@ _REGISTRIES: dict[str, Iterable[str]] = {"method": METHODS, "warp_function": WAR
 _STANDARD_OPTIONS = {
     "--config=FILE": "Read options from a file; the command line overrides it.",
     "--allow-commands=true": "false forbids scp and wav.scp entries that run commands.",
+    "--strict=false": "true makes an error of bad audio, which is otherwise skipped or used with a warning.",
     "--verbose=0": "Below 0, show only warnings and errors.",
 }
 

@@ -2,21 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from ..frontends.base import Analysis
 from ..frontends.ife import analysis_of_fbank
-from ..kaldi.data.datadir import read_audio_utterances
-from ..kaldi.tables.options import read_feature_config
-from ..kaldi.tables.reading import entry_file, is_rspecifier, parse_rspecifier, read_table, read_text_table, table_name
+from ..kaldi.data.datadir import Utterance, read_audio_utterances
+from ..kaldi.data.recordings import archived_utterances
+from ..kaldi.data.skipping import skipping_bad_audio, was_skipped
+from ..kaldi.tables.options import read_given_config
+from ..kaldi.tables.reading import (
+    entry_file,
+    is_permissive,
+    is_rspecifier,
+    parse_rspecifier,
+    read_table,
+    read_text_table,
+    table_name,
+)
 from ..kaldi.tables.streams import file_behind
 from ..kaldi.tables.values import read_matrix
 from ..kaldi.tables.writing import Wspecifier, write_matrices
 from ..speech.sources import AudioSource, FbankSource, frontend_source
-from ..speech.warp_map import WarpMap
+from ..speech.warp_map import WarpMap, mention_warp_tables
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import log, require, warn_about
 from ..support.processes import single_blas_thread
@@ -41,7 +51,7 @@ def compute_feats(
     """Compute a table of features with any front end.
 
     Args:
-        rspecifier: A wav.scp, or with `from_fbank` a table of filterbank features.
+        rspecifier: A wav.scp or an archive of audio, or with `from_fbank` a table of filterbank features.
         feats_wspecifier: Where to write the features.
 
     Options:
@@ -50,13 +60,13 @@ def compute_feats(
         fbank_config: The compute-fbank-feats configuration, for log filterbank features in place of MFCCs.
         vtln_warp: One warp for all utterances; children lie below 1.
         vtln_map: An rspecifier or file of warps by speaker or by utterance, such as spk2warp.
-        utt2spk: An rspecifier or file, if `vtln_map` is keyed by speaker.
+        utt2spk: An rspecifier or file. With it the keys of `vtln_map` are speakers, and without it utterances.
         segments: Cut the recordings by this file.
 
     Options for the front end:
         warp_function: The shape of the frequency warp (by default the front end's own).
         order: The order of the MVDR model (by default the paper's).
-        channel: The channel to take of audio that has several, from 0.
+        channel: The channel to take of audio that has several, from 0 (by default the configuration's).
         from_fbank: For the `ife` front end: read stored fbank features of this configuration in place of audio.
 
     Example:
@@ -65,9 +75,10 @@ def compute_feats(
     outputs = Wspecifier.parse(feats_wspecifier).files
     inputs = (rspecifier, mfcc_config, fbank_config, vtln_map, utt2spk, segments, from_fbank)
     refuse_overwrite(outputs, [file_behind(table_name(name)) for name in inputs if name])
-    config, _ = read_feature_config(mfcc_config, fbank_config)
+    config_file = read_given_config(mfcc_config, fbank_config)
+    channel = config_file.channel if channel is None else channel
     source = frontend_source(
-        frontend, config, warp_function=warp_function, order=order, channel=channel, from_fbank=from_fbank
+        frontend, config_file.config, warp_function=warp_function, order=order, channel=channel, from_fbank=from_fbank
     )
     warps = WarpMap.read(vtln_warp, vtln_map)
     speakers = read_text_table(utt2spk) if utt2spk else {}
@@ -76,6 +87,10 @@ def compute_feats(
         analyses = _analyse_fbank(source, str(rspecifier), outputs)
     else:
         analyses = _analyse_audio(source, str(rspecifier), segments, outputs)
+    input_file = file_behind(table_name(rspecifier))
+    if input_file and not vtln_map:
+        mention_warp_tables(Path(input_file).parent, "To apply it, pass it as --vtln-map.")
+    hint = " With --utt2spk its keys are speakers." if utt2spk else " If its keys are speakers, pass --utt2spk."
     empty_utterances = []
 
     def warped_features() -> Iterator[tuple[str, np.ndarray]]:
@@ -83,7 +98,7 @@ def compute_feats(
             require(not utt2spk or key in speakers, f"{utt2spk}: there is no speaker for utterance {key}.")
             if not len(analysis.values):
                 empty_utterances.append(key)
-            warp = warps.warp(key, speakers.get(key))
+            warp = warps.warp(speakers.get(key, key), hint)
             yield key, source.features(analysis, warp)
 
     with single_blas_thread():
@@ -106,14 +121,18 @@ def _analyse_fbank(source: FbankSource, rspecifier: str, outputs: list[str | Non
 def _analyse_audio(
     source: AudioSource, rspecifier: str, segments: PathLike | None, outputs: list[str | None]
 ) -> Iterator[tuple[str, Analysis]]:
-    """Each key and analysis of a wav.scp, whose audio may not lie in one of the `outputs`."""
-    require(
-        not is_rspecifier(rspecifier) or parse_rspecifier(rspecifier)[0] == "scp",
-        f"{rspecifier}: audio is read through a wav.scp. Write scp:FILE, and cut it with --segments.",
-    )
-    utterances = read_audio_utterances(rspecifier, segments).values()
-    require(utterances, f"{rspecifier}: there are no utterances.")
-    refuse_overwrite(outputs, [entry_file(utterance.entry) for utterance in utterances])
-    with source.open(Path(table_name(rspecifier))) as analyse:
+    """Each key and analysis of a table of audio, which may not lie in one of the `outputs`."""
+    utterances: Iterable[Utterance]
+    if is_rspecifier(rspecifier) and parse_rspecifier(rspecifier).kind == "ark":
+        utterances = archived_utterances(rspecifier, segments, outputs)
+    else:
+        utterances = read_audio_utterances(rspecifier, segments).values()
+        refuse_overwrite(outputs, [entry_file(utterance.entry) for utterance in utterances])
+    is_empty = True
+    with source.open(Path(table_name(rspecifier))) as analyse, skipping_bad_audio(is_permissive(rspecifier)):
         for utterance in utterances:
-            yield utterance.key, analyse(utterance)
+            is_empty = False
+            analysis = analyse(utterance)
+            if not was_skipped(utterance.key):
+                yield utterance.key, analysis
+    require(not is_empty, f"{rspecifier}: there are no utterances.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -11,8 +12,11 @@ from ..estimation.formants import prediction_order, third_formants
 from ..frontends.mvdr import autocorrelation_matrix, levinson
 from ..frontends.spectrum import analyse_frames, cut_frames
 from ..kaldi.data.audio import AudioReader
-from ..kaldi.data.datadir import DataDir, Utterance
-from ..kaldi.tables.options import read_feature_config
+from ..kaldi.data.datadir import DataDir, Speaker, Utterance
+from ..kaldi.data.feature_config import config_to_make
+from ..kaldi.data.skipping import skipping_bad_audio
+from ..kaldi.tables.options import DEFAULT_MFCC_CONFIG, ConfigFile
+from ..speech.warp_map import mention_warp_tables
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import require, warn_about
 from ..support.processes import single_blas_thread
@@ -32,7 +36,7 @@ def formant_warps(
     data_dir: PathLike,
     spk2warp_out: PathLike,
     *,
-    mfcc_config: PathLike = "conf/mfcc.conf",
+    mfcc_config: PathLike | None = None,
     channel: int | None = None,
 ) -> dict[str, float]:
     """Find warps by aligning third formants.
@@ -46,8 +50,9 @@ def formant_warps(
         spk2warp_out: The file of warps to write.
 
     Options:
-        mfcc_config: The compute-mfcc-feats configuration, which gives the sampling rate and the frames.
-        channel: The channel to take of audio that has several, from 0.
+        mfcc_config: The compute-mfcc-feats configuration, which gives the sampling rate and the frames (by default
+            conf/mfcc.conf in each directory, or else in the working directory).
+        channel: The channel to take of audio that has several, from 0 (by default the configuration's).
 
     Returns:
         The warp of each speaker.
@@ -55,40 +60,44 @@ def formant_warps(
     Example:
         kaldi-vtlnlt formant-warps data/train data/kids exp/spk2warp
     """
-    config, _ = read_feature_config(mfcc_config, None)
-    config = replace(config, use_energy=True, raw_energy=True)  # the energy picks the vowels
+    data_config = config_to_make(data_dir, mfcc_config, None)
+    reference_config = data_config
+    if not mfcc_config and any((place / DEFAULT_MFCC_CONFIG).exists() for place in (Path(reference_dir), Path())):
+        reference_config = config_to_make(reference_dir, None, None)
     reference = DataDir.read(reference_dir, audio=True)
     data = DataDir.read(data_dir, audio=True)
-    refuse_overwrite([spk2warp_out], [mfcc_config, *reference.path.iterdir(), *data.path.iterdir()])
+    configs = [data_config.name, reference_config.name]
+    refuse_overwrite([spk2warp_out], [*configs, *reference.path.iterdir(), *data.path.iterdir()])
+    for directory in dict.fromkeys([reference.path, data.path]):
+        mention_warp_tables(directory, "Formants are measured in the audio as it is.")
 
-    warps = {}
-    without_vowels = []
-    with single_blas_thread():
-        reference_f3 = _reference_f3(reference, config, channel)
-        reader = AudioReader(data.table, config, channel)
-        for speaker in data.speakers:
-            speaker_f3 = _median_f3(reader, speaker.utterances, config)
-            if speaker_f3 is None:
-                warps[speaker.name] = 1.0
-                without_vowels.append(speaker.name)
-            else:
-                warp = np.clip(reference_f3 / speaker_f3, MIN_WARP, MAX_WARP)
-                warps[speaker.name] = round(float(warp), 2)
-    warn_about(without_vowels, "speakers have no vowels, and get a warp of 1")
+    reference_speakers = evenly_spaced(reference.speakers, _REFERENCE_SPEAKERS)
+    reference_medians = _speakers_f3(reference.table, reference_speakers, reference_config, channel)
+    require(reference_medians, f"{reference.table}: no vowels were found.")
+    reference_f3 = np.median(list(reference_medians.values()))
+    medians = _speakers_f3(data.table, data.speakers, data_config, channel)
+
+    warps = {speaker.name: 1.0 for speaker in data.speakers}
+    for name, speaker_f3 in medians.items():
+        warps[name] = round(float(np.clip(reference_f3 / speaker_f3, MIN_WARP, MAX_WARP)), 2)
+    warn_about([name for name in warps if name not in medians], "speakers have no vowels, and get a warp of 1")
     write_map(spk2warp_out, warps)
     return warps
 
 
-def _reference_f3(reference: DataDir, config: FeatureConfig, channel: int | None) -> float:
-    """The third formant of the median speaker, in Hz."""
-    reader = AudioReader(reference.table, config, channel)
-    medians = []
-    for speaker in evenly_spaced(reference.speakers, _REFERENCE_SPEAKERS):
-        median = _median_f3(reader, speaker.utterances, config)
-        if median is not None:
-            medians.append(median)
-    require(medians, f"{reference.table}: no vowels were found.")
-    return float(np.median(medians))
+def _speakers_f3(
+    table: Path, speakers: Iterable[Speaker], config_file: ConfigFile[FeatureConfig], channel: int | None
+) -> dict[str, float]:
+    """The third formant of each speaker who has vowels, in Hz."""
+    config = replace(config_file.config, use_energy=True, raw_energy=True)  # the energy picks the vowels
+    reader = AudioReader(table, config, config_file.channel if channel is None else channel)
+    medians = {}
+    with single_blas_thread(), skipping_bad_audio():
+        for speaker in speakers:
+            median = _median_f3(reader, speaker.utterances, config)
+            if median is not None:
+                medians[speaker.name] = median
+    return medians
 
 
 def _median_f3(reader: AudioReader, utterances: Iterable[Utterance], config: FeatureConfig) -> float | None:

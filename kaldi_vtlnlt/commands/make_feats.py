@@ -9,15 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from ..kaldi.data.datadir import Speaker, archives_of
+from ..kaldi.data.feature_config import config_to_make, write_feature_config
 from ..kaldi.data.speaker_jobs import run_by_speaker
-from ..kaldi.data.warped import evidence_of_warping
 from ..kaldi.data.writing import staged_data_dir
-from ..kaldi.tables.options import read_feature_config
 from ..speech.feature_writer import merge_features, open_features
-from ..speech.sources import Analyser, AudioSource, frontend_source
-from ..speech.warp_map import WarpMap
+from ..speech.sources import Analyser, AudioSource, FbankSource, frontend_source
+from ..speech.warp_map import WarpMap, mention_warp_tables
 from ..support.atomic import PathLike, refuse_overwrite
-from ..support.errors import log, require
 from ..support.textfile import write_lines
 
 
@@ -26,7 +24,7 @@ def make_feats(
     new_data_dir: PathLike,
     *,
     frontend: str = "kaldi",
-    mfcc_config: PathLike = "conf/mfcc.conf",
+    mfcc_config: PathLike | None = None,
     fbank_config: PathLike | None = None,
     vtln_warp: float = 1.0,
     vtln_map: PathLike | None = None,
@@ -47,7 +45,8 @@ def make_feats(
 
     Options:
         frontend: The front end that computes the features.
-        mfcc_config: The compute-mfcc-feats configuration of the features.
+        mfcc_config: The compute-mfcc-feats configuration of the features (by default conf/mfcc.conf in `data_dir`, or
+            else in the working directory).
         fbank_config: The compute-fbank-feats configuration, for log filterbank features in place of MFCCs.
         vtln_warp: One warp for all utterances; children lie below 1.
         vtln_map: An rspecifier or file of warps by speaker or by utterance, such as spk2warp.
@@ -55,7 +54,7 @@ def make_feats(
     Options for the front end:
         warp_function: The shape of the frequency warp (by default the front end's own).
         order: The order of the MVDR model (by default the paper's).
-        channel: The channel to take of audio that has several, from 0.
+        channel: The channel to take of audio that has several, from 0 (by default the configuration's).
         from_fbank: For the `ife` front end: read stored fbank features of this configuration in place of audio.
 
     Options for jobs:
@@ -66,7 +65,9 @@ def make_feats(
         kaldi-vtlnlt make-feats --frontend=warped-mvdr --nj=4 data/kids data/kids_mvdr
     """
     refuse_overwrite([new_data_dir], [data_dir])
-    config, _ = read_feature_config(mfcc_config, fbank_config)
+    config_file = config_to_make(data_dir, mfcc_config, fbank_config)
+    config = config_file.config
+    channel = config_file.channel if channel is None else channel
     source = frontend_source(
         frontend, config, warp_function=warp_function, order=order, channel=channel, from_fbank=from_fbank
     )
@@ -77,17 +78,17 @@ def make_feats(
     warping: dict[str, object] | None = None  # for warped.json, which keeps the features from being warped twice
     if vtln_map or vtln_warp != 1:
         warping = {"source": data.path.absolute(), "warps": warps.warps or vtln_warp}
-    if from_fbank:
-        evidence = evidence_of_warping(data)
-        require(not evidence, f"{data_dir}: its features are warped already: {evidence}.")
-    elif warping is None and (data.path / "spk2warp").exists():
-        log.warning("%s/spk2warp is not applied unless you pass it as --vtln-map.", data_dir)
+    if isinstance(source, FbankSource):
+        source.check(data)
+    else:
+        mention_warp_tables(data.path, "To apply it, pass it as --vtln-map.", applied=vtln_map)
 
-    task = _ExtractTask(source, data.table, warps)
+    task = _ExtractTask(source, data.table, warps, warps.keys_for(data.utt2spk))
     with staged_data_dir(new_data_dir) as out:
         jobs = run_by_speaker(task, data.speakers, out, name="feats", nj=nj, cmd=cmd)
         merge_features(jobs, data, out, final=new_data_dir, warping=warping)
         write_lines(out / "frame_shift", [f"{config.frame_shift / 1000:g}"])  # in seconds
+        write_feature_config(out, config_file, channel)
 
 
 @dataclass(frozen=True)
@@ -97,6 +98,7 @@ class _ExtractTask:
     source: AudioSource
     table: Path
     warps: WarpMap
+    warp_keys: dict[str, str]  # of each utterance
 
     def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
         with self.source.open(self.table) as analyse, open_features(directory, self.source.dim) as writer:
@@ -106,4 +108,6 @@ class _ExtractTask:
     def _features(self, analyse: Analyser, speaker: Speaker) -> Iterator[np.ndarray]:
         for utterance in speaker.utterances:
             analysis = analyse(utterance)
-            yield self.source.features(analysis, self.warps.warp(utterance.key, speaker.name))
+            # An utterance that was skipped, or has no frames, is left out and so needs no warp.
+            warp = self.warps.warp(self.warp_keys[utterance.key]) if len(analysis.values) else 1.0
+            yield self.source.features(analysis, warp)

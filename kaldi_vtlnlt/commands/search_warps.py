@@ -14,16 +14,18 @@ from ..estimation.pipeline import cmvn_stats
 from ..estimation.search import Estimate
 from ..frontends.base import Analysis
 from ..kaldi.data.datadir import DataDir, Speaker, Utterance
+from ..kaldi.data.feature_config import config_to_make, disagreement
+from ..kaldi.data.skipping import was_skipped
 from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.data.transcripts import with_transcripts
-from ..kaldi.tables.options import read_feature_config
 from ..speech.aligned import AlignedData, adaptation_units
 from ..speech.labels import Labels, SpeechBudget
 from ..speech.realignment import Realignment
 from ..speech.results import Warps, best_of, merge_results, open_results, staged_results
-from ..speech.sources import Analyser, AudioSource, frontend_source
+from ..speech.sources import Analyser, AudioSource, FbankSource, frontend_source
+from ..speech.warp_map import mention_warp_tables
 from ..support.atomic import PathLike, refuse_overwrite
-from ..support.errors import abbreviate_keys, require
+from ..support.errors import abbreviate_keys, log, require
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 
 _KEPT_BYTES = 150 << 20  # of one speaker's spectra; what does not fit is analysed a second time
@@ -36,7 +38,7 @@ def search_warps(
     out_dir: PathLike,
     *,
     frontend: str = "kaldi",
-    mfcc_config: PathLike = "conf/mfcc.conf",
+    mfcc_config: PathLike | None = None,
     fbank_config: PathLike | None = None,
     warp_function: str | None = None,
     order: int | None = None,
@@ -66,7 +68,8 @@ def search_warps(
 
     Options:
         frontend: The front end that makes the features.
-        mfcc_config: The compute-mfcc-feats configuration of the features.
+        mfcc_config: The compute-mfcc-feats configuration of the features (by default conf/mfcc.conf in `data_dir`, or
+            else in the working directory).
         fbank_config: The compute-fbank-feats configuration, for log filterbank features in place of MFCCs.
         per_utterance: Find a warp for each utterance, and write utt2warp.
         max_frames: Use only the first so many speech frames of each speaker. By default all are used.
@@ -74,7 +77,7 @@ def search_warps(
     Options for the front end:
         warp_function: How a warp moves each frequency. By default the front end takes its own.
         order: The order of the MVDR model. By default it is the paper's.
-        channel: The channel to take of audio that has several, from 0.
+        channel: The channel to take of audio that has several, from 0 (by default the configuration's).
         from_fbank: For the ife `frontend`: read stored fbank features of this configuration in place of audio.
 
     Options for the search:
@@ -99,11 +102,21 @@ def search_warps(
     """
     refuse_overwrite([out_dir], [data_dir, lang_dir, ali_dir, cmvn_data])
     require(not (realign and (max_frames or posteriors)), "--realign does not go with --max-frames or --posteriors.")
-    config, _ = read_feature_config(mfcc_config, fbank_config)
+    config_file = config_to_make(data_dir, mfcc_config, fbank_config)
+    config = config_file.config
+    channel = config_file.channel if channel is None else channel
     source = frontend_source(
         frontend, config, warp_function=warp_function, order=order, channel=channel, from_fbank=from_fbank
     )
     data = source.read(data_dir)
+    if isinstance(source, FbankSource):
+        source.check(data)
+    else:
+        mention_warp_tables(data.path, "The search starts from the audio, so its warps replace those.")
+        # The alignments, and so the model, most likely go with the features that the directory records.
+        problem = disagreement(data, config, config_file.name)
+        if problem:
+            log.warning("%s Going by %s.", problem, config_file.name)
     warps = warp_grid(min_warp, max_warp, warp_step)
     cmvn_utterances = _cmvn_utterances(data, source, cmvn_data)
     realignment = None
@@ -156,17 +169,17 @@ class _CachingAnalyser:
 
     def __init__(self, analyse: Analyser) -> None:
         self._analyse = analyse
-        self._kept: dict[tuple[str, tuple[float, float] | None], Analysis] = {}
+        self._kept: dict[tuple[object, ...], Analysis] = {}
         self._num_bytes = 0
 
     def __call__(self, utterance: Utterance) -> Analysis:
         # Not the utterance's key, which --cmvn-data may give to other audio.
-        audio = (utterance.entry, utterance.segment)
+        audio = (utterance.entry, utterance.segment, utterance.channel, utterance.fault)
         if audio in self._kept:
             return self._kept[audio]
         analysis = self._analyse(utterance)
         self._num_bytes += analysis.values.nbytes
-        if self._num_bytes < _KEPT_BYTES:
+        if self._num_bytes < _KEPT_BYTES and not was_skipped(utterance.key):
             self._kept[audio] = analysis
         return analysis
 
@@ -216,6 +229,8 @@ class _SearchTask:
             if not utterance.labels or budget.is_spent:
                 continue
             analysis = analyse(utterance)
+            if was_skipped(utterance.key):
+                continue
             labels = budget.take(self.data.alignments.labels(utterance, len(analysis.values)))
             curve = self._curve(utterance, analysis, self.data.weighted(labels), cmvn)
             if curve is not None:

@@ -9,9 +9,11 @@ import numpy as np
 
 from ..kaldi.data.audio import AudioReader, encode_wav
 from ..kaldi.data.datadir import DataDir
+from ..kaldi.data.feature_config import config_to_make, write_feature_config
+from ..kaldi.data.skipping import skipping_bad_audio, was_skipped
 from ..kaldi.data.writing import copy_tables, staged_data_dir
-from ..kaldi.tables.options import read_feature_config
 from ..support.atomic import PathLike, refuse_overwrite
+from ..support.errors import log
 from ..support.textfile import to_bytes, write_map
 
 
@@ -23,7 +25,12 @@ def with_noise(samples: np.ndarray, snr: float, random: np.random.Generator) -> 
 
 
 def add_noise(
-    data_dir: PathLike, new_data_dir: PathLike, *, snr: float = 8.0, mfcc_config: PathLike = "conf/mfcc.conf"
+    data_dir: PathLike,
+    new_data_dir: PathLike,
+    *,
+    snr: float = 8.0,
+    mfcc_config: PathLike | None = None,
+    channel: int | None = None,
 ) -> None:
     """Copy a data directory with white noise added to its audio.
 
@@ -33,26 +40,36 @@ def add_noise(
 
     Options:
         snr: The signal-to-noise ratio in dB, against the power of the whole utterance.
-        mfcc_config: The compute-mfcc-feats configuration of the features, which gives the sample frequency.
+        mfcc_config: The compute-mfcc-feats configuration, which gives the sample frequency (by default
+            conf/mfcc.conf in `data_dir`, or else in the working directory).
+        channel: The channel to take of audio that has several, from 0 (by default the configuration's).
 
     Example:
         kaldi-vtlnlt add-noise --snr=8 data/kids data/kids_noisy
     """
     refuse_overwrite([new_data_dir], [data_dir])
     data = DataDir.read(data_dir, audio=True)
-    config, _ = read_feature_config(mfcc_config, None)
-    reader = AudioReader(data.table, config)
+    config_file = config_to_make(data_dir, mfcc_config, None)
+    reader = AudioReader(data.table, config_file.config, config_file.channel if channel is None else channel)
+    rate = round(config_file.config.sample_frequency)
+    for table in (data.path / "spk2warp", data.path / "utt2warp"):
+        if table.exists():
+            log.warning("%s is not copied. To warp the noisy features, pass it to make-feats as --vtln-map.", table)
+
     entries = {}
     with staged_data_dir(new_data_dir) as out:
-        copy_tables(data.path, out, data.utt2spk)
-        with open(out / "wav.ark", "wb") as archive:
+        with open(out / "wav.ark", "wb") as archive, skipping_bad_audio():
             for utterance in data.utterances:
+                samples = reader.samples(utterance)
+                if was_skipped(utterance.key):
+                    continue
                 key = to_bytes(utterance.key)
                 random = np.random.default_rng(zlib.crc32(key))  # an utterance has the same noise in any subset
-                noisy = with_noise(reader.samples(utterance), snr, random)
                 archive.write(key + b" ")
                 entries[utterance.key] = f"{os.path.abspath(new_data_dir)}/wav.ark:{archive.tell()}"
-                archive.write(encode_wav(noisy, round(config.sample_frequency)))
+                archive.write(encode_wav(with_noise(samples, snr, random), rate))
+        copy_tables(data.path, out, {key: speaker for key, speaker in data.utt2spk.items() if key in entries})
+        write_feature_config(out, config_file, channel=0 if config_file.channel else None)  # only one is left
         # Each utterance is now a recording of its own.
         for table in (out / "segments", *out.glob("reco2*")):
             table.unlink(missing_ok=True)

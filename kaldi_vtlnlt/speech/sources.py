@@ -23,9 +23,11 @@ from ..frontends.base import Analysis, Frontend
 from ..frontends.ife import analysis_of_fbank
 from ..kaldi.data.audio import AudioReader
 from ..kaldi.data.datadir import DataDir, FeatureReader, Utterance
+from ..kaldi.data.feature_config import disagreement
+from ..kaldi.data.warped import evidence_of_warping
 from ..kaldi.tables.options import read_fbank_config
 from ..support.atomic import PathLike
-from ..support.errors import require
+from ..support.errors import log, require
 from ..support.textfile import to_bytes
 from ..warping.config import FbankConfig, FeatureConfig
 from ..warping.matrices import WarpFamily
@@ -69,6 +71,14 @@ class FbankSource(AudioSource):
     """Stored fbank features in place of audio. They hold the filter energies, which are all that IFE needs."""
 
     stored: FbankConfig  # of the features that are read; the front end has that of the features to be made
+
+    def check(self, data: DataDir) -> None:
+        """Refuse features that are warped already, and warn if their directory describes them otherwise."""
+        evidence = evidence_of_warping(data)
+        require(not evidence, f"{data.path}: its features are warped already: {evidence}.")
+        problem = disagreement(data, self.stored, "--from-fbank")
+        if problem:
+            log.warning("%s Going by --from-fbank, as asked.", problem)
 
     def read(self, data_dir: PathLike) -> DataDir:
         return DataDir.read(data_dir)

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 
+from ..kaldi.data.table_keys import lookup_keys
+from ..kaldi.tables.reading import table_name
+from ..kaldi.tables.streams import file_behind
 from ..kaldi.tables.warps import read_warps
 from ..support.atomic import PathLike
-from ..support.errors import VtlnError, require
+from ..support.errors import VtlnError, log, require
 from ..warping.functions import check_warp
 
 
@@ -26,13 +30,39 @@ class WarpMap:
         warps = read_warps(vtln_map) if vtln_map else None
         return cls(default, str(vtln_map), warps)
 
-    def warp(self, utterance: str, speaker: str | None) -> float:
-        """The utterance's own warp if the table has one, and else its speaker's."""
+    def keys_for(self, utt2spk: Mapping[str, str]) -> dict[str, str]:
+        """Each utterance's key in a data directory, which has speakers whether or not the table is keyed by them."""
+        if self.warps is None:
+            return dict(utt2spk)
+        file_name = Path(table_name(self.name)).name
+        by_utterance = None
+        # The name counts unless the content plainly contradicts it.
+        if file_name.startswith("spk2") and not self.warps.keys().isdisjoint(utt2spk.values()):
+            by_utterance = False
+        elif file_name.startswith("utt2") and not self.warps.keys().isdisjoint(utt2spk):
+            by_utterance = True
+        return lookup_keys(self.warps, utt2spk, self.name, by_utterance)
+
+    def warp(self, key: str, hint: str = "") -> float:
+        """`hint` ends the message if the table lacks the key."""
         if self.warps is None:
             return self.default
-        if utterance in self.warps:
-            return self.warps[utterance]
-        if speaker is None:
-            raise VtlnError(f"{self.name}: there is no warp for {utterance}. If its keys are speakers, pass --utt2spk.")
-        require(speaker in self.warps, f"{self.name}: there is no warp for {speaker}.")
-        return self.warps[speaker]
+        if key not in self.warps:
+            raise VtlnError(f"{self.name}: there is no warp for {key}.{hint}")
+        return self.warps[key]
+
+
+def mention_warp_tables(directory: Path, instead: str, applied: PathLike | None = None) -> None:
+    """Kaldi's make_mfcc.sh applies a warp table that it finds in a data directory. We apply none unasked, and say so.
+
+    Args:
+        directory: The data directory.
+        instead: A sentence on what happens, or on how to apply the table.
+        applied: The command's --vtln-map, which may be such a table.
+    """
+    applied_file = file_behind(table_name(applied)) if applied else None
+    for table in (directory / "spk2warp", directory / "utt2warp"):
+        if not table.exists():
+            continue
+        if not (applied_file and Path(applied_file).exists() and table.samefile(applied_file)):
+            log.warning("%s is not applied. %s", table, instead)

@@ -18,7 +18,7 @@ from .job_messages import show_messages
 from .local_jobs import run_locally
 from .switches import Switches
 
-__all__ = ["Job", "Tick", "run_jobs"]
+__all__ = ["Job", "Tick", "describe_resumption", "run_jobs"]
 
 
 def run_jobs(jobs: Sequence[Job], staging: Path, name: str, cmd: str | None = None) -> list[Path]:
@@ -85,9 +85,11 @@ def _describe_failure(failed: Sequence[NumberedJob], num_jobs: int, cmd: str | N
     if cause and num_jobs == 1 and not cmd:
         return cause  # to the user there were no jobs
 
-    numbers = ", ".join(str(each.number) for each in failed)
-    log_hint = f" Log: {files.log}." if cmd else ""
-    return (
-        f"{cause or 'a job was killed or did not start.'}\n"
-        f"Failed: job {numbers} of {num_jobs}.{log_hint} Run the same command again to repeat only what failed."
-    )
+    resumption = describe_resumption([each.number for each in failed], num_jobs, files.log if cmd else None)
+    return f"{cause or 'a job was killed or did not start.'}\n{resumption}"
+
+
+def describe_resumption(failed: Sequence[int], num_jobs: int, log_file: Path | None = None) -> str:
+    numbers = ", ".join(map(str, failed))
+    log_hint = f" Log: {log_file}." if log_file else ""
+    return f"Failed: job {numbers} of {num_jobs}.{log_hint} Run the same command again to repeat only what failed."

@@ -4,101 +4,111 @@ from __future__ import annotations
 
 import io
 import math
-import re
-import struct
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...support.errors import VtlnError, require
+from ...support.errors import RefusedError, VtlnError, require
 from ...warping.config import FeatureConfig
-from ..tables.streams import check_entry_allowed, open_input, split_offset
+from .audio_headers import MAX_SAMPLES, Length, mend_header
 from .datadir import Utterance
+from .recordings import RawRecording, load_recording
+from .skipping import current_faults
 
-MAX_SAMPLES = 1 << 30  # over all channels: 18 hours of mono at 16 kHz
 MAX_SAMPLE_RATE = 768_000
-MAX_OVERSHOOT = 0.5  # seconds that a segment may run past its recording, as in extract-segments
+# In seconds, as in extract-segments.
+MAX_OVERSHOOT = 0.5  # how far a segment may run past its recording
+MIN_SEGMENT = 0.1
 
 _FULL_SCALE = 32768
 _BLOCK_SAMPLES = 1 << 20
-_SPHERE_HEADER_BYTES = 1024
-
-# A WAV file is one chunk named RIFF: the word WAVE, then further chunks, of which `data` holds the samples.
-_CHUNK_HEADER = struct.Struct("<4sI")  # a chunk's name, and the length of what follows
-_FIRST_INNER_CHUNK = 12
+_UNKNOWN_FRAMES = 1 << 62  # libsndfile reports at least this for a stream of unknown length
+_MAX_ARRAY_CHANNELS = 8  # a wider array is more likely a matrix of features
+_TRUNCATED = "the audio is shorter than its header says: it is truncated."
 
 
-def _is_unknown_length(claimed: int) -> bool:
-    """Whether this is what a program that writes to a pipe puts where the length belongs."""
-    return (
-        claimed in (0, 0x7FFFFFFF, 0x80000000)
-        or 0x7FFFEF00 < claimed <= 0x7FFFF000  # sox's, which it may round down to whole samples
-        or claimed > 0xFFFFFF00
-    )
-
-
-def _with_true_length(data: bytes) -> bytes:
-    """Mend the header of a streamed WAV, and refuse one that is really cut short."""
-    position = _FIRST_INNER_CHUNK
-    while position + _CHUNK_HEADER.size <= len(data):
-        name, claimed = _CHUNK_HEADER.unpack_from(data, position)
-        start = position + _CHUNK_HEADER.size
-        if name == b"data":
-            present = len(data) - start
-            if _is_unknown_length(claimed):
-                riff_header = _CHUNK_HEADER.pack(b"RIFF", len(data) - _CHUNK_HEADER.size)
-                data_header = _CHUNK_HEADER.pack(b"data", present)
-                return riff_header + data[_CHUNK_HEADER.size : position] + data_header + data[start:]
-            require(
-                claimed <= present, f"the WAV header claims {claimed} bytes, but there are {present}: it is truncated."
-            )
-            break
-        position = start + claimed + claimed % 2  # chunks are padded to an even length
-    return data
-
-
-def _sphere_to_wav(data: bytes) -> bytes:
-    import desphere
-
-    header = data[:_SPHERE_HEADER_BYTES]
-    numbers = dict(re.findall(rb"(sample_count|channel_count) -i (\d{1,18})", header))
-    claimed = int(numbers.get(b"sample_count", 0)) * int(numbers.get(b"channel_count", 1))
-    require(claimed <= MAX_SAMPLES, f"the SPHERE header claims {claimed} samples; the limit is {MAX_SAMPLES}.")
-    try:
-        return bytes(desphere.transcode_bytes(data))
-    except (desphere.DesphereError, ValueError, IndexError, OverflowError, MemoryError) as error:
-        raise VtlnError(f"cannot decode the SPHERE file: {error}") from error
+class _Recording(NamedTuple):
+    samples: np.ndarray  # (samples, channels), on the scale of 16-bit integers
+    rate: int
+    length: Length
 
 
 def decode_audio(data: bytes) -> tuple[np.ndarray, int]:
-    """(samples, channels) on the scale of 16-bit integers, and the sample rate."""
+    """(samples, channels) on the scale of 16-bit integers, and the sample rate. A truncated file is an error."""
+    recording = _decode(data)
+    require(recording.length is not Length.SHORT, _TRUNCATED)
+    return recording.samples, recording.rate
+
+
+def _decode(data: bytes) -> _Recording:
     import soundfile
 
-    if data.startswith(b"NIST_1A"):
-        data = _sphere_to_wav(data)
-    if data.startswith(b"RIFF"):
-        data = _with_true_length(data)
+    class Stream(soundfile.SoundFile):  # type: ignore[misc]
+        def seekable(self) -> bool:
+            return False  # else soundfile seeks after each read, which fails in FLAC that lacks its true length
+
+    data, length = mend_header(data)
     try:
-        with soundfile.SoundFile(io.BytesIO(data)) as sound:
-            claimed = sound.frames
-            rate = sound.samplerate
-            require(
-                claimed * sound.channels <= MAX_SAMPLES and rate <= MAX_SAMPLE_RATE,
-                f"the header claims {claimed} samples at {rate} Hz;"
-                f" the limits are {MAX_SAMPLES} and {MAX_SAMPLE_RATE} Hz.",
-            )
-            # In blocks, so that memory follows the data and not the header.
-            blocks = [sound.read(min(claimed, _BLOCK_SAMPLES), "float32", always_2d=True)]
-            while len(blocks[-1]) == _BLOCK_SAMPLES:
-                blocks.append(sound.read(_BLOCK_SAMPLES, "float32", always_2d=True))
+        with Stream(io.BytesIO(data)) as sound:
+            rate, claimed, is_flac = sound.samplerate, sound.frames, sound.format == "FLAC"
+            require(rate <= MAX_SAMPLE_RATE, f"the header claims {rate} Hz; the limit is {MAX_SAMPLE_RATE} Hz.")
+            samples, broke_off = _read_samples(sound)
     except soundfile.SoundFileError as error:
         cause = getattr(error, "error_string", error)
         raise VtlnError(f"not WAV, FLAC or SPHERE audio, or damaged: {cause}") from error
-    samples = np.concatenate(blocks)
-    require(len(samples) == claimed, f"the audio ends after {len(samples)} of {claimed} samples: it is truncated.")
+    if broke_off or len(samples) < claimed < _UNKNOWN_FRAMES:
+        length = Length.SHORT
+    elif length is None:
+        # For other formats, such as Ogg, libsndfile takes the length from the data that is there.
+        length = Length.WHOLE if is_flac and len(samples) == claimed else Length.UNKNOWN
+    return _Recording(_on_integer_scale(samples), rate, length)
+
+
+def _read_samples(sound: Any) -> tuple[np.ndarray, bool]:
+    """All that can be decoded, and whether an error ended it. In blocks, so that memory follows the data."""
+    import soundfile
+
+    blocks = [np.zeros((0, sound.channels), np.float32)]
+    count = 0
+    while count < sound.frames:
+        wanted = min(sound.frames - count, _BLOCK_SAMPLES // sound.channels)
+        block = np.full((wanted, sound.channels), np.nan, np.float32)
+        try:
+            blocks.append(sound.read(out=block))
+        except soundfile.SoundFileError:
+            decoded = block[~np.isnan(block[:, 0])]
+            if len(decoded) == wanted or count + len(decoded) == 0:
+                raise  # the damage is not at the end
+            return np.concatenate([*blocks, decoded]), True
+        count += len(blocks[-1])
+        require(count * sound.channels <= MAX_SAMPLES, f"the audio is too long; the limit is {MAX_SAMPLES} samples.")
+        if len(blocks[-1]) < wanted:
+            break
+    return np.concatenate(blocks), False
+
+
+def _on_integer_scale(samples: np.ndarray) -> np.ndarray:
     require(np.abs(samples).max(initial=0) < 1e6, "the audio holds NaN, infinity or values far beyond full scale.")
     samples *= _FULL_SCALE
-    return samples, rate
+    return samples
+
+
+def _decode_array(data: bytes) -> np.ndarray:
+    """(samples, channels) from a NumPy file of 16-bit integers, or of floats with a full scale of 1."""
+    from tokenize import TokenError
+
+    try:
+        array = np.load(io.BytesIO(data), allow_pickle=False)
+    except (ValueError, EOFError, MemoryError, SyntaxError, TokenError) as error:
+        raise VtlnError(f"cannot read the NumPy array: {error}") from error
+    if array.ndim == 1:
+        array = array[:, None]
+    is_audio = array.ndim == 2 and array.shape[1] <= _MAX_ARRAY_CHANNELS
+    if is_audio and array.dtype.kind == "f":
+        return _on_integer_scale(array.astype(np.float32))
+    require(is_audio and array.dtype == np.int16, f"an array of {array.dtype} and shape {array.shape} is no audio.")
+    return np.asarray(array, np.float32)
 
 
 def encode_wav(samples: np.ndarray, rate: int) -> bytes:
@@ -118,48 +128,92 @@ def resample(samples: np.ndarray, rate: int, wanted: int) -> np.ndarray:
     return np.asarray(resample_poly(samples, wanted // common, rate // common), np.float32)
 
 
-def _read_audio_bytes(entry: str) -> bytes:
-    check_entry_allowed(entry)
-    _, offset = split_offset(entry)
-    with open_input(entry) as stream:
-        header = stream.read(_CHUNK_HEADER.size)
-        if offset is None or len(header) < _CHUNK_HEADER.size:
-            return header + stream.read()
-        # In an archive the next recording follows, so read only what the RIFF header claims.
-        _, length = _CHUNK_HEADER.unpack(header)
-        return header + stream.read(length)
-
-
 class AudioReader:
     """The samples of utterances. It keeps the last recording, which the next segment is likely to want."""
 
     def __init__(self, table: Path | str, config: FeatureConfig, channel: int | None = None) -> None:
+        require(channel is None or channel >= -1, f"--channel={channel} is no channel. They count from 0.")
         self._table = table
         self._config = config
-        self._channel = channel
+        self._channel = None if channel == -1 else channel  # -1 is Kaldi's word for none
         self._last_entry: str | None = None
-        self._last_recording = np.zeros(0, np.float32)
+        self._last_recording: np.ndarray | VtlnError = np.zeros((0, 1), np.float32)
 
     def samples(self, utterance: Utterance) -> np.ndarray:
+        """One channel at the configuration's rate. Within `skipping_bad_audio`, a bad utterance has no samples."""
+        faults = current_faults()
+        if faults:
+            faults.tried.add(utterance.key)
         try:
-            if utterance.entry != self._last_entry:
-                self._last_recording = self._read(utterance.entry)
-                self._last_entry = utterance.entry
-            return self._cut(self._last_recording, utterance.segment)
+            if utterance.fault:
+                raise VtlnError(utterance.fault)
+            return self._cut(self._choose_channel(self._recording(utterance), utterance), utterance)
         except VtlnError as error:
-            raise VtlnError(f"{self._table}: utterance {utterance.key} ({utterance.entry}): {error}") from error
+            message = utterance.fault or f"{self._table}: utterance {utterance.key} ({utterance.entry}): {error}"
+            if not faults or isinstance(error, RefusedError):
+                raise VtlnError(message) from error
+            faults.skipped[utterance.key] = message
+            return np.zeros(0, np.float32)
 
-    def _read(self, entry: str) -> np.ndarray:
-        samples, rate = decode_audio(_read_audio_bytes(entry))
-        return self._at_configured_rate(self._choose_channel(samples), rate)
+    def _recording(self, utterance: Utterance) -> np.ndarray:
+        """(samples, channels). An error is kept too, so that a bad recording is not read again for each segment."""
+        if utterance.entry != self._last_entry:
+            try:
+                self._last_recording = self._read(utterance)
+            except RefusedError:
+                raise
+            except VtlnError as error:
+                faults = current_faults()
+                if faults and faults.needs_every_recording:
+                    raise RefusedError(f"{error} To skip such recordings, write scp,p: or ark,p:.") from error
+                self._last_recording = error
+            self._last_entry = utterance.entry
+        if isinstance(self._last_recording, VtlnError):
+            raise self._last_recording.with_traceback(None)
+        return self._last_recording
 
-    def _choose_channel(self, samples: np.ndarray) -> np.ndarray:
+    def _read(self, utterance: Utterance) -> np.ndarray:
+        raw = load_recording(utterance.entry) if utterance.audio is None else RawRecording(utterance.audio)
+        failure = f"its command failed with status {raw.failure}."
+        try:
+            recording = self._decode(raw.data, utterance)
+        except VtlnError as error:
+            if raw.failure:
+                raise VtlnError(failure) from error  # which explains it better
+            raise
+
+        if raw.failure:
+            # Kaldi uses whatever such a command wrote. That is safe only if the header vouches for it.
+            require(recording.length is Length.WHOLE, f"{failure} The audio may be cut short.")
+            _tolerate(utterance, failure, "a stage of the command failed, but the audio seems whole and is used")
+        if recording.length is Length.SHORT:
+            require(len(recording.samples), _TRUNCATED)
+            _tolerate(utterance, _TRUNCATED, "recordings are shorter than their header says, and may be truncated")
+        return self._at_configured_rate(recording.samples, recording.rate)
+
+    def _decode(self, data: bytes, utterance: Utterance) -> _Recording:
+        if not data.startswith(np.lib.format.MAGIC_PREFIX):
+            return _decode(data)
+        samples = _decode_array(data)
+        rate = round(self._config.sample_frequency)
+        _tolerate(
+            utterance, "a NumPy array has no sample rate.", f"arrays have no sample rate, and are taken as {rate} Hz"
+        )
+        return _Recording(samples, rate, Length.WHOLE)
+
+    def _choose_channel(self, samples: np.ndarray, utterance: Utterance) -> np.ndarray:
         channels = samples.shape[1]
-        if self._channel is None:
-            require(channels == 1, f"it has {channels} channels. Choose one with --channel=0.")
-            return samples[:, 0]
-        require(0 <= self._channel < channels, f"there is no channel {self._channel} among its {channels}.")
-        return samples[:, self._channel]
+        channel = self._channel if utterance.channel is None else utterance.channel
+        if channel is None and channels > 1:
+            problem = f"it has {channels} channels. Choose one with --channel=0"
+            if utterance.segment:  # as in extract-segments: in a call, each side is another speaker
+                raise RefusedError(f"{problem}, or in a fifth column of segments.")
+            _tolerate(
+                utterance, f"{problem}.", "recordings have several channels; with no --channel the first is taken"
+            )
+        channel = channel or 0
+        require(channel < channels, f"there is no channel {channel} among its {channels}.")
+        return samples[:, channel]
 
     def _at_configured_rate(self, samples: np.ndarray, rate: int) -> np.ndarray:
         wanted = self._config.sample_frequency
@@ -178,11 +232,11 @@ class AudioReader:
         )
         return resample(samples, rate, round(wanted))
 
-    def _cut(self, samples: np.ndarray, segment: tuple[float, float] | None) -> np.ndarray:
-        if not segment:
+    def _cut(self, samples: np.ndarray, utterance: Utterance) -> np.ndarray:
+        if not utterance.segment:
             return samples
         rate = self._config.sample_frequency
-        start, end = segment
+        start, end = utterance.segment
         duration = len(samples) / rate
         require(
             start < duration and end <= duration + MAX_OVERSHOOT,
@@ -190,4 +244,16 @@ class AudioReader:
         )
         first = int(start * rate + 0.5)
         stop = len(samples) if end == -1 else int(end * rate + 0.5)
-        return samples[first:stop]
+        segment = samples[first:stop]
+        # Nothing is wrong with such audio, so where nothing may be skipped it is kept.
+        if current_faults() and len(segment) < int(MIN_SEGMENT * rate):
+            raise VtlnError(f"the segment is shorter than {MIN_SEGMENT} s. Only --strict keeps such segments.")
+        return segment
+
+
+def _tolerate(utterance: Utterance, error: str, warning: str) -> None:
+    """A lesser problem: a warning for all the utterances that share it, or under `--strict` an error."""
+    faults = current_faults()
+    if not faults:
+        raise VtlnError(error)
+    faults.doubts.setdefault(warning, []).append(utterance.key)

@@ -13,7 +13,8 @@ from ...estimation.pipeline import cmvn_stats
 from ...support.atomic import PathLike
 from ...support.errors import VtlnError, abbreviate_keys, log, require, warn_about
 from ...support.spool import Slot
-from ...support.textfile import c_sorted, fields, parse_number, read_map
+from ...support.switches import Switches
+from ...support.textfile import c_sorted, fields, parse_integer, parse_number, read_map
 from ..tables.reading import EntryReader, entry_file, read_text_table
 from ..tables.streams import split_offset
 from ..tables.values import read_matrix
@@ -25,6 +26,9 @@ class Utterance(NamedTuple):
     segment: tuple[float, float] | None = None  # start and end in seconds; an end of -1 is that of the recording
     labels: Slot | None = None  # its alignment or posteriors, once those are attached
     words: tuple[int, ...] | None = None  # its transcript, likewise
+    channel: int | None = None  # from the fifth column of segments
+    fault: str | None = None  # what is wrong with its line of segments; reading its audio reports that
+    audio: bytes | None = None  # its recording, if that came in a stream and no entry can point to it
 
 
 class Speaker(NamedTuple):
@@ -119,17 +123,36 @@ def read_audio_utterances(wav_scp: PathLike, segments: PathLike | None) -> dict[
     if not segments:
         return {key: Utterance(key, entry) for key, entry in recordings.items()}
     utterances = {}
-    for key, line in read_text_table(segments).items():
-        where = f"{segments}: utterance {key}"
-        parts = fields(line)
-        require(len(parts) == 3, f"{where}: expected a recording, a start and an end.")
-        recording, start_text, end_text = parts
-        require(recording in recordings, f"{where}: {wav_scp} has no recording {recording}.")
-        start = parse_number(start_text, where)
-        end = parse_number(end_text, where)
-        require(start >= 0 and (end > start or end == -1), f"{where}: {start} to {end} is no span of time.")
-        utterances[key] = Utterance(key, recordings[recording], (start, end))
+    for recording, utterance in read_segments(segments):
+        if recording in recordings:
+            utterance = utterance._replace(entry=recordings[recording])
+        elif not utterance.fault:
+            fault = f"{segments}: utterance {utterance.key}: {wav_scp} has no recording {recording}."
+            utterance = utterance._replace(fault=fault)
+        if utterance.fault and Switches.current().strict:
+            raise VtlnError(utterance.fault)
+        utterances[utterance.key] = utterance
     return utterances
+
+
+def read_segments(segments: PathLike) -> Iterator[tuple[str, Utterance]]:
+    """The recording of each line, and its utterance, which has no entry yet."""
+    for key, line in read_text_table(segments).items():
+        recording, *numbers = fields(line)
+        try:
+            yield recording, _parse_segment(key, numbers, f"{segments}: utterance {key}")
+        except VtlnError as error:
+            yield recording, Utterance(key, "", fault=str(error))
+
+
+def _parse_segment(key: str, numbers: list[str], where: str) -> Utterance:
+    require(len(numbers) in (2, 3), f"{where}: expected a recording, a start, an end and perhaps a channel.")
+    start = parse_number(numbers[0], where)
+    end = parse_number(numbers[1], where)
+    require(start >= 0 and (end > start or end == -1), f"{where}: {start} to {end} is no span of time.")
+    channel = parse_integer(numbers[2], f"{where}: the channel") if len(numbers) == 3 else None
+    require(channel is None or channel >= 0, f"{where}: {channel} is no channel. They count from 0.")
+    return Utterance(key, "", (start, end), channel=channel)
 
 
 def read_utt2spk(path: Path, utterances: Iterable[str]) -> dict[str, str]:

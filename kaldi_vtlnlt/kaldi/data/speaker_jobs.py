@@ -9,16 +9,19 @@ from pathlib import Path
 
 import numpy as np
 
-from ...support.errors import require
-from ...support.jobs import Tick, run_jobs
+from ...support.atomic import remove
+from ...support.errors import VtlnError, require
+from ...support.jobs import Tick, describe_resumption, run_jobs
 from ...support.processes import count_cores
 from ...support.textfile import read_lines
 from .datadir import Speaker, archives_of
+from .skipping import AudioFaults, noting_faults
 
 # Goes through the speakers once, and writes what it finds into the directory.
 Task = Callable[[Iterable[Speaker], Path], None]
 
 _UTTERANCES_WORTH_A_PROCESS = 50
+_FAULTS = "audio_faults.json"  # in the directory of a job that read audio
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,10 @@ class SpeakerJob:
                 yield speaker
                 tick()
 
-        self.task(counted(), directory)
+        with noting_faults() as faults:
+            self.task(counted(), directory)
+        if faults.tried:
+            faults.save(directory / _FAULTS)
 
 
 def split_speakers(speakers: Sequence[Speaker], nj: int | None) -> list[Sequence[Speaker]]:
@@ -71,7 +77,26 @@ def run_by_speaker(
 ) -> list[Path]:
     """Run the task in jobs, and return the directory that each wrote, in the speakers' order."""
     jobs = [SpeakerJob(task, run) for run in split_speakers(speakers, nj)]
-    return run_jobs(jobs, staging, name, cmd)
+    directories = run_jobs(jobs, staging, name, cmd)
+    _judge_audio(directories)
+    return directories
+
+
+def _judge_audio(directories: Sequence[Path]) -> None:
+    """Whether too much audio was bad is decided over all jobs, so that their number does not matter."""
+    files = {number: job / _FAULTS for number, job in enumerate(directories, 1) if (job / _FAULTS).exists()}
+    faults = AudioFaults.load(files.values())
+    if not faults.are_too_many():
+        faults.warn()
+        return
+    # These jobs count as failed, so that a re-run repeats them.
+    failed = [number for number, file in files.items() if AudioFaults.load([file]).skipped]
+    for number in failed:
+        remove(files[number].parent)
+    message = faults.describe_failure()
+    if len(directories) > 1:
+        message += "\n" + describe_resumption(failed, len(directories))
+    raise VtlnError(message)
 
 
 def concatenate(directories: Sequence[Path], name: str, target: Path) -> None:
