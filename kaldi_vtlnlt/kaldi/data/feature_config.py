@@ -72,8 +72,9 @@ def stored_config(
     if not _may_give(own[0], data):
         log.warning("%s does not give the width of the features in %s, so it is taken for stale.", own[0], data.table)
         return _recipe_config(data)
-    log.info("The features' configuration is %s.", own[0])
-    return _read_by_name(own[0])
+    file = _read_by_name(own[0])
+    log.info("The features' configuration is %s.", file.name)
+    return file
 
 
 def config_to_make(
