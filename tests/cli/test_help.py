@@ -37,7 +37,7 @@ def test_each_parameter_of_a_command_is_documented_once(command):
     assert [entry.parameter for entry in docstring.arguments] == signature.arguments
     assert sorted(entry.parameter for entry in option_entries(docstring)) == sorted(signature.options)
     assert all(entry.text for entry in docstring.arguments + option_entries(docstring))
-    assert len(listed_options(command_page(command))) == len(signature.options) + 3
+    assert len(listed_options(command_page(command))) == len(signature.options) + 4
 
 
 @each_command
@@ -117,7 +117,7 @@ def test_the_layout_of_a_page(monkeypatch):
     monkeypatch.setattr(vtln, "stretch", stretch, raising=False)
     page = command_page(Command("stretch"))
     assert page.startswith(STRETCH_PAGE)
-    assert listed_options(page)[-3:] == ["--config", "--allow-commands", "--verbose"]
+    assert listed_options(page)[-4:] == ["--config", "--allow-commands", "--strict", "--verbose"]
     assert page.endswith("\n\nExample:\n  kaldi-vtlnlt stretch --factor=2 data")
     assert "Nothing for the shell" not in page
 
