@@ -72,7 +72,7 @@ def _worker_script() -> str:
             variables[variable] = os.environ[variable]
 
     # Not PYTHONPATH, which would yield to modules in the working directory.
-    package_parent = Path(__file__).parents[2]
+    package_parent = str(Path(__file__).parents[2])
     module_path = [os.path.abspath(entry) for entry in [*sys.path, package_parent]]
     code = f"import sys; sys.path[:] = {module_path!a}; from {__package__}.worker import main; sys.exit(main())"
 
