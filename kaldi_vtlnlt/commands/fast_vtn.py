@@ -15,8 +15,9 @@ from ..estimation.search import Estimate
 from ..frontends.base import Analysis
 from ..kaldi.data.datadir import DataDir, Speaker
 from ..kaldi.data.feature_config import config_to_make, disagreement, stored_config
+from ..kaldi.data.skipping import skipping_bad_audio
 from ..kaldi.data.speaker_jobs import run_by_speaker
-from ..kaldi.data.warped import evidence_of_warping, warn_if_warped, warn_of_unapplied_warps
+from ..kaldi.data.warped import evidence_of_warping, warn_if_warped
 from ..kaldi.models.model import read_gmm, write_gmm
 from ..kaldi.tables.options import ConfigFile
 from ..speech.aligned import adaptation_units
@@ -24,6 +25,7 @@ from ..speech.model_space import checked_dim
 from ..speech.provenance import check_gmm
 from ..speech.results import Warps, best_of, compact, merge_results, open_results, staged_results
 from ..speech.sources import AudioSource, MatrixSource, frontend_source
+from ..speech.warp_map import mention_warp_tables
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import log, require
 from ..support.processes import single_blas_thread
@@ -111,7 +113,7 @@ def fast_vtn(
         channel = config_file.channel if channel is None else channel
         source = frontend_source(frontend, config, warp_function=warp_function, order=order, channel=channel)
         data = source.read(data_dir)
-        warn_of_unapplied_warps(data)
+        mention_warp_tables(data.path, "The search starts from the audio, so its warps replace those.")
         settings = {"frontend": frontend, "warp_function": source.frontend.warp_function}
     else:
         warp_function = warp_function or "kaldi"
@@ -135,7 +137,7 @@ def fast_vtn(
             if isinstance(source, MatrixSource):
                 _check_training_features(reference, config_file, was_asked=bool(mfcc_config or fbank_config))
             else:
-                warn_of_unapplied_warps(reference)
+                mention_warp_tables(reference.path, "The GMM is trained from the unwarped audio.")
             model = _train(summariser, reference, num_gauss)
         else:
             log.info("With no --train-data or --gmm, a warp of 1 is the typical speaker of %s.", data_dir)
@@ -186,7 +188,7 @@ class _SourceSummariser:
 
 
 def _train(summariser: _SourceSummariser, data: DataDir, num_gauss: int) -> Gmms:
-    with summariser.source.open(data.table) as analyse:
+    with skipping_bad_audio(), summariser.source.open(data.table) as analyse:
         # `map` is lazy: only the utterances that training takes are read.
         speakers = [map(analyse, speaker.utterances) for speaker in data.speakers]
         training_speech = fast.collect_training_speech(summariser, speakers)

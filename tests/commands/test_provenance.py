@@ -148,6 +148,18 @@ def test_fast_vtn_checks_its_reference(kaldi_files_copy):
         vtln.fast_vtn("data/children", "second", train_data="data/other", nj=1)
 
 
+def test_fast_vtn_on_audio_names_what_it_leaves_aside(kaldi_files_copy, caplog, monkeypatch):
+    put("data/audio/wav.scp", "a-1 missing.wav\na-2 mfcc/child.wav\na-3 mfcc/child.wav\n")
+    put("data/audio/utt2spk", "a-1 a\na-2 a\na-3 a\n")
+    put("data/audio/utt2warp", "a-1 0.9\na-2 0.9\na-3 0.9\n")
+    assert vtln.fast_vtn("data/audio", "out", num_gauss=1, warp_step=0.1, nj=1).frames["a"] > 0
+    assert "missing.wav" in warnings(caplog)
+    assert "utt2warp" in warnings(caplog)
+    monkeypatch.setenv("VTLNLT_STRICT", "true")
+    with pytest.raises(VtlnError, match=r"missing\.wav"):
+        vtln.fast_vtn("data/audio", "out", num_gauss=1, nj=1)
+
+
 def test_warps_of_another_function_are_named(toy, caplog):
     vtln.estimate(*toy.inputs, "vtln", warp_function="bilinear", nj=1)
     vtln.make_transforms("ark:vtln/spk2warp", "ark:same", warp_function="bilinear")

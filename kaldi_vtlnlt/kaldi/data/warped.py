@@ -34,10 +34,3 @@ def warn_if_warped(data: DataDir) -> None:
     evidence = evidence_of_warping(data)
     if evidence:
         log.warning("%s seems to be warped already: %s.", data.path, evidence)
-
-
-def warn_of_unapplied_warps(data: DataDir) -> None:
-    """For a command that starts from the audio, and leaves the directory's own warps aside."""
-    for name in WARP_TABLES:
-        if (data.path / name).exists():
-            log.warning("%s is not applied, although Kaldi's make_mfcc.sh would apply it.", data.path / name)
