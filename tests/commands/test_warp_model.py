@@ -169,6 +169,39 @@ def test_an_lda_system_with_pitch_and_an_offset():
     assert project(plain, NEW / "final.mat", 4) == pytest.approx(project(warped, old / "final.mat", 4), abs=1e-4)
 
 
+def test_a_gmm_system_prepared_for_online_decoding(tmp_path):
+    old = tmp_path / "old"
+    (old / "conf").mkdir(parents=True)
+    shutil.copyfile(FIXTURES / "exp/tri_lda/final.mdl", old / "final.mdl")
+    networks.write_matrix(old / "final.mat", np.random.default_rng(0).normal(0, 0.02, (20, 3 * DIM)))
+    networks.write_stats(old / "global_cmvn.stats")
+    (old / "conf/mfcc.conf").write_text(networks.MFCC)
+    (old / "conf/splice.conf").write_text("--left-context=1\n--right-context=1\n")
+    conf = (
+        "--mfcc-config={0}/conf/mfcc.conf\n--splice-config={0}/conf/splice.conf\n--lda-matrix={0}/final.mat\n"
+        "--global-cmvn-stats={0}/global_cmvn.stats\n--model={0}/final.mdl\n--silence-phones=1\n"
+    )
+    (old / "conf/online_decoding.conf").write_text(conf.format(old))
+    vtln.warp_model(old, NEW, warp=WARP)
+    assert_extractor_holds_warp(old, NEW)  # it reads its features as an extractor does
+    assert (NEW / "conf/online_decoding.conf").read_text() == conf.format(tmp_path / "new")
+
+
+def test_a_model_of_montreal_forced_aligner():
+    old = Path("old")
+    old.mkdir()
+    shutil.copyfile(FIXTURES / "exp/tri_lda/final.mdl", old / "final.mdl")
+    networks.write_matrix(old / "lda.mat", np.random.default_rng(0).normal(size=(20, 5 * 13)))
+    (old / "meta.json").write_text('{"features": {"splice_left_context": 2, "splice_right_context": 2}}')
+    Path("mfcc.conf").touch()
+    vtln.warp_model(old, NEW, warp=WARP, mfcc_config="mfcc.conf")
+    plain, warped = plain_and_warped(vtln.MfccConfig())
+    assert project(plain, NEW / "lda.mat", 2) == pytest.approx(project(warped, old / "lda.mat", 2), abs=1e-4)
+
+    shutil.copyfile(FIXTURES / "exp/mono/final.mdl", old / "final.mdl")  # which does not read that matrix
+    assert "deltas" in cli_error("warp-model", "--warp=0.9", old, "other")
+
+
 def test_a_warp_of_one_changes_nothing_and_can_be_warped():
     old = make_vosk(Path("old"), cmvn=True)
     vtln.warp_model(old, "same", warp=1)

@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ...support.atomic import PathLike
-from ...support.errors import VtlnError, require
+from ...support.errors import require
 from ...warping.config import FeatureConfig
 from ...warping.matrices import MAX_PITCH_COLUMNS
+from ..models.aligner_meta import META, read_feature_settings
+from ..models.model import read_model
 from ..models.nnet3 import Network, read_network
 from ..tables.options import read_fbank_config, read_mfcc_config
 from ..tables.reading import read_object
@@ -19,6 +21,8 @@ from .layout import Layout, all_files, decoding_files
 from .online import GMM_CONF, NNET3_CONF, add_online_files
 from .record import refuse_warped
 from .settings import check_normalisation, count_spliced_frames, find_feature_config
+
+_ALIGNER_CONTEXT = 3  # the frames on each side that Montreal Forced Aligner splices by default
 
 
 @dataclass(frozen=True)
@@ -79,7 +83,7 @@ def read_model_dir(
     for name in layout.projections:
         refuse_warped(layout.files[name].parent)  # an extractor may come from another model's directory
 
-    input_dim = network.input_dims["input"] if network else projection_dim(layout, "final.mat")
+    input_dim = network.input_dims["input"] if network else projection_dim(layout, next(iter(layout.projections)))
     config, config_path = _choose_config(directory, layout, input_dim, mfcc_config, fbank_config)
     _check_dim(directory / model_name, input_dim, config, config_path, may_have_pitch=layout.has_pitch is not False)
     for name in layout.projections:
@@ -138,17 +142,27 @@ def _nnet3_layout(directory: Path, takes_ivectors: bool, given_extractor: Path |
 
 
 def _gmm_layout(directory: Path) -> Layout:
-    if not (directory / "final.mat").exists():
-        require(
-            not (directory / "lda.mat").exists(),
-            f"{directory}: it has an lda.mat but no final.mat. If that is its LDA matrix, link it to final.mat.",
-        )
-        raise VtlnError(
-            f"{directory}: a GMM system on deltas cannot hold a warp: it has no final.mat to take the matrix, and"
-            " its Gaussians would need full covariances. Warp the features instead, with estimate and apply."
-        )
     layout = _kaldi_layout(directory, GMM_CONF)
-    layout.projections.setdefault("final.mat", count_spliced_frames(layout.files.get("splice_opts")))
+    if "final.mat" in layout.files:
+        layout.projections.setdefault("final.mat", count_spliced_frames(layout.files.get("splice_opts")))
+        return layout
+
+    # Montreal Forced Aligner has an lda.mat in its place, and may keep the splicing in its meta.json.
+    # Some of Kaldi's scripts leave another matrix under that name.
+    lda = directory / "lda.mat"
+    require(
+        lda.exists() and len(read_object(lda, read_matrix)) == read_model(directory / "final.mdl").gmms.dim,
+        f"{directory}: a GMM system on deltas cannot hold a warp: it has no final.mat to take the matrix, and"
+        " its Gaussians would need full covariances. Warp the features instead, with estimate and apply.",
+    )
+    layout.files["lda.mat"] = lda
+    if "splice_opts" in layout.files:
+        layout.projections["lda.mat"] = count_spliced_frames(directory / "splice_opts")
+    else:
+        settings = read_feature_settings(directory)
+        contexts = [int(settings.get(f"splice_{side}_context", _ALIGNER_CONTEXT)) for side in ("left", "right")]
+        require(min(contexts) >= 0, f"{directory / META}: a splicing context is negative.")
+        layout.projections["lda.mat"] = 1 + sum(contexts)
     return layout
 
 

@@ -24,7 +24,7 @@ def read_settings(path: Path) -> dict[str, str]:
     """All options of a `.conf` file, or of one that scripts paste onto a command line, such as `cmvn_opts`."""
     if path.suffix == ".conf":
         return dict(split_option(line) for line in read_option_lines(path))
-    settings = {}
+    settings: dict[str, str] = {}
     for line in read_lines(path):
         settings.update(split_option(word) for word in fields(line.partition("#")[0]))
     return settings
@@ -86,9 +86,9 @@ def find_feature_config(model_dir: Path, input_dim: int) -> tuple[FeatureConfig,
             " Say which with --mfcc-config or --fbank-config.",
         )
         if fitting:
-            config, path = fitting.popitem()
+            found, path = fitting.popitem()
             log.info("Taking %s as the configuration of the model's features.", path)
-            return config, path
+            return found, path
     raise VtlnError(
         f"{model_dir}: found no configuration for features of {input_dim} columns, there or in conf/."
         " Pass the one that the model was trained with as --mfcc-config or --fbank-config."
