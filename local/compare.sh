@@ -18,7 +18,10 @@ need data/corpus exp/kaldi/mono/final.mdl conf/train.conf
 # A row is <frontend>+<scheme>. Each front end has its own data/<frontend> and exp/<frontend>.
 rows=$(local/list_rows.sh "$rows")
 frontends=$(cut -d+ -f1 <<<"$rows" | without_repeats)
-adapted_rows=$(sed '/+none$/d' <<<"$rows")
+# These rows hear nothing of the test speakers, so they have one cell, for 0 words.
+unadapted='[+](none|perturbed-training)$'
+unadapted_rows=$(grep -E "$unadapted" <<<"$rows")
+adapted_rows=$(sed -E "/$unadapted/d" <<<"$rows")
 
 # Steps are named and filed by stage as those of run.sh are. So what run.sh has done for the front end "kaldi" is
 # not done again, and its --stage 5 renews the warps of every row.
@@ -73,15 +76,20 @@ for row in $rows; do
       step "train_vtln_$frontend" local/train_vtln.sh "$train" data/lang "$exp/mono" "$exp/vtln"
       make_graphs "$frontend/vtln/mono"
       ;;
+    perturbed-training)
+      step "train_perturbed_$frontend" local/train_perturbed.sh "$train" data/lang "$exp/perturbed"
+      make_graphs "$frontend/perturbed/mono"
+      ;;
     kaldi-lvtln)
       step "train_lvtln_$frontend" local/train_kaldi_lvtln.sh "$train" data/lang "$exp/mono" "$exp/lvtln"
       ;;
   esac
 done
 
-part_of_stage 3 "decode each front end without adaptation"
-for frontend in $frontends; do
-  decode_tasks "$frontend" none 0
+part_of_stage 3 "decode the rows without adaptation"
+for row in $unadapted_rows; do
+  frontend=${row%+*} scheme=${row#*+}
+  decode_tasks "$frontend" "$scheme" 0
 done
 
 part_of_stage 4 "align the adaptation speech of each front end"

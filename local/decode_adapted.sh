@@ -12,6 +12,7 @@ options=(--config "conf/decode_$task.conf")
 # Some schemes have a model of their own, which local/compare.sh has trained.
 case $scheme in
   vtln-training) model=exp/$frontend/vtln/mono ;;
+  perturbed-training) model=exp/$frontend/perturbed/mono ;;
   *) model=exp/$frontend/mono ;;
 esac
 
@@ -19,7 +20,7 @@ if [ -e "$adapted/spk2model" ]; then
   options+=(--speaker-models "$adapted")
 elif [ -e "$adapted/trans.1" ]; then
   options+=(--transform-dir "$adapted")
-elif [ "$scheme" != none ]; then
+elif [[ $scheme != none && $scheme != perturbed-training ]]; then
   # There are only warps, so the features are extracted again.
   audio=data/corpus/test
   if [[ $scheme = *-noisy ]]; then

@@ -20,7 +20,7 @@ for task in $tasks; do
         continue
       fi
       seconds=0
-      if [ "$scheme" != none ]; then
+      if [ "$amount" != 0 ]; then
         seconds=$(cat "data/$frontend/adapt_$amount/speech_seconds")
       fi
       echo "$task $system $amount $seconds data/$frontend/$task $amount_dir/$task/hyp.txt"

@@ -28,7 +28,7 @@ for word in $1; do
       wanted+=(mllr peak-alignment means means-linear means-classes)
       ;;
     schemes)
-      wanted+=(two-pass two-pass-refine three-pass-refine fast-vtn vtln-training)
+      wanted+=(two-pass two-pass-refine three-pass-refine fast-vtn vtln-training perturbed-training)
       ;;
     *kaldi-lvtln | *kaldi-fmllr)
       [ "$engine" = kaldi ] || die "the row $word needs --engine kaldi."

@@ -5,7 +5,7 @@ from pathlib import Path
 import kaldiio
 import numpy as np
 import pytest
-from running import FIXTURES, bash, cli, cli_error, contents
+from running import FIXTURES, ROOT, bash, cli, cli_error, contents
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.kaldi.data.kaldi_split import split_like_kaldi
@@ -195,6 +195,11 @@ def test_warped_data_and_clashing_ids_are_refused():
     write_table("clash/feats.scp", {"a": entry, "vtlp1-a": entry})
     with pytest.raises(vtln.VtlnError, match="another --prefix"):
         vtln.perturb("clash", "data/again", include_original=True)
+
+
+def test_the_first_example_of_the_manual_runs():
+    bash(re.search(r"```sh\n(.*?)```", (ROOT / "docs/perturb.md").read_text(), re.DOTALL)[1])
+    assert sum(len(job) for job in alignments("exp/mono_ali_vtlp")) == 3 * 48
 
 
 def speakers_of_sizes(sizes):
