@@ -22,7 +22,7 @@ _CONTEXT_VERSION = 1
 
 
 class Context(NamedTuple):
-    """What a warp was meant for. Only an estimated warp has a function and a layout."""
+    """What a warp was meant for. A warp from a plain table has no function and no layout."""
 
     speed: float  # of the audio, when the warp was set
     warp_function: str | None = None

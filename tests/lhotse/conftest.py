@@ -13,14 +13,15 @@ if not find_spec("lhotse"):
 
 @pytest.fixture(scope="session")
 def speech(tmp_path_factory):
-    """Cuts with audio only: `men` and `children`, and one `man` and one `child`."""
+    """Cuts with audio only: `men` and `children`, and one `man` and one `child`. `corpus` is their directory."""
     import lhotse
     import torch
 
     import kaldi_vtlnlt.lhotse as ours
 
     torch.set_num_threads(1)  # the inputs are small
-    manifests = ours.prepare_demo(tmp_path_factory.mktemp("speech") / "corpus", adults=4, children=1, utterances=6)
+    corpus = tmp_path_factory.mktemp("speech") / "corpus"
+    manifests = ours.prepare_demo(corpus, adults=4, children=1, utterances=6)
     men, children = (lhotse.CutSet.from_manifests(**manifests[name]).to_eager() for name in ("train", "test"))
 
     def one_second(cut, speaker):
@@ -28,7 +29,7 @@ def speech(tmp_path_factory):
         return lhotse.utils.fastcopy(cut, id=speaker, duration=1.0, supervisions=[supervision])
 
     return SimpleNamespace(
-        men=men, children=children, man=one_second(men[0], "man"), child=one_second(children[0], "child")
+        corpus=corpus, men=men, children=children, man=one_second(men[0], "man"), child=one_second(children[0], "child")
     )
 
 

@@ -155,3 +155,11 @@ def test_warps_go_to_other_features_only_if_those_are_the_extractors(apart, stor
         expected = child.compute_features(extractor) @ matrix.T
         np.testing.assert_allclose(ours.WarpedFeatures(extractor).load(cut), expected, atol=1e-3)
     assert warnings_said().count("under another configuration") == 2
+
+
+def test_the_warp_function_of_a_commands_results_is_kept(speech, tmp_path):
+    vtln.make_feats(speech.corpus / "test", tmp_path / "data")
+    vtln.fast_vtn(tmp_path / "data", tmp_path / "warps", warp_function="bilinear")
+    cut = ours.with_warps(speech.children, tmp_path / "warps/spk2warp")[0]
+    with pytest.raises(vtln.VtlnError, match="Pass warp_function='bilinear'"):
+        ours.WarpedFeatures(FBANK).load(cut)
