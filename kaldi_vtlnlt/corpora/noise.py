@@ -13,7 +13,6 @@ from ..kaldi.data.feature_config import config_to_make, write_feature_config
 from ..kaldi.data.skipping import skipping_bad_audio, was_skipped
 from ..kaldi.data.writing import copy_tables, staged_data_dir
 from ..support.atomic import PathLike, refuse_overwrite
-from ..support.errors import log
 from ..support.textfile import to_bytes, write_map
 
 
@@ -52,10 +51,6 @@ def add_noise(
     config_file = config_to_make(data_dir, mfcc_config, None)
     reader = AudioReader(data.table, config_file.config, config_file.channel if channel is None else channel)
     rate = round(config_file.config.sample_frequency)
-    for table in (data.path / "spk2warp", data.path / "utt2warp"):
-        if table.exists():
-            log.warning("%s is not copied. To warp the noisy features, pass it to make-feats as --vtln-map.", table)
-
     entries = {}
     with staged_data_dir(new_data_dir) as out:
         with open(out / "wav.ark", "wb") as archive, skipping_bad_audio():
