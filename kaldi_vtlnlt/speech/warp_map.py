@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..kaldi.data.table_keys import lookup_keys
+from ..kaldi.data.warped import WARP_TABLES
 from ..kaldi.tables.reading import table_name
 from ..kaldi.tables.streams import file_behind
 from ..kaldi.tables.warps import read_warps
@@ -61,7 +62,8 @@ def mention_warp_tables(directory: Path, instead: str, applied: PathLike | None 
         applied: The command's --vtln-map, which may be such a table.
     """
     applied_file = file_behind(table_name(applied)) if applied else None
-    for table in (directory / "spk2warp", directory / "utt2warp"):
+    for name in WARP_TABLES:
+        table = directory / name
         if not table.exists():
             continue
         if not (applied_file and Path(applied_file).exists() and table.samefile(applied_file)):
