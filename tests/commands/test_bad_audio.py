@@ -197,3 +197,19 @@ def test_a_warp_table_in_the_directory_is_applied_or_mentioned(name, caplog):
     assert "not applied" not in caplog.text
     made(vtln_warp=0.9)
     assert f"data/{name} is not applied" in caplog.text
+
+
+def test_the_searches_go_on_without_a_missing_recording(synthetic, caplog):
+    for name in ("wav.scp", "utt2spk"):
+        write("data", {name: (synthetic / "test" / name).read_text()})
+    first, *others = Path("data/wav.scp").read_text().splitlines(keepends=True)
+    key = first.split()[0]
+    write("data", {"wav.scp": f"{key} absent.wav\n{''.join(others)}"})
+    options = {"mfcc_config": synthetic / "conf/mfcc.conf", "warp_step": 0.1, "nj": 1}
+    for search in (
+        lambda: vtln.search_warps("data", synthetic / "lang", synthetic / "ali", "search", **options),
+        lambda: vtln.fast_vtn("data", "fast", num_gauss=2, **options),
+    ):
+        caplog.clear()
+        assert all(frames > 0 for frames in search().frames.values())
+        assert f"skipped: data/wav.scp: utterance {key}" in caplog.text

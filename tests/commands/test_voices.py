@@ -94,7 +94,8 @@ def test_ife_from_stored_fbank_equals_ife_from_audio(voices, tmp_path):
     )
 
 
-def test_segments_and_pipes(voices, tmp_path, caplog):
+def test_segments_and_pipes(voices, tmp_path, caplog, monkeypatch):
+    monkeypatch.setenv("VTLNLT_STRICT", "true")  # which keeps a segment of any length
     (tmp_path / "wav.scp").write_text("rec cat corpus/wav/child001-001.wav |\n")
     (tmp_path / "segments").write_text("a rec 0.1 0.625\nb rec 0 0.01\n")
     arguments = f"scp:{tmp_path}/wav.scp", f"ark:{tmp_path}/out"
