@@ -34,6 +34,27 @@ class Gmms:
         return np.add.reduceat(self.weights[:, None] * self.means, self.starts[:-1])
 
     @property
+    def pdf_squares(self) -> np.ndarray:
+        """(pdfs, dim): the mean of x^2 under each whole mixture."""
+        return np.add.reduceat(self.weights[:, None] * (self.means**2 + 1 / self.precisions), self.starts[:-1])
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """(dim, dim): that of one frame drawn from the model, all pdfs being equally likely."""
+        probabilities = self.weights / self.weights.sum()
+        centred = self.means - probabilities @ self.means
+        between_gaussians = (centred.T * probabilities) @ centred
+        within_gaussians = np.diag(probabilities @ (1 / self.precisions))
+        return between_gaussians + within_gaussians
+
+    def merged(self) -> Gmms:
+        """One Gaussian for each pdf, with the mean and variance of its mixture."""
+        means = self.pdf_means
+        deviations = self.means - means[self.pdf_of_gaussian]
+        variances = np.add.reduceat(self.weights[:, None] * (deviations**2 + 1 / self.precisions), self.starts[:-1])
+        return Gmms(np.arange(self.num_pdfs + 1), np.ones(self.num_pdfs), means, 1 / variances)
+
+    @property
     def constants(self) -> np.ndarray:
         """Kaldi's gconsts: each Gaussian's weighted log-likelihood at zero."""
         per_dimension = np.log(self.precisions / (2 * np.pi)) - self.means**2 * self.precisions
