@@ -35,7 +35,7 @@ def _starts(lengths: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(lengths)])
 
 
-def _expand(features: np.ndarray) -> np.ndarray:
+def expand(features: np.ndarray) -> np.ndarray:
     """(2 dim + 1, frames) from (dim, frames): [x; -x^2 / 2; 1]."""
     dim, num_frames = features.shape
     expanded = np.empty((2 * dim + 1, num_frames), np.float32)
@@ -59,7 +59,7 @@ def _exponentiate(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return total, best + np.log(total)
 
 
-def _gaussian_parameters(gmms: Gmms) -> np.ndarray:
+def gaussian_parameters(gmms: Gmms) -> np.ndarray:
     """(gaussians + 1, 2 dim + 1). The last row is the padding Gaussian, under which every frame is impossible."""
     parameters = np.column_stack([gmms.means * gmms.precisions, gmms.precisions, gmms.constants])
     padding = np.append(np.zeros(2 * gmms.dim), _PADDING_GCONST)
@@ -95,7 +95,7 @@ class Scorer:
         self.rank_of_pdf = np.argsort(pdf_of_rank).astype(np.min_scalar_type(gmms.num_pdfs))
         first_rank = _starts(np.bincount(self.table_of_pdf))
 
-        parameters = _gaussian_parameters(gmms)
+        parameters = gaussian_parameters(gmms)
         self.tables: list[_Table] = []
         for index, size in enumerate(table_sizes):
             ranks = slice(first_rank[index], first_rank[index + 1])
@@ -109,7 +109,7 @@ class Scorer:
         """(frames, pdfs) from (frames, dim), as `gmm-compute-likes` gives. Pdfs that are not `needed` get 0."""
         all_pdfs = np.arange(self.gmms.num_pdfs) if needed is None else np.unique(needed)
         result = np.zeros((self.gmms.num_pdfs, len(features)), np.float32)
-        expanded = _expand(features.T)
+        expanded = expand(features.T)
         for index, table in enumerate(self.tables):
             pdfs = all_pdfs[self.table_of_pdf[all_pdfs] == index]
             if len(pdfs) == 0:
@@ -208,30 +208,36 @@ class Alignment:
         """The memory that the large arrays take."""
         return self.order.nbytes + self.weights.nbytes + sum(group.parameters.nbytes for group in self._groups)
 
+    def _gaussian_scores(self, group: _TileGroup, expanded: np.ndarray) -> np.ndarray:
+        """(size, the group's columns): each frame's weighted log-likelihood under the Gaussians of its pdf."""
+        frames = expanded[:, group.columns]
+        scores = np.empty((group.gaussians.shape[1], frames.shape[1]), np.float32)
+        np.matmul(group.parameters, group.by_tile(frames), out=group.by_tile(scores))
+        return scores
+
     def _posteriors(self, group: _TileGroup, expanded: np.ndarray) -> tuple[np.ndarray, float]:
         """The weighted Gaussian posteriors of a group's frames, as (size, its columns), and their log-likelihood."""
         weights = self.weights[group.columns]
-        scores = np.empty((group.gaussians.shape[1], len(weights)), np.float32)
-        np.matmul(group.parameters, group.by_tile(expanded[:, group.columns]), out=group.by_tile(scores))
+        scores = self._gaussian_scores(group, expanded)
         totals, log_likelihoods = _exponentiate(scores)
         scores *= weights / totals
         return scores, float((weights * log_likelihoods).sum(dtype=float))
 
     def log_likelihood(self, features: np.ndarray) -> float:
         """The weighted total, for (dim, columns) features."""
-        expanded = _expand(features)
-        of_groups = []
+        expanded = expand(features)
+        total = 0.0
         for group in self._groups:
-            _, log_likelihood = self._posteriors(group, expanded)
-            of_groups.append(log_likelihood)
-        return sum(of_groups)
+            _, log_likelihoods = _exponentiate(self._gaussian_scores(group, expanded))
+            total += float((self.weights[group.columns] * log_likelihoods).sum(dtype=float))
+        return total
 
     def expectations(self, features: np.ndarray) -> tuple[np.ndarray, float]:
         """Each frame's [mean x precision; precision] under its weighted posteriors, and the log-likelihood.
 
         The features are (dim, columns), and the expectations (2 dim, columns).
         """
-        expanded = _expand(features)
+        expanded = expand(features)
         # The result overwrites `expanded` group by group: those columns have done their work, and are in the cache.
         expectations = expanded[:-1]
         total = 0.0
@@ -248,8 +254,8 @@ class Alignment:
         The posteriors are those of `features`; the sums are of `observed`, if that is given.
         """
         dim = len(features)
-        expanded = _expand(features)
-        summed = expanded if observed is None else _expand(observed)
+        expanded = expand(features)
+        summed = expanded if observed is None else expand(observed)
         moments = np.zeros((self.num_gaussians + 1, len(summed)))  # the extra row takes the padding Gaussians
         total = 0.0
         for group in self._groups:
