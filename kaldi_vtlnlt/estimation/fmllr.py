@@ -2,50 +2,79 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..warping.matrices import as_affine, with_deltas
 from .gmms import Gmms
 from .statistics import Statistics
 
-_SWEEPS = 5  # enough, because a prior always keeps the optimum near the start
+_MAX_STEPS = 50
+_SETTLED = 1e-3  # a step that changes the log-likelihood of a frame by less is the last
+# Steps are sized for the curvature without the Jacobian, which at the optimum adds at most as much again.
+_STEP_SIZE = 0.75
 
 
-def _maximise(count: float, linear: np.ndarray, quadratic: np.ndarray) -> np.ndarray:
+def ascend(
+    start: np.ndarray,
+    objective: Callable[[np.ndarray], float],
+    direction: Callable[[np.ndarray], np.ndarray],
+    count: float,
+) -> np.ndarray:
+    """Climb the log-likelihood of `count` frames along a preconditioned gradient. A step that falls is halved."""
+    point = start
+    height = objective(point)
+    step_size = _STEP_SIZE
+    for _ in range(_MAX_STEPS):
+        proposal = point + step_size * direction(point)
+        gain = objective(proposal) - height
+        if gain > 0:
+            point = proposal
+            height += gain
+        else:
+            step_size /= 2
+        if abs(gain) < _SETTLED * count:
+            break
+    return point
+
+
+def log_determinant(transform: np.ndarray) -> float:
+    """log|A| of a transform [A] or [A b]."""
+    return float(np.linalg.slogdet(transform[:, : len(transform)])[1])
+
+
+def log_determinant_gradient(transform: np.ndarray) -> np.ndarray:
+    dim = len(transform)
+    gradient = np.zeros_like(transform)
+    gradient[:, :dim] = np.linalg.inv(transform[:, :dim]).T
+    return gradient
+
+
+def maximise(count: float, linear: np.ndarray, quadratic: np.ndarray) -> np.ndarray:
     """The W that maximises  count log|A| + sum over rows of (w_i . k_i - w_i' G_i w_i / 2).
 
     `linear` holds the k_i, and W has its shape: (dim, dim + 1) for W = [A b], or (dim, dim) for A alone.
-    `quadratic` holds the G_i.
-
-    It goes row by row from the identity. With the other rows fixed, |A| is proportional to w_i . c, where c holds
-    the row's cofactors. So the best row is  G_i^-1 (k_i + step c),  where  step = count / (w_i . c).
+    `quadratic` holds the G_i. Gales updates one row at a time; here all move at once, which suits numpy.
     """
-    dim, num_columns = linear.shape
     inverse_quadratic = np.linalg.inv(quadratic)
-    best_without_jacobian = np.einsum("ijk,ik->ij", inverse_quadratic, linear)  # G_i^-1 k_i
-    transform = np.eye(dim, num_columns)
-    inverse = np.eye(dim)  # of A
-    for _ in range(_SWEEPS):
-        for row in range(dim):
-            cofactors = inverse[:, row].copy()  # divided by |A|, which the step makes up for
-            direction = inverse_quadratic[row, :, :dim] @ cofactors
 
-            # The step is the positive root of  curvature step^2 + slope step = count.
-            curvature = direction[:dim] @ cofactors
-            slope = best_without_jacobian[row, :dim] @ cofactors
-            step = (np.sqrt(slope**2 + 4 * curvature * count) - slope) / (2 * curvature)
-            new_row = best_without_jacobian[row] + step * direction
+    def times_rows(matrices: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return (matrices @ rows[:, :, None])[:, :, 0]
 
-            # One row has changed, so the Sherman-Morrison formula gives the new inverse.
-            change = (new_row - transform[row])[:dim]
-            inverse -= np.outer(cofactors, change @ inverse) / (1 + change @ cofactors)
-            transform[row] = new_row
-    return transform
+    def objective(transform: np.ndarray) -> float:
+        of_elements = transform * (linear - times_rows(quadratic, transform) / 2)
+        return count * log_determinant(transform) + float(of_elements.sum())
+
+    def direction(transform: np.ndarray) -> np.ndarray:
+        return times_rows(inverse_quadratic, linear + count * log_determinant_gradient(transform)) - transform
+
+    return ascend(np.eye(*linear.shape), objective, direction, count)
 
 
 def full_transform(statistics: Statistics) -> np.ndarray:
     """The (dim, dim + 1) fMLLR transform of full statistics."""
-    return _maximise(statistics.count, statistics.linear, statistics.quadratic)
+    return maximise(statistics.count, statistics.linear, statistics.quadratic)
 
 
 def tied_transform(statistics: Statistics, block: int) -> np.ndarray:
@@ -58,7 +87,7 @@ def tied_transform(statistics: Statistics, block: int) -> np.ndarray:
     # The blocks share the matrix, so their statistics add up, and its determinant counts once for each.
     linear = np.sum([statistics.linear[span, span] for span in blocks], axis=0)
     quadratic = np.sum([statistics.quadratic[span, span, span] for span in blocks], axis=0)
-    matrix = _maximise(statistics.count * len(blocks), linear, quadratic)
+    matrix = maximise(statistics.count * len(blocks), linear, quadratic)
     return with_deltas(as_affine(matrix), len(blocks) - 1)
 
 
