@@ -10,16 +10,17 @@ from pathlib import Path
 
 import numpy as np
 
-from ..estimation.likelihood import Frames
+from ..estimation.pieces import Piece
 from ..kaldi.data.datadir import DataDir, Speaker
 from ..kaldi.data.feature_config import disagreement, stored_config
 from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.data.warped import warn_if_warped
 from ..kaldi.models.aligner_meta import check_model_features
+from ..kaldi.models.expdir import model_path
 from ..speech.aligned import AlignedData, Speech, adaptation_units
-from ..speech.estimate_modes import Estimator, choose_mode
+from ..speech.estimate_modes import EstimateMode, Estimator, Refinement, choose_mode
 from ..speech.model_space import LvtlnMatrices, ModelSpace, WarpGrid, checked_dim
-from ..speech.results import Warps, compact, merge_results, open_results, staged_results
+from ..speech.results import REFINED_TRANSFORMS, Warps, compact, merge_results, open_results, staged_results
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import log
 from ..support.processes import single_blas_thread
@@ -42,13 +43,13 @@ def estimate(
     max_warp: float = DEFAULT_MAX_WARP,
     warp_step: float = 0.01,
     num_iters: int | None = None,
-    logdet_scale: float = 0.0,
+    logdet_scale: float | None = None,
     silence_weight: float = 0.0,
     max_frames: int | None = None,
     per_utterance: bool = False,
     posteriors: str | None = None,
     refine: str = "none",
-    pool: bool = True,
+    pool: bool = False,
     realign: bool = False,
     lvtln: PathLike | None = None,
     norm_type: str | None = None,
@@ -72,7 +73,8 @@ def estimate(
         refine: Either none, for the pure warp, or auto, which adds corrections that grow with the amount of speech.
         per_utterance: Find a warp for each utterance, and write utt2warp. steps/decode.sh --transform-dir
             looks transforms up by speaker, and cannot take these: use apply.
-        max_frames: Use only the first so many speech frames of each speaker. By default all are used.
+        max_frames: Use only the first so many speech frames of each speaker. By default a warp takes the first
+            15 s, and a refinement all.
 
     Options for the warp:
         method: How a warp becomes a matrix on the features.
@@ -82,14 +84,16 @@ def estimate(
         warp_step: The step of the grid.
 
     Options for the search:
-        num_iters: The number of passes. By default they go on until the warp settles.
-        logdet_scale: The weight of the Jacobian, usually 0 or 1.
+        logdet_scale: Take the paper's criterion, the plain likelihood with this weight on the Jacobian: 0 in the
+            paper. By default the variances are standardised instead, and the warp has a prior.
+        num_iters: The passes of the paper's search; by default they go on until the warp settles.
+            With the default criterion, 1 keeps the timing of the given alignment.
         silence_weight: The weight of frames of silence, from 0 to 1.
         posteriors: An rspecifier of transition-id posteriors, as from lattice-to-post, in place of the alignments.
-        pool: When `refine` is auto, let the speakers of the directory inform each other.
+        pool: When `refine` is auto, learn the warp's prior and a first correction from all speakers of the directory.
         realign: Align afresh at every warp and take the Viterbi score. It is slow, and needs transcripts
             and the [engine] extra.
-        lvtln: Choose among the matrices of this final.lvtln, on its grid.
+        lvtln: Choose among the matrices of this final.lvtln, on its grid and by Kaldi's criterion.
         norm_type: Either none, or offset to fit one for each candidate. By default it is offset with `lvtln`,
             and none without.
 
@@ -146,6 +150,7 @@ def estimate(
             family=family,
             estimator=mode.make_estimator(data, aligned, space),
             per_utterance=per_utterance,
+            writes_refined_static=mode.refines_stored_features,
         )
         jobs = run_by_speaker(task, data.speakers, out, name="estimate", nj=nj, cmd=cmd)
         found = merge_results(
@@ -159,22 +164,26 @@ def estimate(
             beyond_warp=mode.beyond_warp,
             config_overruled=bool(disagreement(data, config, config_file.name)),
         )
-    _suggest_next(data_dir, out_dir, per_utterance, can_apply=not mode.beyond_warp)
+    _suggest_next(data_dir, out_dir, mode, per_utterance, is_sat=model_path(ali_dir).name == "final.alimdl")
     return found
 
 
-def _suggest_next(data_dir: PathLike, out_dir: PathLike, per_utterance: bool, can_apply: bool) -> None:
+def _suggest_next(data_dir: PathLike, out_dir: PathLike, mode: EstimateMode, per_utterance: bool, is_sat: bool) -> None:
     data = shlex.quote(str(data_dir))
     out = shlex.quote(str(out_dir))
+    warped_data = shlex.quote(f"{Path(data_dir)}_vtln")
+    commands = []
+    if mode.refines_stored_features or not mode.beyond_warp:
+        then = f"; steps/decode_fmllr.sh <graph-dir> {warped_data} <decode-dir>" if is_sat else ""
+        commands.append(f"kaldi-vtlnlt apply {data} {out} {warped_data}{then}")
     if per_utterance:
         log.info("These transforms are by utterance. steps/decode.sh --transform-dir would find none of them.")
-        commands = [f"transform-feats ark:{out}/trans.1 <model-features> <out>"]
+        commands.append(f"transform-feats ark:{out}/trans.1 <model-features> <out>")
     else:
-        commands = [f"steps/decode.sh --transform-dir {out} <graph-dir> {data} <decode-dir>"]
-    if can_apply:
-        warped_data = shlex.quote(f"{Path(data_dir)}_vtln")
-        commands.append(f"kaldi-vtlnlt apply {data} {out} {warped_data}")
-    log.info("Next: %s", "\n  or: ".join(commands))
+        # A SAT system's final.mdl expects more than a warp.
+        model = " --model <model-dir>/final.alimdl" if is_sat and not isinstance(mode, Refinement) else ""
+        commands.append(f"steps/decode.sh{model} --transform-dir {out} <graph-dir> {data} <decode-dir>")
+    log.info("Next: %s", "\n  or: ".join(reversed(commands)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,6 +195,7 @@ class _EstimateTask:
     family: WarpFamily
     estimator: Estimator
     per_utterance: bool
+    writes_refined_static: bool
 
     def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
         pdf_means = self.data.model.gmms.pdf_means
@@ -200,14 +210,19 @@ class _EstimateTask:
                     results.add(key, found)
                     results.write("trans.1", key, compact(found.transform))
                     results.write("raw_trans.1", key, compact(static_transform(found.warp)))
-                    first_chunk = next(iter(speech), None)
-                    if first_chunk is not None:
-                        results.write("means.ark", key, self._report_means(first_chunk, found.transform, pdf_means))
+                    if self.writes_refined_static:
+                        refined = static_transform(1.0)
+                        if found.refined_static is not None:
+                            refined = self.space.before_cmvn(found.refined_static, cmvn)
+                        results.write(REFINED_TRANSFORMS, key, compact(refined))
+                    if found.frames > 0:
+                        results.write("means.ark", key, self._report_means(speech, found.transform, pdf_means))
 
-    def _report_means(self, frames: Frames, transform: np.ndarray, pdf_means: np.ndarray) -> np.ndarray:
+    def _report_means(self, speech: Speech, transform: np.ndarray, pdf_means: np.ndarray) -> np.ndarray:
         """(3, raw dim) for the report: the mean before and after the transform, and the model's for the same states."""
-        alignment = frames.alignment
-        before = frames.features @ alignment.weights / alignment.count
+        frames = Piece.join(speech.sample).weighted(self.data.silence_weight)
+        shares = frames.weights / frames.weights.sum()
+        before = shares @ frames.features
         after = transform @ np.append(before, 1)
-        expected = alignment.pdf_counts @ pdf_means / alignment.count
+        expected = np.bincount(frames.pdfs, shares, minlength=len(pdf_means)) @ pdf_means
         return apply_transform(self.space.to_static, np.array([before, after, expected]))

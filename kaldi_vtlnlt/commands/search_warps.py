@@ -247,10 +247,13 @@ class _SearchTask:
         """None if the utterance cannot be aligned, or has no frame that counts."""
         warped = self._features_at_each_warp(analysis, cmvn)
         if self.realignment:
-            viterbi_scores = self.realignment.scores(self.data.model, utterance, warped)
+            nearest_to_one = np.abs(self.warps - 1).argmin()
+            stored = self.source.features(analysis, self.warps[nearest_to_one])
+            unwarped = self.data.pipeline(stored, cmvn[nearest_to_one])
+            viterbi_scores = self.realignment.scores(self.data, utterance, unwarped, warped)
             if viterbi_scores is None:
                 return None
-            return _Curve(viterbi_scores, len(analysis.values))
+            return _Curve(viterbi_scores, float(labels.weights.sum()))
         if len(labels.frames) == 0:
             return None
         alignment = Alignment(self.data.scorer, labels.pdfs, labels.weights)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -62,25 +62,27 @@ class Aligner:
     def compile(self, words: Sequence[int]) -> TranscriptGraph:
         return self.weighted(self.compile_unweighted(words))
 
+    def log_likelihoods(self, transcript: TranscriptGraph, features: np.ndarray) -> np.ndarray:
+        """(frames, pdfs) from (frames, dim) features. Pdfs that the transcript does not use get 0."""
+        return self._scorer.log_likelihoods(features, transcript.pdfs)
+
     def align(self, transcript: TranscriptGraph, features: np.ndarray, beams: Sequence[float]) -> BestPath | None:
         """The best complete path for (frames, dim) features, by the first beam that finds one."""
-        log_likelihoods = self._scorer.log_likelihoods(features, transcript.pdfs)
+        return self._best_path(transcript, self.log_likelihoods(transcript, features), beams)
+
+    def viterbi_score(self, transcript: TranscriptGraph, log_likelihoods: np.ndarray) -> float | None:
+        """The log-likelihood of the best complete path, if there is one."""
+        path = self._best_path(transcript, log_likelihoods, [WIDE_BEAM])
+        return None if path is None else -path.cost / ACOUSTIC_SCALE
+
+    def _best_path(
+        self, transcript: TranscriptGraph, log_likelihoods: np.ndarray, beams: Sequence[float]
+    ) -> BestPath | None:
         for beam in beams:
             path = best_path(transcript.graph, self._transitions, log_likelihoods, ACOUSTIC_SCALE, beam)
             if path is not None and path.is_complete:
                 return path
         return None
-
-    def viterbi_scores(self, words: Sequence[int], versions: Iterable[np.ndarray]) -> np.ndarray | None:
-        """The best path's log-likelihood for each version of an utterance; None if one has no path."""
-        transcript = self.compile(words)
-        paths = [self.align(transcript, features, [WIDE_BEAM]) for features in versions]
-        scores = []
-        for path in paths:
-            if path is None:
-                return None
-            scores.append(-path.cost / ACOUSTIC_SCALE)
-        return np.array(scores)
 
 
 def _input_labels(graph: Fst) -> list[int]:

@@ -6,12 +6,11 @@ A warp's *static* transform acts on the stored features. The model sees those on
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..warping.filterbank import interpolation_matrix
 from ..warping.matrices import as_square, repeat_blocks, with_deltas
 from .pipeline import Pipeline
 from .statistics import block_rows
@@ -27,15 +26,14 @@ class Candidates:
     warps: np.ndarray
     transforms: np.ndarray  # (warps, dim, dim + 1)
     block: int  # the size of their diagonal blocks
+    static: np.ndarray | None = None  # (warps, raw dim, raw dim + 1): the same before deltas or LDA, if that is known
 
     @property
     def dim(self) -> int:
         return int(self.transforms.shape[1])
 
-    def between(self, warp: float) -> np.ndarray:
-        """The transform of a warp that may lie between two grid points."""
-        weights = interpolation_matrix(self.warps, np.array([warp]))[0]  # (warps,)
-        return np.tensordot(weights, self.transforms, axes=1)
+    def with_transforms(self, transforms: np.ndarray) -> Candidates:
+        return replace(self, transforms=transforms)
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -49,7 +47,7 @@ class Candidates:
         return np.asarray(log_determinants).clip(min=_MIN_LOG_DETERMINANT)
 
 
-def variance_keeping_scales(matrices: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+def _variance_keeping_scales(matrices: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """(warps, dim): the factor on each row of (warps, dim, dim) matrices that keeps the variance of its dimension."""
     variances_after = np.einsum("wij,wij->wi", matrices @ covariance, matrices)  # the diagonals of A covariance A'
     return np.sqrt(covariance.diagonal() / variances_after)
@@ -69,7 +67,7 @@ def after_cmvn(
     if deviation is not None and covariance is not None:
         # Undo the old normalisation, warp, and normalise again.
         matrices = static[..., :-1] * deviation
-        static[..., :-1] = matrices * variance_keeping_scales(matrices, covariance)[..., None]
+        static[..., :-1] = matrices * _variance_keeping_scales(matrices, covariance)[..., None]
     return static
 
 
@@ -107,4 +105,4 @@ def make_candidates(
     warps: np.ndarray, static: np.ndarray, pipeline: Pipeline, spliced_moments: np.ndarray | None = None
 ) -> Candidates:
     """From each warp's static transform, as `after_cmvn` gives it."""
-    return Candidates(warps, in_model_space(static, pipeline, spliced_moments), pipeline.block)
+    return Candidates(warps, in_model_space(static, pipeline, spliced_moments), pipeline.block, static)

@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..warping.matrices import as_affine, with_deltas
 from .gmms import Gmms
 from .statistics import Statistics
 
@@ -77,20 +76,6 @@ def full_transform(statistics: Statistics) -> np.ndarray:
     return maximise(statistics.count, statistics.linear, statistics.quadratic)
 
 
-def tied_transform(statistics: Statistics, block: int) -> np.ndarray:
-    """One matrix for the features and their deltas alike, as any linear change of the spectrum would need.
-
-    The statistics are full. The result is (dim, dim + 1), with no offset.
-    """
-    dim = len(statistics.linear)
-    blocks = [slice(start, start + block) for start in range(0, dim, block)]
-    # The blocks share the matrix, so their statistics add up, and its determinant counts once for each.
-    linear = np.sum([statistics.linear[span, span] for span in blocks], axis=0)
-    quadratic = np.sum([statistics.quadratic[span, span, span] for span in blocks], axis=0)
-    matrix = maximise(statistics.count * len(blocks), linear, quadratic)
-    return with_deltas(as_affine(matrix), len(blocks) - 1)
-
-
 def model_statistics(gmms: Gmms) -> Statistics:
     """The expected full statistics of one frame drawn from the model, all pdfs being equally likely.
 
@@ -108,13 +93,3 @@ def model_statistics(gmms: Gmms) -> Statistics:
     diagonal = np.arange(gmms.dim)
     quadratic[:, diagonal, diagonal] += weighted_precisions.T @ (1 / gmms.precisions)
     return Statistics(count=1.0, linear=linear, quadratic=quadratic, constant=0.0)
-
-
-def model_moments(gmms: Gmms) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and covariance of one frame drawn from the model, all pdfs being equally likely."""
-    probabilities = gmms.weights / gmms.weights.sum()
-    mean = probabilities @ gmms.means
-    centred = gmms.means - mean
-    between_gaussians = (centred.T * probabilities) @ centred
-    within_gaussians = np.diag(probabilities @ (1 / gmms.precisions))
-    return mean, between_gaussians + within_gaussians

@@ -34,11 +34,11 @@ def posterior(scores: np.ndarray, log_prior: np.ndarray | float) -> np.ndarray:
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
-def mean_warp(warps: np.ndarray, scores: np.ndarray, prior: WarpPrior) -> float:
-    """The warp at the posterior mean of its logarithm, to three decimals. It may lie between grid points."""
-    probabilities = posterior(scores, prior.log_density(warps))
-    mean_log_warp = probabilities @ np.log(warps)
-    return round(float(np.exp(mean_log_warp)), 3)
+def nearest_to_mean(warps: np.ndarray, scores: np.ndarray, prior: WarpPrior) -> int:
+    """The index of the grid point that is nearest to the posterior mean of the log warp."""
+    log_warps = np.log(warps)
+    mean = posterior(scores, prior.log_density(warps)) @ log_warps
+    return int(np.abs(log_warps - mean).argmin())
 
 
 def learn_prior(warps: np.ndarray, curves: np.ndarray) -> WarpPrior:

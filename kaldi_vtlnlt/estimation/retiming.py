@@ -1,80 +1,92 @@
 """Move the state boundaries of an alignment to where transformed features put them. Needs no tree or lexicon.
 
 A *state* here is a run of frames with one pdf. A whole pause counts as one state, in which every frame takes
-whichever of the utterance's silence pdfs suits it best.
+whichever silence pdf suits it best. Silence has no vocal tract, so it is scored untransformed.
+
+Each pdf is scored as one Gaussian with the mean and variance of its mixture. That is several times faster, and its
+broad shape forgives a warp that is still a little wrong.
 """
 
 from __future__ import annotations
 
-from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from .likelihood import Scorer
+from .gmms import Gmms
+from .likelihood import expand, gaussian_parameters
+from .pieces import Piece
 
-_STATES_AT_ONCE = 200  # bounds the memory for a long utterance; a boundary between two such pieces stays put
 _PAUSE = -1  # stands in place of a pdf
 
 
-def _best_durations(scores: np.ndarray) -> np.ndarray:
-    """Frames for each state, at least one, that maximise a left-to-right path through (states, frames) scores.
+def _forward(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Viterbi's search through (states, ..., frames) scores, from left to right and with no loop over frames.
 
-    This is Viterbi's search with no loop over frames. A state that lasts from boundary a to boundary b scores
-    cumulative[b] - cumulative[a], so its best start for every b is a running maximum over a.
+    A state that lasts from boundary a to boundary b scores cumulative[b] - cumulative[a], so its best start for
+    every b is a running maximum over a. Each state takes at least one frame.
+
+    Returns:
+        The best path's score, and each state's score for starting at each frame, less its cumulative score there.
     """
-    num_states, num_frames = scores.shape
-    cumulative = np.zeros((num_states, num_frames + 1))  # a state's score for all frames before each boundary
-    cumulative[:, 1:] = np.cumsum(scores, axis=1, dtype=float)
-
-    # Forward. `best` is the score of the states so far, if they end at each boundary.
-    best = np.full(num_frames + 1, -np.inf)
-    best[0] = 0
-    start_scores = np.empty_like(cumulative)
-    for state in range(num_states):
-        start_scores[state] = best - cumulative[state]
-        best_earlier_start = np.maximum.accumulate(start_scores[state])[:-1]
-        best[1:] = best_earlier_start + cumulative[state, 1:]
-        best[0] = -np.inf
-
-    # Backward. Each state ends where the next one starts.
-    durations = np.empty(num_states, np.intp)
-    end = num_frames
-    for state in reversed(range(num_states)):
-        start = int(start_scores[state, :end].argmax())
-        durations[state] = end - start
-        end = start
-    return durations
+    cumulative = np.cumsum(scores, axis=-1)  # up to and with each frame
+    start_scores = np.full_like(cumulative, -np.inf)
+    start_scores[0, ..., 0] = 0
+    # What a path loses by passing from a state to the next after each frame.
+    handover = cumulative[:-1, ..., :-1] - cumulative[1:, ..., :-1]
+    for state in range(1, len(scores)):
+        best_start = np.maximum.accumulate(start_scores[state - 1, ..., :-1], axis=-1)
+        np.add(best_start, handover[state - 1], out=start_scores[state, ..., 1:])
+    return start_scores[-1].max(axis=-1) + cumulative[-1, ..., -1], start_scores
 
 
-def _retime_piece(scores: np.ndarray, states: np.ndarray, silence_pdfs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each frame's pdf and whether it is speech, from (pdfs, frames) scores and the pdf or _PAUSE of each state."""
-    silence_scores = scores[silence_pdfs]
-    pause_scores = silence_scores.max(axis=0, initial=-np.inf)
-    state_scores = np.where(states[:, None] == _PAUSE, pause_scores, scores[states])  # (states, frames)
-    pdfs = np.repeat(states, _best_durations(state_scores))
-    is_speech = pdfs != _PAUSE
-    if len(silence_pdfs) > 0:
-        best_silence = silence_pdfs[silence_scores.argmax(axis=0)]
-        pdfs = np.where(is_speech, pdfs, best_silence)
-    return pdfs, is_speech
+def best_durations(scores: np.ndarray) -> np.ndarray:
+    """The frames of each state on the best left-to-right path through (states, frames) scores."""
+    _, start_scores = _forward(scores)
+    boundaries = [scores.shape[1]]
+    for of_state in start_scores[::-1]:
+        boundaries.append(int(of_state[: boundaries[-1]].argmax()))
+    return np.diff(boundaries[::-1])
 
 
-def retime(
-    scorer: Scorer, features: np.ndarray, pdfs: np.ndarray, is_speech: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """New `pdfs` and `is_speech` for an utterance's (frames, dim) features, with the same states in the same order."""
-    state_of_frame = np.where(is_speech, pdfs, _PAUSE)
-    # What is prepended equals no state, so that frame 0 starts one.
-    state_starts = np.flatnonzero(np.diff(state_of_frame, prepend=_PAUSE - 1))
-    silence_pdfs = np.unique(pdfs[~is_speech])
+class _StateScores(NamedTuple):
+    states: np.ndarray  # (states,): a pdf or _PAUSE
+    scores: np.ndarray  # (states, transforms, frames)
+    best_silence: np.ndarray  # (frames,): the pdf that a pause would take
 
-    new_pdfs = pdfs.copy()
-    new_is_speech = is_speech.copy()
-    piece_bounds = [*state_starts[::_STATES_AT_ONCE], len(pdfs)]
-    for start, end in pairwise(piece_bounds):
-        is_in_piece = (start <= state_starts) & (state_starts < end)
-        states = state_of_frame[state_starts[is_in_piece]]
-        needed = np.concatenate([pdfs[start:end], silence_pdfs])
-        scores = scorer.log_likelihoods(features[start:end], needed).T
-        new_pdfs[start:end], new_is_speech[start:end] = _retime_piece(scores, states, silence_pdfs)
-    return new_pdfs, new_is_speech
+
+class Retimer:
+    """Re-times pieces of speech under one model."""
+
+    def __init__(self, gmms: Gmms, silence_pdfs: np.ndarray) -> None:
+        self._parameters = gaussian_parameters(gmms.merged())  # (pdfs + 1, 2 dim + 1)
+        self._silence_pdfs = silence_pdfs
+
+    def _score_states(self, piece: Piece, transforms: np.ndarray) -> _StateScores:
+        state_of_frame = np.where(piece.is_speech, piece.pdfs, _PAUSE)
+        # What is prepended equals no state, so that frame 0 starts one.
+        states = state_of_frame[np.flatnonzero(np.diff(state_of_frame, prepend=_PAUSE - 1))]
+
+        features = piece.features.T
+        dim, num_frames = features.shape
+        rows = transforms.astype(np.float32).swapaxes(0, 1).reshape(-1, dim + 1)  # by dimension, then by transform
+        transformed = (rows[:, :-1] @ features + rows[:, -1:]).reshape(dim, -1)
+        scores = (self._parameters[states] @ expand(transformed)).reshape(len(states), len(transforms), num_frames)
+
+        if piece.is_speech.all():
+            return _StateScores(states, scores, best_silence=piece.pdfs)
+        silence_scores = self._parameters[self._silence_pdfs] @ expand(features)
+        scores[states == _PAUSE] = silence_scores.max(axis=0)
+        return _StateScores(states, scores, best_silence=self._silence_pdfs[silence_scores.argmax(axis=0)])
+
+    def path_scores(self, piece: Piece, transforms: np.ndarray) -> np.ndarray:
+        """(transforms,): the log-likelihood of the best timing under each (dim, dim + 1) transform."""
+        best_scores, _ = _forward(self._score_states(piece, transforms).scores)
+        return best_scores
+
+    def retime(self, piece: Piece, transform: np.ndarray) -> Piece:
+        """The same frames and the same states in the same order, with the timing that suits the transform."""
+        states, scores, best_silence = self._score_states(piece, transform[None])
+        state_of_frame = np.repeat(states, best_durations(scores[:, 0]))
+        is_speech = state_of_frame != _PAUSE
+        return piece._replace(pdfs=np.where(is_speech, state_of_frame, best_silence), is_speech=is_speech)

@@ -1,4 +1,4 @@
-"""The grid search for one speaker's warp (Panchapagesan 2006, eq. 24)."""
+"""The paper's search for one speaker's warp (Panchapagesan 2006, eq. 24), and what any search returns."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from .candidates import Candidates
 from .likelihood import Frames
 from .posterior import FIXED_POSTERIOR_SHARPNESS
-from .statistics import Statistics, accumulate
+from .statistics import Statistics, accumulate, block_rows
 
 MAX_PASSES = 20
 SETTLED = 0.01  # a pass that gains less log-likelihood than this for each frame is the last
@@ -33,6 +33,7 @@ class Estimate(NamedTuple):
     frames: float  # weighted; 0 means that nothing was estimated
     log_prior: np.ndarray | float = 0.0  # of each warp
     sharpness: float = 1.0  # of the scores, against the true likelihood
+    refined_static: np.ndarray | None = None  # the part of a refined `transform` that precedes deltas or LDA
 
 
 def no_estimate(candidates: Candidates) -> Estimate:
@@ -61,12 +62,20 @@ def choose_warp(statistics: Statistics, candidates: Candidates, options: SearchO
     )
 
 
-def exact_scores(chunks: Iterable[Frames], candidates: Candidates) -> tuple[np.ndarray, float]:
-    """The log-likelihood at each warp with its own Gaussian posteriors, and the count: slower, but not local."""
-    scores = np.zeros(len(candidates.warps))
+def with_best_offset(chunks: Iterable[Frames], transform: np.ndarray, block: int) -> np.ndarray:
+    """The transform with the offset that gives the frames the highest likelihood."""
+    statistics = accumulate(chunks, len(transform), block, transform)
+    fitted = transform.copy()
+    fitted[:, -1] = statistics.with_best_offsets(block_rows(transform[None], block))[:, 0, -1]
+    return fitted
+
+
+def exact_scores(chunks: Iterable[Frames], transforms: np.ndarray) -> tuple[np.ndarray, float]:
+    """The log-likelihood under each transform with its own Gaussian posteriors, and the count of frames."""
+    scores = np.zeros(len(transforms))
     count = 0.0
     for frames in chunks:
-        for index, transform in enumerate(candidates.transforms):
+        for index, transform in enumerate(transforms):
             scores[index] += frames.alignment.log_likelihood(frames.transformed(transform))
         count += frames.alignment.count
     return scores, count

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..estimation.likelihood import Alignment, Frames, Scorer
+from ..estimation.pieces import MAX_PIECE_FRAMES, Piece
 from ..estimation.pipeline import Pipeline
-from ..estimation.retiming import retime
+from ..estimation.warp_finder import SAMPLE_FRAMES
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance
 from ..kaldi.models.expdir import read_system
 from ..kaldi.models.model import AcousticModel
 from ..support.atomic import PathLike
 from ..support.errors import require
-from ..warping.transforms import apply_transform
 from .labels import Alignments, Labels, SpeechBudget, attach_alignments
 
 _CHUNK_FRAMES = 8192
@@ -75,6 +76,12 @@ class AlignedData:
     def scorer(self) -> Scorer:
         return Scorer(self.model.gmms)
 
+    @cached_property
+    def silence_pdfs(self) -> np.ndarray:
+        is_silence = ~self.alignments.is_speech
+        is_silence[0] = False  # there is no transition-id 0
+        return np.array(sorted(set(self.model.transitions.pdf[is_silence].tolist())), np.intp)
+
     def reader(self) -> FeatureReader:
         return FeatureReader(self.table, self.pipeline.raw_dim)
 
@@ -105,9 +112,7 @@ class Speech:
     reader: FeatureReader
     utterances: Sequence[Utterance]
     cmvn: np.ndarray | None
-    keep: bool = True  # keep the chunks for the next pass, if they are small enough
     _other_scorer: Scorer | None = None  # see `scored_by`
-    _retiming_transform: np.ndarray | None = None  # see `retimed`
     _kept: list[Frames] | None = field(default=None, init=False)
 
     @property
@@ -117,12 +122,6 @@ class Speech:
     def scored_by(self, scorer: Scorer) -> Speech:
         """The same speech, under other Gaussians than the model's."""
         return replace(self, _other_scorer=scorer)
-
-    def retimed(self, transform: np.ndarray) -> Speech:
-        """The same speech, with the state boundaries that suit the transformed features. Posteriors have none."""
-        if self.data.alignments.are_posteriors:
-            return self
-        return replace(self, _retiming_transform=transform)
 
     def labelled(self) -> Iterator[LabelledUtterance]:
         """The utterances that have labels, as far as --max-frames allows."""
@@ -135,13 +134,43 @@ class Speech:
             if len(labels.frames) > 0:
                 yield LabelledUtterance(utterance, features, labels)
 
+    @cached_property
+    def _pieces(self) -> Iterator[Piece]:
+        """All the frames that have labels, silence included, in the order of time. It is read only once."""
+        pipeline = self.data.pipeline
+        for _, features, labels in self.labelled():
+            padded, _ = pipeline.pad([features], self.cmvn)
+            num_entries = len(labels.frames)
+            length = math.ceil(num_entries / math.ceil(num_entries / MAX_PIECE_FRAMES))  # all about equal
+            for start in range(0, num_entries, length):
+                part = labels.select(slice(start, start + length))
+                yield Piece(pipeline.project(padded, part.frames).T, part.pdfs, part.weights, part.is_speech)
+
+    @cached_property
+    def sample(self) -> list[Piece]:
+        """The first pieces, as many as a warp needs. Those with no weight are left out."""
+        sample = []
+        num_frames = 0.0
+        for piece in self._pieces:
+            weight = float(piece.final_weights(self.data.silence_weight).sum())
+            if weight > 0:
+                sample.append(piece)
+                num_frames += weight
+            if num_frames >= SAMPLE_FRAMES:
+                break
+        return sample
+
+    def after_sample(self) -> Iterator[Piece]:
+        """The pieces that follow `sample`, which must have been taken. They can be gone through once."""
+        return self._pieces
+
     def __iter__(self) -> Iterator[Frames]:
         if self._kept is not None:
             yield from self._kept
             return
         chunks: list[Frames] = []
         num_bytes = 0
-        keeping = self.keep
+        keeping = True
         for frames in self._read():
             num_bytes += frames.features.nbytes + frames.alignment.nbytes
             if num_bytes >= _KEPT_BYTES:
@@ -158,8 +187,6 @@ class Speech:
         batch: list[LabelledUtterance] = []
         batch_frames = 0
         for labelled in self.labelled():
-            if self._retiming_transform is not None:
-                labelled = self._retime(labelled, self._retiming_transform)
             if batch and batch_frames + len(labelled.features) > _CHUNK_FRAMES:
                 yield from self._chunks(batch)
                 batch = []
@@ -168,12 +195,6 @@ class Speech:
             batch_frames += len(labelled.features)
         if batch:
             yield from self._chunks(batch)
-
-    def _retime(self, labelled: LabelledUtterance, transform: np.ndarray) -> LabelledUtterance:
-        labels = labelled.labels
-        features = self.data.pipeline(labelled.features, self.cmvn)[labels.frames]
-        pdfs, is_speech = retime(self.scorer, apply_transform(transform, features), labels.pdfs, labels.is_speech)
-        return labelled._replace(labels=labels._replace(pdfs=pdfs, is_speech=is_speech))
 
     def _chunks(self, batch: list[LabelledUtterance]) -> Iterator[Frames]:
         """Only the frames that have weight go through the pipeline, and at once in the order of their tiles."""

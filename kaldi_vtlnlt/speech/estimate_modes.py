@@ -1,6 +1,7 @@
 """The ways in which `estimate` can work. `choose_mode` picks one from the options, and nothing else asks which.
 
-    GridSearch        the default
+    DefaultSearch     our criterion, with a prior
+    PlainSearch       the paper's criterion: --logdet-scale, or --lvtln
     RealignedSearch   --realign
     Refinement        --refine=auto
 
@@ -10,33 +11,30 @@ Each of them takes its candidate transforms from a `WarpGrid`, or with --lvtln f
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
 from ..estimation.candidates import Candidates
-from ..estimation.refine import PoolSpeaker, Refiner
-from ..estimation.search import Estimate, SearchOptions, no_estimate, search_warp
-from ..kaldi.data.datadir import DataDir, Speaker, Utterance
+from ..estimation.likelihood import Scorer
+from ..estimation.refine import Refiner
+from ..estimation.search import Estimate, SearchOptions, no_estimate, search_warp, with_best_offset
+from ..estimation.standardising import Standardiser
+from ..estimation.tied import make_tying
+from ..estimation.warp_finder import WarpFinder
+from ..kaldi.data.datadir import DataDir
 from ..kaldi.data.transcripts import with_transcripts
+from ..kaldi.models.expdir import read_adapted_model
 from ..support.atomic import PathLike
 from ..support.errors import choose, require
-from ..support.sampling import evenly_spaced
-from ..warping.transforms import apply_transform
-from .aligned import AlignedData, Speech, adaptation_units
-from .model_space import CandidateSource, ModelSpace
-from .realignment import Realignment
-from .results import best_of
+from .aligned import AlignedData, Speech
+from .model_space import CandidateSource, LvtlnMatrices, ModelSpace
+from .realignment import RealigningEstimator, Realignment
+from .refinement import RefiningEstimator
 
 # Gives the estimate of one speaker, or of one utterance. It is sent to the jobs, so it must pickle.
 Estimator = Callable[[Speech, Candidates], Estimate]
-
-# What speakers share is learnt from a bounded sample, before the jobs start.
-_POOLED_UNITS = 200
-_POOLED_FRAMES = 2000  # of each
 
 
 @dataclass(frozen=True)
@@ -45,8 +43,13 @@ class EstimateMode(ABC):
 
     @property
     def beyond_warp(self) -> str | None:
-        """The option, if any, that puts more into the transforms than their warps. `apply` cannot reproduce it."""
+        """The option, if any, that puts more into the transforms than their warps."""
         return self.source.beyond_warp
+
+    @property
+    def refines_stored_features(self) -> bool:
+        """Whether a part of what lies beyond the warp is a matrix on the stored features, which `apply` can carry."""
+        return False
 
     def complete_data(self, data: DataDir) -> DataDir:
         """The data directory, with whatever else this mode has to read from it."""
@@ -57,9 +60,39 @@ class EstimateMode(ABC):
         """Runs once, before the jobs, so that what it learns does not depend on their number."""
 
 
+def _make_finder(aligned: AlignedData, retime: bool = True) -> WarpFinder:
+    has_timing = not aligned.alignments.are_posteriors
+    return WarpFinder.for_model(
+        aligned.model.gmms, aligned.silence_pdfs, aligned.silence_weight, retime=retime and has_timing
+    )
+
+
 @dataclass(frozen=True)
-class GridSearch(EstimateMode):
-    """The candidate that scores best on the statistics of the given alignment."""
+class DefaultSearch(EstimateMode):
+    """The posterior mean of the warp, with the variances standardised and the alignment re-timed."""
+
+    retime: bool
+    fit_offset: bool
+
+    @property
+    def beyond_warp(self) -> str | None:
+        return "--norm-type=offset" if self.fit_offset else None
+
+    def make_estimator(self, data: DataDir, aligned: AlignedData, space: ModelSpace) -> Estimator:
+        return partial(self._estimate, _make_finder(aligned, self.retime))
+
+    def _estimate(self, finder: WarpFinder, speech: Speech, candidates: Candidates) -> Estimate:
+        if not speech.sample:
+            return no_estimate(candidates)
+        found = finder.find(speech.sample, candidates).estimate
+        if self.fit_offset:
+            return found._replace(transform=with_best_offset(speech, found.transform, candidates.block))
+        return found
+
+
+@dataclass(frozen=True)
+class PlainSearch(EstimateMode):
+    """The candidate with the highest likelihood on the statistics of the given alignment."""
 
     options: SearchOptions
 
@@ -75,38 +108,23 @@ class GridSearch(EstimateMode):
 
 @dataclass(frozen=True)
 class RealignedSearch(EstimateMode):
-    """The candidate with the best Viterbi score, each being aligned afresh with the transcripts."""
+    """Viterbi scores, with each candidate aligned afresh with the transcripts."""
 
     realignment: Realignment
-    logdet_scale: float
+    logdet_scale: float | None  # None for the default criterion
 
     def complete_data(self, data: DataDir) -> DataDir:
         return with_transcripts(data, self.realignment.lang_dir)
 
     def make_estimator(self, data: DataDir, aligned: AlignedData, space: ModelSpace) -> Estimator:
-        return self._estimate
-
-    def _estimate(self, speech: Speech, candidates: Candidates) -> Estimate:
-        scores = np.zeros(len(candidates.warps))
-        num_frames = 0
-        for labelled in speech.labelled():
-            features = speech.data.pipeline(labelled.features, speech.cmvn)
-            warped = (apply_transform(transform, features) for transform in candidates.transforms)
-            utterance_scores = self.realignment.scores(speech.data.model, labelled.utterance, warped)
-            if utterance_scores is not None:
-                scores += utterance_scores
-                num_frames += len(features)
-        if num_frames == 0:
-            return no_estimate(candidates)
-        scores += self.logdet_scale * num_frames * candidates.log_determinants
-        best = best_of(candidates.warps, scores, num_frames)
-        return best._replace(transform=candidates.between(best.warp))
+        return RealigningEstimator(self.realignment, Standardiser(aligned.model.gmms), self.logdet_scale)
 
 
 @dataclass(frozen=True)
 class Refinement(EstimateMode):
-    """A warp under a prior, followed by corrections that grow with the amount of speech."""
+    """The default search, followed by corrections that grow with the amount of speech."""
 
+    ali_dir: PathLike
     pool: bool  # learn the prior and a shared correction from the directory's speakers
     per_utterance: bool
 
@@ -114,30 +132,17 @@ class Refinement(EstimateMode):
     def beyond_warp(self) -> str | None:
         return "--refine=auto"
 
+    @property
+    def refines_stored_features(self) -> bool:
+        return not isinstance(self.source, LvtlnMatrices)
+
     def make_estimator(self, data: DataDir, aligned: AlignedData, space: ModelSpace) -> Estimator:
-        refiner = Refiner.for_model(aligned.model.gmms, aligned.pipeline.block)
+        gmms = read_adapted_model(self.ali_dir, aligned.model).gmms
+        tying = make_tying(space.pipeline, space.num_warped_columns, space.spliced_moments)
+        estimator = RefiningEstimator(_make_finder(aligned), Scorer(gmms), Refiner.for_model(gmms, tying))
         if self.pool:
-            refiner = self._pooled(refiner, data, aligned, space)
-        return refiner.estimate
-
-    def _aligned_units(self, data: DataDir) -> list[tuple[Speaker, Sequence[Utterance]]]:
-        units = []
-        for speaker in data.speakers:
-            for _, utterances in adaptation_units(speaker, self.per_utterance):
-                if any(utterance.labels for utterance in utterances):
-                    units.append((speaker, utterances))
-        return units
-
-    def _pooled(self, refiner: Refiner, data: DataDir, aligned: AlignedData, space: ModelSpace) -> Refiner:
-        max_frames = min(aligned.max_frames or _POOLED_FRAMES, _POOLED_FRAMES)
-        limited = replace(aligned, max_frames=max_frames)
-        with aligned.reader() as reader:
-            sample = []
-            for speaker, utterances in evenly_spaced(self._aligned_units(data), _POOLED_UNITS):
-                cmvn = reader.cmvn(speaker)
-                speech = Speech(limited, reader, utterances, cmvn, keep=False)
-                sample.append(PoolSpeaker(speech, partial(space.candidates, speaker, reader, cmvn)))
-            return refiner.pooled(space.warps, sample)
+            return estimator.pooled(data, aligned, space, self.per_utterance)
+        return estimator
 
 
 def choose_mode(
@@ -149,7 +154,7 @@ def choose_mode(
     pool: bool,
     realign: bool,
     num_iters: int | None,
-    logdet_scale: float,
+    logdet_scale: float | None,
     norm_type: str | None,
     max_frames: int | None,
     posteriors: str | None,
@@ -157,7 +162,7 @@ def choose_mode(
 ) -> EstimateMode:
     """The mode that these options of `estimate` ask for. Options that contradict it are refused."""
     require(num_iters is None or num_iters >= 1, "--num-iters must be at least 1.")
-    require(abs(logdet_scale) <= 100, "--logdet-scale must be a number, usually 0 or 1.")
+    require(abs(logdet_scale or 0) <= 100, "--logdet-scale must be a number, usually 0 or 1.")
     refined = choose({"none": False, "auto": True}, refine, "value of --refine")
     fit_offset = choose({"none": False, "offset": True}, norm_type or source.default_norm_type, "--norm-type")
     if refined:
@@ -171,7 +176,12 @@ def choose_mode(
             "--realign scores whole transcribed utterances under a pure warp, in one pass:"
             " drop --refine, --max-frames, --posteriors, --norm-type and --num-iters.",
         )
-        return RealignedSearch(source, Realignment(Path(ali_dir) / "tree", Path(lang_dir)), logdet_scale)
     if refined:
-        return Refinement(source, pool, per_utterance)
-    return GridSearch(source, SearchOptions(num_iters, logdet_scale, fit_offset))
+        return Refinement(source, ali_dir, pool, per_utterance)
+    if logdet_scale is None and isinstance(source, LvtlnMatrices):
+        logdet_scale = 0.0  # Kaldi's matrices keep the variances already, and this is how Kaldi chooses among them
+    if realign:
+        return RealignedSearch(source, Realignment(Path(ali_dir) / "tree", Path(lang_dir)), logdet_scale)
+    if logdet_scale is None:
+        return DefaultSearch(source, retime=num_iters != 1, fit_offset=fit_offset)
+    return PlainSearch(source, SearchOptions(num_iters, logdet_scale, fit_offset))

@@ -110,6 +110,7 @@ class ModelSpace:
     warps: np.ndarray
     static: np.ndarray  # (warps, raw dim, raw dim + 1): the transforms on the stored features
     spliced_moments: np.ndarray | None  # of [spliced frame; 1], for a model with LDA
+    num_warped_columns: int  # of the stored features; any others are pitch
 
     @staticmethod
     def build(data: DataDir, pipeline: Pipeline, family: WarpFamily, warps: np.ndarray) -> ModelSpace:
@@ -117,7 +118,7 @@ class ModelSpace:
             pipeline = replace(pipeline, norm_means=False, norm_vars=False)
         static = np.array([family.static(warp) for warp in warps])
         spliced_moments = None if pipeline.lda is None else _spliced_moments(data, pipeline)
-        return ModelSpace(pipeline, warps, static, spliced_moments)
+        return ModelSpace(pipeline, warps, static, spliced_moments, family.config.dim)
 
     @cached_property
     def _shared_candidates(self) -> Candidates:
@@ -135,6 +136,11 @@ class ModelSpace:
         covariance = moments[:-1, :-1] - np.outer(normalised_mean, normalised_mean)
         static = after_cmvn(self.static, self.pipeline, deviation, covariance)
         return make_candidates(self.warps, static, self.pipeline, self.spliced_moments)
+
+    def before_cmvn(self, static: np.ndarray, cmvn: np.ndarray | None) -> np.ndarray:
+        """A transform on a speaker's stored features that fresh CMVN turns into `static` on its normalised ones."""
+        _, deviation = self.pipeline.normaliser(cmvn)
+        return deviation[:, None] * static / np.append(deviation, 1)
 
     @cached_property
     def to_static(self) -> np.ndarray:
@@ -194,7 +200,9 @@ class LvtlnMatrices:
         check_origin(self.path, matrices, pipeline, family)
         trained = Candidates(warps, as_affine(matrices), block=pipeline.dim)
         space = ModelSpace.build(data, pipeline, family, warps)
-        return _LvtlnSpace(pipeline, warps, space.static, space.spliced_moments, trained=trained)
+        return _LvtlnSpace(
+            pipeline, warps, space.static, space.spliced_moments, space.num_warped_columns, trained=trained
+        )
 
 
 CandidateSource = WarpGrid | LvtlnMatrices

@@ -9,9 +9,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..estimation.candidates import Candidates
+from ..estimation.pieces import Piece
+from ..estimation.posterior import WarpPrior, nearest_to_mean
+from ..estimation.search import Estimate, no_estimate
+from ..estimation.standardising import Standardiser
 from ..kaldi.data.datadir import Utterance
-from ..kaldi.models.model import AcousticModel
 from ..support.errors import log
+from ..warping.transforms import apply_transform
+from .aligned import AlignedData, Speech
 
 if TYPE_CHECKING:
     from ..engine.aligner import Aligner
@@ -25,15 +31,72 @@ class Realignment:
     lang_dir: Path
     _aligner: Aligner | None = None  # made inside the job, because it cannot be pickled
 
-    def scores(self, model: AcousticModel, utterance: Utterance, warped: Iterable[np.ndarray]) -> np.ndarray | None:
-        """The Viterbi score of the utterance's (frames, dim) features at each warp; None if it cannot be aligned."""
+    def scores(
+        self, data: AlignedData, utterance: Utterance, unwarped: np.ndarray, warped: Iterable[np.ndarray]
+    ) -> np.ndarray | None:
+        """The Viterbi score of the utterance's (frames, dim) features at each warp; None if it cannot be aligned.
+
+        Silence cannot be left out of a path, so its states score the unwarped features, but for the silence weight.
+        """
         from ..engine.aligner import Aligner
 
         if utterance.words is None:
             return None
         if self._aligner is None:
-            self._aligner = Aligner(model, self.tree, self.lang_dir)
-        scores = self._aligner.viterbi_scores(utterance.words, warped)
-        if scores is None:
-            log.warning("utterance %s cannot be aligned with its transcript, and is not used.", utterance.key)
-        return scores
+            self._aligner = Aligner(data.model, self.tree, self.lang_dir)
+        transcript = self._aligner.compile(utterance.words)
+        silence = data.silence_pdfs
+        unwarped_silence = self._aligner.log_likelihoods(transcript, unwarped)[:, silence]
+        scores = []
+        for features in warped:
+            log_likelihoods = self._aligner.log_likelihoods(transcript, features)
+            change = log_likelihoods[:, silence] - unwarped_silence
+            log_likelihoods[:, silence] = unwarped_silence + data.silence_weight * change
+            score = self._aligner.viterbi_score(transcript, log_likelihoods)
+            if score is None:
+                log.warning("utterance %s cannot be aligned with its transcript, and is not used.", utterance.key)
+                return None
+            scores.append(score)
+        return np.array(scores)
+
+
+@dataclass(frozen=True, eq=False)
+class RealigningEstimator:
+    """Chooses among matrices by their Viterbi scores."""
+
+    realignment: Realignment
+    standardiser: Standardiser
+    logdet_scale: float | None  # None for the default criterion: standardised variances, and a prior
+
+    def __call__(self, speech: Speech, candidates: Candidates) -> Estimate:
+        if not speech.sample:
+            return no_estimate(candidates)
+        transforms = candidates.transforms
+        if self.logdet_scale is None:
+            moments = self.standardiser.moments(Piece.join(speech.sample).weighted(speech.data.silence_weight))
+            transforms = self.standardiser.standardise(transforms, moments)
+        scores, num_frames = self._scores(speech, transforms)
+        if num_frames == 0:
+            return no_estimate(candidates)
+
+        log_prior = np.zeros(len(scores))
+        if self.logdet_scale is None:
+            log_prior = WarpPrior().log_density(candidates.warps)
+            best = nearest_to_mean(candidates.warps, scores, WarpPrior())
+        else:
+            scores += self.logdet_scale * num_frames * candidates.log_determinants
+            best = int(scores.argmax())
+        return Estimate(float(candidates.warps[best]), candidates.transforms[best], scores, num_frames, log_prior)
+
+    def _scores(self, speech: Speech, transforms: np.ndarray) -> tuple[np.ndarray, float]:
+        """The summed score under each transform, and the weighted frames by the given alignment."""
+        scores = np.zeros(len(transforms))
+        num_frames = 0.0
+        for utterance, stored, labels in speech.labelled():
+            features = speech.data.pipeline(stored, speech.cmvn)
+            warped = (apply_transform(transform, features) for transform in transforms)
+            utterance_scores = self.realignment.scores(speech.data, utterance, features, warped)
+            if utterance_scores is not None:
+                scores += utterance_scores
+                num_frames += float(speech.data.weighted(labels).weights.sum())
+        return scores, num_frames

@@ -23,8 +23,11 @@ from ..warping.config_record import decode_config, encode_config
 RECORD = "estimate.json"
 VERSION = 1
 LITTLE_SPEECH = 100  # frames
+WIDE_INTERVAL = 1.1  # its upper end over its lower: 5% either way
 
-_ARCHIVES = ("trans.1", "raw_trans.1", "scores.ark", "means.ark")
+REFINED_TRANSFORMS = "refined_raw_trans.1"
+
+_ARCHIVES = ("trans.1", "raw_trans.1", REFINED_TRANSFORMS, "scores.ark", "means.ark")
 _TABLES = ("warp", "frames", "interval")
 
 
@@ -139,13 +142,19 @@ def is_on_edge(warp: float, grid: np.ndarray) -> bool:
     return bool(warp < grid[:2].mean() or warp > grid[-2:].mean())
 
 
+def is_wide(low: float, high: float) -> bool:
+    return high > WIDE_INTERVAL * low
+
+
 def _summarise(found: Warps, grid: np.ndarray, noun: str) -> None:
     estimated = {key: warp for key, warp in found.warps.items() if found.frames[key] > 0}
     silent = [key for key in found.warps if key not in estimated]
     uncertain = [key for key in estimated if found.frames[key] < LITTLE_SPEECH]
+    wide = [key for key in estimated if key not in uncertain and is_wide(*found.intervals[key])]
     on_edge = [key for key, warp in estimated.items() if is_on_edge(warp, grid)]
     warn_about(silent, f"{noun} have no speech, and get the identity")
     warn_about(uncertain, f"{noun} have under {LITTLE_SPEECH} frames of speech, so their warps are uncertain")
+    warn_about(wide, "warps are uncertain by more than 5%: the speech is short, or two warps compete")
     warn_about(
         on_edge, f"warps lie on the edge of the grid, {grid[0]:g} to {grid[-1]:g}; see --min-warp and --max-warp"
     )

@@ -10,12 +10,15 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from ..estimation.candidates import after_cmvn, make_candidates
-from ..estimation.likelihood import Frames, Scorer
+from ..estimation.likelihood import Scorer
+from ..estimation.pieces import Piece
 from ..estimation.pipeline import Pipeline
-from ..estimation.posterior import interval, mean_warp
+from ..estimation.posterior import WarpPrior, interval, nearest_to_mean
 from ..estimation.refine import Refiner
 from ..estimation.search import exact_scores
+from ..estimation.standardising import SpeechMoments, Standardiser
 from ..estimation.statistics import Statistics, accumulate
+from ..estimation.tied import make_tying
 from ..kaldi.models.model import AcousticModel
 from ..support.atomic import PathLike, atomic_file
 from ..support.errors import VtlnError, choose, require
@@ -79,8 +82,8 @@ class StreamingEstimator:
         self._candidates = make_candidates(warps, after_cmvn(static, pipeline), pipeline)
         self._refiner = None
         if choose({"none": False, "auto": True}, refine, "value of refine"):
-            self._refiner = Refiner.for_model(model.gmms, pipeline.block)
-            self._candidates = self._refiner.rescale(self._candidates)
+            self._refiner = Refiner.for_model(model.gmms, make_tying(pipeline, config.dim, spliced_moments=None))
+        self._standardiser = Standardiser(model.gmms)
         self._transitions = model.transitions
         self._scorer = Scorer(model.gmms)
         self._is_speech = ~np.isin(model.transitions.phone, list(silence_phones))  # by transition-id
@@ -92,6 +95,7 @@ class StreamingEstimator:
         # The state.
         self._count = 0.0
         self._scores = np.zeros(len(warps))  # the log-likelihood of all speech so far, at each warp
+        self._moments = SpeechMoments.zero(dim)
         self._statistics = Statistics.zero(dim, block=dim)  # only the refiner needs them
         self._cached_transform: np.ndarray | None = None
 
@@ -115,14 +119,22 @@ class StreamingEstimator:
         if not is_speech.any():
             return
         pdfs = self._transitions.pdf[alignment[is_speech]]
-        frames = Frames.arrange(self._scorer, features[is_speech], pdfs, weights=np.ones(len(pdfs)))
-        scores, count = exact_scores([frames], self._candidates)
+        piece = Piece(features[is_speech], pdfs, weights=np.ones(len(pdfs)), is_speech=is_speech[is_speech])
+        # The frames are not kept, so each is scored once, under the variances that are known by then.
+        self._moments += self._standardiser.moments(piece)
+        transforms = self._standardiser.standardise(self._candidates.transforms, self._moments)
+        frames = piece.arranged(self._scorer)
+        scores, count = exact_scores([frames], transforms)
         self._scores = self._scores + scores
         self._count += count
         self._cached_transform = None
         if self._refiner:
             # The new frames have moved the warp by now, which gives them better Gaussian posteriors.
-            self._statistics += accumulate([frames], dim, block=dim, transform=self._compute_transform())
+            self._statistics += accumulate([frames], dim, block=dim, transform=transforms[self._best])
+
+    @property
+    def _best(self) -> int:
+        return nearest_to_mean(self._candidates.warps, self._scores, WarpPrior())
 
     @property
     def num_frames(self) -> int:
@@ -134,16 +146,13 @@ class StreamingEstimator:
         """The current warp, as Kaldi's `--vtln-warp` takes it. It is 1 until there is speech."""
         if not self._count:
             return 1.0
-        if self._refiner:
-            return mean_warp(self._candidates.warps, self._scores, self._refiner.warp_prior)
-        return float(self._candidates.warps[self._scores.argmax()])
+        return float(self._candidates.warps[self._best])
 
     @property
     def interval(self) -> tuple[float, float]:
         """The 90% interval of the warp."""
         warps = self._candidates.warps
-        log_prior = self._refiner.warp_prior.log_density(warps) if self._refiner else 0.0
-        return interval(warps, self._scores, log_prior)
+        return interval(warps, self._scores, WarpPrior().log_density(warps))
 
     @property
     def transform(self) -> np.ndarray:
@@ -155,9 +164,9 @@ class StreamingEstimator:
     def _compute_transform(self) -> np.ndarray:
         if not self._count:
             return identity(self._candidates.dim)
-        transform = self._candidates.between(self.warp)
+        transform = self._candidates.transforms[self._best]
         if self._refiner:
-            return self._refiner.correct(self._statistics, transform)
+            return self._refiner.correct(self._statistics, transform).transform
         return transform
 
     def save(self, path: PathLike) -> None:
@@ -176,6 +185,8 @@ class StreamingEstimator:
                 is_speech=self._is_speech,
                 count=self._count,
                 scores=self._scores,
+                observed=self._moments.observed,
+                expected=self._moments.expected,
                 linear=self._statistics.linear,
                 quadratic=self._statistics.quadratic,
             )
@@ -195,10 +206,14 @@ class StreamingEstimator:
                 scores = state["scores"]
                 count = float(state["count"])
                 statistics = Statistics(count, state["linear"], state["quadratic"], constant=0.0)
+                moments = SpeechMoments.zero(self._candidates.dim)  # the first release saved none
+                if "observed" in state:
+                    moments = SpeechMoments(state["observed"], state["expected"])
         except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
             raise VtlnError(f"{path}: cannot read a streaming estimator's state: {error}") from error
         self._count = count
         self._scores = scores
+        self._moments = moments
         self._statistics = statistics
         self._cached_transform = None
 

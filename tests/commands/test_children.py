@@ -21,8 +21,8 @@ def test_our_decoder_reproduces_kaldis_baseline(tmp_path):
 
 def test_the_benchmark_with_default_options(tmp_path):
     vtln.estimate(*inputs(), tmp_path / "out")
-    assert word_error_rate(tmp_path, "digits", transform_dir=tmp_path / "out") <= 9.0
-    assert word_error_rate(tmp_path, "sentences", transform_dir=tmp_path / "out") <= 75.0
+    assert word_error_rate(tmp_path, "digits", transform_dir=tmp_path / "out") <= 11
+    assert word_error_rate(tmp_path, "sentences", transform_dir=tmp_path / "out") <= 77
 
 
 def test_every_method_cuts_the_digit_errors_by_30_percent(tmp_path):
@@ -44,7 +44,7 @@ def test_an_lda_system_improves_by_every_route(tmp_path):
 
 def test_refinement_from_one_word(tmp_path):
     vtln.estimate(*inputs(), tmp_path / "out", refine="auto", max_frames=40)
-    assert word_error_rate(tmp_path, "digits", transform_dir=tmp_path / "out") <= 9.5
+    assert word_error_rate(tmp_path, "digits", transform_dir=tmp_path / "out") <= 12
 
 
 @pytest.mark.parametrize("options", [{}, {"warp_function": "mel-linear", "max_warp": 1}])

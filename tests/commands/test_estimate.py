@@ -1,4 +1,5 @@
 import shutil
+from dataclasses import replace
 
 import kaldi_io
 import kaldiio
@@ -11,7 +12,10 @@ from toy import CONFIG, WARPS, make_toy
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt import VtlnError
 from kaldi_vtlnlt.engine.system import System
+from kaldi_vtlnlt.estimation import pieces
+from kaldi_vtlnlt.estimation import refine as refinement
 from kaldi_vtlnlt.kaldi.data.datadir import DataDir
+from kaldi_vtlnlt.kaldi.models.model import read_model, write_model
 from kaldi_vtlnlt.kaldi.tables.reading import read_table
 from kaldi_vtlnlt.kaldi.tables.values import read_integers
 from kaldi_vtlnlt.kaldi.tables.writing import open_archive
@@ -31,7 +35,16 @@ def change_alignments(toy, change):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"refine": "auto"}, {"norm_type": "offset"}, {"silence_weight": 1}, {"num_iters": 1}]
+    "options",
+    [
+        {},
+        {"refine": "auto"},
+        {"refine": "auto", "pool": True},
+        {"norm_type": "offset"},
+        {"silence_weight": 1},
+        {"num_iters": 1},
+        {"logdet_scale": 0},
+    ],
 )
 def test_known_warps_are_recovered(toy, options):
     before = contents(toy.root)
@@ -96,12 +109,13 @@ def test_speakers_with_no_speech_get_the_identity_and_edges_are_reported(toy, ca
         assert message in caplog.text
 
 
-@pytest.mark.parametrize("refine", ["none", "auto"])
-def test_a_speaker_too_large_to_keep_gives_the_same_result(toy, monkeypatch, refine):
-    expected = vtln.estimate(*toy.inputs, "kept", refine=refine)
+@pytest.mark.parametrize("options", [{"logdet_scale": 0}, {"refine": "auto"}])
+def test_a_speaker_too_large_to_keep_gives_the_same_result(toy, monkeypatch, options):
+    expected = vtln.estimate(*toy.inputs, "kept", **options)
+    monkeypatch.setattr(pieces, "_CHUNK_FRAMES", 50)
     monkeypatch.setattr(aligned, "_CHUNK_FRAMES", 50)
     monkeypatch.setattr(aligned, "_KEPT_BYTES", 20_000)
-    assert vtln.estimate(*toy.inputs, "read_again", refine=refine).warps == expected.warps
+    assert vtln.estimate(*toy.inputs, "read_again", **options).warps == expected.warps
     np.testing.assert_allclose(
         model_features(toy.data, toy.ali, "kept"), model_features(toy.data, toy.ali, "read_again"), atol=0.02
     )
@@ -128,7 +142,7 @@ def test_a_configuration_that_does_not_match(toy):
         vtln.estimate(*toy.inputs, "out")
 
 
-def test_apply_refuses_to_warp_twice_to_replace_data_and_to_drop_a_refinement(toy):
+def test_apply_refuses_to_warp_twice_to_replace_data_and_to_drop_an_offset(toy):
     vtln.estimate(*toy.inputs, "out")
     vtln.apply(toy.data, "out", "warped")
     assert not (toy.root / "warped/spk2warp").exists()
@@ -142,7 +156,7 @@ def test_apply_refuses_to_warp_twice_to_replace_data_and_to_drop_a_refinement(to
             vtln.apply(source, "out", target)
     with pytest.raises(VtlnError, match="also the input"):
         vtln.apply(toy.data, "out", toy.data)
-    vtln.estimate(*toy.inputs, "out", refine="auto")
+    vtln.estimate(*toy.inputs, "out", norm_type="offset")
     with pytest.raises(VtlnError, match="--warp-only"):
         vtln.apply(toy.data, "out", "warped")
     vtln.apply(toy.data, "out", "warped", warp_only=True)
@@ -172,3 +186,13 @@ def test_our_lvtln_gives_our_warps(toy):
         vtln.estimate(*toy.inputs, "a", lvtln="final.lvtln", norm_type="none").warps
         == vtln.estimate(*toy.inputs, "b").warps
     )
+
+
+def test_a_refinement_has_the_default_warps_and_aims_at_the_sat_model(toy):
+    model = read_model(toy.ali / "final.mdl")
+    vtln.estimate(*toy.inputs, "plain", refine="auto")
+    (toy.ali / "final.mdl").rename(toy.ali / "final.alimdl")
+    write_model(toy.ali / "final.mdl", model._replace(gmms=replace(model.gmms, means=model.gmms.means + 1)))
+    assert vtln.estimate(*toy.inputs, "sat", refine="auto") == vtln.estimate(*toy.inputs, "pure")
+    shift = model_features(toy.data, toy.ali, "sat") - model_features(toy.data, toy.ali, "plain")
+    assert 0.05 < shift.mean() < 1

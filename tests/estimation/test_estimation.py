@@ -1,5 +1,3 @@
-import itertools
-
 import numpy as np
 import pytest
 from scipy.optimize import minimize
@@ -7,8 +5,8 @@ from scipy.special import logsumexp
 from scipy.stats import norm
 from toy import random_gmms
 
-from kaldi_vtlnlt.estimation import fmllr, means, posterior, retiming
-from kaldi_vtlnlt.estimation.fast import train_gmm
+from kaldi_vtlnlt.estimation import fmllr, means, posterior
+from kaldi_vtlnlt.estimation.gmm_training import train_gmm
 from kaldi_vtlnlt.estimation.likelihood import Frames, Scorer
 from kaldi_vtlnlt.estimation.statistics import accumulate, block_rows
 from kaldi_vtlnlt.warping.matrices import with_deltas
@@ -89,16 +87,6 @@ def test_mllr_and_the_mean_search_recover_a_known_matrix():
 def test_a_class_with_too_few_frames_takes_the_global_warp():
     scores = np.array([[9.0, 0, 0], [0, 1, 1]])
     assert means.best_per_class(scores, np.array([50, 50, 5]), np.array([-1, 0, 1]), 10).tolist() == [1, 0, 0]
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_retiming_finds_the_best_of_all_segmentations(seed):
-    random, gmms, _, _ = problem(seed)
-    features, pdfs, scorer = random.normal(size=(9, 6)) * 2, np.repeat([3, 5, 2, 3], [1, 5, 2, 1]), Scorer(gmms)
-    scores = scorer.log_likelihoods(features)
-    paths = (np.repeat([3, 5, 2, 3], np.diff([0, *cuts, 9])) for cuts in itertools.combinations(range(1, 9), 3))
-    best = max(paths, key=lambda path: scores[np.arange(9), path].sum())
-    np.testing.assert_array_equal(retiming.retime(scorer, features, pdfs, np.ones(9, bool))[0], best)
 
 
 def test_the_interval_of_a_gaussian_curve():

@@ -39,6 +39,20 @@ def read_system(directory: PathLike, raw_dim: int, path: PathLike | None = None)
     return model, pipeline
 
 
+def read_adapted_model(directory: PathLike, unadapted: AcousticModel) -> AcousticModel:
+    """The model that Kaldi's scripts give transformed features: a SAT system's final.mdl, or else the only one."""
+    path = Path(directory) / "final.mdl"
+    if path == model_path(directory) or not path.exists():
+        return unadapted
+    model = read_model(path)
+    require(
+        model.gmms.dim == unadapted.gmms.dim and np.array_equal(model.transitions.pdf, unadapted.transitions.pdf),
+        f"{path} and the final.alimdl beside it are not of one system. Copy both from the model's directory.",
+    )
+    log.info("Refining for %s, the model for adapted features.", path)
+    return model
+
+
 def _announce(model: Path) -> None:
     """Say which model is scored. Nothing in a final.mdl shows that it is a SAT model, so look around it."""
     if not model.exists():

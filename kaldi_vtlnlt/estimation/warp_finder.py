@@ -1,0 +1,144 @@
+"""The default search for one speaker's warp. docs/methods.md gives the reasons.
+
+1. Scale the candidates, so that none wins by shrinking the features (`standardising`).
+2. Scan the whole range with a new timing of the states at each warp (`retiming`). The given timing was made with no
+   warp, and is worst for the speakers who need the most.
+3. From each peak of the scan that could be the best, take its timing and score the warps with the full mixtures.
+4. A warp's score is its best over those timings. The answer is the posterior mean under a prior.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .candidates import Candidates
+from .curves import interpolate_curve, nodes_around, nodes_of, peaks_of
+from .gmms import Gmms
+from .likelihood import Frames, Scorer
+from .pieces import Piece, in_chunks
+from .posterior import TEMPERING, WarpPrior, nearest_to_mean
+from .retiming import Retimer
+from .search import Estimate, exact_scores
+from .standardising import Standardiser
+
+SAMPLE_FRAMES = 1500  # of speech: by then a warp's interval is two steps of the grid either way
+
+_SCAN_STEP = 0.10  # of the log warp
+_SCAN_FRAMES = 500  # it ends after so many, unless two peaks compete
+_CURVE_STEP = 0.09
+_PEAK_STEP = 0.025
+_CURVE_FRAMES = 1600  # of more, only every second or third is scored: neighbours say much the same
+_HOPELESS = 5.0  # a peak of the scan whose log posterior is this far below the best is not followed
+
+
+class FoundWarp(NamedTuple):
+    estimate: Estimate  # its transform is the candidate's own, unscaled
+    scaled_transform: np.ndarray  # the same as it was scored
+    timing: Piece  # the sample, timed as suits that
+
+
+@dataclass(frozen=True, eq=False)
+class WarpFinder:
+    scorer: Scorer
+    standardiser: Standardiser
+    retimer: Retimer | None  # None keeps the given timing
+    silence_weight: float
+    prior: WarpPrior
+
+    @classmethod
+    def for_model(cls, gmms: Gmms, silence_pdfs: np.ndarray, silence_weight: float, retime: bool) -> WarpFinder:
+        return cls(
+            scorer=Scorer(gmms),
+            standardiser=Standardiser(gmms),
+            retimer=Retimer(gmms, silence_pdfs) if retime else None,
+            silence_weight=silence_weight,
+            prior=WarpPrior(),
+        )
+
+    def find(self, sample: Sequence[Piece], candidates: Candidates) -> FoundWarp:
+        """The warp of a speaker's first pieces. There must be one, and each must have a frame with weight."""
+        moments = self.standardiser.moments(Piece.join(sample).weighted(self.silence_weight))
+        scaled = candidates.with_transforms(self.standardiser.standardise(candidates.transforms, moments))
+        timings = self._timings(sample, scaled)
+        curves = self._curves(timings, scaled)
+        scores = curves.max(axis=0)
+        best = nearest_to_mean(candidates.warps, scores, self.prior)
+        estimate = Estimate(
+            warp=float(candidates.warps[best]),
+            transform=candidates.transforms[best],
+            scores=scores,
+            frames=moments.count,
+            log_prior=self.prior.log_density(candidates.warps),
+        )
+        return FoundWarp(estimate, scaled.transforms[best], timings[curves[:, best].argmax()])
+
+    def retiming_helped(self, sample: Sequence[Piece], found: FoundWarp) -> bool:
+        """Whether the full mixtures prefer the new timing to the given one. They do where the warp is strong."""
+        given = Piece.join(sample)
+        moved = np.flatnonzero((given.pdfs != found.timing.pdfs) & (given.is_speech | found.timing.is_speech))
+        totals = []
+        for timing in (given.select(moved), found.timing.select(moved)):
+            [speech_score], _ = exact_scores(self._counted_frames(timing), found.scaled_transform[None])
+            totals.append(speech_score + self._silence_score(timing))
+        return bool(totals[1] > totals[0])
+
+    def _timings(self, sample: Sequence[Piece], scaled: Candidates) -> list[Piece]:
+        """The sample as one piece, once for each timing that is worth a closer look."""
+        if self.retimer is None:
+            return [Piece.join(sample)]
+        timings = []
+        for peak in self._scan(self.retimer, sample, scaled):
+            retimed = [self.retimer.retime(piece, scaled.transforms[peak]) for piece in sample]
+            timings.append(Piece.join(retimed))
+        return timings
+
+    def _scan(self, retimer: Retimer, sample: Sequence[Piece], scaled: Candidates) -> np.ndarray:
+        """The candidates at the peaks of a rough curve, on which every warp has its own timing."""
+        nodes = nodes_of(scaled.warps, _SCAN_STEP)
+        node_scores = np.zeros(len(nodes))
+        num_frames = 0
+        for piece in sample:
+            node_scores += retimer.path_scores(piece, scaled.transforms[nodes])
+            num_frames += len(piece.pdfs)
+            scores = interpolate_curve(scaled.warps, nodes, node_scores)
+            log_posterior = TEMPERING * scores + self.prior.log_density(scaled.warps)
+            peaks = peaks_of(log_posterior)
+            peaks = peaks[log_posterior[peaks] > log_posterior.max() - _HOPELESS]
+            if num_frames >= _SCAN_FRAMES and len(peaks) == 1:
+                break
+        return peaks
+
+    def _curves(self, timings: Sequence[Piece], scaled: Candidates) -> np.ndarray:
+        """(timings, warps): log-likelihoods."""
+        stride = math.ceil(len(timings[0].pdfs) / _CURVE_FRAMES)
+        timings = [timing.select(slice(None, None, stride)) for timing in timings]
+        curves = np.array([self._curve(timing, scaled) for timing in timings])
+        if len(timings) > 1:
+            # Timings differ in which frames are speech, so they compare only with their silence counted too.
+            silence_scores = np.array([self._silence_score(timing) for timing in timings])
+            curves += (silence_scores - silence_scores.mean())[:, None]
+        return stride * curves
+
+    def _curve(self, timing: Piece, scaled: Candidates) -> np.ndarray:
+        """Exact at a few nodes and around the peak that they show, and interpolated elsewhere."""
+        chunks = self._counted_frames(timing)
+        nodes = nodes_of(scaled.warps, _CURVE_STEP)
+        scores, _ = exact_scores(chunks, scaled.transforms[nodes])
+        rough = interpolate_curve(scaled.warps, nodes, scores)
+        near_peak = nodes_around(scaled.warps, int(rough.argmax()), _PEAK_STEP, known=nodes)
+        peak_scores, _ = exact_scores(chunks, scaled.transforms[near_peak])
+        return interpolate_curve(scaled.warps, np.append(nodes, near_peak), np.append(scores, peak_scores))
+
+    def _counted_frames(self, timing: Piece) -> list[Frames]:
+        return list(in_chunks([timing.weighted(self.silence_weight)], self.scorer))
+
+    def _silence_score(self, timing: Piece) -> float:
+        """The log-likelihood of what `_counted_frames` leaves out, unwarped."""
+        chunks = in_chunks([timing.select(~timing.is_speech)], self.scorer)
+        total = sum(frames.alignment.log_likelihood(frames.features) for frames in chunks)
+        return (1 - self.silence_weight) * total
