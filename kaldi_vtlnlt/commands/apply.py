@@ -19,7 +19,7 @@ from ..kaldi.tables.warps import read_warps
 from ..speech.feature_writer import merge_features, open_features
 from ..speech.model_space import checked_dim
 from ..speech.provenance import check_same_features
-from ..speech.results import RECORD, StoredResults
+from ..speech.results import RECORD, REFINED_TRANSFORMS, StoredResults
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import VtlnError, abbreviate_keys, log, require
 from ..warping.transforms import apply_transform
@@ -41,11 +41,12 @@ def apply(
 
     Args:
         data_dir: The data directory whose features are to be warped.
-        estimate_dir: The output of estimate or fast-vtn. Its raw_trans.1 holds the matrices.
+        estimate_dir: The output of estimate or fast-vtn.
         new_data_dir: The data directory to write.
 
     Options:
-        warp_only: Apply the warp of a refined estimate, without its refinement.
+        warp_only: Apply only the warp of a refined estimate. Otherwise its tied correction is applied too, which
+            suits the GMM system that it was made with, but no other.
         nj: The number of jobs (by default one for each core).
         cmd: Run the jobs through this: run.pl, queue.pl, slurm.pl.
 
@@ -60,18 +61,7 @@ def apply(
     new_archives = [Path(new_data_dir) / "feats.ark", Path(new_data_dir) / "cmvn.ark"]
     refuse_overwrite(new_archives, archives_of(data.speakers))
 
-    transforms = results.path / "raw_trans.1"
-    require(
-        transforms.exists(),
-        f"{estimate_dir}: these warps are a front end's, and have no matrices. Use make-feats --vtln-map.",
-    )
-    beyond_warp = results.record.get("beyond_warp")
-    require(
-        warp_only or not beyond_warp,
-        f"{estimate_dir} was made with {beyond_warp}. Such a transform acts after CMVN and"
-        " deltas or LDA, so stored features cannot hold it.\n"
-        "Decode with --transform-dir to use all of it, or pass --warp-only=true to apply the warp alone.",
-    )
+    transforms = _choose_transforms(results, warp_only)
     check_same_features(results, data)
     warps = _warps_for(data, results, data_dir)
     task = _ApplyTask(
@@ -86,6 +76,30 @@ def apply(
         warping = {"source": data.path.absolute(), "warps": warps}
         merge_features(jobs, data, out, final=new_data_dir, warping=warping)
         copy_feature_config(data, out, used=results.config)
+
+
+def _choose_transforms(results: StoredResults, warp_only: bool) -> Path:
+    """The archive with as much of the estimate as is wanted, and as stored features can hold."""
+    pure = results.path / "raw_trans.1"
+    refined = results.path / REFINED_TRANSFORMS
+    require(
+        pure.exists(),
+        f"{results.path}: these warps are a front end's, and have no matrices. Use make-feats --vtln-map.",
+    )
+    beyond_warp = results.record.get("beyond_warp")
+    if warp_only or not beyond_warp:
+        return pure
+    require(
+        refined.exists(),
+        f"{results.path} was made with {beyond_warp}. Its transforms act after CMVN and deltas or LDA, so stored"
+        " features cannot hold them.\n"
+        "Decode with --transform-dir to use all of them, or pass --warp-only=true to apply the warp alone.",
+    )
+    log.info(
+        "Applying the warp and its tied correction. The last correction follows deltas or LDA, and is only in %s.",
+        results.path / "trans.1",
+    )
+    return refined
 
 
 def _warps_for(data: DataDir, results: StoredResults, data_dir: PathLike) -> dict[str, float]:

@@ -188,6 +188,30 @@ def test_our_lvtln_gives_our_warps(toy):
     )
 
 
+@pytest.mark.parametrize("cmvn_opts", ["", "--norm-vars=true", "--norm-means=false"])
+def test_apply_carries_the_tied_correction_of_a_refinement(tmp_path, monkeypatch, cmvn_opts):
+    monkeypatch.chdir(tmp_path)
+    toy = make_toy(tmp_path, pitch=3, cmvn_opts=cmvn_opts)
+    monkeypatch.setattr(refinement, "FULL_PRIOR", 1e12)  # which leaves trans.1 nothing that stored features cannot hold
+    vtln.estimate(*toy.inputs, "out", refine="auto", max_warp=0.95)
+    vtln.apply(toy.data, "out", "refined")
+    vtln.apply(toy.data, "out", "warped", warp_only=True)
+    expected = model_features(toy.data, toy.ali, "out")
+    if "norm-vars" in cmvn_opts:
+        # Fresh CMVN scales each speaker's columns again.
+        by_speaker = zip(np.split(expected, 4), np.split(model_features("refined", toy.ali), 4), strict=True)
+        for ours, applied in by_speaker:
+            np.testing.assert_allclose(ours / ours.std(axis=0), applied / applied.std(axis=0), atol=5e-3)
+    else:
+        np.testing.assert_allclose(model_features("refined", toy.ali), expected, atol=5e-3)
+    assert not np.allclose(model_features("warped", toy.ali), expected, atol=0.1)
+    np.testing.assert_array_equal(stacked("scp:refined/feats.scp")[:, 13:], stacked("scp:data/feats.scp")[:, 13:])
+
+    (toy.root / "out/refined_raw_trans.1").unlink()  # as the first release wrote it
+    with pytest.raises(VtlnError, match="--warp-only"):
+        vtln.apply(toy.data, "out", "refined")
+
+
 def test_a_refinement_has_the_default_warps_and_aims_at_the_sat_model(toy):
     model = read_model(toy.ali / "final.mdl")
     vtln.estimate(*toy.inputs, "plain", refine="auto")
