@@ -13,12 +13,12 @@ from ..kaldi.data.datadir import DataDir
 from ..kaldi.data.feature_config import disagreement
 from ..kaldi.tables.reader import Reader
 from ..kaldi.tables.reading import read_matrices, read_table
-from ..speech.results import RECORD, StoredResults
+from ..speech.results import RECORD, WIDE_INTERVAL, StoredResults
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import log, require
 from ..support.textfile import read_bytes, to_bytes, to_text, write_text
 from . import report_figures as figures
-from .report_rows import FLAT_INTERVAL, Row, read_rows
+from .report_rows import Row, read_rows
 from .spreadsheet import write_csv
 
 _AGE_GROUPS = {"up to 7": 7, "8 to 10": 10, "11 to 17": 17, "adult": math.inf}  # each with its highest age
@@ -76,7 +76,7 @@ def report(
         summary=escape(_summary(rows, rows_with_speech, noun)),
         figures="\n".join(svgs),
         noun=noun,
-        flat=FLAT_INTERVAL,
+        flat=f"{WIDE_INTERVAL - 1:.0%}",
         grid=f"{grid[0]:g} to {grid[-1]:g}",
         rows="\n".join(_html_row(row, curves[row.key]) for row in flagged_first),
     )

@@ -8,11 +8,9 @@ import numpy as np
 
 from ..kaldi.data.datadir import DataDir
 from ..kaldi.tables.reading import read_numbers
-from ..speech.results import LITTLE_SPEECH, StoredResults, is_on_edge
+from ..speech.results import LITTLE_SPEECH, StoredResults, is_on_edge, is_wide
 from ..support.errors import abbreviate_keys, require
 from ..support.textfile import fields, parse_number, read_map
-
-FLAT_INTERVAL = 0.15  # a wider interval is flagged
 
 
 class Row(NamedTuple):
@@ -64,19 +62,19 @@ def read_rows(data: DataDir, results: StoredResults, grid: np.ndarray) -> list[R
             warp=warp,
             low=low,
             high=high,
-            flags=_flags(frames[key], warp, high - low, grid),
+            flags=_flags(frames[key], warp, (low, high), grid),
         )
         rows.append(row)
     return rows
 
 
-def _flags(frames: float, warp: float, interval_width: float, grid: np.ndarray) -> str:
+def _flags(frames: float, warp: float, interval: tuple[float, float], grid: np.ndarray) -> str:
     if frames == 0:
         return "no speech"
     flags = []
     if frames < LITTLE_SPEECH:
         flags.append("little data")
-    if interval_width > FLAT_INTERVAL:
+    if is_wide(*interval):
         flags.append("flat curve")
     if is_on_edge(warp, grid):
         flags.append("edge of grid")
