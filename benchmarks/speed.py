@@ -1,6 +1,7 @@
 """Whole processes against real Kaldi, side by side. Prints the tables of docs/performance.md.
 
-Usage: KALDI_ROOT=... python benchmarks/speed.py [estimate] [regular] [transform] [scale] [frontends] [perturbation]
+Usage: KALDI_ROOT=... python benchmarks/speed.py [part...]
+The parts are estimate, refine, regular, transform, scale, frontends and perturbation.
 """
 
 from __future__ import annotations
@@ -60,18 +61,18 @@ def compare(work: str, ours: str, peer: str, repeats: int = 3) -> None:
 
 @cache
 def corpus(work: Path, system: str, copies: int) -> Path:
-    alignments = Path("exp/mono_ali_all") if system == "mono" else work / "tri_ali"
+    alignments = work / "tri_ali" if system == "tri_lda" else Path(f"exp/{system}_ali_all")
     if not alignments.exists():
         vtln.align("data/children", "data/lang", "exp/tri_lda", alignments, retry_beam=200)
     replicate(alignments, copies, work / f"{system}{copies}")
     return work / f"{system}{copies}"
 
 
-def reference_corpus(work: Path) -> Path:
+def reference_corpus(work: Path, system: str = "mono") -> Path:
     """The reference data and alignments as they are."""
-    root = work / "reference"
+    root = work / f"reference_{system}"
     if not root.exists():
-        for source, name in (("data/children", "data"), ("exp/mono_ali_all", "ali")):
+        for source, name in (("data/children", "data"), (f"exp/{system}_ali_all", "ali")):
             shutil.copytree(source, root / name, copy_function=shutil.copyfile)
             (root / name).chmod(0o755)
     return root
@@ -81,9 +82,8 @@ def our_estimate(root: Path, options: str = "") -> str:
     return f"kaldi-vtlnlt estimate {options} {root}/data data/lang {root}/ali {root}/out"
 
 
-def kaldi_lvtln(root: Path, part: str, job: str, lvtln: Path | str) -> str:
-    """The single pass of steps/decode_lvtln.sh, from alignments."""
-    model = root / "ali/final.mdl"
+def kaldi_features(root: Path, part: str) -> str:
+    """The rspecifier of the model's input, as Kaldi's scripts write it."""
     data = root / part
     tail = "add-deltas ark:- ark:-"
     if (root / "ali/final.mat").exists():
@@ -91,28 +91,62 @@ def kaldi_lvtln(root: Path, part: str, job: str, lvtln: Path | str) -> str:
             f"splice-feats $(cat {root}/ali/splice_opts) ark:- ark:- | transform-feats {root}/ali/final.mat ark:- ark:-"
         )
     cmvn = f"apply-cmvn --utt2spk=ark:{data}/utt2spk scp:{root}/data/cmvn.scp scp:{data}/feats.scp ark:-"
-    feats = f"ark,s,cs:{cmvn} | {tail} |"
+    return f'"ark,s,cs:{cmvn} | {tail} |"'
+
+
+def kaldi_posteriors(root: Path, part: str, job: str, model: Path) -> str:
     return (
         f"gunzip -c {root}/ali/ali.{job}.gz | ali-to-post ark:- ark:- | weight-silence-post 0 1 {model} ark:- ark:-"
-        f' | gmm-post-to-gpost {model} "{feats}" ark:- ark:- | gmm-est-lvtln-trans --logdet-scale=0'
-        f' --spk2utt=ark:{data}/spk2utt {model} {lvtln} "{feats}" ark,s,cs:- ark:{data}/trans ark,t:{data}/warps'
+        f" | gmm-post-to-gpost {model} {kaldi_features(root, part)} ark:- ark:-"
     )
+
+
+def kaldi_lvtln(root: Path, part: str, job: str, lvtln: Path | str) -> str:
+    """The single pass of steps/decode_lvtln.sh, from alignments."""
+    model = root / "ali/final.mdl"
+    data = root / part
+    return (
+        f"{kaldi_posteriors(root, part, job, model)} | gmm-est-lvtln-trans --logdet-scale=0"
+        f" --spk2utt=ark:{data}/spk2utt {model} {lvtln} {kaldi_features(root, part)} ark,s,cs:- ark:{data}/trans"
+        f" ark,t:{data}/warps"
+    )
+
+
+def kaldi_fmllr(root: Path, part: str, job: str) -> str:
+    """The single pass of steps/align_fmllr.sh, from alignments."""
+    data = root / part
+    return (
+        f"{kaldi_posteriors(root, part, job, root / 'ali/final.alimdl')} | gmm-est-fmllr-gpost"
+        f" --spk2utt=ark:{data}/spk2utt {root}/ali/final.mdl {kaldi_features(root, part)} ark,s,cs:- ark:{data}/trans"
+    )
+
+
+def side_by_side(first: str, second: str) -> str:
+    return f"{first} & {second}; wait $!"
 
 
 def estimate(work: Path) -> None:
     measure(f"gmm-init-lvtln --dim=40 --num-classes=41 {work}/lda.lvtln")  # Kaldi's time does not depend on the values
     for system, lvtln in (("mono", "exp/lvtln/final.lvtln"), ("tri_lda", work / "lda.lvtln")):
         small = reference_corpus(work) if system == "mono" else corpus(work, system, 1)
-        large = corpus(work, system, TEN_HOURS)
-        for options in ("--num-iters=1", ""):
-            name = f"{system}, 44 minutes, {'one pass' if options else 'default options'}"
-            compare(name, our_estimate(small, options), kaldi_lvtln(small, "data", "*", lvtln), repeats=5)
-        first = kaldi_lvtln(large, "half1", "1", lvtln)
-        second = kaldi_lvtln(large, "half2", "2", lvtln)
-        both = f"{first} & {second}; wait $!"
-        compare(
-            f"{system}, ten hours, one pass, two jobs", our_estimate(large, "--num-iters=1 --nj=2"), both, repeats=1
-        )
+        peer = kaldi_lvtln(small, "data", "*", lvtln)
+        compare(f"{system}, 44 minutes", our_estimate(small), peer, repeats=5)
+        if system == "mono":
+            same_work = our_estimate(small, "--logdet-scale=0 --num-iters=1")
+            compare("mono, 44 minutes, one pass of the paper's criterion", same_work, peer)
+            large = corpus(work, system, TEN_HOURS)
+            peer = side_by_side(kaldi_lvtln(large, "half1", "1", lvtln), kaldi_lvtln(large, "half2", "2", lvtln))
+            compare("mono, ten hours, two jobs", our_estimate(large, "--nj=2"), peer, repeats=1)
+
+
+def refine(work: Path) -> None:
+    small = reference_corpus(work, "tri_sat")
+    compare("tri_sat, 44 minutes", our_estimate(small, "--refine=auto"), kaldi_fmllr(small, "data", "*"), repeats=5)
+    large = corpus(work, "tri_sat", TEN_HOURS)
+    ours = our_estimate(large, "--refine=auto")
+    compare("tri_sat, ten hours, Kaldi in one job", ours, kaldi_fmllr(large, "data", "*"), repeats=1)
+    peer = side_by_side(kaldi_fmllr(large, "half1", "1"), kaldi_fmllr(large, "half2", "2"))
+    compare("tri_sat, ten hours, Kaldi in two jobs", ours, peer, repeats=1)
 
 
 def regular(work: Path) -> None:
@@ -145,17 +179,12 @@ def scale(work: Path) -> None:
     shapes: dict[str, Callable[[int, str], str] | None] = {
         "20 utterances a speaker": None,
         "one speaker": lambda number, speaker: "all",
-        "20,000 speakers at 100 hours": lambda number, speaker: f"{number * 20_000 // (760 * HUNDRED_HOURS):05}",
     }
     for name, speaker_of in shapes.items():
-        costs = {}
-        for copies in (TEN_HOURS, HUNDRED_HOURS):
-            replicate(Path("exp/mono_ali_all"), copies, work / "scale", speaker_of)
-            costs[copies] = measure(our_estimate(work / "scale", "--num-iters=1 --nj=2"))
-        ten = costs[TEN_HOURS].seconds
-        hundred = costs[HUNDRED_HOURS].seconds
-        memory = costs[HUNDRED_HOURS].megabytes
-        print(f"| {name} | {ten:.1f} s | {hundred:.1f} s | {hundred / ten:.1f}x | {memory:.0f} MB |", flush=True)
+        replicate(Path("exp/tri_sat_ali_all"), HUNDRED_HOURS, work / "scale", speaker_of)
+        for options in ("--refine=none", "--refine=auto"):
+            cost = measure(our_estimate(work / "scale", f"{options} --nj=2"))
+            print(f"| {name} | {options} | {cost.seconds:.0f} s | {cost.megabytes:.0f} MB |", flush=True)
 
 
 def frontends(work: Path) -> None:
@@ -206,7 +235,7 @@ def main() -> None:
     os.environ.update(PATH=os.pathsep.join(map(str, tools)), LC_ALL="C", OPENBLAS_NUM_THREADS="1")
     compileall.compile_dir(Path(vtln.__file__).parent, quiet=1)  # as pip does when it installs
     os.chdir(SHARED / "kaldi-reference")
-    parts = {part.__name__: part for part in (estimate, regular, transform, scale, frontends, perturbation)}
+    parts = {part.__name__: part for part in (estimate, refine, regular, transform, scale, frontends, perturbation)}
     with tempfile.TemporaryDirectory() as work:
         start = statistics.median(measure(f"kaldi-vtlnlt matrix --warp=0.9 {work}/m").seconds for _ in range(5))
         print(f"Start-up (the whole of `matrix`): {start:.2f} s")
