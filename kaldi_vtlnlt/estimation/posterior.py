@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 # Frames are far from independent, so a log-likelihood counts for only this much. With it, the intervals from
-# halves of a speaker's data agree as often as they should (docs/refinement.md).
+# halves of a speaker's data agree as often as they should (docs/methods.md).
 TEMPERING = 0.03
 # A curve made with fixed Gaussian posteriors is about this much sharper than the likelihood itself.
 FIXED_POSTERIOR_SHARPNESS = 2.0
