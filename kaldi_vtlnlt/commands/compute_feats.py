@@ -25,6 +25,7 @@ from ..kaldi.tables.reading import (
 from ..kaldi.tables.streams import file_behind
 from ..kaldi.tables.values import read_matrix
 from ..kaldi.tables.writing import Wspecifier, write_matrices
+from ..speech.provenance import check_warp_function
 from ..speech.sources import AudioSource, FbankSource, frontend_source
 from ..speech.warp_map import WarpMap, mention_warp_tables
 from ..support.atomic import PathLike, refuse_overwrite
@@ -81,6 +82,8 @@ def compute_feats(
         frontend, config_file.config, warp_function=warp_function, order=order, channel=channel, from_fbank=from_fbank
     )
     warps = WarpMap.read(vtln_warp, vtln_map)
+    if vtln_map:
+        check_warp_function(vtln_map, source.frontend.warp_function)
     speakers = read_text_table(utt2spk) if utt2spk else {}
     if isinstance(source, FbankSource):
         require(not segments, "--segments cuts audio, and does not go with --from-fbank.")

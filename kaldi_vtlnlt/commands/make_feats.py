@@ -13,6 +13,7 @@ from ..kaldi.data.feature_config import config_to_make, write_feature_config
 from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.data.writing import staged_data_dir
 from ..speech.feature_writer import merge_features, open_features
+from ..speech.provenance import check_warp_function
 from ..speech.sources import Analyser, AudioSource, FbankSource, frontend_source
 from ..speech.warp_map import WarpMap, mention_warp_tables
 from ..support.atomic import PathLike, refuse_overwrite
@@ -73,6 +74,8 @@ def make_feats(
     )
     data = source.read(data_dir)
     warps = WarpMap.read(vtln_warp, vtln_map)
+    if vtln_map:
+        check_warp_function(vtln_map, source.frontend.warp_function)
     refuse_overwrite([Path(new_data_dir) / "feats.ark"], archives_of(data.speakers))
 
     warping: dict[str, object] | None = None  # for warped.json, which keeps the features from being warped twice

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import soundfile
 from toy import CONFIG, make_toy
 
 import kaldi_vtlnlt as vtln
@@ -230,3 +231,11 @@ def test_a_sat_model_without_its_alimdl_is_named(kaldi_files_copy, caplog):
 def test_lda_mat_of_another_size_is_left_alone(toy):
     put("ali/lda.mat", f"[ {' '.join(map(str, np.ones(91)))} ]\n")
     assert vtln.estimate(*toy.inputs, "vtln", nj=1).warps["ann"] < 0.9
+
+
+def test_extracting_with_the_warps_of_another_warp_function_is_mentioned(toy, caplog):
+    vtln.estimate(*toy.inputs, "out", warp_function="bilinear")
+    soundfile.write("a.wav", np.zeros(1600), 16000)
+    (toy.root / "wav.scp").write_text("ann a.wav\n")
+    vtln.compute_feats("scp:wav.scp", "ark:a.ark", vtln_map="out/spk2warp")
+    assert "was estimated with --warp-function=bilinear" in caplog.text
