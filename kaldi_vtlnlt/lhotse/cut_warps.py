@@ -8,15 +8,12 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from lhotse import CutSet
 
-from ..kaldi.tables.reading import table_name
-from ..kaldi.tables.streams import file_behind
 from ..kaldi.tables.warps import read_warps
-from ..speech.results import RECORD, StoredResults
+from ..speech.provenance import recorded_warp_function
 from ..support.atomic import PathLike
 from ..support.errors import log, require, warn_about
 from ..support.textfile import fields, write_map
@@ -49,7 +46,7 @@ def with_warps(cuts: CutSet, warps: Mapping[str, float] | PathLike) -> CutSet:
         A copy of `cuts` whose supervisions hold the warps in `custom["vtln_warp"]`.
     """
     table = warps if isinstance(warps, Mapping) else read_warps(warps)
-    warp_function = None if isinstance(warps, Mapping) else _recorded_warp_function(warps)
+    warp_function = None if isinstance(warps, Mapping) else recorded_warp_function(warps)
     all_cuts = list(cuts)  # a lazy set need not give the same cuts twice
     speeds = _speeds_by_speaker(all_cuts)
     lone_copies = set()
@@ -84,14 +81,6 @@ def with_warps(cuts: CutSet, warps: Mapping[str, float] | PathLike) -> CutSet:
         " If it is the original's, call with_warps before perturb_speed",
     )
     return marked
-
-
-def _recorded_warp_function(table: PathLike) -> str | None:
-    """That of the command that wrote the table, if it still lies among the command's results."""
-    file = Path(file_behind(table_name(table)) or "")
-    if file.name not in ("spk2warp", "utt2warp") or not (file.parent / RECORD).exists():
-        return None
-    return StoredResults.read(file.parent).record.get("warp_function")
 
 
 def _speeds_by_speaker(cuts: list[Any]) -> dict[str, set[float]]:

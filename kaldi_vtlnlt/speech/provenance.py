@@ -35,6 +35,12 @@ def _results_behind(warps: PathLike) -> StoredResults | None:
     return _results_beside(Path(file), ("spk2warp", "utt2warp")) if file else None
 
 
+def recorded_warp_function(warps: PathLike) -> str | None:
+    """That of the command that wrote a table of warps, if the table still lies among its results."""
+    results = _results_behind(warps)
+    return results.record.get("warp_function") if results else None
+
+
 def check_warp_function(warps: PathLike, warp_function: str) -> None:
     """Warn if a table's warps were found with another warp function, under which they mean other frequencies."""
     results = _results_behind(warps)

@@ -146,9 +146,3 @@ def read_given_config(mfcc_config: PathLike | None, fbank_config: PathLike | Non
         if isinstance(error.__cause__, FileNotFoundError):
             raise VtlnError(f"{error} Pass the features' configuration with --mfcc-config.") from error
         raise
-
-
-def read_feature_config(mfcc_config: PathLike | None, fbank_config: PathLike | None) -> tuple[FeatureConfig, str]:
-    """The configuration that a command's two options select, and its name for messages."""
-    file = read_given_config(mfcc_config, fbank_config)
-    return file.config, file.name
