@@ -115,7 +115,7 @@ class WarpFinder:
 
     def _curves(self, timings: Sequence[Piece], scaled: Candidates) -> np.ndarray:
         """(timings, warps): log-likelihoods."""
-        stride = math.ceil(len(timings[0].pdfs) / _CURVE_FRAMES)
+        stride = math.ceil(timings[0].weights.sum() / _CURVE_FRAMES)
         timings = [timing.select(slice(None, None, stride)) for timing in timings]
         curves = np.array([self._curve(timing, scaled) for timing in timings])
         if len(timings) > 1:
