@@ -182,9 +182,11 @@ def scale(work: Path) -> None:
     }
     for name, speaker_of in shapes.items():
         replicate(Path("exp/tri_sat_ali_all"), HUNDRED_HOURS, work / "scale", speaker_of)
+        peaks = []
         for options in ("--refine=none", "--refine=auto"):
             cost = measure(our_estimate(work / "scale", f"{options} --nj=2"))
-            print(f"| {name} | {options} | {cost.seconds:.0f} s | {cost.megabytes:.0f} MB |", flush=True)
+            peaks.append(f"{cost.megabytes:.0f} MB")
+        print(f"| {name} | {' | '.join(peaks)} |", flush=True)
 
 
 def frontends(work: Path) -> None:
