@@ -25,14 +25,14 @@ def run_through_cmd(cmd: str, pending: Sequence[NumberedJob], scratch: Path, nam
     import subprocess  # here, to spare the start-up of runs without --cmd
 
     passable_scratch = _passable_path(scratch)
-    for each in pending:
-        with open(each.files.pickled, "wb") as stream:
-            pickle.dump(StoredJob(each.job, Switches.current(), os.uname().nodename, os.getpid()), stream)
+    for numbered in pending:
+        with open(numbered.files.pickled, "wb") as stream:
+            pickle.dump(StoredJob(numbered.job, Switches.current(), os.uname().nodename, os.getpid()), stream)
     script = passable_scratch / f"{name}.sh"
     script.write_bytes(os.fsencode(_worker_script()))
 
     # A launcher takes one range of numbers, and a re-run may have gaps between the jobs that are left.
-    ranges = _consecutive_ranges(each.number for each in pending)
+    ranges = _consecutive_ranges(numbered.number for numbered in pending)
     # queue.pl and slurm.pl name their own files after the log, less its JOB. So each launcher needs its own log name.
     log_names = [name] if len(ranges) == 1 else [f"{name}_from_{first}" for first, _ in ranges]
     launchers = []

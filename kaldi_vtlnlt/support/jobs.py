@@ -36,30 +36,30 @@ def run_jobs(jobs: Sequence[Job], staging: Path, name: str, cmd: str | None = No
         elif pending:
             run_locally(pending)
     finally:
-        if len(all_jobs) > 1 and any(each.files.succeeded() for each in all_jobs):
+        if len(all_jobs) > 1 and any(numbered.files.succeeded() for numbered in all_jobs):
             (scratch / KEEP).touch()  # should the run fail from here on, the next one need not repeat these
 
-    show_messages(each.files.messages for each in all_jobs)
-    failed = [each for each in pending if not each.files.succeeded()]
+    show_messages(numbered.files.messages for numbered in all_jobs)
+    failed = [numbered for numbered in pending if not numbered.files.succeeded()]
     if failed:
         raise VtlnError(_describe_failure(failed, len(all_jobs), cmd))
     if cmd and (scratch / "log").is_dir():
         shutil.copytree(scratch / "log", staging / "log", dirs_exist_ok=True)
-    return [each.files.directory for each in all_jobs]
+    return [numbered.files.directory for numbered in all_jobs]
 
 
 def _prepare_pending(all_jobs: Sequence[NumberedJob]) -> list[NumberedJob]:
     """The jobs that no earlier run has finished, with whatever such a run left of them cleared away."""
     pending = []
-    for each in all_jobs:
-        files = each.files
-        signature = _signature(each.job)
+    for numbered in all_jobs:
+        files = numbered.files
+        signature = _signature(numbered.job)
         if files.succeeded() and files.signature.exists() and files.signature.read_text() == signature:
             continue
         for leftover in (files.directory, files.error, files.messages, files.log):
             remove(leftover)
         files.signature.write_text(signature)
-        pending.append(each)
+        pending.append(numbered)
     return pending
 
 
@@ -75,7 +75,7 @@ def _signature(job: Job) -> str:
 
 def _describe_failure(failed: Sequence[NumberedJob], num_jobs: int, cmd: str | None) -> str:
     """One cause, from the first job that left a message, and the numbers of all that failed."""
-    explained = [each for each in failed if each.files.error.exists()]
+    explained = [numbered for numbered in failed if numbered.files.error.exists()]
     if explained:
         files = explained[0].files
         cause = files.read_error()
@@ -85,7 +85,7 @@ def _describe_failure(failed: Sequence[NumberedJob], num_jobs: int, cmd: str | N
     if cause and num_jobs == 1 and not cmd:
         return cause  # to the user there were no jobs
 
-    resumption = describe_resumption([each.number for each in failed], num_jobs, files.log if cmd else None)
+    resumption = describe_resumption([numbered.number for numbered in failed], num_jobs, files.log if cmd else None)
     return f"{cause or 'a job was killed or did not start.'}\n{resumption}"
 
 

@@ -30,7 +30,7 @@ class _SharedCounters:
 
 
 def run_locally(pending: Sequence[NumberedJob]) -> None:
-    num_speakers = sum(len(each.job) for each in pending)
+    num_speakers = sum(len(numbered.job) for numbered in pending)
     with Progress(num_speakers, "speakers") as progress:
         if len(pending) == 1:
             execute(pending[0].job, pending[0].files, progress.advance)

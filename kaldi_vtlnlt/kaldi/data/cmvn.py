@@ -76,4 +76,6 @@ class WarpedStatistics:
         warped_mean = transform @ np.append(mean, 1)
         rescaled = transform[:, :-1] * (deviation / own_deviation)
         warped_variance = np.diag(rescaled @ own_covariance @ rescaled.T)
-        return count * np.array([[*warped_mean, 1], [*(warped_variance + warped_mean**2), 0]])
+        sums = np.append(warped_mean, 1)
+        squares = np.append(warped_variance + warped_mean**2, 0)
+        return count * np.array([sums, squares])

@@ -29,7 +29,8 @@ def prefixed_copies(data: DataDir, prefixes: Sequence[str], scratch: Path) -> Da
     copy_tables(data.path, plain, data.utt2spk)
     earlier_originals = data.optional_map("utt2uniq")
     write_map(plain / "utt2uniq", {key: earlier_originals.get(key) or key for key in data.utt2spk})
-    write_map(plain / "cmvn.scp", {each.name: each.cmvn_entry for each in data.speakers if each.cmvn_entry})
+    cmvn_entries = {speaker.name: speaker.cmvn_entry for speaker in data.speakers if speaker.cmvn_entry}
+    write_map(plain / "cmvn.scp", cmvn_entries)
 
     for file in plain.iterdir():
         if file.name in _WITHOUT_IDS:
@@ -42,7 +43,7 @@ def prefixed_copies(data: DataDir, prefixes: Sequence[str], scratch: Path) -> Da
     speakers = {}
     for prefix in prefixes:
         for speaker in data.speakers:
-            utterances = tuple(each._replace(key=prefix + each.key) for each in speaker.utterances)
+            utterances = tuple(utterance._replace(key=prefix + utterance.key) for utterance in speaker.utterances)
             speakers[prefix + speaker.name] = Speaker(prefix + speaker.name, utterances, speaker.cmvn_entry)
     require(
         len(speakers) == len(prefixes) * len(data.speakers),

@@ -21,8 +21,14 @@ GMM_CONF = "conf/online_decoding.conf"
 
 # Beside these, every option that ends in -config names a file.
 _PATH_OPTIONS = (
-    *("global-cmvn-stats", "lda-matrix", "diag-ubm", "ivector-extractor"),
-    *("model", "online-alignment-model", "rescore-model", "fmllr-basis"),
+    "global-cmvn-stats",
+    "lda-matrix",
+    "diag-ubm",
+    "ivector-extractor",
+    "model",
+    "online-alignment-model",
+    "rescore-model",
+    "fmllr-basis",
 )
 
 
