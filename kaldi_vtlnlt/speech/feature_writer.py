@@ -102,7 +102,7 @@ def merge_features(
             "The CMVN statistics of %s are not those of their frames in %s, as in a subset or after --two-channel."
             " They are warped, and not computed afresh.",
             abbreviate_keys(carried),
-            data.path,
+            data.table.parent,
         )
     if warping:
         write_record(out / MARKER, "warped data", VERSION, warping)
@@ -156,7 +156,7 @@ def _keep_fake_statistics(data: DataDir, out: Path, final: PathLike) -> None:
     write_map(out / "cmvn.scp", {key: f"{final_archive}:{offset}" for key, offset in archive.offsets.items()})
     if lost:
         log.warning(
-            "%s/cmvn.scp is fake in some columns. The new features have others, and true statistics.", data.path
+            "%s/cmvn.scp is fake in some columns. The new features have others, and true statistics.", data.table.parent
         )
     else:
-        log.info("%s/cmvn.scp holds fake statistics, which stay fake.", data.path)
+        log.info("%s/cmvn.scp holds fake statistics, which stay fake.", data.table.parent)
