@@ -24,7 +24,7 @@ _MIN_ACTIVE = 20  # FasterDecoder always keeps so many states
 
 @dataclass(frozen=True)
 class _DecodeTask:
-    """One job: writes `hyp.txt` and `ali.gz`, and lists in `partial` the utterances that reach no final state."""
+    """One job: writes `hyp.txt`, `scores` and `ali.gz`, and lists in `partial` what reaches no final state."""
 
     system: System
     graph: Path
@@ -40,6 +40,7 @@ class _DecodeTask:
         scorer = Scorer(self.system.model.gmms)
         speaker_of_scorer = None
         hypotheses = []
+        scores = []
         partial = []
         with open_archive(directory / "ali.gz") as alignments:
             for speaker, utterance, features in self.system.features(speakers):
@@ -52,11 +53,13 @@ class _DecodeTask:
                 if path is not None:
                     self._check_path(path, utterance.key)
                     alignments.write(utterance.key, path.alignment)
+                    scores.append(f"{utterance.key} {-path.cost / self.acoustic_scale:.2f}")
                     words = [self.words[word_id] for word_id in path.words]
                 hypotheses.append(" ".join([utterance.key, *words]))
                 if path is None or not path.is_complete:
                     partial.append(utterance.key)
         write_lines(directory / "hyp.txt", hypotheses)
+        write_lines(directory / "scores", scores)
         write_lines(directory / "partial", partial)
 
     def _check_path(self, path: BestPath, key: str) -> None:
@@ -95,8 +98,8 @@ def decode(
         graph_dir: A directory with HCLG.fst and words.txt.
         data_dir: A data directory with features.
         model_dir: A directory with the final.mdl that the graph was built for.
-        out_dir: The directory to write hyp.txt to. It also serves estimate as an alignment directory, for
-            adaptation without transcripts.
+        out_dir: The directory to write hyp.txt to, and as scores each best path's log-likelihood. It also serves
+            estimate as an alignment directory, for adaptation without transcripts.
 
     Options:
         transform_dir: Apply the transforms of this directory, which has trans.1, as estimate writes it.
@@ -130,5 +133,6 @@ def decode(
         warn_about(gather_lines(job_dirs, "partial"), f"{data_dir}: utterances reached no final state")
         copy_system(model_dir, out)
         concatenate(job_dirs, "hyp.txt", out / "hyp.txt")
+        concatenate(job_dirs, "scores", out / "scores")
         concatenate(job_dirs, "ali.gz", out / "ali.1.gz")
         write_lines(out / "num_jobs", [1])
