@@ -12,10 +12,14 @@ from ..kaldi.data.transcripts import with_transcripts
 from ..kaldi.models.expdir import check_same_phones, copy_system
 from ..kaldi.tables.writing import open_archive
 from ..support.atomic import PathLike, refuse_overwrite, staged_directory
-from ..support.errors import require, warn_about
+from ..support.errors import VtlnError, require, warn_about
 from ..support.textfile import write_lines
 from .aligner import Aligner
 from .system import System
+
+
+class NothingAlignedError(VtlnError):
+    """No transcript fits its utterance. A caller that can decode instead need not give up."""
 
 
 @dataclass(frozen=True)
@@ -83,7 +87,8 @@ def align(
     with staged_directory(ali_dir, last=["num_jobs"], stale=["ali.*.gz"]) as out:
         job_dirs = run_by_speaker(task, data.speakers, out, "align", nj, cmd)
         failed = gather_lines(job_dirs, "failed")
-        require(len(failed) < len(data.utt2spk), f"{data_dir}: no utterance could be aligned.")
+        if len(failed) == len(data.utt2spk):
+            raise NothingAlignedError(f"{data_dir}: no utterance could be aligned.")
         warn_about(failed, f"{data_dir}: utterances could not be aligned")
         copy_system(model_dir, out)
         for number, job_dir in enumerate(job_dirs, 1):
