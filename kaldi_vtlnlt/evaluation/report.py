@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from html import escape
 from pathlib import Path
-from string import Template
 
 import numpy as np
 
@@ -16,14 +15,19 @@ from ..kaldi.tables.reading import read_matrices, read_table
 from ..speech.results import RECORD, WIDE_INTERVAL, StoredResults
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import log, require
-from ..support.textfile import read_bytes, to_bytes, to_text, write_text
+from ..support.textfile import read_bytes, to_text
 from . import report_figures as figures
+from .page import write_page
 from .report_rows import Row, read_rows
 from .spreadsheet import write_csv
 
 _AGE_GROUPS = {"up to 7": 7, "8 to 10": 10, "11 to 17": 17, "adult": math.inf}  # each with its highest age
 _GENDERS = {"f": "female", "m": "male"}
 _UNKNOWN = "unknown"
+_NOTES = (
+    "Flagged rows come first. <b>Little data</b>: under a second of speech. <b>Flat curve</b>: the 90% interval is"
+    f" wider than {WIDE_INTERVAL - 1:.0%} of the warp. <b>Edge of grid</b>: the best warp may lie beyond it."
+)
 
 
 def report(
@@ -60,6 +64,21 @@ def report(
     if problem:
         log.warning("%s The page shows the features of the estimate.", problem)
 
+    write_report(data, results, report_out, title=str(data_dir), csv=csv, plots=plots)
+    log.info("Wrote %s.", report_out)
+
+
+def write_report(
+    data: DataDir,
+    results: StoredResults,
+    path: PathLike,
+    title: str,
+    *,
+    verdict: str = "",
+    csv: PathLike | None = None,
+    plots: PathLike | None = None,
+) -> None:
+    """The page itself, which `adapt` heads with its verdict."""
     grid = np.array(results.record["warps"])
     rows = read_rows(data, results, grid)
     curves = _read_curves(results, rows, grid)
@@ -70,21 +89,19 @@ def report(
 
     noun = "utterance" if results.record["per_utterance"] else "speaker"
     flagged_first = [row for row in rows if row.flags] + [row for row in rows if not row.flags]
-    template = Template(Path(__file__).with_name("report.html").read_text())
-    page = template.substitute(
-        title=escape(str(data_dir)),
-        summary=escape(_summary(rows, rows_with_speech, noun)),
-        figures="\n".join(svgs),
-        noun=noun,
-        flat=f"{WIDE_INTERVAL - 1:.0%}",
-        grid=f"{grid[0]:g} to {grid[-1]:g}",
-        rows="\n".join(_html_row(row, curves[row.key]) for row in flagged_first),
+    likelihood = f"likelihood, {grid[0]:g} to {grid[-1]:g}"
+    write_page(
+        path,
+        title=title,
+        verdict=verdict,
+        summary=_summary(rows, rows_with_speech, noun),
+        svgs=svgs,
+        columns=[noun, "gender", "age", "frames", "warp", "90% interval", likelihood, "flags"],
+        notes_html=_NOTES,
+        rows_html=[_html_cells(row, curves[row.key]) for row in flagged_first],
     )
-    # The page must be UTF-8, so an id in another encoding is shown with escapes.
-    write_text(report_out, to_bytes(page).decode(errors="backslashreplace"))
     if csv:
         write_csv(csv, [noun, *Row._fields[1:]], rows)
-    log.info("Wrote %s.", report_out)
 
 
 def _read_curves(results: StoredResults, rows: list[Row], grid: np.ndarray) -> dict[str, np.ndarray]:
@@ -151,8 +168,8 @@ def _summary(rows: list[Row], rows_with_speech: list[Row], noun: str) -> str:
     )
 
 
-def _html_row(row: Row, curve: np.ndarray) -> str:
-    cells = [
+def _html_cells(row: Row, curve: np.ndarray) -> list[str]:
+    return [
         escape(row.key),
         escape(row.gender),
         escape(row.age),
@@ -160,6 +177,5 @@ def _html_row(row: Row, curve: np.ndarray) -> str:
         f"{row.warp:.2f}",
         f"{row.low:.2f} to {row.high:.2f}",
         figures.sparkline(curve),
-        row.flags,
+        f"<em>{row.flags}</em>",
     ]
-    return "<tr>" + "".join(f"<td>{cell}</td>" for cell in cells) + "</tr>"
