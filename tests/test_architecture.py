@@ -18,6 +18,8 @@ LAYERS = [
     {"speech"},
     {"evaluation"},
     {"commands"},
+    {"adapting"},
+    {"commands.adapt"},  # the one command that runs others
     {"cli", "lhotse"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
@@ -34,6 +36,11 @@ def module_name(path):
 
 
 MODULES = {module_name(path): path for path in PACKAGE.rglob("*.py")}
+
+
+def layer_of(module):
+    whole_name = ".".join(module)
+    return whole_name if whole_name in LEVEL else module[0]
 
 
 def imports_of(path):
@@ -68,8 +75,8 @@ def test_packages_import_one_way(imports):
             continue
         for module in modules:
             assert module, f"{MODULES[importer]} imports from the top of the package"
-            if module[0] != importer[0]:
-                assert LEVEL[module[0]] < LEVEL[importer[0]], f"{MODULES[importer]} imports {'.'.join(module)}"
+            if layer_of(module) != layer_of(importer):
+                assert LEVEL[layer_of(module)] < LEVEL[layer_of(importer)], f"{MODULES[importer]} imports {'.'.join(module)}"
 
 
 def test_the_rooms_of_kaldi_import_one_way(imports):
@@ -86,7 +93,7 @@ def test_no_modules_import_each_other_in_a_cycle(imports):
 
 def test_the_public_interface_loads_no_heavy_library():
     heavy = {"torch", "lhotse", "scipy", "soundfile", "tqdm"}
-    heavy |= {"kaldifst", "kaldi_decoder", "kaldialign", "espeakng_loader"}
+    heavy |= {"kaldifst", "kaldi_decoder", "kaldialign", "espeakng_loader", "vosk"}
     code = f"import sys; from kaldi_vtlnlt import *; print(*({heavy} & set(sys.modules)))"
     assert succeed([sys.executable, "-c", code]).stdout.strip() == ""
 

@@ -21,6 +21,7 @@ class Command(NamedTuple):
 # In the order of the overview.
 GROUPS = {
     "Start here": [
+        Command("adapt", prints_result=True),
         Command("estimate"),
         Command("apply"),
         Command("report"),

@@ -1,0 +1,72 @@
+"""A corpus's audio as Vosk and fast VTN take it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+
+from ..frontends import make_frontend
+from ..warping.config import FeatureConfig
+from .corpus import Corpus, Recording
+from .listening import SoundReader
+from .pauses import cut_at_pauses, frame_levels
+from .sample import Piece, longest_piece
+
+_FRAMES_PER_SECOND = 100  # of the levels that pauses are found in
+_VOICE_SECONDS = 30.0  # of each speaker, for fast VTN
+
+
+class AudioPieces:
+    """Cuts recordings into files of raw 16-bit samples, and computes features."""
+
+    def __init__(self, corpus: Corpus, config: FeatureConfig, scratch: Path) -> None:
+        self._corpus = corpus
+        self._reader = SoundReader(corpus, config)
+        self._frontend = make_frontend("kaldi", config, warp_function=None, order=None)
+        self._scratch = scratch.absolute()
+        self._numbers = count()
+
+    def cut(self, recording: Recording, seconds: float) -> Iterator[Piece]:
+        """The pieces of a recording's first `seconds`."""
+        sound = self._reader.read(recording, seconds)
+        frame_length = self._reader.rate // _FRAMES_PER_SECOND
+        levels = frame_levels(sound.samples, frame_length)
+        if not len(levels):
+            return
+        is_only_one = len(self._corpus.speakers[recording.speaker]) == 1
+        spans = cut_at_pauses(levels, round(longest_piece(recording, is_only_one) * _FRAMES_PER_SECOND))
+        for span in spans:
+            start, end = span
+            samples = sound.samples[start * frame_length : end * frame_length]
+            key = str(next(self._numbers))
+            file = self._scratch / f"{key}.raw"
+            file.write_bytes(samples.round().clip(-32768, 32767).astype(np.int16).tobytes())
+            yield Piece(
+                key=key,
+                recording=recording,
+                entry=str(file),
+                seconds=len(samples) / self._reader.rate,
+                is_first=span == spans[0],
+                is_last=span == spans[-1] and sound.is_whole,
+            )
+
+    def features_of_pieces(self, pieces: Iterable[Piece]) -> Iterator[np.ndarray]:
+        seconds = _VOICE_SECONDS
+        for piece in pieces:
+            yield self._frontend(np.fromfile(piece.entry, np.int16).astype(np.float32), 1.0, 0)
+            seconds -= piece.seconds
+            if seconds <= 0:
+                return
+
+    def features_of_speaker(self, speaker: str) -> Iterator[np.ndarray]:
+        """From the speaker's first recordings, whether those are in the sample or not."""
+        seconds = _VOICE_SECONDS
+        for recording in self._corpus.speakers[speaker]:
+            samples = self._reader.read(recording, _VOICE_SECONDS).samples
+            yield self._frontend(samples, 1.0, 0)
+            seconds -= len(samples) / self._reader.rate
+            if seconds <= 0:
+                return

@@ -1,0 +1,163 @@
+"""Whether a system recognises some speech better than another, and how sure that is."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .sample import Piece
+from .word_errors import errors_by_piece, words_covered
+from .words import plain_words
+
+_ENOUGH_SPEAKERS = 10  # with fewer, an interval over speakers says next to nothing, and it is taken over pieces
+
+
+class Hypothesis(NamedTuple):
+    text: str
+    score: float | None  # of the best path, where higher is better; None if there was no path
+
+
+Hypotheses = Mapping[str, Hypothesis]  # by the key of the piece
+
+
+class Change(NamedTuple):
+    """A figure before and after, and the 95% interval of after minus before. From one piece that is infinite."""
+
+    before: float
+    after: float
+    low: float
+    high: float
+
+    @property
+    def clearly_rises(self) -> bool:
+        return self.low > 0
+
+    @property
+    def clearly_falls(self) -> bool:
+        return self.high < 0
+
+
+@dataclass(frozen=True)
+class Comparison:
+    errors: Change | None  # in percent of the transcribed words
+    score: Change | None  # for a second of speech
+    words: int
+    is_mostly_transcribed: bool
+
+    @property
+    def is_gain(self) -> bool:
+        """Errors decide where they are clear. A few hundred words seldom are, and the score varies far less.
+
+        So else the score must clearly rise, and if most of the speech has transcripts, the errors must fall with it.
+        """
+        if self.errors and (self.errors.clearly_falls or self.errors.clearly_rises):
+            return self.errors.clearly_falls
+        if self.errors and self.is_mostly_transcribed and self.errors.after >= self.errors.before:
+            return False
+        return self.score is not None and self.score.clearly_rises
+
+    @property
+    def is_loss(self) -> bool:
+        """By the errors where they are clear, or else by the score."""
+        if self.errors and (self.errors.clearly_falls or self.errors.clearly_rises):
+            return self.errors.clearly_rises
+        return self.score is not None and self.score.clearly_falls
+
+
+class Tally(NamedTuple):
+    """What several systems made of the same pieces. What cannot be counted for one of them is 0 for all."""
+
+    speakers: np.ndarray  # (pieces,)
+    seconds: np.ndarray  # (pieces,)
+    is_transcribed: np.ndarray  # (pieces,)
+    words: np.ndarray  # (pieces,)
+    errors: np.ndarray  # (systems, pieces)
+    is_scored: np.ndarray  # (pieces,)
+    scores: np.ndarray  # (systems, pieces)
+
+    def select(self, chosen: np.ndarray) -> Tally:
+        """The pieces of a mask."""
+        return Tally(*(values[..., chosen] for values in self))
+
+    def compare(self, before: int, after: int) -> Comparison:
+        """Two of the systems, by their numbers."""
+        transcribed = self.select(self.is_transcribed)
+        scored = self.select(self.is_scored)
+        return Comparison(
+            errors=paired_change(*100 * transcribed.errors[[before, after]], transcribed.words, transcribed.speakers),
+            score=paired_change(*scored.scores[[before, after]], scored.seconds, scored.speakers),
+            words=int(self.words.sum()),
+            is_mostly_transcribed=bool(transcribed.seconds.sum() > self.seconds.sum() / 2),
+        )
+
+
+def tally(pieces: Sequence[Piece], systems: Sequence[Hypotheses]) -> Tally:
+    """The pieces of a recording must stand in their order, from its first."""
+    results = [[system[piece.key] for system in systems] for piece in pieces]
+    # Noise too scores better under one warp than another. So a piece counts only if a word was heard in it.
+    is_scored = np.array(
+        [
+            all(each.score is not None for each in row) and any(plain_words(each.text) for each in row)
+            for row in results
+        ],
+        bool,
+    )
+    scores = np.array([[each.score or 0.0 for each in row] for row in results]).reshape(len(pieces), len(systems))
+    words, errors = _count_errors(pieces, systems)
+    return Tally(
+        speakers=np.array([piece.speaker for piece in pieces], object),
+        seconds=np.array([piece.seconds for piece in pieces]),
+        is_transcribed=np.array([piece.recording.transcript is not None for piece in pieces], bool),
+        words=words,
+        errors=errors,
+        is_scored=is_scored,
+        scores=scores.T * is_scored,
+    )
+
+
+def _count_errors(pieces: Sequence[Piece], systems: Sequence[Hypotheses]) -> tuple[np.ndarray, np.ndarray]:
+    """The words of each piece, and (systems, pieces) errors."""
+    columns_of_recording: dict[str, list[int]] = {}
+    for column, piece in enumerate(pieces):
+        if piece.recording.transcript:
+            columns_of_recording.setdefault(piece.recording.key, []).append(column)
+
+    words = np.zeros(len(pieces), int)
+    errors = np.zeros((len(systems), len(pieces)), int)
+    for columns in columns_of_recording.values():
+        last = pieces[columns[-1]]
+        transcript = plain_words(last.recording.transcript or "")
+        recognised = [[plain_words(system[pieces[column].key].text) for column in columns] for system in systems]
+        if not last.is_last:
+            # All systems are held to the same words, and none has more say in which those are.
+            ends = [words_covered(transcript, [word for piece in each for word in piece]) for each in recognised]
+            transcript = transcript[: round(np.mean(ends))]
+        for row, each in enumerate(recognised):
+            words[columns], errors[row, columns] = errors_by_piece(transcript, each)
+    return words, errors
+
+
+def paired_change(before: np.ndarray, after: np.ndarray, sizes: np.ndarray, speakers: np.ndarray) -> Change | None:
+    """Two sums, each divided by that of `sizes`, with Student's interval for such a ratio. None if that sum is 0.
+
+    All arrays have one entry for each piece.
+    """
+    from scipy.special import stdtrit
+
+    total = sizes.sum()
+    if total == 0:
+        return None
+    difference = (after - before).sum() / total
+    residuals = after - before - difference * sizes
+    names, speaker_numbers = np.unique(speakers, return_inverse=True)
+    if len(names) >= _ENOUGH_SPEAKERS:
+        residuals = np.bincount(speaker_numbers, residuals)
+    count = len(residuals)
+    margin = np.inf
+    if count > 1:
+        margin = stdtrit(count - 1, 0.975) * np.sqrt(count / (count - 1) * (residuals**2).sum()) / total
+    figures = (before.sum() / total, after.sum() / total, difference - margin, difference + margin)
+    return Change(*map(float, figures))

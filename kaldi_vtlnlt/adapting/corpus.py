@@ -1,0 +1,126 @@
+"""The user's speech, be it a data directory or a folder of recordings, as each speaker's recordings."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Container, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from ..kaldi.data.datadir import DataDir, Utterance
+from ..support.errors import log, require, warn_about
+from ..support.textfile import c_sorted
+from .words import plain_words, read_prose
+
+_AUDIO_SUFFIXES = (".wav", ".flac")
+_OTHER_AUDIO_SUFFIXES = (".mp3", ".m4a", ".aac", ".ogg", ".opus", ".wma", ".webm", ".mp4", ".aif", ".aiff", ".sph")
+
+
+class Recording(NamedTuple):
+    """A file of a folder, or an utterance of a data directory."""
+
+    utterance: Utterance
+    speaker: str
+    transcript: str | None
+
+    @property
+    def key(self) -> str:
+        return self.utterance.key
+
+
+@dataclass(frozen=True)
+class Corpus:
+    table: Path  # for messages: wav.scp, feats.scp or the folder
+    speakers: dict[str, list[Recording]]  # none of the lists is empty
+    is_folder: bool
+
+    @property
+    def recordings(self) -> list[Recording]:
+        return [recording for recordings in self.speakers.values() for recording in recordings]
+
+    def announce(self, name: Path) -> None:
+        log.info(
+            "%s: %s of %s, %d with a transcript.",
+            name,
+            counted(len(self.recordings), "recording" if self.is_folder else "utterance"),
+            counted(len(self.speakers), "speaker"),
+            sum(recording.transcript is not None for recording in self.recordings),
+        )
+
+
+def counted(number: int, noun: str) -> str:
+    return f"1 {noun}" if number == 1 else f"{number} {noun}s"
+
+
+def is_data_dir(path: Path) -> bool:
+    require(path.is_dir(), f"{path}: no such directory. Pass a folder of recordings, or a Kaldi data directory.")
+    return (path / "wav.scp").exists() or (path / "feats.scp").exists()
+
+
+def corpus_of(data: DataDir) -> Corpus:
+    text = data.optional_map("text")
+    speakers = {}
+    for speaker in data.speakers:
+        if speaker.utterances:
+            speakers[speaker.name] = [
+                Recording(utterance, speaker.name, _with_words(text.get(utterance.key, "")))
+                for utterance in speaker.utterances
+            ]
+    return Corpus(data.table, speakers, is_folder=False)
+
+
+def _with_words(transcript: str) -> str | None:
+    """An empty transcript is more often one that nobody wrote than one of silence."""
+    return transcript if plain_words(transcript) else None
+
+
+def read_folder(folder: Path) -> Corpus:
+    """Each subfolder is a speaker, with all that lies below it. The files at the top are one further speaker."""
+    files = list(_visible_files(folder, ()))
+    others = [str(path) for path in files if path.suffix.lower() in _OTHER_AUDIO_SUFFIXES]
+    warn_about(others, "recordings are neither WAV nor FLAC, and are left out; convert them to use them")
+    audio_files = [path for path in files if path.suffix.lower() in _AUDIO_SUFFIXES]
+    require(audio_files, f"{folder}: it holds no WAV or FLAC file, and is no data directory with wav.scp or feats.scp.")
+    text_files = {path.with_suffix(""): path for path in files if path.suffix.lower() == ".txt"}
+
+    speaker_ids: dict[Path, str] = {}  # by the speaker's folder
+    speakers: dict[str, list[Recording]] = {}
+    keys: set[str] = set()
+    for path in audio_files:
+        parts = path.relative_to(folder).with_suffix("").parts
+        home = folder / parts[0] if len(parts) > 1 else folder
+        if home not in speaker_ids:
+            speaker_ids[home] = _new_id(Path(os.path.abspath(home)).name, speakers)
+        speaker = speaker_ids[home]
+        key = _new_id("-".join([speaker, *(parts[1:] or parts)]), keys)
+        keys.add(key)
+        text_file = text_files.get(path.with_suffix("")) or text_files.get(path)  # a.txt, or a.wav.txt
+        transcript = _with_words(read_prose(text_file)) if text_file else None
+        speakers.setdefault(speaker, []).append(Recording(Utterance(key, os.path.abspath(path)), speaker, transcript))
+    return Corpus(folder, {name: speakers[name] for name in c_sorted(speakers)}, is_folder=True)
+
+
+def _visible_files(directory: Path, above: tuple[Path, ...]) -> Iterator[Path]:
+    """Also behind links. Hidden names are skipped, such as the `._a.wav` that macOS leaves beside `a.wav`."""
+    if directory.resolve() in above:
+        return  # a link back to a directory that is being listed
+    for path in sorted(directory.iterdir()):
+        if path.name.startswith("."):
+            continue
+        if path.is_dir():
+            yield from _visible_files(path, (*above, directory.resolve()))
+        else:
+            yield path
+
+
+def _new_id(name: str, taken: Container[str]) -> str:
+    """A Kaldi id, which has no white space. Where two names would give the same, the later gets a number."""
+    stem = re.sub(r"[\s\x00-\x1f]+", "_", name) or "speaker"
+    candidate = stem
+    number = 1
+    while candidate in taken:
+        number += 1
+        candidate = f"{stem}_{number}"
+    return candidate

@@ -1,0 +1,117 @@
+"""Adapting a GMM system: align or decode, estimate, and both again under the first transforms."""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..evaluation.report import write_report
+from ..kaldi.models.aligner_meta import check_model_features
+from ..kaldi.models.expdir import read_system
+from ..speech.model_space import checked_dim
+from ..speech.results import StoredResults, Warps
+from ..support.errors import log, require, warn_about
+from .comparison import Comparison, Hypothesis, tally
+from .corpus import Recording, corpus_of
+from .feature_pieces import FeaturePieces
+from .gmm_features import NEW_DATA, Features, point_to_final_place
+from .gmm_passes import GmmPasses
+from .gmm_system import GmmSystem
+from .output import REPORT, Output
+from .quiet import only_warnings
+from .sample import Piece, by_speaker, draw_sample, halves
+from .verdict import Adaptation, check_record, describe_check, explain
+from .words import lexicon_words
+
+SAMPLE_SECONDS = 900.0  # of the check; the transforms that are written come from all the speech
+
+
+def adapt_gmm(system: GmmSystem, features: Features, speech: Path, output: Output, nj: int | None) -> Adaptation:
+    """Fill the output with what `estimate` writes: with the identity, unless the transforms help."""
+    data = features.data
+    corpus = corpus_of(data)
+    corpus.announce(speech)
+    dim = checked_dim(data, features.config, features.config_name)
+    check_model_features(system.model_dir, features.config, features.config_name)
+    with only_warnings():
+        read_system(system.model_dir, dim)  # a model for other features is refused here, in the user's own paths
+    transcribed = [recording for recording in corpus.recordings if recording.transcript]
+    _check_transcripts(system, transcribed)
+    cutter = FeaturePieces(data, corpus, features.config, dim, output.scratch)
+    passes = GmmPasses(system, cutter, transcribed, nj)
+
+    sample = draw_sample(corpus, cutter.cut_for_check, SAMPLE_SECONDS)
+    require(sample, f"{speech}: there is no speech to adapt on.")
+    checked = [piece for pieces in by_speaker(sample).values() if len(pieces) > 1 for piece in pieces]
+    comparison = _check(passes, checked)
+
+    results_dir = cutter.new_directory()
+    if comparison.is_gain:
+        found = _adapt_on_all(passes, cutter.cut_all(), results_dir)
+    else:
+        found = passes.identity(cutter.cut_all(), results_dir)
+    for path in results_dir.iterdir():
+        path.rename(output.staging / path.name)
+
+    conclusion = _conclude(system, output.final, comparison, len(checked))
+    verdict = "\n".join([*describe_check(checked, {"Each speaker's own transform": comparison}), *conclusion])
+    result = Adaptation(comparison.is_gain, None, found.warps, comparison.errors, comparison.score, verdict)
+    write_report(data, StoredResults.read(output.staging), output.staging / REPORT, str(speech), verdict=verdict)
+    if features.are_new:
+        point_to_final_place(output)
+    graph = system.graph.fst if system.graph else None
+    output.write_record(
+        result,
+        inputs={"model": system.model_dir, "speech": speech, "lang": system.lang, "graph": graph},
+        kind="gmm",
+        check=check_record(checked, {"own": comparison}),
+    )
+    if comparison.is_gain:
+        data_dir = shlex.quote(str(output.final / NEW_DATA if features.are_new else speech))
+        out_dir = shlex.quote(str(output.final))
+        log.info("Next: steps/decode.sh --transform-dir %s <graph-dir> %s <decode-dir>", out_dir, data_dir)
+    return result
+
+
+def _check_transcripts(system: GmmSystem, transcribed: Sequence[Recording]) -> None:
+    if transcribed and not system.can_align:
+        log.warning(
+            "Aligning takes a --lang with L.fst, and the model's tree. So the speech is decoded, and its transcripts"
+            " only count the errors."
+        )
+    words = {word for each in transcribed for word in lexicon_words(each.transcript or "", system.vocabulary)}
+    warn_about(sorted(words - system.vocabulary), f"words of the transcripts are not in {system.lang}/words.txt")
+
+
+def _check(passes: GmmPasses, pieces: Sequence[Piece]) -> Comparison:
+    """Each speaker has two pieces at least, and so one in each half."""
+    before: dict[str, Hypothesis] = {}
+    after: dict[str, Hypothesis] = {}
+    if pieces:
+        log.info("Decoding without adaptation.")
+        before = passes.recognise(pieces, transforms=None)
+        for name, (adapted_on, checked_on) in zip(("one", "the other"), halves(pieces), strict=True):
+            log.info("Checking whether it helps: adapting on %s half.", name)
+            after |= passes.recognise(checked_on, passes.transforms(adapted_on))
+    return tally(pieces, [before, after]).compare(0, 1)
+
+
+def _adapt_on_all(passes: GmmPasses, pieces: Sequence[Piece], out_dir: Path) -> Warps:
+    log.info("Adapting on all the speech: first pass.")
+    first_transforms = passes.first_estimate(pieces)
+    log.info("Adapting on all the speech: second pass.")
+    alignments = passes.align(pieces, first_transforms)
+    warn_about(alignments.unaligned, "utterances do not align with their transcripts, so they were decoded")
+    with only_warnings():
+        return passes.estimate(pieces, alignments, out_dir)
+
+
+def _conclude(system: GmmSystem, out_dir: Path, comparison: Comparison, num_pieces: int) -> list[str]:
+    reason = explain(comparison, num_pieces)
+    if comparison.is_gain:
+        return [f"Better. {reason}", f"{out_dir} has each speaker's transform, estimated anew from all the speech."]
+    lines = [f"No gain. {reason}", f"{out_dir} has identity transforms, which change nothing."]
+    if (system.model_dir / "final.alimdl").exists():
+        lines.append("Decode with final.alimdl: with --transform-dir, Kaldi would give final.mdl unadapted features.")
+    return lines

@@ -1,0 +1,143 @@
+"""The passes of a GMM system over pieces of speech: decoding, aligning, and estimating transforms."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..commands.estimate import estimate
+from ..engine.align import NothingAlignedError, align
+from ..engine.decode import decode
+from ..kaldi.models.expdir import alignment_files, copy_system
+from ..kaldi.tables.reading import read_matrices, read_numbers, read_table
+from ..kaldi.tables.values import read_integers
+from ..kaldi.tables.writing import open_archive
+from ..speech.results import Warps
+from ..support.errors import require
+from ..support.textfile import read_map, write_lines
+from .comparison import Hypothesis
+from .corpus import Recording
+from .feature_pieces import FeaturePieces
+from .gmm_system import GmmSystem
+from .quiet import silently
+from .sample import Piece
+
+_WIDE_BEAM = 20.0  # for a graph of transcripts, where the right path has no second chance
+
+
+class Alignments(NamedTuple):
+    directory: Path
+    unaligned: list[str]  # the pieces that could not be aligned with their transcripts, and were decoded
+
+
+class GmmPasses:
+    """Each pass writes a new scratch directory. `transforms` is one that `estimate` wrote."""
+
+    def __init__(
+        self, system: GmmSystem, features: FeaturePieces, transcribed: Sequence[Recording], nj: int | None
+    ) -> None:
+        self._system = system
+        self._features = features
+        self._transcribed = transcribed
+        self._nj = nj
+        self._graph = system.decoding_graph(transcribed, features.new_directory())
+
+    def recognise(self, pieces: Sequence[Piece], transforms: Path | None) -> dict[str, Hypothesis]:
+        """A score includes the log Jacobian of the transform. Without that, it would rise as the features shrink."""
+        directory = self._decode(pieces, self._graph, transforms)
+        texts = read_map(directory / "hyp.txt", allow_empty=True)
+        scores = read_numbers(directory / "scores")
+        log_jacobians = {}
+        if transforms:
+            for speaker, transform in read_matrices(f"ark:{transforms / 'trans.1'}"):
+                log_jacobians[speaker] = float(np.linalg.slogdet(transform[:, : len(transform)])[1])
+
+        hypotheses = {}
+        for piece in pieces:
+            score = scores.get(piece.key)
+            if score is not None and transforms:
+                score += log_jacobians[piece.speaker] * piece.seconds / self._features.frame_seconds
+            hypotheses[piece.key] = Hypothesis(texts[piece.key], score)
+        return hypotheses
+
+    def align(self, pieces: Sequence[Piece], transforms: Path | None) -> Alignments:
+        """Each piece by the best means that it has: its transcript, that of its whole recording, or decoding."""
+        transcribed = [piece for piece in pieces if piece.recording.transcript and self._system.can_align]
+        whole = [piece for piece in transcribed if piece.is_whole]
+        parts = [piece for piece in transcribed if not piece.is_whole]
+        directory = self._features.new_directory()
+        with open_archive(directory / "ali.1.gz") as archive:
+
+            def add(ali_dir: Path) -> None:
+                for file in alignment_files(ali_dir):
+                    for key, alignment in read_table(f"ark:{file}", read_integers):
+                        archive.write(key, alignment)
+
+            if whole:
+                with suppress(NothingAlignedError):
+                    add(self._force_align(whole, transforms))
+            if parts:
+                add(self._decode(parts, self._transcript_graph, transforms, beam=_WIDE_BEAM))
+            unaligned = [piece.key for piece in transcribed if piece.key not in archive.offsets]
+            rest = [piece for piece in pieces if piece.key not in archive.offsets]
+            if rest:
+                add(self._decode(rest, self._graph, transforms))
+            require(archive.offsets, f"{self._system.model_dir}: nothing could be aligned or decoded with this model.")
+        write_lines(directory / "num_jobs", [1])
+        copy_system(self._system.model_dir, directory)
+        return Alignments(directory, unaligned)
+
+    def first_estimate(self, pieces: Sequence[Piece]) -> Path:
+        """Transforms from the unadapted model's alignments, which are rough where it suits the speaker badly."""
+        directory = self._features.new_directory()
+        with silently():
+            self.estimate(pieces, self.align(pieces, transforms=None), directory)
+        return directory
+
+    def transforms(self, pieces: Sequence[Piece]) -> Path:
+        """From both passes."""
+        directory = self._features.new_directory()
+        with silently():
+            self.estimate(pieces, self.align(pieces, self.first_estimate(pieces)), directory)
+        return directory
+
+    def estimate(self, pieces: Sequence[Piece], alignments: Alignments, out_dir: Path) -> Warps:
+        # Without pooling, no speaker's transform depends on another's speech, so the check holds for any group.
+        data_dir = self._features.data_dir(pieces)
+        return estimate(
+            data_dir, self._system.lang, alignments.directory, out_dir, refine="auto", pool=False, nj=self._nj
+        )
+
+    def identity(self, pieces: Sequence[Piece], out_dir: Path) -> Warps:
+        """What `estimate` writes, with transforms that change nothing."""
+        ali_dir = self.align(pieces, transforms=None).directory
+        data_dir = self._features.data_dir(pieces)
+        with silently():
+            return estimate(data_dir, self._system.lang, ali_dir, out_dir, min_warp=1.0, max_warp=1.0, nj=self._nj)
+
+    @cached_property
+    def _transcript_graph(self) -> Path:
+        return self._system.transcript_graph(self._transcribed, self._features.new_directory())
+
+    def _force_align(self, pieces: Sequence[Piece], transforms: Path | None) -> Path:
+        system = self._system
+        data_dir = self._features.data_dir(pieces)
+        system.write_text(data_dir / "text", {piece.key: piece.recording.transcript for piece in pieces})
+        directory = self._features.new_directory()
+        with silently():
+            align(data_dir, system.lang, system.model_dir, directory, transform_dir=transforms, nj=self._nj)
+        return directory
+
+    def _decode(self, pieces: Sequence[Piece], graph_dir: Path, transforms: Path | None, beam: float = 12.0) -> Path:
+        data_dir = self._features.data_dir(pieces)
+        directory = self._features.new_directory()
+        with silently():
+            decode(
+                graph_dir, data_dir, self._system.model_dir, directory, transform_dir=transforms, beam=beam, nj=self._nj
+            )
+        return directory

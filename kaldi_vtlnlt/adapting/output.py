@@ -1,0 +1,71 @@
+"""The output directory of `adapt`, and its record."""
+
+from __future__ import annotations
+
+import glob
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from .._version import __version__
+from ..support.atomic import SCRATCH, PathLike, remove, staged_directory
+from ..support.errors import require
+from ..support.textfile import read_record, write_record
+from .verdict import Adaptation
+
+RECORD = "adapt.json"
+REPORT = "report.html"
+VERSION = 1  # of the record's format
+_KIND = "adapt"
+
+
+@dataclass(frozen=True)
+class Output:
+    final: Path  # where the user will find it
+    staging: Path  # where it is written
+    scratch: Path  # empty at first, and never published
+
+    def write_record(self, result: Adaptation, inputs: dict[str, PathLike | None], **details: Any) -> None:
+        """This comes last, as it lists what was written."""
+        content = {
+            "release": __version__,
+            **{name: path and os.path.abspath(path) for name, path in inputs.items()},
+            "helped": result.helped,
+            "verdict": result.verdict.splitlines(),
+            **details,
+            "contents": sorted(path.name for path in self.staging.iterdir() if path.name != SCRATCH),
+        }
+        write_record(self.staging / RECORD, _KIND, VERSION, content)
+
+
+@contextmanager
+def staged_output(out_dir: PathLike, inputs: Sequence[PathLike | None]) -> Iterator[Output]:
+    """It replaces an earlier output of `adapt` whole, and nothing else."""
+    target = Path(out_dir)
+    for source in filter(None, inputs):
+        require(
+            not Path(source).resolve().is_relative_to(target.resolve()),
+            f"{target}: this output is the input {source}, or holds it. Choose another directory.",
+        )
+    # Without the first three no client takes the directory, so they appear late.
+    last = ["am", "final.mdl", "trans.1", RECORD]
+    with staged_directory(target, last=last, stale=_earlier_output(target)) as staging:
+        scratch = staging / SCRATCH / "work"
+        remove(scratch)  # of a run that was killed
+        scratch.mkdir()
+        yield Output(target, staging, scratch)
+
+
+def _earlier_output(target: Path) -> list[str]:
+    present = [path.name for path in target.iterdir()] if target.is_dir() else []
+    if RECORD in present:
+        contents = read_record(target / RECORD, _KIND, VERSION, needed=("contents",))["contents"]
+        return [glob.escape(name) for name in present if name in contents]
+    require(
+        all(name.startswith(".") for name in present),
+        f"{target}: it is not empty, and is no earlier output of adapt. Remove it, or choose another directory.",
+    )
+    return []

@@ -1,0 +1,51 @@
+"""The words of a transcript as people write it, with capitals and punctuation."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Container
+from pathlib import Path
+
+from ..support.textfile import read_bytes, split_lines
+
+_TAG = re.compile(r"<[^<>]*>|\[[^\[\]]*\]")  # such as <unk> or [child laughs]
+_APOSTROPHES = str.maketrans("\u2018\u2019\u02bc", "'''")
+
+
+def read_prose(path: Path) -> str:
+    """A text file on one line. What is not Unicode is taken for the Western encoding of Windows."""
+    content = b" ".join(line for _, line in split_lines(read_bytes(path), path))
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        return content.decode("cp1252", errors="replace")
+
+
+def plain_words(text: str) -> list[str]:
+    """The words in lower case, without punctuation and tags. Transcripts and hypotheses are compared in this form.
+
+    >>> plain_words("'Well, it's twenty-one!' [laughs]")
+    ['well', "it's", 'twenty', 'one']
+    """
+    text = unicodedata.normalize("NFC", _TAG.sub(" ", text).translate(_APOSTROPHES).casefold())
+    spaced = "".join(" " if _is_punctuation(character) else character for character in text)
+    words = [word.strip("'") for word in spaced.split()]
+    return [word for word in words if word]
+
+
+def _is_punctuation(character: str) -> bool:
+    return character != "'" and unicodedata.category(character)[0] in "PS"
+
+
+def lexicon_words(text: str, vocabulary: Container[str]) -> list[str]:
+    """Like `plain_words`, but what the case-folded `vocabulary` has with its punctuation stays whole.
+
+    >>> lexicon_words("An X-ray, a T-shirt.", {"x-ray"})
+    ['an', 'x-ray', 'a', 't', 'shirt']
+    """
+    words = []
+    for token in re.findall(rf"{_TAG.pattern}|\S+", text.casefold()):
+        known = [form for form in (token, token.strip('.,;:!?"()')) if form in vocabulary]
+        words += known[:1] or plain_words(token)
+    return words

@@ -1,0 +1,93 @@
+"""`adapt`: one command for the model that you have, which says whether it helped."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from ..adapting.gmm import adapt_gmm
+from ..adapting.gmm_features import find_or_make_features
+from ..adapting.gmm_system import GmmSystem
+from ..adapting.network import adapt_network
+from ..adapting.output import staged_output
+from ..adapting.recogniser import require_vosk
+from ..adapting.verdict import Adaptation
+from ..adapting.vosk_model import as_vosk_model
+from ..engine.wheels import khg
+from ..kaldi.model_dirs.kinds import model_kind
+from ..kaldi.model_dirs.reading import read_model_dir
+from ..support.atomic import PathLike
+from ..support.errors import require
+from ..support.processes import count_cores, single_blas_thread
+
+
+def adapt(
+    model_dir: PathLike,
+    speech: PathLike,
+    out_dir: PathLike,
+    *,
+    lang: PathLike | None = None,
+    graph: PathLike | None = None,
+    nj: int | None = None,
+    mfcc_config: PathLike | None = None,
+    fbank_config: PathLike | None = None,
+    ivector_extractor: PathLike | None = None,
+) -> Adaptation:
+    """Adapt a Vosk, nnet3 or GMM model to some speakers, and say whether it helped.
+
+    A network takes the [vosk] extra, and gives a Vosk model with one warp for all the speakers. A GMM system takes
+    the [engine] extra, and gives each speaker's transform, as estimate does. Transcripts are used where they exist.
+
+    The verdict comes from speech that was not adapted on. Where there is no gain, the output changes nothing.
+
+    Args:
+        model_dir: A Vosk model, an nnet3 or chain directory, or a GMM system. It is not changed.
+        speech: A Kaldi data directory, or a folder of WAV or FLAC recordings of any rate and length. There, each
+            subfolder is a speaker, and a recording's transcript is the .txt file of the same name.
+        out_dir: Where the model or the transforms go, with spk2warp and report.html. An earlier output of this
+            command is replaced.
+
+    Options:
+        lang: The model's lang directory, which a GMM system needs. By default the recipe's data/lang.
+        graph: The HCLG.fst to decode with, or its directory. By default the model's own, and of several the largest.
+        nj: The number of jobs. By default there is one for each core.
+
+    Options for parts that lie elsewhere:
+        mfcc_config: The compute-mfcc-feats configuration of the model's features. By default that of the stored
+            features, or the model's own, or the one in the recipe's conf/.
+        fbank_config: The compute-fbank-feats configuration, for log filterbank features in place of MFCCs.
+        ivector_extractor: The directory of a network's i-vector extractor. By default the one inside `model_dir`,
+            or else the one nearby that final.ie.id names.
+
+    Returns:
+        Whether it helped, the warps, and the errors and the score before and after. From Python, nothing is printed.
+
+    Example:
+        kaldi-vtlnlt adapt vosk-model-small-en-us recordings vosk-model-children
+    """
+    require(nj is None or nj >= 1, "--nj must be at least 1.")
+    require(not (mfcc_config and fbank_config), "give either --mfcc-config or --fbank-config, not both.")
+    model_dir, speech = Path(model_dir), Path(speech)
+    kind = model_kind(model_dir)
+    # All that lies inside a Vosk model is part of it. Kaldi's directories often hold their results.
+    require(
+        kind != "vosk" or not Path(out_dir).resolve().is_relative_to(model_dir.resolve()),
+        f"{out_dir}: this output is the model {model_dir}, or lies inside it. Choose another directory.",
+    )
+    inputs = [model_dir, speech, lang, graph, mfcc_config, fbank_config, ivector_extractor]
+
+    if kind == "gmm":
+        require(not ivector_extractor, f"--ivector-extractor: the GMM system in {model_dir} takes no i-vectors.")
+        khg()  # a missing extra is named before any work is done
+        system = GmmSystem.find(model_dir, lang, graph)
+        with staged_output(out_dir, inputs) as output, single_blas_thread():
+            features = find_or_make_features(
+                speech, system, output, mfcc_config=mfcc_config, fbank_config=fbank_config, nj=nj
+            )
+            return adapt_gmm(system, features, speech, output, nj)
+
+    require_vosk()
+    model = read_model_dir(
+        model_dir, mfcc_config=mfcc_config, fbank_config=fbank_config, ivector_extractor=ivector_extractor
+    )
+    with staged_output(out_dir, [*inputs, *model.layout.files.values()]) as output, single_blas_thread():
+        return adapt_network(as_vosk_model(model, lang, graph, output.scratch), speech, output, nj or count_cores())

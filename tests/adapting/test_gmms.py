@@ -1,0 +1,174 @@
+"""`adapt` on GMM systems, with synthetic speech."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+from benchmark import word_error_rate
+from running import cli, contents
+from scipy.signal import resample_poly
+
+import kaldi_vtlnlt as vtln
+from kaldi_vtlnlt.adapting.gmm_passes import GmmPasses
+from kaldi_vtlnlt.kaldi.data.audio import decode_audio
+from kaldi_vtlnlt.kaldi.data.recordings import load_recording
+from kaldi_vtlnlt.kaldi.tables.reading import read_numbers
+from kaldi_vtlnlt.support.textfile import read_map, write_lines, write_map
+
+
+def subset(keys, target):
+    write_lines(f"{target}.list", keys)
+    vtln.subset_data("data/children", f"{target}.list", target)
+    return target
+
+
+def assert_near(warps, true_warps, tolerance=0.06):
+    assert warps.keys() == true_warps.keys()
+    assert all(abs(warps[speaker] - true_warps[speaker]) < tolerance for speaker in warps)
+
+
+def assert_identity(out):
+    for table in ("trans.1", "raw_trans.1"):
+        for _, transform in vtln.read_matrices(f"ark:{out}/{table}"):
+            np.testing.assert_allclose(transform, np.eye(*transform.shape), atol=1e-4)
+    assert set(read_numbers(f"{out}/spk2warp").values()) == {1}
+
+
+def test_a_sat_system_with_nothing_named(kaldi_files, tmp_path):
+    vtln.subset_data("data/children", "data/children/adapt.list", tmp_path / "data")
+    out = tmp_path / "out"
+    result = cli("adapt", "exp/tri_sat", tmp_path / "data", out)
+    assert "errors in " in result.stdout and "95% interval" in result.stdout
+    assert result.stdout.splitlines()[-2].startswith("Better.")
+    assert "warning" not in result.stderr and ".scratch" not in result.stderr
+    record = json.loads((out / "adapt.json").read_text())
+    assert (record["version"], record["helped"], record["kind"]) == (1, True, "gmm")
+    assert "Better." in (out / "report.html").read_text()
+    assert_near(read_numbers(out / "spk2warp"), read_numbers("data/children/spk2true_warp"))
+    assert word_error_rate(tmp_path, "digits", "tri_sat", transform_dir=out) < 10  # unadapted, about 70
+
+
+def test_the_check_never_tries_what_it_adapted_on_and_the_result_uses_all(kaldi_files, tmp_path, monkeypatch):
+    adapted_on, checked_on = [], []
+    real_estimate, real_recognise = GmmPasses.estimate, GmmPasses.recognise
+
+    def estimate(self, pieces, *more):
+        adapted_on.append({piece.key for piece in pieces})
+        return real_estimate(self, pieces, *more)
+
+    def recognise(self, pieces, transforms):
+        if transforms:
+            checked_on.extend(piece.key for piece in pieces)
+            assert not adapted_on[-1] & {piece.key for piece in pieces}
+        return real_recognise(self, pieces, transforms)
+
+    monkeypatch.setattr(GmmPasses, "estimate", estimate)
+    monkeypatch.setattr(GmmPasses, "recognise", recognise)
+    keys = [key for key in read_map("data/children/text") if key.startswith("child001")]
+    data = subset(keys, tmp_path / "data")
+    (data / "text").unlink()
+    result = vtln.adapt("exp/mono", data, tmp_path / "out", nj=1)
+    assert sorted(checked_on) == keys and adapted_on[-1] == set(keys)
+    assert result.helped and result.errors is None and "no error rate" in str(result)
+    assert_near(result.warps, {"child001": 0.73})
+
+
+def test_shrunken_features_do_not_score(kaldi_files, tmp_path, monkeypatch):
+    def shrink(self, pieces):
+        directory = tmp_path / "shrunken"
+        vtln.write_matrices(f"ark:{directory}/trans.1", [("child004", 0.5 * np.eye(39))])
+        return directory
+
+    monkeypatch.setattr(GmmPasses, "transforms", shrink)
+    data = subset([key for key in read_map("data/children/text") if key.startswith("child004")], tmp_path / "data")
+    (data / "text").unlink()
+    result = vtln.adapt("exp/mono", data, tmp_path / "out", nj=1)
+    assert not result.helped and result.score.after < result.score.before
+    assert "No gain." in str(result)
+    assert_identity(tmp_path / "out")
+
+
+def test_speakers_with_one_short_recording(kaldi_files, tmp_path):
+    keys = list(read_map("data/children/text"))[:24]
+    data = subset(keys, tmp_path / "data")
+    for name in ("spk2utt", "cmvn.scp"):
+        (data / name).unlink()
+    write_map(data / "utt2spk", {key: key for key in keys})
+    result = vtln.adapt("exp/mono", data, tmp_path / "out", nj=1)
+    assert result.errors.before > 30 and set(result.warps) == set(keys)
+    assert result.helped
+
+    alone = vtln.adapt("exp/tri_sat", subset(keys[:1], tmp_path / "one"), tmp_path / "out", nj=1)
+    assert not alone.helped and "too little speech" in str(alone) and "final.alimdl" in str(alone)
+    assert_identity(tmp_path / "out")
+
+
+def test_with_no_graph_one_is_built_and_wrong_transcripts_are_decoded(kaldi_files_copy, caplog):
+    Path("exp/mono/HCLG_digits.fst").unlink()
+    text = read_map("data/children/text")
+    data = subset(list(text)[:8], Path("few"))
+    write_map("few/text", dict(list(text.items())[:6]) | {list(text)[6]: "seven " * 40 + "gazillion"})
+    assert vtln.adapt("exp/mono", data, "exp/mono/adapted", nj=1).helped
+    assert "gazillion" in caplog.text
+    assert f"so they were decoded (1): {list(text)[6]}" in caplog.text
+    (data / "text").unlink()
+    with pytest.raises(vtln.VtlnError, match="Pass one with --graph"):
+        vtln.adapt("exp/mono", data, "out")
+
+
+def test_a_folder_of_long_recordings(voices, tmp_path):
+    """One file for each child, in stereo at 22 kHz. One of them has no transcript."""
+    wav_scp, text = read_map("corpus/test/wav.scp"), read_map("corpus/test/text")
+    for speaker, line in read_map("corpus/test/spk2utt").items():
+        keys = line.split() * 2
+        samples = np.concatenate([decode_audio(load_recording(wav_scp[key]).data)[0][:, 0] for key in keys])
+        assert len(samples) > 30 * 16000
+        samples = resample_poly(samples / 40000, 441, 320)
+        folder = tmp_path / "my class" / speaker
+        folder.mkdir(parents=True)
+        soundfile.write(folder / "take 1.WAV", np.column_stack([0 * samples, samples]), 22050)
+        if speaker != "child002":
+            (folder / "take 1.txt").write_text("\n".join(f"{text[key].capitalize()}." for key in keys), "utf-8-sig")
+
+    out = tmp_path / "out"
+    result = vtln.adapt("mono", tmp_path / "my class", out, lang="lang", graph="graph")
+    assert result.helped and result.errors.after < result.errors.before / 2
+    assert_near(result.warps, voices, tolerance=0.08)
+    # The new features are where their table says, and the transforms fit them.
+    vtln.decode("graph", out / "data", "mono", tmp_path / "decode", transform_dir=out)
+    assert vtln.score(out / "data", tmp_path / "decode/hyp.txt").wer < result.errors.before / 2
+
+
+def test_outputs_are_replaced_whole_and_do_not_depend_on_the_jobs(kaldi_files_copy):
+    vtln.subset_data("data/children", "data/children/adapt.list", "few")
+    vtln.adapt("exp/mono", "few", "out", nj=1)
+    first = contents("out")
+    Path("out/notes").write_text("mine")
+    vtln.adapt("exp/mono", "few", "out", nj=2)
+    assert contents("out") == first | {"notes": b"mine"}
+
+
+def test_refusals(kaldi_files_copy):
+    shutil.copytree("data/lang", "elsewhere/lang")
+    before = contents(".")
+    for message, arguments, options in [
+        ("is the input", ("exp/mono", "data/children", "exp/mono"), {}),
+        ("or holds it", ("exp/mono", "data/children", "data"), {}),
+        ("no earlier output", ("exp/mono", "data/children", "elsewhere"), {}),
+        ("no such directory", ("exp/mono", "nowhere", "out"), {}),
+        ("no WAV or FLAC", ("exp/mono", "conf", "out"), {}),
+        ("not a model directory", ("data/children", "exp/mono", "out"), {}),
+        ("not a lang directory", ("exp/mono", "data/children", "out"), {"lang": "conf"}),
+        ("there is no", ("exp/mono", "data/children", "out"), {"graph": "conf"}),
+        (
+            "exp/mono/HCLG_digits.fst|graph is",
+            ("exp/tri_lda", "data/children", "out"),
+            {"graph": "exp/mono/HCLG_digits.fst"},
+        ),
+    ]:
+        with pytest.raises(vtln.VtlnError, match=message):
+            vtln.adapt(*arguments, **options)
+    assert contents(".") == before

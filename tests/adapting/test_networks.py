@@ -1,0 +1,149 @@
+"""`adapt` on networks: tiny random ones in real Vosk, a stand-in whose best warps are known, and real models."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+from networks import make_chain, make_online, make_vosk
+from running import FIXTURES, cli, cli_error, contents
+
+import kaldi_vtlnlt as vtln
+from kaldi_vtlnlt.adapting.comparison import Hypothesis
+from kaldi_vtlnlt.adapting.corpus import Recording
+from kaldi_vtlnlt.adapting.recogniser import Recogniser
+from kaldi_vtlnlt.adapting.sample import Piece
+from kaldi_vtlnlt.kaldi.data.datadir import Utterance
+from kaldi_vtlnlt.kaldi.model_dirs.kinds import model_kind
+from kaldi_vtlnlt.kaldi.model_dirs.reading import read_model_dir
+from kaldi_vtlnlt.kaldi.tables.reading import read_numbers
+from kaldi_vtlnlt.support.textfile import read_lines, read_map
+
+GRAPH = {"graph": FIXTURES / "exp/mono/HCLG_digits.fst", "lang": FIXTURES / "data/lang"}
+
+
+@pytest.fixture
+def recordings(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("speech").mkdir()
+    for name in ("child", "man"):
+        shutil.copyfile(FIXTURES / f"mfcc/{name}.wav", f"speech/{name}.wav")
+    return "speech"
+
+
+def pretend(monkeypatch, best_warps):
+    """A recogniser whose score peaks at each speaker's best warp."""
+
+    def decode(self, pieces, warps):
+        return {
+            piece.key: Hypothesis("one", -100 * piece.seconds * np.log(warp / best_warps[piece.speaker]) ** 2)
+            for piece, warp in zip(pieces, warps, strict=True)
+        }
+
+    monkeypatch.setattr(Recogniser, "decode", decode)
+
+
+def untranscribed_children(tmp_path):
+    return shutil.copytree("corpus/test", tmp_path / "data", ignore=shutil.ignore_patterns("text"))
+
+
+def test_the_recogniser_sets_the_level_and_fast_vtn_the_differences(voices, tmp_path, monkeypatch):
+    best = {speaker: 1.08 * warp for speaker, warp in voices.items()}  # not where a GMM would put them
+    pretend(monkeypatch, best)
+    model = make_vosk(tmp_path / "model")
+    result = vtln.adapt(model, untranscribed_children(tmp_path), tmp_path / "out")
+    assert result.helped and result.warp == pytest.approx(np.mean(list(best.values())), abs=0.015)
+    assert read_numbers(tmp_path / "out/spk2warp") == result.warps == pytest.approx(best, abs=0.04)
+
+    vtln.warp_model(model, tmp_path / "by_hand", warp=result.warp)
+    written = contents(tmp_path / "out")
+    assert contents(tmp_path / "by_hand").items() <= written.items()
+    assert f"a warp of {result.warp:g}" in written["report.html"].decode()
+    with pytest.raises(vtln.VtlnError, match="warped already"):
+        vtln.adapt(tmp_path / "out", "corpus/test", tmp_path / "again")
+
+
+def test_a_higher_score_with_no_fewer_errors_changes_nothing(voices, tmp_path, monkeypatch):
+    pretend(monkeypatch, voices)
+    model = make_vosk(tmp_path / "model")
+    result = vtln.adapt(model, "corpus/test", tmp_path / "out")
+    assert result.score.low > 0 and result.errors.before == result.errors.after
+    assert not result.helped and "No gain. Word errors do not fall." in str(result)
+    assert set(result.warps.values()) == {1}
+    assert contents(model).items() <= contents(tmp_path / "out").items()
+
+
+def test_vosk_is_repeatable_in_any_number_of_jobs(recordings):
+    model = make_vosk(Path("model"))
+    (model / "conf/mfcc.conf").write_text((model / "conf/mfcc.conf").read_text() + "--dither=100\n")
+    soundfile.read("speech/child.wav", dtype="int16")[0].tofile("child.raw")
+    pieces = []
+    for key in "abc":
+        file = shutil.copyfile("child.raw", Path(key).absolute())
+        pieces.append(Piece(key, Recording(Utterance(key, ""), "ann", None), str(file), 1.0, True, True))
+    results = Recogniser(read_model_dir(model), Path(), num_jobs=2).decode(pieces, [0.9] * 3)
+    assert results["a"] == results["b"] == results["c"] and results["a"].score is not None
+
+
+@pytest.mark.parametrize("layout", ["chain", "online", "flat"])
+def test_every_layout_gives_a_model_that_vosk_has_decoded_with(recordings, layout):
+    if layout == "flat":
+        model = make_vosk(Path("model"), flat=True)
+    elif layout == "chain":
+        model = make_chain(Path("s5"))
+        (model / "frame_subsampling_factor").write_text("3\n")
+    else:
+        Path("online").mkdir()
+        model = make_online(Path("online").absolute())
+    result = vtln.adapt(model, recordings, "new model", **GRAPH)
+    assert not result.helped and model_kind("new model") == "vosk"
+    written = contents("new model")
+    assert not any(path.is_symlink() for path in Path("new model").rglob("*"))
+    assert json.loads(written["adapt.json"])["check"]["pieces"] == 2
+    if layout == "chain":
+        assert written["ivector/splice.conf"] == b"--left-context=1\n--right-context=1\n"
+        assert b"--acoustic-scale=1.0\n--frame-subsampling-factor=3\n" in written["conf/model.conf"]
+    if layout == "online":
+        assert {"conf/pitch.conf", "am/global_cmvn.stats", "ivector/final.ie"} <= written.keys()
+
+
+def test_refusals(recordings):
+    model = make_vosk(Path("model"))
+    chain = make_chain(Path("s5"))
+    (chain / "cmvn_opts").write_text("--norm-vars=false\n")
+    with pytest.raises(vtln.VtlnError, match="mean removed, which Vosk cannot do"):
+        vtln.adapt(chain, recordings, "out", **GRAPH)
+    with pytest.raises(vtln.VtlnError, match="lies inside it"):
+        vtln.adapt(model, recordings, model / "children")
+    shutil.copytree(FIXTURES / "data/children", "features", ignore=shutil.ignore_patterns("wav.scp"))
+    with pytest.raises(vtln.VtlnError, match="Vosk takes audio"):
+        vtln.adapt(model, "features", "out")
+    (model / "conf/model.conf").write_text("--no-such-option=1\n")
+    assert "--no-such-option" in cli_error("adapt", model, recordings, "out")
+    assert not list(Path().glob("*out*"))
+
+
+def real_folder(shared, speakers, count, target):
+    for speaker in speakers:
+        (target / speaker).mkdir(parents=True)
+        for file in sorted(shared.glob(f"speechocean762/WAVE/SPEAKER{speaker}/*.flac"))[:count]:
+            (target / speaker / file.name).symlink_to(file)
+    return target
+
+
+def test_a_model_of_men_is_warped_for_real_children(shared, tmp_path):
+    regular_vtln = read_numbers(shared / "kaldi-reference/exp/lvtln/spk2warp.filterbank")
+    children = sorted(regular_vtln, key=regular_vtln.get)[:8]  # the highest voices, so that little speech is enough
+    result = cli("adapt", shared / "vosk/men", real_folder(shared, children, 4, tmp_path / "speech"), tmp_path / "out")
+    assert "Better. The recogniser's score rises." in result.stdout
+    assert 0.75 < json.loads((tmp_path / "out/warp_model.json").read_text())["warp"] < 0.93
+    assert list(read_map(tmp_path / "out/spk2warp")) == sorted(children)
+
+
+def test_a_model_of_adults_is_left_alone_for_real_adults(shared, tmp_path):
+    adults = read_lines(shared / "kaldi-reference/data/held_out_adults.list")
+    result = vtln.adapt(shared / "vosk/adults", real_folder(shared, adults, 2, tmp_path / "speech"), tmp_path / "out")
+    assert result.warp == 1
+    assert contents(shared / "vosk/adults").items() <= contents(tmp_path / "out").items()

@@ -1,0 +1,128 @@
+"""Folders of recordings, their transcripts, and how they are cut and sampled."""
+
+import codecs
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+
+from kaldi_vtlnlt import MfccConfig, VtlnError
+from kaldi_vtlnlt.adapting.audio_pieces import AudioPieces
+from kaldi_vtlnlt.adapting.corpus import Corpus, Recording, read_folder
+from kaldi_vtlnlt.adapting.listening import SoundReader
+from kaldi_vtlnlt.adapting.pauses import cut_at_pauses
+from kaldi_vtlnlt.adapting.sample import Piece, by_speaker, draw_sample, halves
+from kaldi_vtlnlt.adapting.words import lexicon_words, plain_words
+from kaldi_vtlnlt.kaldi.data.datadir import Utterance
+from kaldi_vtlnlt.kaldi.data.skipping import skipping_bad_audio
+
+CONFIG = MfccConfig()
+
+
+def touch(folder, *names):
+    for name in names:
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).touch()
+
+
+def test_a_folder_gives_speakers_and_ids_without_spaces(tmp_path, caplog):
+    folder = tmp_path / "class 2b"
+    touch(folder, "top.WAV", "Ann Lee/day 1/a.wav", "Ann Lee/b.Flac", "Ann Lee/b.wav", "Ann_Lee/b.wav")
+    touch(folder, "Ann Lee/._b.wav", ".trash/c.wav", "Bo/notes.txt", "Bo/song.mp3")
+    (folder / "Ann Lee/loop").symlink_to(folder)
+    keys = {name: [each.key for each in own] for name, own in read_folder(folder).speakers.items()}
+    assert keys == {
+        "Ann_Lee": ["Ann_Lee-b", "Ann_Lee-b_2", "Ann_Lee-day_1-a"],
+        "Ann_Lee_2": ["Ann_Lee_2-b"],
+        "class_2b": ["class_2b-top"],
+    }
+    assert "song.mp3" in caplog.text
+    with pytest.raises(VtlnError, match="no WAV or FLAC"):
+        read_folder(folder / "Bo")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_transcripts_are_read_as_people_write_them(tmp_path, encoding):
+    touch(tmp_path, "take 1.2.wav", "empty.wav", "none.wav")
+    (tmp_path / "take 1.2.TXT").write_bytes("\u201cZoë\u2019s here,\u201d\r\nshe said\u2026 [laughs]".encode(encoding))
+    (tmp_path / "empty.txt").write_bytes(codecs.BOM_UTF8 + b"\n")
+    empty, none, take = read_folder(tmp_path).recordings
+    assert empty.transcript is None and none.transcript is None
+    assert plain_words(take.transcript) == ["zoë's", "here", "she", "said"]
+
+
+def test_words_keep_their_marks_and_what_the_lexicon_has():
+    assert plain_words("नमस्ते, Zoe\u0308!") == ["नमस्ते", "zoë"]
+    assert lexicon_words("<UNK> 'Em, [a cough] U.S. it's.", {"<unk>", "'em", "u.s."}) == [
+        "<unk>",
+        "'em",
+        "u.s.",
+        "it's",
+    ]
+
+
+def test_any_rate_and_the_loudest_channel(tmp_path, caplog):
+    tone = 0.5 * np.sin(2 * np.pi * 440 * np.arange(44100) / 44100)
+    soundfile.write(tmp_path / "a.wav", np.column_stack([0 * tone, tone]), 44100, subtype="PCM_24")
+    (tmp_path / "b.wav").write_text("not audio")
+    corpus = read_folder(tmp_path)
+    with skipping_bad_audio():
+        good, bad = (SoundReader(corpus, CONFIG).read(each, 10) for each in corpus.recordings)
+    expected = 16384 * np.sin(2 * np.pi * 440 * np.arange(16000) / 16000)
+    np.testing.assert_allclose(good.samples[100:-100], expected[100:-100], atol=40)
+    assert (good.channel, good.is_whole, len(bad.samples)) == (1, True, 0)
+    assert "b.wav: not WAV" in caplog.text
+
+
+def test_only_the_start_of_a_long_file_is_read(tmp_path):
+    noise = np.random.default_rng(0).integers(-999, 999, 16000, np.int16)
+    soundfile.write(tmp_path / "long.wav", np.tile(noise, 900), 16000)
+    corpus = read_folder(tmp_path)
+    audio = AudioPieces(corpus, CONFIG, tmp_path)
+    tracemalloc.start()
+    sample = draw_sample(corpus, audio.cut, seconds=20)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < (tmp_path / "long.wav").stat().st_size
+    assert 20 <= sum(piece.seconds for piece in sample) <= 30
+    assert not sample[-1].is_last
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_cuts_fall_into_pauses_and_lose_no_speech(seed):
+    random = np.random.default_rng(seed)
+    stretches = [[np.ones(random.integers(50, 500)), np.zeros(random.choice([30, 60, 2500]))] for _ in range(30)]
+    is_speech = np.concatenate([part for stretch in stretches for part in stretch]).astype(bool)
+    pieces = cut_at_pauses(10 * is_speech + random.normal(0, 0.5, len(is_speech)), longest=1000)
+    assert all(333 <= end - start <= 1000 and is_speech[start:end].any() for start, end in pieces)
+    assert not any(is_speech[start] for start, _ in pieces[1:])
+    assert sum(is_speech[start:end].sum() for start, end in pieces) == is_speech.sum()
+
+
+@pytest.mark.parametrize(("num_speakers", "num_recordings"), [(1, 5000), (7, 100), (3000, 5), (3000, 1)])
+def test_the_sample_is_bounded_and_fair_and_prefers_transcripts(num_speakers, num_recordings):
+    speakers = {
+        f"s{speaker}": [
+            Recording(Utterance(f"s{speaker}-{number}", ""), f"s{speaker}", "one" if number == 4 else None)
+            for number in range(num_recordings)
+        ]
+        for speaker in range(num_speakers)
+    }
+    read = []
+
+    def cut(recording, seconds):
+        read.append(recording)
+        return [Piece(recording.key, recording, "", 3.0, True, True)]
+
+    sample = draw_sample(Corpus(Path(), speakers, is_folder=True), cut, seconds=600)
+    assert len(read) == len(sample) == 200
+    groups = by_speaker(sample).values()
+    assert np.ptp([len(group) for group in groups]) <= 1
+    (first, second), swapped = halves(sample)
+    assert swapped == (second, first)
+    assert sorted(piece.key for piece in first + second) == sorted(piece.key for piece in sample)
+    if num_recordings > 1:
+        assert all(group[0].recording.transcript for group in groups)
+        assert by_speaker(first).keys() == by_speaker(second).keys()
