@@ -42,13 +42,17 @@ recognise() {
 
 rm -rf "$out"
 case $scheme in
-  lt-vtln) estimate "$ali" ;;
-  lt-vtln-realign) estimate "$ali" --realign --config=conf/grid_slow.conf ;;
-  lt-vtln-jacobian) estimate "$ali" --logdet-scale=1 ;;
+  warp) estimate "$ali" ;;
+  warp-realign) estimate "$ali" --realign --config=conf/grid_slow.conf ;;
   method-*) estimate "$ali" --method="${scheme#method-}" ;;
   function-*) estimate "$ali" --warp-function="${scheme#function-}" ;;
-  refine) estimate "$ali" --refine=auto ;;
-  refine-lone) estimate "$ali" --refine=auto --pool=false ;;
+  refine | refine-lone) estimate "$ali" --refine=auto ;;
+  refine-pooled) estimate "$ali" --refine=auto --pool=true ;;
+
+  # The criterion of Panchapagesan (2006): the plain likelihood, with no prior.
+  lt-vtln) estimate "$ali" --logdet-scale=0 ;;
+  lt-vtln-realign) estimate "$ali" --logdet-scale=0 --realign --config=conf/grid_slow.conf ;;
+  lt-vtln-jacobian) estimate "$ali" --logdet-scale=1 ;;
 
   regular-vtln | regular-vtln-noisy) search_warps "$ali" ;;
   regular-vtln-realign) search_warps "$ali" --realign ;;

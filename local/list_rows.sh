@@ -10,10 +10,13 @@ wanted=(none)
 for word in $1; do
   case $word in
     default)
-      wanted+=(regular-vtln regular-vtln-realign lt-vtln lt-vtln-realign refine)
+      wanted+=(regular-vtln lt-vtln warp refine)
       if [ "$engine" = kaldi ]; then
         wanted+=(kaldi-lvtln kaldi-fmllr)
       fi
+      ;;
+    realign)
+      wanted+=(regular-vtln-realign lt-vtln-realign warp-realign)
       ;;
     methods)
       for name in $(kaldi-vtlnlt list methods); do wanted+=("method-$name"); done

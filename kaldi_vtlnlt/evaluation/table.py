@@ -15,7 +15,7 @@ from .spreadsheet import write_csv
 BASELINE = "none"
 _NO_ADAPTATION = "0"  # the amount of a system that uses no adaptation speech
 _SIGNIFICANCE_LEVEL = 0.05
-_PLOTTED_SYSTEMS = ("refine", "lt-vtln", "regular-vtln", "kaldi-lvtln", "kaldi-fmllr")
+_PLOTTED_SYSTEMS = ("refine", "warp", "lt-vtln", "regular-vtln", "kaldi-lvtln", "kaldi-fmllr", "kaldi-basis-fmllr")
 _MIN_COLUMN_WIDTH = 3  # Markdown wants three dashes under a heading
 
 

@@ -7,7 +7,7 @@ stop_stage=7
 nj=2
 engine=         # kaldi if KALDI_ROOT names a built Kaldi, else embedded
 work_dir=       # by default runs/<engine> beside this script
-rows="default mllr peak-alignment means"  # rows of the table, or groups of them: see docs/recipes.md
+rows="default realign mllr peak-alignment means"  # rows of the table, or groups of them: see docs/recipes.md
 amounts="1 5 11 all"  # words of adaptation speech
 all_children=false  # not only five boys and five girls
 

@@ -27,7 +27,7 @@ def demo(tmp_path_factory):
     """The demo from another directory: stopped after training, failing for want of its model, and then finished."""
     home = tmp_path_factory.mktemp("demo")
     work = home / "a work dir"
-    command = [DEMO, "--engine", "embedded", "--work-dir", work.name, "--rows", "lt-vtln", "--amounts", "all"]
+    command = [DEMO, "--engine", "embedded", "--work-dir", work.name, "--rows", "warp", "--amounts", "all"]
     succeed([*command, "--stop-stage=2"], cwd=home)
     assert not (work / "exp/kaldi/decode").exists()
 
@@ -51,7 +51,7 @@ def test_the_demo_finds_the_true_warps(demo):
     assert "The speech is synthetic" in printed
     assert float(re.search("Mean absolute error of the warp: (.*)", printed)[1]) < 0.03
     errors = errors_by_cell(work)
-    assert errors["lt-vtln", "all"] < errors["none", "0"] / 3
+    assert errors["warp", "all"] < errors["none", "0"] / 3
 
 
 def test_the_demo_ends_with_its_errors_and_its_report(demo):
@@ -61,7 +61,7 @@ def test_the_demo_ends_with_its_errors_and_its_report(demo):
     errors = errors_by_cell(work)
     assert int(before) == errors["none", "0"]
     # The chain transforms the stored MFCCs, and the table's row the model's input: two ways to the same features.
-    assert int(after) == errors["lt-vtln", "all"]
+    assert int(after) == errors["warp", "all"]
     assert Path(report).samefile(work / "results/report.html")
     assert "seconds of adaptation speech" in Path(report).read_text()
 
@@ -81,12 +81,12 @@ def test_the_commands_of_the_chain_can_be_pasted(demo):
 
 def test_a_later_run_adds_rows_and_stage_7_repeats_no_decode(demo):
     work, _ = demo
-    hypotheses = work / "exp/kaldi/decode/lt-vtln/all/digits/hyp.txt"
+    hypotheses = work / "exp/kaldi/decode/warp/all/digits/hyp.txt"
     decoded = modified(hypotheses)
     succeed([DEMO, "--engine=embedded", "--work-dir", work, "--stage=7", "--rows=refine", "--amounts=1"])
     assert modified(hypotheses) == decoded
     errors = errors_by_cell(work)
-    assert list(errors) == [("none", "0"), ("lt-vtln", "all"), ("refine", "1")]
+    assert list(errors) == [("none", "0"), ("warp", "all"), ("refine", "1")]
     assert errors["refine", "1"] < errors["none", "0"] / 3
 
 
