@@ -81,7 +81,7 @@ def _check_transcripts(system: GmmSystem, transcribed: Sequence[Recording]) -> N
             " only count the errors."
         )
     words = {word for each in transcribed for word in lexicon_words(each.transcript or "", system.vocabulary)}
-    warn_about(sorted(words - system.vocabulary), f"words of the transcripts are not in {system.lang}/words.txt")
+    warn_about(sorted(words - system.vocabulary.keys()), f"words of the transcripts are not in {system.lang}/words.txt")
 
 
 def _check(passes: GmmPasses, pieces: Sequence[Piece]) -> Comparison:

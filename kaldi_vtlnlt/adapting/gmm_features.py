@@ -24,7 +24,6 @@ from .gmm_system import GmmSystem
 from .listening import SoundReader
 from .output import Output
 from .quiet import only_warnings
-from .words import lexicon_words
 
 NEW_DATA = "data"  # the directory of the output that takes new features
 _CHANNEL_SECONDS = 60.0  # a file's loudest channel is judged by so much
@@ -65,7 +64,7 @@ def find_or_make_features(
     source = speech
     if not is_data_dir(speech):
         source = output.scratch / "recordings"
-        _write_data_dir(read_folder(speech), config_file.config, system.vocabulary, source)
+        _write_data_dir(read_folder(speech), config_file.config, system, source)
 
     log.info("Computing features.")
     kind = feature_type(config_file.config)
@@ -77,6 +76,8 @@ def find_or_make_features(
             make_feats(source, target, mfcc_config=conf, nj=nj)
         else:
             make_feats(source, target, fbank_config=conf, nj=nj)
+    if source != speech:
+        (target / "segments").unlink(missing_ok=True)  # it only named channels, which validate_data_dir.sh refuses
     return Features(DataDir.read(target), config_file.config, config_file.name, are_new=True)
 
 
@@ -90,7 +91,7 @@ def _config_of_model(model_dir: Path) -> ConfigFile[FeatureConfig] | None:
     return None
 
 
-def _write_data_dir(folder: Corpus, config: FeatureConfig, vocabulary: set[str], target: Path) -> None:
+def _write_data_dir(folder: Corpus, config: FeatureConfig, system: GmmSystem, target: Path) -> None:
     """With an utterance for each file that can be read. Only `segments` can name a channel for each."""
     reader = SoundReader(folder, config)
     channels = {}
@@ -108,9 +109,9 @@ def _write_data_dir(folder: Corpus, config: FeatureConfig, vocabulary: set[str],
     write_map(target / "wav.scp", {each.key: each.utterance.entry for each in recordings})
     if any(channel is not None for channel in channels.values()):
         write_map(target / "segments", {key: f"{key} 0 -1 {channel or 0}" for key, channel in channels.items()})
-    text = {each.key: " ".join(lexicon_words(each.transcript, vocabulary)) for each in recordings if each.transcript}
-    if text:
-        write_map(target / "text", text)
+    transcripts = {each.key: each.transcript for each in recordings if each.transcript}
+    if transcripts:
+        system.write_text(target / "text", transcripts)
     write_speakers(target, {each.key: each.speaker for each in recordings})
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -46,15 +46,17 @@ class GmmSystem:
         return (self.lang / "L.fst").exists() and (self.model_dir / "tree").exists()
 
     @cached_property
-    def vocabulary(self) -> set[str]:
-        """Case-folded."""
-        return {word.casefold() for word in read_symbols(self.lang / "words.txt")}
+    def vocabulary(self) -> dict[str, str]:
+        """The lexicon's spelling of each case-folded word."""
+        return {word.casefold(): word for word in read_symbols(self.lang / "words.txt")}
 
-    def write_text(self, path: Path, transcripts: dict[str, str | None]) -> Path:
-        """Kaldi's `text`, in the words of the lexicon as far as that has them."""
-        write_map(
-            path, {key: " ".join(lexicon_words(text or "", self.vocabulary)) for key, text in transcripts.items()}
-        )
+    def write_text(self, path: Path, transcripts: Mapping[str, str | None]) -> Path:
+        """Kaldi's `text`, spelt as in the lexicon as far as that has the words."""
+        lines = {}
+        for key, transcript in transcripts.items():
+            words = lexicon_words(transcript or "", self.vocabulary)
+            lines[key] = " ".join(self.vocabulary.get(word, word) for word in words)
+        write_map(path, lines)
         return path
 
     def decoding_graph(self, transcribed: Sequence[Recording], directory: Path) -> Path:
