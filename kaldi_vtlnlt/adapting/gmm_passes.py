@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
@@ -27,7 +27,15 @@ from .gmm_system import GmmSystem
 from .quiet import silently
 from .sample import Piece
 
-_WIDE_BEAM = 20.0  # for a graph of transcripts, where the right path has no second chance
+
+class _Search(NamedTuple):
+    beam: float
+    max_active: int
+
+
+_FULL_SEARCH = _Search(12.0, 3000)  # the defaults of `decode`
+_FIRST_PASS_SEARCH = _Search(10.0, 2000)  # as steps/decode_fmllr.sh finds the paths that it adapts on
+_TRANSCRIPT_SEARCH = _Search(20.0, 3000)  # in a graph of transcripts, a path that is lost cannot be joined again
 
 
 class Alignments(NamedTuple):
@@ -46,10 +54,13 @@ class GmmPasses:
         self._transcribed = transcribed
         self._nj = nj
         self._graph = system.decoding_graph(transcribed, features.new_directory())
+        self._unadapted_paths: dict[str, np.ndarray] = {}  # what `recognise` found, which saves a first pass
 
     def recognise(self, pieces: Sequence[Piece], transforms: Path | None) -> dict[str, Hypothesis]:
         """A score includes the log Jacobian of the transform. Without that, it would rise as the features shrink."""
-        directory = self._decode(pieces, self._graph, transforms)
+        directory = self._decode(pieces, self._graph, transforms, _FULL_SEARCH)
+        if transforms is None:
+            self._unadapted_paths.update(_read_alignments(directory))
         texts = read_map(directory / "hyp.txt", allow_empty=True)
         scores = read_numbers(directory / "scores")
         log_jacobians = {}
@@ -73,20 +84,24 @@ class GmmPasses:
         directory = self._features.new_directory()
         with open_archive(directory / "ali.1.gz") as archive:
 
-            def add(ali_dir: Path) -> None:
-                for file in alignment_files(ali_dir):
-                    for key, alignment in read_table(f"ark:{file}", read_integers):
-                        archive.write(key, alignment)
+            def add(alignments: Iterable[tuple[str, np.ndarray]]) -> None:
+                for key, alignment in alignments:
+                    archive.write(key, alignment)
+
+            def without_alignment() -> list[Piece]:
+                return [piece for piece in pieces if piece.key not in archive.offsets]
 
             if whole:
                 with suppress(NothingAlignedError):
-                    add(self._force_align(whole, transforms))
+                    add(_read_alignments(self._force_align(whole, transforms)))
             if parts:
-                add(self._decode(parts, self._transcript_graph, transforms, beam=_WIDE_BEAM))
+                add(_read_alignments(self._decode(parts, self._transcript_graph, transforms, _TRANSCRIPT_SEARCH)))
             unaligned = [piece.key for piece in transcribed if piece.key not in archive.offsets]
-            rest = [piece for piece in pieces if piece.key not in archive.offsets]
-            if rest:
-                add(self._decode(rest, self._graph, transforms))
+            if transforms is None:
+                known = self._unadapted_paths
+                add((piece.key, known[piece.key]) for piece in without_alignment() if piece.key in known)
+            if without_alignment():
+                add(_read_alignments(self._decode(without_alignment(), self._graph, transforms, _FIRST_PASS_SEARCH)))
             require(archive.offsets, f"{self._system.model_dir}: nothing could be aligned or decoded with this model.")
         write_lines(directory / "num_jobs", [1])
         copy_system(self._system.model_dir, directory)
@@ -133,11 +148,23 @@ class GmmPasses:
             align(data_dir, system.lang, system.model_dir, directory, transform_dir=transforms, nj=self._nj)
         return directory
 
-    def _decode(self, pieces: Sequence[Piece], graph_dir: Path, transforms: Path | None, beam: float = 12.0) -> Path:
+    def _decode(self, pieces: Sequence[Piece], graph_dir: Path, transforms: Path | None, search: _Search) -> Path:
         data_dir = self._features.data_dir(pieces)
         directory = self._features.new_directory()
         with silently():
             decode(
-                graph_dir, data_dir, self._system.model_dir, directory, transform_dir=transforms, beam=beam, nj=self._nj
+                graph_dir,
+                data_dir,
+                self._system.model_dir,
+                directory,
+                transform_dir=transforms,
+                beam=search.beam,
+                max_active=search.max_active,
+                nj=self._nj,
             )
         return directory
+
+
+def _read_alignments(ali_dir: Path) -> Iterator[tuple[str, np.ndarray]]:
+    for file in alignment_files(ali_dir):
+        yield from read_table(f"ark:{file}", read_integers)
