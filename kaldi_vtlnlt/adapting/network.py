@@ -38,8 +38,8 @@ def adapt_network(model: ModelDir, speech: Path, output: Output, num_jobs: int) 
     audio = AudioPieces(corpus, model.config, output.scratch)
     with skipping_bad_audio():
         sample = draw_sample(corpus, audio.cut, SAMPLE_SECONDS)
-        require(sample, f"{speech}: there is no audio to adapt on.")
-        relative = _compare_voices(corpus, audio, model.config)
+        relative = _compare_voices(corpus, audio, model.config) if sample else {}
+    require(sample, f"{speech}: there is no audio to adapt on.")
 
     recogniser = Recogniser(model, output.scratch, num_jobs)
     tried, trials = _try_warps(recogniser, sample)
