@@ -16,7 +16,7 @@ from kaldi_vtlnlt.adapting.gmm_passes import GmmPasses
 from kaldi_vtlnlt.kaldi.data.audio import decode_audio
 from kaldi_vtlnlt.kaldi.data.recordings import load_recording
 from kaldi_vtlnlt.kaldi.tables.reading import read_numbers
-from kaldi_vtlnlt.support.textfile import read_map, write_lines, write_map
+from kaldi_vtlnlt.support.textfile import read_lines, read_map, write_lines, write_map
 
 
 def subset(keys, target):
@@ -133,8 +133,8 @@ def test_a_folder_of_long_recordings(voices, tmp_path):
         if speaker != "child002":
             (folder / "take 1.txt").write_text("\n".join(f"{text[key].capitalize()}." for key in keys), "utf-8-sig")
 
-    out = tmp_path / "out"
-    result = vtln.adapt("mono", tmp_path / "my class", out, lang="lang", graph="graph")
+    out = tmp_path / "new out"
+    result = vtln.adapt("mono", tmp_path / "my class", out, lang="lang", graph="graph", nj=1)
     assert result.helped and result.errors.after < result.errors.before / 2
     assert_near(result.warps, voices, tolerance=0.08)
     # The new features are where their table says, and the transforms fit them.
@@ -143,7 +143,7 @@ def test_a_folder_of_long_recordings(voices, tmp_path):
 
 
 def test_outputs_are_replaced_whole_and_do_not_depend_on_the_jobs(kaldi_files_copy):
-    vtln.subset_data("data/children", "data/children/adapt.list", "few")
+    subset(read_lines("data/children/adapt.list")[2:8], "few")
     vtln.adapt("exp/mono", "few", "out", nj=1)
     first = contents("out")
     Path("out/notes").write_text("mine")
