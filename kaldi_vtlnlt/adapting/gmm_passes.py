@@ -14,7 +14,7 @@ from ..commands.estimate import estimate
 from ..engine.align import NothingAlignedError, align
 from ..engine.decode import decode
 from ..kaldi.models.expdir import alignment_files, copy_system
-from ..kaldi.tables.reading import read_matrices, read_numbers, read_table
+from ..kaldi.tables.reading import read_numbers, read_table
 from ..kaldi.tables.values import read_integers
 from ..kaldi.tables.writing import open_archive
 from ..speech.results import Warps
@@ -26,6 +26,7 @@ from .feature_pieces import FeaturePieces
 from .gmm_system import GmmSystem
 from .quiet import silently
 from .sample import Piece
+from .shrinkage import log_scales
 
 
 class _Search(NamedTuple):
@@ -57,22 +58,19 @@ class GmmPasses:
         self._unadapted_paths: dict[str, np.ndarray] = {}  # what `recognise` found, which saves a first pass
 
     def recognise(self, pieces: Sequence[Piece], transforms: Path | None) -> dict[str, Hypothesis]:
-        """A score includes the log Jacobian of the transform. Without that, it would rise as the features shrink."""
+        """A score is the best path's log-likelihood, less what it owes to shrunken features."""
         directory = self._decode(pieces, self._graph, transforms, _FULL_SEARCH)
         if transforms is None:
             self._unadapted_paths.update(_read_alignments(directory))
         texts = read_map(directory / "hyp.txt", allow_empty=True)
         scores = read_numbers(directory / "scores")
-        log_jacobians = {}
-        if transforms:
-            for speaker, transform in read_matrices(f"ark:{transforms / 'trans.1'}"):
-                log_jacobians[speaker] = float(np.linalg.slogdet(transform[:, : len(transform)])[1])
+        scales = log_scales(self._features.data_dir(pieces), self._system.model_dir, transforms) if transforms else {}
 
         hypotheses = {}
         for piece in pieces:
             score = scores.get(piece.key)
             if score is not None and transforms:
-                score += log_jacobians[piece.speaker] * piece.seconds / self._features.frame_seconds
+                score += scales[piece.speaker] * piece.seconds / self._features.frame_seconds
             hypotheses[piece.key] = Hypothesis(texts[piece.key], score)
         return hypotheses
 
