@@ -86,9 +86,10 @@ class Tally(NamedTuple):
         """Two of the systems, by their numbers."""
         transcribed = self.select(self.is_transcribed)
         scored = self.select(self.is_scored)
+        errors = 100 * transcribed.errors
         return Comparison(
-            errors=paired_change(*100 * transcribed.errors[[before, after]], transcribed.words, transcribed.speakers),
-            score=paired_change(*scored.scores[[before, after]], scored.seconds, scored.speakers),
+            errors=paired_change(errors[before], errors[after], transcribed.words, transcribed.speakers),
+            score=paired_change(scored.scores[before], scored.scores[after], scored.seconds, scored.speakers),
             words=int(self.words.sum()),
             is_mostly_transcribed=bool(transcribed.seconds.sum() > self.seconds.sum() / 2),
         )

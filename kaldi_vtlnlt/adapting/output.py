@@ -45,9 +45,9 @@ class Output:
 def staged_output(out_dir: PathLike, inputs: Sequence[PathLike | None]) -> Iterator[Output]:
     """It replaces an earlier output of `adapt` whole, and nothing else."""
     target = Path(out_dir)
-    for source in filter(None, inputs):
+    for source in inputs:
         require(
-            not Path(source).resolve().is_relative_to(target.resolve()),
+            not source or not Path(source).resolve().is_relative_to(target.resolve()),
             f"{target}: this output is the input {source}, or holds it. Choose another directory.",
         )
     # Without the first three no client takes the directory, so they appear late.

@@ -8,6 +8,7 @@ It imports nothing of ours. For each piece it prints a line of JSON: the task's 
 from __future__ import annotations
 
 import ctypes
+import importlib
 import json
 import os
 import sys
@@ -53,8 +54,7 @@ def decode_in_jobs(vosk: Any, number: int, model_dir: str, files: list[str], rat
 def main() -> int:
     # Python has put this file's directory first, where our modules could hide those that Vosk imports.
     sys.path = [entry for entry in sys.path if Path(entry).resolve() != Path(__file__).resolve().parent]
-    import vosk
-
+    vosk = importlib.import_module("vosk")
     vosk.SetLogLevel(-1)
     request = json.loads(Path(sys.argv[1]).read_text())
     for number, (model_dir, files) in enumerate(request["tasks"]):

@@ -44,7 +44,7 @@ def lexicon_words(text: str, vocabulary: Container[str]) -> list[str]:
     >>> lexicon_words("An X-ray, a T-shirt.", {"x-ray"})
     ['an', 'x-ray', 'a', 't', 'shirt']
     """
-    words = []
+    words: list[str] = []
     for token in re.findall(rf"{_TAG.pattern}|\S+", text.casefold()):
         known = [form for form in (token, token.strip('.,;:!?"()')) if form in vocabulary]
         words += known[:1] or plain_words(token)
