@@ -142,8 +142,8 @@ def test_a_model_of_men_is_warped_for_real_children(shared, tmp_path):
     assert list(read_map(tmp_path / "out/spk2warp")) == sorted(children)
 
 
-def test_a_model_of_adults_is_left_alone_for_a_real_adult(shared, tmp_path):
-    adults = read_lines(shared / "kaldi-reference/data/held_out_adults.list")[:1]
-    result = vtln.adapt(shared / "vosk/adults", real_folder(shared, adults, 10, tmp_path / "speech"), tmp_path / "out")
+def test_a_model_of_adults_is_left_alone_for_real_adults(shared, tmp_path):
+    adults = read_lines(shared / "kaldi-reference/data/held_out_adults.list")[:10]
+    result = vtln.adapt(shared / "vosk/adults", real_folder(shared, adults, 1, tmp_path / "speech"), tmp_path / "out")
     assert not result.helped and "does not clearly rise" in str(result)
     assert contents(shared / "vosk/adults").items() <= contents(tmp_path / "out").items()
