@@ -12,7 +12,7 @@ from ..frontends import make_frontend
 from ..warping.config import FeatureConfig
 from .corpus import Corpus, Recording
 from .listening import SoundReader
-from .pauses import cut_at_pauses, frame_levels
+from .pauses import cut_at_pauses, frame_levels, is_steady
 from .sample import Piece, longest_piece
 
 _FRAMES_PER_SECOND = 100  # of the levels that pauses are found in
@@ -38,6 +38,7 @@ class AudioPieces:
             return
         is_only_one = len(self._corpus.speakers[recording.speaker]) == 1
         spans = cut_at_pauses(levels, round(longest_piece(recording, is_only_one) * _FRAMES_PER_SECOND))
+        spans = [(start, end) for start, end in spans if not is_steady(levels[start:end])]
         for span in spans:
             start, end = span
             samples = sound.samples[start * frame_length : end * frame_length]

@@ -39,7 +39,7 @@ def adapt_network(model: ModelDir, speech: Path, output: Output, num_jobs: int) 
     with skipping_bad_audio():
         sample = draw_sample(corpus, audio.cut, SAMPLE_SECONDS)
         relative = _compare_voices(corpus, audio, model.config) if sample else {}
-    require(sample, f"{speech}: there is no audio to adapt on.")
+    require(sample, f"{speech}: there is no speech to adapt on, only silence or steady noise.")
 
     recogniser = Recogniser(model, output.scratch, num_jobs)
     tried, trials = _try_warps(recogniser, sample)

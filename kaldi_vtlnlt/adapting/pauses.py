@@ -9,12 +9,19 @@ import numpy as np
 from ..estimation.fast import find_speech
 
 _PAUSE_FRAMES = 25  # longer than the closure of a stop, so that no word is taken for a pause
+_STEADY_RANGE = np.log(4)  # 6 dB; speech varies by more even in noise as loud as itself
 
 
 def frame_levels(samples: np.ndarray, frame_length: int) -> np.ndarray:
     """(frames,): the log power of consecutive frames."""
     frames = samples[: len(samples) // frame_length * frame_length].reshape(-1, frame_length)
     return np.log1p(frames.var(axis=1))
+
+
+def is_steady(levels: np.ndarray) -> bool:
+    """Whether these `frame_levels` are of silence or hum alone, in which a recogniser may still hear words."""
+    quiet, loud = np.percentile(levels, [5, 95])
+    return bool(loud - quiet < _STEADY_RANGE)
 
 
 def cut_at_pauses(levels: np.ndarray, longest: int) -> list[tuple[int, int]]:

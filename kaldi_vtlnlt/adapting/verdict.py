@@ -43,7 +43,7 @@ class Adaptation:
 
 def describe_check(checked: Sequence[Piece], comparisons: dict[str, Comparison]) -> list[str]:
     """Lines with the figures of each comparison, by its title."""
-    if not checked:
+    if len(checked) < 2:
         return []
     seconds = sum(piece.seconds for piece in checked)
     length = f"{seconds:.0f} s" if seconds < 100 else f"{seconds / 60:.0f} minutes"
@@ -81,7 +81,7 @@ def explain(comparison: Comparison, num_pieces: int) -> str:
     if num_pieces >= 2 and not comparison.score:
         return "No word was recognised. Is this speech, and in the model's language?"
     if num_pieces < _FEW_PIECES:
-        return "There is too little speech to show one. Try a minute or more."
+        return "There is too little speech to show one. Try a few minutes of it."
     if errors and errors.after >= errors.before:
         return "Word errors do not fall."
     if errors:

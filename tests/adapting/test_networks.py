@@ -120,6 +120,10 @@ def test_refusals(recordings):
     shutil.copytree(FIXTURES / "data/children", "features", ignore=shutil.ignore_patterns("wav.scp"))
     with pytest.raises(vtln.VtlnError, match="Vosk takes audio"):
         vtln.adapt(model, "features", "out")
+    Path("hiss").mkdir()
+    soundfile.write("hiss/a.wav", np.random.default_rng(0).normal(0, 0.01, 48000), 16000)
+    with pytest.raises(vtln.VtlnError, match="only silence or steady noise"):
+        vtln.adapt(model, "hiss", "out")
     (model / "conf/model.conf").write_text("--no-such-option=1\n")
     assert "--no-such-option" in cli_error("adapt", model, recordings, "out")
     assert not list(Path().glob("*out*"))

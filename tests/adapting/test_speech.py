@@ -78,6 +78,7 @@ def test_any_rate_and_the_loudest_channel(tmp_path, caplog):
 
 def test_only_the_start_of_a_long_file_is_read(tmp_path):
     noise = np.random.default_rng(0).integers(-999, 999, 16000, np.int16)
+    noise[:4000] = 0
     soundfile.write(tmp_path / "long.wav", np.tile(noise, 900), 16000)
     corpus = read_folder(tmp_path)
     audio = AudioPieces(corpus, CONFIG, tmp_path)
