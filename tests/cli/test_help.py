@@ -132,7 +132,7 @@ def test_words_become_typed_values():
 
 def test_the_overview_leads_with_the_main_job_and_lists_all():
     names = re.findall(r"^  (\S+)", cli("--help").stdout, re.MULTILINE)
-    assert names[:4] == ["estimate", "apply", "report", "fast-vtn"]
+    assert names[:5] == ["adapt", "estimate", "apply", "report", "fast-vtn"]
     assert names == list(COMMANDS)
 
 
