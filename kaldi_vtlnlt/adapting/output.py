@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import glob
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ from typing import Any
 from .._version import __version__
 from ..support.atomic import SCRATCH, PathLike, remove, staged_directory
 from ..support.errors import require
+from ..support.replacing import earlier_output
 from ..support.textfile import read_record, write_record
 from .verdict import Adaptation
 
@@ -50,22 +50,12 @@ def staged_output(out_dir: PathLike, inputs: Sequence[PathLike | None]) -> Itera
             not source or not Path(source).resolve().is_relative_to(target.resolve()),
             f"{target}: this output is the input {source}, or holds it. Choose another directory.",
         )
+    record = read_record(target / RECORD, _KIND, VERSION, ("contents",)) if (target / RECORD).exists() else None
+    stale = earlier_output(target, record["contents"] if record else None, "adapt")
     # Without the first three no client takes the directory, so they appear late.
     last = ["am", "final.mdl", "trans.1", RECORD]
-    with staged_directory(target, last=last, stale=_earlier_output(target)) as staging:
+    with staged_directory(target, last=last, stale=stale) as staging:
         scratch = staging / SCRATCH / "work"
         remove(scratch)  # of a run that was killed
         scratch.mkdir()
         yield Output(target, staging, scratch)
-
-
-def _earlier_output(target: Path) -> list[str]:
-    present = [path.name for path in target.iterdir()] if target.is_dir() else []
-    if RECORD in present:
-        contents = read_record(target / RECORD, _KIND, VERSION, needed=("contents",))["contents"]
-        return [glob.escape(name) for name in present if name in contents]
-    require(
-        all(name.startswith(".") for name in present),
-        f"{target}: it is not empty, and is no earlier output of adapt. Remove it, or choose another directory.",
-    )
-    return []

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import glob
 from pathlib import Path
 
 from ..kaldi.model_dirs.reading import ModelDir, read_model_dir
@@ -10,6 +9,7 @@ from ..kaldi.model_dirs.record import RECORD, read_model_record
 from ..kaldi.model_dirs.writing import write_warped_model
 from ..support.atomic import PathLike, staged_directory
 from ..support.errors import log, require
+from ..support.replacing import earlier_output
 from ..warping.functions import check_warp
 
 
@@ -56,8 +56,10 @@ def warp_model(
     )
     target = Path(new_model_dir)
     _refuse_overlap(model, target)
+    record = read_model_record(target)
+    stale = earlier_output(target, record["contents"] if record else None, "warp-model")
     model_entry = Path(model.model_name).parts[0]  # without it no client loads the directory, so it appears late
-    with staged_directory(target, last=[model_entry, RECORD], stale=_earlier_output(target)) as staging:
+    with staged_directory(target, last=[model_entry, RECORD], stale=stale) as staging:
         write_warped_model(model, warp, staging, method=method, warp_function=warp_function, final_path=target)
 
     log.info("Wrote %s: the %s model in %s, with a warp of %g.", target, model.kind, model_dir, warp)
@@ -77,16 +79,3 @@ def _refuse_overlap(model: ModelDir, target: Path) -> None:
             not source.resolve().is_relative_to(real_target),
             f"{target}: this output holds the model's own {source}. Choose another directory.",
         )
-
-
-def _earlier_output(target: Path) -> list[str]:
-    """Patterns for what an earlier run wrote. Any other model is refused: its files would mix with the new one's."""
-    present = [path.name for path in target.iterdir()] if target.is_dir() else []
-    record = read_model_record(target)
-    if record:
-        return [glob.escape(name) for name in present if name in record["contents"]]
-    require(
-        all(name.startswith(".") for name in present),
-        f"{target}: it is not empty, and is no earlier output of warp-model. Remove it, or choose another directory.",
-    )
-    return []
