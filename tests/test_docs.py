@@ -34,10 +34,24 @@ def test_lhotse_page(tmp_path):
     succeed([sys.executable, "-c", "\n".join(blocks("docs/lhotse.md", "python"))], cwd=tmp_path)
 
 
-def test_guide(kaldi_recipe):
+def lay_out_chain_system(vosk):
+    """The parts of a Vosk model, where Kaldi's chain recipes leave them."""
+    bash(f"""
+        mkdir -p exp/chain/tdnn/graph exp/nnet3/extractor
+        cp {vosk}/conf/mfcc.conf conf/mfcc_hires.conf
+        cp {vosk}/am/final.mdl exp/chain/tdnn
+        cp {vosk}/graph/HCLG_digits.fst exp/chain/tdnn/graph/HCLG.fst
+        cp {vosk}/graph/words.txt exp/chain/tdnn/graph
+        echo 3 >exp/chain/tdnn/frame_subsampling_factor
+        echo --norm-means=false --norm-vars=false >exp/chain/tdnn/cmvn_opts
+        cp {vosk}/ivector/{{final.*,global_cmvn.stats,online_cmvn.conf}} exp/nnet3/extractor
+        xargs <{vosk}/ivector/splice.conf >exp/nnet3/extractor/splice_opts""")
+
+
+def test_guide(kaldi_recipe, shared):
     shutil.copytree(ROOT / "local", "local")
+    lay_out_chain_system(shared / "vosk/men")
     bash("""
-        cp mfcc/hires.conf conf/mfcc_hires.conf
         head -n 10 data/children/digits.list >few
         utils/subset_data_dir.sh --utt-list few data/children data/digits
         # The children stand in for training speakers.
@@ -48,7 +62,8 @@ def test_guide(kaldi_recipe):
         for system in mono tri_lda sat; do utils/mkgraph.sh data/lang exp/$system exp/$system/graph; done""")
     for block in blocks("docs/guide.md", "sh"):
         bash(block)
-    assert (kaldi_recipe / "exp/sat/decode_vtln/lat.2.gz").exists()
+    for decode_dir in ("exp/sat/decode_vtln", "exp/chain/tdnn_children/decode"):
+        assert (kaldi_recipe / decode_dir / "lat.2.gz").exists()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
