@@ -76,7 +76,9 @@ def test_packages_import_one_way(imports):
         for module in modules:
             assert module, f"{MODULES[importer]} imports from the top of the package"
             if layer_of(module) != layer_of(importer):
-                assert LEVEL[layer_of(module)] < LEVEL[layer_of(importer)], f"{MODULES[importer]} imports {'.'.join(module)}"
+                assert LEVEL[layer_of(module)] < LEVEL[layer_of(importer)], (
+                    f"{MODULES[importer]} imports {'.'.join(module)}"
+                )
 
 
 def test_the_rooms_of_kaldi_import_one_way(imports):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -97,16 +98,15 @@ class Tally(NamedTuple):
 
 def tally(pieces: Sequence[Piece], systems: Sequence[Hypotheses]) -> Tally:
     """The pieces of a recording must stand in their order, from its first."""
-    results = [[system[piece.key] for system in systems] for piece in pieces]
-    # Noise too scores better under one warp than another. So a piece counts only if a word was heard in it.
-    is_scored = np.array(
-        [
-            all(each.score is not None for each in row) and any(plain_words(each.text) for each in row)
-            for row in results
-        ],
-        bool,
-    )
-    scores = np.array([[each.score or 0.0 for each in row] for row in results]).reshape(len(pieces), len(systems))
+    is_scored = np.zeros(len(pieces), bool)
+    scores = np.zeros((len(systems), len(pieces)))
+    for column, piece in enumerate(pieces):
+        hypotheses = [system[piece.key] for system in systems]
+        # Noise too scores better under one warp than another. So a piece counts only if a word was heard in it.
+        has_words = any(plain_words(hypothesis.text) for hypothesis in hypotheses)
+        if has_words and all(hypothesis.score is not None for hypothesis in hypotheses):
+            is_scored[column] = True
+            scores[:, column] = [hypothesis.score for hypothesis in hypotheses]
     words, errors = _count_errors(pieces, systems)
     return Tally(
         speakers=np.array([piece.speaker for piece in pieces], object),
@@ -115,7 +115,7 @@ def tally(pieces: Sequence[Piece], systems: Sequence[Hypotheses]) -> Tally:
         words=words,
         errors=errors,
         is_scored=is_scored,
-        scores=scores.T * is_scored,
+        scores=scores,
     )
 
 
@@ -131,13 +131,15 @@ def _count_errors(pieces: Sequence[Piece], systems: Sequence[Hypotheses]) -> tup
     for columns in columns_of_recording.values():
         last = pieces[columns[-1]]
         transcript = plain_words(last.recording.transcript or "")
-        recognised = [[plain_words(system[pieces[column].key].text) for column in columns] for system in systems]
+        recognised = []  # for each system, the words of each piece
+        for system in systems:
+            recognised.append([plain_words(system[pieces[column].key].text) for column in columns])
         if not last.is_last:
             # All systems are held to the same words, and none has more say in which those are.
-            ends = [words_covered(transcript, [word for piece in each for word in piece]) for each in recognised]
+            ends = [words_covered(transcript, list(chain.from_iterable(by_piece))) for by_piece in recognised]
             transcript = transcript[: round(np.mean(ends))]
-        for row, each in enumerate(recognised):
-            words[columns], errors[row, columns] = errors_by_piece(transcript, each)
+        for row, by_piece in enumerate(recognised):
+            words[columns], errors[row, columns] = errors_by_piece(transcript, by_piece)
     return words, errors
 
 

@@ -80,7 +80,9 @@ def _check_transcripts(system: GmmSystem, transcribed: Sequence[Recording]) -> N
             "Aligning takes a --lang with L.fst, and the model's tree. So the speech is decoded, and its transcripts"
             " only count the errors."
         )
-    words = {word for each in transcribed for word in lexicon_words(each.transcript or "", system.vocabulary)}
+    words: set[str] = set()
+    for recording in transcribed:
+        words.update(lexicon_words(recording.transcript or "", system.vocabulary))
     warn_about(sorted(words - system.vocabulary.keys()), f"words of the transcripts are not in {system.lang}/words.txt")
 
 

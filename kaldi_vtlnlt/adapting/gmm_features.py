@@ -106,13 +106,13 @@ def _write_data_dir(folder: Corpus, config: FeatureConfig, system: GmmSystem, ta
         require(len(path.splitlines()) == 1, f"{path!r}: Kaldi's tables cannot hold this name. Rename the file.")
 
     target.mkdir()
-    write_map(target / "wav.scp", {each.key: each.utterance.entry for each in recordings})
+    write_map(target / "wav.scp", {recording.key: recording.utterance.entry for recording in recordings})
     if any(channel is not None for channel in channels.values()):
         write_map(target / "segments", {key: f"{key} 0 -1 {channel or 0}" for key, channel in channels.items()})
-    transcripts = {each.key: each.transcript for each in recordings if each.transcript}
+    transcripts = {recording.key: recording.transcript for recording in recordings if recording.transcript}
     if transcripts:
         system.write_text(target / "text", transcripts)
-    write_speakers(target, {each.key: each.speaker for each in recordings})
+    write_speakers(target, {recording.key: recording.speaker for recording in recordings})
 
 
 def point_to_final_place(output: Output) -> None:

@@ -76,7 +76,9 @@ class GmmSystem:
         else:
             log.info("There is no --graph, so words are recognised with a unigram of the transcripts.")
             lang = directory / "lang"
-            text = self.write_text(directory / "text", {each.key: each.transcript for each in transcribed})
+            text = self.write_text(
+                directory / "text", {recording.key: recording.transcript for recording in transcribed}
+            )
             with silently():
                 make_grammar(self.lang, text, lang)
         make_graph(lang, self.model_dir, directory / "graph")
@@ -84,7 +86,7 @@ class GmmSystem:
 
     def transcript_graph(self, recordings: Iterable[Recording], directory: Path) -> Path:
         """A graph directory that follows these transcripts from any word on, for pieces of their recordings."""
-        text = self.write_text(directory / "text", {each.key: each.transcript for each in recordings})
+        text = self.write_text(directory / "text", {recording.key: recording.transcript for recording in recordings})
         with silently():
             transcripts = read_transcripts(text, self.lang)
         lang = directory / "lang"

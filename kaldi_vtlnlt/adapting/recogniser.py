@@ -49,7 +49,7 @@ class Recogniser:
                 files_by_warp.setdefault(warp, []).append(file)
         if files_by_warp:
             self._decode_new(files_by_warp)
-        return {piece.key: self._known[each] for piece, each in zip(pieces, wanted, strict=True)}
+        return {piece.key: self._known[request] for piece, request in zip(pieces, wanted, strict=True)}
 
     def _decode_new(self, files_by_warp: dict[float, list[str]]) -> None:
         tasks = []

@@ -66,7 +66,7 @@ def _read_frames(piece: Any, supervision: Any, source: FeatureSource) -> _Frames
     )
     source.check_audio(piece)
     channels = [*to_list(piece.channel), *piece.recording.channel_ids]  # the cut's own come first
-    channel = next(each for each in channels if is_on_channel(piece, supervision, each))
+    channel = next(number for number in channels if is_on_channel(piece, supervision, number))
     samples = piece.recording.load_audio(channel, piece.start, piece.duration)
     features = source.extractor.extract(samples, piece.recording.sampling_rate)
     return _Frames(np.asarray(features), source.extractor.frame_shift, channel)

@@ -91,7 +91,7 @@ def warp_of(cut: Any, supervision: Any) -> float | None:
     if value is None:
         return None
     try:
-        warps = [float(each) for each in _merged_values(value)]
+        warps = [float(part) for part in _merged_values(value)]
     except (ValueError, TypeError) as error:
         raise VtlnError(f"supervision {supervision.id}: {WARP_FIELD} is {value!r}, which is no number.") from error
     # A merge leaves no trace of a missing warp, except that there are fewer warps than speakers.
