@@ -62,7 +62,7 @@ def test_guide(kaldi_recipe, shared):
         for system in mono tri_lda sat; do utils/mkgraph.sh data/lang exp/$system exp/$system/graph; done""")
     for block in blocks("docs/guide.md", "sh"):
         bash(block)
-    for decode_dir in ("exp/sat/decode_vtln", "exp/chain/tdnn_children/decode"):
+    for decode_dir in ("exp/sat/decode_vtln", "exp/sat/decode_vtln_si", "exp/chain/tdnn_children/decode"):
         assert (kaldi_recipe / decode_dir / "lat.2.gz").exists()
 
 
