@@ -89,6 +89,7 @@ lay_out_work_dir() {
   cp "$VTLNLT_ROOT"/conf/* conf/
   cp "$VTLNLT_ROOT/conf/$mfcc_config" conf/mfcc.conf
   cp conf/decode_sentences.conf conf/decode_dev.conf
+  cp conf/decode_sentences.conf conf/decode_sentences_all.conf
   ln -sfn "$VTLNLT_ROOT/local" local
   if [ "$engine" = kaldi ]; then
     ln -sfn "$KALDI_ROOT/egs/wsj/s5/steps" steps

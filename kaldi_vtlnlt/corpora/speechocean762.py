@@ -19,6 +19,7 @@ ARCHIVE_BYTES = 520_810_923
 _OLDEST_CHILD = 10
 _YOUNGEST_ADULT = 18
 _SPLITS = {"train": ["train"], "test": ["test"], "both": ["train", "test"]}
+_TRAINING_GROUPS = {"men": ["men"], "adults": ["men", "women"]}
 _DIGITS = set(PRONUNCIATIONS) - {"OH"}
 _LIST_LENGTH = 5  # utterances of each speaker in adapt.list, and in sentences.list
 
@@ -52,19 +53,25 @@ def download_speechocean762(target_dir: PathLike, *, url: str = URL, size: int =
 
 
 def prepare_speechocean762(
-    corpus_dir: PathLike, output_dir: PathLike, *, test_speakers: str = "children", children_split: str = "train"
+    corpus_dir: PathLike,
+    output_dir: PathLike,
+    *,
+    train_speakers: str = "men",
+    test_speakers: str = "children",
+    children_split: str = "train",
 ) -> None:
     """Make data directories of speechocean762.
 
-    The data directory train has the men, and test has the `test_speakers`. Of each test speaker's utterances,
-    digits.list has the digit strings, adapt.list the first five others, sentences.list the next five, and dev.list
-    the rest.
+    The data directory test has the `test_speakers`, and train the other `train_speakers`. Of each test speaker's
+    utterances, digits.list has the digit strings, adapt.list the first five others, and sentences_all.list the rest.
+    That long list is also split into sentences.list, its first five, and dev.list.
 
     Args:
         corpus_dir: The unpacked corpus, or the directory that it was downloaded to.
         output_dir: A new directory for train, test, dict and the lists.
 
     Options:
+        train_speakers: "men", or "adults" for men and women.
         test_speakers: "children" (up to ten years old), "women", or "men" (every fourth, held out from training).
         children_split: Take the children of the corpus's "train" split, its "test" split, or "both".
 
@@ -82,9 +89,11 @@ def prepare_speechocean762(
     held_out = sorted({recording.speaker for recording in group})
     if test_speakers == "men":
         held_out = held_out[3::4]  # every fourth
-    train = [recording for recording in corpus.groups["men"] if recording.speaker not in held_out]
+    train = []
+    for name in choose(_TRAINING_GROUPS, train_speakers, "group of training speakers"):
+        train += [recording for recording in corpus.groups[name] if recording.speaker not in held_out]
     test = [recording for recording in group if recording.speaker in held_out]
-    require(train and test, f"{root}: it has no men to train on, or no {test_speakers} to test on.")
+    require(train and test, f"{root}: it has no {train_speakers} to train on, or no {test_speakers} to test on.")
 
     with open_output(output_dir) as out:
         for name, recordings in (("train", train), ("test", test)):
@@ -154,5 +163,6 @@ def _write_lists(out: Output, test: list[Recording]) -> None:
         lists["adapt"] += others[:_LIST_LENGTH]
         lists["sentences"] += others[_LIST_LENGTH : 2 * _LIST_LENGTH]
         lists["dev"] += others[2 * _LIST_LENGTH :]
+    lists["sentences_all"] = lists["sentences"] + lists["dev"]
     for name, recordings in lists.items():
         out.write_list(name, recordings)

@@ -1,15 +1,16 @@
 #!/usr/bin/env bash
-# Recognise real children with a model of men, on speechocean762 (Zhang et al. 2021; OpenSLR 101).
+# Recognise real children with a model of adults, on speechocean762 (Zhang et al. 2021; OpenSLR 101).
 # Usage: recipes/speechocean762/run.sh [options] <corpus-dir>
 
 stage=          # do it again from this stage; by default, go on where the last run stopped
 stop_stage=7
 nj=2
+system=mono     # monophones of men; or sat, for SAT triphones of men and women, which needs real Kaldi
 engine=         # kaldi if KALDI_ROOT names a built Kaldi, else embedded
-work_dir=       # by default runs/<engine> beside this script
-rows="default"  # rows of the table, or groups of them: see docs/recipes.md
-amounts="1 5 11 all"  # words of adaptation speech
-tasks="digits sentences"  # dev is the utterances that no other list has
+work_dir=       # by default runs/<engine>, or runs/sat, beside this script
+rows="default"  # rows of the monophones' table, or groups of them: see docs/recipes.md
+amounts="1 5 11 all"  # its columns, in words of adaptation speech
+tasks=          # of digits, sentences, dev and sentences_all; by default "digits sentences", or "digits sentences_all"
 download=false  # first fetch the corpus into <corpus-dir>
 download_opts=  # for a mirror: "--url=..."
 test_speakers=children  # or women, or men held out from training
@@ -24,10 +25,28 @@ if [ "$download" != false ]; then
 fi
 need "$1"
 corpus=$(cd "$1" && pwd)
-[[ $tasks =~ ^(digits|sentences|dev)( (digits|sentences|dev))*$ ]] || die "--tasks takes digits, sentences and dev."
+experiment="$corpus; $test_speakers; $children_split split"
+case $system in
+  mono)
+    train_speakers=men
+    tasks=${tasks:-digits sentences}
+    ;;
+  sat)
+    [ "${engine:=kaldi}" = kaldi ] || die "--system sat needs --engine kaldi: the embedded engine trains monophones."
+    [ "$rows; $amounts" = "default; 1 5 11 all" ] || die "--system sat takes no --rows or --amounts."
+    train_speakers=adults
+    tasks=${tasks:-digits sentences_all}
+    work_dir=${work_dir:-$recipe_dir/runs/sat}
+    experiment+="; SAT"
+    ;;
+  *) die "--system must be mono or sat." ;;
+esac
+for task in $tasks; do
+  [[ $task =~ ^(digits|sentences|dev|sentences_all)$ ]] || die "--tasks takes digits, sentences, dev and sentences_all."
+done
 . "$recipe_dir/path.sh"
 . "$VTLNLT_ROOT/local/recipe.sh"
-enter_work_dir mfcc.conf "$corpus; $test_speakers; $children_split split"
+enter_work_dir mfcc.conf "$experiment"
 
 # Each `step <name> <command>` runs its command once, into log/<name>.log. To run the commands by hand, change to the
 # work directory and source its path.sh. The scripts of local/ call Kaldi's, or the embedded engine.
@@ -39,15 +58,15 @@ if begin_stage 0 "prepare data and lang"; then
       kaldi-vtlnlt download-speechocean762 $download_opts "$corpus"
   fi
   step corpus \
-    kaldi-vtlnlt prepare-speechocean762 --test-speakers="$test_speakers" --children-split="$children_split" \
-    "$corpus" data/corpus
+    kaldi-vtlnlt prepare-speechocean762 --train-speakers="$train_speakers" --test-speakers="$test_speakers" \
+    --children-split="$children_split" "$corpus" data/corpus
   step lang \
     local/prepare_lang.sh data/corpus/dict data/lang
   # Digit strings are decoded with a loop of the ten digits, and the rest with a unigram of the corpus's prompts.
   echo "digits ZERO ONE TWO THREE FOUR FIVE SIX SEVEN EIGHT NINE" >data/digits.txt
   step grammar_digits \
     kaldi-vtlnlt make-grammar --kind=loop data/lang data/digits.txt data/lang_digits
-  for task in sentences dev; do
+  for task in sentences dev sentences_all; do
     step "grammar_$task" \
       kaldi-vtlnlt make-grammar data/lang data/corpus/prompts "data/lang_$task"
   done
@@ -66,6 +85,12 @@ if begin_stage 1 "features"; then
     step "subset_kaldi_$task" \
       kaldi-vtlnlt subset-data data/kaldi/test "data/corpus/$task.list" "data/kaldi/$task"
   done
+fi
+
+if [ "$system" = sat ]; then
+  # shellcheck source=recipes/speechocean762/sat.sh
+  . "$recipe_dir/sat.sh"  # its own stages 2 to 7
+  exit
 fi
 
 if begin_stage 2 "train on men"; then

@@ -1,6 +1,7 @@
 import csv
 import re
 import sys
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from running import ROOT, bash, run, succeed
 from tidigits import write_corpus
 
 import kaldi_vtlnlt as vtln
+from kaldi_vtlnlt.support.textfile import read_lines, read_map
 
 DEMO = ROOT / "recipes/demo/run.sh"
 
@@ -148,3 +150,25 @@ def test_bad_options_stop_the_run_before_any_work(tmp_path, arguments, message):
     assert result.returncode == 1
     assert message in result.stderr
     assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--system", "chain"], "mono or sat"),
+        (["--system", "sat", "--engine", "embedded"], "needs --engine kaldi"),
+        (["--system", "sat", "--rows", "mllr"], "takes no --rows"),
+        (["--tasks", "digits words"], "--tasks takes"),
+    ],
+)
+def test_speechocean762_refuses_what_it_cannot_run(tmp_path, arguments, message):
+    result = run([ROOT / "recipes/speechocean762/run.sh", "--work-dir", tmp_path / "work", *arguments, tmp_path])
+    assert result.returncode == 1
+    assert message in result.stderr
+    assert not any(tmp_path.iterdir())
+
+
+def test_the_sat_system_gets_all_adults_and_the_long_list(reference, tmp_path):
+    vtln.prepare_speechocean762("../speechocean762", tmp_path, train_speakers="adults")
+    assert Counter(read_map(tmp_path / "train/spk2gender").values()) == {"m": 56, "f": 12}
+    assert read_lines(tmp_path / "sentences_all.list") == read_lines("data/children/sentences_all.list")
