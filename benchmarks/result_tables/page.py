@@ -1,0 +1,61 @@
+"""Figures as text, and tables in their places on a Markdown page."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_vtlnlt.evaluation.scoring import Score
+from kaldi_vtlnlt.support.textfile import write_text
+
+from .workspace import BenchmarkError
+
+_RESAMPLES = 10_000
+
+
+class Difference(NamedTuple):
+    """Of two word error rates, in points, with its 95% interval."""
+
+    points: float
+    low: float
+    high: float
+
+    def __str__(self) -> str:
+        return f"{self.points:+.1f} ({self.low:+.1f} to {self.high:+.1f})"
+
+
+def paired_difference(score: Score, other: Score) -> Difference:
+    """`score` minus `other`, by a bootstrap that draws the same speakers for both."""
+    extra_errors = score.errors - other.errors
+    drawn = np.random.default_rng(0).integers(len(score.words), size=(_RESAMPLES, len(score.words)))
+    differences = 100 * extra_errors[drawn].sum(axis=1) / score.words[drawn].sum(axis=1)
+    low, high = np.percentile(differences, [2.5, 97.5])
+    return Difference(score.wer - other.wer, float(low), float(high))
+
+
+def difference_cell(score: Score, baseline: Score) -> str:
+    """Empty in the baseline's own row."""
+    return "" if score is baseline else str(paired_difference(score, baseline))
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.0f}%"
+
+
+def markdown_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
+
+
+def replace_table(page: Path, name: str, markdown: str) -> None:
+    """Put `markdown` between the page's lines `<!-- table: name -->` and `<!-- end -->`."""
+    start = f"<!-- table: {name} -->\n"
+    end = "<!-- end -->\n"
+    before, _, rest = page.read_text().partition(start)
+    old_table, found_end, after = rest.partition(end)
+    if not found_end or "<!--" in old_table:
+        raise BenchmarkError(f"{page}: it lacks the marks {start.strip()} and {end.strip()}.")
+    write_text(page, f"{before}{start}\n{markdown}\n{end}{after}")

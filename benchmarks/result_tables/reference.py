@@ -1,0 +1,117 @@
+"""A writable copy of the reference systems, and the protocol by which they adapt and decode."""
+
+from __future__ import annotations
+
+import os
+import shutil
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import kaldi_vtlnlt as vtln
+from kaldi_vtlnlt.evaluation.scoring import Score
+from kaldi_vtlnlt.support.textfile import read_map, write_lines
+
+from .workspace import BenchmarkError, Workspace, once
+
+SYSTEMS = {"tri_sat": "SAT", "mono": "monophones"}
+ONE_WORD = 40  # frames of speech
+RETRY_BEAM = 200  # on a model of adults, a child's right path can fall far behind
+
+
+class Task(NamedTuple):
+    name: str  # of the list of utterances
+    grammar: str
+    acoustic_scale: float
+    beam: float
+    max_active: int
+
+
+DIGITS = Task("digits", "digits", acoustic_scale=0.05, beam=20, max_active=3000)
+SENTENCES = {
+    "tri_sat": Task("sentences_all", "unigram", acoustic_scale=0.05, beam=10, max_active=2000),
+    "mono": Task("sentences_all", "unigram", acoustic_scale=0.0833, beam=12, max_active=3000),
+}
+
+
+def enter(work: Workspace) -> None:
+    """Change to the copy, as the paths in its scp files require. It is made the first time."""
+    if not (work.reference / "exp/tri_sat/final.mdl").exists():
+        raise BenchmarkError(f"{work.reference}: the reference systems are not there. See --reference.")
+    directory = work.directory / "reference"
+    directory.mkdir(parents=True, exist_ok=True)
+    os.chdir(directory)
+    once("copy", _copy, work.reference)
+
+
+def _copy(reference: Path) -> None:
+    for part in ("conf", "data", "exp"):
+        for source in (reference / part).rglob("*"):
+            if source.is_file():
+                _copy_file(source, source.relative_to(reference))
+    for system in SYSTEMS:
+        for grammar in ("digits", "unigram"):
+            graph = Path(f"exp/{system}/graph_{grammar}")
+            _copy_file(Path(f"exp/{system}/HCLG_{grammar}.fst"), graph / "HCLG.fst")
+            for name in ("words.txt", "phones.txt", "phones/silence.csl", "phones/optional_silence.int"):
+                _copy_file(Path("data/lang", name), graph / name)
+    # With no final.alimdl in the directory, `decode` gives stored features to final.mdl.
+    shutil.copytree("exp/tri_sat", "exp/tri_sat_final", ignore=shutil.ignore_patterns("*.alimdl"), dirs_exist_ok=True)
+
+
+def _copy_file(source: Path, target: Path) -> None:
+    """Without its permissions, which may be read-only."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    shutil.copyfile(source, target)
+
+
+def subset(data: str, utterances: list[str], new_data: str) -> None:
+    write_lines(f"{new_data}.list", utterances)
+    vtln.subset_data(data, f"{new_data}.list", new_data)
+
+
+def listed(data: str, speakers: str, name: str) -> str:
+    """The part of `data`, which is data/<speakers> or a warped copy, that one of those speakers' lists names."""
+    part = f"{data}_{name}"
+    once(part, vtln.subset_data, data, f"data/{speakers}/{name}.list", part)
+    return part
+
+
+def align(data: str, system: str, ali_dir: str) -> None:
+    """Without adaptation."""
+    once(ali_dir, vtln.align, data, "data/lang", f"exp/{system}", ali_dir, retry_beam=RETRY_BEAM, nj=1)
+
+
+def estimate(data: str, ali_dir: str, out_dir: str, **options: Any) -> vtln.Warps:
+    """`estimate` once. What it found is read from its files, so that a resumed run has it too."""
+    once(out_dir, vtln.estimate, data, "data/lang", ali_dir, out_dir, nj=1, **options)
+    return read_warps(Path(out_dir))
+
+
+def read_warps(directory: Path) -> vtln.Warps:
+    unit = "utt" if (directory / "utt2warp").exists() else "spk"
+    intervals = {}
+    for key, text in read_map(directory / f"{unit}2interval").items():
+        low, high = text.split()
+        intervals[key] = (float(low), float(high))
+    return vtln.Warps(
+        warps={key: float(text) for key, text in read_map(directory / f"{unit}2warp").items()},
+        frames={key: float(text) for key, text in read_map(directory / f"{unit}2frames").items()},
+        intervals=intervals,
+    )
+
+
+def decode(data: str, model_dir: str, task: Task, out_dir: str, transform_dir: str | None = None) -> Score:
+    once(
+        out_dir,
+        vtln.decode,
+        f"{model_dir}/graph_{task.grammar}",
+        data,
+        model_dir,
+        out_dir,
+        transform_dir=transform_dir,
+        acoustic_scale=task.acoustic_scale,
+        beam=task.beam,
+        max_active=task.max_active,
+        nj=1,
+    )
+    return vtln.score(data, f"{out_dir}/hyp.txt")
