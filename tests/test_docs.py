@@ -6,6 +6,7 @@ import sys
 from importlib.util import find_spec
 
 import pytest
+from networks import make_vosk
 from running import ROOT, bash, skip_unless, succeed
 
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
@@ -21,8 +22,12 @@ def test_readme(kaldi_files_copy):
     install, *examples = blocks("README.md", "sh")
     # The demo and this suite are too long to run from here; the demo has a test of its own.
     assert [line.split()[0] for line in install.splitlines()] == ["recipes/demo/run.sh", "tests/run.sh", "pip"]
+    make_vosk(kaldi_files_copy / "vosk-model")
+    (kaldi_files_copy / "recordings").mkdir()
+    shutil.copy("mfcc/child.wav", "recordings")
     bash("\n".join(examples))
-    assert (kaldi_files_copy / "data/children_vtln/feats.scp").exists()
+    for output in ("vosk-model-children/am/final.mdl", "exp/adapted/trans.1", "data/children_vtln/feats.scp"):
+        assert (kaldi_files_copy / output).exists()
 
 
 def test_python_page(kaldi_files_copy):
