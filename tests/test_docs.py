@@ -1,5 +1,6 @@
 """The examples in the README and the docs run."""
 
+import json
 import re
 import shutil
 import sys
@@ -45,8 +46,8 @@ def lay_out_chain_system(vosk):
         mkdir -p exp/chain/tdnn/graph exp/nnet3/extractor
         cp {vosk}/conf/mfcc.conf conf/mfcc_hires.conf
         cp {vosk}/am/final.mdl exp/chain/tdnn
-        cp {vosk}/graph/HCLG_digits.fst exp/chain/tdnn/graph/HCLG.fst
-        cp {vosk}/graph/words.txt exp/chain/tdnn/graph
+        cp data/lang/phones.txt exp/chain/tdnn
+        cp {vosk}/graph/{{HCLG.fst,words.txt}} data/lang/phones.txt exp/chain/tdnn/graph
         echo 3 >exp/chain/tdnn/frame_subsampling_factor
         echo --norm-means=false --norm-vars=false >exp/chain/tdnn/cmvn_opts
         cp {vosk}/ivector/{{final.*,global_cmvn.stats,online_cmvn.conf}} exp/nnet3/extractor
@@ -67,6 +68,7 @@ def test_guide(kaldi_recipe, shared):
         for system in mono tri_lda sat; do utils/mkgraph.sh data/lang exp/$system exp/$system/graph; done""")
     for block in blocks("docs/guide.md", "sh"):
         bash(block)
+    assert json.loads((kaldi_recipe / "exp/chain/tdnn_children/warp_model.json").read_text())["warp"] < 0.95
     for decode_dir in ("exp/sat/decode_vtln", "exp/sat/decode_vtln_si", "exp/chain/tdnn_children/decode"):
         assert (kaldi_recipe / decode_dir / "lat.2.gz").exists()
 
