@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from kaldi_vtlnlt.kaldi.data.writing import write_speakers
-from kaldi_vtlnlt.kaldi.models.expdir import alignment_files, copy_system
+from kaldi_vtlnlt.kaldi.model.expdir import alignment_files, copy_system
 from kaldi_vtlnlt.kaldi.tables.reading import read_table
 from kaldi_vtlnlt.kaldi.tables.values import read_integers
 from kaldi_vtlnlt.kaldi.tables.writing import open_archive

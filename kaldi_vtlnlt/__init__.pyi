@@ -35,7 +35,7 @@ from .evaluation.report import report as report
 from .evaluation.scoring import score as score
 from .evaluation.table import make_table as make_table
 from .frontends import extract_features as extract_features
-from .kaldi.models.model import read_model as read_model
+from .kaldi.model.gmm_files import read_model as read_model
 from .kaldi.tables.options import read_fbank_config as read_fbank_config
 from .kaldi.tables.options import read_mfcc_config as read_mfcc_config
 from .kaldi.tables.reading import read_matrices as read_matrices

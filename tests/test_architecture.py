@@ -24,7 +24,7 @@ LAYERS = [
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
 # Likewise within kaldi/.
-KALDI_ROOMS = ["tables", "models", "model_dirs", "data"]
+KALDI_ROOMS = ["tables", "model", "model_dirs", "data"]
 
 PACKAGE = ROOT / "kaldi_vtlnlt"
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..evaluation.report import write_report
-from ..kaldi.models.aligner_meta import check_model_features
-from ..kaldi.models.expdir import read_system
+from ..kaldi.model.aligner_meta import check_model_features
+from ..kaldi.model.expdir import read_system
 from ..speech.model_space import checked_dim
 from ..speech.results import StoredResults, Warps
 from ..support.errors import log, require, warn_about

@@ -13,7 +13,7 @@ import numpy as np
 from ..commands.estimate import estimate
 from ..engine.align import NothingAlignedError, align
 from ..engine.decode import decode
-from ..kaldi.models.expdir import alignment_files, copy_system
+from ..kaldi.model.expdir import alignment_files, copy_system
 from ..kaldi.tables.reading import read_numbers, read_table
 from ..kaldi.tables.values import read_integers
 from ..kaldi.tables.writing import open_archive

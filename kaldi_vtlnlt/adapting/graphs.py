@@ -5,8 +5,8 @@ from __future__ import annotations
 from pathlib import Path
 from typing import NamedTuple
 
+from ..kaldi.model.expdir import check_same_phones
 from ..kaldi.model_dirs.settings import recipe_dirs
-from ..kaldi.models.expdir import check_same_phones
 from ..support.atomic import PathLike
 from ..support.errors import VtlnError, log, require
 

@@ -11,8 +11,8 @@ from ..kaldi.data.datadir import DataDir, Speaker
 from ..kaldi.data.feature_config import stored_config
 from ..kaldi.data.speaker_jobs import gather_lines, run_by_speaker
 from ..kaldi.data.warped import warn_if_warped
-from ..kaldi.models.aligner_meta import check_model_features
-from ..kaldi.models.model import write_model
+from ..kaldi.model.aligner_meta import check_model_features
+from ..kaldi.model.gmm_files import write_model
 from ..speech.aligned import AlignedData, Speech
 from ..speech.means_modes import Adapter, MeansMode, choose_mode
 from ..speech.model_space import WarpGrid, checked_dim

@@ -15,8 +15,8 @@ from ..kaldi.data.datadir import DataDir, Speaker
 from ..kaldi.data.feature_config import disagreement, stored_config
 from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.data.warped import warn_if_warped
-from ..kaldi.models.aligner_meta import check_model_features
-from ..kaldi.models.expdir import model_path
+from ..kaldi.model.aligner_meta import check_model_features
+from ..kaldi.model.expdir import model_path
 from ..speech.aligned import AlignedData, Speech, adaptation_units
 from ..speech.estimate_modes import EstimateMode, Estimator, Refinement, choose_mode
 from ..speech.model_space import LvtlnMatrices, ModelSpace, WarpGrid, checked_dim

@@ -18,7 +18,7 @@ from ..kaldi.data.feature_config import config_to_make, disagreement, stored_con
 from ..kaldi.data.skipping import skipping_bad_audio
 from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.data.warped import evidence_of_warping, warn_if_warped
-from ..kaldi.models.model import read_gmm, write_gmm
+from ..kaldi.model.gmm_files import read_gmm, write_gmm
 from ..kaldi.tables.options import ConfigFile
 from ..speech.aligned import adaptation_units
 from ..speech.model_space import checked_dim

@@ -12,8 +12,8 @@ from ..kaldi.data.datadir import DataDir
 from ..kaldi.data.feature_config import copy_feature_config, is_plp, stored_config, write_feature_config
 from ..kaldi.data.transcripts import read_transcripts
 from ..kaldi.data.writing import copy_tables, staged_data_dir
-from ..kaldi.models.expdir import alignment_files, model_path
-from ..kaldi.models.model import read_model
+from ..kaldi.model.expdir import alignment_files, model_path
+from ..kaldi.model.gmm_files import read_model
 from ..kaldi.tables.options import DEFAULT_MFCC_CONFIG
 from ..kaldi.tables.reading import read_table, split_range
 from ..kaldi.tables.values import read_integers

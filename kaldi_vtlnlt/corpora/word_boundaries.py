@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..kaldi.models.expdir import read_integer_rows, silence_phones
-from ..kaldi.models.transitions import Transitions
+from ..kaldi.model.expdir import read_integer_rows, silence_phones
+from ..kaldi.model.transitions import Transitions
 from ..support.atomic import PathLike
 
 

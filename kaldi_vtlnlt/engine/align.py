@@ -9,7 +9,7 @@ from pathlib import Path
 from ..kaldi.data.datadir import DataDir, Speaker
 from ..kaldi.data.speaker_jobs import concatenate, gather_lines, run_by_speaker
 from ..kaldi.data.transcripts import with_transcripts
-from ..kaldi.models.expdir import check_same_phones, copy_system
+from ..kaldi.model.expdir import check_same_phones, copy_system
 from ..kaldi.tables.writing import open_archive
 from ..support.atomic import PathLike, refuse_overwrite, staged_directory
 from ..support.errors import VtlnError, require, warn_about

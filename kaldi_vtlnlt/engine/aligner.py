@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..estimation.likelihood import Scorer
-from ..kaldi.models.model import AcousticModel
+from ..kaldi.model.gmm_files import AcousticModel
 from ..support.atomic import PathLike
 from .graph import SELF_LOOP_SCALE
 from .lang import read_disambig_phones

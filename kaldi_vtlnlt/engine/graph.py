@@ -9,8 +9,8 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from ..kaldi.data.transcripts import read_transcripts
-from ..kaldi.models.expdir import check_same_phones, read_integer_rows, read_symbols
-from ..kaldi.models.model import read_model
+from ..kaldi.model.expdir import check_same_phones, read_integer_rows, read_symbols
+from ..kaldi.model.gmm_files import read_model
 from ..support.atomic import PathLike, refuse_overwrite, staged_directory
 from ..support.errors import choose, require
 from .lang import read_disambig_phones

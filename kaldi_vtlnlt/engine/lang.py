@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from ..kaldi.models.expdir import read_integer_rows
-from ..kaldi.models.transitions import HmmState, Topology
+from ..kaldi.model.expdir import read_integer_rows
+from ..kaldi.model.transitions import HmmState, Topology
 from ..support.atomic import PathLike, refuse_overwrite, staged_directory
 from ..support.errors import require
 from ..support.textfile import c_sorted, fields, read_lines, write_lines, write_text

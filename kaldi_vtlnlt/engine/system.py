@@ -12,8 +12,8 @@ import numpy as np
 from ..estimation.pipeline import Pipeline
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance
 from ..kaldi.data.table_keys import lookup_keys
-from ..kaldi.models.expdir import model_path, numbered_files, read_system
-from ..kaldi.models.model import AcousticModel
+from ..kaldi.model.expdir import model_path, numbered_files, read_system
+from ..kaldi.model.gmm_files import AcousticModel
 from ..kaldi.tables.reading import read_matrices
 from ..kaldi.tables.transforms import open_transforms
 from ..support.atomic import PathLike

@@ -18,9 +18,9 @@ from ..estimation.pipeline import Pipeline
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker
 from ..kaldi.data.speaker_jobs import SpeakerJob, concatenate, gather_lines, split_speakers
 from ..kaldi.data.transcripts import with_transcripts
-from ..kaldi.models.expdir import read_integer_rows
-from ..kaldi.models.model import AcousticModel, write_model
-from ..kaldi.models.transitions import read_topology
+from ..kaldi.model.expdir import read_integer_rows
+from ..kaldi.model.gmm_files import AcousticModel, write_model
+from ..kaldi.model.transitions import read_topology
 from ..kaldi.tables.reading import read_object
 from ..support.atomic import PathLike, refuse_overwrite, staged_directory
 from ..support.errors import log, require, warn_about

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..estimation.likelihood import Frames, Scorer
 from ..kaldi.data.datadir import Speaker
-from ..kaldi.models.model import AcousticModel
+from ..kaldi.model.gmm_files import AcousticModel
 from ..kaldi.tables.reading import read_table
 from ..kaldi.tables.values import read_integers
 from ..kaldi.tables.writing import open_archive

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..estimation.gmms import Gmms
-from ..kaldi.models.model import AcousticModel
-from ..kaldi.models.transitions import Transitions
+from ..kaldi.model.gmm_files import AcousticModel
+from ..kaldi.model.transitions import Transitions
 from .training_pass import TrainingStatistics
 from .wheels import Tree, from_wheel_gmms, from_wheel_transitions, khg, to_wheel_gmms, to_wheel_transitions
 

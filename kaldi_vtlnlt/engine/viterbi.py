@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kaldi.models.transitions import Transitions
+from ..kaldi.model.transitions import Transitions
 from ..support.errors import import_extra
 from .wheels import Fst, fst
 

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ..estimation.gmms import Gmms
-from ..kaldi.models.fst import as_vector_fst
-from ..kaldi.models.transitions import HmmState, Topology, Transitions
+from ..kaldi.model.fst import as_vector_fst
+from ..kaldi.model.transitions import HmmState, Topology, Transitions
 from ..kaldi.tables.reader import FormatError
 from ..support.atomic import PathLike
 from ..support.errors import VtlnError, import_extra, require

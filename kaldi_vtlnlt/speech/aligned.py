@@ -16,8 +16,8 @@ from ..estimation.pieces import MAX_PIECE_FRAMES, Piece
 from ..estimation.pipeline import Pipeline
 from ..estimation.warp_finder import SAMPLE_FRAMES
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance
-from ..kaldi.models.expdir import read_system
-from ..kaldi.models.model import AcousticModel
+from ..kaldi.model.expdir import read_system
+from ..kaldi.model.gmm_files import AcousticModel
 from ..support.atomic import PathLike
 from ..support.errors import require
 from .labels import Alignments, Labels, SpeechBudget, attach_alignments

@@ -25,7 +25,7 @@ from ..estimation.tied import make_tying
 from ..estimation.warp_finder import WarpFinder
 from ..kaldi.data.datadir import DataDir
 from ..kaldi.data.transcripts import with_transcripts
-from ..kaldi.models.expdir import read_adapted_model
+from ..kaldi.model.expdir import read_adapted_model
 from ..support.atomic import PathLike
 from ..support.errors import choose, require
 from .aligned import AlignedData, Speech

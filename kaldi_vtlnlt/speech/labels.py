@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kaldi.data.datadir import DataDir, Utterance
-from ..kaldi.models.expdir import alignment_files, check_same_phones, silence_phones
-from ..kaldi.models.transitions import Transitions
+from ..kaldi.model.expdir import alignment_files, check_same_phones, silence_phones
+from ..kaldi.model.transitions import Transitions
 from ..kaldi.tables.reading import read_table
 from ..kaldi.tables.values import POSTERIOR, read_integers, read_posteriors
 from ..support.atomic import SCRATCH, PathLike

@@ -20,8 +20,8 @@ from ..estimation.likelihood import Scorer
 from ..estimation.means import NO_CLASS, best_per_class, gaussian_scores, mllr_transform, occupancies, transform_means
 from ..estimation.search import MAX_PASSES
 from ..kaldi.data.datadir import DataDir, Speaker
-from ..kaldi.models.expdir import read_symbols
-from ..kaldi.models.model import AcousticModel
+from ..kaldi.model.expdir import read_symbols
+from ..kaldi.model.gmm_files import AcousticModel
 from ..kaldi.tables.warps import read_warps
 from ..support.atomic import PathLike
 from ..support.errors import abbreviate_keys, choose, require

@@ -14,8 +14,8 @@ from ..estimation.pipeline import Pipeline
 from ..kaldi.data.cmvn import fake_columns
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker
 from ..kaldi.data.feature_config import has_pitch
-from ..kaldi.models.lvtln import read_lvtln
-from ..kaldi.models.lvtln_origin import check_origin
+from ..kaldi.model.lvtln import read_lvtln
+from ..kaldi.model.lvtln_origin import check_origin
 from ..support.atomic import PathLike
 from ..support.errors import VtlnError, log, require
 from ..support.sampling import evenly_spaced

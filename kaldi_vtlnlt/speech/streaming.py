@@ -19,7 +19,7 @@ from ..estimation.search import exact_scores
 from ..estimation.standardising import SpeechMoments, Standardiser
 from ..estimation.statistics import Statistics, accumulate
 from ..estimation.tied import make_tying
-from ..kaldi.models.model import AcousticModel
+from ..kaldi.model.gmm_files import AcousticModel
 from ..support.atomic import PathLike, atomic_file
 from ..support.errors import VtlnError, choose, require
 from ..warping.comparison import KNEES, LAYOUT, differences

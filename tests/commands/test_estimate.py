@@ -15,7 +15,7 @@ from kaldi_vtlnlt.engine.system import System
 from kaldi_vtlnlt.estimation import pieces
 from kaldi_vtlnlt.estimation import refine as refinement
 from kaldi_vtlnlt.kaldi.data.datadir import DataDir
-from kaldi_vtlnlt.kaldi.models.model import read_model, write_model
+from kaldi_vtlnlt.kaldi.model.gmm_files import read_model, write_model
 from kaldi_vtlnlt.kaldi.tables.reading import read_table
 from kaldi_vtlnlt.kaldi.tables.values import read_integers
 from kaldi_vtlnlt.kaldi.tables.writing import open_archive

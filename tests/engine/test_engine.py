@@ -6,7 +6,7 @@ import pytest
 from benchmark import word_error_rate
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.kaldi.models.expdir import alignment_files
+from kaldi_vtlnlt.kaldi.model.expdir import alignment_files
 from kaldi_vtlnlt.kaldi.tables.reading import read_table
 from kaldi_vtlnlt.kaldi.tables.values import read_integers
 

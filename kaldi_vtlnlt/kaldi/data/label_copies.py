@@ -14,8 +14,8 @@ from ...support.atomic import SCRATCH, PathLike, staged_directory
 from ...support.errors import log, require, warn_about
 from ...support.spool import Slot, fetch, park
 from ...support.textfile import to_bytes, write_lines, write_record
-from ..models.expdir import copy_system, numbered_files
-from ..models.pipeline import OPTION_FILES
+from ..model.expdir import copy_system, numbered_files
+from ..model.pipeline import OPTION_FILES
 from ..tables.lattices import read_lattice_bytes
 from ..tables.reader import BINARY_MARK, Reader
 from ..tables.reading import read_table

@@ -7,7 +7,7 @@ from pathlib import Path
 from ...support.atomic import PathLike
 from ...support.errors import abbreviate_keys, require, warn_about
 from ...support.textfile import fields, read_map
-from ..models.expdir import read_integer_rows, read_symbols
+from ..model.expdir import read_integer_rows, read_symbols
 from .datadir import DataDir
 
 

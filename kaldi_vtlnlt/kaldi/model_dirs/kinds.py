@@ -7,7 +7,7 @@ from typing import Literal
 
 from ...support.atomic import PathLike
 from ...support.errors import VtlnError, require
-from ..models.nnet3 import model_type
+from ..model.nnet3 import model_type
 
 Kind = Literal["vosk", "nnet3", "gmm"]
 

@@ -9,9 +9,9 @@ from ...support.atomic import PathLike
 from ...support.errors import require
 from ...warping.config import FeatureConfig
 from ...warping.matrices import MAX_PITCH_COLUMNS
-from ..models.aligner_meta import META, read_feature_settings
-from ..models.model import read_model
-from ..models.nnet3 import Network, read_network
+from ..model.aligner_meta import META, read_feature_settings
+from ..model.gmm_files import read_model
+from ..model.nnet3 import Network, read_network
 from ..tables.options import read_fbank_config, read_mfcc_config
 from ..tables.reading import read_object
 from ..tables.values import read_matrix

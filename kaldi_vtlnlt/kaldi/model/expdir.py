@@ -13,7 +13,7 @@ from ...support.atomic import PathLike
 from ...support.errors import log, require
 from ...support.textfile import fields, parse_integer, read_lines, read_map
 from .aligner_meta import META, read_feature_settings
-from .model import AcousticModel, read_model
+from .gmm_files import AcousticModel, read_model
 from .pipeline import OPTION_FILES, read_pipeline
 
 
