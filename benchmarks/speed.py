@@ -1,7 +1,7 @@
 """Whole processes against real Kaldi, side by side. Prints the tables of docs/performance.md.
 
 Usage: KALDI_ROOT=... python benchmarks/speed.py [part...]
-The parts are estimate, refine, regular, transform, scale, frontends and perturbation.
+The parts are estimate, refine, transform, scale, frontends and perturbation.
 """
 
 from __future__ import annotations
@@ -149,21 +149,6 @@ def refine(work: Path) -> None:
     compare("tri_sat, ten hours, Kaldi in two jobs", ours, peer, repeats=1)
 
 
-def regular(work: Path) -> None:
-    data = "data/children"
-    model = "exp/mono"
-    peer = f"""for warp in $(seq 0.70 0.02 1.04); do
-        compute-mfcc-feats --config=conf/mfcc.conf --vtln-warp=$warp scp:{data}/wav.scp \
-          ark,scp:{work}/f.ark,{work}/f.scp
-        compute-cmvn-stats --spk2utt=ark:{data}/spk2utt scp:{work}/f.scp ark:{work}/cmvn.ark
-        apply-cmvn --utt2spk=ark:{data}/utt2spk ark:{work}/cmvn.ark scp:{work}/f.scp ark:- | add-deltas ark:- ark:- |
-          gmm-align --acoustic-scale=0.1 --self-loop-scale=0.1 --beam=10 --retry-beam=40 {model}/tree \
-            {model}/final.mdl data/lang/L.fst ark:- \
-            "ark:sym2int.pl -f 2- data/lang/words.txt {data}/text |" ark:/dev/null
-    done"""
-    compare("default options against regular VTLN at 18 warps", our_estimate(reference_corpus(work)), peer, repeats=1)
-
-
 def transform(work: Path) -> None:
     root = corpus(work, "mono", TEN_HOURS)
     measure(f"{our_estimate(root, '--num-iters=1')}; copy-feats scp:{root}/data/feats.scp ark:{work}/float.ark")
@@ -237,7 +222,7 @@ def main() -> None:
     os.environ.update(PATH=os.pathsep.join(map(str, tools)), LC_ALL="C", OPENBLAS_NUM_THREADS="1")
     compileall.compile_dir(Path(vtln.__file__).parent, quiet=1)  # as pip does when it installs
     os.chdir(SHARED / "kaldi-reference")
-    parts = {part.__name__: part for part in (estimate, refine, regular, transform, scale, frontends, perturbation)}
+    parts = {part.__name__: part for part in (estimate, refine, transform, scale, frontends, perturbation)}
     with tempfile.TemporaryDirectory() as work:
         start = statistics.median(measure(f"kaldi-vtlnlt matrix --warp=0.9 {work}/m").seconds for _ in range(5))
         print(f"Start-up (the whole of `matrix`): {start:.2f} s")
