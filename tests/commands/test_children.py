@@ -42,6 +42,13 @@ def test_an_lda_system_improves_by_every_route(tmp_path):
     assert word_error_rate(tmp_path, "digits", "tri_lda", tmp_path / "warped") < 0.8 * baseline
 
 
+def test_the_sat_system_gets_plausible_warps_and_gains_from_a_refinement(tmp_path):
+    warps = vtln.estimate(*inputs("tri_sat"), tmp_path / "out", refine="auto").warps.values()
+    assert min(warps) > 0.72 and max(warps) < 1.06  # the paper's criterion gives two children 1.11
+    # Unadapted it is 71.9, and the gain about six points.
+    assert word_error_rate(tmp_path, "sentences", "tri_sat", transform_dir=tmp_path / "out") < 68.5
+
+
 def test_refinement_from_one_word(tmp_path):
     vtln.estimate(*inputs(), tmp_path / "out", refine="auto", max_frames=40)
     assert word_error_rate(tmp_path, "digits", transform_dir=tmp_path / "out") <= 12
