@@ -1,6 +1,6 @@
 """What `adapt` gains on real speech, as the Markdown tables of docs/adapt.md.
 
-    python benchmarks/adaptation.py ../shared /tmp/adaptation [networks|gmms]
+    python benchmarks/adaptation.py ../shared <work-dir> [networks|gmms]
 
 Each speaker's first five sentences are adapted on, and the others recognised. The networks are tried as a client
 would: a model from `adapt` or `warp-model` in plain Vosk, with a new recogniser for each utterance. Finished steps
