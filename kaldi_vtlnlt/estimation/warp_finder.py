@@ -18,7 +18,6 @@ import numpy as np
 
 from .candidates import Candidates
 from .curves import interpolate_curve, nodes_around, nodes_of, peaks_of
-from .gmms import Gmms
 from .likelihood import Frames, Scorer
 from .pieces import Piece, in_chunks
 from .posterior import TEMPERING, WarpPrior, nearest_to_mean
@@ -51,11 +50,11 @@ class WarpFinder:
     prior: WarpPrior
 
     @classmethod
-    def for_model(cls, gmms: Gmms, silence_pdfs: np.ndarray, silence_weight: float, retime: bool) -> WarpFinder:
+    def for_model(cls, scorer: Scorer, silence_pdfs: np.ndarray, silence_weight: float, retime: bool) -> WarpFinder:
         return cls(
-            scorer=Scorer(gmms),
-            standardiser=Standardiser(gmms),
-            retimer=Retimer(gmms, silence_pdfs) if retime else None,
+            scorer=scorer,
+            standardiser=Standardiser(scorer.gmms),
+            retimer=Retimer(scorer.gmms, silence_pdfs) if retime else None,
             silence_weight=silence_weight,
             prior=WarpPrior(),
         )

@@ -63,7 +63,7 @@ class EstimateMode(ABC):
 def _make_finder(aligned: AlignedData, retime: bool = True) -> WarpFinder:
     has_timing = not aligned.alignments.are_posteriors
     return WarpFinder.for_model(
-        aligned.model.gmms, aligned.silence_pdfs, aligned.silence_weight, retime=retime and has_timing
+        aligned.scorer, aligned.silence_pdfs, aligned.silence_weight, retime=retime and has_timing
     )
 
 
@@ -139,7 +139,8 @@ class Refinement(EstimateMode):
     def make_estimator(self, data: DataDir, aligned: AlignedData, space: ModelSpace) -> Estimator:
         gmms = read_adapted_model(self.ali_dir, aligned.model).gmms
         tying = make_tying(space.pipeline, space.num_warped_columns, space.spliced_moments)
-        estimator = RefiningEstimator(_make_finder(aligned), Scorer(gmms), Refiner.for_model(gmms, tying))
+        scorer = aligned.scorer if gmms is aligned.model.gmms else Scorer(gmms)
+        estimator = RefiningEstimator(_make_finder(aligned), scorer, Refiner.for_model(gmms, tying))
         if self.pool:
             return estimator.pooled(data, aligned, space, self.per_utterance)
         return estimator
