@@ -13,6 +13,10 @@ MAX_PIECE_FRAMES = 800  # re-timing a piece costs its frames times its states, s
 _CHUNK_FRAMES = 8192
 
 
+def apply_silence_weight(weights: np.ndarray, is_speech: np.ndarray, silence_weight: float) -> np.ndarray:
+    return np.where(is_speech, weights, weights * np.float32(silence_weight))
+
+
 class Piece(NamedTuple):
     """An utterance, or a part of a long one. With posteriors in place of an alignment, a frame may be repeated."""
 
@@ -34,7 +38,7 @@ class Piece(NamedTuple):
         return Piece(self.features[which], self.pdfs[which], self.weights[which], self.is_speech[which])
 
     def final_weights(self, silence_weight: float) -> np.ndarray:
-        return np.where(self.is_speech, self.weights, self.weights * np.float32(silence_weight))
+        return apply_silence_weight(self.weights, self.is_speech, silence_weight)
 
     def weighted(self, silence_weight: float) -> Piece:
         """With the silence weight applied, and without the frames that it leaves no weight."""

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..estimation.likelihood import Alignment, Frames, Scorer
-from ..estimation.pieces import MAX_PIECE_FRAMES, Piece
+from ..estimation.pieces import MAX_PIECE_FRAMES, Piece, apply_silence_weight
 from ..estimation.pipeline import Pipeline
 from ..estimation.warp_finder import SAMPLE_FRAMES
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance
@@ -87,7 +87,7 @@ class AlignedData:
 
     def weighted(self, labels: Labels) -> Labels:
         """With the silence weight applied, and without the frames that it leaves no weight."""
-        weights = np.where(labels.is_speech, labels.weights, labels.weights * np.float32(self.silence_weight))
+        weights = apply_silence_weight(labels.weights, labels.is_speech, self.silence_weight)
         return labels._replace(weights=weights).select(np.flatnonzero(weights))
 
 
