@@ -6,12 +6,11 @@ Usage: KALDI_ROOT=... python benchmarks/perturb_speed.py
 from __future__ import annotations
 
 import os
-import sys
 import tempfile
 from pathlib import Path
 
 import soundfile
-from speed import SHARED, compare
+from speed import SHARED, compare, use_kaldi
 
 import kaldi_vtlnlt as vtln
 
@@ -52,11 +51,7 @@ def kaldi_aligns(data: Path, work: Path) -> str:
 
 
 def main() -> None:
-    if not os.environ.get("KALDI_ROOT"):
-        sys.exit("Set KALDI_ROOT to a built Kaldi.")
-    kaldi = Path(os.environ["KALDI_ROOT"]).resolve()
-    tools = [Path(sys.executable).parent, *kaldi.glob("src/*bin"), kaldi / "egs/wsj/s5/utils", os.environ["PATH"]]
-    os.environ.update(PATH=os.pathsep.join(map(str, tools)), LC_ALL="C", OPENBLAS_NUM_THREADS="1")
+    use_kaldi()
     os.chdir(SHARED / "kaldi-reference")
     with tempfile.TemporaryDirectory() as name:
         work = Path(name)

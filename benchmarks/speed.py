@@ -214,12 +214,17 @@ def perturbation(work: Path) -> None:
     )
 
 
-def main() -> None:
+def use_kaldi() -> None:
+    """Put our command and Kaldi's programs on PATH, each with one BLAS thread."""
     if not os.environ.get("KALDI_ROOT"):
         sys.exit("Set KALDI_ROOT to a built Kaldi.")
     kaldi = Path(os.environ["KALDI_ROOT"]).resolve()
     tools = [Path(sys.executable).parent, *kaldi.glob("src/*bin"), kaldi / "egs/wsj/s5/utils", os.environ["PATH"]]
     os.environ.update(PATH=os.pathsep.join(map(str, tools)), LC_ALL="C", OPENBLAS_NUM_THREADS="1")
+
+
+def main() -> None:
+    use_kaldi()
     compileall.compile_dir(Path(vtln.__file__).parent, quiet=1)  # as pip does when it installs
     os.chdir(SHARED / "kaldi-reference")
     parts = {part.__name__: part for part in (estimate, refine, transform, scale, frontends, perturbation)}
