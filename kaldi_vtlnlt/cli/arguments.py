@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from ..kaldi.tables.options import parse_bool, parse_value, read_option_lines
+from ..kaldi.tables.options import parse_bool, parse_value, read_option_lines, split_option
 from ..support.errors import VtlnError, require
 from ..support.switches import Switches
 from .signature import CommandSignature, spell_option
@@ -42,10 +42,8 @@ def parse_command_line(signature: CommandSignature, words: Sequence[str]) -> Cal
 
 
 def _parse_setting(word: str, from_file: bool = False) -> _Setting:
-    """Read `--name=value`. As in Kaldi, case does not count in the name, and `_` and `-` are alike."""
-    spelling, _, text = word.partition("=")
-    name = spelling.strip().removeprefix("--").lower().replace("-", "_")
-    return _Setting(name, text.strip(), from_file)
+    name, text = split_option(word)
+    return _Setting(name.replace("-", "_"), text, from_file)
 
 
 def _needs_value(name: str, signature: CommandSignature) -> bool:

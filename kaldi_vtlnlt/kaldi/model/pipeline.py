@@ -9,7 +9,7 @@ import numpy as np
 from ...estimation.pipeline import Pipeline
 from ...support.atomic import PathLike
 from ...support.errors import require
-from ..tables.options import read_opts_file
+from ..tables.options import parse_options, read_option_words
 from ..tables.reading import read_object
 from ..tables.values import read_matrix
 from .aligner_meta import META, read_feature_settings
@@ -20,7 +20,7 @@ MAX_CONTEXT = 100
 
 def _read_options(path: Path, defaults: dict[str, int]) -> dict[str, int]:
     """The options of a file that may be absent. All are small counts, or true or false."""
-    values: dict[str, int] = read_opts_file(path, defaults) if path.exists() else defaults
+    values: dict[str, int] = parse_options(read_option_words(path), defaults, path) if path.exists() else defaults
     for option, value in values.items():
         lowest = 1 if option == "delta_window" else 0
         require(lowest <= value <= MAX_CONTEXT, f"{path}: --{option} is out of range.")

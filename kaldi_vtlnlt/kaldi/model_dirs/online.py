@@ -11,10 +11,10 @@ from pathlib import Path, PurePosixPath
 
 from ...support.errors import VtlnError, require
 from ...support.textfile import read_lines
-from ..tables.options import parse_bool
+from ..tables.options import parse_bool, split_option
 from .extractor import OWN_DIRECTORY
 from .layout import Layout
-from .settings import count_spliced_frames, read_settings, recipe_dirs, split_option
+from .settings import count_spliced_frames, read_settings, recipe_dirs
 
 NNET3_CONF = "conf/online.conf"
 GMM_CONF = "conf/online_decoding.conf"

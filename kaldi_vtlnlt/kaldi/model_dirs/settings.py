@@ -6,28 +6,25 @@ import os
 from pathlib import Path
 
 from ...support.errors import VtlnError, log, require
-from ...support.textfile import fields, parse_integer, read_lines
+from ...support.textfile import fields, parse_integer
 from ...warping.config import FeatureConfig
 from ...warping.matrices import MAX_PITCH_COLUMNS
-from ..tables.options import parse_bool, read_fbank_config, read_mfcc_config, read_option_lines
+from ..tables.options import (
+    parse_bool,
+    read_fbank_config,
+    read_mfcc_config,
+    read_option_lines,
+    read_option_words,
+    split_option,
+)
 
 _CONFIG_NAMES = ("mfcc_hires.conf", "mfcc.conf", "fbank_hires.conf", "fbank.conf")
 
 
-def split_option(option: str) -> tuple[str, str]:
-    """The name and the value of `--name=value`. As in Kaldi, `_` and `-` are alike."""
-    name, _, value = option.partition("=")
-    return name.strip().removeprefix("--").lower().replace("_", "-"), value.strip()
-
-
 def read_settings(path: Path) -> dict[str, str]:
     """All options of a `.conf` file, or of one that scripts paste onto a command line, such as `cmvn_opts`."""
-    if path.suffix == ".conf":
-        return dict(split_option(line) for line in read_option_lines(path))
-    settings: dict[str, str] = {}
-    for line in read_lines(path):
-        settings.update(split_option(word) for word in fields(line.partition("#")[0]))
-    return settings
+    options = read_option_lines(path) if path.suffix == ".conf" else read_option_words(path)
+    return dict(split_option(option) for option in options)
 
 
 def count_spliced_frames(path: Path | None) -> int:

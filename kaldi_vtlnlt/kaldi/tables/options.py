@@ -42,6 +42,16 @@ def parse_value(text: str, kind: type, where: str) -> Any:
     return text
 
 
+def split_option(option: str) -> tuple[str, str]:
+    """The name and the value of `--name=value`. As in Kaldi, case does not count in the name, and `_` is `-`.
+
+    >>> split_option("--Num_Ceps = 13")
+    ('num-ceps', '13')
+    """
+    name, _, value = option.partition("=")
+    return name.strip().removeprefix("--").lower().replace("_", "-"), value.strip()
+
+
 def _without_comment(line: str) -> str:
     return line.partition("#")[0]
 
@@ -66,24 +76,25 @@ def _options_among(lines: Iterable[str], path: PathLike) -> list[str]:
 def parse_options(
     words: Iterable[str], defaults: Mapping[str, Any], where: PathLike, ignored: Collection[str] = ()
 ) -> dict[str, Any]:
-    """`defaults`, updated by the options. As in Kaldi, `_` and `-` are alike, and the last value counts."""
+    """`defaults`, which have Python's names, updated by the options. The last value counts."""
     values = dict(defaults)
     for word in words:
-        spelling, _, text = word.partition("=")
-        name = spelling.strip().removeprefix("--").lower().replace("-", "_")
+        option, text = split_option(word)
+        name = option.replace("-", "_")
+        spelling = word.partition("=")[0]  # messages quote the user
         if name in defaults and word.startswith("--"):
-            values[name] = parse_value(text.strip(), type(defaults[name]), f"{where}: {spelling}")
+            values[name] = parse_value(text, type(defaults[name]), f"{where}: {spelling}")
         elif name not in ignored and name not in _IGNORED_EVERYWHERE:
             raise VtlnError(f"{where}: unknown or unsupported option {spelling}.")
     return values
 
 
-def read_opts_file(path: PathLike, defaults: Mapping[str, Any]) -> dict[str, Any]:
-    """A file that Kaldi's scripts paste onto a command line, such as `cmvn_opts`."""
+def read_option_words(path: PathLike) -> list[str]:
+    """The options of a file that Kaldi's scripts paste onto a command line, such as `cmvn_opts`."""
     words = []
     for line in read_lines(path):
         words += fields(_without_comment(line))
-    return parse_options(words, defaults, path)
+    return words
 
 
 @dataclass(frozen=True)
