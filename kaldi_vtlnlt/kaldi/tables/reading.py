@@ -161,40 +161,35 @@ def read_table(
     """The entries of a table in order. Reading any of the files in `outputs` is refused."""
     kind, name = parse_rspecifier(rspecifier)
     refuse_overwrite(outputs, [file_behind(name)])
-    if kind == "scp" and is_permissive(rspecifier):
-        yield from _readable_entries(read_text_table(name).items(), read_value, name, outputs)
-    elif kind == "scp":
-        yield from read_entries(read_text_table(name).items(), read_value, name, outputs)
+    permissive = is_permissive(rspecifier)
+    if kind == "scp":
+        yield from read_entries(read_text_table(name).items(), read_value, name, outputs, permissive)
     else:
         with open_input(name) as stream:
             try:
                 yield from _read_archive(_as_plain_text(stream, name), name, read_value)
             except VtlnError as error:
-                if not is_permissive(rspecifier):
+                if not permissive:
                     raise
                 log.warning("skipped, with the rest of the archive: %s", error)
 
 
-def _readable_entries(
-    entries: Iterable[tuple[str, str]], read_value: Callable[[Reader], Value], table: str, outputs: Sequence[str | None]
+def read_entries(
+    entries: Iterable[tuple[str, str]],
+    read_value: Callable[[Reader], Value],
+    table: str,
+    outputs: Sequence[str | None],
+    permissive: bool = False,
 ) -> Iterator[tuple[str, Value]]:
+    """What the (key, entry) lines of an scp file point to. With `permissive`, a bad entry is skipped and named."""
     with EntryReader(outputs) as reader:
         for key, entry in entries:
             try:
                 yield key, reader.read(entry, read_value, table, key)
-            except RefusedError:
-                raise
             except VtlnError as error:
+                if not permissive or isinstance(error, RefusedError):
+                    raise
                 log.warning("skipped: %s", error)
-
-
-def read_entries(
-    entries: Iterable[tuple[str, str]], read_value: Callable[[Reader], Value], table: str, outputs: Sequence[str | None]
-) -> Iterator[tuple[str, Value]]:
-    """What the (key, entry) lines of an scp file point to."""
-    with EntryReader(outputs) as reader:
-        for key, entry in entries:
-            yield key, reader.read(entry, read_value, table, key)
 
 
 def read_matrices(rspecifier: str) -> Iterator[tuple[str, np.ndarray]]:
