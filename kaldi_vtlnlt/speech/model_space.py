@@ -21,7 +21,7 @@ from ..support.errors import VtlnError, log, require
 from ..support.sampling import evenly_spaced
 from ..warping.config import FeatureConfig
 from ..warping.functions import warp_grid
-from ..warping.matrices import MAX_PITCH_COLUMNS, WarpFamily, as_affine, as_square
+from ..warping.matrices import WarpFamily, as_affine, as_square, fits_with_pitch
 
 # The sample behind the fit after LDA.
 _SAMPLED_SPEAKERS = 40
@@ -33,7 +33,7 @@ _SMOOTHING_FRAMES = 10
 def checked_dim(data: DataDir, config: FeatureConfig, config_name: str) -> int:
     """The width of the stored features, which must be the configuration's, or that with pitch appended."""
     key, dim = data.first_width()
-    if not 0 <= dim - config.dim <= MAX_PITCH_COLUMNS:
+    if not fits_with_pitch(dim, config.dim):
         raise VtlnError(
             f"{data.table}: utterance {key} has {dim} columns, but {config_name} gives {config.dim}.\n"
             "Pass the configuration these features were made with (--mfcc-config or --fbank-config)."

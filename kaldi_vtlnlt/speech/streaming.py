@@ -26,7 +26,7 @@ from ..warping.comparison import KNEES, LAYOUT, differences
 from ..warping.config import FeatureConfig
 from ..warping.config_record import decode_config, encode_config
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
-from ..warping.matrices import MAX_PITCH_COLUMNS, WarpFamily, identity
+from ..warping.matrices import WarpFamily, fits_with_pitch, identity
 
 _VERSION = 1
 
@@ -73,7 +73,7 @@ class StreamingEstimator:
         dim = model.gmms.dim
         pipeline = Pipeline(dim // (delta_order + 1), delta_order=delta_order)
         require(
-            pipeline.dim == dim and 0 <= pipeline.raw_dim - config.dim <= MAX_PITCH_COLUMNS,
+            pipeline.dim == dim and fits_with_pitch(pipeline.raw_dim, config.dim),
             f"the model has {dim} dimensions, which are not {config.dim} features with {delta_order} orders of deltas.",
         )
         warps = warp_grid(min_warp, max_warp, warp_step)

@@ -16,6 +16,11 @@ MAX_DELTA_ORDER = 10
 MAX_PITCH_COLUMNS = 4  # process-kaldi-pitch-feats gives one to four
 
 
+def fits_with_pitch(columns: int, dim: int) -> bool:
+    """Whether features of so many columns can be those of a configuration of `dim`, with or without pitch."""
+    return 0 <= columns - dim <= MAX_PITCH_COLUMNS
+
+
 def warp_matrix(
     config: FeatureConfig,
     warp: float,

@@ -24,7 +24,7 @@ from ...support.errors import VtlnError, log
 from ...support.textfile import read_bytes, to_bytes, write_lines
 from ...warping.comparison import LAYOUT, differences, feature_type, format_option
 from ...warping.config import FbankConfig, FeatureConfig, MfccConfig
-from ...warping.matrices import MAX_PITCH_COLUMNS
+from ...warping.matrices import fits_with_pitch
 from ..tables.options import (
     DEFAULT_MFCC_CONFIG,
     ConfigFile,
@@ -235,7 +235,7 @@ def _may_give(path: Path, data: DataDir) -> bool:
         dim = _plp_dim(path) if path.name == "plp.conf" else _read_by_name(path).config.dim
     except VtlnError:
         return True  # nothing rules out a file that we cannot read
-    return 0 <= width - dim <= MAX_PITCH_COLUMNS
+    return fits_with_pitch(width, dim)
 
 
 def _plp_dim(path: Path) -> int:

@@ -8,7 +8,7 @@ from pathlib import Path
 from ...support.atomic import PathLike
 from ...support.errors import require
 from ...warping.config import FeatureConfig
-from ...warping.matrices import MAX_PITCH_COLUMNS
+from ...warping.matrices import fits_with_pitch
 from ..model.aligner_meta import META, read_feature_settings
 from ..model.gmm_files import read_model
 from ..model.nnet3 import Network, read_network
@@ -194,9 +194,8 @@ def _choose_config(
 
 
 def _check_dim(path: Path, dim: int, config: FeatureConfig, config_path: Path, may_have_pitch: bool) -> None:
-    most_pitch_columns = MAX_PITCH_COLUMNS if may_have_pitch else 0
     require(
-        0 <= dim - config.dim <= most_pitch_columns,
+        fits_with_pitch(dim, config.dim) if may_have_pitch else dim == config.dim,
         f"{path} takes features of {dim} columns, but {config_path} gives {config.dim}."
         " Is this the configuration that the model was trained with?",
     )

@@ -8,7 +8,7 @@ from pathlib import Path
 from ...support.errors import VtlnError, log, require
 from ...support.textfile import fields, parse_integer
 from ...warping.config import FeatureConfig
-from ...warping.matrices import MAX_PITCH_COLUMNS
+from ...warping.matrices import fits_with_pitch
 from ..tables.options import (
     parse_bool,
     read_fbank_config,
@@ -75,7 +75,7 @@ def find_feature_config(model_dir: Path, input_dim: int) -> tuple[FeatureConfig,
             path = place / name
             if path.exists():
                 config = read_mfcc_config(path) if name.startswith("mfcc") else read_fbank_config(path)
-                if 0 <= input_dim - config.dim <= MAX_PITCH_COLUMNS:
+                if fits_with_pitch(input_dim, config.dim):
                     fitting.setdefault(config, path)
         require(
             len(fitting) <= 1,
