@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..evaluation.report import write_report
+from ..kaldi.data.feature_config import checked_dim
 from ..kaldi.model.aligner_meta import check_model_features
 from ..kaldi.model.expdir import read_system
-from ..speech.model_space import checked_dim
 from ..speech.results import StoredResults, Warps
 from ..support.errors import log, require, warn_about
 from .comparison import Comparison, Hypothesis, tally

@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..kaldi.data.datadir import DataDir, Speaker
-from ..kaldi.data.feature_config import stored_config
+from ..kaldi.data.feature_config import checked_dim, stored_config
 from ..kaldi.data.speaker_jobs import gather_lines, run_by_speaker
 from ..kaldi.data.warped import warn_if_warped
 from ..kaldi.model.aligner_meta import check_model_features
 from ..kaldi.model.gmm_files import write_model
 from ..speech.aligned import AlignedData, Speech
 from ..speech.means_modes import Adapter, MeansMode, choose_mode
-from ..speech.model_space import WarpGrid, checked_dim
+from ..speech.model_space import WarpGrid
 from ..speech.provenance import check_warp_function
 from ..support.atomic import PathLike, refuse_overwrite, staged_directory
 from ..support.errors import log, warn_about

@@ -10,14 +10,13 @@ import numpy as np
 
 from ..kaldi.data.cmvn import WarpedStatistics
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, archives_of
-from ..kaldi.data.feature_config import copy_feature_config
+from ..kaldi.data.feature_config import checked_dim, copy_feature_config
 from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.data.warped import evidence_of_warping
 from ..kaldi.data.writing import staged_data_dir
 from ..kaldi.tables.transforms import open_transforms
 from ..kaldi.tables.warps import read_warps
 from ..speech.feature_writer import merge_features, open_features
-from ..speech.model_space import checked_dim
 from ..speech.provenance import check_same_features
 from ..speech.results import RECORD, REFINED_TRANSFORMS, StoredResults
 from ..support.atomic import PathLike, refuse_overwrite

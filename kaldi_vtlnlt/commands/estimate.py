@@ -12,14 +12,14 @@ import numpy as np
 
 from ..estimation.pieces import Piece
 from ..kaldi.data.datadir import DataDir, Speaker
-from ..kaldi.data.feature_config import disagreement, stored_config
+from ..kaldi.data.feature_config import checked_dim, disagreement, stored_config
 from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.data.warped import warn_if_warped
 from ..kaldi.model.aligner_meta import check_model_features
 from ..kaldi.model.expdir import model_path
 from ..speech.aligned import AlignedData, Speech, adaptation_units
 from ..speech.estimate_modes import EstimateMode, Estimator, Refinement, choose_mode
-from ..speech.model_space import LvtlnMatrices, ModelSpace, WarpGrid, checked_dim
+from ..speech.model_space import LvtlnMatrices, ModelSpace, WarpGrid
 from ..speech.results import REFINED_TRANSFORMS, Warps, compact, merge_results, open_results, staged_results
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import log

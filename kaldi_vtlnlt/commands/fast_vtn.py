@@ -14,14 +14,13 @@ from ..estimation.gmms import Gmms
 from ..estimation.search import Estimate
 from ..frontends.base import Analysis
 from ..kaldi.data.datadir import DataDir, Speaker
-from ..kaldi.data.feature_config import config_to_make, disagreement, stored_config
+from ..kaldi.data.feature_config import checked_dim, config_to_make, disagreement, stored_config
 from ..kaldi.data.skipping import skipping_bad_audio
 from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.data.warped import evidence_of_warping, warn_if_warped
 from ..kaldi.model.gmm_files import read_gmm, write_gmm
 from ..kaldi.tables.options import ConfigFile
 from ..speech.aligned import adaptation_units
-from ..speech.model_space import checked_dim
 from ..speech.provenance import check_gmm
 from ..speech.results import Warps, best_of, compact, merge_results, open_results, staged_results
 from ..speech.sources import AudioSource, MatrixSource, frontend_source

@@ -13,14 +13,13 @@ import numpy as np
 
 from ..kaldi.data.cmvn import WarpedStatistics
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, archives_of
-from ..kaldi.data.feature_config import copy_feature_config, stored_config
+from ..kaldi.data.feature_config import checked_dim, copy_feature_config, stored_config
 from ..kaldi.data.label_copies import staged_label_copy
 from ..kaldi.data.prefixed import prefixed_copies
 from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.data.warped import evidence_of_warping
 from ..kaldi.data.writing import staged_data_dir
 from ..speech.feature_writer import merge_features, open_features
-from ..speech.model_space import checked_dim
 from ..support.atomic import SCRATCH, PathLike, refuse_overwrite
 from ..support.errors import log, require
 from ..support.textfile import read_map, to_bytes, write_map

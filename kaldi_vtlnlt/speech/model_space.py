@@ -13,40 +13,19 @@ from ..estimation.candidates import Candidates, after_cmvn, make_candidates
 from ..estimation.pipeline import Pipeline
 from ..kaldi.data.cmvn import fake_columns
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker
-from ..kaldi.data.feature_config import has_pitch
 from ..kaldi.model.lvtln import read_lvtln
 from ..kaldi.model.lvtln_origin import check_origin
 from ..support.atomic import PathLike
-from ..support.errors import VtlnError, log, require
+from ..support.errors import require
 from ..support.sampling import evenly_spaced
-from ..warping.config import FeatureConfig
 from ..warping.functions import warp_grid
-from ..warping.matrices import WarpFamily, as_affine, as_square, fits_with_pitch
+from ..warping.matrices import WarpFamily, as_affine, as_square
 
 # The sample behind the fit after LDA.
 _SAMPLED_SPEAKERS = 40
 _SAMPLED_UTTERANCES = 120  # in all
 _SAMPLED_FRAMES = 2000  # of each utterance
 _SMOOTHING_FRAMES = 10
-
-
-def checked_dim(data: DataDir, config: FeatureConfig, config_name: str) -> int:
-    """The width of the stored features, which must be the configuration's, or that with pitch appended."""
-    key, dim = data.first_width()
-    if not fits_with_pitch(dim, config.dim):
-        raise VtlnError(
-            f"{data.table}: utterance {key} has {dim} columns, but {config_name} gives {config.dim}.\n"
-            "Pass the configuration these features were made with (--mfcc-config or --fbank-config)."
-        )
-    if dim > config.dim and not has_pitch(data):
-        log.warning(
-            "%s has %d columns and %s gives %d: the rest is taken for pitch, and passes through.",
-            data.table,
-            dim,
-            config_name,
-            config.dim,
-        )
-    return dim
 
 
 def _second_moments(pieces: Iterable[np.ndarray], dim: int, smoothing: float) -> np.ndarray:

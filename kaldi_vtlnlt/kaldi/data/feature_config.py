@@ -116,6 +116,25 @@ def disagreement(data: DataDir, config: FeatureConfig, name: str, compared: Sequ
     return f"{name} and {path} disagree: {difference}." if difference else None
 
 
+def checked_dim(data: DataDir, config: FeatureConfig, config_name: str) -> int:
+    """The width of the stored features, which must be the configuration's, or that with pitch appended."""
+    key, dim = data.first_width()
+    if not fits_with_pitch(dim, config.dim):
+        raise VtlnError(
+            f"{data.table}: utterance {key} has {dim} columns, but {config_name} gives {config.dim}.\n"
+            "Pass the configuration these features were made with (--mfcc-config or --fbank-config)."
+        )
+    if dim > config.dim and not has_pitch(data):
+        log.warning(
+            "%s has %d columns and %s gives %d: the rest is taken for pitch, and passes through.",
+            data.table,
+            dim,
+            config_name,
+            config.dim,
+        )
+    return dim
+
+
 def has_pitch(data: DataDir) -> bool:
     """Whether the directory records that pitch was appended to its features."""
     return any((_conf_dir(data) / name).exists() for name in _PITCH_FILES)
