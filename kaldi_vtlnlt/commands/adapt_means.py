@@ -7,21 +7,19 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ..kaldi.data.datadir import DataDir, Speaker
-from ..kaldi.data.feature_config import checked_dim, stored_config
+from ..kaldi.data.datadir import Speaker
 from ..kaldi.data.speaker_jobs import gather_lines, run_by_speaker
-from ..kaldi.data.warped import warn_if_warped
 from ..kaldi.model.aligner_meta import check_model_features
 from ..kaldi.model.gmm_files import write_model
 from ..speech.aligned import AlignedData, Speech
 from ..speech.means_modes import Adapter, MeansMode, choose_mode
 from ..speech.model_space import WarpGrid
 from ..speech.provenance import check_warp_function
+from ..speech.stored_features import StoredFeatures
 from ..support.atomic import PathLike, refuse_overwrite, staged_directory
 from ..support.errors import log, warn_about
 from ..support.textfile import fields, write_lines, write_map
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP
-from ..warping.matrices import WarpFamily
 
 
 def adapt_means(
@@ -95,15 +93,13 @@ def adapt_means(
         min_count=min_count,
     )
 
-    data = DataDir.read(data_dir)
-    config_file = stored_config(data, mfcc_config, fbank_config)
-    config = config_file.config
-    check_model_features(ali_dir, config, config_file.name)
-    warn_if_warped(data)
+    data, config_file, family = StoredFeatures.read(
+        data_dir, mfcc_config=mfcc_config, fbank_config=fbank_config, method=method, warp_function=warp_function
+    )
+    check_model_features(ali_dir, config_file.config, config_file.name)
     if warps:
         check_warp_function(warps, warp_function)
     mode.check_speakers(data)
-    family = WarpFamily(config, method, warp_function, checked_dim(data, config, config_file.name))
     # Speaker ids may hold any character, so the files are numbered.
     spk2model = {speaker.name: f"models/{number}.mdl" for number, speaker in enumerate(data.speakers, 1)}
 

@@ -11,16 +11,15 @@ from pathlib import Path
 import numpy as np
 
 from ..estimation.pieces import Piece
-from ..kaldi.data.datadir import DataDir, Speaker
-from ..kaldi.data.feature_config import checked_dim, disagreement, stored_config
+from ..kaldi.data.datadir import Speaker
 from ..kaldi.data.speaker_jobs import run_by_speaker
-from ..kaldi.data.warped import warn_if_warped
 from ..kaldi.model.aligner_meta import check_model_features
 from ..kaldi.model.expdir import model_path
 from ..speech.aligned import AlignedData, Speech, adaptation_units
 from ..speech.estimate_modes import EstimateMode, Estimator, Refinement, choose_mode
 from ..speech.model_space import LvtlnMatrices, ModelSpace, WarpGrid
 from ..speech.results import REFINED_TRANSFORMS, Warps, compact, merge_results, open_results, staged_results
+from ..speech.stored_features import StoredFeatures
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import log
 from ..support.processes import single_blas_thread
@@ -124,13 +123,12 @@ def estimate(
         per_utterance=per_utterance,
     )
 
-    data = DataDir.read(data_dir)
-    config_file = stored_config(data, mfcc_config, fbank_config)
-    config = config_file.config
-    check_model_features(ali_dir, config, config_file.name)
-    warn_if_warped(data)
+    stored = StoredFeatures.read(
+        data_dir, mfcc_config=mfcc_config, fbank_config=fbank_config, method=method, warp_function=warp_function
+    )
+    data, config_file, family = stored
+    check_model_features(ali_dir, config_file.config, config_file.name)
     data = mode.complete_data(data)
-    family = WarpFamily(config, method, warp_function, checked_dim(data, config, config_file.name))
 
     with staged_results(out_dir) as out, single_blas_thread():
         data, aligned = AlignedData.attach(
@@ -157,12 +155,12 @@ def estimate(
             jobs,
             out,
             warps=space.warps,
-            config=config,
+            config=config_file.config,
             per_utterance=per_utterance,
             method=method,
             warp_function=warp_function,
             beyond_warp=mode.beyond_warp,
-            config_overruled=bool(disagreement(data, config, config_file.name)),
+            config_overruled=stored.is_config_overruled,
         )
     _suggest_next(data_dir, out_dir, mode, per_utterance, is_sat=model_path(ali_dir).name == "final.alimdl")
     return found

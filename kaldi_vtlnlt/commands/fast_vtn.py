@@ -14,23 +14,23 @@ from ..estimation.gmms import Gmms
 from ..estimation.search import Estimate
 from ..frontends.base import Analysis
 from ..kaldi.data.datadir import DataDir, Speaker
-from ..kaldi.data.feature_config import checked_dim, config_to_make, disagreement, stored_config
+from ..kaldi.data.feature_config import config_to_make, disagreement
 from ..kaldi.data.skipping import skipping_bad_audio
 from ..kaldi.data.speaker_jobs import run_by_speaker
-from ..kaldi.data.warped import evidence_of_warping, warn_if_warped
+from ..kaldi.data.warped import evidence_of_warping
 from ..kaldi.model.gmm_files import read_gmm, write_gmm
 from ..kaldi.tables.options import ConfigFile
 from ..speech.aligned import adaptation_units
 from ..speech.provenance import check_gmm
 from ..speech.results import Warps, best_of, compact, merge_results, open_results, staged_results
 from ..speech.sources import AudioSource, MatrixSource, frontend_source
+from ..speech.stored_features import StoredFeatures
 from ..speech.warp_map import mention_warp_tables
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import log, require
 from ..support.processes import single_blas_thread
 from ..warping.config import FeatureConfig
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
-from ..warping.matrices import WarpFamily
 
 
 def fast_vtn(
@@ -108,21 +108,22 @@ def fast_vtn(
     if frontend or not (Path(data_dir) / "feats.scp").exists():
         frontend = frontend or "kaldi"
         config_file = config_to_make(data_dir, mfcc_config, fbank_config)
-        config = config_file.config
         channel = config_file.channel if channel is None else channel
-        source = frontend_source(frontend, config, warp_function=warp_function, order=order, channel=channel)
+        source = frontend_source(
+            frontend, config_file.config, warp_function=warp_function, order=order, channel=channel
+        )
         data = source.read(data_dir)
         mention_warp_tables(data.path, "The search starts from the audio, so its warps replace those.")
         settings = {"frontend": frontend, "warp_function": source.frontend.warp_function}
     else:
         warp_function = warp_function or "kaldi"
-        data = DataDir.read(data_dir)
-        config_file = stored_config(data, mfcc_config, fbank_config)
-        config = config_file.config
-        warn_if_warped(data)
-        source = MatrixSource(WarpFamily(config, method, warp_function, checked_dim(data, config, config_file.name)))
-        is_overruled = bool(disagreement(data, config, config_file.name))
-        settings = {"method": method, "warp_function": warp_function, "config_overruled": is_overruled}
+        stored = StoredFeatures.read(
+            data_dir, mfcc_config=mfcc_config, fbank_config=fbank_config, method=method, warp_function=warp_function
+        )
+        data, config_file, family = stored
+        source = MatrixSource(family)
+        settings = {"method": method, "warp_function": warp_function, "config_overruled": stored.is_config_overruled}
+    config = config_file.config
     summariser = _SourceSummariser(source, fast.summary_matrix(config, source.dim))
     warps = warp_grid(min_warp, max_warp, warp_step)
 

@@ -2,6 +2,7 @@
 
     stored_config          for the features that a directory has
     config_to_make         for features to be computed from its audio
+    checked_dim            whether stored features are as wide as a configuration says
     write_feature_config   into a directory whose features we made
     copy_feature_config    into a directory that keeps the features of another
 
@@ -124,7 +125,7 @@ def checked_dim(data: DataDir, config: FeatureConfig, config_name: str) -> int:
             f"{data.table}: utterance {key} has {dim} columns, but {config_name} gives {config.dim}.\n"
             "Pass the configuration these features were made with (--mfcc-config or --fbank-config)."
         )
-    if dim > config.dim and not has_pitch(data):
+    if dim > config.dim and not _has_pitch(data):
         log.warning(
             "%s has %d columns and %s gives %d: the rest is taken for pitch, and passes through.",
             data.table,
@@ -135,7 +136,7 @@ def checked_dim(data: DataDir, config: FeatureConfig, config_name: str) -> int:
     return dim
 
 
-def has_pitch(data: DataDir) -> bool:
+def _has_pitch(data: DataDir) -> bool:
     """Whether the directory records that pitch was appended to its features."""
     return any((_conf_dir(data) / name).exists() for name in _PITCH_FILES)
 
