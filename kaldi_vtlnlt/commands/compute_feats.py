@@ -77,9 +77,8 @@ def compute_feats(
     inputs = (rspecifier, mfcc_config, fbank_config, vtln_map, utt2spk, segments, from_fbank)
     refuse_overwrite(outputs, [file_behind(table_name(name)) for name in inputs if name])
     config_file = read_given_config(mfcc_config, fbank_config)
-    channel = config_file.channel if channel is None else channel
     source = frontend_source(
-        frontend, config_file.config, warp_function=warp_function, order=order, channel=channel, from_fbank=from_fbank
+        frontend, config_file, warp_function=warp_function, order=order, channel=channel, from_fbank=from_fbank
     )
     warps = WarpMap.read(vtln_warp, vtln_map)
     if vtln_map:

@@ -108,10 +108,7 @@ def fast_vtn(
     if frontend or not (Path(data_dir) / "feats.scp").exists():
         frontend = frontend or "kaldi"
         config_file = config_to_make(data_dir, mfcc_config, fbank_config)
-        channel = config_file.channel if channel is None else channel
-        source = frontend_source(
-            frontend, config_file.config, warp_function=warp_function, order=order, channel=channel
-        )
+        source = frontend_source(frontend, config_file, warp_function=warp_function, order=order, channel=channel)
         data = source.read(data_dir)
         mention_warp_tables(data.path, "The search starts from the audio, so its warps replace those.")
         settings = {"frontend": frontend, "warp_function": source.frontend.warp_function}

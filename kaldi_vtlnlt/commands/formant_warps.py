@@ -90,7 +90,7 @@ def _speakers_f3(
 ) -> dict[str, float]:
     """The third formant of each speaker who has vowels, in Hz."""
     config = replace(config_file.config, use_energy=True, raw_energy=True)  # the energy picks the vowels
-    reader = AudioReader(table, config, config_file.channel if channel is None else channel)
+    reader = AudioReader(table, config, config_file.chosen_channel(channel))
     medians = {}
     with single_blas_thread(), skipping_bad_audio():
         for speaker in speakers:

@@ -68,9 +68,8 @@ def make_feats(
     refuse_overwrite([new_data_dir], [data_dir])
     config_file = config_to_make(data_dir, mfcc_config, fbank_config)
     config = config_file.config
-    channel = config_file.channel if channel is None else channel
     source = frontend_source(
-        frontend, config, warp_function=warp_function, order=order, channel=channel, from_fbank=from_fbank
+        frontend, config_file, warp_function=warp_function, order=order, channel=channel, from_fbank=from_fbank
     )
     data = source.read(data_dir)
     warps = WarpMap.read(vtln_warp, vtln_map)

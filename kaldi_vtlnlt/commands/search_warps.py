@@ -104,9 +104,8 @@ def search_warps(
     require(not (realign and (max_frames or posteriors)), "--realign does not go with --max-frames or --posteriors.")
     config_file = config_to_make(data_dir, mfcc_config, fbank_config)
     config = config_file.config
-    channel = config_file.channel if channel is None else channel
     source = frontend_source(
-        frontend, config, warp_function=warp_function, order=order, channel=channel, from_fbank=from_fbank
+        frontend, config_file, warp_function=warp_function, order=order, channel=channel, from_fbank=from_fbank
     )
     data = source.read(data_dir)
     if isinstance(source, FbankSource):

@@ -49,7 +49,7 @@ def add_noise(
     refuse_overwrite([new_data_dir], [data_dir])
     data = DataDir.read(data_dir, audio=True)
     config_file = config_to_make(data_dir, mfcc_config, None)
-    reader = AudioReader(data.table, config_file.config, config_file.channel if channel is None else channel)
+    reader = AudioReader(data.table, config_file.config, config_file.chosen_channel(channel))
     rate = round(config_file.config.sample_frequency)
     entries = {}
     with staged_data_dir(new_data_dir) as out:

@@ -25,7 +25,7 @@ from ..kaldi.data.audio import AudioReader
 from ..kaldi.data.datadir import DataDir, FeatureReader, Utterance
 from ..kaldi.data.feature_config import disagreement
 from ..kaldi.data.warped import evidence_of_warping
-from ..kaldi.tables.options import read_fbank_config
+from ..kaldi.tables.options import ConfigFile, read_fbank_config
 from ..support.atomic import PathLike
 from ..support.errors import log, require
 from ..support.textfile import to_bytes
@@ -126,13 +126,16 @@ class MatrixSource:
 
 def frontend_source(
     name: str,
-    config: FeatureConfig,
-    warp_function: str | None = None,
-    order: int | None = None,
-    channel: int | None = None,
+    config_file: ConfigFile[FeatureConfig],
+    *,
+    warp_function: str | None,
+    order: int | None,
+    channel: int | None,
     from_fbank: PathLike | None = None,
 ) -> AudioSource:
     """The front end `name` on audio, or on stored filterbank features whose configuration is `from_fbank`."""
+    config = config_file.config
+    channel = config_file.chosen_channel(channel)
     frontend = make_frontend(name, config, warp_function, order)
     if not from_fbank:
         return AudioSource(frontend, channel)

@@ -106,6 +106,10 @@ class ConfigFile(Generic[Config]):
     channel: int | None  # its --channel, which describes the audio and not the features; None if it sets none
     lines: tuple[str, ...]  # kept for copies, because a pipe cannot be read twice
 
+    def chosen_channel(self, option: int | None) -> int | None:
+        """A command's --channel overrules the file's."""
+        return self.channel if option is None else option
+
 
 def read_config_file(path: PathLike, kind: type[Config]) -> ConfigFile[Config]:
     lines = read_lines(path)
