@@ -5,7 +5,6 @@ from __future__ import annotations
 import shlex
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -197,7 +196,6 @@ class _EstimateTask:
 
     def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
         pdf_means = self.data.model.gmms.pdf_means
-        static_transform = lru_cache(maxsize=1024)(self.family.static)  # many speakers share a warp
         with self.data.reader() as reader, open_results(directory, self.space.warps) as results:
             for speaker in speakers:
                 cmvn = reader.cmvn(speaker)
@@ -207,9 +205,9 @@ class _EstimateTask:
                     found = self.estimator(speech, candidates)
                     results.add(key, found)
                     results.write("trans.1", key, compact(found.transform))
-                    results.write("raw_trans.1", key, compact(static_transform(found.warp)))
+                    results.write("raw_trans.1", key, compact(self.family.cached_static(found.warp)))
                     if self.writes_refined_static:
-                        refined = static_transform(1.0)
+                        refined = self.family.cached_static(1.0)
                         if found.refined_static is not None:
                             refined = self.space.before_cmvn(found.refined_static, cmvn)
                         results.write(REFINED_TRANSFORMS, key, compact(refined))

@@ -212,7 +212,7 @@ class _FastVtnTask:
                     estimate = self._estimate(map(analyse, utterances))
                     results.add(key, estimate)
                     if isinstance(source, MatrixSource):
-                        results.write("raw_trans.1", key, compact(source.family.static(estimate.warp)))
+                        results.write("raw_trans.1", key, compact(source.family.cached_static(estimate.warp)))
 
     def _estimate(self, utterances: Iterable[Analysis]) -> Estimate:
         speech = fast.collect_speech(self.summariser, utterances, self.max_frames)

@@ -23,7 +23,6 @@ from ..speech.feature_writer import merge_features, open_features
 from ..support.atomic import SCRATCH, PathLike, refuse_overwrite
 from ..support.errors import log, require
 from ..support.textfile import read_map, to_bytes, write_map
-from ..warping.config import FeatureConfig
 from ..warping.matrices import WarpFamily
 from ..warping.transforms import apply_transform
 
@@ -94,8 +93,8 @@ def perturb(
     require(not evidence, f"{data_dir}: its features are warped already: {evidence}.")
     refuse_overwrite([Path(new_data_dir) / "feats.ark", Path(new_data_dir) / "cmvn.ark"], archives_of(data.speakers))
     features = stored_config(data, mfcc_config, fbank_config)
-    dim = checked_dim(data, features.config, features.name)
-    WarpFamily(features.config, method, warp_function).static(max_warp)  # to refuse bad choices before any job runs
+    family = WarpFamily(features.config, method, warp_function, checked_dim(data, features.config, features.name))
+    family.static(max_warp)  # to refuse bad choices before any job runs
 
     prefixes = [""] if include_original else []
     prefixes += [f"{prefix}{number}-" for number in range(1, copies + 1)]
@@ -115,7 +114,7 @@ def perturb(
             labels = outputs.enter_context(staged_label_copy(ali_dir, new_ali_dir, utterances))
         out = outputs.enter_context(staged_data_dir(new_data_dir))
         copied = prefixed_copies(data, prefixes, out / SCRATCH)
-        task = _PerturbTask(data.table, dim, features.config, method, warp_function, warps, per_utterance)
+        task = _PerturbTask(data.table, family, warps, per_utterance)
         jobs = run_by_speaker(task, copied.speakers, out, name="perturb", nj=nj, cmd=cmd)
         warping = {"source": data.path.absolute(), "warps": warps, "seed": seed, "method": method}
         merge_features(jobs, copied, out, final=new_data_dir, warping=warping)
@@ -163,27 +162,22 @@ class _PerturbTask:
     """One job: write the warped features of its speakers, which are copies under their new ids."""
 
     table: Path
-    dim: int
-    config: FeatureConfig
-    method: str
-    warp_function: str
+    family: WarpFamily
     warps: dict[str, float]
     per_utterance: bool
 
     def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
-        family = WarpFamily(self.config, self.method, self.warp_function, self.dim)
-        matrices: dict[float, np.ndarray] = {}
-        with FeatureReader(self.table, self.dim) as reader, open_features(directory, self.dim) as writer:
+        dim = self.family.dim
+        with FeatureReader(self.table, dim) as reader, open_features(directory, dim) as writer:
 
             def warped_features(speaker: Speaker, stored: WarpedStatistics | None) -> Iterator[np.ndarray]:
                 for utterance in speaker.utterances:
                     warp = self.warps[utterance.key if self.per_utterance else speaker.name]
-                    if warp not in matrices:
-                        matrices[warp] = family.static(warp).astype(np.float32)
+                    matrix = self.family.cached_static(warp)
                     features = reader.features(utterance)
                     if stored:
-                        stored.add(features, matrices[warp])
-                    yield apply_transform(matrices[warp], features)
+                        stored.add(features, matrix)
+                    yield apply_transform(matrix, features)
 
             for speaker in speakers:
                 has_statistics = speaker.cmvn_entry and speaker.utterances

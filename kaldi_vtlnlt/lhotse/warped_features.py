@@ -24,7 +24,6 @@ _SHARE_OF_PADDING_IN_FRONT = {"right": 0.0, "left": 1.0, "both": 0.5}
 # These read f from f / warp whatever the features. The other functions are drawn relative to the band.
 _FUNCTIONS_IN_HERTZ = ("kaldi", "piecewise")
 _BAND = ("sample_frequency", "low_freq", "high_freq")
-_MAX_MATRICES = 1024  # random speeds give ever new warps
 
 
 class WarpedFeatures(PrecomputedFeatures):  # type: ignore[misc]
@@ -51,7 +50,6 @@ class WarpedFeatures(PrecomputedFeatures):  # type: ignore[misc]
         self._always_computes = any(options.get(name) for name in ("wave_transforms", "return_audio", "fault_tolerant"))
         self._source = FeatureSource(extractor, method, warp_function)
         self._layout = layout_of(self._source.config)
-        self._matrices: dict[float, np.ndarray] = {}
         self._warnings: set[str] = set()
 
     def __call__(self, cuts: Any, pad_direction: str = "right") -> tuple[Any, ...]:
@@ -205,15 +203,9 @@ class WarpedFeatures(PrecomputedFeatures):  # type: ignore[misc]
         changes = np.flatnonzero(np.diff(warps, prepend=0, append=0))  # no warp is 0, so both ends are among them
         for start, end in pairwise(changes):
             if warps[start] != 1:
-                warped[start:end] = apply_transform(self._matrix(float(warps[start])), features[start:end])
+                matrix = self._source.family.cached_static(float(warps[start]))
+                warped[start:end] = apply_transform(matrix, features[start:end])
         return warped
-
-    def _matrix(self, warp: float) -> np.ndarray:
-        if warp not in self._matrices:
-            if len(self._matrices) >= _MAX_MATRICES:
-                self._matrices.clear()
-            self._matrices[warp] = self._source.family.static(warp).astype(np.float32)
-        return self._matrices[warp]
 
 
 def _has_features(cut: Any) -> bool:

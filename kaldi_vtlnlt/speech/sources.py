@@ -13,7 +13,7 @@ from __future__ import annotations
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -98,17 +98,14 @@ class MatrixSource:
     """Stored features, which a matrix warps. The analysis of an utterance is just its features."""
 
     family: WarpFamily
-    _matrices: dict[float, np.ndarray] = field(default_factory=dict)
 
     @property
     def dim(self) -> int:
         return self.family.dim
 
     def features(self, analysis: Analysis, warp: float) -> np.ndarray:
-        if warp not in self._matrices:
-            self._matrices[warp] = self.family.static(warp).astype(np.float32)
         features = analysis.values.reshape(-1, self.dim)  # Kaldi's empty matrix has no columns
-        return apply_transform(self._matrices[warp], features)
+        return apply_transform(self.family.cached_static(warp), features)
 
     def read(self, data_dir: PathLike) -> DataDir:
         return DataDir.read(data_dir)

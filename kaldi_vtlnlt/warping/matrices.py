@@ -14,6 +14,7 @@ from .methods import METHODS
 
 MAX_DELTA_ORDER = 10
 MAX_PITCH_COLUMNS = 4  # process-kaldi-pitch-feats gives one to four
+_KEPT_MATRICES = 1024  # random speeds give ever new warps
 
 
 def fits_with_pitch(columns: int, dim: int) -> bool:
@@ -69,6 +70,7 @@ class WarpFamily:
         self._method = choose(METHODS, method, "method")
         self._from_cepstra = config.from_cepstra  # (features, cepstra)
         self._to_cepstra = np.linalg.pinv(self._from_cepstra)  # (cepstra, features)
+        self._kept: dict[float, np.ndarray] = {}
 
     def static(self, warp: float) -> np.ndarray:
         """The (dim, dim + 1) transform of features without deltas. Energy and appended pitch pass through."""
@@ -88,6 +90,14 @@ class WarpFamily:
         if energy is not None:
             transform[energy, energy] = 1
         return transform
+
+    def cached_static(self, warp: float) -> np.ndarray:
+        """`static` in the single precision of stored features. Callers share the array, and must not change it."""
+        if warp not in self._kept:
+            if len(self._kept) >= _KEPT_MATRICES:
+                self._kept.clear()
+            self._kept[warp] = self.static(warp).astype(np.float32)
+        return self._kept[warp]
 
 
 def identity(dim: int) -> np.ndarray:
