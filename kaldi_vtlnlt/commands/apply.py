@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from ..kaldi.data.cmvn import WarpedStatistics
-from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, archives_of
+from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance, archives_of
 from ..kaldi.data.feature_config import checked_dim, copy_feature_config
 from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.data.warped import evidence_of_warping
@@ -21,7 +21,6 @@ from ..speech.provenance import check_same_features
 from ..speech.results import RECORD, REFINED_TRANSFORMS, StoredResults
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import VtlnError, abbreviate_keys, log, require
-from ..warping.transforms import apply_transform
 
 
 def apply(
@@ -141,18 +140,12 @@ class _ApplyTask:
             open_features(directory, self.dim) as writer,
         ):
 
-            def warped_features(speaker: Speaker, stored: WarpedStatistics | None) -> Iterator[np.ndarray]:
-                for utterance in speaker.utterances:
-                    key = utterance.key if self.per_utterance else speaker.name
-                    features = reader.features(utterance)
-                    transform = self._checked(transforms[key], key)
-                    if stored:
-                        stored.add(features, transform)
-                    yield apply_transform(transform, features)
+            def transform_of(speaker: Speaker, utterance: Utterance) -> np.ndarray:
+                key = utterance.key if self.per_utterance else speaker.name
+                return self._checked(transforms[key], key)
 
             for speaker in speakers:
-                stored = _stored_statistics(reader, speaker)
-                writer.write_speaker(speaker, warped_features(speaker, stored), stored)
+                writer.write_transformed(speaker, reader, transform_of, _stored_statistics(reader, speaker))
 
     def _checked(self, transform: np.ndarray, key: str) -> np.ndarray:
         """One more column of pitch in the estimate's features would otherwise pass for an offset."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from ..kaldi.data.cmvn import WarpedStatistics
-from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, archives_of
+from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance, archives_of
 from ..kaldi.data.feature_config import checked_dim, copy_feature_config, stored_config
 from ..kaldi.data.label_copies import staged_label_copy
 from ..kaldi.data.prefixed import prefixed_copies
@@ -24,7 +24,6 @@ from ..support.atomic import SCRATCH, PathLike, refuse_overwrite
 from ..support.errors import log, require
 from ..support.textfile import read_map, to_bytes, write_map
 from ..warping.matrices import WarpFamily
-from ..warping.transforms import apply_transform
 
 MAX_COPIES = 100
 
@@ -169,17 +168,10 @@ class _PerturbTask:
     def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
         dim = self.family.dim
         with FeatureReader(self.table, dim) as reader, open_features(directory, dim) as writer:
-
-            def warped_features(speaker: Speaker, stored: WarpedStatistics | None) -> Iterator[np.ndarray]:
-                for utterance in speaker.utterances:
-                    warp = self.warps[utterance.key if self.per_utterance else speaker.name]
-                    matrix = self.family.cached_static(warp)
-                    features = reader.features(utterance)
-                    if stored:
-                        stored.add(features, matrix)
-                    yield apply_transform(matrix, features)
-
             for speaker in speakers:
                 has_statistics = speaker.cmvn_entry and speaker.utterances
                 stored = WarpedStatistics(reader.cmvn(speaker)) if has_statistics else None
-                writer.write_speaker(speaker, warped_features(speaker, stored), stored)
+                writer.write_transformed(speaker, reader, self._transform_of, stored)
+
+    def _transform_of(self, speaker: Speaker, utterance: Utterance) -> np.ndarray:
+        return self.family.cached_static(self.warps[utterance.key if self.per_utterance else speaker.name])

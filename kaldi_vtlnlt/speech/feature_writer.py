@@ -7,7 +7,7 @@ number of frames of each utterance in `lengths`, and in `carried` the speakers w
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from ..estimation.pipeline import cmvn_stats
 from ..kaldi.data.cmvn import WarpedStatistics, fake_columns, with_fake_columns
-from ..kaldi.data.datadir import DataDir, Speaker
+from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance
 from ..kaldi.data.speaker_jobs import concatenate, gather_lines
 from ..kaldi.data.warped import MARKER, VERSION
 from ..kaldi.data.writing import copy_tables
@@ -25,6 +25,7 @@ from ..kaldi.tables.writing import ArchiveWriter, open_archive
 from ..support.atomic import PathLike
 from ..support.errors import VtlnError, abbreviate_keys, log, require, warn_about
 from ..support.textfile import read_map, write_lines, write_map, write_record
+from ..warping.transforms import apply_transform
 
 
 class FeatureWriter:
@@ -57,6 +58,25 @@ class FeatureWriter:
         num_frames = stats[0, -1]
         if num_frames > 0:
             self._cmvn.write(speaker.name, stats, double=True)
+
+    def write_transformed(
+        self,
+        speaker: Speaker,
+        reader: FeatureReader,
+        transform_of: Callable[[Speaker, Utterance], np.ndarray],
+        stored: WarpedStatistics | None,
+    ) -> None:
+        """Write a speaker's stored features, each utterance times its transform."""
+
+        def transformed() -> Iterator[np.ndarray]:
+            for utterance in speaker.utterances:
+                features = reader.features(utterance)
+                transform = transform_of(speaker, utterance)
+                if stored:
+                    stored.add(features, transform)
+                yield apply_transform(transform, features)
+
+        self.write_speaker(speaker, transformed(), stored)
 
 
 @contextmanager
