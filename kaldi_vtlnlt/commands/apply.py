@@ -12,7 +12,7 @@ from ..kaldi.data.cmvn import WarpedStatistics
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance, archives_of
 from ..kaldi.data.feature_config import checked_dim, copy_feature_config
 from ..kaldi.data.speaker_jobs import run_by_speaker
-from ..kaldi.data.warped import evidence_of_warping
+from ..kaldi.data.warped import refuse_warped_data
 from ..kaldi.data.writing import staged_data_dir
 from ..kaldi.tables.transforms import open_transforms
 from ..kaldi.tables.warps import read_warps
@@ -54,8 +54,7 @@ def apply(
     refuse_overwrite([new_data_dir], [data_dir, estimate_dir])
     data = DataDir.read(data_dir)
     results = StoredResults.read(estimate_dir)
-    evidence = evidence_of_warping(data)
-    require(not evidence, f"{data_dir}: its features are warped already: {evidence}.")
+    refuse_warped_data(data)
     new_archives = [Path(new_data_dir) / "feats.ark", Path(new_data_dir) / "cmvn.ark"]
     refuse_overwrite(new_archives, archives_of(data.speakers))
 

@@ -17,7 +17,7 @@ from ..kaldi.data.feature_config import checked_dim, copy_feature_config, stored
 from ..kaldi.data.label_copies import staged_label_copy
 from ..kaldi.data.prefixed import prefixed_copies
 from ..kaldi.data.speaker_jobs import run_by_speaker
-from ..kaldi.data.warped import evidence_of_warping
+from ..kaldi.data.warped import refuse_warped_data
 from ..kaldi.data.writing import staged_data_dir
 from ..speech.feature_writer import merge_features, open_features
 from ..support.atomic import SCRATCH, PathLike, refuse_overwrite
@@ -88,8 +88,7 @@ def perturb(
     _check_options(min_warp, max_warp, copies, prefix)
     _check_paths(data_dir, new_data_dir, ali_dir, new_ali_dir)
     data = DataDir.read(data_dir)
-    evidence = evidence_of_warping(data)
-    require(not evidence, f"{data_dir}: its features are warped already: {evidence}.")
+    refuse_warped_data(data)
     refuse_overwrite([Path(new_data_dir) / "feats.ark", Path(new_data_dir) / "cmvn.ark"], archives_of(data.speakers))
     features = stored_config(data, mfcc_config, fbank_config)
     family = WarpFamily(features.config, method, warp_function, checked_dim(data, features.config, features.name))

@@ -24,7 +24,7 @@ from ..frontends.ife import analysis_of_fbank
 from ..kaldi.data.audio import AudioReader
 from ..kaldi.data.datadir import DataDir, FeatureReader, Utterance
 from ..kaldi.data.feature_config import disagreement
-from ..kaldi.data.warped import evidence_of_warping
+from ..kaldi.data.warped import refuse_warped_data
 from ..kaldi.tables.options import ConfigFile, read_fbank_config
 from ..support.atomic import PathLike
 from ..support.errors import log, require
@@ -74,8 +74,7 @@ class FbankSource(AudioSource):
 
     def check(self, data: DataDir) -> None:
         """Refuse features that are warped already, and warn if their directory describes them otherwise."""
-        evidence = evidence_of_warping(data)
-        require(not evidence, f"{data.path}: its features are warped already: {evidence}.")
+        refuse_warped_data(data)
         problem = disagreement(data, self.stored, "--from-fbank")
         if problem:
             log.warning("%s Going by --from-fbank, as asked.", problem)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from ...support.errors import log
+from ...support.errors import log, require
 from .datadir import DataDir, archives_of
 
 MARKER = "warped.json"  # stands beside the archives of features that we warped
@@ -27,6 +27,12 @@ def evidence_of_warping(data: DataDir) -> str | None:
         if (directory / MARKER).exists():
             return f"see {directory / MARKER}. Start from the unwarped directory"
     return None
+
+
+def refuse_warped_data(data: DataDir) -> None:
+    """For a command that would warp the features once more."""
+    evidence = evidence_of_warping(data)
+    require(not evidence, f"{data.path}: its features are warped already: {evidence}.")
 
 
 def warn_if_warped(data: DataDir) -> None:
