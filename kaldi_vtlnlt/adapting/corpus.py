@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Container, Iterator
+from collections.abc import Container
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from typing import NamedTuple
 from ..kaldi.data.datadir import DataDir, Utterance
 from ..support.errors import log, require, warn_about
 from ..support.textfile import c_sorted
+from ..support.walking import walk
 from .words import plain_words, read_prose
 
 _AUDIO_SUFFIXES = (".wav", ".flac")
@@ -78,7 +79,7 @@ def _with_words(transcript: str) -> str | None:
 
 def read_folder(folder: Path) -> Corpus:
     """Each subfolder is a speaker, with all that lies below it. The files at the top are one further speaker."""
-    files = list(_visible_files(folder, ()))
+    files = list(walk(folder, skip_hidden=True))  # macOS leaves a hidden ._a.wav beside a.wav
     others = [str(path) for path in files if path.suffix.lower() in _OTHER_AUDIO_SUFFIXES]
     warn_about(others, "recordings are neither WAV nor FLAC, and are left out; convert them to use them")
     audio_files = [path for path in files if path.suffix.lower() in _AUDIO_SUFFIXES]
@@ -100,19 +101,6 @@ def read_folder(folder: Path) -> Corpus:
         transcript = _with_words(read_prose(text_file)) if text_file else None
         speakers.setdefault(speaker, []).append(Recording(Utterance(key, os.path.abspath(path)), speaker, transcript))
     return Corpus(folder, {name: speakers[name] for name in c_sorted(speakers)}, is_folder=True)
-
-
-def _visible_files(directory: Path, above: tuple[Path, ...]) -> Iterator[Path]:
-    """Also behind links. Hidden names are skipped, such as the `._a.wav` that macOS leaves beside `a.wav`."""
-    if directory.resolve() in above:
-        return  # a link back to a directory that is being listed
-    for path in sorted(directory.iterdir()):
-        if path.name.startswith("."):
-            continue
-        if path.is_dir():
-            yield from _visible_files(path, (*above, directory.resolve()))
-        else:
-            yield path
 
 
 def _new_id(name: str, taken: Container[str]) -> str:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from ...support.errors import log
+from ...support.walking import walk
 
 # What training and alignment leave beside a model. It belongs to other features or is not warped, so it is not copied.
 _LEFTOVERS = ("*.mdl", "*.raw", "*.mat", "*.occs", "*.acc", "*.gz", "*trans.*", "cache.*", "num_jobs")
@@ -42,19 +42,13 @@ class Layout:
 
 def all_files(directory: Path, prefix: str = "") -> dict[str, Path]:
     """Every file below a directory, also behind links, by its relative path after `prefix`."""
-    return {prefix + path.relative_to(directory).as_posix(): path for path in _walk(directory, ())}
-
-
-def _walk(directory: Path, above: tuple[Path, ...]) -> Iterator[Path]:
-    if directory.resolve() in above:
-        return  # a link back to a directory that is being listed
-    for path in sorted(directory.iterdir()):
-        if path.is_dir():
-            yield from _walk(path, (*above, directory.resolve()))
-        elif path.is_file():
-            yield path
+    files = {}
+    for path in walk(directory):
+        if path.is_file():
+            files[prefix + path.relative_to(directory).as_posix()] = path
         else:
             log.warning("%s is a broken link or no regular file, and is left out.", path)
+    return files
 
 
 def decoding_files(directory: Path, prefix: str = "") -> dict[str, Path]:
