@@ -17,7 +17,7 @@ import numpy as np
 from ..estimation.gmms import Gmms
 from ..kaldi.model.fst import as_vector_fst
 from ..kaldi.model.transitions import HmmState, Topology, Transitions
-from ..kaldi.tables.reader import FormatError
+from ..kaldi.tables.reader import BINARY_MARK, FormatError
 from ..support.atomic import PathLike
 from ..support.errors import VtlnError, import_extra, require
 from ..support.textfile import read_bytes
@@ -33,7 +33,6 @@ EPSILON = 0  # the label of an arc that reads or writes nothing
 
 # Later releases bring another OpenFst; beside that, importing kaldi_hmm_gmm hangs.
 _NEWEST_RELEASES = {"kaldifst": (1, 7), "kaldi-decoder": (0, 2)}
-_BINARY_MARK = b"\0B"
 _SMALLEST_PROBABILITY = 1e-10
 
 
@@ -107,11 +106,11 @@ def build_fst(arcs: Iterable[Arc], finals: dict[int, float]) -> Fst:
 def read_tree(path: PathLike) -> Tree:
     content = read_bytes(path)
     require(
-        content.startswith(_BINARY_MARK + b"ContextDependency"),
+        content.startswith(BINARY_MARK + b"ContextDependency"),
         f"{path}: not a binary tree. Convert a text one with copy-tree.",
     )
     # A pickled tree is the bytes of its file after the mark, as signed integers.
-    pickled = np.frombuffer(content.removeprefix(_BINARY_MARK), np.int8).tolist()
+    pickled = np.frombuffer(content.removeprefix(BINARY_MARK), np.int8).tolist()
     try:
         return _restore(khg().ContextDependency, (pickled,))
     except (RuntimeError, MemoryError) as error:

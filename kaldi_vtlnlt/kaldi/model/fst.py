@@ -1,7 +1,6 @@
 """Just enough of OpenFst's binary format to check a graph and to turn a const FST into a vector FST.
 
-A file starts with a magic number, the FST's type and its arc type (each a length and its characters), and a `_Header`.
-The rest is 32-bit words. An arc is four: input label, output label, cost and target state.
+After the header come 32-bit words. An arc is four: input label, output label, cost and target state.
 
     vector   for each state: its final cost, the number of its arcs (64 bits, so two words), then those arcs
     const    for each state: its final cost, its first arc, the number of its arcs, and two counts of epsilons;
@@ -17,13 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..tables.fst_header import HAS_SYMBOLS, HEADER, IS_ALIGNED, MAGIC, Header
 from ..tables.reader import FormatError
 
-_MAGIC = struct.pack("<i", 2125659606)
-_HEADER = struct.Struct("<iiQqqq")  # the fields of `_Header`
-
-_HAS_SYMBOLS = 0b011  # flags: an input or an output symbol table follows the header
-_IS_ALIGNED = 0b100
 _EXPANDED_AND_MUTABLE = 0b11  # the properties that every vector FST has
 _VECTOR_VERSION = 2
 _ALIGNED_CONST_VERSION = 1  # aligned whatever its flags say
@@ -40,15 +35,6 @@ class VectorFst(NamedTuple):
     highest_input: int  # of the arcs' labels; in a decoding graph, a transition-id
 
 
-class _Header(NamedTuple):
-    version: int
-    flags: int
-    properties: int
-    start_state: int
-    num_states: int
-    num_arcs: int  # only a const FST fills this in
-
-
 class _Body(NamedTuple):
     words: np.ndarray  # states and arcs, as a vector FST lays them out
     arcs: np.ndarray  # (arcs, 4)
@@ -56,7 +42,7 @@ class _Body(NamedTuple):
 
 def _signature(fst_type: bytes) -> bytes:
     """How a file of this type with standard (tropical) arcs starts."""
-    signature = _MAGIC
+    signature = MAGIC
     for name in (fst_type, b"standard"):
         signature += struct.pack("<i", len(name)) + name
     return signature
@@ -72,8 +58,8 @@ def _round_up(offset: int, alignment: int) -> int:
     return (offset + alignment - 1) // alignment * alignment
 
 
-def _read_const_body(data: bytes, offset: int, header: _Header) -> _Body:
-    is_aligned = header.flags & _IS_ALIGNED or header.version == _ALIGNED_CONST_VERSION
+def _read_const_body(data: bytes, offset: int, header: Header) -> _Body:
+    is_aligned = header.flags & IS_ALIGNED or header.version == _ALIGNED_CONST_VERSION
     alignment = 16 if is_aligned else 1
     states_offset = _round_up(offset, alignment)
     states = _read_words(data, states_offset, _CONST_STATE_WORDS * header.num_states).reshape(-1, _CONST_STATE_WORDS)
@@ -94,7 +80,7 @@ def _read_const_body(data: bytes, offset: int, header: _Header) -> _Body:
     return _Body(np.insert(arc_words, places, state_words.ravel()), arc_words.reshape(-1, _ARC_WORDS))
 
 
-def _read_vector_body(data: bytes, offset: int, header: _Header) -> _Body:
+def _read_vector_body(data: bytes, offset: int, header: Header) -> _Body:
     words = _read_words(data, offset, (len(data) - offset) // 4)
     is_arc = np.ones(len(words), bool)
     position = 0
@@ -120,11 +106,11 @@ def as_vector_fst(data: bytes) -> VectorFst:
     """
     is_const = data.startswith(_signature(b"const"))
     signature = _signature(b"const" if is_const else b"vector")
-    body_offset = len(signature) + _HEADER.size
+    body_offset = len(signature) + HEADER.size
     if not data.startswith(signature) or len(data) < body_offset:
         raise FormatError("not a binary vector or const FST of standard arcs.")
-    header = _Header._make(_HEADER.unpack_from(data, len(signature)))
-    if header.flags & _HAS_SYMBOLS:
+    header = Header._make(HEADER.unpack_from(data, len(signature)))
+    if header.flags & HAS_SYMBOLS:
         raise FormatError("it holds symbol tables. Remove them with fstsymbols --clear_isymbols --clear_osymbols.")
     if not 0 <= header.start_state < header.num_states:
         raise FormatError("the FST is empty or damaged.")
@@ -136,5 +122,5 @@ def as_vector_fst(data: bytes) -> VectorFst:
 
     properties = header.properties | _EXPANDED_AND_MUTABLE
     vector_header = header._replace(version=_VECTOR_VERSION, flags=0, properties=properties, num_arcs=0)
-    content = _signature(b"vector") + _HEADER.pack(*vector_header) + body.words.tobytes()
+    content = _signature(b"vector") + HEADER.pack(*vector_header) + body.words.tobytes()
     return VectorFst(content, highest_input=int(inputs.max(initial=0)))

@@ -8,13 +8,9 @@ count and that many transition-ids.
 
 from __future__ import annotations
 
-import struct
-
+from .fst_header import HAS_SYMBOLS, HEADER, MAGIC, Header
 from .reader import FormatError, Reader, check_size, excerpt
 
-_MAGIC = struct.pack("<i", 2125659606)
-_HEADER = struct.Struct("<iiQqqq")  # version, flags, properties, start state, states, arcs
-_HAS_SYMBOLS = 0b11  # flags
 _COMPACT_ARCS = b"compactlattice44"
 _PLAIN_ARCS = b"lattice4"
 
@@ -43,7 +39,7 @@ class _Recorder:
 def read_lattice_bytes(reader: Reader) -> bytes:
     """One lattice, compact or not, as it must stand after a key and a space."""
     start = reader.stream.peek(1)
-    if start[:1] == _MAGIC[:1] and not reader.binary:
+    if start[:1] == MAGIC[:1] and not reader.binary:
         return _read_binary(_Recorder(reader))
     if reader.binary or reader.line().strip():
         raise FormatError(f"expected a lattice, found {excerpt(start)}: the data is damaged, or of another kind.")
@@ -56,15 +52,15 @@ def read_lattice_bytes(reader: Reader) -> bytes:
 
 
 def _read_binary(recorder: _Recorder) -> bytes:
-    if recorder.read(4) != _MAGIC:
+    if recorder.read(4) != MAGIC:
         raise FormatError("expected a lattice: the data is damaged, or of another kind.")
     fst_type = recorder.read(recorder.count_after(0))
     arc_type = recorder.read(recorder.count_after(0))
-    _, flags, _, _, num_states, _ = _HEADER.unpack(recorder.read(_HEADER.size))
-    if fst_type != b"vector" or arc_type not in (_COMPACT_ARCS, _PLAIN_ARCS) or flags & _HAS_SYMBOLS:
+    header = Header._make(HEADER.unpack(recorder.read(HEADER.size)))
+    if fst_type != b"vector" or arc_type not in (_COMPACT_ARCS, _PLAIN_ARCS) or header.flags & HAS_SYMBOLS:
         raise FormatError(f"a {excerpt(fst_type)} FST of {excerpt(arc_type)} arcs is no lattice as Kaldi writes them.")
 
-    for _ in range(check_size(num_states)):
+    for _ in range(check_size(header.num_states)):
         if arc_type == _PLAIN_ARCS:
             num_arcs = recorder.count_after(_COSTS_BYTES, size=8)
             recorder.read(num_arcs * (_LABELS_BYTES + _COSTS_BYTES + _TARGET_BYTES))
