@@ -9,16 +9,17 @@ from pathlib import Path
 from .errors import require
 
 
-def earlier_output(target: Path, recorded: Collection[str] | None, command: str) -> list[str]:
-    """The `stale` patterns of `staged_directory`, from the names that `target` records as the command's.
-
-    With no record it must be empty: the files of another model would mix with the new one's.
-    """
-    present = [path.name for path in target.iterdir()] if target.is_dir() else []
-    if recorded is not None:
-        return [glob.escape(name) for name in present if name in recorded]
+def refuse_foreign(target: Path, command: str) -> None:
+    """For an output with no record of the command. It must be empty, or its files would mix with the new ones."""
     require(
-        all(name.startswith(".") for name in present),
+        not any(target.glob("[!.]*")),
         f"{target}: it is not empty, and is no earlier output of {command}. Remove it, or choose another directory.",
     )
-    return []
+
+
+def earlier_output(target: Path, recorded: Collection[str] | None, command: str) -> list[str]:
+    """The `stale` patterns of `staged_directory`, from the names that `target` records as the command's."""
+    if recorded is None:
+        refuse_foreign(target, command)
+        return []
+    return [glob.escape(path.name) for path in target.iterdir() if path.name in recorded]

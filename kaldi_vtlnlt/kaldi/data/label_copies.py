@@ -12,6 +12,7 @@ import numpy as np
 
 from ...support.atomic import SCRATCH, PathLike, staged_directory
 from ...support.errors import log, require, warn_about
+from ...support.replacing import refuse_foreign
 from ...support.spool import Slot, fetch, park
 from ...support.textfile import to_bytes, write_lines, write_record
 from ..model.expdir import copy_system, numbered_files
@@ -76,10 +77,8 @@ def staged_label_copy(source: PathLike, target: PathLike, utterances: Collection
     target = Path(target)
     kinds = [kind for kind in _READERS if any(source.glob(f"{kind}.[0-9]*.gz"))]
     require(kinds, f"{source}: found neither ali.1.gz nor lat.1.gz. Pass a directory of alignments or lattices.")
-    require(
-        (target / RECORD).exists() or not any(target.glob("[!.]*")),
-        f"{target}: it is not empty, and is no earlier output of perturb. Remove it, or choose another directory.",
-    )
+    if not (target / RECORD).exists():
+        refuse_foreign(target, "perturb")
 
     with staged_directory(target, last=["num_jobs"], stale=_STALE) as out:
         spool_path = out / SCRATCH / "labels"
