@@ -47,10 +47,10 @@ class Candidates:
         return np.asarray(log_determinants).clip(min=_MIN_LOG_DETERMINANT)
 
 
-def _variance_keeping_scales(matrices: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """(warps, dim): the factor on each row of (warps, dim, dim) matrices that keeps the variance of its dimension."""
+def row_scales(matrices: np.ndarray, covariance: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """(warps, dim): the factor on each row of (warps, dim, dim) matrices that gives it the `wanted` variance."""
     variances_after = np.einsum("wij,wij->wi", matrices @ covariance, matrices)  # the diagonals of A covariance A'
-    return np.sqrt(covariance.diagonal() / variances_after)
+    return np.sqrt(wanted / variances_after)
 
 
 def after_cmvn(
@@ -67,7 +67,7 @@ def after_cmvn(
     if deviation is not None and covariance is not None:
         # Undo the old normalisation, warp, and normalise again.
         matrices = static[..., :-1] * deviation
-        static[..., :-1] = matrices * _variance_keeping_scales(matrices, covariance)[..., None]
+        static[..., :-1] = matrices * row_scales(matrices, covariance, covariance.diagonal())[..., None]
     return static
 
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .candidates import row_scales
 from .gmms import Gmms
 from .pieces import Piece
 
@@ -60,8 +61,7 @@ class Standardiser:
 
         smoothing = _SMOOTHING_FRAMES * self._model_covariance
         matrices = transforms[:, :, :-1]
-        warped_scatter = np.einsum("wij,wij->wi", matrices @ (scatter + smoothing), matrices)
-        scales = np.sqrt((expected_scatter + smoothing.diagonal()) / warped_scatter)  # (warps, dim)
+        scales = row_scales(matrices, scatter + smoothing, wanted=expected_scatter + smoothing.diagonal())
 
         standardised = transforms.copy()
         standardised[:, :, :-1] *= scales[:, :, None]
