@@ -73,11 +73,13 @@ def _read_start(path: str, seconds: float) -> tuple[np.ndarray, int, bool]:
     if os.path.isfile(path) and os.path.getsize(path) > _LARGE_FILE_BYTES:
         try:
             with soundfile.SoundFile(os.fsencode(path)) as sound:
-                channels = sound.read(round(seconds * sound.samplerate), dtype="float32", always_2d=True)
-                if len(channels) and np.isfinite(channels).all():
-                    return channels * _FULL_SCALE, sound.samplerate, len(channels) == sound.frames
+                wanted = round(seconds * sound.samplerate)
+                if wanted < sound.frames:  # else its end is needed, which only `decode_audio` checks
+                    channels = sound.read(wanted, dtype="float32", always_2d=True)
+                    if len(channels) == wanted and np.isfinite(channels).all():
+                        return channels * _FULL_SCALE, sound.samplerate, False
         except soundfile.SoundFileError:
             pass  # `decode_audio` mends what headers it can, and explains the rest
-    channels, rate = decode_audio(read_bytes(path))
+    channels, rate = decode_audio(read_bytes(path), path)
     wanted = round(seconds * rate)
     return channels[:wanted], rate, len(channels) <= wanted

@@ -76,6 +76,19 @@ def test_any_rate_and_the_loudest_channel(tmp_path, caplog):
     assert "b.wav: not WAV" in caplog.text
 
 
+@pytest.mark.parametrize("seconds", [2, 600])
+def test_a_file_that_breaks_off_is_read_with_a_warning(tmp_path, caplog, seconds):
+    noise = np.random.default_rng(0).integers(-999, 999, 16000 * seconds, np.int16)
+    path = tmp_path / "cut.wav"
+    soundfile.write(path, noise, 16000)
+    path.write_bytes(path.read_bytes()[:-2000])
+    corpus = read_folder(tmp_path)
+    with skipping_bad_audio():
+        sound = SoundReader(corpus, CONFIG).read(corpus.recordings[0], seconds)
+    np.testing.assert_array_equal(sound.samples, noise[:-1000])
+    assert "shorter than their header" in caplog.text and "cut.wav" in caplog.text
+
+
 def test_only_the_start_of_a_long_file_is_read(tmp_path):
     noise = np.random.default_rng(0).integers(-999, 999, 16000, np.int16)
     noise[:4000] = 0

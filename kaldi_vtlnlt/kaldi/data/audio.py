@@ -34,11 +34,20 @@ class _Recording(NamedTuple):
     length: Length
 
 
-def decode_audio(data: bytes) -> tuple[np.ndarray, int]:
-    """(samples, channels) on the scale of 16-bit integers, and the sample rate. A truncated file is an error."""
+def decode_audio(data: bytes, name: str = "") -> tuple[np.ndarray, int]:
+    """(samples, channels) on the scale of 16-bit integers, and the sample rate.
+
+    A truncated file is an error, but within `skipping_bad_audio` a warning about `name`.
+    """
     recording = _decode(data)
-    require(recording.length is not Length.SHORT, _TRUNCATED)
+    _check_length(recording, name)
     return recording.samples, recording.rate
+
+
+def _check_length(recording: _Recording, name: str) -> None:
+    if recording.length is Length.SHORT:
+        require(len(recording.samples), _TRUNCATED)
+        _tolerate(name, _TRUNCATED, "recordings are shorter than their header says, and may be truncated")
 
 
 def _decode(data: bytes) -> _Recording:
@@ -185,10 +194,8 @@ class AudioReader:
         if raw.failure:
             # Kaldi uses whatever such a command wrote. That is safe only if the header vouches for it.
             require(recording.length is Length.WHOLE, f"{failure} The audio may be cut short.")
-            _tolerate(utterance, failure, "a stage of the command failed, but the audio seems whole and is used")
-        if recording.length is Length.SHORT:
-            require(len(recording.samples), _TRUNCATED)
-            _tolerate(utterance, _TRUNCATED, "recordings are shorter than their header says, and may be truncated")
+            _tolerate(utterance.key, failure, "a stage of the command failed, but the audio seems whole and is used")
+        _check_length(recording, utterance.key)
         return self._at_configured_rate(recording.samples, recording.rate)
 
     def _decode(self, data: bytes, utterance: Utterance) -> _Recording:
@@ -197,7 +204,9 @@ class AudioReader:
         samples = _decode_array(data)
         rate = round(self._config.sample_frequency)
         _tolerate(
-            utterance, "a NumPy array has no sample rate.", f"arrays have no sample rate, and are taken as {rate} Hz"
+            utterance.key,
+            "a NumPy array has no sample rate.",
+            f"arrays have no sample rate, and are taken as {rate} Hz",
         )
         return _Recording(samples, rate, Length.WHOLE)
 
@@ -209,7 +218,7 @@ class AudioReader:
             if utterance.segment:  # as in extract-segments: in a call, each side is another speaker
                 raise RefusedError(f"{problem}, or in a fifth column of segments.")
             _tolerate(
-                utterance, f"{problem}.", "recordings have several channels; with no --channel the first is taken"
+                utterance.key, f"{problem}.", "recordings have several channels; with no --channel the first is taken"
             )
         channel = channel or 0
         require(channel < channels, f"there is no channel {channel} among its {channels}.")
@@ -251,9 +260,9 @@ class AudioReader:
         return segment
 
 
-def _tolerate(utterance: Utterance, error: str, warning: str) -> None:
+def _tolerate(name: str, error: str, warning: str) -> None:
     """A lesser problem: a warning for all the utterances that share it, or under `--strict` an error."""
     faults = current_faults()
     if not faults:
         raise VtlnError(error)
-    faults.doubts.setdefault(warning, []).append(utterance.key)
+    faults.doubts.setdefault(warning, []).append(name)
