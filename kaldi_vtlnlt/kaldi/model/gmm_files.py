@@ -57,8 +57,8 @@ def parse_model(reader: Reader) -> AcousticModel:
     token = reader.token()
     if token.startswith(b"<Nnet"):
         raise FormatError(
-            "this is a neural model. Estimate with the GMM system that it was trained from, or with fast-vtn,"
-            " and give the network the features from apply."
+            "this is a neural model, and GMMs are needed here. To find its warp use adapt, and to write a known warp"
+            " into it warp-model."
         )
     if token != b"<DIMENSION>":
         raise FormatError(f"expected diagonal GMMs after the transition model, found {excerpt(token)}.")
