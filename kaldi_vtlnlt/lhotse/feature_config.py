@@ -7,7 +7,7 @@ from typing import Any
 
 from ..frontends import FRONTENDS
 from ..support.errors import choose, require
-from ..warping.config import FbankConfig, FeatureConfig, MfccConfig
+from ..warping.config import FbankConfig, FeatureConfig, MfccConfig, upper_knee
 from ..warping.matrices import WarpFamily
 from .extractors import FrontendExtractor
 
@@ -97,7 +97,7 @@ def layout_of(config: FeatureConfig) -> dict[str, Any]:
         "low_freq": float(config.low_freq),
         "high_freq": float(config.top_freq),
         "vtln_low": float(config.vtln_low),
-        "vtln_high": float(config.vtln_high + config.nyquist if config.vtln_high < 0 else config.vtln_high),
+        "vtln_high": float(upper_knee(config)),
         "cepstral_lifter": float(config.cepstral_lifter) if isinstance(config, MfccConfig) else 0.0,
         "use_energy": bool(config.use_energy),
         "htk_compat": bool(config.htk_compat),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from .config import FbankConfig, FeatureConfig
+from .config import FbankConfig, FeatureConfig, upper_knee
 
 _FILTERBANK = ("sample_frequency", "num_mel_bins", "low_freq", "high_freq")
 # The options that say what each column of the features means. Others, such as --dither, leave a warp's matrix alone.
@@ -33,8 +33,8 @@ def _effect(config: FeatureConfig, name: str) -> object:
     """An option's value, with an offset from the Nyquist frequency resolved: -400 and 7600 Hz can be the same."""
     if name == "high_freq":
         return config.top_freq
-    if name == "vtln_high" and config.vtln_high < 0:
-        return config.nyquist + config.vtln_high
+    if name == "vtln_high":
+        return upper_knee(config)
     return getattr(config, name)
 
 

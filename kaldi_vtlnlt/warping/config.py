@@ -266,3 +266,8 @@ class FbankConfig(FeatureConfig):
             return self.dct.T
         energy_row = self.num_mel_bins if self.htk_compat else 0
         return np.insert(self.dct.T, energy_row, values=0, axis=0)
+
+
+def upper_knee(config: FeatureConfig) -> float:
+    """`vtln_high` in Hz: a negative value counts down from the Nyquist frequency."""
+    return config.nyquist + config.vtln_high if config.vtln_high < 0 else config.vtln_high

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from ..support.errors import choose, require
-from .config import FeatureConfig
+from .config import FeatureConfig, upper_knee
 
 # Frequencies of the normalised spectrum -> the frequencies that they are read from.
 Warp = Callable[[np.ndarray], np.ndarray]
@@ -33,7 +33,7 @@ def kaldi(config: FeatureConfig, warp: float, hz: np.ndarray) -> np.ndarray:
     """Kaldi's three pieces: f / warp between the VTLN cut-offs, with both band edges fixed."""
     if warp == 1:
         return hz
-    vtln_high = config.vtln_high + config.nyquist if config.vtln_high < 0 else config.vtln_high
+    vtln_high = upper_knee(config)
     # The knees move inwards, so that both they and the frequencies that they are read from lie within the cut-offs.
     low = config.vtln_low * max(1, warp)
     high = vtln_high * min(1, warp)
