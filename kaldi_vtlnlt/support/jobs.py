@@ -13,12 +13,10 @@ from .._version import __version__
 from .atomic import KEEP, SCRATCH, remove
 from .cluster_jobs import run_through_cmd
 from .errors import VtlnError
-from .job import Job, JobFiles, NumberedJob, Tick
+from .job import Job, JobFiles, NumberedJob
 from .job_messages import show_messages
 from .local_jobs import run_locally
 from .switches import Switches
-
-__all__ = ["Job", "Tick", "describe_resumption", "run_jobs"]
 
 
 def run_jobs(jobs: Sequence[Job], staging: Path, name: str, cmd: str | None = None) -> list[Path]:

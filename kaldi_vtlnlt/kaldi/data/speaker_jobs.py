@@ -11,7 +11,8 @@ import numpy as np
 
 from ...support.atomic import remove
 from ...support.errors import VtlnError, require
-from ...support.jobs import Tick, describe_resumption, run_jobs
+from ...support.job import Tick
+from ...support.jobs import describe_resumption, run_jobs
 from ...support.processes import count_cores
 from ...support.textfile import read_lines
 from .datadir import Speaker, archives_of
