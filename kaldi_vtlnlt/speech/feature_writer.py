@@ -116,7 +116,7 @@ def merge_features(
     _merge_archives(jobs, "feats", out, final)
     _merge_archives(jobs, "cmvn", out, final)
     _keep_fake_statistics(data, out, final)
-    carried = list(gather_lines(jobs, "carried"))
+    carried = gather_lines(jobs, "carried")
     if carried:
         log.info(
             "The CMVN statistics of %s are not those of their frames in %s, as in a subset or after --two-channel."
