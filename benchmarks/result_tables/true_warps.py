@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.speech.results import LITTLE_SPEECH, is_wide
+from kaldi_vtlnlt.speech.results import LITTLE_SPEECH, is_on_edge, is_wide
 from kaldi_vtlnlt.support.textfile import read_map
-from kaldi_vtlnlt.warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP
+from kaldi_vtlnlt.warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, DEFAULT_WARP_STEP, warp_grid
 
 from . import reference, speakers
 from .page import markdown_table, percent
@@ -25,8 +25,8 @@ _HALF_FRAMES = (40, 200, 1000)
 
 def _is_flagged(found: vtln.Warps, key: str) -> bool:
     """Whether `estimate` warns about this warp, on the default grid."""
-    is_on_edge = not DEFAULT_MIN_WARP < found.warps[key] < DEFAULT_MAX_WARP
-    return found.frames[key] < LITTLE_SPEECH or is_wide(*found.intervals[key]) or is_on_edge
+    grid = warp_grid(DEFAULT_MIN_WARP, DEFAULT_MAX_WARP, DEFAULT_WARP_STEP)
+    return found.frames[key] < LITTLE_SPEECH or is_wide(*found.intervals[key]) or is_on_edge(found.warps[key], grid)
 
 
 def _log_half_width(found: vtln.Warps, key: str) -> float:
