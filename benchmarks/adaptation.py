@@ -18,9 +18,10 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
+from result_tables.page import markdown_table, paired_difference
+from result_tables.reference import SENTENCES
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.adapting.comparison import paired_change
 from kaldi_vtlnlt.evaluation.scoring import Score
 from kaldi_vtlnlt.kaldi.data.audio import decode_audio
 from kaldi_vtlnlt.kaldi.data.recordings import load_recording
@@ -35,8 +36,6 @@ NETWORK_ROWS = [
     ("adults", "children", True),
     ("adults", "adults", False),
 ]
-# The acoustic scale, the beam and the most active states.
-GMM_SEARCH = {"mono": (0.0833, 12.0, 3000), "tri_sat": (0.05, 10.0, 2000)}
 ADAPTATION_UTTERANCES = 5
 
 
@@ -113,10 +112,16 @@ def gmm_score(work: Path, model: Path, transforms: Path | None) -> Score:
         graph.mkdir(exist_ok=True)
         shutil.copyfile(model / "HCLG_unigram.fst", graph / "HCLG.fst")
         shutil.copyfile("data/lang/words.txt", graph / "words.txt")
-        scale, beam, max_active = GMM_SEARCH[model.name]
-        test = work / "children_test"
+        task = SENTENCES[model.name]
         vtln.decode(
-            graph, test, model, out, transform_dir=transforms, acoustic_scale=scale, beam=beam, max_active=max_active
+            graph,
+            work / "children_test",
+            model,
+            out,
+            transform_dir=transforms,
+            acoustic_scale=task.acoustic_scale,
+            beam=task.beam,
+            max_active=task.max_active,
         )
     return vtln.score(work / "children_test", out / "hyp.txt")
 
@@ -125,55 +130,44 @@ def against(before: Score, after: Score) -> str:
     """The word error rate, and the 95% interval over speakers of its change."""
     if np.array_equal(before.edits, after.edits):
         return "unchanged"
-    change = paired_change(100 * before.errors, 100 * after.errors, before.words, np.array(before.speakers))
-    assert change is not None
+    change = paired_difference(after, before)
     return f"{after.wer:.1f} ({change.low:+.1f} to {change.high:+.1f})"
 
 
-def print_row(*cells: object) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def print_header(*columns: str) -> None:
-    print()
-    print_row(*columns)
-    print_row(*["---"] * len(columns))
-
-
-def networks(work: Path) -> None:
-    print_header("model", "speakers", "transcripts", "warp", "unadapted", "one warp for all", "each one's own", "CPU s")
+def network_table(work: Path) -> str:
+    rows = []
     for name, group, is_transcribed in NETWORK_ROWS:
         model = Path("../vosk", name)
         out, record, seconds = run_adapt(work, model, group, is_transcribed)
         own = read_numbers(out / "spk2warp")
         before = vosk_score(work, model, group, dict.fromkeys(own, 1.0))
-        print_row(
-            f"`{name}`",
-            group,
-            "yes" if is_transcribed else "no",
-            f"{record['warp']:g}",
-            f"{before.wer:.1f}",
-            against(before, vosk_score(work, model, group, dict.fromkeys(own, record["warp"]))),
-            against(before, vosk_score(work, model, group, own)),
-            f"{seconds:.0f}",
+        rows.append(
+            [
+                f"`{name}`",
+                group,
+                "yes" if is_transcribed else "no",
+                f"{record['warp']:g}",
+                f"{before.wer:.1f}",
+                against(before, vosk_score(work, model, group, dict.fromkeys(own, record["warp"]))),
+                against(before, vosk_score(work, model, group, own)),
+                f"{seconds:.0f}",
+            ]
         )
+    header = ["model", "speakers", "transcripts", "warp", "unadapted", "one warp for all", "each one's own", "CPU s"]
+    return markdown_table(header, rows)
 
 
-def gmms(work: Path) -> None:
-    print_header("model", "transcripts", "unadapted", "`adapt`", "CPU s")
-    for name in GMM_SEARCH:
+def gmm_table(work: Path) -> str:
+    rows = []
+    for name in ("mono", "tri_sat"):
         model = Path("exp", name)
         before = gmm_score(work, model, None)
         for is_transcribed in (True, False):
             out, record, seconds = run_adapt(work, model, "children", is_transcribed)
             after = gmm_score(work, model, out) if record["helped"] else before
-            print_row(
-                f"`{name}`",
-                "yes" if is_transcribed else "no",
-                f"{before.wer:.1f}",
-                against(before, after),
-                f"{seconds:.0f}",
-            )
+            transcripts = "yes" if is_transcribed else "no"
+            rows.append([f"`{name}`", transcripts, f"{before.wer:.1f}", against(before, after), f"{seconds:.0f}"])
+    return markdown_table(["model", "transcripts", "unadapted", "`adapt`", "CPU s"], rows)
 
 
 def main() -> None:
@@ -186,9 +180,9 @@ def main() -> None:
     os.chdir(arguments.shared / "kaldi-reference")  # its scp files have relative paths
     prepare(work)
     if arguments.table != "gmms":
-        networks(work)
+        print(network_table(work), flush=True)
     if arguments.table != "networks":
-        gmms(work)
+        print(gmm_table(work))
 
 
 if __name__ == "__main__":
