@@ -35,7 +35,8 @@ def prepare_speechocean762(corpus_dir: PathLike, output_dir: PathLike, **options
     Args:
         corpus_dir: The unpacked corpus.
         output_dir: Where to write the data directories, and the manifests beside them.
-        **options: Those of `kaldi_vtlnlt.prepare_speechocean762`: `test_speakers` and `children_split`.
+        **options: Those of `kaldi_vtlnlt.prepare_speechocean762`: `train_speakers`, `test_speakers` and
+            `children_split`.
 
     Returns:
         For "train" and for "test", the manifests "recordings" and "supervisions".
