@@ -11,7 +11,7 @@ import numpy as np
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.speech.results import LITTLE_SPEECH, is_on_edge, is_wide
 from kaldi_vtlnlt.support.textfile import read_map
-from kaldi_vtlnlt.warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, DEFAULT_WARP_STEP, warp_grid
+from kaldi_vtlnlt.warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 
 from . import reference, speakers
 from .page import markdown_table, percent
@@ -25,7 +25,7 @@ _HALF_FRAMES = (40, 200, 1000)
 
 def _is_flagged(found: vtln.Warps, key: str) -> bool:
     """Whether `estimate` warns about this warp, on the default grid."""
-    grid = warp_grid(DEFAULT_MIN_WARP, DEFAULT_MAX_WARP, DEFAULT_WARP_STEP)
+    grid = warp_grid(DEFAULT_MIN_WARP, DEFAULT_MAX_WARP, 0.01)
     return found.frames[key] < LITTLE_SPEECH or is_wide(*found.intervals[key]) or is_on_edge(found.warps[key], grid)
 
 
