@@ -83,6 +83,11 @@ def wait_until(condition):
         time.sleep(0.02)
 
 
+def heed_interrupts():
+    """A shell's background jobs ignore SIGINT, and their children inherit that."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 @pytest.mark.parametrize("split", [["--nj=1"], ["--nj=2"], ["--nj=1", "--cmd=./run.pl"]])
 def test_a_signal_leaves_no_output_and_no_worker(toy, run_pl, number, split):
@@ -92,7 +97,9 @@ def test_a_signal_leaves_no_output_and_no_worker(toy, run_pl, number, split):
         toy, "cy-1", "touch started && while [ ! -e mended ] && ps -o stat= -p $PPID | grep -qv Z; do sleep 0.05; done"
     )
     command = ["apply", *split, toy.data, "warps", "out"]
-    with subprocess.Popen([*COMMAND, *command], stderr=subprocess.PIPE, start_new_session=True) as process:
+    with subprocess.Popen(
+        [*COMMAND, *command], stderr=subprocess.PIPE, start_new_session=True, preexec_fn=heed_interrupts
+    ) as process:
         wait_until(Path("started").exists)
         os.kill(process.pid, number)
         wait_until(lambda: not group_is_alive(process.pid))
