@@ -6,9 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from kaldi_vtlnlt.kaldi.data.writing import write_speakers
-from kaldi_vtlnlt.kaldi.model.expdir import alignment_files, copy_system
-from kaldi_vtlnlt.kaldi.tables.reading import read_table
-from kaldi_vtlnlt.kaldi.tables.values import read_integers
+from kaldi_vtlnlt.kaldi.model.expdir import copy_system, read_alignments
 from kaldi_vtlnlt.kaldi.tables.writing import open_archive
 from kaldi_vtlnlt.support.textfile import read_map, write_lines, write_map
 
@@ -20,9 +18,7 @@ def replicate(ali_dir: Path, copies: int, out: Path, speaker_of: Callable[[int, 
     feats = read_map(SOURCE / "feats.scp")
     cmvn = read_map(SOURCE / "cmvn.scp")
     speakers = read_map(SOURCE / "utt2spk")
-    alignments = {}
-    for file in alignment_files(ali_dir):
-        alignments.update(read_table(f"ark:{file}", read_integers))
+    alignments = dict(read_alignments(ali_dir))
 
     originals = {}  # the reference utterance behind each new one
     utt2spk = {}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
@@ -13,9 +13,8 @@ import numpy as np
 from ..commands.estimate import estimate
 from ..engine.align import NothingAlignedError, align
 from ..engine.decode import decode
-from ..kaldi.model.expdir import alignment_files, copy_system
-from ..kaldi.tables.reading import read_numbers, read_table
-from ..kaldi.tables.values import read_integers
+from ..kaldi.model.expdir import copy_system, read_alignments
+from ..kaldi.tables.reading import read_numbers
 from ..kaldi.tables.writing import open_archive
 from ..speech.results import Warps
 from ..support.errors import require
@@ -61,7 +60,7 @@ class GmmPasses:
         """A score is the best path's log-likelihood, less what it owes to shrunken features."""
         directory = self._decode(pieces, self._graph, transforms, _FULL_SEARCH)
         if transforms is None:
-            self._unadapted_paths.update(_read_alignments(directory))
+            self._unadapted_paths.update(read_alignments(directory))
         texts = read_map(directory / "hyp.txt", allow_empty=True)
         scores = read_numbers(directory / "scores")
         scales = log_scales(self._features.data_dir(pieces), self._system.model_dir, transforms) if transforms else {}
@@ -91,15 +90,15 @@ class GmmPasses:
 
             if whole:
                 with suppress(NothingAlignedError):
-                    add(_read_alignments(self._force_align(whole, transforms)))
+                    add(read_alignments(self._force_align(whole, transforms)))
             if parts:
-                add(_read_alignments(self._decode(parts, self._transcript_graph, transforms, _TRANSCRIPT_SEARCH)))
+                add(read_alignments(self._decode(parts, self._transcript_graph, transforms, _TRANSCRIPT_SEARCH)))
             unaligned = [piece.key for piece in transcribed if piece.key not in archive.offsets]
             if transforms is None:
                 known = self._unadapted_paths
                 add((piece.key, known[piece.key]) for piece in without_alignment() if piece.key in known)
             if without_alignment():
-                add(_read_alignments(self._decode(without_alignment(), self._graph, transforms, _FIRST_PASS_SEARCH)))
+                add(read_alignments(self._decode(without_alignment(), self._graph, transforms, _FIRST_PASS_SEARCH)))
             require(archive.offsets, f"{self._system.model_dir}: nothing could be aligned or decoded with this model.")
         write_lines(directory / "num_jobs", [1])
         copy_system(self._system.model_dir, directory)
@@ -161,8 +160,3 @@ class GmmPasses:
                 nj=self._nj,
             )
         return directory
-
-
-def _read_alignments(ali_dir: Path) -> Iterator[tuple[str, np.ndarray]]:
-    for file in alignment_files(ali_dir):
-        yield from read_table(f"ark:{file}", read_integers)

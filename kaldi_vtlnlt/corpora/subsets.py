@@ -6,17 +6,14 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from ..kaldi.data.datadir import DataDir
 from ..kaldi.data.feature_config import copy_feature_config, is_plp, stored_config, write_feature_config
 from ..kaldi.data.transcripts import read_transcripts
 from ..kaldi.data.writing import copy_tables, staged_data_dir
-from ..kaldi.model.expdir import alignment_files, model_path
+from ..kaldi.model.expdir import model_path, read_alignments
 from ..kaldi.model.gmm_files import read_model
 from ..kaldi.tables.options import DEFAULT_MFCC_CONFIG
-from ..kaldi.tables.reading import read_table, split_range
-from ..kaldi.tables.values import read_integers
+from ..kaldi.tables.reading import split_range
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import abbreviate_keys, require, warn_about
 from ..support.textfile import fields, read_map, write_lines, write_map
@@ -96,9 +93,7 @@ def cut_words(
     config = config_file.config
     require(not (data.path / "segments").exists(), f"{data_dir}: cut-words does not take a directory with segments.")
     boundaries = WordBoundaries(read_model(model_path(ali_dir)).transitions, lang_dir)
-    alignments: dict[str, np.ndarray] = {}
-    for file in alignment_files(ali_dir):
-        alignments.update(read_table(f"ark:{file}", read_integers))
+    alignments = dict(read_alignments(ali_dir))
     transcripts = read_transcripts(data.path / "text", lang_dir)
 
     cuts: dict[str, _Cut] = {}

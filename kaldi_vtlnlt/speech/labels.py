@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kaldi.data.datadir import DataDir, Utterance
-from ..kaldi.model.expdir import alignment_files, check_same_phones, silence_phones
+from ..kaldi.model.expdir import check_same_phones, read_alignments, silence_phones
 from ..kaldi.model.transitions import Transitions
 from ..kaldi.tables.reading import read_table
-from ..kaldi.tables.values import POSTERIOR, read_integers, read_posteriors
+from ..kaldi.tables.values import POSTERIOR, read_posteriors
 from ..support.atomic import SCRATCH, PathLike
 from ..support.errors import VtlnError, log, require, warn_about
 from ..support.spool import Slot, fetch_from, park
@@ -123,8 +123,7 @@ def _stored_labels(ali_dir: PathLike, posteriors: str | None) -> Iterator[tuple[
         for key, (length, records) in read_table(posteriors, read_posteriors):
             yield key, _pack_posteriors(length, records)
     else:
-        for file in alignment_files(ali_dir):
-            yield from read_table(f"ark:{file}", read_integers)
+        yield from read_alignments(ali_dir)
 
 
 def attach_alignments(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import filecmp
 import shutil
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,8 @@ from ...estimation.pipeline import Pipeline
 from ...support.atomic import PathLike
 from ...support.errors import log, require
 from ...support.textfile import fields, parse_integer, read_lines, read_map
+from ..tables.reading import read_table
+from ..tables.values import read_integers
 from .aligner_meta import META, read_feature_settings
 from .gmm_files import AcousticModel, read_model
 from .pipeline import OPTION_FILES, read_pipeline
@@ -123,6 +126,12 @@ def alignment_files(directory: PathLike) -> list[Path]:
     if archives and not any(Path(directory).glob("ali.*.gz")):
         return archives
     return numbered_files(directory, "ali.{}.gz", "Align the data first, or pass posteriors.")
+
+
+def read_alignments(directory: PathLike) -> Iterator[tuple[str, np.ndarray]]:
+    """Each utterance's transition-ids, from all of a directory's alignment files."""
+    for file in alignment_files(directory):
+        yield from read_table(f"ark:{file}", read_integers)
 
 
 def read_symbols(path: PathLike) -> dict[str, int]:
