@@ -112,17 +112,7 @@ def gmm_score(work: Path, model: Path, transforms: Path | None) -> Score:
         graph.mkdir(exist_ok=True)
         shutil.copyfile(model / "HCLG_unigram.fst", graph / "HCLG.fst")
         shutil.copyfile("data/lang/words.txt", graph / "words.txt")
-        task = SENTENCES[model.name]
-        vtln.decode(
-            graph,
-            work / "children_test",
-            model,
-            out,
-            transform_dir=transforms,
-            acoustic_scale=task.acoustic_scale,
-            beam=task.beam,
-            max_active=task.max_active,
-        )
+        vtln.decode(graph, work / "children_test", model, out, transform_dir=transforms, **SENTENCES[model.name].search)
     return vtln.score(work / "children_test", out / "hyp.txt")
 
 

@@ -25,6 +25,11 @@ class Task(NamedTuple):
     beam: float
     max_active: int
 
+    @property
+    def search(self) -> dict[str, Any]:
+        """As options of `decode`."""
+        return {"acoustic_scale": self.acoustic_scale, "beam": self.beam, "max_active": self.max_active}
+
 
 DIGITS = Task("digits", "digits", acoustic_scale=0.05, beam=20, max_active=3000)
 SENTENCES = {
@@ -101,17 +106,6 @@ def read_warps(directory: Path) -> vtln.Warps:
 
 
 def decode(data: str, model_dir: str, task: Task, out_dir: str, transform_dir: str | None = None) -> Score:
-    once(
-        out_dir,
-        vtln.decode,
-        f"{model_dir}/graph_{task.grammar}",
-        data,
-        model_dir,
-        out_dir,
-        transform_dir=transform_dir,
-        acoustic_scale=task.acoustic_scale,
-        beam=task.beam,
-        max_active=task.max_active,
-        nj=1,
-    )
+    graph = f"{model_dir}/graph_{task.grammar}"
+    once(out_dir, vtln.decode, graph, data, model_dir, out_dir, transform_dir=transform_dir, nj=1, **task.search)
     return vtln.score(data, f"{out_dir}/hyp.txt")
