@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.evaluation.scoring import Score
+from kaldi_vtlnlt.speech.results import StoredResults
 from kaldi_vtlnlt.support.textfile import read_map, write_lines
 
 from .workspace import BenchmarkError, Workspace, once
@@ -93,14 +94,14 @@ def estimate(data: str, ali_dir: str, out_dir: str, **options: Any) -> vtln.Warp
 
 
 def read_warps(directory: Path) -> vtln.Warps:
-    unit = "utt" if (directory / "utt2warp").exists() else "spk"
+    results = StoredResults.read(directory)
     intervals = {}
-    for key, text in read_map(directory / f"{unit}2interval").items():
+    for key, text in read_map(results.table("interval")).items():
         low, high = text.split()
         intervals[key] = (float(low), float(high))
     return vtln.Warps(
-        warps={key: float(text) for key, text in read_map(directory / f"{unit}2warp").items()},
-        frames={key: float(text) for key, text in read_map(directory / f"{unit}2frames").items()},
+        warps={key: float(text) for key, text in read_map(results.table("warp")).items()},
+        frames={key: float(text) for key, text in read_map(results.table("frames")).items()},
         intervals=intervals,
     )
 
