@@ -10,7 +10,7 @@ from pathlib import Path
 from ..aligned.means import Adapter, MeansMode, choose_mode
 from ..aligned.model_space import WarpGrid
 from ..aligned.speech import AlignedData, AlignedSpeech
-from ..features.sources import StoredFeatures
+from ..features.stored import StoredFeatures
 from ..kaldi.data.datadir import Speaker
 from ..kaldi.data.speaker_jobs import gather_lines, run_by_speaker
 from ..kaldi.model.gmm_files import write_model

@@ -16,7 +16,7 @@ from ..aligned.estimate import (
 )
 from ..aligned.model_space import LvtlnMatrices, WarpGrid
 from ..aligned.speech import AlignedData
-from ..features.sources import StoredFeatures
+from ..features.stored import StoredFeatures
 from ..kaldi.model.expdir import has_two_models, read_adapted_model
 from ..kaldi.model.settings import check_model_features
 from ..options import warn_unused, with_shared_options

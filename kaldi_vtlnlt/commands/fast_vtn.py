@@ -12,7 +12,8 @@ import numpy as np
 from ..aligned.speech import adaptation_units
 from ..estimation import fast
 from ..estimation.gmms import Gmms
-from ..features.sources import AudioSource, MatrixSource, StoredFeatures, frontend_source
+from ..features.sources import AudioSource, MatrixSource, frontend_source
+from ..features.stored import StoredFeatures
 from ..features.warp_map import mention_warp_tables
 from ..frontends.base import Analysis
 from ..kaldi.data.datadir import DataDir, Speaker

@@ -17,7 +17,6 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +25,7 @@ from ..frontends.base import Analysis, Frontend
 from ..frontends.ife import analysis_of_fbank
 from ..kaldi.data.audio import AudioReader, ChannelChoice
 from ..kaldi.data.datadir import DataDir, FeatureReader, Utterance
-from ..kaldi.data.feature_config import checked_dim, disagreement, refuse_warped_data, stored_config, warn_if_warped
+from ..kaldi.data.feature_config import disagreement, refuse_warped_data
 from ..kaldi.data.skipping import was_skipped
 from ..kaldi.tables.options import ConfigFile, read_fbank_config
 from ..options import warn_unused
@@ -180,31 +179,3 @@ def frontend_source(
     )
     require(stored.use_energy or not config.use_energy, f"{from_fbank}: it stores no energy. Set --use-energy=false.")
     return FbankSource(frontend, channel, stored)
-
-
-class StoredFeatures(NamedTuple):
-    data: DataDir
-    config_file: ConfigFile[FeatureConfig]
-    family: WarpFamily  # the matrices for features of this configuration and width
-
-    @classmethod
-    def read(
-        cls,
-        data_dir: PathLike,
-        *,
-        mfcc_config: PathLike | None,
-        fbank_config: PathLike | None,
-        method: str,
-        warp_function: str,
-    ) -> StoredFeatures:
-        """Open the features. Refuse those that their configuration cannot give, and warn of any that seem warped."""
-        data = DataDir.read(data_dir)
-        config_file = stored_config(data, mfcc_config, fbank_config)
-        warn_if_warped(data)
-        dim = checked_dim(data, config_file.config, config_file.name)
-        return cls(data, config_file, WarpFamily(config_file.config, method, warp_function, dim))
-
-    @property
-    def is_config_overruled(self) -> bool:
-        """Whether an option gave another configuration than the directory records."""
-        return bool(disagreement(self.data, self.config_file.config, self.config_file.name))
