@@ -80,7 +80,10 @@ def _prepare_pending(all_jobs: Sequence[NumberedJob]) -> list[NumberedJob]:
 
 def _signature(job: Job) -> str:
     """Hash all that the job's result depends on. The working directory counts, as paths may be relative."""
-    digest = hashlib.sha1(pickle.dumps((__version__, os.getcwd(), Switches.current(), job)), usedforsecurity=False)
+    digest = hashlib.sha1(usedforsecurity=False)
+    state = (__version__, os.getcwd(), Switches.current(), job)
+    # Arrays go to the callback as they lie in memory. Copying a model into the pickle would take longer than its hash.
+    digest.update(pickle.dumps(state, protocol=5, buffer_callback=lambda array: digest.update(array.raw())))
     for source in sorted(set(job.source_files())):
         if os.path.exists(source):
             status = os.stat(source)
