@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..warping.matrices import as_square, repeat_blocks, with_deltas
+from ..warping.matrices import as_square, with_deltas
 from .pipeline import Pipeline
 from .statistics import block_rows
 
@@ -78,8 +78,12 @@ def _fit_after_lda(static: np.ndarray, pipeline: Pipeline, spliced_moments: np.n
     so the best that a transform can do is to guess s from P s, and apply P W to the guess.
     """
     projection = pipeline.projection.astype(float)  # P: (dim, spliced dim + 1)
-    spliced_warps = as_square(repeat_blocks(static, pipeline.window_frames, pipeline.window_frames))
-    exact = projection @ spliced_warps  # (warps, dim, spliced dim + 1)
+    dim = len(projection)
+    # W has the static transform once for each frame of the window, so it acts on each frame's columns of P alike.
+    by_frame = projection[:, :-1].reshape(-1, pipeline.raw_dim) @ static  # (warps, dim x frames, raw dim + 1)
+    matrices = by_frame[..., :-1].reshape(len(static), dim, -1)
+    offsets = by_frame[..., -1].reshape(len(static), dim, -1).sum(axis=2) + projection[:, -1]
+    exact = np.concatenate([matrices, offsets[..., None]], axis=2)  # P W: (warps, dim, spliced dim + 1)
 
     extended_projection = as_square(projection)  # gives [P s; 1]
     cross_moments = spliced_moments @ extended_projection.T

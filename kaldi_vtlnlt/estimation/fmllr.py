@@ -100,8 +100,10 @@ def model_statistics(gmms: Gmms) -> Statistics:
 
     # Under one Gaussian, [x; 1] [x; 1]' is on average the same product of its mean, plus its variances on the diagonal.
     quadratic = np.empty((gmms.dim, gmms.dim + 1, gmms.dim + 1))
-    for row in range(gmms.dim):
-        quadratic[row] = (extended_means.T * weighted_precisions[:, row]) @ extended_means
+    means_by_row = np.ascontiguousarray(extended_means.T)
+    for row, weights in enumerate(weighted_precisions.T):
+        scaled = means_by_row * np.sqrt(weights)
+        quadratic[row] = scaled @ scaled.T  # numpy does half the work for a product with its own transpose
     diagonal = np.arange(gmms.dim)
     quadratic[:, diagonal, diagonal] += weighted_precisions.T @ (1 / gmms.precisions)
     return Statistics(count=1.0, linear=linear, quadratic=quadratic, constant=0.0)
