@@ -47,9 +47,15 @@ def _read_mixture(reader: Reader, dim: int | None = None) -> tuple[np.ndarray, n
     shape = (len(weights), precisions.shape[1] if dim is None else dim)
     if not (precisions.size and scaled_means.shape == precisions.shape == shape):
         raise FormatError("the parts of a mixture differ in size: the model is damaged.")
-    if not (precisions.min() > 0 and 0 <= weights.min() <= weights.max() <= 1.01):
-        raise FormatError("a mixture has an impossible weight or variance: the model is damaged.")
     return weights, scaled_means, precisions
+
+
+def _read_mixtures(reader: Reader, count: int, dim: int | None = None) -> Gmms:
+    with np.errstate(divide="ignore", invalid="ignore"):  # a precision of zero is refused below
+        gmms = Gmms.stack([_read_mixture(reader, dim) for _ in range(count)])
+    if not (gmms.precisions.min() > 0 and 0 <= gmms.weights.min() <= gmms.weights.max() <= 1.01):
+        raise FormatError("a mixture has an impossible weight or variance: the model is damaged.")
+    return gmms
 
 
 def parse_model(reader: Reader) -> AcousticModel:
@@ -65,10 +71,9 @@ def parse_model(reader: Reader) -> AcousticModel:
     dim = reader.count()
     reader.expect(b"<NUMPDFS>")
     num_pdfs = reader.count(MAX_PDFS)
-    mixtures = [_read_mixture(reader, dim) for _ in range(num_pdfs)]
-    if transitions.pdf.max() >= len(mixtures):
+    if transitions.pdf.max() >= num_pdfs:
         raise FormatError("the transition model uses more pdfs than there are mixtures: the model is damaged.")
-    return AcousticModel(transitions, Gmms.stack(mixtures))
+    return AcousticModel(transitions, _read_mixtures(reader, num_pdfs, dim))
 
 
 def read_model(path: PathLike) -> AcousticModel:
@@ -85,7 +90,7 @@ def read_model(path: PathLike) -> AcousticModel:
 
 def read_gmm(path: PathLike) -> Gmms:
     """Read a single DiagGmm, as a model of one pdf."""
-    return read_object(path, lambda reader: Gmms.stack([_read_mixture(reader)]))
+    return read_object(path, lambda reader: _read_mixtures(reader, 1))
 
 
 def _encode_mixtures(gmms: Gmms) -> bytes:
