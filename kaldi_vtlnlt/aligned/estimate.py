@@ -269,11 +269,9 @@ class _EstimateTask:
 
     def _report_means(self, speech: AlignedSpeech, transform: np.ndarray, pdf_means: np.ndarray) -> np.ndarray:
         """Compute the report's (3, raw dim) means: before and after the transform, and the model's in those states."""
-        frames = AlignedPiece.join(speech.sample).weighted(self.data.silence_weight)
-        shares = frames.weights / frames.weights.sum()
-        before = shares @ frames.features
+        before, pdf_shares = speech.first_averages()
         after = transform @ np.append(before, 1)
-        expected = np.bincount(frames.pdfs, shares, minlength=len(pdf_means)) @ pdf_means
+        expected = pdf_shares @ pdf_means
         return apply_transform(self.space.to_static, np.array([before, after, expected]))
 
 

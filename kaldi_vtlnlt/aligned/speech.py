@@ -160,6 +160,15 @@ class AlignedSpeech:
         """Read the pieces that follow `sample`."""
         return self._pieces(skip=len(self._first_pieces))
 
+    def first_averages(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give the mean frame of the first speech, and each pdf's share of it, from whichever reading has been done."""
+        if self._kept:
+            alignment, features = self._kept[0]
+            return features @ alignment.weights / alignment.count, alignment.pdf_counts / alignment.count
+        frames = AlignedPiece.join(self.sample).weighted(self.data.silence_weight)
+        shares = frames.weights / frames.weights.sum()
+        return shares @ frames.features, np.bincount(frames.pdfs, shares, minlength=self.scorer.gmms.num_pdfs)
+
     def __iter__(self) -> Iterator[Frames]:
         if self._kept is not None:
             yield from self._kept
