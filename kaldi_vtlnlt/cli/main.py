@@ -15,7 +15,7 @@ from types import FrameType
 
 from .._version import __version__
 from ..support.errors import VtlnError, describe_os_error, log
-from ..support.processes import BLAS_THREAD_VARIABLES
+from ..support.processes import BLAS_THREAD_VARIABLES, keep_freed_memory
 from ..support.switches import Switches
 from .table import COMMANDS, Command
 
@@ -57,6 +57,7 @@ def _set_up_process() -> None:
     # Work is split by speaker, and a pool of BLAS threads only slows the start.
     for variable in BLAS_THREAD_VARIABLES:
         os.environ[variable] = "1"
+    keep_freed_memory()
     gc.disable()  # until the imports are done: see `_end_of_imports`
     signal.signal(signal.SIGTERM, _exit_on_signal)
     handler = logging.StreamHandler()
