@@ -6,42 +6,48 @@
 . "$(dirname "$0")/engine.sh"
 expect_arguments 1 $#
 
-wanted=(none)
-for word in $1; do
-  case $word in
+# Usage: rows_of <group>. Fails if there is no such group.
+rows_of() {
+  case $1 in
     default)
-      wanted+=(regular-vtln lt-vtln warp refine)
+      echo regular-vtln lt-vtln warp refine
       if [ "$engine" = kaldi ]; then
-        wanted+=(kaldi-lvtln kaldi-fmllr)
+        echo kaldi-lvtln kaldi-fmllr
       fi
       ;;
-    realign)
-      wanted+=(regular-vtln-realign lt-vtln-realign warp-realign)
-      ;;
-    methods)
-      for name in $(kaldi-vtlnlt list methods); do wanted+=("method-$name"); done
-      ;;
-    warp-functions)
-      for name in $(kaldi-vtlnlt list warp-functions); do wanted+=("function-$name"); done
-      ;;
-    frontends)
-      for name in $(kaldi-vtlnlt list frontends); do wanted+=("$name+regular-vtln"); done
-      ;;
-    model-space)
-      wanted+=(mllr peak-alignment means means-linear means-classes)
-      ;;
-    schemes)
-      wanted+=(two-pass two-pass-refine three-pass-refine fast-vtn vtln-training perturbed-training)
-      ;;
-    *kaldi-lvtln | *kaldi-fmllr)
-      [ "$engine" = kaldi ] || die "the row $word needs --engine kaldi."
-      wanted+=("$word")
-      ;;
-    *)
-      [[ $word =~ ^[a-z+-]+$ ]] || die "'$word' is no row. See docs/recipes.md."
-      wanted+=("$word")
-      ;;
+    realign) echo regular-vtln-realign lt-vtln-realign warp-realign ;;
+    methods) kaldi-vtlnlt list methods | sed 's/^/method-/' ;;
+    warp-functions) kaldi-vtlnlt list warp-functions | sed 's/^/function-/' ;;
+    frontends) kaldi-vtlnlt list frontends | sed 's/$/+regular-vtln/' ;;
+    model-space) echo mllr peak-alignment means means-linear means-classes ;;
+    schemes) echo two-pass two-pass-refine three-pass-refine fast-vtn vtln-training perturbed-training ;;
+    *) return 1 ;;
   esac
+}
+ungrouped="none two-pass-regular fast-regular regular-vtln-noisy lt-vtln-jacobian refine-pooled refine-lone"
+
+# Usage: is_among <word> <words...>
+is_among() {
+  [[ " ${*:2} " = *" $1 "* ]]
+}
+
+# shellcheck disable=SC2046,SC2086  # lists of plain words
+check_row() {
+  local frontend=${1%%+*} scheme=${1#*+}
+  [ "$frontend" = kaldi ] || is_among "$frontend" $(kaldi-vtlnlt list frontends) || die "unknown front end $frontend."
+  case $scheme in
+    kaldi-lvtln | kaldi-fmllr) [ "$engine" = kaldi ] || die "the row $scheme needs --engine kaldi." ;;
+    method-*) is_among "$scheme" $(rows_of methods) ;;
+    function-*) is_among "$scheme" $(rows_of warp-functions) ;;
+    *) is_among "$scheme" $ungrouped $(rows_of default; rows_of realign; rows_of model-space; rows_of schemes) ;;
+  esac || die "'$scheme' is no row. docs/recipes.md lists them."
+}
+
+wanted=(none)
+for word in $1; do
+  for row in $(rows_of "$word" || echo "$word"); do
+    wanted+=("$row")
+  done
 done
 
 rows=()
@@ -49,12 +55,8 @@ for row in "${wanted[@]}"; do
   if [[ $row != *+* ]]; then
     row=kaldi+$row
   fi
-  frontend=${row%%+*}
-  if [ "$frontend" != kaldi ]; then
-    known_frontends=${known_frontends:-$(kaldi-vtlnlt list frontends)}
-    grep -qx -- "$frontend" <<<"$known_frontends" || die "unknown front end $frontend."
-  fi
+  check_row "$row"
   # Each front end is shown without adaptation too.
-  rows+=("$frontend+none" "$row")
+  rows+=("${row%%+*}+none" "$row")
 done
 printf '%s\n' "${rows[@]}" | without_repeats
