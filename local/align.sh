@@ -22,12 +22,14 @@ if [ "$engine" = embedded ]; then
 fi
 
 nj=$(jobs_for "$data")
-utils/split_data.sh "$data" "$nj"
-part=$data/split$nj/JOB
-features=$(model_features "$part" "$transform_dir")
-transcripts="ark:utils/sym2int.pl --map-oov $(cat "$lang/oov.int") -f 2- $lang/words.txt $part/text |"
-$cmd JOB=1:"$nj" "$out/log/align.JOB.log" \
+split_data "$data" "$nj"
+part=$data/split$nj
+for job in $(seq "$nj"); do
+  words_to_ids "$lang" "$part/$job/text" >"$part/$job/text.int"
+done
+features=$(model_features "$part/JOB" "$transform_dir")
+run_jobs "$nj" "$out/log/align.JOB.log" \
   gmm-align --transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1 --beam="$beam" \
-  --retry-beam="$retry_beam" "$model/tree" "$model/final.mdl" "$lang/L.fst" "$features" "$transcripts" \
+  --retry-beam="$retry_beam" "$model/tree" "$model/final.mdl" "$lang/L.fst" "$features" "ark:$part/JOB/text.int" \
   "ark:| gzip -c >$out/ali.JOB.gz"
 finish_alignments "$model" "$out" "$nj"

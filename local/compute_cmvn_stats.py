@@ -1,4 +1,4 @@
-"""Write cmvn.scp for a data directory, as Kaldi's steps/compute_cmvn_stats.sh does: for the embedded engine.
+"""Write cmvn.scp for a data directory, as Kaldi's compute-cmvn-stats does: for the embedded engine.
 
 Usage: python3 local/compute_cmvn_stats.py <data>
 """

@@ -27,21 +27,22 @@ fi
 mkdir -p "$out"
 if [ -z "$speaker_models" ]; then
   nj=$(jobs_for "$data")
-  utils/split_data.sh "$data" "$nj"
+  split_data "$data" "$nj"
   mdl=$model/final.mdl
 else
   # Kaldi's decoder takes one model, so each speaker is a job.
   nj=$(grep -c '' "$data/spk2utt")
-  utils/split_data.sh "$data" "$nj"
+  split_data "$data" "$nj"
   for job in $(seq "$nj"); do
-    speaker_mdl=$(utils/filter_scp.pl "$data/split$nj/$job/spk2utt" "$speaker_models/spk2model" | cut -d' ' -f2)
+    read -r speaker _ <"$data/split$nj/$job/spk2utt"
+    speaker_mdl=$(awk -v speaker="$speaker" '$1 "" == speaker { print $2 }' "$speaker_models/spk2model")
     ln "$speaker_models/$speaker_mdl" "$out/$job.mdl"
   done
   mdl=$out/JOB.mdl
 fi
 features=$(model_features "$data/split$nj/JOB" "$transform_dir")
-$cmd JOB=1:"$nj" "$out/log/decode.JOB.log" \
+run_jobs "$nj" "$out/log/decode.JOB.log" \
   gmm-decode-faster --config="$config" "$mdl" "$graph/HCLG.fst" "$features" \
   "ark,t:$out/words.JOB" "ark:| gzip -c >$out/ali.JOB.gz"
 finish_alignments "$model" "$out" "$nj"
-sort "$out"/words.* | utils/int2sym.pl -f 2- "$graph/words.txt" >"$out/hyp.txt"
+sort "$out"/words.* | ids_to_words "$graph/words.txt" >"$out/hyp.txt"

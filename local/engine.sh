@@ -11,6 +11,53 @@ if [ "$cmd" != run.pl ]; then
   job_options+=(--cmd="$cmd")
 fi
 
+# Kaldi's scripts make the lang, the graphs and the models where the work directory has them. conda's Kaldi has only
+# the programs, and then our commands write the same files.
+has_kaldi_scripts() {
+  [ "$engine" = kaldi ] && [ -e steps/train_mono.sh ]
+}
+
+# Usage: run_jobs <jobs> <log> <program> <arguments...>. In every word, JOB stands for the job's number.
+run_jobs() {
+  local num_jobs=$1 log=$2
+  shift 2
+  if [ "$cmd" != run.pl ]; then
+    $cmd JOB=1:"$num_jobs" "$log" "$@"
+    return
+  fi
+  # run.pl is one of Kaldi's scripts, and may be missing.
+  mkdir -p "$(dirname "$log")"
+  # shellcheck disable=SC2016  # the inner shell expands these
+  seq "$num_jobs" | xargs -P "$nj" -I JOB sh -c '"$@" 2>"$0" || { tail -n 3 "$0" >&2; exit 1; }' "$log" "$@" ||
+    die "$1 failed. Its logs are $log."
+}
+
+# Usage: split_data <data> <jobs>. Writes <data>/split<jobs>/1 and so on.
+split_data() {
+  python3 "$(dirname "${BASH_SOURCE[0]}")/split_data.py" "$@"
+}
+
+# Usage: words_to_ids <lang> <text>
+words_to_ids() {
+  awk -v oov="$(cat "$1/oov.int")" '
+    NR == FNR { id[$1] = $2; next }
+    { for (i = 2; i <= NF; i++) $i = ($i in id) ? id[$i] : oov; print }' "$1/words.txt" "$2"
+}
+
+# Usage: ids_to_words <words.txt>. Filters lines of a key and its words.
+ids_to_words() {
+  awk 'NR == FNR { word[$2] = $1; next } { for (i = 2; i <= NF; i++) $i = word[$i]; print }' "$1" -
+}
+
+# Usage: compute_cmvn_stats <data>
+compute_cmvn_stats() {
+  if [ "$engine" = kaldi ]; then
+    compute-cmvn-stats --spk2utt="ark:$1/spk2utt" "scp:$1/feats.scp" "ark,scp:$1/cmvn.ark,$1/cmvn.scp"
+  else
+    python3 "$(dirname "${BASH_SOURCE[0]}")/compute_cmvn_stats.py" "$1"
+  fi
+}
+
 # Usage: jobs_for <data>. Kaldi cannot split a directory into more jobs than it has speakers.
 jobs_for() {
   local num_speakers

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# Sourced by each recipe's path.sh. Puts kaldi-vtlnlt on PATH, installing it into .venv if need be, and Kaldi if
-# KALDI_ROOT names one.
+# Sourced by each recipe's path.sh. Puts kaldi-vtlnlt on PATH, installing it into .venv if need be. If KALDI_ROOT
+# names a tree of Kaldi, its utils/ and any programs that were built in it come before those on the PATH.
 
 VTLNLT_ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 export VTLNLT_ROOT LC_ALL=C

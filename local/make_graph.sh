@@ -9,7 +9,7 @@ lang=$1 model=$2 graph=$3
 need "$lang/G.fst" "$model/final.mdl"
 
 rm -rf "$graph"
-if [ "$engine" = kaldi ]; then
+if has_kaldi_scripts; then
   utils/mkgraph.sh "$lang" "$model" "$graph"
 else
   kaldi-vtlnlt make-graph "$lang" "$model" "$graph"

@@ -14,7 +14,7 @@ if [ -n "$states" ]; then
 fi
 
 rm -rf "$lang"
-if [ "$engine" = kaldi ]; then
+if has_kaldi_scripts; then
   # Kaldi's script writes into the dictionary directory, so it gets a copy.
   rm -rf "$lang.tmp"
   mkdir -p "$lang.tmp"

@@ -3,6 +3,7 @@
 
 # shellcheck source=local/step.sh
 . "$VTLNLT_ROOT/local/step.sh"
+kaldi_scripts=${KALDI_ROOT:-}/egs/wsj/s5
 
 # Usage: enter_work_dir <mfcc-config> <what the data is>
 # Checks the options that all recipes share, and changes to a directory that is laid out as a Kaldi recipe.
@@ -18,7 +19,7 @@ enter_work_dir() {
   mkdir -p "$work_dir"
   cd "$work_dir" || exit 1
   if [[ $engine = kaldi && ! $PWD =~ ^[[:alnum:]/._+@-]+$ ]]; then
-    die "Kaldi's scripts cannot work in $PWD. Pass a --work-dir without spaces or symbols."
+    die "Kaldi cannot work in $PWD. Pass a --work-dir without spaces or symbols."
   fi
   echo "$settings" >settings
   lay_out_work_dir "$mfcc_config"
@@ -34,6 +35,9 @@ enter_work_dir() {
   # shellcheck source=local/engine.sh
   . local/engine.sh
   echo "Engine: $engine. Working in $PWD" >&2
+  if [ "$engine" = kaldi ] && ! has_kaldi_scripts; then
+    echo "KALDI_ROOT names no tree with Kaldi's scripts, so kaldi-vtlnlt makes the lang, the graphs and the models." >&2
+  fi
 }
 
 # Usage: if begin_stage <number> <title>; then ...; fi
@@ -48,16 +52,32 @@ begin_stage() {
 }
 
 choose_engine() {
-  local available=embedded
   if [ -x "${KALDI_ROOT:-}/src/gmmbin/gmm-align" ]; then
-    available=kaldi
+    engine=${engine:-kaldi}
   fi
-  engine=${engine:-$available}
+  engine=${engine:-embedded}
   case $engine in
     embedded) ;;
-    kaldi) [ $available = kaldi ] || die "--engine kaldi needs KALDI_ROOT to name a built Kaldi." ;;
+    kaldi) need_kaldi_programs ;;
     *) die "--engine must be kaldi or embedded." ;;
   esac
+}
+
+# One program stands for each directory of a built Kaldi.
+need_kaldi_programs() {
+  local program
+  for program in gmm-align compute-mfcc-feats compute-wer; do
+    command -v "$program" >/dev/null ||
+      die "--engine kaldi needs Kaldi's programs, and $program is not on the PATH. To get them:
+  conda install -c conda-forge 'kaldi=*=cpu*'"
+  done
+}
+
+# Usage: need_kaldi_scripts <what needs them>
+need_kaldi_scripts() {
+  [ -e "$kaldi_scripts/steps/train_mono.sh" ] ||
+    die "$1 needs Kaldi's steps/ and utils/, and KALDI_ROOT names no tree that has them. A plain clone will do:
+  git clone --depth 1 https://github.com/kaldi-asr/kaldi && export KALDI_ROOT=\$PWD/kaldi"
 }
 
 # Rows and amounts matter only in the last stage, but a mistake in them should not wait for the training.
@@ -69,6 +89,10 @@ check_options() {
   for amount in $amounts; do
     [[ $amount =~ ^([1-9][0-9]*|all)$ ]] || die "--amounts takes numbers of words, and all."
   done
+  if [ "$cmd" != run.pl ] && ! command -v "${cmd%% *}" >/dev/null; then
+    need_kaldi_scripts "--cmd $cmd"
+    die "--cmd: ${cmd%% *} is not on the PATH."
+  fi
   engine=$engine "$VTLNLT_ROOT/local/list_rows.sh" "$rows" >/dev/null
 }
 
@@ -91,9 +115,9 @@ lay_out_work_dir() {
   cp conf/decode_sentences.conf conf/decode_dev.conf
   cp conf/decode_sentences.conf conf/decode_sentences_all.conf
   ln -sfn "$VTLNLT_ROOT/local" local
-  if [ "$engine" = kaldi ]; then
-    ln -sfn "$KALDI_ROOT/egs/wsj/s5/steps" steps
-    ln -sfn "$KALDI_ROOT/egs/wsj/s5/utils" utils
+  if [ "$engine" = kaldi ] && [ -d "$kaldi_scripts" ]; then
+    ln -sfn "$kaldi_scripts/steps" steps
+    ln -sfn "$kaldi_scripts/utils" utils
   fi
   # Kaldi's scripts source this, and so does whoever pastes the recipe's commands.
   printf 'export PATH=%q LC_ALL=C engine=%s\n' "$PATH" "$engine" >path.sh

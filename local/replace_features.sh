@@ -12,8 +12,4 @@ rm -rf "$out"
 mkdir -p "$out"
 cp "$data"/{text,utt2spk,spk2utt} "$out"
 cp "$feats" "$out/feats.scp"
-if [ "$engine" = kaldi ]; then
-  steps/compute_cmvn_stats.sh "$out"
-else
-  python3 "$(dirname "$0")/compute_cmvn_stats.py" "$out"
-fi
+compute_cmvn_stats "$out"

@@ -6,6 +6,7 @@ acwt=0.083333
 config=  # that of steps/decode.sh; an acwt in it takes the place of the option
 
 . "$(dirname "$0")/options.sh"
+. "$(dirname "$0")/engine.sh"
 expect_arguments 3 $#
 data=$1 graph=$2 decode=$3
 need "$graph/words.txt" "$decode/lat.1.gz" "$decode/num_jobs" ${config:+"$config"}
@@ -18,5 +19,5 @@ for job in $(seq "$(cat "$decode/num_jobs")"); do
   gunzip -c "$decode/lat.$job.gz"
 done |
   lattice-best-path --acoustic-scale="$acwt" ark:- ark,t:- |
-  utils/int2sym.pl -f 2- "$graph/words.txt" >"$decode/hyp.txt"
+  ids_to_words "$graph/words.txt" >"$decode/hyp.txt"
 "$(dirname "$0")/score.sh" "$data" "$decode"

@@ -11,7 +11,7 @@ data=$1 lang=$2 out=$3
 need "$data/feats.scp" "$lang/L.fst" "$config"
 
 rm -rf "$out"
-if [ "$engine" = kaldi ]; then
+if has_kaldi_scripts; then
   # Kaldi's scripts want "--name value".
   options=()
   while IFS='=' read -r name value; do

@@ -1,4 +1,4 @@
 # shellcheck shell=bash
-# To use real Kaldi, export KALDI_ROOT here or in your shell.
+# Kaldi's programs are those on the PATH. For its scripts, or a built tree, export KALDI_ROOT here or in your shell.
 . "$(dirname "${BASH_SOURCE[0]}")/../../local/environment.sh"
 use_installation demo kaldi_decoder kaldialign espeakng_loader kaldi_hmm_gmm

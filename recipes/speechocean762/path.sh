@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# To use real Kaldi, export KALDI_ROOT here or in your shell.
+# Kaldi's programs are those on the PATH. For its scripts, or a built tree, export KALDI_ROOT here or in your shell.
 . "$(dirname "${BASH_SOURCE[0]}")/../../local/environment.sh"
 if [ -n "${vosk_model:-}" ]; then
   use_installation vosk vosk kaldialign

@@ -5,9 +5,9 @@
 stage=          # do it again from this stage; by default, go on where the last run stopped
 stop_stage=7
 nj=2
-system=mono     # monophones of men; or sat, for SAT triphones of men and women, which needs real Kaldi
+system=mono     # monophones of men; or sat, for SAT triphones of men and women, which needs Kaldi and its scripts
 vosk_model=     # train nothing, and give the errors of this English Vosk model before and after `adapt`
-engine=         # kaldi if KALDI_ROOT names a built Kaldi, else embedded
+engine=         # kaldi, for its programs on the PATH; by default embedded, unless KALDI_ROOT names a built Kaldi
 work_dir=       # by default runs/<engine>, runs/sat or runs/vosk, beside this script
 rows="default"  # rows of the monophones' table, or groups of them: see docs/recipes.md
 amounts="1 5 11 all"  # its columns, in words of adaptation speech
@@ -61,6 +61,9 @@ for task in $tasks; do
 done
 . "$recipe_dir/path.sh"
 . "$VTLNLT_ROOT/local/recipe.sh"
+if [ "$system" = sat ]; then
+  need_kaldi_scripts "--system sat"
+fi
 enter_work_dir mfcc.conf "$experiment"
 
 # Each `step <name> <command>` runs its command once, into log/<name>.log. To run the commands by hand, change to the
@@ -156,7 +159,7 @@ fi
 if begin_stage 6 "transform, decode and score"; then
   # The warp is one matrix on the MFCCs that we have, where regular VTLN would extract them again.
   step transform_feats \
-    kaldi-vtlnlt transform-feats --utt2spk=ark:data/kaldi/test/utt2spk ark:exp/kaldi/warps/raw_trans.1 \
+    local/transform_feats.sh --utt2spk=ark:data/kaldi/test/utt2spk ark:exp/kaldi/warps/raw_trans.1 \
     scp:data/kaldi/test/feats.scp ark,scp:data/kaldi/warped.ark,data/kaldi/warped.scp
   # The matrix moves each speaker's mean too, so the warped features need CMVN statistics of their own.
   step warped_data \

@@ -5,7 +5,7 @@
 stage=          # do it again from this stage; by default, go on where the last run stopped
 stop_stage=7
 nj=2
-engine=         # kaldi if KALDI_ROOT names a built Kaldi, else embedded
+engine=         # kaldi, for its programs on the PATH; by default embedded, unless KALDI_ROOT names a built Kaldi
 work_dir=       # by default runs/<engine> beside this script
 rows="default realign mllr peak-alignment means"  # rows of the table, or groups of them: see docs/recipes.md
 amounts="1 5 11 all"  # words of adaptation speech
@@ -83,7 +83,7 @@ fi
 if begin_stage 6 "transform, decode and score"; then
   # The warp is one matrix on the MFCCs that we have, where regular VTLN would extract them again.
   step transform_feats \
-    kaldi-vtlnlt transform-feats --utt2spk=ark:data/kaldi/test/utt2spk ark:exp/kaldi/warps/raw_trans.1 \
+    local/transform_feats.sh --utt2spk=ark:data/kaldi/test/utt2spk ark:exp/kaldi/warps/raw_trans.1 \
     scp:data/kaldi/test/feats.scp ark,scp:data/kaldi/warped.ark,data/kaldi/warped.scp
   # The matrix moves each speaker's mean too, so the warped features need CMVN statistics of their own.
   step warped_data \
