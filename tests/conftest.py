@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from running import FIXTURES, SHARED, VOSK_FIXTURES, cli
+from running import FIXTURES, KALDI_ROOT, SHARED, VOSK_FIXTURES, cli, need_program
 from toy import make_toy
 
 # The recipes and the examples call `kaldi-vtlnlt`, which must be the one under test.
@@ -67,14 +67,29 @@ def reference(shared, monkeypatch):
 
 @pytest.fixture
 def kaldi(monkeypatch):
-    """Puts real Kaldi on PATH."""
-    root = Path(os.environ.get("KALDI_ROOT", "/nonexistent"))
-    if not (root / "src/gmmbin/gmm-align").exists():
-        pytest.skip("KALDI_ROOT names no built Kaldi")
-    tools = [*root.glob("src/*bin"), root / "tools/openfst/bin", root / "egs/wsj/s5/utils"]
-    monkeypatch.setenv("PATH", os.pathsep.join([os.environ["PATH"], *map(str, tools)]))
+    """Needs Kaldi's programs: those on PATH, or else those of a built KALDI_ROOT. Its scripts are kept out of sight."""
+    built = [*KALDI_ROOT.glob("src/*bin"), *KALDI_ROOT.glob("tools/openfst/bin")]
+    monkeypatch.setenv("PATH", os.pathsep.join([os.environ["PATH"], *map(str, built)]))
     monkeypatch.setenv("LC_ALL", "C")
-    return root
+    monkeypatch.delenv("KALDI_ROOT", raising=False)
+    need_program("gmm-align", "Kaldi")
+
+
+@pytest.fixture
+def kaldi_scripts(kaldi, monkeypatch):
+    """Needs Kaldi's steps/ and utils/ too. Gives a function that lays the working directory out as a recipe."""
+    scripts = KALDI_ROOT / "egs/wsj/s5"
+    if not scripts.exists():
+        pytest.skip("needs Kaldi's steps/ and utils/: set KALDI_ROOT to a clone")
+    monkeypatch.setenv("KALDI_ROOT", str(KALDI_ROOT))
+    monkeypatch.setenv("PATH", f"{os.environ['PATH']}{os.pathsep}{scripts / 'utils'}")
+
+    def lay_out():
+        for name in ("steps", "utils"):
+            Path(name).symlink_to(scripts / name)
+        Path("path.sh").touch()
+
+    return lay_out
 
 
 @pytest.fixture
@@ -103,11 +118,9 @@ def reference_copy(reference, tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def kaldi_recipe(kaldi, reference_copy):
+def kaldi_recipe(kaldi_scripts, reference_copy):
     """The same, laid out as a Kaldi recipe."""
-    for name in ("steps", "utils"):
-        (reference_copy / name).symlink_to(kaldi / "egs/wsj/s5" / name)
-    (reference_copy / "path.sh").touch()
+    kaldi_scripts()
     return reference_copy
 
 

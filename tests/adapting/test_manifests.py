@@ -1,16 +1,14 @@
 """Lhotse's manifests where Lhotse is not installed, and timed speech through both back ends."""
 
 import json
-import os
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
 from folders import make, read, said, textgrid
 from networks import make_vosk
-from running import FIXTURES, cli_error, succeed
+from running import FIXTURES, KALDI_ROOT, cli_error, succeed
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.kaldi.data.audio import decode_audio
@@ -90,6 +88,6 @@ def test_a_classroom_recording_gives_a_data_directory_with_segments(voices, tmp_
     tiers["child002"][-1][1] -= 3
     np.testing.assert_allclose(times, [turn[:2] for turn in tiers["child001"] + tiers["child002"]], atol=0.011)
     assert read_map(data / "text").keys() == read_map(data / "feats.scp").keys()
-    scripts = Path(os.environ.get("KALDI_ROOT", "/nonexistent"), "egs/wsj/s5")
-    if scripts.exists():  # importing kaldi_io sets that variable, to a path of its author's
+    scripts = KALDI_ROOT / "egs/wsj/s5"
+    if scripts.exists():
         succeed(["utils/validate_data_dir.sh", data], cwd=scripts)

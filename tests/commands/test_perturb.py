@@ -276,10 +276,8 @@ def test_jobs_are_evened_out_by_whole_speakers():
     assert [len(job) for job in jobs] == [9, 4, 5]
 
 
-def test_kaldi_takes_the_data_the_alignments_and_the_lattices(kaldi):
-    for name in ("steps", "utils"):
-        Path(name).symlink_to(kaldi / "egs/wsj/s5" / name)
-    Path("path.sh").touch()
+def test_kaldis_scripts_take_the_data_and_the_alignments(kaldi_scripts):
+    kaldi_scripts()
     vtln.perturb(DATA, "data/plain", per_utterance=True)
     add_recordings()
     vtln.perturb(DATA, NEW, include_original=True, ali_dir="exp/mono_ali_all", new_ali_dir="exp/ali")
@@ -290,6 +288,13 @@ def test_kaldi_takes_the_data_the_alignments_and_the_lattices(kaldi):
     logs = "".join(path.read_text() for path in Path("exp/tri/log").glob("acc.1.*.log"))
     assert re.findall(r"Done (\d+) files, (\d+) with errors", logs) == [("72", "0"), ("72", "0")]
 
+
+def test_kaldi_takes_the_alignments_and_the_lattices(kaldi):
+    vtln.perturb(DATA, NEW, include_original=True, ali_dir="exp/mono_ali_all", new_ali_dir="exp/ali")
+    log = bash(f"""apply-cmvn --utt2spk=ark:{NEW}/utt2spk scp:{NEW}/cmvn.scp scp:{NEW}/feats.scp ark:- |
+        add-deltas ark:- ark:- | gmm-acc-stats-ali exp/ali/final.mdl ark:- 'ark:gunzip -c exp/ali/ali.*.gz |' acc""")
+    assert "Done 144 files, 0 with errors" in log.stderr
+
     best_paths = "lattice-best-path 'ark:gunzip -c {}/lat.1.gz |' ark:/dev/null ark,t:-"
     for form in ("compact", "plain", "text"):
         vtln.perturb(DATA, NEW, ali_dir=lattice_dir(form), new_ali_dir="exp/new_lats")
@@ -298,6 +303,9 @@ def test_kaldi_takes_the_data_the_alignments_and_the_lattices(kaldi):
         expected = [start + line for start in ("vtlp1-", "vtlp2-") for line in lines]
         assert bash(best_paths.format("exp/new_lats")).stdout.splitlines() == expected
 
+
+def test_jobs_are_those_of_kaldis_script(kaldi_scripts):
+    kaldi_scripts()
     random = np.random.default_rng(0)
     for _ in range(40):
         utt2spk = speakers_of_sizes(random.integers(1, 12, random.integers(2, 30)))

@@ -1,11 +1,10 @@
-"""Real Kaldi takes what we write."""
+"""Kaldi's steps/ and utils/ take what we write. test_kaldi_programs.py has the tests that need only its programs."""
 
 import shutil
 
 import numpy as np
 import pytest
-from running import ROOT, bash
-from tables import stacked
+from running import ROOT, bash, contents
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.kaldi.tables.reading import read_numbers
@@ -44,14 +43,6 @@ def test_decode_sh_takes_the_transforms_and_the_data(kaldi_recipe, system):
     assert lattice_wer(f"exp/{system}/applied") < 0.8 * unadapted
 
 
-@pytest.mark.parametrize("binary", ["true", "false"])
-def test_copy_matrix_and_transform_feats(kaldi_recipe, binary):
-    bash(f"""kaldi-vtlnlt matrix --warp=0.85 --method=claes --binary={binary} - | copy-matrix - copy.mat
-        transform-feats copy.mat scp:tables/cm.scp ark:theirs
-        kaldi-vtlnlt transform-feats copy.mat scp:tables/cm.scp ark:- | copy-feats ark:- ark:ours""")
-    np.testing.assert_allclose(stacked("ark:ours"), stacked("ark:theirs"), atol=1e-4)
-
-
 def test_kaldis_lvtln_tools_take_our_lvtln(kaldi_recipe):
     bash(f"""{DIGITS}
         kaldi-vtlnlt make-lvtln exp/mono/final.lvtln
@@ -69,18 +60,18 @@ def test_the_two_pass_script(kaldi_recipe):
     assert lattice_wer("exp/mono/decode") < 0.8 * lattice_wer("exp/mono/decode.si")
 
 
-def test_kaldi_reads_the_embedded_engines_files(kaldi, voices, synthetic, tmp_path):
-    vtln.decode("graph", "test", "mono", tmp_path / "ours")
-    features = "ark:apply-cmvn --utt2spk=ark:test/utt2spk scp:test/cmvn.scp scp:test/feats.scp ark:- |"
-    features += " add-deltas ark:- ark:- |"
-    bash(f"""
-        gmm-decode-faster --acoustic-scale=0.0833 --beam=12 --max-active=3000 mono/final.mdl graph/HCLG.fst \
-          "{features}" ark,t:- | int2sym.pl -f 2- lang/words.txt >{tmp_path}/theirs
-        gmm-align --acoustic-scale=0.1 --self-loop-scale=0.1 --beam=10 --retry-beam=200 mono/tree mono/final.mdl \
-          lang/L.fst "{features}" "ark:sym2int.pl -f 2- lang/words.txt test/text |" ark,t:{tmp_path}/theirs.ali
-        gunzip -c ali/ali.*.gz | copy-int-vector ark:- ark,t:{tmp_path}/ours.ali
-        cd {tmp_path} && ln -s {kaldi}/egs/wsj/s5/utils && touch path.sh
-        utils/validate_lang.pl {synthetic}/lang_test""")
-    assert (tmp_path / "theirs").read_text().split() == (tmp_path / "ours/hyp.txt").read_text().split()
-    ours, theirs = (np.array((tmp_path / f"{name}.ali").read_text().split()) for name in ("ours", "theirs"))
-    assert (ours == theirs).mean() > 0.99
+def test_our_lang_directory_is_valid(kaldi_scripts, synthetic, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    kaldi_scripts()
+    bash(f"utils/validate_lang.pl {synthetic}/lang_test")
+
+
+def test_the_recipes_split_data_as_kaldi_does(kaldi_scripts, kaldi_files_copy):
+    kaldi_scripts()
+    bash(f"""cp -r data/children data/copy
+        utils/split_data.sh data/children 3
+        python3 {ROOT}/local/split_data.py data/copy 3""")
+    ours, theirs = contents("data/copy/split3"), contents("data/children/split3")
+    assert ours.keys() == theirs.keys()
+    for name in theirs:
+        assert ours[name].split() == theirs[name].split()

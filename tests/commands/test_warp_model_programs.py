@@ -1,6 +1,5 @@
 """Warped models in the programs that people run them with: real Vosk, and real Kaldi."""
 
-import shutil
 import sys
 from importlib.util import find_spec
 from pathlib import Path
@@ -8,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from networks import make_chain, make_vosk
-from running import FIXTURES, ROOT, bash, skip_unless, succeed
+from running import FIXTURES, ROOT, bash, need_program, skip_unless, succeed
 
 import kaldi_vtlnlt as vtln
 
@@ -55,10 +54,8 @@ def test_vosk_recognises_children_better_with_the_warp(shared, tmp_path):
 def nnet3_kaldi(kaldi, tmp_path, monkeypatch):
     """Works in an empty directory, with a Kaldi that has the programs for networks."""
     for program in ("nnet3-compute", "ivector-extract-online2"):
-        if not shutil.which(program):
-            pytest.skip(f"the Kaldi in KALDI_ROOT has no {program}")
+        need_program(program, "Kaldi's programs for networks")
     monkeypatch.chdir(tmp_path)
-    return kaldi
 
 
 def kaldi_output(command):
@@ -117,7 +114,7 @@ def test_kaldi_computes_the_same_with_a_trained_network(nnet3_kaldi, shared):
         )
 
 
-def test_kaldi_computes_the_same_with_text_files_and_its_own_layouts(nnet3_kaldi):
+def test_kaldi_computes_the_same_with_text_files(nnet3_kaldi):
     text = make_vosk(Path("text"), binary=False)
     vtln.warp_model(text, "text_new", warp=WARP)
     write_features("text/conf/mfcc.conf")
@@ -125,9 +122,11 @@ def test_kaldi_computes_the_same_with_text_files_and_its_own_layouts(nnet3_kaldi
         "text/am/final.mdl", vosk_ivector_options(text), "text_new/am/final.mdl", vosk_ivector_options("text_new")
     )
 
+
+def test_kaldi_computes_the_same_in_the_layout_of_its_online_scripts(nnet3_kaldi, kaldi_scripts):
+    kaldi_scripts()
     chain = make_chain(Path())
-    for name in ("steps", "utils"):
-        Path(name).symlink_to(nnet3_kaldi / "egs/wsj/s5" / name)
+    write_features("conf/mfcc_hires.conf")
     bash(f"""
         cp {FIXTURES}/data/lang/phones.txt {chain}
         cp exp/nnet3/extractor/online_cmvn.conf conf

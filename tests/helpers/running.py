@@ -1,6 +1,7 @@
 """Running commands, and finding what the tests need."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -12,6 +13,7 @@ FIXTURES = ROOT / "tests/fixtures/kaldi"
 VOSK_FIXTURES = ROOT / "tests/fixtures/vosk"
 RELEASES = ROOT / "tests/fixtures/releases"
 SHARED = Path(os.environ.get("VTLNLT_SHARED") or ROOT.parent / "shared").absolute()
+KALDI_ROOT = Path(os.environ.get("KALDI_ROOT") or "/nonexistent").absolute()  # read now: importing kaldi_io sets it
 COMMAND = [sys.executable, "-m", "kaldi_vtlnlt"]
 
 
@@ -21,6 +23,13 @@ def skip_unless(condition, reason, **options):
         if os.environ.get("CI"):
             pytest.fail(reason)
         pytest.skip(reason, **options)
+
+
+def need_program(program, package):
+    """Skip without a program of conda-forge. Where .ci/run has installed them, fail."""
+    if not shutil.which(program):
+        assert not os.environ.get("VTLNLT_NEEDS_PROGRAMS"), f"{program} is not on PATH"
+        pytest.skip(f"needs {package}: {program} is not on PATH")
 
 
 def run(command, **options):

@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 import re
 import shutil
 import sys
@@ -82,7 +83,7 @@ def test_the_commands_of_the_stages_can_be_pasted(demo):
     stages = re.findall(r"^if begin_stage [456] .*?\n(.*?)^fi$", DEMO.read_text(), re.DOTALL | re.MULTILINE)
     commands = re.sub(r" *step \w+ \\\n", "", "".join(stages))
     assert "kaldi-vtlnlt estimate" in commands
-    assert "kaldi-vtlnlt transform-feats" in commands
+    assert "local/transform_feats.sh" in commands
     result = work / "exp/kaldi/decode_warped/digits/wer"
     expected = result.read_text()
     result.unlink()
@@ -121,6 +122,55 @@ def test_tidigits_on_a_synthetic_corpus(tmp_path, request, engine):
     assert int(stage_errors) < errors["none", "0"] / 2
 
 
+def test_the_demo_on_kaldis_programs_alone(kaldi, tmp_path):
+    succeed([DEMO, "--engine=kaldi", "--work-dir", tmp_path, "--amounts=all", "--rows=warp kaldi-lvtln kaldi-fmllr"])
+    assert not (tmp_path / "steps").exists()
+    before, after = (
+        float((tmp_path / f"exp/kaldi/{decode}/digits/wer").read_text().split()[1])
+        for decode in ("decode/none/0", "decode_warped")
+    )
+    assert before > 60
+    assert after < 5
+    errors = errors_by_cell(tmp_path)
+    assert errors["kaldi-lvtln", "all"] < errors["none", "0"] / 3
+    # Each of Kaldi's programs starts its log with its command line.
+    for program, log in {
+        "compute-mfcc-feats": "data/kaldi/test/log/mfcc.1.log",
+        "gmm-align": "exp/kaldi/ali/log/align.1.log",
+        "transform-feats": "log/transform_feats.log",
+        "gmm-decode-faster": "exp/kaldi/decode_warped/digits/log/decode.1.log",
+        "compute-wer": "log/score_warped_digits.log",
+    }.items():
+        assert re.search(f"^{program} ", (tmp_path / log).read_text(), re.MULTILINE)
+
+
+def test_what_kaldi_lacks_is_named_with_the_line_that_gets_it(tmp_path):
+    path = [folder for folder in os.get_exec_path() if not shutil.which("gmm-align", path=folder)]
+    environment = {**os.environ, "PATH": os.pathsep.join(path), "KALDI_ROOT": ""}
+    for arguments, missing, remedy in (
+        ([DEMO, "--engine=kaldi"], "gmm-align", "conda install"),
+        ([DEMO, "--cmd=no-queue.pl"], "steps/", "git clone"),
+        ([ROOT / "recipes/speechocean762/run.sh", "--system=sat", tmp_path], "steps/", "git clone"),
+    ):
+        result = run([*arguments, "--work-dir", tmp_path], env=environment)
+        assert result.returncode == 1
+        assert missing in result.stderr and remedy in result.stderr
+        assert not any(tmp_path.iterdir())
+
+
+def test_programs_on_the_path_do_not_change_the_default_engine(kaldi, tmp_path):
+    result = succeed([DEMO, "--work-dir", tmp_path, "--stage=1", "--stop-stage=0"])
+    assert "Engine: embedded" in result.stderr
+
+
+def test_every_scheme_is_a_row():
+    cases = re.findall(r"^  ([a-z| -]+)\)", (ROOT / "local/adapt.sh").read_text(), re.MULTILINE)
+    schemes = " ".join(cases).replace("|", "").split()
+    listed = succeed([ROOT / "local/list_rows.sh", " ".join(schemes)], env={**os.environ, "engine": "kaldi"}).stdout
+    assert len(schemes) > 20
+    assert listed.split()[1:] == [f"kaldi+{scheme}" for scheme in schemes]
+
+
 def test_cmvn_statistics_are_each_speakers_sums(tmp_path):
     features = {"a-1": [[1, 2], [3, 4]], "a-2": [[5, 6]], "b-1": [[-1, 0.5]]}
     vtln.write_matrices(f"ark,scp:{tmp_path}/feats.ark,{tmp_path}/feats.scp", features.items())
@@ -151,6 +201,8 @@ def test_rows_are_listed_once_and_after_the_baseline_of_their_front_end():
         (["--stagee", "1"], "unknown option"),
         (["--stage", "one"], "take numbers"),
         (["--engine", "htk"], "kaldi or embedded"),
+        (["--rows", "wrap"], "'wrap' is no row"),
+        (["--rows", "ife+method-clas"], "'method-clas' is no row"),
         (["--rows", "x+none"], "unknown front end"),
         (["--engine", "embedded", "--rows", "kaldi-fmllr"], "needs --engine kaldi"),
         (["--amounts", "0"], "numbers of words"),
