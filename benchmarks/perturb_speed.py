@@ -1,6 +1,6 @@
 """`perturb` against making the same copies with Kaldi, in one job each. Prints the table of docs/perturb.md.
 
-Usage: KALDI_ROOT=... python benchmarks/perturb_speed.py
+Usage: python benchmarks/perturb_speed.py, with Kaldi's programs on the PATH or in a built KALDI_ROOT.
 """
 
 from __future__ import annotations
@@ -40,13 +40,16 @@ def kaldi_extracts(data: Path, work: Path) -> str:
 
 def kaldi_aligns(data: Path, work: Path) -> str:
     """As steps/align_si.sh, which speed-perturbed copies need because their frames move."""
-    oov = Path("data/lang/oov.int").read_text().strip()
-    transcripts = f"ark:sym2int.pl --map-oov {oov} -f 2- data/lang/words.txt {data}/text |"
+    word_ids = dict(line.split() for line in Path("data/lang/words.txt").read_text().splitlines())
+    with open(work / "text.int", "w") as stream:
+        for line in (data / "text").read_text().splitlines():
+            key, *words = line.split()
+            print(key, *(word_ids.get(word, word_ids["<UNK>"]) for word in words), file=stream)
     return (
         f"apply-cmvn --utt2spk=ark:{data}/utt2spk ark:{work}/cmvn.ark scp:{work}/feats.scp ark:- |"
         " add-deltas ark:- ark:- |"
         " gmm-align --transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1 --beam=10 --retry-beam=40"
-        f" {MODEL}/tree {MODEL}/final.mdl data/lang/L.fst ark:- '{transcripts}' 'ark:| gzip -c >{work}/ali.1.gz'"
+        f" {MODEL}/tree {MODEL}/final.mdl data/lang/L.fst ark:- ark:{work}/text.int 'ark:| gzip -c >{work}/ali.1.gz'"
     )
 
 

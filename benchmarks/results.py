@@ -1,7 +1,7 @@
 """Regenerate the tables of docs/results.md and of the README in place, and the pictures in docs/.
 
 Finished steps are kept in <work-dir>, so an interrupted run goes on where it stopped. After a change to the code,
-take a new <work-dir>. It needs the extras [test], a built Kaldi at KALDI_ROOT, and Chromium for the report's picture.
+take a new <work-dir>. It needs the extras [test], Kaldi and its scripts, and Chromium for the report's picture.
 """
 
 from __future__ import annotations

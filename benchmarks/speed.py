@@ -1,6 +1,6 @@
 """Whole processes against real Kaldi, side by side. Prints the tables of docs/performance.md.
 
-Usage: KALDI_ROOT=... python benchmarks/speed.py [part...]
+Usage: python benchmarks/speed.py [part...], with Kaldi's programs on the PATH or in a built KALDI_ROOT.
 The parts are estimate, refine, transform, scale, frontends and perturbation.
 """
 
@@ -216,11 +216,11 @@ def perturbation(work: Path) -> None:
 
 def use_kaldi() -> None:
     """Put our command and Kaldi's programs on PATH, each with one BLAS thread."""
-    if not os.environ.get("KALDI_ROOT"):
-        sys.exit("Set KALDI_ROOT to a built Kaldi.")
-    kaldi = Path(os.environ["KALDI_ROOT"]).resolve()
-    tools = [Path(sys.executable).parent, *kaldi.glob("src/*bin"), kaldi / "egs/wsj/s5/utils", os.environ["PATH"]]
+    built = Path(os.environ["KALDI_ROOT"]).resolve().glob("src/*bin") if os.environ.get("KALDI_ROOT") else []
+    tools = [Path(sys.executable).parent, *built, os.environ["PATH"]]
     os.environ.update(PATH=os.pathsep.join(map(str, tools)), LC_ALL="C", OPENBLAS_NUM_THREADS="1")
+    if not shutil.which("gmm-align"):
+        sys.exit("Kaldi's programs are not on the PATH. docs/recipes.md says how to get them.")
 
 
 def main() -> None:

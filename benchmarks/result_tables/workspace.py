@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import shutil
 import subprocess
 import sys
 from collections.abc import Callable
@@ -45,8 +46,9 @@ def once(name: str, function: Callable[..., object], *arguments: Any, **options:
 
 def kaldi_root() -> Path:
     root = Path(os.environ.get("KALDI_ROOT", "")).resolve()
-    if not (root / "src/gmmbin/gmm-align").exists():
-        raise BenchmarkError("this table needs KALDI_ROOT to name a built Kaldi.")
+    has_programs = (root / "src/gmmbin/gmm-align").exists() or shutil.which("gmm-align")
+    if not (has_programs and (root / "egs/wsj/s5/steps").exists()):
+        raise BenchmarkError("this table needs Kaldi's programs, and its scripts in KALDI_ROOT. See docs/recipes.md.")
     return root
 
 
