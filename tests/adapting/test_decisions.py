@@ -31,8 +31,15 @@ def test_errors_of_pieces_sum_to_those_of_the_whole(seed):
     words, errors = errors_by_piece(said, pieces)
     assert (words.sum(), errors.sum()) == (len(said), distance(said, heard))
 
-    distances = [distance(said[:length], heard) for length in range(len(said) + 1)]
-    assert words_covered(said, heard) == np.flatnonzero(np.equal(distances, min(distances)))[-1]
+    assert words_covered([*heard, *said], heard) == len(heard)
+
+
+def test_a_badly_recognised_start_is_held_to_about_the_words_that_were_said():
+    random = np.random.default_rng(0)
+    said = random.integers(100, size=1500).astype(str).tolist()
+    # Of the first 1,000 words, a third is lost, and half of the rest is wrong.
+    heard = [word if random.random() < 0.5 else "wrong" for word in said[:1000] if random.random() < 2 / 3]
+    assert words_covered(said, heard) == pytest.approx(1000, rel=0.15)
 
 
 def test_the_start_of_a_recording_is_held_to_the_start_of_its_transcript():

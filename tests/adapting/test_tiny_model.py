@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+import soundfile
 from running import ROOT, VOSK_FIXTURES, cli, contents, succeed
 
 import kaldi_vtlnlt as vtln
@@ -71,3 +72,15 @@ def test_warp_model_with_a_childs_true_warp_mends_its_errors(tiny_model, child_r
     cli("warp-model", f"--warp={TRUE_WARPS[child]}", tiny_model, tmp_path / "out")
     assert error_rate(tiny_model, child_recordings / child) > 90  # measured: 93.5 for both
     assert error_rate(tmp_path / "out", child_recordings / child) < 3.3  # measured: 2.2 and 0
+
+
+def test_a_recording_beyond_the_sample_is_counted_at_its_own_pace(tiny_model, child_recordings, tmp_path, monkeypatch):
+    monkeypatch.setattr("kaldi_vtlnlt.adapting.network.adaptation.SAMPLE_SECONDS", 60)
+    files = sorted((child_recordings / "child001").glob("*.flac")) * 6
+    samples = np.concatenate([soundfile.read(file, dtype="int16")[0] for file in files])
+    words = " ".join(file.with_suffix(".txt").read_text() for file in files).split()
+    soundfile.write(tmp_path / "long.wav", samples, 16000)
+    (tmp_path / "long.txt").write_text(" ".join(words))
+    vtln.adapt(tiny_model, tmp_path / "long.wav", tmp_path / "out")
+    check = json.loads((tmp_path / "out/adapt.json").read_text())["check"]
+    assert check["group"]["words"] == pytest.approx(len(words) * check["seconds"] * 16000 / len(samples), rel=0.15)

@@ -20,6 +20,7 @@ from ..corpus.words import counting_unit, plain_words
 LIKELY, CLEAR, BEYOND_DOUBT = 1, 2, 3
 
 _LEAST_GAIN = 0.05  # of the errors: a fall by less is not worth recording or transcribing more for
+_MOST_SAID = 5  # words for each that is recognised; it bounds the search for the end of a transcript
 _GAP = ""  # in an alignment, across from an inserted or a deleted word
 
 
@@ -250,13 +251,14 @@ def errors_by_piece(transcript: Words, pieces: Sequence[Words]) -> tuple[np.ndar
 def words_covered(transcript: Words, recognised: Words) -> int:
     """Count how many of a transcript's words belong to a hypothesis of only the start of its recording.
 
-    That is the start with the fewest errors, and of several such the longest.
+    The start with the fewest errors is too short where words were missed. That with the lowest error rate is too long
+    where words match by chance. So the end is taken halfway between them.
 
     >>> words_covered("one two three four five".split(), "one too three".split())
     3
     """
     # Each step gives the edit distances from one more recognised word to every start of the transcript.
-    said = np.array(transcript[: 2 * len(recognised)], dtype=object)  # a longer start has more errors than none
+    said = np.array(transcript[: _MOST_SAID * len(recognised)], dtype=object)
     lengths = np.arange(len(said) + 1)
     distances = lengths
     for word in recognised:
@@ -264,4 +266,6 @@ def words_covered(transcript: Words, recognised: Words) -> int:
         matched = distances[:-1] + (said != word)
         best = np.concatenate([inserted[:1], np.minimum(inserted[1:], matched)])
         distances = np.minimum.accumulate(best - lengths) + lengths  # with any run of deletions after it
-    return int(np.flatnonzero(distances == distances.min())[-1])
+    fewest_errors = np.flatnonzero(distances == distances.min())[-1]
+    lowest_rate = (distances / np.maximum(lengths, 0.5)).argmin()
+    return int(fewest_errors + lowest_rate) // 2
