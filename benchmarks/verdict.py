@@ -1,4 +1,4 @@
-"""The verdict of `adapt` as a classifier, as the Markdown tables of docs/adapt.md.
+"""The verdict of `adapt` as a classifier, as the Markdown tables of docs/verdict.md.
 
     python benchmarks/verdict.py ../shared <work-dir> [men adults mono tri_sat]
 
@@ -77,13 +77,7 @@ def run(work: Path, model: str, data: Path, speakers: list[list[str]], is_short:
     if model in GMMS:
         before, after = (decode_with_gmms(scratch, model_dir, test, transforms) for transforms in (None, out))
     else:
-        before = decode_with_vosk(work, model_dir, test)
-        # An unwarped model that "helped" has gained only with each speaker's own warp.
-        after = (
-            decode_with_vosk(work, out, test)
-            if result.warp != 1
-            else decode_with_vosk(work, model_dir, test, result.warps)
-        )
+        before, after = (decode_with_vosk(work, each, test) for each in (model_dir, out))
     return Run(
         result.outcome, words, int(count_errors(test, after).errors.sum() - count_errors(test, before).errors.sum())
     )
@@ -122,10 +116,13 @@ def main() -> None:
 
     rows = []
     for model, data in product(arguments.models, groups):
+        more_errors = 0
         for size in sorted({1, 5, len(utterances_by_speaker(data))}):
             cells = [cell(work, model, data, size, *column) for column in COLUMNS]
             rows.append([f"`{model}`", data.name, f"{len(cells[0])} of {size}", *map(describe, cells)])
             print(*rows[-1], sep=" | ", flush=True)
+            more_errors += sum(each.more_errors for runs in cells for each in runs)
+        print(f"{model}, {data.name}: the runs told Better make {more_errors:+d} errors in sum.", flush=True)
     header = ["model", "speakers", "runs", "30 s", "30 s, transcribed", "all", "all, transcribed"]
     print(f"\n{markdown_table(header, rows)}")
 

@@ -1,4 +1,4 @@
-"""Choose the rule of a network's verdict by cross-validation over speakers, and print the table of docs/adapt.md.
+"""Choose the rule of a network's verdict by cross-validation over speakers, and print the table of docs/verdict.md.
 
     python benchmarks/verdict_rule.py ../shared <work-dir>
 
@@ -16,9 +16,9 @@ import os
 import random
 import tempfile
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from itertools import permutations, product
 from pathlib import Path
 from typing import NamedTuple
@@ -29,25 +29,23 @@ from result_tables.clients import prepare_groups
 from result_tables.page import markdown_table, percent
 
 from kaldi_vtlnlt.adapting.check.comparison import Comparison, tally
+from kaldi_vtlnlt.adapting.check.rule import LEAST_RISE, decide
 from kaldi_vtlnlt.adapting.corpus.pieces import Piece, by_speaker, draw_sample, total_seconds
 from kaldi_vtlnlt.adapting.corpus.reading import read_corpus
 from kaldi_vtlnlt.adapting.corpus.words import Vocabulary
 from kaldi_vtlnlt.adapting.network import search
 from kaldi_vtlnlt.adapting.network.audio import AudioPieces
-from kaldi_vtlnlt.adapting.network.pitch import median_pitch
 from kaldi_vtlnlt.adapting.network.recogniser import Recogniser
 from kaldi_vtlnlt.kaldi.model.reading import read_model_dir
 from kaldi_vtlnlt.kaldi.model.symbols import read_vosk_words
 
 NETWORKS = ("men", "adults")
-COVERING = "adults"  # the network that needs no warp for any of these speakers
 WARPS = (1.0, 0.95, 0.9, 0.85, 0.8)
 SHORT_SECONDS = 30
 SHORT_DRAWS = 10
 HALVINGS = 10
 GROUP_SIZE = 5
 MOST_HARM = 0.3  # points of word error rate, in any cell
-MOST_BETTER = 0.1  # of the trials of a cell that the network covers
 
 
 class Cell(NamedTuple):
@@ -63,13 +61,11 @@ class Draw(NamedTuple):
 
     given: list[Piece]
     tested: list[Piece]
-    pitch: float
 
 
 @dataclass(eq=False)
 class Trial:
     cell: Cell
-    pitch: float
     comparisons: dict[float, Comparison]  # with no warp, on the speech that is given
     more_errors: dict[float, int]  # than with no warp, on the speech that is tested
     words: int
@@ -78,18 +74,18 @@ class Trial:
 
 class Rule(NamedTuple):
     warp: float  # that is tested where there is no search
-    high_pitch: float  # in Hz; infinite if the voice has no say
-    rise_if_high: float  # of the score, in standard errors
-    rise_otherwise: float
+    least_rise: float  # of the score, in standard errors
+    heeds_confidence: bool
 
     def is_gain(self, trial: Trial) -> bool:
-        is_high = trial.pitch > self.high_pitch
         comparison = trial.comparisons[trial.searched_warp or self.warp]
-        least_rise = self.rise_if_high if is_high else self.rise_otherwise
-        return replace(comparison, least_rise=least_rise, is_expected=is_high).is_gain
+        if not self.heeds_confidence:
+            comparison = replace(comparison, confidence=None)
+        return decide(comparison, self.least_rise).is_better
 
 
-RULES = [Rule(*values) for values in product(WARPS[1:], (np.inf, 220, 230, 240, 250), (0.5, 1), (1, 2, 3))]
+RULES = [Rule(*values) for values in product(WARPS[1:], (2, 2.5, 3), (True, False))]
+SHIPPED = RULES.index(Rule(search.USUAL_WARP, LEAST_RISE, heeds_confidence=True))
 
 
 class Speakers:
@@ -98,7 +94,6 @@ class Speakers:
     def __init__(self, name: str, data: Path, scratch: Path) -> None:
         self._names = name, data.name
         model = read_model_dir(Path("../vosk", name))
-        self._rate = round(model.config.sample_frequency)
         corpus = read_corpus(data, Vocabulary(read_vosk_words(model.parts.files)), needs_audio=True)
         pieces = draw_sample(corpus, AudioPieces(corpus, model.config, scratch).cut, seconds=3600)
         recogniser = Recogniser(model, scratch, num_jobs=1, with_words=True)
@@ -119,14 +114,14 @@ class Speakers:
 
     def _draw(self, pieces: list[Piece]) -> Iterator[Draw]:
         """Give all the speech first, and then the half minutes."""
-        yield Draw(pieces, pieces, median_pitch(pieces, self._rate) or 0)
+        yield Draw(pieces, pieces)
         recordings = list(dict.fromkeys(piece.recording for piece in pieces))
         for seed in range(SHORT_DRAWS):
             given: list[Piece] = []
             for recording in random.Random(seed).sample(recordings, len(recordings)):
                 if total_seconds(given) < SHORT_SECONDS:
                     given += [piece for piece in pieces if piece.recording == recording]
-            yield Draw(given, [piece for piece in pieces if piece not in given], median_pitch(given, self._rate) or 0)
+            yield Draw(given, [piece for piece in pieces if piece not in given])
 
     @cache  # noqa: B019 (there are four of these objects, and they live to the end)
     def _try(self, speakers: tuple[str, ...], draw: int) -> list[Trial]:
@@ -146,7 +141,6 @@ class Speakers:
         return [
             Trial(
                 Cell(*self._names, len(speakers), draw > 0, is_transcribed),
-                float(np.median([each.pitch for each in draws])),
                 counted if is_transcribed else uncounted,
                 dict(zip(WARPS, errors - errors[0], strict=True)),
                 truth.words.sum(),
@@ -180,28 +174,23 @@ def figures(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return better / trials, 100 * more_errors / words
 
 
-def best_rule(sums: Sums, may_use_pitch: bool) -> int:
-    """Take the rule with the fewest errors over all cells, among those that break the fewest limits."""
-    broken, total = np.zeros(len(RULES)), np.zeros(len(RULES))
-    for cell, cell_sums in sums.items():
-        shares, changes = figures(cell_sums)
-        broken += changes > MOST_HARM
-        broken += (shares > MOST_BETTER) & (cell.model == COVERING)
-        total += changes
-    is_barred = [rule.high_pitch < np.inf and not may_use_pitch for rule in RULES]
-    return int(np.lexsort((total, broken, is_barred))[0])
+def best_rule(sums: Sums, heeds_confidence: bool) -> int:
+    """Take the rule with the fewest errors over all cells, among those that harm the fewest."""
+    changes = np.array([figures(cell_sums)[1] for cell_sums in sums.values()])  # (cells, rules)
+    is_barred = [rule.heeds_confidence != heeds_confidence for rule in RULES]
+    return int(np.lexsort((changes.sum(axis=0), (changes > MOST_HARM).sum(axis=0), is_barred))[0])
 
 
-def held_out_rows(halvings: list[tuple[Sums, Sums]], may_use_pitch: bool) -> Iterator[list[str]]:
-    """Judge each half by the rule that is best for the other."""
+def held_out_rows(name: str, halvings: list[tuple[Sums, Sums]], choose: Callable[[Sums], int]) -> Iterator[list[str]]:
+    """Judge each half by the rule that is chosen on the other."""
     held_out: Sums = defaultdict(lambda: np.zeros(4))
     for halves in halvings:
         for chosen_on, judged in permutations(halves):
-            rule = best_rule(chosen_on, may_use_pitch)
+            rule = choose(chosen_on)
             for cell, sums in judged.items():
                 held_out[cell] += sums[:, rule]
     for model, group, size in dict.fromkeys(cell[:3] for cell in held_out):
-        row = ["yes" if may_use_pitch else "no", f"`{model}`", group, str(size)]
+        row = [name, f"`{model}`", group, str(size)]
         for is_short, is_transcribed in product((True, False), (False, True)):
             share, change = figures(held_out[Cell(model, group, size, is_short, is_transcribed)])
             row.append(f"{percent(share)}, {change:+.1f}")
@@ -227,9 +216,14 @@ def main() -> None:
 
     halvings = [(judge_half(seed, 0), judge_half(seed, 1)) for seed in range(HALVINGS)]
     pooled = {cell: sum(first[cell] + second[cell] for first, second in halvings) for cell in halvings[0][0]}
-    print(f"The best rule for all the speakers: {RULES[best_rule(pooled, may_use_pitch=True)]}\n")
-    header = ["pitch", "model", "speakers", "at once", "30 s", "30 s, transcribed", "all", "all, transcribed"]
-    print(markdown_table(header, [*held_out_rows(halvings, True), *held_out_rows(halvings, False)]))
+    print(f"The best rule for all the speakers: {RULES[best_rule(pooled, heeds_confidence=True)]}\n")
+    rows = [
+        *held_out_rows("chosen", halvings, partial(best_rule, heeds_confidence=True)),
+        *held_out_rows("chosen, without the confidence", halvings, partial(best_rule, heeds_confidence=False)),
+        *held_out_rows("shipped", halvings, lambda sums: SHIPPED),
+    ]
+    header = ["rule", "model", "speakers", "at once", "30 s", "30 s, transcribed", "all", "all, transcribed"]
+    print(markdown_table(header, rows))
 
 
 if __name__ == "__main__":

@@ -47,19 +47,26 @@ def remember_decoding(work: Path) -> None:
     decode_new, best_path = Recogniser._decode_new, decode.best_path
 
     def remembered_vosk(self: Recogniser, pieces_by_warp: dict[float, list[Any]]) -> None:
+        """Always ask for the words and their confidence, so that one decode serves runs with and without them."""
+        manner = self._manner
+        self._manner = manner | {"with_words": not manner["is_rough"]}
         keys = {}
         missing: dict[float, list[Any]] = {}
         for warp, pieces in pieces_by_warp.items():
             for piece in pieces:
                 key = f"{self._model.path} {self._manner} {warp} {digest(Path(piece.entry).read_bytes())}"
+                keys[piece.entry, warp] = key
                 self._known[piece.entry, warp] = memo.get(key)
                 if self._known[piece.entry, warp] is None:
-                    keys[piece.entry, warp] = key
                     missing.setdefault(warp, []).append(piece)
         if missing:
             decode_new(self, missing)
-        for request, key in keys.items():
-            memo.put(key, self._known[request])
+        for warp, pieces in missing.items():
+            for piece in pieces:
+                memo.put(keys[piece.entry, warp], self._known[piece.entry, warp])
+        self._manner = manner
+        if not manner["with_words"]:
+            self._known.update({request: self._known[request]._replace(confidences=()) for request in keys})
 
     def remembered_best_path(graph: Any, transitions: Any, log_likelihoods: Any, *search: Any) -> Any:
         key = f"{graph.num_states} {search} {digest(log_likelihoods.tobytes())}"

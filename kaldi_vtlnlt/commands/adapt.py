@@ -33,6 +33,7 @@ def adapt(
     *,
     speakers: str | None = None,
     speaker_in_name: str | None = None,
+    write_anyway: bool = False,
     lang: PathLike | None = None,
     graph: PathLike | None = None,
     nj: int | None = None,
@@ -62,6 +63,7 @@ def adapt(
             but those whom a transcript calls a teacher, a parent or the like; 'all' takes them too.
         speaker_in_name: Where a file's name has its speaker's: so many characters at its start, or a pattern such as
             'NAME_*', in which * stands for any text and # for a number. 'NAME/*' is the folder that holds the file.
+        write_anyway: Write the adaptation whatever the verdict, to try it yourself.
         lang: The model's lang directory, which a GMM system needs. By default the recipe's data/lang.
         graph: The HCLG.fst to decode with, or its directory. By default the model's own, and of several the largest.
         {jobs}
@@ -95,7 +97,7 @@ def adapt(
                 features = find_or_make_features(
                     corpus, speech, system, output, mfcc_config=mfcc_config, fbank_config=fbank_config, nj=nj, cmd=cmd
                 )
-                return adapt_gmm(system, features, speech, output, nj, cmd)
+                return adapt_gmm(system, features, speech, output, nj, cmd, write_anyway)
 
         if kind == "vosk" and not graph:
             warn_unused("on a Vosk model without --graph", lang=lang)
@@ -107,4 +109,4 @@ def adapt(
         with staged_output(out_dir, [*inputs, *model.parts.files.values()]) as output, single_blas_thread():
             model = as_vosk_model(model, lang, graph, output.scratch)
             corpus = read_speech(Vocabulary(read_vosk_words(model.parts.files)), needs_audio=True)
-            return adapt_network(model, corpus, speech, output, nj or count_cores())
+            return adapt_network(model, corpus, speech, output, nj or count_cores(), write_anyway)

@@ -6,7 +6,9 @@ import pytest
 from scipy import stats
 
 from kaldi_vtlnlt.adapting.check.comparison import Comparison, Hypothesis, errors_by_piece, tally, words_covered
-from kaldi_vtlnlt.adapting.check.verdict import word_verdict
+from kaldi_vtlnlt.adapting.check.folds import count_folds, deal
+from kaldi_vtlnlt.adapting.check.rule import Reason, decide, is_settled, needs_confidence
+from kaldi_vtlnlt.adapting.check.verdict import describe_check
 from kaldi_vtlnlt.adapting.corpus.pieces import Piece
 from kaldi_vtlnlt.adapting.corpus.recordings import Recording
 from kaldi_vtlnlt.adapting.network import search
@@ -73,73 +75,100 @@ def moved(by, margin):
 SURER, LESS_SURE = (0.6, 0.62), (0.6, 0.58)
 
 
-@pytest.mark.parametrize(
-    ("errors", "score", "confidence", "is_mostly_transcribed", "answer"),
-    [
-        (None, moved(1, 1), SURER, False, "Better. Adapted, the model suits"),
-        (None, moved(1, 1), LESS_SURE, False, "Cannot tell"),
-        (None, moved(4, 1), LESS_SURE, False, "Cannot tell"),
-        (None, moved(0.4, 0.01), SURER, False, "Cannot tell"),  # however well one speaker's pieces agree
-        (None, moved(-1, 1), SURER, False, "No gain"),
-        (None, moved(-1, 5), SURER, False, "Cannot tell"),
-        (None, moved(1, 1), None, False, "Cannot tell"),
-        (None, moved(2, 1), None, False, "Better"),
-        (None, None, None, False, "Cannot tell. No word was recognised"),
-        (moved(-2, 1), moved(-2, 1), LESS_SURE, True, "Better. Adapted, the model makes fewer mistakes"),
-        (moved(2, 1), moved(4, 1), SURER, False, "No gain. Adapted, the model would make more"),
-        (moved(-2, 3), moved(1, 1), LESS_SURE, True, "Better"),
-        (moved(-2, 3), moved(-2, 1), SURER, True, "Cannot tell"),
-        (moved(0, 1), moved(4, 1), SURER, True, "No gain. Adapted, the model would make about as many"),
-        (moved(0, 9), moved(4, 1), SURER, True, "Cannot tell"),
-        (moved(2, 30), moved(1, 1), SURER, False, "Better"),
-    ],
-)
-def test_the_three_outcomes(errors, score, confidence, is_mostly_transcribed, answer):
-    comparison = Comparison(errors, score, confidence, 100, is_mostly_transcribed, score_error=0.5)
-    verdict = word_verdict(comparison, [piece("a"), piece("b")], "somehow", ["Written."])
-    assert verdict.startswith(answer) and answer.lower().startswith(comparison.outcome.value)
-    assert comparison.is_gain == answer.startswith("Better")
-    assert ("To find out" in verdict) == answer.startswith("Cannot tell")
+def evidence(errors, score, confidence=None, **more):
+    """As a network's check gives it. With a margin of 1, the standard error of one speaker's score is 0.71."""
+    return Comparison(errors, score, confidence, 100, False, **{"score_error": search.score_error(0.85)} | more)
 
 
 @pytest.mark.parametrize(
-    ("warp", "pitch", "rise", "confidence", "is_gain"),
+    ("errors", "score", "confidence", "outcome", "reason"),
     [
-        (0.85, 260, 1, LESS_SURE, True),
-        (0.85, 260, 0.6, SURER, False),
-        (0.85, 200, 2, SURER, False),
-        (0.85, None, 2, SURER, False),
-        (0.85, 200, 2.5, SURER, True),
-        (0.85, 200, 2.5, LESS_SURE, False),
-        (1.15, 260, 2.5, SURER, False),  # a high voice does not speak for a warp above 1
-        (1.15, 120, 3.5, SURER, True),
+        (None, moved(2, 1), SURER, "better", Reason.HIGHER_SCORE),
+        (None, moved(1.5, 1), SURER, "cannot tell", Reason.LIKELY_GAIN),
+        (None, moved(4, 1), LESS_SURE, "cannot tell", Reason.LIKELY_GAIN),
+        (None, moved(0.4, 0.01), SURER, "cannot tell", Reason.NO_SIGN),  # however well one speaker's pieces agree
+        (None, moved(-1, 1), SURER, "no gain", Reason.SAME_SCORE),
+        (None, moved(-1, 5), SURER, "cannot tell", Reason.NO_SIGN),
+        (None, None, None, "cannot tell", Reason.NO_SIGN),
+        (moved(-2, 1), moved(-2, 1), LESS_SURE, "better", Reason.FEWER_ERRORS),
+        (moved(2, 1), moved(4, 1), SURER, "no gain", Reason.MORE_ERRORS),
+        (moved(-2, 3), moved(2, 1), SURER, "better", Reason.HIGHER_SCORE),
+        (moved(-2, 3), moved(1, 1), SURER, "cannot tell", Reason.LIKELY_GAIN),
+        (moved(-2, 3), moved(-2, 1), SURER, "cannot tell", Reason.LIKELY_GAIN),
+        (moved(-0.5, 1), moved(4, 1), SURER, "no gain", Reason.SAME_ERRORS),
+        (moved(3.9, 7), moved(9, 1), SURER, "cannot tell", Reason.NO_SIGN),  # however little is transcribed
     ],
 )
-def test_a_network_needs_more_evidence_for_an_adults_voice(warp, pitch, rise, confidence, is_gain):
-    comparison = Comparison(None, moved(rise, 1), confidence, 0, False)  # the standard error is 0.71, or above 1 1.12
-    assert search.judge_warp(comparison, warp, pitch).is_gain == is_gain
+def test_the_outcome_and_its_reason(errors, score, confidence, outcome, reason):
+    comparison = evidence(errors, score, confidence)
+    assert decide(comparison) == (outcome, reason)
+    verdict = describe_check(comparison, [piece("a"), piece("b")], "somehow", ["Written."])
+    assert verdict.lower().startswith(outcome)
+    assert ("To find out" in verdict) == ("--write-anyway" in verdict) == (outcome == "cannot tell")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_better_never_stands_above_more_errors_or_an_unclear_score(seed):
+    random = np.random.default_rng(seed)
+    for _ in range(500):
+        errors, score = (moved(random.normal(0, 4), random.exponential(4)) for _ in range(2))
+        comparison = evidence(errors, score, SURER, score_error=random.choice([0, 0.5]))
+        if decide(comparison).is_better:
+            assert errors.after <= errors.before
+            assert errors.high < 0 or score.low > 0
+
+
+def test_noise_is_never_better_unless_most_of_its_words_are_recognised():
+    fewer_insertions, recognised = Change(180, 105, -90, -60), Change(70, 20, -60, -40)
+    assert decide(evidence(None, moved(9, 1), sounds_like_speech=False)).reason is Reason.NO_SPEECH
+    assert decide(evidence(fewer_insertions, moved(9, 1), sounds_like_speech=False)).reason is Reason.NO_SPEECH
+    assert decide(evidence(recognised, moved(9, 1), sounds_like_speech=False)).is_better
 
 
 @pytest.mark.parametrize("num_speakers", [1, 5, 20])
-def test_a_score_that_errs_for_each_speaker_is_seldom_taken_for_a_gain(num_speakers):
+@pytest.mark.parametrize("is_network", [True, False])
+def test_chance_is_seldom_taken_for_a_gain(num_speakers, is_network):
+    """A network's score also errs for each speaker, and its confidence is a toss-up. GMMs have neither."""
     random = np.random.default_rng(0)
+    own_error = search.score_error(0.85) if is_network else 0.0
     pieces = [piece(str(number), speaker=str(number % num_speakers)) for number in range(40)]
-    before = {each.key: Hypothesis("yes", 0, [0.5]) for each in pieces}
+    before = {each.key: Hypothesis("yes", 0, [0.5] * is_network) for each in pieces}
     gains = []
-    for _ in range(300):
-        bias = random.normal(0, 0.5, num_speakers)
-        scores = [2 * random.normal(bias[int(each.speaker)], 1) for each in pieces]
+    for _ in range(400):
+        bias = random.normal(0, own_error, num_speakers)
         after = {
-            each.key: Hypothesis("yes", score, [random.random()]) for each, score in zip(pieces, scores, strict=True)
+            each.key: Hypothesis("yes", 2 * random.normal(bias[int(each.speaker)], 1), random.random(int(is_network)))
+            for each in pieces
         }
-        gains.append(tally(pieces, [before, after]).compare(0, 1, score_error=0.5).is_gain)
-    assert np.mean(gains) < 0.1
+        gains.append(decide(tally(pieces, [before, after]).compare(0, 1, own_error)).is_better)
+    assert np.mean(gains) < 0.025
 
 
-@pytest.mark.parametrize(("num_speakers", "rise", "is_gain"), [(9, 4, False), (10, 4, True), (10, 1, False)])
-def test_only_many_speakers_overrule_the_confidence(num_speakers, rise, is_gain):
-    comparison = Comparison(None, moved(rise, 1), LESS_SURE, 0, False, num_speakers=num_speakers, score_error=0.5)
-    assert comparison.is_gain == comparison.is_settled == is_gain
+@pytest.mark.parametrize(("num_speakers", "rise", "is_better"), [(9, 4, False), (10, 4, True), (10, 1.4, False)])
+def test_only_many_speakers_overrule_the_confidence(num_speakers, rise, is_better):
+    comparison = evidence(None, moved(rise, 1), LESS_SURE, num_speakers=num_speakers)
+    assert decide(comparison).is_better == is_settled(comparison) == is_better
+    assert needs_confidence(evidence(None, moved(rise, 1), num_speakers=num_speakers)) == (not is_better)
+
+
+def test_few_sentences_are_left_out_one_at_a_time_and_many_by_halves():
+    few, many = ([piece(str(number)) for number in range(count)] for count in (5, 50))
+    assert sorted(deal(few, count_folds(few)).values()) == [0, 1, 2, 3, 4]
+    assert sorted(deal(many, count_folds(many)).values()) == [0] * 25 + [1] * 25
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_sentences_readings_stay_in_one_half_and_each_speaker_in_both(seed):
+    random = np.random.default_rng(seed)
+    pieces = [
+        piece(f"{speaker}-{sentence}", f"sentence {sentence}", speaker=speaker)
+        for speaker in "abcdefgh"
+        for sentence in random.permutation(8)[:7]
+    ]
+    stutterer = [piece(f"z-{number}", "again", speaker="z") for number in range(2)]
+    fold_of = deal(pieces + stutterer, 2)
+    assert len({(each.recording.transcript, fold_of[each.key]) for each in pieces}) == 8
+    assert len({(each.speaker, fold_of[each.key]) for each in pieces + stutterer}) == 18
 
 
 def test_two_sentences_that_change_alike_prove_nothing():
@@ -150,8 +179,9 @@ def test_two_sentences_that_change_alike_prove_nothing():
 
 def test_recording_is_asked_for_only_while_it_can_help():
     def advice(score):
-        comparison = Comparison(None, score, LESS_SURE, 0, False, score_error=0.5)
-        return word_verdict(comparison, [piece(str(number)) for number in range(30)], "somehow", [])
+        return describe_check(
+            evidence(None, score, LESS_SURE), [piece(str(number)) for number in range(30)], "somehow", []
+        )
 
     assert "record about 3 minutes more" in advice(moved(1, 2))  # four times the speech halves the noise
     assert "record about" not in advice(moved(1, 0.5)) and "transcribe about 10 minutes" in advice(moved(1, 0.5))

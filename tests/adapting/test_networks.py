@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 import soundfile
 from networks import make_chain, make_online, make_vosk
-from running import FIXTURES, VOSK_FIXTURES, cli_error, contents
+from running import FIXTURES, cli_error, contents
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.adapting.check.comparison import Hypothesis
 from kaldi_vtlnlt.adapting.corpus.pieces import Piece
 from kaldi_vtlnlt.adapting.corpus.recordings import Recording
-from kaldi_vtlnlt.adapting.network import adaptation
+from kaldi_vtlnlt.adapting.network import passes
 from kaldi_vtlnlt.adapting.network.recogniser import Recogniser
 from kaldi_vtlnlt.kaldi.data.datadir import Utterance
 from kaldi_vtlnlt.kaldi.model.reading import model_kind, read_model_dir
@@ -33,17 +33,17 @@ def recordings(tmp_path, monkeypatch):
     return "speech"
 
 
-def pretend(monkeypatch, best_warps, steepness=100, pitch=270):
-    """A recogniser whose score peaks at each speaker's best warp. The synthetic children's own pitch is an adult's."""
+def pretend(monkeypatch, best_warps, steepness=100, confidence=lambda warp: 0.5):
+    """A recogniser whose score peaks at each speaker's best warp."""
 
     def decode(self, pieces, warps):
-        return {
-            piece.key: Hypothesis("one", -steepness * piece.seconds * np.log(warp / best_warps[piece.speaker]) ** 2)
-            for piece, warp in zip(pieces, warps, strict=True)
-        }
+        hypotheses = {}
+        for piece, warp in zip(pieces, warps, strict=True):
+            score = -steepness * piece.seconds * np.log(warp / best_warps[piece.speaker]) ** 2
+            hypotheses[piece.key] = Hypothesis("one", score, [confidence(warp)] * self._manner["with_words"])
+        return hypotheses
 
     monkeypatch.setattr(Recogniser, "decode", decode)
-    monkeypatch.setattr(adaptation, "median_pitch", lambda *arguments: pitch)
 
 
 def untranscribed_children(tmp_path):
@@ -53,7 +53,7 @@ def untranscribed_children(tmp_path):
 def test_the_recogniser_sets_the_level_and_fast_vtn_the_differences(voices, tmp_path, monkeypatch):
     best = {speaker: 1.08 * warp for speaker, warp in voices.items()}  # not where a GMM would put them
     pretend(monkeypatch, best)
-    monkeypatch.setattr(adaptation, "_SEARCH_SECONDS", 0)
+    monkeypatch.setattr(passes, "_SEARCH_SECONDS", 0)
     model = make_vosk(tmp_path / "model")
     result = vtln.adapt(model, untranscribed_children(tmp_path), tmp_path / "out")
     assert result.helped and result.warp == pytest.approx(np.mean(list(best.values())), abs=0.015)
@@ -81,30 +81,46 @@ def test_a_higher_score_with_no_fewer_errors_changes_nothing(voices, tmp_path, m
     ("best", "tried", "warp"), [(0.87, [0.85, 1], 0.85), (0.72, [0.7, 0.8, 0.9, 1], 0.78), (1.3, None, 1.24)]
 )
 def test_little_speech_is_searched_on_only_if_the_usual_warp_does_much(recordings, monkeypatch, best, tried, warp):
-    pretend(monkeypatch, {"speech": best}, steepness=50)
+    pretend(monkeypatch, {"speech": best}, steepness=72)
     result = vtln.adapt(make_vosk(Path("model")), recordings, "out")
     assert result.helped and result.warp == warp
     assert tried is None or json.loads(Path("out/adapt.json").read_text())["tried"]["warps"] == tried
 
 
-@pytest.mark.parametrize(("pitch", "outcome"), [(270, "better"), (200, "cannot tell"), (None, "cannot tell")])
-def test_a_modest_rise_is_enough_only_for_a_high_voice(recordings, monkeypatch, pitch, outcome):
-    pretend(monkeypatch, {"speech": 0.85}, steepness=45, pitch=pitch)  # a rise of 1.2, or 2.4 times its own error
-    result = vtln.adapt(make_vosk(Path("model")), recordings, "out")
-    assert result.outcome == outcome and (f"Pitch of the voice: {pitch} Hz" in str(result)) == bool(pitch)
-    assert json.loads(Path("out/adapt.json").read_text())["check"]["group"]["pitch"] == pitch
+def test_a_modest_rise_is_written_only_on_request(recordings, monkeypatch):
+    pretend(monkeypatch, {"speech": 0.85}, steepness=45)  # a rise of 1.2, or 2.4 times its own error
+    model = make_vosk(Path("model"))
+    result = vtln.adapt(model, recordings, "out")
+    assert (result.outcome, result.warp) == ("cannot tell", 1)
+    assert "likely" in str(result) and "--write-anyway" in str(result)
+    assert json.loads(Path("out/adapt.json").read_text())["check"]["group"]["confidence"] is None  # it could not count
+
+    result = vtln.adapt(model, recordings, "out", write_anyway=True)
+    assert (result.outcome, result.helped, result.warp) == ("cannot tell", False, 0.85)
+    assert json.loads(Path("out/warp_model.json").read_text())["warp"] == 0.85
 
 
-def test_the_confidence_is_measured_only_where_it_counts_and_leaves_the_score_alone(tmp_path, monkeypatch):
-    child = VOSK_FIXTURES / "recordings/child001"
-    speech = shutil.copytree(child, tmp_path / "speech", ignore=shutil.ignore_patterns("*.txt"))
-    checks = {}
-    for pitch in (200, 270):
-        monkeypatch.setattr(adaptation, "median_pitch", lambda *arguments, pitch=pitch: pitch)
-        vtln.adapt(VOSK_FIXTURES / "model", speech, tmp_path / "out")
-        checks[pitch] = json.loads((tmp_path / "out/adapt.json").read_text())["check"]["group"]
-    assert checks[200]["confidence"] and checks[270]["confidence"] is None
-    assert checks[200]["score"] and checks[200]["score"] == checks[270]["score"]
+@pytest.mark.parametrize(("confidence", "outcome"), [(lambda warp: warp, "cannot tell"), (lambda warp: 1, "better")])
+def test_a_score_that_rises_is_held_to_the_confidence(recordings, monkeypatch, confidence, outcome):
+    pretend(monkeypatch, {"speech": 0.85}, confidence=confidence)
+    assert vtln.adapt(make_vosk(Path("model")), recordings, "out").outcome == outcome
+
+
+def test_an_unchanged_model_has_not_helped_even_if_each_speakers_own_warp_would(voices, tmp_path, monkeypatch):
+    def decode(self, pieces, warps):
+        """It is right only where the speakers have different warps."""
+        warps = list(warps)
+        is_own = len(set(warps)) > 1
+        return {piece.key: Hypothesis(piece.recording.transcript if is_own else "oh", 0.0) for piece in pieces}
+
+    monkeypatch.setattr(Recogniser, "decode", decode)
+    model = make_vosk(tmp_path / "model")
+    result = vtln.adapt(model, "corpus/test", tmp_path / "out")
+    assert (result.helped, result.outcome, result.warp) == (False, "no gain", 1)
+    assert "a model for each speaker does make fewer mistakes" in str(result)
+    assert len(set(read_numbers(tmp_path / "out/spk2warp").values())) > 1
+    assert json.loads((tmp_path / "out/adapt.json").read_text())["own_warps"]
+    assert contents(model).items() <= contents(tmp_path / "out").items()
 
 
 def test_vosk_is_repeatable_in_any_number_of_jobs(recordings):
@@ -163,7 +179,7 @@ def test_refusals(recordings):
 
 def test_the_search_is_rough_and_the_check_is_not(recordings, monkeypatch, caplog):
     caplog.set_level("INFO", "kaldi_vtlnlt")
-    monkeypatch.setattr(adaptation, "_SEARCH_SECONDS", 0)
+    monkeypatch.setattr(passes, "_SEARCH_SECONDS", 0)
     model = make_vosk(Path("model"))
     for name in ("rescore/notes", "rnnlm/notes"):
         (model / name).parent.mkdir(exist_ok=True)
@@ -187,6 +203,7 @@ def test_the_search_is_rough_and_the_check_is_not(recordings, monkeypatch, caplo
 
 @pytest.mark.parametrize("step", ["__init__", "AcceptWaveform", "SetWords"])  # in the worker, a job, and its fork
 def test_being_killed_is_put_down_to_memory(recordings, monkeypatch, step):
+    Path("speech/man.txt").write_text("one")  # for which Vosk is asked for its words
     Path("stand_in").mkdir()
     Path("stand_in/vosk.py").write_text(
         "import os\n"

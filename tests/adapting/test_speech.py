@@ -9,7 +9,7 @@ import soundfile
 from folders import read
 
 from kaldi_vtlnlt import MfccConfig
-from kaldi_vtlnlt.adapting.corpus.pieces import Piece, by_speaker, cut_at_pauses, draw_sample, halves
+from kaldi_vtlnlt.adapting.corpus.pieces import Piece, by_speaker, cut_at_pauses, draw_sample
 from kaldi_vtlnlt.adapting.corpus.recordings import Corpus, Recording
 from kaldi_vtlnlt.adapting.network.audio import AudioPieces
 from kaldi_vtlnlt.kaldi.data.audio import LOUDEST_CHANNEL, AudioReader
@@ -91,9 +91,5 @@ def test_the_sample_is_bounded_and_fair_and_prefers_transcripts(num_speakers, nu
     assert len(read) == len(sample) == 200
     groups = by_speaker(sample).values()
     assert np.ptp([len(group) for group in groups]) <= 1
-    (first, second), swapped = halves(sample)
-    assert swapped == (second, first)
-    assert sorted(piece.key for piece in first + second) == sorted(piece.key for piece in sample)
     if num_recordings > 1:
         assert all(group[0].recording.transcript for group in groups)
-        assert by_speaker(first).keys() == by_speaker(second).keys()

@@ -8,7 +8,7 @@ from running import FIXTURES
 
 from kaldi_vtlnlt import VtlnError
 from kaldi_vtlnlt.adapting.check.comparison import Hypothesis, tally
-from kaldi_vtlnlt.adapting.check.verdict import word_verdict
+from kaldi_vtlnlt.adapting.check.verdict import describe_check
 from kaldi_vtlnlt.adapting.corpus.pieces import Piece
 from kaldi_vtlnlt.adapting.corpus.recordings import Recording
 from kaldi_vtlnlt.adapting.corpus.words import Vocabulary, plain_words
@@ -94,7 +94,7 @@ def test_characters_are_counted_wherever_words_were_cut():
     before = {key: Hypothesis("我 们 喜欢 苹果", 0.0) for key in "ab"}
     after = {key: Hypothesis("我们 喜 欢 学", 0.0) for key in "ab"}
     comparison = tally(pieces, [before, after]).compare(0, 1)
-    assert "33.3% of 12 characters before, 16.7% after" in word_verdict(comparison, pieces, "", [])
+    assert "33.3% of 12 characters before, 16.7% after" in describe_check(comparison, pieces, "", [])
 
 
 def test_korean_is_cut_as_its_models_cut_it():

@@ -1,11 +1,10 @@
-"""Whether a system recognises some speech better than another, and how sure that is."""
+"""The evidence: what two systems made of the same speech, and how sure each difference is. `rule.py` judges it."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from enum import Enum
 from itertools import chain
 from typing import NamedTuple
 
@@ -19,7 +18,6 @@ from ..corpus.words import counting_unit, plain_words
 # How large a change is, in standard errors. One that is clear has a 95% interval that excludes 0.
 LIKELY, CLEAR, BEYOND_DOUBT = 1, 2, 3
 
-_LEAST_GAIN = 0.05  # of the errors: a fall by less is not worth recording or transcribing more for
 _MOST_SAID = 5  # words for each that is recognised; it bounds the search for the end of a transcript
 _GAP = ""  # in an alignment, across from an inserted or a deleted word
 
@@ -33,70 +31,19 @@ class Hypothesis(NamedTuple):
 Hypotheses = Mapping[str, Hypothesis]  # by the key of the piece
 
 
-class Outcome(str, Enum):
-    BETTER = "better"
-    NO_GAIN = "no gain"
-    CANNOT_TELL = "cannot tell"
-
-
 @dataclass(frozen=True)
 class Comparison:
-    """Two systems on the same speech, and the rule that decides between them.
-
-    Word errors decide where they are clear, which a few hundred words seldom are. The score varies far less, but it
-    only stands in for the errors, and can rise with them. So a second sign must agree with it.
-    """
+    """Two systems on the same speech."""
 
     errors: Change | None  # in percent of the transcribed words
     score: Change | None  # for a second of speech
-    confidence: tuple[float, float] | None  # the mean over the recognised words, before and after
+    confidence: tuple[float, float] | None  # the mean over the recognised words, before and after, if it was measured
     words: int
     is_mostly_transcribed: bool
     unit: str = "word"  # of `errors` and `words`; "character" in a script without spaces
     num_speakers: int = 1
     score_error: float = 0.0  # how far a speaker's score moves with no change in the errors, however long they speak
-    least_rise: float = LIKELY  # of the score, in standard errors
-    pitch: float | None = None  # of the voices in Hz, if it was measured
-    is_expected: bool = False  # whether voices of that pitch usually gain from such a change
-
-    @property
-    def outcome(self) -> Outcome:
-        if self.is_gain:
-            return Outcome.BETTER
-        if self.errors_rule_out_gain or (self.score_rules_out_gain_by(LIKELY) and not self._errors_likely_fall):
-            return Outcome.NO_GAIN
-        return Outcome.CANNOT_TELL
-
-    @property
-    def is_gain(self) -> bool:
-        """Say whether the second system is better. The second sign is the errors, the voices or the confidence."""
-        if self.errors and self.errors.is_clear:
-            return self.errors.clearly_falls
-        if not self.score_rises_by(self.least_rise):
-            return False
-        if self.errors and self.is_mostly_transcribed:
-            return self.errors.after < self.errors.before
-        if self.is_expected:
-            return True
-        if self.confidence:
-            # Only an interval over speakers knows how far they differ, and can overrule the confidence.
-            is_beyond_doubt = self.num_speakers >= ENOUGH_SPEAKERS and self.score_rises_by(BEYOND_DOUBT)
-            return self.confidence[1] >= self.confidence[0] or is_beyond_doubt
-        return self.score_rises_by(CLEAR)
-
-    @property
-    def is_loss(self) -> bool:
-        """Say whether the second system is clearly worse: by the errors where they are clear, or else by the score."""
-        if self.errors and self.errors.is_clear:
-            return self.errors.clearly_rises
-        return self.score is not None and self.score.clearly_falls
-
-    @property
-    def is_settled(self) -> bool:
-        """Say whether more speech would hardly change the outcome. Where there are transcripts, they must show it."""
-        if self.errors:
-            return self.errors.is_clear
-        return (self.is_gain and self.score_rises_by(BEYOND_DOUBT)) or self.score_rules_out_gain_by(CLEAR)
+    sounds_like_speech: bool = True
 
     def score_rises_by(self, standard_errors: float) -> bool:
         """Say whether the score rises by so many standard errors, and by more than its own error.
@@ -107,22 +54,14 @@ class Comparison:
             return False
         return self.score.difference > max(standard_errors * self._standard_error(self.score), self.score_error)
 
-    def score_rules_out_gain_by(self, standard_errors: float) -> bool:
+    def score_stays_by(self, standard_errors: float) -> bool:
+        """Say whether the score would rise by no more than its own error, even with so many standard errors added."""
         if self.score is None:
             return False
         return self.score.difference + standard_errors * self._standard_error(self.score) <= self.score_error
 
-    @property
-    def errors_rule_out_gain(self) -> bool:
-        """Say whether the errors rise, or at best fall too little to matter."""
-        if self.errors is None:
-            return False
-        has_none_to_lose = self.errors.before == 0 and self.is_mostly_transcribed
-        return has_none_to_lose or self.errors.low > -_LEAST_GAIN * self.errors.before
-
-    @property
-    def _errors_likely_fall(self) -> bool:
-        return self.errors is not None and self.errors.difference < -LIKELY * self.errors.margin / CLEAR
+    def errors_fall_by(self, standard_errors: float) -> bool:
+        return self.errors is not None and self.errors.difference < -standard_errors * self.errors.margin / CLEAR
 
     def _standard_error(self, score: Change) -> float:
         """Add the score's own error to the noise between pieces. An interval over speakers has it already."""
@@ -141,7 +80,8 @@ class Tally(NamedTuple):
     errors: np.ndarray  # (systems, pieces)
     is_scored: np.ndarray  # (pieces,)
     scores: np.ndarray  # (systems, pieces)
-    confidences: list[float | None]  # (systems,) means over the words
+    sounds_like_speech: bool
+    confidences: list[float | None]  # (systems,) means over the words, or None if there are none
 
     def compare(self, before: int, after: int, score_error: float = 0.0) -> Comparison:
         """Compare two of the systems, by their numbers."""
@@ -151,11 +91,12 @@ class Tally(NamedTuple):
         return Comparison(
             errors=self._change_in_errors(before, after),
             score=paired_change(scores[before], scores[after], self.seconds[self.is_scored], speakers),
-            confidence=None if old is None or new is None else (old, new),
+            confidence=None if old is None and new is None else (old or 0.0, new or 0.0),
             words=int(self.words.sum()),
             is_mostly_transcribed=bool(self.seconds[self.is_transcribed].sum() > self.seconds.sum() / 2),
             num_speakers=max(len(set(speakers)), 1),
             score_error=score_error,
+            sounds_like_speech=self.sounds_like_speech,
             unit="character" if self.words[self.is_unspaced].sum() > self.words.sum() / 2 else "word",
         )
 
@@ -171,7 +112,7 @@ class Tally(NamedTuple):
         return change._replace(low=change.difference - margin, high=change.difference + margin)
 
 
-def tally(pieces: Sequence[Piece], systems: Sequence[Hypotheses]) -> Tally:
+def tally(pieces: Sequence[Piece], systems: Sequence[Hypotheses], sounds_like_speech: bool = True) -> Tally:
     """Count each system's errors and scores. The pieces of a recording must stand in their order, from its first."""
     is_scored = np.zeros(len(pieces), bool)
     scores = np.zeros((len(systems), len(pieces)))
@@ -193,6 +134,7 @@ def tally(pieces: Sequence[Piece], systems: Sequence[Hypotheses]) -> Tally:
         errors=errors,
         is_scored=is_scored,
         scores=scores,
+        sounds_like_speech=sounds_like_speech,
         confidences=[float(np.mean(values)) if values else None for values in confidences],
     )
 

@@ -10,11 +10,23 @@ from typing import Any
 from ...evaluation.intervals import Change
 from ..corpus.pieces import Piece, total_seconds
 from ..corpus.recordings import counted
-from .comparison import BEYOND_DOUBT, CLEAR, LIKELY, Comparison, Outcome
+from .comparison import BEYOND_DOUBT, CLEAR, LIKELY, Comparison
+from .rule import Outcome, Reason, decide
 
 _LEAST_SECONDS = 60.0  # with less, the noise that is seen says little of how much speech is needed
 _USUAL_GAIN = 3.0  # points of word error rate, as measured for children with a model of men
 _MOST_SECONDS = 600.0  # about 1,000 words of slow reading, which show the usual gain; a network's check takes no more
+
+_ANSWERS = {
+    Reason.NO_SPEECH: "Cannot tell. This sounds like noise or music, and not like speech.",
+    Reason.MORE_ERRORS: "No gain. Adapted, the model would make more mistakes.",
+    Reason.FEWER_ERRORS: "Better. Adapted, the model makes fewer mistakes.",
+    Reason.SAME_ERRORS: "No gain. Adapted, the model would make about as many mistakes, or more.",
+    Reason.HIGHER_SCORE: "Better. Adapted, the model suits this speech better, and will probably make fewer mistakes.",
+    Reason.SAME_SCORE: "No gain. Adapting does not make the model suit this speech any better.",
+    Reason.LIKELY_GAIN: "Cannot tell. A gain is likely, but this speech does not show it.",
+    Reason.NO_SIGN: "Cannot tell. Adapting may help or harm, and this speech does not show which.",
+}
 
 
 @dataclass(frozen=True)
@@ -22,7 +34,8 @@ class Adaptation:
     """The result of `adapt`. As a string, it is the verdict that the command prints.
 
     Attributes:
-        helped: Whether the output is better than the model as it was. If not, the output changes nothing.
+        helped: Whether what is in the output is better than the model as it was. If not, the output changes nothing,
+            unless `write_anyway` was given.
         warp: The warp in a network that was written; 1 if that is unwarped. None for a GMM system.
         warps: Each speaker's warp, as in spk2warp.
         errors: The word error rate in percent, on the speech of the check; None without transcripts. It is a named
@@ -46,8 +59,8 @@ class Adaptation:
         return self.verdict
 
 
-def word_verdict(
-    comparison: Comparison, checked: Sequence[Piece], test: str, ending: Sequence[str], condition: str = ""
+def describe_check(
+    comparison: Comparison, checked: Sequence[Piece], test: str, ending: Sequence[str], write_anyway: bool = False
 ) -> str:
     """Give the answer, then the evidence, then what to do next, for a reader who has never used Kaldi.
 
@@ -56,57 +69,48 @@ def word_verdict(
         checked: The speech that they were compared on.
         test: How that was done, to follow "Tested on 50 s of 1 speaker,".
         ending: What was written, and how to use it.
-        condition: What follows the word "Better", if the output is not so as it stands.
+        write_anyway: Whether the user has given that option.
     """
-    lines = [_answer(comparison, checked, condition)]
+    outcome, reason = decide(comparison)
+    lines = [_answer(reason, comparison, checked)]
     if checked:
         speakers = counted(len({piece.speaker for piece in checked}), "speaker")
         lines += ["", f"Tested on {_length(total_seconds(checked))} of {speakers}, {test}:"]
         lines += [f"  {line}" for line in _evidence(comparison)]
     lines += ["", *ending]
     can_take_more = _transcribed_seconds(checked) < 0.9 * _MOST_SECONDS
-    if comparison.outcome is Outcome.CANNOT_TELL and can_take_more:
+    if reason is Reason.NO_SPEECH:
+        lines.append("If it is speech, cut out any music, or transcribe some of it, and run this again.")
+    elif outcome is Outcome.CANNOT_TELL and can_take_more:
         lines.append(_ask_for_more(comparison, checked))
-    elif comparison.outcome is Outcome.CANNOT_TELL:
+    elif outcome is Outcome.CANNOT_TELL:
         lines.append("Record no more for this: the test has about all that it takes, so any gain is small.")
-    elif comparison.is_gain and can_take_more and not (comparison.errors and comparison.errors.clearly_falls):
+    elif reason is Reason.HIGHER_SCORE and can_take_more:
         lines.append(f"To count the gain in mistakes, {_what_to_transcribe(comparison, checked)}.")
+    if outcome is Outcome.CANNOT_TELL and not write_anyway:
+        lines.append("To try the adaptation all the same, add --write-anyway.")
     return "\n".join(lines)
 
 
-def _answer(comparison: Comparison, checked: Sequence[Piece], condition: str) -> str:
-    errors = comparison.errors
-    if comparison.outcome is Outcome.BETTER:
-        if errors and errors.clearly_falls:
-            return f"Better{condition}. Adapted, the model makes fewer mistakes."
-        return f"Better{condition}. Adapted, the model suits this speech better, and will probably make fewer mistakes."
-    if comparison.outcome is Outcome.NO_GAIN:
-        if errors and errors.clearly_rises:
-            return "No gain. Adapted, the model would make more mistakes."
-        if comparison.errors_rule_out_gain:
-            return "No gain. Adapted, the model would make about as many mistakes, or more."
-        return "No gain. Adapting does not make the model suit this speech any better."
-    if len(checked) >= 2 and not comparison.score:
+def _answer(reason: Reason, comparison: Comparison, checked: Sequence[Piece]) -> str:
+    if reason is Reason.NO_SIGN and len(checked) >= 2 and not comparison.score:
         return "Cannot tell. No word was recognised. Is this speech, and in the model's language?"
-    if len(checked) < 2 or total_seconds(checked) < _LEAST_SECONDS:
+    if reason is Reason.NO_SIGN and (len(checked) < 2 or total_seconds(checked) < _LEAST_SECONDS):
         return "Cannot tell. There is too little speech to show whether adapting helps or harms."
-    return "Cannot tell. Adapting may help or harm, and this speech does not show which."
+    return _ANSWERS[reason]
 
 
 def _evidence(comparison: Comparison) -> list[str]:
-    lines = [f"Mistakes: {_describe_errors(comparison)}"]
+    lines = [f"Mistakes: {describe_errors(comparison)}"]
     if comparison.score:
         lines.append(f"Match of the speech to the model: {_describe_score(comparison)}")
-    is_decided_by_errors = comparison.errors and comparison.errors.is_clear
-    if comparison.pitch and comparison.score_rises_by(LIKELY) and not is_decided_by_errors:
-        lines.append(f"Pitch of the voice: {comparison.pitch:.0f} Hz, {_describe_pitch(comparison)}")
     if comparison.confidence:
         before, after = comparison.confidence
         lines.append(f"The recogniser's confidence in its words: {before:.1%} before, {after:.1%} after.")
     return lines
 
 
-def _describe_errors(comparison: Comparison) -> str:
+def describe_errors(comparison: Comparison) -> str:
     errors = comparison.errors
     if errors is None:
         return "not counted, for lack of transcripts."
@@ -126,13 +130,7 @@ def _describe_score(comparison: Comparison) -> str:
         return "clearly closer."
     if comparison.score_rises_by(LIKELY):
         return "probably closer."
-    return "no closer." if comparison.score_rules_out_gain_by(LIKELY) else "no change beyond chance."
-
-
-def _describe_pitch(comparison: Comparison) -> str:
-    if comparison.is_expected:
-        return "as high as a child's, which speaks for this warp."
-    return "which does not speak for this warp, so the match must rise beyond doubt."
+    return "no closer." if comparison.score_stays_by(LIKELY) else "no change beyond chance."
 
 
 def _ask_for_more(comparison: Comparison, checked: Sequence[Piece]) -> str:
@@ -189,14 +187,16 @@ def check_record(checked: Sequence[Piece], comparisons: dict[str, Comparison]) -
         "seconds": round(total_seconds(checked), 2),
     }
     for name, comparison in comparisons.items():
+        decision = decide(comparison)
         record[name] = {
-            "outcome": comparison.outcome.value,
-            "is_gain": comparison.is_gain,
+            "outcome": decision.outcome.value,
+            "reason": decision.reason.name.lower().replace("_", " "),
+            "is_gain": decision.is_better,
             "words": comparison.words,
             "unit": comparison.unit,
             "errors": figures(comparison.errors),
             "score": figures(comparison.score),
             "confidence": comparison.confidence and [round(value, 4) for value in comparison.confidence],
-            "pitch": comparison.pitch and round(comparison.pitch),
+            "pitch": None,  # programs written for 0.2.0 may look this key up
         }
     return record

@@ -1,4 +1,4 @@
-"""A bounded sample of the speech, in pieces, and its two halves: what is found on one is checked on the other."""
+"""A bounded sample of the speech, in pieces."""
 
 from __future__ import annotations
 
@@ -83,15 +83,6 @@ def speakers_share(recordings: Sequence[Recording], cut: Cutter, seconds: float)
             seconds -= piece.seconds
             if seconds <= 0 and count >= 2:
                 return
-
-
-def halves(sample: Sequence[Piece]) -> list[tuple[list[Piece], list[Piece]]]:
-    """Deal the pieces to adapt on and those to check on, both ways round.
-
-    A speaker's pieces go to each side in turn.
-    """
-    even, odd = list(sample[0::2]), list(sample[1::2])
-    return [(even, odd), (odd, even)]
 
 
 def by_speaker(pieces: Iterable[Piece]) -> dict[str, list[Piece]]:

@@ -15,9 +15,12 @@ from ...support.errors import log, require, warn_about
 from ...support.progress import describe_duration
 from ...warping.matrices import WarpFamily
 from ..check.comparison import Comparison, Hypothesis, tally
-from ..check.verdict import Adaptation, check_record, word_verdict
-from ..corpus.pieces import Piece, by_speaker, draw_sample, halves, speakers_share, total_seconds
+from ..check.folds import count_folds, deal
+from ..check.rule import decide
+from ..check.verdict import Adaptation, check_record, describe_check
+from ..corpus.pieces import Piece, by_speaker, draw_sample, speakers_share, total_seconds
 from ..corpus.recordings import Recording
+from ..corpus.sound import DistinctRecordings, warn_of_copies
 from ..output import REPORT, Output
 from .features import NEW_DATA, FeaturePieces, Features
 from .passes import GmmPasses
@@ -29,7 +32,13 @@ SPEAKER_SECONDS = 300.0
 
 
 def adapt_gmm(
-    system: GmmSystem, features: Features, speech: Path, output: Output, nj: int | None, cmd: str | None
+    system: GmmSystem,
+    features: Features,
+    speech: Path,
+    output: Output,
+    nj: int | None,
+    cmd: str | None,
+    write_anyway: bool,
 ) -> Adaptation:
     """Fill the output with what `estimate` writes: with the identity, unless the transforms help."""
     data = features.data
@@ -42,13 +51,21 @@ def adapt_gmm(
     cutter = FeaturePieces(data, corpus, family, output.scratch)
     passes = GmmPasses(system, cutter, transcribed, output, nj, cmd)
 
-    sample = draw_sample(corpus, partial(cutter.cut, for_check=True), SAMPLE_SECONDS)
+    recordings = DistinctRecordings(partial(cutter.cut, for_check=True), cutter.cepstra)
+    sample = draw_sample(corpus, recordings.cut, SAMPLE_SECONDS)
     require(sample, f"{speech}: there is no speech to adapt on.")
     checked = [piece for pieces in by_speaker(sample).values() if len(pieces) > 1 for piece in pieces]
-    pieces = [piece for own in corpus.speakers.values() for piece in speakers_share(own, cutter.cut, SPEAKER_SECONDS)]
-    comparison = _check(passes, checked, then=pieces)
+    pieces: list[Piece] = []
+    copies = recordings.copies
+    for own in corpus.speakers.values():
+        distinct = DistinctRecordings(cutter.cut, cutter.cepstra)
+        pieces += speakers_share(own, distinct.cut, SPEAKER_SECONDS)
+        copies += distinct.copies
+    warn_of_copies(copies)
+    comparison = _check(passes, checked, pieces, recordings.sound_like_speech)
+    decision = decide(comparison)
 
-    if comparison.is_gain:
+    if decision.is_better or write_anyway:
         log.info("Adapting on all the speech, up to %d minutes of each speaker.", SPEAKER_SECONDS / 60)
         results, mode, suits_sat, unaligned = passes.adapt(pieces)
         warn_about(unaligned, "utterances do not align with their transcripts, so they were decoded")
@@ -65,10 +82,11 @@ def adapt_gmm(
         **add_decoding_model(system.model_dir, output.staging, suits_sat),
     )
 
-    test = "each half after adapting on the other"
-    verdict = word_verdict(comparison, checked, test, [_describe_output(output.final, comparison)])
-    warps, outcome = results.found.warps, comparison.outcome.value
-    result = Adaptation(comparison.is_gain, None, warps, comparison.errors, comparison.score, verdict, outcome)
+    test = "each part after adapting on the rest"
+    ending = _describe_output(output.final, decision.is_better, write_anyway)
+    verdict = describe_check(comparison, checked, test, [ending], write_anyway)
+    warps, outcome = results.found.warps, decision.outcome.value
+    result = Adaptation(decision.is_better, None, warps, comparison.errors, comparison.score, verdict, outcome)
     write_report(data, StoredResults.read(output.staging), output.staging / REPORT, str(speech), verdict=verdict)
     graph = system.graph.fst if system.graph else None
     output.write_record(
@@ -90,8 +108,8 @@ def _check_transcripts(system: GmmSystem, transcribed: Sequence[Recording]) -> N
         )
 
 
-def _check(passes: GmmPasses, pieces: Sequence[Piece], then: Sequence[Piece]) -> Comparison:
-    """Recognise each half after adapting on the other. Each speaker must have two pieces at least.
+def _check(passes: GmmPasses, pieces: Sequence[Piece], then: Sequence[Piece], sounds_like_speech: bool) -> Comparison:
+    """Recognise each fold after adapting on the others. Each speaker must have two pieces at least.
 
     `then` is what will be adapted on if this shows a gain, which counts for the time left.
     """
@@ -104,13 +122,17 @@ def _check(passes: GmmPasses, pieces: Sequence[Piece], then: Sequence[Piece]) ->
         # The check goes through its speech twice more, and adapting goes twice through all of it.
         share = total_seconds(then) / total_seconds(pieces)
         log.info("Time left: %s.", describe_duration((time.monotonic() - start) * 2 * (1 + share)))
-        for name, (adapted_on, checked_on) in zip(("one", "the other"), halves(pieces), strict=True):
-            log.info("Checking whether it helps: adapting on %s half.", name)
-            after |= passes.recognise(checked_on, passes.adapt(adapted_on))
-    return tally(pieces, [before, after]).compare(0, 1)
+        log.info("Checking whether adapting helps.")
+        fold_of = deal(pieces, count_folds(pieces))
+        for fold in sorted(set(fold_of.values())):
+            adapted = passes.adapt([piece for piece in pieces if fold_of[piece.key] != fold])
+            after |= passes.recognise([piece for piece in pieces if fold_of[piece.key] == fold], adapted)
+    return tally(pieces, [before, after], sounds_like_speech).compare(0, 1)
 
 
-def _describe_output(out_dir: Path, comparison: Comparison) -> str:
-    if comparison.is_gain:
-        return f"Decode with {out_dir}, which has each speaker's transform, estimated anew from both halves."
+def _describe_output(out_dir: Path, is_better: bool, write_anyway: bool) -> str:
+    if is_better:
+        return f"Decode with {out_dir}, which has each speaker's transform, estimated anew from all the speech."
+    if write_anyway:
+        return f"As you asked, {out_dir} has each speaker's transform. Decoding with it may be worse."
     return f"Keep decoding as you do. {out_dir} has identity transforms, which change nothing."

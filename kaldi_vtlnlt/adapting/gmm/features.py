@@ -8,6 +8,8 @@ from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from ...estimation.fast import summary_matrix
 from ...features.sources import AudioSource
 from ...features.warp_map import NO_WARP, mention_warp_tables
@@ -153,7 +155,7 @@ class FeaturePieces:
         self.family = family
         self._scratch = scratch.absolute()
         self.frame_seconds = config.frame_shift / 1000
-        self._level_row = summary_matrix(config, dim)[0]
+        self._to_cepstra = summary_matrix(config, dim).T
         self._numbers = count()
         path = self._scratch / "cmvn.ark"
         with FeatureReader(data.table, dim) as reader, open_archive(path) as archive:
@@ -162,14 +164,20 @@ class FeaturePieces:
                     archive.write(speaker.name, reader.cmvn(speaker), double=True)
         self._cmvn = {speaker: f"{path}:{offset}" for speaker, offset in archive.offsets.items()}
 
+    def _read(self, recording: Recording, seconds: float) -> np.ndarray:
+        with FeatureReader(self._data.table, self.family.dim) as reader:
+            return reader.features(recording.utterance, round(seconds / self.frame_seconds))
+
+    def cepstra(self, recording: Recording, seconds: float) -> np.ndarray:
+        return self._read(recording, seconds).reshape(-1, self.family.dim) @ self._to_cepstra
+
     def cut(self, recording: Recording, seconds: float, for_check: bool = False) -> list[Piece]:
         """Cut a recording's first `seconds` into pieces.
 
         For the check, a speaker's only recording is cut however short it is, as each half needs some of it.
         """
         max_frames = round(seconds / self.frame_seconds)
-        with FeatureReader(self._data.table, self.family.dim) as reader:
-            features = reader.features(recording.utterance, max_frames)
+        features = self._read(recording, seconds)
         if not len(features):
             return []
         must_split = for_check and len(self._corpus.speakers[recording.speaker]) == 1
@@ -181,7 +189,7 @@ class FeaturePieces:
         if len(features) <= longest_frames:
             return [Piece(recording.key, recording, recording.utterance.entry, duration, is_first=True, is_last=True)]
 
-        spans = cut_at_pauses(features @ self._level_row, longest_frames)
+        spans = cut_at_pauses(features @ self._to_cepstra[:, 0], longest_frames)
         path = self._scratch / f"pieces.{next(self._numbers)}.ark"
         pieces = []
         with open_archive(path) as archive:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...estimation.fast import summary_matrix
 from ...frontends import make_frontend
 from ...kaldi.data.audio import LOUDEST_CHANNEL, AudioReader
 from ...warping.config import FeatureConfig
@@ -25,6 +26,7 @@ class AudioPieces:
         self._corpus = corpus
         self._reader = AudioReader(corpus.table, config, LOUDEST_CHANNEL, as_recorded=True)
         self._frontend = make_frontend("kaldi", config, warp_function=None, order=None)
+        self._to_cepstra = summary_matrix(config, config.dim).T
         self._scratch = scratch.absolute()
         self._numbers = count()
 
@@ -52,6 +54,10 @@ class AudioPieces:
                 is_first=span == spans[0],
                 is_last=span == spans[-1] and excerpt.is_whole,
             )
+
+    def cepstra(self, recording: Recording, seconds: float) -> np.ndarray:
+        samples = self._reader.excerpt(recording.utterance, seconds).samples
+        return self._frontend(samples, 1.0, 0) @ self._to_cepstra
 
     def features_of_speaker(self, speaker: str) -> Iterator[np.ndarray]:
         """Compute features from the speaker's first recordings, whether those are in the sample or not."""

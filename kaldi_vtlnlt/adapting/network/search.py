@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from ...support.sampling import evenly_spaced
 from ...warping.config import FeatureConfig
 from ...warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 from ...warping.matrices import WarpFamily
-from ..check.comparison import BEYOND_DOUBT, LIKELY, Comparison, Tally
+from ..check.comparison import Tally
 from ..corpus.pieces import Piece, by_speaker
 
 GRID = (0.7, 0.8, 0.9, 1.0, 1.1, 1.2, 1.3, 1.4)
@@ -28,10 +27,9 @@ _LEAST_STEP = 0.04  # finer warps gain nothing that could be shown, and each one
 # the noise between their pieces.
 _SCORE_ERROR = 0.5
 
-# These two, and the rises in `judge_warp`, are the choice of benchmarks/verdict_rule.py. A child's score peaks nearer
-# to 1 than the usual warp, but so does a woman's, who gains nothing: a strong warp tells them apart better.
+# The choice of benchmarks/verdict_rule.py. A child's score peaks nearer to 1 than this, but so does a woman's, who
+# gains nothing: a strong warp tells them apart better.
 USUAL_WARP = 0.85
-HIGH_PITCH = 230.0  # in Hz; most women speak below it, and most young children above
 
 _REFERENCE_SPEAKERS = 60
 _LEAST_REFERENCE_FRAMES = 200
@@ -50,19 +48,6 @@ def score_error(warp: float) -> float:
     Nearly every model has heard men, whose vocal tracts are the longest. So a warp above 1 takes twice the evidence.
     """
     return 2 * _SCORE_ERROR if warp > 1 else _SCORE_ERROR
-
-
-def is_high(pitch: float | None) -> bool:
-    return pitch is not None and pitch > HIGH_PITCH
-
-
-def judge_warp(comparison: Comparison, warp: float, pitch: float | None) -> Comparison:
-    """Set what a comparison with no warp must show for a gain: less if the voices are children's, and else more."""
-    is_expected = warp < 1 and is_high(pitch)
-    least_rise = LIKELY if is_expected else BEYOND_DOUBT
-    return replace(
-        comparison, score_error=score_error(warp), least_rise=least_rise, pitch=pitch, is_expected=is_expected
-    )
 
 
 def warp_quality(tally: Tally) -> np.ndarray:
