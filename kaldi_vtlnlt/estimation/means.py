@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from .gmms import Gmms
@@ -66,3 +68,12 @@ def mllr_transform(gmms: Gmms, moments: np.ndarray) -> np.ndarray:
         ridge = _RIDGE * np.diag(quadratic.diagonal() + 1e-10)
         transform[row] += np.linalg.solve(quadratic + ridge, gradient)
     return transform
+
+
+def map_means(gmms: Gmms, moments: np.ndarray, prior_frames: float) -> Gmms:
+    """Move each mean towards its frames, from `Alignment.moments` (Gauvain and Lee 1994).
+
+    The old mean counts as `prior_frames` frames, so a Gaussian that has few of its own hardly moves.
+    """
+    sums = moments[:, : gmms.dim] + prior_frames * gmms.means
+    return replace(gmms, means=sums / (occupancies(moments) + prior_frames)[:, None])
