@@ -12,7 +12,7 @@ from running import FIXTURES
 from sounds import RATE, SOUNDS, bursts, chords
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.adapting.corpus.sound import is_copy, sound_like_speech
+from kaldi_vtlnlt.adapting.corpus.sound import is_copy, outline_of, sound_like_speech
 from kaldi_vtlnlt.estimation.fast import summary_matrix
 from kaldi_vtlnlt.frontends import make_frontend
 
@@ -46,8 +46,9 @@ def test_every_real_speaker_sounds_like_speech_even_in_noise(shared):
 
 
 def test_no_two_real_recordings_are_copies(reference):
-    levels = [features @ TO_CEPSTRA[:, 0] for _, features in vtln.read_matrices("scp:data/children/feats.scp")]
-    assert not any(is_copy(first, second) for first, second in combinations(levels[:400], 2))
+    stored = vtln.read_matrices("scp:data/children/feats.scp")
+    outlines = [outline_of(features @ TO_CEPSTRA[:, 0]) for _, features in stored]
+    assert not any(is_copy(first, second) for first, second in combinations(outlines, 2))
 
 
 @pytest.mark.parametrize("sound", [bursts, chords, SOUNDS[-1]])

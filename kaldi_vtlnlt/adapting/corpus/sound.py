@@ -35,14 +35,17 @@ class DistinctRecordings:
         self._cut = cut
         self._cepstra = cepstra
         self._heard: list[np.ndarray] = []
+        self._outlines: list[np.ndarray] = []
         self.copies: list[str] = []
 
     def cut(self, recording: Recording, seconds: float) -> Iterable[Piece]:
         cepstra = self._cepstra(recording, _HEARD_SECONDS)
-        if any(is_copy(cepstra[:, 0], earlier[:, 0]) for earlier in self._heard):
+        outline = outline_of(cepstra[:, 0])
+        if any(is_copy(outline, earlier) for earlier in self._outlines):
             self.copies.append(recording.key)
             return []
         self._heard.append(cepstra)
+        self._outlines.append(outline)
         return self._cut(recording, seconds)
 
     @property
@@ -50,20 +53,22 @@ class DistinctRecordings:
         return sound_like_speech(self._heard)
 
 
-def is_copy(levels: np.ndarray, other: np.ndarray) -> bool:
-    """Tell whether two recordings rise and fall together. That survives any format, rate and gain."""
-    if abs(len(levels) - len(other)) > 2 * _MOST_DELAY or min(len(levels), len(other)) <= 2 * _MOST_DELAY:
-        return False
-    first, second = _rises(levels), _rises(other)
-    products = np.correlate(np.pad(first, (_MOST_DELAY, 3 * _MOST_DELAY)), second)
-    return bool(products.max() > _LEAST_LIKENESS * np.linalg.norm(first) * np.linalg.norm(second))
-
-
-def _rises(levels: np.ndarray) -> np.ndarray:
-    """Compute the change of level over 20 ms, above the lowest third of its range, of which codecs keep little."""
+def outline_of(levels: np.ndarray) -> np.ndarray:
+    """Compute the change of level over 20 ms, with a norm of 1. Codecs keep little of the lowest third of its range."""
+    if len(levels) <= 2 * _MOST_DELAY:
+        return np.zeros(1)  # too short to show anything
     quiet, loud = np.percentile(levels, [5, 95])
     levels = np.maximum(levels, quiet + (loud - quiet) / 3)
-    return np.asarray(levels[2:] - levels[:-2])
+    rises = levels[2:] - levels[:-2]
+    return np.asarray(rises / (np.linalg.norm(rises) or 1))
+
+
+def is_copy(outline: np.ndarray, other: np.ndarray) -> bool:
+    """Tell whether two recordings rise and fall together. That survives any format, rate and gain."""
+    if abs(len(outline) - len(other)) > 2 * _MOST_DELAY:
+        return False
+    padded = np.concatenate([np.zeros(_MOST_DELAY), outline, np.zeros(3 * _MOST_DELAY)])
+    return bool(np.correlate(padded, other).max() > _LEAST_LIKENESS)
 
 
 def sound_like_speech(recordings: Sequence[np.ndarray]) -> bool:
