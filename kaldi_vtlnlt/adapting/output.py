@@ -12,7 +12,7 @@ from typing import Any
 
 from .._version import __version__
 from ..support.atomic import KEEP, SCRATCH, PathLike, earlier_output, refuse_overwrite, remove, staged_directory
-from ..support.errors import VtlnError
+from ..support.errors import VtlnError, log
 from ..support.jobs import HOW_TO_RESUME
 from ..support.textfile import read_record, write_record
 from ..support.unpacking import user_path
@@ -48,6 +48,17 @@ class Output:
             "contents": sorted(path.name for path in self.staging.iterdir() if path.name != SCRATCH),
         }
         write_record(self.staging / RECORD, _KIND, VERSION, content)
+
+
+def recorded_input(directory: Path, name: str) -> str | None:
+    """Give an input that an output of `adapt` was made with, if this is one and the input is still there."""
+    if not (directory / RECORD).exists():
+        return None
+    path = read_record(directory / RECORD, _KIND, VERSION, ()).get(name)
+    if not (isinstance(path, str) and os.path.exists(path)):
+        return None
+    log.info("Taking %s, with which %s was made. --%s names another.", path, directory, name)
+    return path
 
 
 @contextmanager

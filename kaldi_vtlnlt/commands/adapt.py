@@ -8,7 +8,7 @@ from pathlib import Path
 from ..adapting.check.verdict import Adaptation
 from ..adapting.corpus.reading import read_corpus
 from ..adapting.corpus.words import Vocabulary
-from ..adapting.gmm.adaptation import adapt_gmm
+from ..adapting.gmm.adaptation import GmmOptions, adapt_gmm
 from ..adapting.gmm.features import find_or_make_features
 from ..adapting.gmm.system import GmmSystem
 from ..adapting.network.adaptation import adapt_network
@@ -34,6 +34,7 @@ def adapt(
     speakers: str | None = None,
     speaker_in_name: str | None = None,
     write_anyway: bool = False,
+    group_means: bool = True,
     lang: PathLike | None = None,
     graph: PathLike | None = None,
     nj: int | None = None,
@@ -45,7 +46,8 @@ def adapt(
     """Adapt a Vosk, nnet3 or GMM model to some speakers, and say whether it helped.
 
     A network takes the [vosk] extra, and gives a Vosk model with one warp for all the speakers. A GMM system takes
-    the [engine] extra, and gives each speaker's transform, as estimate does. Transcripts are used where they exist.
+    the [engine] extra, and gives each speaker's transform, as estimate does. With transcripts it also gives a model
+    for the whole group, which can serve as the model for the next speakers.
 
     The verdict is Better, No gain or Cannot tell. Unless it is the first, the output changes nothing.
 
@@ -64,6 +66,7 @@ def adapt(
         speaker_in_name: Where a file's name has its speaker's: so many characters at its start, or a pattern such as
             'NAME_*', in which * stands for any text and # for a number. 'NAME/*' is the folder that holds the file.
         write_anyway: Write the adaptation whatever the verdict, to try it yourself.
+        group_means: Also move a GMM system's means towards the transcribed speech of all the speakers.
         lang: The model's lang directory, which a GMM system needs. By default the recipe's data/lang.
         graph: The HCLG.fst to decode with, or its directory. By default the model's own, and of several the largest.
         {jobs}
@@ -97,11 +100,12 @@ def adapt(
                 features = find_or_make_features(
                     corpus, speech, system, output, mfcc_config=mfcc_config, fbank_config=fbank_config, nj=nj, cmd=cmd
                 )
-                return adapt_gmm(system, features, speech, output, nj, cmd, write_anyway)
+                return adapt_gmm(system, features, speech, output, GmmOptions(nj, cmd, group_means, write_anyway))
 
         if kind == "vosk" and not graph:
             warn_unused("on a Vosk model without --graph", lang=lang)
         warn_unused("on a network, whose jobs share one copy of the model on this machine", cmd=cmd)
+        warn_unused("on a network", adapt, group_means=group_means)
         require_vosk()
         model = read_model_dir(
             model_dir, mfcc_config=mfcc_config, fbank_config=fbank_config, ivector_extractor=ivector_extractor

@@ -17,7 +17,7 @@ from ..aligned.estimate import (
 from ..aligned.model_space import LvtlnMatrices, WarpGrid
 from ..aligned.speech import AlignedData
 from ..features.stored import StoredFeatures
-from ..kaldi.model.expdir import has_two_models, read_adapted_model
+from ..kaldi.model.expdir import differ_in_means_only, has_two_models, read_adapted_model
 from ..kaldi.model.settings import check_model_features
 from ..options import warn_unused, with_shared_options
 from ..results.directory import Warps, add_decoding_model, decode_command, staged_results
@@ -145,11 +145,13 @@ def estimate(
             max_frames=max_frames,
             staging=out,
         )
+        adapted_model = read_adapted_model(ali_dir, aligned.model)
         if isinstance(mode, Refinement):
-            mode = replace(mode, target=read_adapted_model(ali_dir, aligned.model).gmms)
+            mode = replace(mode, target=adapted_model.gmms)
         results = estimate_transforms(
             data, aligned, family, mode, per_utterance=per_utterance, staging=out, nj=nj, cmd=cmd
         )
+        has_means = differ_in_means_only(aligned.model, adapted_model)
         results.write(
             out,
             config_file.config,
@@ -157,7 +159,7 @@ def estimate(
             warp_function=warp_function,
             beyond_warp=mode.beyond_warp,
             config_overruled=stored.is_config_overruled,
-            **add_decoding_model(ali_dir, out, suits_sat_model(data, aligned, mode, per_utterance)),
+            **add_decoding_model(ali_dir, out, has_means or suits_sat_model(data, aligned, mode, per_utterance)),
         )
     results.summarise()
     _suggest_next(data_dir, out_dir, mode, per_utterance, ali_dir)
@@ -178,5 +180,5 @@ def _suggest_next(
         log.info("These transforms are by utterance. steps/decode.sh --transform-dir would find none of them.")
         commands.append(f"transform-feats ark:{out}/trans.1 <model-features> <out>")
     else:
-        commands.append(decode_command(out_dir, data_dir, ali_dir))
+        commands.append(decode_command(out_dir, data_dir, has_two_models(ali_dir)))
     log.info("Next: %s", "\n  or: ".join(reversed(commands)))

@@ -1,12 +1,14 @@
-"""Adapting the model's means: by a warp (Panchapagesan 2006, eq. 21 and 25), or by MLLR (Leggetter and Woodland)."""
+"""Adapting the model's means: by a warp (Panchapagesan 2006, eq. 21 and 25), by MLLR, or each on its own by MAP."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from .gmms import Gmms
+from .likelihood import Frames
 
 NO_CLASS = -1  # of a Gaussian that follows the global warp
 
@@ -17,6 +19,14 @@ _RIDGE = 1e-6  # keeps directions that the data says nothing about at the identi
 def transform_means(means: np.ndarray, transform: np.ndarray) -> np.ndarray:
     """Apply a (dim, dim + 1) transform to (gaussians, dim) means."""
     return means @ transform[:, :-1].T + transform[:, -1]
+
+
+def sum_moments(chunks: Iterable[Frames], gmms: Gmms) -> np.ndarray:
+    """Sum `Alignment.moments` over all the frames."""
+    total = np.zeros((len(gmms.weights), 2 * gmms.dim + 1))
+    for frames in chunks:
+        total += frames.alignment.moments(frames.features)[0]
+    return total
 
 
 def occupancies(moments: np.ndarray) -> np.ndarray:
@@ -55,7 +65,7 @@ def best_per_class(scores: np.ndarray, counts: np.ndarray, classes: np.ndarray, 
 
 
 def mllr_transform(gmms: Gmms, moments: np.ndarray) -> np.ndarray:
-    """Find the full (dim, dim + 1) matrix on the means that maximises the likelihood, from `Alignment.moments`."""
+    """Find the full (dim, dim + 1) matrix on the means that is likeliest (Leggetter and Woodland), from `moments`."""
     counts = occupancies(moments)
     extended_means = np.column_stack([gmms.means, np.ones(len(moments))])  # (gaussians, dim + 1)
     transform = np.eye(gmms.dim, gmms.dim + 1)

@@ -14,7 +14,7 @@ import numpy as np
 from ..estimation.posterior import interval
 from ..estimation.search import Estimate
 from ..kaldi.data.speaker_jobs import concatenate, gather_lines
-from ..kaldi.model.expdir import SYSTEM_FILES, copy_system, has_two_models, model_path
+from ..kaldi.model.expdir import SYSTEM_FILES, copy_system, has_group_means, has_two_models, model_path
 from ..kaldi.tables.writing import ArchiveWriter, open_archive
 from ..support.atomic import PathLike, staged_directory
 from ..support.errors import log, require, warn_about
@@ -54,7 +54,7 @@ def staged_results(out_dir: PathLike) -> AbstractContextManager[Path]:
     for unit in ("spk", "utt"):
         stale += [f"{unit}2{table}" for table in _TABLES]
     out = Path(out_dir)
-    foreign = [name for name in ("feats.scp", "wav.scp", "final.mdl") if (out / name).exists()]
+    foreign = [name for name in ("feats.scp", "wav.scp", "final.mdl", "final.alimdl") if (out / name).exists()]
     if foreign == ["final.mdl"] and (out / RECORD).exists() and "model" in StoredResults.read(out).record:
         foreign = []
         stale += ["final.mdl", *SYSTEM_FILES]
@@ -117,18 +117,20 @@ def add_decoding_model(model_dir: PathLike, out: Path, suits_sat: bool) -> dict[
 
 def decoding_model(model_dir: PathLike, transform_dir: PathLike) -> Path:
     """Name the model of `model_dir` that goes with a directory's transforms. For Kaldi's own that is final.mdl."""
-    if (Path(transform_dir) / RECORD).exists():
-        record = StoredResults.read(transform_dir).record
-        # Release 0.1.0 recorded no choice. In doubt, the model for unadapted features is the safer.
-        if record.get("model") != "final.mdl":
-            return model_path(model_dir)
-    return Path(model_dir) / "final.mdl"
+    if not (Path(transform_dir) / RECORD).exists():
+        return Path(model_dir) / "final.mdl"
+    record = StoredResults.read(transform_dir).record
+    changes_nothing = record["warps"] == [1] and not record.get("beyond_warp")
+    if record.get("model") == "final.mdl" or (has_group_means(model_dir) and not changes_nothing):
+        return Path(model_dir) / "final.mdl"
+    # Release 0.1.0 recorded no choice. In doubt, the model for unadapted features is the safer.
+    return model_path(model_dir)
 
 
-def decode_command(out_dir: PathLike, data_dir: PathLike, model_dir: PathLike) -> str:
-    """Spell the command with which Kaldi decodes under these results."""
+def decode_command(out_dir: PathLike, data_dir: PathLike, has_model: bool) -> str:
+    """Spell the command with which Kaldi decodes under these results, and with their final.mdl if they have one."""
     out = shlex.quote(str(out_dir))
-    model = f" --model {out}/final.mdl" if has_two_models(model_dir) else ""
+    model = f" --model {out}/final.mdl" if has_model else ""
     return f"steps/decode.sh{model} --transform-dir {out} <graph-dir> {shlex.quote(str(data_dir))} <decode-dir>"
 
 

@@ -13,7 +13,7 @@ from running import cli, contents
 from scipy.signal import resample_poly
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.adapting.gmm import adaptation, passes
+from kaldi_vtlnlt.adapting.gmm import adaptation, check, passes
 from kaldi_vtlnlt.adapting.gmm.passes import GmmPasses
 from kaldi_vtlnlt.kaldi.data.audio import decode_audio
 from kaldi_vtlnlt.kaldi.data.recordings import load_recording
@@ -54,17 +54,18 @@ def test_a_sat_system_with_nothing_named(kaldi_files, tmp_path):
 
 
 def test_the_check_never_tries_what_it_adapted_on_and_the_result_uses_all(kaldi_files, tmp_path, monkeypatch):
-    adapted_on, checked_on = [], []
+    adapted_on, checked_on = {}, []
     real_adapt, real_recognise = GmmPasses.adapt, GmmPasses.recognise
 
     def adapt(self, pieces):
-        adapted_on.append({piece.key for piece in pieces})
-        return real_adapt(self, pieces)
+        adapted = real_adapt(self, pieces)
+        adapted_on[adapted.results] = {piece.key for piece in pieces}
+        return adapted
 
     def recognise(self, pieces, adapted):
         if adapted:
             checked_on.extend(piece.key for piece in pieces)
-            assert not adapted_on[-1] & {piece.key for piece in pieces}
+            assert not adapted_on[adapted.results] & {piece.key for piece in pieces}
         return real_recognise(self, pieces, adapted)
 
     monkeypatch.setattr(GmmPasses, "adapt", adapt)
@@ -73,8 +74,22 @@ def test_the_check_never_tries_what_it_adapted_on_and_the_result_uses_all(kaldi_
     data = subset(keys, tmp_path / "data")
     (data / "text").unlink()
     result = vtln.adapt("exp/mono", data, tmp_path / "out", nj=1)
-    assert sorted(checked_on) == keys and adapted_on[-1] == set(keys)
+    assert sorted(checked_on) == keys and list(adapted_on.values())[-1] == set(keys)
     assert result.helped and result.errors is None and "Mistakes: not counted" in str(result)
+    assert_near(result.warps, {"child001": 0.73})
+    assert not (tmp_path / "out/final.mdl").exists()  # only transcribed speech moves the means
+
+
+def test_the_check_stops_once_the_answer_is_clear(kaldi_files, tmp_path, monkeypatch):
+    monkeypatch.setattr(check, "_ROUND_SECONDS", 25)
+    assert vtln.adapt("exp/mono", "data/children", tmp_path, nj=1).helped
+    assert json.loads((tmp_path / "adapt.json").read_text())["check"]["pieces"] == 48 / 3
+
+
+def test_write_anyway_writes_what_the_check_cannot_show(kaldi_files, tmp_path):
+    data = subset(list(read_map("data/children/text"))[:1], tmp_path / "one")
+    result = vtln.adapt("exp/mono", data, tmp_path / "out", write_anyway=True)
+    assert (result.helped, result.outcome) == (False, "cannot tell") and "may be worse" in str(result)
     assert_near(result.warps, {"child001": 0.73})
 
 

@@ -131,8 +131,8 @@ def test_the_output_of_adapt(voices, tmp_path):
     assert vtln.adapt("mono", "corpus/test", out, lang="lang", graph="graph").helped
     features = model_input(out / "data", "mono")
     features += f" transform-feats --utt2spk=ark:{out}/data/utt2spk ark:{out}/trans.1 ark:- ark:- |"
-    model = out / "final.mdl" if (out / "final.mdl").exists() else "mono/final.mdl"
-    hypotheses, said = recognised(model, "graph/HCLG.fst", features, "lang/words.txt"), read_map("test/text")
+    hypotheses = recognised(out / "final.mdl", "graph/HCLG.fst", features, "lang/words.txt")
+    said = read_map("test/text")
     assert np.mean([hypotheses[key] == said[key] for key in said]) > 0.7
 
 

@@ -39,10 +39,13 @@ _SPLIT_SHARE = 0.75  # with pieces of at most so much of a recording, it gives t
 
 class Features(NamedTuple):
     data: DataDir
-    config: FeatureConfig
-    config_name: str
+    config_file: ConfigFile[FeatureConfig]
     are_new: bool
     corpus: Corpus  # whose utterances are those of `data`
+
+    @property
+    def config(self) -> FeatureConfig:
+        return self.config_file.config
 
 
 def find_or_make_features(
@@ -68,7 +71,7 @@ def find_or_make_features(
             if of_model is None:
                 raise
             stored = of_model
-        return Features(data, stored.config, stored.name, are_new=False, corpus=corpus)
+        return Features(data, stored, are_new=False, corpus=corpus)
 
     config_file = None if is_given else find_model_config(system.model_dir)
     config_file = config_file or config_to_make(speech, mfcc_config, fbank_config)
@@ -78,7 +81,7 @@ def find_or_make_features(
         lines=(*config_file.lines, "--allow-downsample=true", "--allow-upsample=true"),
     )
     data = _make_features(corpus, config_file, output, nj, cmd)
-    return Features(data, config_file.config, config_file.name, are_new=True, corpus=corpus.with_features(data))
+    return Features(data, config_file, are_new=True, corpus=corpus.with_features(data))
 
 
 def _make_features(

@@ -1,9 +1,8 @@
-"""The passes of a GMM system over pieces of speech: decoding, aligning, and estimating transforms."""
+"""The passes of a GMM system over pieces of speech: decoding, aligning, and estimating transforms and means."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
@@ -16,37 +15,53 @@ from ...aligned.labels import park_alignments
 from ...aligned.model_space import WarpGrid
 from ...aligned.speech import AlignedData
 from ...engine.align import align_speakers
-from ...engine.decode import DEFAULT_SEARCH, Decoding, Search, decode_speakers
+from ...engine.decode import Decoding, Search, decode_speakers
 from ...engine.system import System
+from ...estimation.likelihood import Scorer
+from ...estimation.means import map_means, sum_moments
+from ...estimation.pieces import AlignedPiece, in_chunks
 from ...kaldi.data.datadir import DataDir
-from ...kaldi.model.expdir import Graph, read_adapted_model, read_system, silence_phones
+from ...kaldi.model.expdir import Graph, differ_in_means_only, read_adapted_model, read_system, silence_phones
+from ...kaldi.model.gmm_files import AcousticModel
 from ...kaldi.tables.reading import read_matrices, read_table
 from ...kaldi.tables.values import read_integers
 from ...results.directory import JobResults
 from ...support.errors import require
+from ...support.spool import Slot, fetch_from, park
 from ...warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP
 from ...warping.matrices import apply_transform
 from ..check.comparison import Hypothesis
-from ..corpus.pieces import Piece
+from ..corpus.pieces import Piece, by_speaker
 from ..corpus.recordings import Recording
 from ..output import Output
 from .features import FeaturePieces
 from .system import GmmSystem
 
-_FIRST_PASS_SEARCH = Search(beam=10.0, max_active=2000)  # as steps/decode_fmllr.sh finds the paths that it adapts on
+_SEARCH = Search(beam=10.0, max_active=2000)  # as steps/decode_fmllr.sh finds the paths that it adapts on
 _TRANSCRIPT_SEARCH = Search(beam=20.0)  # in a graph of transcripts, a path that is lost cannot be joined again
 _GRID = WarpGrid(DEFAULT_MIN_WARP, DEFAULT_MAX_WARP, warp_step=0.01)
 _NO_WARP = WarpGrid(1.0, 1.0, warp_step=0.01)
 _LEAST_DEVIATION = 1e-6  # for a dimension that is constant
 
-Paths = dict[str, np.ndarray]  # the transition-ids of each piece, by its key
+_FIRST_SECONDS = 20.0  # of a speaker's transcribed speech, for the transform that only serves to align again
+MEANS_PRIOR = 15.0  # in frames; docs/group.md has the choice
+
+Paths = dict[str, Slot]  # where the transition-ids of each piece wait in a scratch file, by its key
+
+
+class Aligned(NamedTuple):
+    paths: Paths
+    by_transcript: list[Piece]  # the paths of the others are the recogniser's guess
+    failed: list[str]  # the transcribed pieces that could not be aligned, and were decoded
 
 
 class Adapted(NamedTuple):
     results: JobResults
     mode: EstimateMode
-    suits_sat: bool  # they go to a SAT system's final.mdl, and not to its final.alimdl
-    unaligned: list[str]  # the pieces that could not be aligned with their transcripts, and were decoded
+    suits_sat: bool  # without new means, the transforms go to the system's final.mdl, and not to its final.alimdl
+    unaligned: list[str]
+    model: AcousticModel  # to decode with
+    has_new_means: bool = False
 
 
 class GmmPasses:
@@ -60,6 +75,7 @@ class GmmPasses:
         output: Output,
         nj: int | None,
         cmd: str | None,
+        moves_means: bool,
     ) -> None:
         self._system = system
         self._features = features
@@ -67,96 +83,148 @@ class GmmPasses:
         self._output = output
         self._nj = nj
         self._cmd = cmd
+        self._moves_means = moves_means
         self._model, self._pipeline = read_system(system.model_dir, features.family.dim)
         self._adapted_model = read_adapted_model(system.model_dir, self._model)
+        self.has_group_means = differ_in_means_only(self._model, self._adapted_model)
         self._graph = system.decoding_graph(transcribed, self._model.transitions, output.new_directory())
-        self._unadapted_paths: Paths = {}  # what `recognise` found, which saves a first pass
+        self._spool = str(output.new_directory() / "paths")
+        # What the unadapted model makes of a piece is the same in every fold.
+        self._decoded: Paths = {}
+        self._forced: Paths = {}
+        self._unadapted_hypotheses: dict[str, Hypothesis] = {}
 
     def recognise(self, pieces: Sequence[Piece], adapted: Adapted | None) -> dict[str, Hypothesis]:
         """Decode the pieces. A score is the best path's log-likelihood, less what it owes to shrunken features."""
-        decoding = self._decode(pieces, self._graph, adapted, DEFAULT_SEARCH)
         if adapted is None:
-            self._unadapted_paths.update(_paths_of(decoding.jobs))
-        log_scales = self._log_scales(pieces, adapted) if adapted else {}
+            self._decode_unadapted(pieces)
+            return {piece.key: self._unadapted_hypotheses[piece.key] for piece in pieces}
+        decoding = self._decode(pieces, self._graph, adapted, _SEARCH)
+        log_scales = self._log_scales(pieces, adapted)
 
         hypotheses = {}
         for piece in pieces:
             score = decoding.scores.get(piece.key)
-            if score is not None and adapted:
+            if score is not None:
                 score += log_scales[piece.speaker] * piece.seconds / self._features.frame_seconds
             hypotheses[piece.key] = Hypothesis(decoding.hypotheses[piece.key], score)
         return hypotheses
 
     def adapt(self, pieces: Sequence[Piece]) -> Adapted:
-        """Estimate transforms, align again under them, and estimate once more.
+        """Estimate transforms, align again under them, estimate once more, and then move the means.
 
         The unadapted model's alignments are rough where it suits the speaker badly.
         """
-        # Without pooling, no speaker's transform depends on another's speech, so the check holds for any group.
+        # Without pooling, no speaker's transform depends on another's speech.
         mode = Refinement(_GRID, pool=False, target=self._adapted_model.gmms)
-        data = self._features.data_of(pieces)
-        paths, unaligned = self._align(pieces, adapted=None)
-        first = self._estimate(data, paths, mode, unaligned)
-        paths, unaligned = self._align(pieces, first)
-        return self._estimate(data, paths, mode, unaligned)
+        first = self._first_pieces(pieces)
+        rough = self._estimate(first, self._align(first, adapted=None), mode)
+        aligned = self._align(pieces, rough)
+        adapted = self._estimate(pieces, aligned, mode)
+        if self._moves_means and aligned.by_transcript:
+            return self._with_new_means(adapted, aligned)
+        return adapted
 
     def identity(self, recognised: Sequence[Piece]) -> Adapted:
         """Give every speaker transforms that change nothing. The pieces that were recognised serve the report."""
+        paths = {piece.key: self._decoded[piece.key] for piece in recognised if piece.key in self._decoded}
         mode = DefaultSearch(_NO_WARP, retime=False, fit_offset=False)
-        data = self._features.data_of(recognised)
-        return self._estimate(data, self._unadapted_paths, mode, unaligned=[])
+        return self._estimate(recognised, Aligned(paths, [], []), mode)._replace(suits_sat=False, model=self._model)
 
-    def _align(self, pieces: Sequence[Piece], adapted: Adapted | None) -> tuple[Paths, list[str]]:
-        """Align each piece by the best means that it has: its transcript, that of its whole recording, or decoding.
+    def can_align(self, piece: Piece) -> bool:
+        return bool(piece.recording.transcript) and self._system.can_align
 
-        Also returns the transcribed pieces that had to be decoded.
-        """
-        transcribed = [piece for piece in pieces if piece.recording.transcript and self._system.can_align]
-        whole = [piece for piece in transcribed if piece.is_whole]
-        parts = [piece for piece in transcribed if not piece.is_whole]
-        paths: Paths = {}
-        if whole:
-            paths.update(self._force_align(whole, adapted))
-        if parts:
-            paths.update(_paths_of(self._decode(parts, self._transcript_graph, adapted, _TRANSCRIPT_SEARCH).jobs))
-        unaligned = [piece.key for piece in transcribed if piece.key not in paths]
+    def _first_pieces(self, pieces: Sequence[Piece]) -> list[Piece]:
+        """Leave out each speaker's transcribed speech beyond what a rough transform needs."""
+        first = []
+        for own in by_speaker(pieces).values():
+            seconds = 0.0
+            for piece in own:
+                if seconds < _FIRST_SECONDS or not self.can_align(piece):
+                    first.append(piece)
+                    seconds += piece.seconds
+        return first
 
-        known = self._unadapted_paths if adapted is None else {}
-        paths = {piece.key: known[piece.key] for piece in pieces if piece.key in known} | paths
+    def _align(self, pieces: Sequence[Piece], adapted: Adapted | None) -> Aligned:
+        """Align each piece by the best means that it has: its transcript, that of its whole recording, or decoding."""
+        transcribed = [piece for piece in pieces if self.can_align(piece)]
+        known = {} if adapted else self._forced
+        new = [piece for piece in transcribed if piece.key not in known]
+        if whole := [piece for piece in new if piece.is_whole]:
+            known |= self._park(self._force_align(whole, adapted))
+        if parts := [piece for piece in new if not piece.is_whole]:
+            known |= self._park(self._decode(parts, self._transcript_graph, adapted, _TRANSCRIPT_SEARCH).jobs)
+        by_transcript = [piece for piece in transcribed if piece.key in known]
+        paths = {piece.key: known[piece.key] for piece in by_transcript}
+
         rest = [piece for piece in pieces if piece.key not in paths]
-        if rest:
-            paths.update(_paths_of(self._decode(rest, self._graph, adapted, _FIRST_PASS_SEARCH).jobs))
+        if rest and adapted:
+            paths |= self._park(self._decode(rest, self._graph, adapted, _SEARCH).jobs)
+        elif rest:
+            self._decode_unadapted(rest)
+            paths |= {piece.key: self._decoded[piece.key] for piece in rest if piece.key in self._decoded}
         require(paths, f"{self._system.model_dir}: nothing could be aligned or decoded with this model.")
-        return paths, unaligned
+        return Aligned(paths, by_transcript, [piece.key for piece in transcribed if piece.key not in known])
 
-    def _estimate(self, data: DataDir, paths: Paths, mode: EstimateMode, unaligned: list[str]) -> Adapted:
+    def _decode_unadapted(self, pieces: Sequence[Piece]) -> None:
+        if new := [piece for piece in pieces if piece.key not in self._unadapted_hypotheses]:
+            decoding = self._decode(new, self._graph, None, _SEARCH)
+            self._decoded |= self._park(decoding.jobs)
+            for key, text in decoding.hypotheses.items():
+                self._unadapted_hypotheses[key] = Hypothesis(text, decoding.scores.get(key))
+
+    def _park(self, jobs: Iterable[Path]) -> Paths:
+        """Move the jobs' best paths to the scratch file, so that memory does not grow with them."""
+        archives = (read_table(f"ark:{job / 'ali.gz'}", read_integers) for job in jobs)
+        with open(self._spool, "ab") as stream:
+            return {key: park(stream, path) for key, path in chain.from_iterable(archives)}
+
+    def _with_new_means(self, adapted: Adapted, aligned: Aligned) -> Adapted:
+        """Move the means towards the transcribed speech of all speakers, under their transforms.
+
+        They start from those of an earlier group, or else from the model for unadapted features. A SAT model is too
+        sharp for speakers who say little. This runs in one process, so that the sums do not depend on the jobs.
+        """
+        model = self._adapted_model if self.has_group_means else self._model
+        data = self._features.data_of(aligned.by_transcript)
+
+        def speech() -> Iterator[AlignedPiece]:
+            for _, utterance, features in self._engine_for(data, adapted).features(data.speakers):
+                pdfs = model.transitions.pdf[fetch_from(self._spool, aligned.paths[utterance.key])]
+                yield AlignedPiece(features, pdfs, np.ones(len(pdfs), np.float32), np.ones(len(pdfs), bool))
+
+        moments = sum_moments(in_chunks(speech(), Scorer(model.gmms)), model.gmms)
+        gmms = map_means(model.gmms, moments, MEANS_PRIOR)
+        return adapted._replace(model=model._replace(gmms=gmms), has_new_means=True)
+
+    def _estimate(self, pieces: Sequence[Piece], aligned: Aligned, mode: EstimateMode) -> Adapted:
         directory = self._output.new_directory()
         data, alignments = park_alignments(
-            data,
-            paths.items(),
+            self._features.data_of(pieces),
+            ((key, fetch_from(self._spool, slot)) for key, slot in aligned.paths.items()),
             source=str(self._system.model_dir),
             transitions=self._model.transitions,
             silence=silence_phones(self._system.lang),
             staging=directory,
         )
-        aligned = AlignedData(data.table, self._model, self._pipeline, alignments)
+        speech = AlignedData(data.table, self._model, self._pipeline, alignments)
         results = estimate_transforms(
-            data, aligned, self._features.family, mode, staging=directory, nj=self._nj, cmd=self._cmd
+            data, speech, self._features.family, mode, staging=directory, nj=self._nj, cmd=self._cmd
         )
-        return Adapted(results, mode, suits_sat_model(data, aligned, mode), unaligned)
+        suits_sat = self.has_group_means or suits_sat_model(data, speech, mode)
+        return Adapted(results, mode, suits_sat, aligned.failed, self._adapted_model if suits_sat else self._model)
 
     @cached_property
     def _transcript_graph(self) -> Graph:
         return self._system.transcript_graph(self._transcribed, self._model.transitions, self._output.new_directory())
 
     def _engine_for(self, data: DataDir, adapted: Adapted | None) -> System:
-        unadapted = System(self._model, self._pipeline, data.table)
         if adapted is None:
-            return unadapted
-        transformed = unadapted.with_transforms(adapted.results.transform_files, data.utt2spk)
-        return replace(transformed, model=self._adapted_model) if adapted.suits_sat else transformed
+            return System(self._model, self._pipeline, data.table)
+        system = System(adapted.model, self._pipeline, data.table)
+        return system.with_transforms(adapted.results.transform_files, data.utt2spk)
 
-    def _force_align(self, pieces: Sequence[Piece], adapted: Adapted | None) -> Iterator[tuple[str, np.ndarray]]:
+    def _force_align(self, pieces: Sequence[Piece], adapted: Adapted | None) -> list[Path]:
         words = self._system.word_ids({piece.key: piece.recording for piece in pieces})
         data = self._features.data_of(pieces).with_words(words)
         alignment = align_speakers(
@@ -168,7 +236,7 @@ class GmmPasses:
             nj=self._nj,
             cmd=self._cmd,
         )
-        return _paths_of(alignment.jobs)
+        return alignment.jobs
 
     def _decode(self, pieces: Sequence[Piece], graph: Graph, adapted: Adapted | None, search: Search) -> Decoding:
         data = self._features.data_of(pieces)
@@ -195,8 +263,3 @@ class GmmPasses:
             ratios = (after.std(axis=0) + _LEAST_DEVIATION) / (before.std(axis=0) + _LEAST_DEVIATION)
             log_scales[speaker.name] = float(np.log(ratios).sum())
         return log_scales
-
-
-def _paths_of(jobs: Iterable[Path]) -> Iterator[tuple[str, np.ndarray]]:
-    for job in jobs:
-        yield from read_table(f"ark:{job / 'ali.gz'}", read_integers)

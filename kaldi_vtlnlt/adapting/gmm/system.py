@@ -20,6 +20,7 @@ from ...support.errors import VtlnError, log, require
 from ...support.textfile import fields
 from ..corpus.recordings import Recording
 from ..corpus.words import Vocabulary
+from ..output import recorded_input
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,9 @@ class GmmSystem:
 
     @classmethod
     def find(cls, model_dir: Path, lang: PathLike | None, graph: PathLike | None) -> GmmSystem:
+        """Find the parts. An output of `adapt` has those that it was made with, if they are still there."""
+        lang = lang or recorded_input(model_dir, "lang")
+        graph = graph or recorded_input(model_dir, "graph")
         lang_dir = find_lang(model_dir, lang)
         fst = find_graph(model_dir, graph)
         if lang_dir is None and fst is not None and (fst.parent / "phones/silence.csl").exists():

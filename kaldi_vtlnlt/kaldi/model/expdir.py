@@ -103,6 +103,21 @@ def has_two_models(directory: PathLike) -> bool:
     return all((Path(directory) / name).exists() for name in ("final.mdl", "final.alimdl"))
 
 
+def differ_in_means_only(unadapted: AcousticModel, adapted: AcousticModel) -> bool:
+    """Tell whether a final.mdl is its final.alimdl with a group's means, as `adapt` writes them.
+
+    A SAT model is sharper than its final.alimdl, and so needs transforms that come near to fMLLR. This one is not.
+    The models themselves show it, so the answer is the same wherever Kaldi's scripts have copied them.
+    """
+    return adapted is not unadapted and np.array_equal(unadapted.gmms.precisions, adapted.gmms.precisions)
+
+
+def has_group_means(directory: PathLike) -> bool:
+    if not has_two_models(directory):
+        return False
+    return differ_in_means_only(*(read_model(Path(directory) / name) for name in ("final.alimdl", "final.mdl")))
+
+
 def copy_system(source: PathLike, target: Path, only_model: str | None = None) -> None:
     """Copy a system's models, tree and options. With `only_model`, that one alone, as final.mdl."""
     models = {"final.mdl": only_model} if only_model else {name: name for name in _MODEL_FILES}

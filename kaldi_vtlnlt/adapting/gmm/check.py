@@ -1,0 +1,61 @@
+"""The check of a GMM system: each fold of a sample is recognised after adapting on the others."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+
+from ...support.errors import log
+from ...support.progress import describe_duration
+from ..check.comparison import Comparison, Hypothesis, tally
+from ..check.folds import count_folds, deal
+from ..check.rule import is_settled
+from ..corpus.pieces import Piece, by_speaker, total_seconds
+from .passes import GmmPasses
+
+_ROUND_SECONDS = 300.0  # some 450 words of slow reading; fewer would seldom settle anything
+_ALIGNING_COST = 0.2  # of aligning and estimating, against decoding
+
+
+def check(
+    passes: GmmPasses, sample: Sequence[Piece], then: Sequence[Piece], sounds_like_speech: bool
+) -> tuple[list[Piece], Comparison]:
+    """Compare the system with and without adaptation, on as much of the sample as it takes. Give that part too.
+
+    `then` is what will be adapted on if this shows a gain, which counts for the time left.
+    """
+    sample = [piece for own in by_speaker(sample).values() if len(own) > 1 for piece in own]
+    if not sample:
+        return [], tally([], [{}, {}], sounds_like_speech).compare(0, 1)
+    rounds = list(_growing_parts(sample))
+    log.info("Decoding without adaptation.")
+    start = time.monotonic()
+    passes.recognise(rounds[0], adapted=None)
+    pace = (time.monotonic() - start) / total_seconds(rounds[0])
+    adapting = sum(piece.seconds * (_ALIGNING_COST if passes.can_align(piece) else 2) for piece in [*sample, *then])
+    log.info("Time left: %s.", describe_duration(pace * (total_seconds(sample) + adapting)))
+
+    log.info("Checking whether adapting helps.")
+    fold_of = deal(sample, count_folds(sample))
+    adapted = {
+        fold: passes.adapt([piece for piece in sample if fold_of[piece.key] != fold])
+        for fold in sorted(set(fold_of.values()))
+    }
+    after: dict[str, Hypothesis] = {}
+    for checked in rounds:
+        for fold in adapted:
+            if new := [piece for piece in checked if fold_of[piece.key] == fold and piece.key not in after]:
+                after |= passes.recognise(new, adapted[fold])
+        comparison = tally(checked, [passes.recognise(checked, adapted=None), after], sounds_like_speech).compare(0, 1)
+        if is_settled(comparison):
+            break
+    return checked, comparison
+
+
+def _growing_parts(sample: Sequence[Piece]) -> Iterator[list[Piece]]:
+    """Give more and more of the start of each speaker's pieces, and at last all."""
+    num_rounds = max(round(total_seconds(sample) / _ROUND_SECONDS), 1)
+    speakers = by_speaker(sample).values()
+    for number in range(1, num_rounds + 1):
+        yield [piece for own in speakers for piece in own[: math.ceil(len(own) * number / num_rounds)]]

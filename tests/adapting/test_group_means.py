@@ -1,0 +1,111 @@
+"""The group's means: what `adapt` writes, and how that serves the next speakers. The speech is synthetic."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from running import bash, cli
+
+import kaldi_vtlnlt as vtln
+from kaldi_vtlnlt.adapting.gmm.passes import MEANS_PRIOR
+from kaldi_vtlnlt.estimation.likelihood import Frames, Scorer
+from kaldi_vtlnlt.estimation.means import map_means, sum_moments
+from kaldi_vtlnlt.kaldi.model.expdir import has_group_means, model_path
+from kaldi_vtlnlt.results.directory import decoding_model
+from kaldi_vtlnlt.support.textfile import read_lines, write_lines
+
+pytestmark = pytest.mark.usefixtures("kaldi_files_copy")
+
+
+def part(name, children, utterances="adapt.list"):
+    keys = [key for key in read_lines(f"data/children/{utterances}") if int(key[5:8]) in children]
+    write_lines("list", keys)
+    vtln.subset_data("data/children", "list", name)
+    return name
+
+
+def decode(system, data, model_dir, transform_dir):
+    """Give the word error rate, and the log-likelihood of the best paths."""
+    Path("graph").mkdir(exist_ok=True)
+    shutil.copyfile(f"exp/{system}/HCLG_digits.fst", "graph/HCLG.fst")
+    shutil.copyfile("data/lang/words.txt", "graph/words.txt")
+    vtln.decode("graph", data, model_dir, "decoded", transform_dir=transform_dir)
+    likelihood = sum(float(line.split()[1]) for line in read_lines("decoded/scores"))
+    return vtln.score(data, "decoded/hyp.txt").wer, likelihood
+
+
+def means(path):
+    return vtln.read_model(path).gmms.means
+
+
+@pytest.mark.parametrize("system", ["mono", "tri_lda", "tri_sat"])
+def test_the_output_is_a_system_with_the_groups_means_and_the_same_transforms(system):
+    original, train, test = f"exp/{system}", part("train", range(5)), part("test", range(5), "digits.list")
+    assert "--model out/final.mdl --transform-dir out" in cli("adapt", original, train, "out").stderr
+    vtln.adapt(original, train, "plain", group_means=False)
+    assert Path("out/trans.1").read_bytes() == Path("plain/trans.1").read_bytes()
+    assert decoding_model(original, "out") == decoding_model(original, "plain")
+    assert [json.loads(Path(out, "adapt.json").read_text())["group_means"] for out in ("out", "plain")] == [True, False]
+
+    assert Path("out/final.alimdl").read_bytes() == model_path(original).read_bytes()
+    assert has_group_means("out") and not has_group_means(original) and not has_group_means("plain")
+    errors, likelihood = decode(system, test, "out", "out")
+    plain_errors, plain_likelihood = decode(system, test, original, "out")
+    assert errors <= plain_errors + 1 and likelihood > plain_likelihood
+
+
+def test_little_speech_leaves_the_means_near_the_originals():
+    moved = []
+    for name, children in (("one", [1]), ("all", range(5))):
+        vtln.adapt("exp/mono", part(name, children), "out")
+        gmms = vtln.read_model("exp/mono/final.mdl").gmms
+        moved.append(np.sqrt(((means("out/final.mdl") - gmms.means) ** 2 * gmms.precisions).mean()))
+    assert 0 < moved[0] < moved[1] < 1  # in standard deviations
+
+
+@pytest.mark.parametrize("system", ["mono", "tri_sat"])
+def test_the_next_children_keep_the_means(system):
+    vtln.adapt(f"exp/{system}", part("class", [1, 2]), "class_model")
+    new = part("new", [3, 4])
+
+    # Their warps are found with the original, from a few words.
+    vtln.align(new, "data/lang", "class_model", "ali")
+    found = vtln.estimate(new, "data/lang", "ali", "estimated", max_frames=100)
+    vtln.align(new, "data/lang", f"exp/{system}", "plain_ali")
+    assert found.warps == vtln.estimate(new, "data/lang", "plain_ali", "plain", max_frames=100).warps
+    np.testing.assert_array_equal(means("estimated/final.mdl"), means("class_model/final.mdl"))
+    assert decoding_model("class_model", "estimated") == Path("class_model/final.mdl")
+
+    # Without transcripts, and with the lang directory and the graph that the class had.
+    Path("new/text").unlink()
+    assert vtln.adapt("class_model", new, "out").helped
+    for name in ("final.mdl", "final.alimdl"):
+        assert Path("out", name).read_bytes() == Path("class_model", name).read_bytes()
+
+    with pytest.raises(vtln.VtlnError, match="holds final"):
+        vtln.estimate(new, "data/lang", "ali", "class_model")
+
+
+def test_a_second_class_starts_from_the_means_of_the_first():
+    vtln.adapt("exp/mono", part("first", [1, 2]), "first_model")
+    vtln.adapt("first_model", part("second", [3]), "second_model")
+    original, first, second = (means(f"{name}/final.mdl") for name in ("exp/mono", "first_model", "second_model"))
+    assert np.abs(second - first).mean() < np.abs(second - original).mean()
+    np.testing.assert_array_equal(means("second_model/final.alimdl"), original)
+
+
+def test_the_update_is_kaldis(kaldi):
+    bash(f"""
+        gunzip -c exp/mono_ali_all/ali.1.gz >ali
+        gmm-acc-stats-ali exp/mono/final.mdl ark:tables/deltas.ark ark:ali - |
+          gmm-ismooth-stats --smooth-from-model --tau={MEANS_PRIOR} exp/mono/final.mdl - - |
+          gmm-est --update-flags=m --remove-low-count-gaussians=false exp/mono/final.mdl - theirs.mdl""")
+    key, *pdfs = bash("ali-to-pdf exp/mono/final.mdl ark:ali ark,t:-").stdout.splitlines()[0].split()
+    features = dict(vtln.read_matrices("ark:tables/deltas.ark"))[key]
+    gmms = vtln.read_model("exp/mono/final.mdl").gmms
+    frames = Frames.arrange(Scorer(gmms), features, np.array(pdfs, int), np.ones(len(pdfs)))
+    ours = map_means(gmms, sum_moments([frames], gmms), MEANS_PRIOR)
+    assert np.abs(ours.means - gmms.means).max() > 1
+    np.testing.assert_allclose(ours.means, means("theirs.mdl"), atol=2e-3)
