@@ -97,6 +97,11 @@ case $scheme in
     estimate "$out.ali"
     ;;
 
+  group-means)
+    kaldi-vtlnlt adapt "${job_options[@]}" --write-anyway --lang=data/lang --graph="$exp/mono/graph_$first_pass" \
+      "$exp/mono" "$data" "$out"
+    ;;
+
   kaldi-lvtln) local/adapt_kaldi.sh --lvtln "$exp/lvtln/final.lvtln" "$data" data/lang "$ali" "$out" ;;
   kaldi-fmllr) local/adapt_kaldi.sh "$data" data/lang "$ali" "$out" ;;
   *) die "unknown scheme $scheme. See docs/recipes.md." ;;

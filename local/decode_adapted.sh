@@ -15,6 +15,10 @@ case $scheme in
   perturbed-training) model=exp/$frontend/perturbed/mono ;;
   *) model=exp/$frontend/mono ;;
 esac
+graph=$model/graph_$task
+if [ "$scheme" = group-means ]; then
+  model=$adapted
+fi
 
 if [ -e "$adapted/spk2model" ]; then
   options+=(--speaker-models "$adapted")
@@ -34,5 +38,5 @@ elif [[ $scheme != none && $scheme != perturbed-training ]]; then
   data=$adapted/$task
   kaldi-vtlnlt subset-data "$adapted/test" "data/corpus/$task.list" "$data"
 fi
-local/decode.sh "${options[@]}" "$model/graph_$task" "$data" "$model" "$out"
+local/decode.sh "${options[@]}" "$graph" "$data" "$model" "$out"
 local/score.sh "$data" "$out"

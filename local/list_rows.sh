@@ -19,7 +19,7 @@ rows_of() {
     methods) kaldi-vtlnlt list methods | sed 's/^/method-/' ;;
     warp-functions) kaldi-vtlnlt list warp-functions | sed 's/^/function-/' ;;
     frontends) kaldi-vtlnlt list frontends | sed 's/$/+regular-vtln/' ;;
-    model-space) echo mllr peak-alignment means means-linear means-classes ;;
+    model-space) echo mllr peak-alignment means means-linear means-classes group-means ;;
     schemes) echo two-pass two-pass-refine three-pass-refine fast-vtn vtln-training perturbed-training ;;
     *) return 1 ;;
   esac

@@ -75,7 +75,12 @@ def test_guide(kaldi_recipe, shared):
     for block in blocks("docs/guide.md", "sh"):
         bash(block)
     assert json.loads((kaldi_recipe / "exp/chain/tdnn_children/warp_model.json").read_text())["warp"] < 0.95
-    for decode_dir in ("exp/sat/decode_vtln", "exp/sat/decode_vtln_si", "exp/chain/tdnn_children/decode"):
+    for decode_dir in (
+        "exp/sat/decode_vtln",
+        "exp/sat/decode_vtln_si",
+        "exp/group/decode",
+        "exp/chain/tdnn_children/decode",
+    ):
         assert (kaldi_recipe / decode_dir / "lat.2.gz").exists()
 
 

@@ -1,6 +1,6 @@
 # shellcheck shell=bash disable=SC2154  # the options come from run.sh
 # Stages 2 to 7 of `run.sh --system sat`: an LDA/MLLT + SAT system of men and women, as most Kaldi recipes train it,
-# and five ways to decode children with it. All but the first adapt on five transcribed utterances of each child.
+# and six ways to decode children with it. All but the first adapt on five transcribed utterances of each child.
 
 # Usage: decode_row <row> <task> <data> [options of steps/decode.sh]
 decode_row() {
@@ -59,14 +59,18 @@ if begin_stage 4 "align the adaptation data, and decode with Kaldi's transforms"
   done
 fi
 
-if begin_stage 5 "estimate the warps, and refine them"; then
+if begin_stage 5 "estimate the warps, refine them, and adapt the means"; then
   step estimate_warp \
     kaldi-vtlnlt estimate "${job_options[@]}" data/kaldi/adapt data/lang exp/ali_fmllr exp/warps
   step estimate_refine \
     kaldi-vtlnlt estimate "${job_options[@]}" --refine=auto data/kaldi/adapt data/lang exp/ali_fmllr exp/refined
+  # One command aligns, does both, and moves the model's means towards the whole group.
+  step adapt \
+    kaldi-vtlnlt adapt "${job_options[@]}" --write-anyway --lang=data/lang --graph="exp/tri_sat/graph_${tasks##* }" \
+    exp/tri_sat data/kaldi/adapt exp/adapted
 fi
 
-if begin_stage 6 "decode with the warps, and with the refinement"; then
+if begin_stage 6 "decode with each of those"; then
   # Each estimate holds, as final.mdl, the one of the system's two models that suits it.
   step apply \
     kaldi-vtlnlt apply "${job_options[@]}" data/kaldi/test exp/warps data/kaldi/test_warped
@@ -75,6 +79,7 @@ if begin_stage 6 "decode with the warps, and with the refinement"; then
       kaldi-vtlnlt subset-data data/kaldi/test_warped "data/corpus/$task.list" "data/kaldi/${task}_warped"
     decode_row warp "$task" "data/kaldi/${task}_warped" --model exp/warps/final.mdl
     decode_row refine "$task" "data/kaldi/$task" --model exp/refined/final.mdl --transform-dir exp/refined
+    decode_row group-means "$task" "data/kaldi/$task" --model exp/adapted/final.mdl --transform-dir exp/adapted
   done
 fi
 
@@ -83,7 +88,7 @@ if begin_stage 7 "write the table and the report"; then
   seconds=$(awk '{ frames += $2 } END { print frames / NR / 100 }' exp/refined/spk2frames)
   for task in $tasks; do
     echo "$task none 0 0 data/kaldi/$task exp/tri_sat/decode_none_$task/hyp.txt"
-    for row in kaldi-fmllr kaldi-basis-fmllr warp refine; do
+    for row in kaldi-fmllr kaldi-basis-fmllr warp refine group-means; do
       echo "$task $row all $seconds data/kaldi/$task exp/tri_sat/decode_${row}_$task/hyp.txt"
     done
   done >cells

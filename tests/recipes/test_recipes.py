@@ -123,7 +123,8 @@ def test_tidigits_on_a_synthetic_corpus(tmp_path, request, engine):
 
 
 def test_the_demo_on_kaldis_programs_alone(kaldi, tmp_path):
-    succeed([DEMO, "--engine=kaldi", "--work-dir", tmp_path, "--amounts=all", "--rows=warp kaldi-lvtln kaldi-fmllr"])
+    rows = "warp group-means kaldi-lvtln kaldi-fmllr"
+    succeed([DEMO, "--engine=kaldi", "--work-dir", tmp_path, "--amounts=all", f"--rows={rows}"])
     assert not (tmp_path / "steps").exists()
     before, after = (
         float((tmp_path / f"exp/kaldi/{decode}/digits/wer").read_text().split()[1])
@@ -132,6 +133,7 @@ def test_the_demo_on_kaldis_programs_alone(kaldi, tmp_path):
     assert before > 60
     assert after < 5
     errors = errors_by_cell(tmp_path)
+    assert errors["group-means", "all"] < errors["none", "0"] / 10
     assert errors["kaldi-lvtln", "all"] < errors["none", "0"] / 3
     # Each of Kaldi's programs starts its log with its command line.
     for program, log in {
@@ -192,6 +194,7 @@ def test_rows_are_listed_once_and_after_the_baseline_of_their_front_end():
         "kaldi+means",
         "kaldi+means-linear",
         "kaldi+means-classes",
+        "kaldi+group-means",
     ]
 
 
