@@ -15,6 +15,9 @@ ROWS = {
     "none": ("none", ""),
     "fmllr": ("Kaldi's fMLLR, one pass", "5 sentences"),
     "basis-fmllr": ("Kaldi's basis fMLLR, one pass", "5 sentences"),
+    "fmllr-map": ("Kaldi's fMLLR, and its MAP", "5 sentences"),
+    "basis-fmllr-map": ("Kaldi's basis fMLLR, and its MAP", "5 sentences"),
+    "adapt-transforms": ("`adapt --group-means=false`", "5 sentences"),
     "lvtln": ("Kaldi's LVTLN, three passes", "5 sentences"),
     "adapt": ("**`adapt`**", "5 sentences"),
     "decode-fmllr": ("Kaldi's `steps/decode_fmllr.sh`", "none"),
@@ -24,11 +27,11 @@ ROWS = {
     "refine": ("`estimate --refine=auto`", "5 sentences"),
     "refine-word": ("`estimate --refine=auto`", "1 word"),
 }
-_MAIN_ROWS = ("none", "fmllr", "basis-fmllr", "adapt", "decode-fmllr", "adapt-untranscribed")
-_SAT_ROWS = (*_MAIN_ROWS, "warp", "warp-word", "refine", "refine-word")
+_MAIN_ROWS = ("none", "fmllr", "basis-fmllr", "basis-fmllr-map", "adapt", "decode-fmllr", "adapt-untranscribed")
+_SAT_ROWS = (*_MAIN_ROWS, "fmllr-map", "adapt-transforms", "warp", "warp-word", "refine", "refine-word")
 _BIGRAM_ROWS = ("none", "basis-fmllr", "adapt")
 _MONOPHONE_ROWS = ("none", "lvtln", "warp", "adapt")
-_ADULT_ROWS = ("none", "adapt", "warp", "refine", "refine-word")
+_ADULT_ROWS = ("none", "adapt", "adapt-transforms", "warp", "refine", "refine-word")
 _GROUPS = ("teenagers", "children")
 
 

@@ -92,14 +92,18 @@ def _decode_once(work: Path, model: Path, keys: list[str]) -> dict[str, str]:
     return {key: memo.get(f"{name} {key}") for key in keys}
 
 
-def decode_with_gmms(work: Path, model: Path, data: Path, transforms: Path | None) -> dict[str, str]:
+def decode_with_gmms(
+    work: Path, model: Path, data: Path, transforms: Path | None, with_means: bool = True
+) -> dict[str, str]:
     """Recognise with `decode` and the unigram, at the settings of docs/results.md."""
     with tempfile.TemporaryDirectory(dir=work) as scratch:
         graph, out = Path(scratch, "graph"), Path(scratch, "decode")
         graph.mkdir()
         shutil.copyfile(model / "HCLG_unigram.fst", graph / "HCLG.fst")
         shutil.copyfile("data/lang/words.txt", graph / "words.txt")
-        vtln.decode(graph, data, model, out, transform_dir=transforms, nj=1, **SENTENCES[model.name].search)
+        has_means = with_means and transforms is not None and (transforms / "final.alimdl").exists()
+        system = transforms if has_means else model
+        vtln.decode(graph, data, system, out, transform_dir=transforms, nj=1, **SENTENCES[model.name].search)
         return read_map(out / "hyp.txt", allow_empty=True)
 
 

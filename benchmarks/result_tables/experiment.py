@@ -80,8 +80,8 @@ class Experiment:
         """Make a row's transforms, and return their directory."""
         out_dir = f"{self._home}/{row}"
         transcribed = reference.listed(f"data/{self.speakers}", self.speakers, "adapt")
-        if row == "adapt":
-            self._run_adapt(transcribed, out_dir)
+        if row in ("adapt", "adapt-transforms"):
+            self._run_adapt(transcribed, out_dir, group_means=row == "adapt")
         elif row == "adapt-untranscribed":
             data = f"data/{self.speakers}_untranscribed"
             once(data, self._copy_without_text, data)
@@ -109,9 +109,10 @@ class Experiment:
         reference.align(transcribed, self.system, f"{self._home}/ali")
         return f"{self._home}/ali"
 
-    def _run_adapt(self, data: str, out_dir: str) -> None:
+    def _run_adapt(self, data: str, out_dir: str, group_means: bool = True) -> None:
         model_dir = f"exp/{self.system}"
-        once(out_dir, vtln.adapt, model_dir, data, out_dir, lang="data/lang", graph=f"{model_dir}/graph_unigram", nj=1)
+        parts = {"lang": "data/lang", "graph": f"{model_dir}/graph_unigram"}
+        once(out_dir, vtln.adapt, model_dir, data, out_dir, **parts, group_means=group_means, nj=1)
 
     def _copy_without_text(self, copy: str) -> None:
         vtln.subset_data(f"data/{self.speakers}", f"data/{self.speakers}/sentences_all.list", copy)

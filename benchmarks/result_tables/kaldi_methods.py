@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from pathlib import Path
+
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.evaluation.scoring import Score
+from kaldi_vtlnlt.kaldi.model.expdir import copy_system
 
 from . import reference, speakers
-from .reference import Task
+from .reference import RETRY_BEAM, Task
 from .workspace import Workspace, once, run_kaldi
 
 _BASIS_DIR = "exp/tri_sat_ali_train"
@@ -30,12 +33,38 @@ def sat_basis_fmllr(work: Workspace, data: str, ali_dir: str, out_dir: str) -> N
     _one_pass("gmm-est-basis-fmllr-gpost", f"exp/tri_sat/final.mdl {_BASIS_DIR}/fmllr.basis", data, ali_dir, out_dir)
 
 
-def _one_pass(program: str, models: str, data: str, ali_dir: str, out_dir: str) -> None:
-    """Do as steps/align_fmllr.sh does: take posteriors from final.alimdl, and find a transform for final.mdl."""
-    features = (
+def sat_basis_fmllr_map(work: Workspace, data: str, ali_dir: str, out_dir: str) -> None:
+    sat_basis_fmllr(work, data, ali_dir, out_dir)
+    _map(data, out_dir)
+
+
+def sat_fmllr_map(work: Workspace, data: str, ali_dir: str, out_dir: str) -> None:
+    sat_fmllr(work, data, ali_dir, out_dir)
+    _map(data, out_dir)
+
+
+def _map(data: str, out_dir: str) -> None:
+    """Add Kaldi's MAP of final.alimdl, on speech that is aligned again under the transforms, as in `adapt`."""
+    copy_system("exp/tri_sat", Path(out_dir), only_model="final.alimdl")
+    vtln.align(data, "data/lang", out_dir, f"{out_dir}/ali", transform_dir=out_dir, retry_beam=RETRY_BEAM, nj=1)
+    features = f"{_features(data)} transform-feats --utt2spk=ark:{data}/utt2spk ark:{out_dir}/trans.1 ark:- ark:- |"
+    run_kaldi(f"""
+        gmm-acc-stats-ali exp/tri_sat/final.alimdl "{features}" "ark:gunzip -c {out_dir}/ali/ali.1.gz |" - |
+          gmm-ismooth-stats --smooth-from-model --tau=15 exp/tri_sat/final.alimdl - - |
+          gmm-est --update-flags=m --remove-low-count-gaussians=false exp/tri_sat/final.alimdl - {out_dir}/final.mdl
+        cp exp/tri_sat/final.alimdl {out_dir}""")
+
+
+def _features(data: str) -> str:
+    return (
         f"ark,s,cs:apply-cmvn --utt2spk=ark:{data}/utt2spk scp:{data}/cmvn.scp scp:{data}/feats.scp ark:- |"
         " splice-feats $(cat exp/tri_sat/splice_opts) ark:- ark:- | transform-feats exp/tri_sat/final.mat ark:- ark:- |"
     )
+
+
+def _one_pass(program: str, models: str, data: str, ali_dir: str, out_dir: str) -> None:
+    """Do as steps/align_fmllr.sh does: take posteriors from final.alimdl, and find a transform for final.mdl."""
+    features = _features(data)
     run_kaldi(f"""
         . local/engine.sh
         mkdir -p {out_dir}
@@ -50,6 +79,8 @@ METHODS = {
     ("mono", "lvtln"): monophone_lvtln,
     ("tri_sat", "fmllr"): sat_fmllr,
     ("tri_sat", "basis-fmllr"): sat_basis_fmllr,
+    ("tri_sat", "fmllr-map"): sat_fmllr_map,
+    ("tri_sat", "basis-fmllr-map"): sat_basis_fmllr_map,
 }
 
 

@@ -78,7 +78,8 @@ def sat_table(work: Workspace) -> str:
     def score(row: str, task: str) -> Score:
         return vtln.score(directory / "data/kaldi" / task, directory / f"exp/tri_sat/decode_{row}_{task}/hyp.txt")
 
-    scores = {row: score(row, "sentences_all") for row in ("none", "kaldi-fmllr", "kaldi-basis-fmllr", "warp")}
+    ours = ("warp", "refine", "group-means")
+    scores = {row: score(row, "sentences_all") for row in ("none", "kaldi-fmllr", "kaldi-basis-fmllr", *ours)}
     rows = []
     for row, sentences in scores.items():
         rows.append(
@@ -87,7 +88,7 @@ def sat_table(work: Workspace) -> str:
                 f"{score(row, 'digits').wer:.1f}",
                 f"{sentences.wer:.1f}",
                 difference_cell(sentences, scores["none"]),
-                difference_cell(sentences, scores["kaldi-basis-fmllr"]) if row == "warp" else "",
+                difference_cell(sentences, scores["kaldi-basis-fmllr"]) if row in ours else "",
             ]
         )
     return markdown_table(["row", "digits", "sentences", "against none", "against basis fMLLR"], rows)

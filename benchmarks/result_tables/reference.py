@@ -110,5 +110,7 @@ def read_warps(directory: Path) -> vtln.Warps:
 
 def decode(data: str, model_dir: str, task: Task, out_dir: str, transform_dir: str | None = None) -> Score:
     graph = f"{model_dir}/graph_{task.grammar}"
+    if transform_dir and Path(transform_dir, "final.alimdl").exists():
+        model_dir = transform_dir  # it has a model with the group's means
     once(out_dir, vtln.decode, graph, data, model_dir, out_dir, transform_dir=transform_dir, nj=1, **task.search)
     return vtln.score(data, f"{out_dir}/hyp.txt")
