@@ -1,6 +1,6 @@
 """The verdict of `adapt` as a classifier, as the Markdown tables of docs/verdict.md.
 
-    python benchmarks/verdict.py ../shared <work-dir> [men adults mono tri_sat]
+    python benchmarks/verdict.py ../shared <work-dir> [--short] [men adults mono tri_sat]
 
 Each cell has the share of runs that are told "Better", and the change in word error rate of what they wrote, from a
 plain decode. The cells share their speech, so what a recogniser made of an utterance is kept and not decoded again:
@@ -107,7 +107,9 @@ def main() -> None:
     parser.add_argument("shared", type=Path, help="the directory with kaldi-reference, vosk and speechocean762")
     parser.add_argument("work", type=Path)
     parser.add_argument("models", nargs="*", default=[*NETWORKS, *GMMS], help="by default all four")
+    parser.add_argument("--short", action="store_true", help="only the columns of 30 s")
     arguments = parser.parse_args()
+    columns = COLUMNS[:2] if arguments.short else COLUMNS
     work = arguments.work.resolve()
     os.chdir(arguments.shared / "kaldi-reference")  # its scp files have relative paths
     logging.disable(logging.WARNING)
@@ -118,12 +120,12 @@ def main() -> None:
     for model, data in product(arguments.models, groups):
         more_errors = 0
         for size in sorted({1, 5, len(utterances_by_speaker(data))}):
-            cells = [cell(work, model, data, size, *column) for column in COLUMNS]
+            cells = [cell(work, model, data, size, *column) for column in columns]
             rows.append([f"`{model}`", data.name, f"{len(cells[0])} of {size}", *map(describe, cells)])
             print(*rows[-1], sep=" | ", flush=True)
             more_errors += sum(each.more_errors for runs in cells for each in runs)
         print(f"{model}, {data.name}: the runs told Better make {more_errors:+d} errors in sum.", flush=True)
-    header = ["model", "speakers", "runs", "30 s", "30 s, transcribed", "all", "all, transcribed"]
+    header = ["model", "speakers", "runs", "30 s", "30 s, transcribed", "all", "all, transcribed"][: 3 + len(columns)]
     print(f"\n{markdown_table(header, rows)}")
 
 
