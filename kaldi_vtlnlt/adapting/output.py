@@ -20,6 +20,7 @@ from .check.verdict import Adaptation
 
 RECORD = "adapt.json"
 REPORT = "report.html"
+MODEL_ZIP = "model.zip"  # for Montreal Forced Aligner
 VERSION = 1  # of the record's format
 _KIND = "adapt"
 

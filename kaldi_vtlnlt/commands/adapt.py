@@ -5,6 +5,8 @@ from __future__ import annotations
 from functools import partial
 from pathlib import Path
 
+from ..adapting.aligner.adaptation import adapt_aligner, check_aligner_model, system_for_corpus
+from ..adapting.aligner.dictionary import Dictionary
 from ..adapting.check.verdict import Adaptation
 from ..adapting.corpus.reading import read_corpus
 from ..adapting.corpus.words import Vocabulary
@@ -16,6 +18,7 @@ from ..adapting.network.recogniser import require_vosk
 from ..adapting.network.vosk_model import as_vosk_model
 from ..adapting.output import staged_output
 from ..engine.wheels import khg
+from ..kaldi.model.aligner import or_downloaded
 from ..kaldi.model.finding import opened_model
 from ..kaldi.model.reading import model_kind, read_model_dir
 from ..kaldi.model.symbols import read_vosk_words
@@ -35,6 +38,7 @@ def adapt(
     speaker_in_name: str | None = None,
     write_anyway: bool = False,
     group_means: bool = True,
+    dictionary: PathLike | None = None,
     lang: PathLike | None = None,
     graph: PathLike | None = None,
     nj: int | None = None,
@@ -53,7 +57,7 @@ def adapt(
 
     Args:
         model_dir: A Vosk model, an nnet3 or chain directory, or a GMM system. It may lie further down, or in a zip
-            or tar archive. It is not changed.
+            or tar archive, or be the name of one that Montreal Forced Aligner has downloaded. It is not changed.
         speech: A folder of recordings, a single one, a Kaldi data directory, or a Lhotse manifest. Each subfolder is
             a speaker. A recording's transcript has its name, and is text, a TextGrid, subtitles or CHAT; or a CSV or
             TSV lists the files and their sentences. Times and speakers in a transcript are used.
@@ -67,6 +71,8 @@ def adapt(
             'NAME_*', in which * stands for any text and # for a number. 'NAME/*' is the folder that holds the file.
         write_anyway: Write the adaptation whatever the verdict, to try it yourself.
         group_means: Also move a GMM system's means towards the transcribed speech of all the speakers.
+        dictionary: For a model of Montreal Forced Aligner, its pronunciation dictionary: the file, or the name of
+            one that the aligner has downloaded. The output then has model.zip for the aligner.
         lang: The model's lang directory, which a GMM system needs. By default the recipe's data/lang.
         graph: The HCLG.fst to decode with, or its directory. By default the model's own, and of several the largest.
         {jobs}
@@ -84,28 +90,39 @@ def adapt(
     require(not (mfcc_config and fbank_config), "give either --mfcc-config or --fbank-config, not both.")
     speech = Path(speech)
     read_speech = partial(read_corpus, speech, speakers=speakers, speaker_in_name=speaker_in_name)
+    require(not (dictionary and (lang or graph)), "give either --dictionary, or --lang and --graph, not both.")
+    model_dir = or_downloaded(model_dir, "acoustic")
+    dictionary = dictionary and or_downloaded(dictionary, "dictionary")
     refuse_overwrite([out_dir], [model_dir], may_hold=False)
     with opened_model(model_dir, out_dir) as model_dir:
         kind = model_kind(model_dir)
         # All that lies inside a Vosk model is part of it. Kaldi's directories often hold their results.
         refuse_overwrite([out_dir], [model_dir], may_hold=False, may_lie_inside=kind != "vosk")
-        inputs = [model_dir, speech, lang, graph, mfcc_config, fbank_config, ivector_extractor]
+        inputs = [model_dir, speech, dictionary, lang, graph, mfcc_config, fbank_config, ivector_extractor]
 
         if kind == "gmm":
             require(not ivector_extractor, f"--ivector-extractor: the GMM system in {model_dir} takes no i-vectors.")
             khg()  # a missing extra is named before any work is done
-            system = GmmSystem.find(model_dir, lang, graph)
+            options = GmmOptions(nj, cmd, group_means, write_anyway)
+            get_features = partial(
+                find_or_make_features, mfcc_config=mfcc_config, fbank_config=fbank_config, nj=nj, cmd=cmd
+            )
             with staged_output(out_dir, inputs, keep_logs=bool(cmd)) as output, single_blas_thread():
+                if dictionary:
+                    check_aligner_model(model_dir)
+                    lexicon = Dictionary(Path(dictionary), model_dir)
+                    corpus = read_speech(Vocabulary(lexicon.pronunciations), needs_audio=False)
+                    system = system_for_corpus(model_dir, lexicon, corpus, output.scratch)
+                    features = get_features(corpus, speech, system, output)
+                    return adapt_aligner(system, dictionary, features, speech, output, options)
+                system = GmmSystem.find(model_dir, lang, graph)
                 corpus = read_speech(system.vocabulary, needs_audio=False)
-                features = find_or_make_features(
-                    corpus, speech, system, output, mfcc_config=mfcc_config, fbank_config=fbank_config, nj=nj, cmd=cmd
-                )
-                return adapt_gmm(system, features, speech, output, GmmOptions(nj, cmd, group_means, write_anyway))
+                return adapt_gmm(system, get_features(corpus, speech, system, output), speech, output, options)
 
         if kind == "vosk" and not graph:
             warn_unused("on a Vosk model without --graph", lang=lang)
         warn_unused("on a network, whose jobs share one copy of the model on this machine", cmd=cmd)
-        warn_unused("on a network", adapt, group_means=group_means)
+        warn_unused("on a network", adapt, group_means=group_means, dictionary=dictionary)
         require_vosk()
         model = read_model_dir(
             model_dir, mfcc_config=mfcc_config, fbank_config=fbank_config, ivector_extractor=ivector_extractor

@@ -36,7 +36,8 @@ class Adaptation:
     Attributes:
         helped: Whether what is in the output is better than the model as it was. If not, the output changes nothing,
             unless `write_anyway` was given.
-        warp: The warp in a network that was written; 1 if that is unwarped. None for a GMM system.
+        warp: The warp in the network or the aligner's model that was written; 1 if that is unwarped. None for a GMM
+            system of Kaldi.
         warps: Each speaker's warp, as in spk2warp.
         errors: The word error rate in percent, on the speech of the check; None without transcripts. It is a named
             tuple: `before`, `after`, and from `low` to `high` the 95% interval of after minus before. For a network

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 from ...support.errors import log
 from ...support.progress import describe_duration
@@ -12,45 +13,52 @@ from ..check.comparison import Comparison, Hypothesis, tally
 from ..check.folds import count_folds, deal
 from ..check.rule import is_settled
 from ..corpus.pieces import Piece, by_speaker, total_seconds
-from .passes import GmmPasses
+from .passes import Adapted, GmmPasses
 
 _ROUND_SECONDS = 300.0  # some 450 words of slow reading; fewer would seldom settle anything
 _ALIGNING_COST = 0.2  # of aligning and estimating, against decoding
 
 
-def check(
-    passes: GmmPasses, sample: Sequence[Piece], then: Sequence[Piece], sounds_like_speech: bool
-) -> tuple[list[Piece], Comparison]:
-    """Compare the system with and without adaptation, on as much of the sample as it takes. Give that part too.
+class Speech(NamedTuple):
+    sample: list[Piece]  # for the check
+    everything: list[Piece]  # for what is written
+    sounds_like_speech: bool
 
-    `then` is what will be adapted on if this shows a gain, which counts for the time left.
-    """
-    sample = [piece for own in by_speaker(sample).values() if len(own) > 1 for piece in own]
+
+class Checked(NamedTuple):
+    pieces: list[Piece]
+    comparison: Comparison
+
+
+def check(passes: GmmPasses, speech: Speech, adapt: Callable[[Sequence[Piece]], Adapted]) -> Checked:
+    """Compare the system with and without what `adapt` makes, on as much of the sample as it takes."""
+    sample = [piece for own in by_speaker(speech.sample).values() if len(own) > 1 for piece in own]
     if not sample:
-        return [], tally([], [{}, {}], sounds_like_speech).compare(0, 1)
+        return Checked([], tally([], [{}, {}], speech.sounds_like_speech).compare(0, 1))
     rounds = list(_growing_parts(sample))
     log.info("Decoding without adaptation.")
     start = time.monotonic()
     passes.recognise(rounds[0], adapted=None)
     pace = (time.monotonic() - start) / total_seconds(rounds[0])
-    adapting = sum(piece.seconds * (_ALIGNING_COST if passes.can_align(piece) else 2) for piece in [*sample, *then])
+    adapted_on = [*sample, *speech.everything]
+    adapting = sum(piece.seconds * (_ALIGNING_COST if passes.can_align(piece) else 2) for piece in adapted_on)
     log.info("Time left: %s.", describe_duration(pace * (total_seconds(sample) + adapting)))
 
     log.info("Checking whether adapting helps.")
     fold_of = deal(sample, count_folds(sample))
     adapted = {
-        fold: passes.adapt([piece for piece in sample if fold_of[piece.key] != fold])
-        for fold in sorted(set(fold_of.values()))
+        fold: adapt([piece for piece in sample if fold_of[piece.key] != fold]) for fold in sorted(set(fold_of.values()))
     }
     after: dict[str, Hypothesis] = {}
     for checked in rounds:
         for fold in adapted:
             if new := [piece for piece in checked if fold_of[piece.key] == fold and piece.key not in after]:
                 after |= passes.recognise(new, adapted[fold])
-        comparison = tally(checked, [passes.recognise(checked, adapted=None), after], sounds_like_speech).compare(0, 1)
+        before = passes.recognise(checked, adapted=None)
+        comparison = tally(checked, [before, after], speech.sounds_like_speech).compare(0, 1)
         if is_settled(comparison):
             break
-    return checked, comparison
+    return Checked(checked, comparison)
 
 
 def _growing_parts(sample: Sequence[Piece]) -> Iterator[list[Piece]]:

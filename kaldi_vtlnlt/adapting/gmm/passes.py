@@ -20,16 +20,16 @@ from ...engine.system import System
 from ...estimation.likelihood import Scorer
 from ...estimation.means import map_means, sum_moments
 from ...estimation.pieces import AlignedPiece, in_chunks
-from ...kaldi.data.datadir import DataDir
+from ...estimation.pipeline import Pipeline
+from ...kaldi.data.datadir import DataDir, Speaker
 from ...kaldi.model.expdir import Graph, differ_in_means_only, read_adapted_model, read_system, silence_phones
 from ...kaldi.model.gmm_files import AcousticModel
-from ...kaldi.tables.reading import read_matrices, read_table
+from ...kaldi.tables.reading import read_table
 from ...kaldi.tables.values import read_integers
 from ...results.directory import JobResults
 from ...support.errors import require
 from ...support.spool import Slot, fetch_from, park
 from ...warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP
-from ...warping.matrices import apply_transform
 from ..check.comparison import Hypothesis
 from ..corpus.pieces import Piece, by_speaker
 from ..corpus.recordings import Recording
@@ -37,7 +37,6 @@ from ..output import Output
 from .features import FeaturePieces
 from .system import GmmSystem
 
-_SEARCH = Search(beam=10.0, max_active=2000)  # as steps/decode_fmllr.sh finds the paths that it adapts on
 _TRANSCRIPT_SEARCH = Search(beam=20.0)  # in a graph of transcripts, a path that is lost cannot be joined again
 _GRID = WarpGrid(DEFAULT_MIN_WARP, DEFAULT_MAX_WARP, warp_step=0.01)
 _NO_WARP = WarpGrid(1.0, 1.0, warp_step=0.01)
@@ -59,9 +58,10 @@ class Adapted(NamedTuple):
     results: JobResults
     mode: EstimateMode
     suits_sat: bool  # without new means, the transforms go to the system's final.mdl, and not to its final.alimdl
-    unaligned: list[str]
+    aligned: Aligned
     model: AcousticModel  # to decode with
     has_new_means: bool = False
+    shared_pipeline: Pipeline | None = None  # one for all speakers, in place of their transforms
 
 
 class GmmPasses:
@@ -83,11 +83,13 @@ class GmmPasses:
         self._output = output
         self._nj = nj
         self._cmd = cmd
-        self._moves_means = moves_means
-        self._model, self._pipeline = read_system(system.model_dir, features.family.dim)
-        self._adapted_model = read_adapted_model(system.model_dir, self._model)
-        self.has_group_means = differ_in_means_only(self._model, self._adapted_model)
-        self._graph = system.decoding_graph(transcribed, self._model.transitions, output.new_directory())
+        self.moves_means = moves_means
+        self.model, self.pipeline = read_system(system.model_dir, features.family.dim)
+        self.adapted_model = read_adapted_model(system.model_dir, self.model)
+        self.has_group_means = differ_in_means_only(self.model, self.adapted_model)
+        # Without pooling, no speaker's transform depends on another's speech.
+        self._refinement = Refinement(_GRID, pool=False, target=self.adapted_model.gmms)
+        self._graph = system.decoding_graph(transcribed, self.model.transitions, output.new_directory())
         self._spool = str(output.new_directory() / "paths")
         # What the unadapted model makes of a piece is the same in every fold.
         self._decoded: Paths = {}
@@ -99,7 +101,7 @@ class GmmPasses:
         if adapted is None:
             self._decode_unadapted(pieces)
             return {piece.key: self._unadapted_hypotheses[piece.key] for piece in pieces}
-        decoding = self._decode(pieces, self._graph, adapted, _SEARCH)
+        decoding = self._decode(pieces, self._graph, adapted, self._system.search)
         log_scales = self._log_scales(pieces, adapted)
 
         hypotheses = {}
@@ -115,21 +117,26 @@ class GmmPasses:
 
         The unadapted model's alignments are rough where it suits the speaker badly.
         """
-        # Without pooling, no speaker's transform depends on another's speech.
-        mode = Refinement(_GRID, pool=False, target=self._adapted_model.gmms)
+        return self.finish(pieces, self.align(pieces, self.rough_transforms(pieces)))
+
+    def rough_transforms(self, pieces: Sequence[Piece]) -> Adapted:
         first = self._first_pieces(pieces)
-        rough = self._estimate(first, self._align(first, adapted=None), mode)
-        aligned = self._align(pieces, rough)
-        adapted = self._estimate(pieces, aligned, mode)
-        if self._moves_means and aligned.by_transcript:
-            return self._with_new_means(adapted, aligned)
-        return adapted
+        return self._estimate(first, self.align(first, adapted=None), self._refinement)
+
+    def finish(self, pieces: Sequence[Piece], aligned: Aligned) -> Adapted:
+        """Estimate the transforms from good alignments, and move the means."""
+        adapted = self._estimate(pieces, aligned, self._refinement)
+        if not (self.moves_means and aligned.by_transcript):
+            return adapted
+        # The means start from an earlier group's, or else from those for unadapted features. A SAT model is too sharp
+        # for speakers who say little.
+        return self.with_new_means(adapted, self.adapted_model if self.has_group_means else self.model)
 
     def identity(self, recognised: Sequence[Piece]) -> Adapted:
         """Give every speaker transforms that change nothing. The pieces that were recognised serve the report."""
         paths = {piece.key: self._decoded[piece.key] for piece in recognised if piece.key in self._decoded}
         mode = DefaultSearch(_NO_WARP, retime=False, fit_offset=False)
-        return self._estimate(recognised, Aligned(paths, [], []), mode)._replace(suits_sat=False, model=self._model)
+        return self._estimate(recognised, Aligned(paths, [], []), mode)._replace(suits_sat=False, model=self.model)
 
     def can_align(self, piece: Piece) -> bool:
         return bool(piece.recording.transcript) and self._system.can_align
@@ -145,7 +152,7 @@ class GmmPasses:
                     seconds += piece.seconds
         return first
 
-    def _align(self, pieces: Sequence[Piece], adapted: Adapted | None) -> Aligned:
+    def align(self, pieces: Sequence[Piece], adapted: Adapted | None) -> Aligned:
         """Align each piece by the best means that it has: its transcript, that of its whole recording, or decoding."""
         transcribed = [piece for piece in pieces if self.can_align(piece)]
         known = {} if adapted else self._forced
@@ -159,7 +166,7 @@ class GmmPasses:
 
         rest = [piece for piece in pieces if piece.key not in paths]
         if rest and adapted:
-            paths |= self._park(self._decode(rest, self._graph, adapted, _SEARCH).jobs)
+            paths |= self._park(self._decode(rest, self._graph, adapted, self._system.search).jobs)
         elif rest:
             self._decode_unadapted(rest)
             paths |= {piece.key: self._decoded[piece.key] for piece in rest if piece.key in self._decoded}
@@ -168,7 +175,7 @@ class GmmPasses:
 
     def _decode_unadapted(self, pieces: Sequence[Piece]) -> None:
         if new := [piece for piece in pieces if piece.key not in self._unadapted_hypotheses]:
-            decoding = self._decode(new, self._graph, None, _SEARCH)
+            decoding = self._decode(new, self._graph, None, self._system.search)
             self._decoded |= self._park(decoding.jobs)
             for key, text in decoding.hypotheses.items():
                 self._unadapted_hypotheses[key] = Hypothesis(text, decoding.scores.get(key))
@@ -179,23 +186,23 @@ class GmmPasses:
         with open(self._spool, "ab") as stream:
             return {key: park(stream, path) for key, path in chain.from_iterable(archives)}
 
-    def _with_new_means(self, adapted: Adapted, aligned: Aligned) -> Adapted:
-        """Move the means towards the transcribed speech of all speakers, under their transforms.
+    def with_new_means(self, adapted: Adapted, start: AcousticModel) -> Adapted:
+        """Move a model's means towards the transcribed speech of all speakers, as it is after adaptation.
 
-        They start from those of an earlier group, or else from the model for unadapted features. A SAT model is too
-        sharp for speakers who say little. This runs in one process, so that the sums do not depend on the jobs.
+        This runs in one process, so that the sums do not depend on the jobs.
         """
-        model = self._adapted_model if self.has_group_means else self._model
-        data = self._features.data_of(aligned.by_transcript)
+        moments = sum_moments(in_chunks(self.transcribed_speech(adapted), Scorer(start.gmms)), start.gmms)
+        gmms = map_means(start.gmms, moments, MEANS_PRIOR)
+        return adapted._replace(model=start._replace(gmms=gmms), has_new_means=True)
 
-        def speech() -> Iterator[AlignedPiece]:
-            for _, utterance, features in self._engine_for(data, adapted).features(data.speakers):
-                pdfs = model.transitions.pdf[fetch_from(self._spool, aligned.paths[utterance.key])]
-                yield AlignedPiece(features, pdfs, np.ones(len(pdfs), np.float32), np.ones(len(pdfs), bool))
-
-        moments = sum_moments(in_chunks(speech(), Scorer(model.gmms)), model.gmms)
-        gmms = map_means(model.gmms, moments, MEANS_PRIOR)
-        return adapted._replace(model=model._replace(gmms=gmms), has_new_means=True)
+    def transcribed_speech(self, adapted: Adapted) -> Iterator[AlignedPiece]:
+        """Yield the adapted features of the pieces that were aligned with their transcripts."""
+        data = self._features.data_of(adapted.aligned.by_transcript)
+        transitions = self.model.transitions
+        is_speech = ~np.isin(transitions.phone, silence_phones(self._system.lang))
+        for _, utterance, features in self._engine_for(data, adapted).features(data.speakers):
+            path = fetch_from(self._spool, adapted.aligned.paths[utterance.key])
+            yield AlignedPiece(features, transitions.pdf[path], np.ones(len(path), np.float32), is_speech[path])
 
     def _estimate(self, pieces: Sequence[Piece], aligned: Aligned, mode: EstimateMode) -> Adapted:
         directory = self._output.new_directory()
@@ -203,25 +210,27 @@ class GmmPasses:
             self._features.data_of(pieces),
             ((key, fetch_from(self._spool, slot)) for key, slot in aligned.paths.items()),
             source=str(self._system.model_dir),
-            transitions=self._model.transitions,
+            transitions=self.model.transitions,
             silence=silence_phones(self._system.lang),
             staging=directory,
         )
-        speech = AlignedData(data.table, self._model, self._pipeline, alignments)
+        speech = AlignedData(data.table, self.model, self.pipeline, alignments)
         results = estimate_transforms(
             data, speech, self._features.family, mode, staging=directory, nj=self._nj, cmd=self._cmd
         )
         suits_sat = self.has_group_means or suits_sat_model(data, speech, mode)
-        return Adapted(results, mode, suits_sat, aligned.failed, self._adapted_model if suits_sat else self._model)
+        return Adapted(results, mode, suits_sat, aligned, self.adapted_model if suits_sat else self.model)
 
     @cached_property
     def _transcript_graph(self) -> Graph:
-        return self._system.transcript_graph(self._transcribed, self._model.transitions, self._output.new_directory())
+        return self._system.transcript_graph(self._transcribed, self.model.transitions, self._output.new_directory())
 
     def _engine_for(self, data: DataDir, adapted: Adapted | None) -> System:
         if adapted is None:
-            return System(self._model, self._pipeline, data.table)
-        system = System(adapted.model, self._pipeline, data.table)
+            return System(self.model, self.pipeline, data.table)
+        if adapted.shared_pipeline:
+            return System(adapted.model, adapted.shared_pipeline, data.table)
+        system = System(adapted.model, self.pipeline, data.table)
         return system.with_transforms(adapted.results.transform_files, data.utt2spk)
 
     def _force_align(self, pieces: Sequence[Piece], adapted: Adapted | None) -> list[Path]:
@@ -252,14 +261,14 @@ class GmmPasses:
         look at, so the speakers who gain most would seem to lose.
         """
         data = self._features.data_of(pieces)
-        unadapted = self._engine_for(data, None)
-        transforms = dict(chain.from_iterable(read_matrices(f"ark:{path}") for path in adapted.results.transform_files))
-        log_scales = {}
-        for speaker in data.speakers:
-            if not speaker.utterances:
-                continue
-            before = np.concatenate([features for _, _, features in unadapted.features([speaker])])
-            after = apply_transform(transforms[speaker.name], before)
-            ratios = (after.std(axis=0) + _LEAST_DEVIATION) / (before.std(axis=0) + _LEAST_DEVIATION)
-            log_scales[speaker.name] = float(np.log(ratios).sum())
-        return log_scales
+        before, after = self._engine_for(data, None), self._engine_for(data, adapted)
+
+        def deviations(engine: System, speaker: Speaker) -> np.ndarray:
+            frames = np.concatenate([features for _, _, features in engine.features([speaker])])
+            return np.asarray(frames.std(axis=0) + _LEAST_DEVIATION)
+
+        return {
+            speaker.name: float(np.log(deviations(after, speaker) / deviations(before, speaker)).sum())
+            for speaker in data.speakers
+            if speaker.utterances
+        }

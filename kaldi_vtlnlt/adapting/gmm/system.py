@@ -10,9 +10,11 @@ from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 
+from ...engine.decode import Search
 from ...engine.graph import compose_hclg, word_loop
 from ...engine.wheels import Arc, Fst, build_fst, read_fst, write_fst
 from ...kaldi.data.transcripts import word_ids
+from ...kaldi.model.aligner import is_aligner_model
 from ...kaldi.model.expdir import Graph, find_graph, find_lang, read_symbols, with_words
 from ...kaldi.model.transitions import Transitions
 from ...support.atomic import PathLike
@@ -22,12 +24,15 @@ from ..corpus.recordings import Recording
 from ..corpus.words import Vocabulary
 from ..output import recorded_input
 
+_FIRST_PASS = Search(beam=10.0, max_active=2000)  # as steps/decode_fmllr.sh finds the paths that it adapts on
+
 
 @dataclass(frozen=True)
 class GmmSystem:
     model_dir: Path
     lang: Path  # a lang directory; or a graph's directory, which has the words and the silence phones but no lexicon
     graph: Graph | None
+    search: Search = _FIRST_PASS
 
     @classmethod
     def find(cls, model_dir: Path, lang: PathLike | None, graph: PathLike | None) -> GmmSystem:
@@ -38,6 +43,13 @@ class GmmSystem:
         fst = find_graph(model_dir, graph)
         if lang_dir is None and fst is not None and (fst.parent / "phones/silence.csl").exists():
             lang_dir = fst.parent
+        if is_aligner_model(model_dir):
+            require(
+                lang_dir,
+                f"{model_dir}: a model of Montreal Forced Aligner needs its pronunciation dictionary. Pass the file, or"
+                " the name of one that the aligner has downloaded, as --dictionary.",
+            )
+            log.info("The output is for Kaldi's decoders. To get a model for the aligner, pass its --dictionary.")
         if lang_dir is None:
             raise VtlnError(
                 f"{model_dir}: a GMM system needs its lang directory, such as data/lang. Pass it as --lang."

@@ -56,7 +56,8 @@ _MFCC_OPTIONS = {
     "dither": "dither",
     "preemphasis_coefficient": "preemphasis_coefficient",
 }
-_ALIGNER_DEFAULTS = {"use_energy": False, "high_freq": 7800}  # where they are not Kaldi's
+# Where they are not Kaldi's.
+_ALIGNER_DEFAULTS = {"use_energy": False, "high_freq": 7800, "dither": 0.0, "snip_edges": False}
 
 
 def read_options(path: Path | None) -> dict[str, str]:
@@ -79,8 +80,8 @@ def _read_counts(path: Path | None, defaults: dict[str, int]) -> dict[str, int]:
     return values
 
 
-def read_aligner_options(directory: PathLike) -> dict[str, Any]:
-    """Read the numbers and switches under "features" in a directory's `meta.json`, if it has one."""
+def read_aligner_meta(directory: PathLike) -> dict[str, Any]:
+    """Read a directory's `meta.json`, if it has one."""
     path = Path(directory) / META
     if not path.is_file():
         return {}
@@ -88,7 +89,12 @@ def read_aligner_options(directory: PathLike) -> dict[str, Any]:
         meta = json.loads("\n".join(read_lines(path)))
     except (ValueError, RecursionError) as error:
         raise VtlnError(f"{path}: not valid JSON: {error}.") from error
-    features = meta.get("features") if isinstance(meta, dict) else None
+    return meta if isinstance(meta, dict) else {}
+
+
+def read_aligner_options(directory: PathLike) -> dict[str, Any]:
+    """Read the numbers and switches under "features" in a directory's `meta.json`, if it has one."""
+    features = read_aligner_meta(directory).get("features")
     if not isinstance(features, dict):
         return {}
     return {name: value for name, value in features.items() if isinstance(value, int | float)}
