@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import tempfile
 from pathlib import Path
 
+from ..kaldi.model.aligner import is_aligner_model, or_downloaded, write_zip, zip_holds
 from ..kaldi.model.finding import opened_model
 from ..kaldi.model.reading import RECORD, ModelDir, read_model_dir, read_model_record
 from ..kaldi.model.writing import write_warped_model
 from ..options import warn_unused, with_shared_options
 from ..support.atomic import PathLike, earlier_output, refuse_overwrite, staged_directory
-from ..support.errors import log
+from ..support.errors import log, require
 from ..warping.functions import check_warp
 
 
@@ -33,8 +35,10 @@ def warp_model(
 
     Args:
         model_dir: A Vosk model; an nnet3 or chain directory, also one prepared for online decoding; or a GMM system
-            with a final.mat. It may lie further down, or in a zip or tar archive. It is not changed.
-        new_model_dir: The directory to write. An earlier output of this command is replaced.
+            with a final.mat. It may lie further down, or in a zip or tar archive, or be the name of one that Montreal
+            Forced Aligner has downloaded. It is not changed.
+        new_model_dir: The directory to write, or with the ending .zip the archive. An earlier output of this
+            command is replaced.
 
     Options:
         warp: As Kaldi's --vtln-warp; children lie below 1. With 1 the model is copied as it is.
@@ -49,6 +53,7 @@ def warp_model(
     check_warp(warp, "--warp")
     if warp == 1:
         warn_unused("with --warp=1, which copies the model", warp_model, method=method, warp_function=warp_function)
+    model_dir = or_downloaded(model_dir, "acoustic")
     with opened_model(model_dir, new_model_dir) as directory:
         model = read_model_dir(
             directory, mfcc_config=mfcc_config, fbank_config=fbank_config, ivector_extractor=ivector_extractor
@@ -57,9 +62,14 @@ def warp_model(
             model = model.in_package()
         target = Path(new_model_dir)
         refuse_overwrite([target], [model_dir], may_hold=False)
-        _write_copy(model, target, warp, method, warp_function)
+        if target.suffix == ".zip" and not target.is_dir():
+            _write_zipped_copy(model, target, warp, method, warp_function)
+        else:
+            _write_copy(model, target, warp, method, warp_function)
 
     log.info("Wrote %s: the %s model in %s, with a warp of %g.", target, model.kind, model_dir, warp)
+    if is_aligner_model(target) and target.suffix:
+        log.warning("the aligner refuses a directory with a dot in its name. Rename %s, or write a .zip.", target)
     if model.kind == "nnet3" and model.parts.extractor and not model.parts.links and warp != 1:
         log.info("Extract its i-vectors with %s.", target / model.parts.extractor)
 
@@ -71,3 +81,19 @@ def _write_copy(model: ModelDir, target: Path, warp: float, method: str, warp_fu
     model_entry = Path(model.model_name).parts[0]  # without it no client loads the directory, so it appears late
     with staged_directory(target, last=[model_entry, RECORD], stale=stale) as staging:
         write_warped_model(model, warp, staging, method=method, warp_function=warp_function, final_path=target)
+
+
+def _write_zipped_copy(model: ModelDir, target: Path, warp: float, method: str, warp_function: str) -> None:
+    require(
+        not model.parts.links,
+        f"{target}: the configuration of {model.path} names its parts by absolute paths, which a zip cannot have."
+        " Write a directory.",
+    )
+    require(
+        not target.exists() or zip_holds(target, RECORD),
+        f"{target}: it exists, and is no earlier output of warp-model. Remove it, or choose another name.",
+    )
+    refuse_overwrite([target], [model.path], may_lie_inside=False)
+    with tempfile.TemporaryDirectory() as scratch:
+        write_warped_model(model, warp, scratch, method=method, warp_function=warp_function, link=True)
+        write_zip(Path(scratch), target)
