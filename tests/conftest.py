@@ -171,3 +171,11 @@ def voices(synthetic, monkeypatch):
 
     monkeypatch.chdir(synthetic)
     return read_numbers("corpus/test/spk2true_warp")
+
+
+@pytest.fixture
+def mfa(tmp_path, monkeypatch):
+    """Needs Montreal Forced Aligner, and keeps its files out of the home directory. Gives its own Python."""
+    need_program("mfa", "Montreal Forced Aligner")
+    monkeypatch.setenv("MFA_ROOT_DIR", str(tmp_path / "mfa"))
+    return Path(shutil.which("mfa")).with_name("python")
