@@ -30,12 +30,12 @@ from result_tables.page import markdown_table, percent
 
 from kaldi_vtlnlt.adapting.check.comparison import Comparison, tally
 from kaldi_vtlnlt.adapting.check.rule import LEAST_RISE, decide
-from kaldi_vtlnlt.adapting.corpus.pieces import Piece, by_speaker, draw_sample, total_seconds
 from kaldi_vtlnlt.adapting.corpus.reading import read_corpus
 from kaldi_vtlnlt.adapting.corpus.words import Vocabulary
 from kaldi_vtlnlt.adapting.network import search
 from kaldi_vtlnlt.adapting.network.audio import AudioPieces
 from kaldi_vtlnlt.adapting.network.recogniser import Recogniser
+from kaldi_vtlnlt.adapting.sample.pieces import Piece, by_speaker, draw_sample, total_seconds
 from kaldi_vtlnlt.kaldi.model.reading import read_model_dir
 from kaldi_vtlnlt.kaldi.model.symbols import read_vosk_words
 

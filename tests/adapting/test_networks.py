@@ -12,10 +12,10 @@ from running import FIXTURES, cli_error, contents
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.adapting.check.comparison import Hypothesis
-from kaldi_vtlnlt.adapting.corpus.pieces import Piece
 from kaldi_vtlnlt.adapting.corpus.recordings import Recording
 from kaldi_vtlnlt.adapting.network import passes
 from kaldi_vtlnlt.adapting.network.recogniser import Recogniser
+from kaldi_vtlnlt.adapting.sample.pieces import Piece
 from kaldi_vtlnlt.kaldi.data.datadir import Utterance
 from kaldi_vtlnlt.kaldi.model.reading import model_kind, read_model_dir
 from kaldi_vtlnlt.kaldi.tables.reading import read_numbers

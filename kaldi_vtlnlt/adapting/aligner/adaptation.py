@@ -31,7 +31,6 @@ from ...warping.folding import fold_into_projection
 from ...warping.matrices import as_square
 from ..check.rule import decide
 from ..check.verdict import Adaptation
-from ..corpus.pieces import Piece
 from ..corpus.recordings import Corpus
 from ..gmm.adaptation import GmmOptions, GmmRun
 from ..gmm.check import check
@@ -39,6 +38,7 @@ from ..gmm.features import Features
 from ..gmm.passes import Adapted, GmmPasses
 from ..gmm.system import GmmSystem
 from ..output import MODEL_ZIP, RECORD, Output
+from ..sample.pieces import Piece
 from .dictionary import Dictionary
 
 _SEARCH = Search(beam=8.0, max_active=500)  # the graph has only the corpus's words

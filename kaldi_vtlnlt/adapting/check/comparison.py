@@ -12,8 +12,8 @@ import numpy as np
 
 from ...evaluation.intervals import ENOUGH_SPEAKERS, Change, paired_change
 from ...support.errors import import_extra
-from ..corpus.pieces import Piece
 from ..corpus.words import counting_unit, plain_words
+from ..sample.pieces import Piece
 
 # How large a change is, in standard errors. One that is clear has a 95% interval that excludes 0.
 LIKELY, CLEAR, BEYOND_DOUBT = 1, 2, 3

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 
-from ..corpus.pieces import Piece, by_speaker, total_seconds
+from ..sample.pieces import Piece, by_speaker, total_seconds
 
 _FOLD_SECONDS = 180.0  # more than two folds must not hold more speech than this in all, tested or adapted on
 

@@ -22,10 +22,10 @@ from ...warping.config import MfccConfig
 from ...warping.matrices import WarpFamily
 from ..check.rule import decide
 from ..check.verdict import Adaptation, check_record, describe_check
-from ..corpus.pieces import Piece, draw_sample, speakers_share
 from ..corpus.recordings import Corpus
-from ..corpus.sound import DistinctRecordings, warn_of_copies
 from ..output import REPORT, Output
+from ..sample.pieces import Piece, draw_sample, speakers_share
+from ..sample.sound import DistinctRecordings, warn_of_copies
 from .check import Checked, Speech, check
 from .features import NEW_DATA, FeaturePieces, Features
 from .passes import Adapted, GmmPasses

@@ -12,7 +12,7 @@ from ...support.progress import describe_duration
 from ..check.comparison import Comparison, Hypothesis, tally
 from ..check.folds import count_folds, deal
 from ..check.rule import is_settled
-from ..corpus.pieces import Piece, by_speaker, total_seconds
+from ..sample.pieces import Piece, by_speaker, total_seconds
 from .passes import Adapted, GmmPasses
 
 _ROUND_SECONDS = 300.0  # some 450 words of slow reading; fewer would seldom settle anything

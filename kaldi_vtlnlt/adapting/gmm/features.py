@@ -27,9 +27,9 @@ from ...support.errors import VtlnError, log, require
 from ...support.textfile import read_map, write_map
 from ...warping.config import FeatureConfig
 from ...warping.matrices import WarpFamily
-from ..corpus.pieces import Piece, cut_at_pauses, longest_piece
 from ..corpus.recordings import Corpus, Recording
 from ..output import Output
+from ..sample.pieces import Piece, cut_at_pauses, longest_piece
 from .system import GmmSystem
 
 NEW_DATA = "data"  # the directory of the output that takes new features

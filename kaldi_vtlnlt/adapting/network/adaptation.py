@@ -18,10 +18,10 @@ from ...warping.config import FeatureConfig
 from ..check.comparison import Comparison, Tally
 from ..check.rule import decide, own_warps_are_better
 from ..check.verdict import Adaptation, check_record, describe_check, describe_errors
-from ..corpus.pieces import Piece, by_speaker, draw_sample
 from ..corpus.recordings import Corpus
-from ..corpus.sound import DistinctRecordings, warn_of_copies
 from ..output import REPORT, Output
+from ..sample.pieces import Piece, by_speaker, draw_sample
+from ..sample.sound import DistinctRecordings, warn_of_copies
 from . import search
 from .audio import AudioPieces
 from .passes import NetworkPasses, Searched

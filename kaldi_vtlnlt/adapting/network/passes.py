@@ -12,7 +12,7 @@ from ...support.errors import log
 from ...support.progress import describe_duration
 from ..check.comparison import BEYOND_DOUBT, Comparison, Hypothesis, Tally, tally
 from ..check.rule import is_settled, needs_confidence
-from ..corpus.pieces import Piece, total_seconds
+from ..sample.pieces import Piece, total_seconds
 from . import search
 from .recogniser import Recogniser
 

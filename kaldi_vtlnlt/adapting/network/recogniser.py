@@ -21,7 +21,7 @@ from ...support.processes import KILLED
 from ...support.progress import Progress
 from ...support.textfile import read_lines, to_text, write_lines
 from ..check.comparison import Hypothesis
-from ..corpus.pieces import Piece, total_seconds
+from ..sample.pieces import Piece, total_seconds
 from . import vosk_worker
 
 _BATCH_SECONDS = 90.0  # of speech for one recogniser, whose start costs as much as 3 s of it

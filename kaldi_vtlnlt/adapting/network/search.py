@@ -18,7 +18,7 @@ from ...warping.config import FeatureConfig
 from ...warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 from ...warping.matrices import WarpFamily
 from ..check.comparison import Tally
-from ..corpus.pieces import Piece, by_speaker
+from ..sample.pieces import Piece, by_speaker
 
 GRID = (0.7, 0.8, 0.9, 1.0, 1.1, 1.2, 1.3, 1.4)
 _LEAST_STEP = 0.04  # finer warps gain nothing that could be shown, and each one is a further model to load

@@ -11,8 +11,8 @@ import numpy as np
 
 from ...estimation.fast import find_speech
 from ...support.errors import warn_about
+from ..corpus.recordings import Recording
 from .pieces import Cutter, Piece
-from .recordings import Recording
 
 _HEARD_SECONDS = 120.0  # of each recording
 _MOST_DELAY = 15  # frames that a codec adds at the start or the end
