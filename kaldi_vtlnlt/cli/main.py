@@ -60,6 +60,8 @@ def _set_up_process() -> None:
     keep_freed_memory()
     gc.disable()  # until the imports are done: see `_end_of_imports`
     signal.signal(signal.SIGTERM, _exit_on_signal)
+    if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # as it is under nohup
+        signal.signal(signal.SIGHUP, _exit_on_signal)
     handler = logging.StreamHandler()
     handler.setFormatter(_LogFormatter())
     log.addHandler(handler)

@@ -13,7 +13,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
-from typing import Final, Literal, NamedTuple
+from typing import BinaryIO, Final, Literal, NamedTuple
 
 import numpy as np
 
@@ -94,12 +94,20 @@ def _tolerate(name: str, error: str, warning: str) -> None:
 
 def encode_wav(samples: np.ndarray, rate: int) -> bytes:
     """Encode one channel as 16-bit WAV."""
-    import soundfile
-
-    integers = samples.round().clip(-FULL_SCALE, FULL_SCALE - 1).astype(np.int16)
     stream = io.BytesIO()
-    soundfile.write(stream, integers, rate, format="WAV")
+    write_wav(stream, [samples], len(samples), rate)
     return stream.getvalue()
+
+
+def write_wav(stream: BinaryIO, blocks: Iterable[np.ndarray], num_samples: int, rate: int) -> None:
+    """Write the same from blocks, which have so many samples in all."""
+    import wave
+
+    require(num_samples < 2**31 - 100, "the audio is too long for a WAV file. Cut it with a segments file.")
+    with wave.open(stream, "wb") as file:
+        file.setparams((1, 2, rate, num_samples, "NONE", ""))
+        for samples in blocks:
+            file.writeframesraw(samples.round().clip(-FULL_SCALE, FULL_SCALE - 1).astype(np.int16).tobytes())
 
 
 def resample(samples: np.ndarray, rate: int, wanted: int) -> np.ndarray:

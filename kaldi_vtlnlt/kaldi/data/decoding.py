@@ -167,7 +167,6 @@ class _LibsndfileSound(Sound):
             raise _UnknownFormatError("it holds several streams")  # of which libsndfile would read the first
         self._data, length = mend_header(data)
         self._is_mp3 = container_of(self._data[:4]) == "MP3"
-        self._is_long = False
         self._file = self._open()
         self._position = 0  # of the file; -1 if an error has spoilt it
         self.rate = self._file.samplerate
@@ -185,7 +184,6 @@ class _LibsndfileSound(Sound):
         may_be_short = self._file.frames * self.channels <= _SHORT_SAMPLES or len(data) < _SHORT_SAMPLES // 4
         if may_be_short or self._file.subtype in ("FLOAT", "DOUBLE"):
             self._read_opening()
-        self._is_long = self._whole is None
 
     def _open(self) -> Any:
         import soundfile
@@ -202,15 +200,12 @@ class _LibsndfileSound(Sound):
     def _call(self, function: Any, *arguments: Any, **options: Any) -> Any:
         """Call libsndfile. It reads through Python callbacks, where the exception of a signal would be lost.
 
-        Signals are raised in the main thread only, so the long work on a long recording is given to another.
+        Signals are raised in the main thread only, so the call is made in another.
         """
-        with _muting_stderr() if self._is_mp3 else nullcontext():
-            if not self._is_long:
-                return function(*arguments, **options)
-            from concurrent.futures import ThreadPoolExecutor
+        from concurrent.futures import ThreadPoolExecutor
 
-            with ThreadPoolExecutor(1) as thread:
-                return thread.submit(function, *arguments, **options).result()
+        with _muting_stderr() if self._is_mp3 else nullcontext(), ThreadPoolExecutor(1) as thread:
+            return thread.submit(function, *arguments, **options).result()
 
     def _go_to(self, start: int) -> None:
         """Seek to `start` or a little before, or if the file does not allow that, go back to its beginning."""
