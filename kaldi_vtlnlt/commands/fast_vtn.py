@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -180,8 +181,8 @@ class _SourceSummariser:
 
 def _train(summariser: _SourceSummariser, data: DataDir, num_gauss: int) -> Gmms:
     with skipping_bad_audio(), summariser.source.open(data.table) as analyse:
-        # `map` is lazy: only the utterances that training takes are read.
-        speakers = [map(analyse, speaker.utterances) for speaker in data.speakers]
+        # These are lazy: only the utterances that training takes are read.
+        speakers = [chain.from_iterable(map(analyse, speaker.utterances)) for speaker in data.speakers]
         gmm = fast.train_reference_gmm(summariser, speakers, num_gauss)
     if gmm is None:
         raise VtlnError(f"{data.table}: no speaker has {fast.MIN_FRAMES} frames of speech.")
@@ -202,7 +203,7 @@ class _FastVtnTask:
         with self.source.open(self.table) as analyse, open_results(directory, warps) as results:
             for speaker in speakers:
                 for key, utterances in adaptation_units(speaker, self.per_utterance):
-                    scores, num_frames = self.search.score(map(analyse, utterances))
+                    scores, num_frames = self.search.score(chain.from_iterable(map(analyse, utterances)))
                     estimate = best_of(warps, scores, num_frames)
                     results.add(key, estimate)
                     if isinstance(self.source, MatrixSource):

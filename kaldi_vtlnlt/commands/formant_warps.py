@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,11 +11,11 @@ import numpy as np
 from ..estimation.formants import prediction_order, third_formants
 from ..features.warp_map import mention_warp_tables
 from ..frontends.mvdr import autocorrelation_matrix, levinson
-from ..frontends.spectrum import analyse_frames, cut_frames
+from ..frontends.spectrum import Spectra, analyse_frames, cut_frames_in_runs
 from ..kaldi.data.audio import AudioReader
 from ..kaldi.data.datadir import DataDir, Speaker, Utterance
 from ..kaldi.data.feature_config import config_to_make
-from ..kaldi.data.skipping import skipping_bad_audio
+from ..kaldi.data.skipping import skipping_bad_audio, was_skipped
 from ..kaldi.tables.options import DEFAULT_MFCC_CONFIG, ConfigFile
 from ..options import with_shared_options
 from ..support.atomic import PathLike, refuse_overwrite
@@ -28,6 +28,7 @@ from ..warping.functions import MAX_WARP, MIN_WARP
 
 _REFERENCE_SPEAKERS = 100
 _ENOUGH_FRAMES = 500
+_RUN_FRAMES = 2000  # of a long utterance, that are held at once
 _VOWEL_RANGE = 2.3  # 10 dB below an utterance's loudest frame, in log energy
 _NOISE_FLOOR = 1e-6  # white noise 60 dB down keeps linear prediction stable
 
@@ -107,14 +108,26 @@ def _median_f3(reader: AudioReader, utterances: Iterable[Utterance], config: Fea
     order = prediction_order(config.sample_frequency)
     to_autocorrelation = autocorrelation_matrix(config.fft_size, order, alpha=0)  # (FFT bins, order + 1)
     formants: list[float] = []
-    for utterance in utterances:
-        frames = cut_frames(reader.samples(utterance), config)
-        spectra = analyse_frames(frames, config, np.random.default_rng(0))
-        is_loud = spectra.log_energy > spectra.log_energy.max(initial=0) - _VOWEL_RANGE
-        autocorrelation = spectra.power[is_loud] @ to_autocorrelation  # (loud frames, order + 1)
+    for power in _loud_spectra(reader, utterances, config):
+        autocorrelation = power @ to_autocorrelation  # (loud frames, order + 1)
         autocorrelation[:, 0] *= 1 + _NOISE_FLOOR
         coefficients, _ = levinson(autocorrelation.T.copy())  # (order + 1, loud frames)
         formants += third_formants(coefficients.T, config.sample_frequency).tolist()
         if len(formants) >= _ENOUGH_FRAMES:
             break
     return float(np.median(formants)) if formants else None
+
+
+def _loud_spectra(reader: AudioReader, utterances: Iterable[Utterance], config: FeatureConfig) -> Iterator[np.ndarray]:
+    """Yield the power spectra of the loud frames, in parts of bounded size. So each utterance is read twice."""
+
+    def spectra_of(utterance: Utterance) -> Iterator[Spectra]:
+        random = np.random.default_rng(0)
+        for frames in cut_frames_in_runs(reader.blocks(utterance), config, _RUN_FRAMES):
+            yield analyse_frames(frames, config, random)
+
+    for utterance in utterances:
+        loudest = max(spectra.log_energy.max(initial=0) for spectra in spectra_of(utterance))
+        if not was_skipped(utterance.key):
+            for spectra in spectra_of(utterance):
+                yield spectra.power[spectra.log_energy > loudest - _VOWEL_RANGE]

@@ -27,6 +27,7 @@ from ..options import warn_unused, with_shared_options
 from ..results.directory import JobResults, Warps, best_of, open_results, staged_results
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import abbreviate_keys, log, require
+from ..support.spool import LongMatrix
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 
 _KEPT_BYTES = 150 << 20  # of one speaker's spectra; what does not fit is analysed a second time
@@ -155,23 +156,32 @@ def _cmvn_utterances(data: DataDir, source: AudioSource, cmvn_data: PathLike | N
 
 
 class _CachingAnalyser:
-    """A speaker's spectra are needed twice: for the CMVN at each warp, and then for the scores."""
+    """A speaker's spectra are needed twice: for the CMVN at each warp, and then for the scores.
+
+    An utterance's are one matrix, with the log energy in its last column. Of a long one, most wait in a scratch file.
+    """
 
     def __init__(self, analyse: Analyser) -> None:
         self._analyse = analyse
-        self._kept: dict[tuple[object, ...], Analysis] = {}
+        self._kept: dict[tuple[object, ...], LongMatrix] = {}
         self._num_bytes = 0
 
-    def __call__(self, utterance: Utterance) -> Analysis:
+    def __call__(self, utterance: Utterance) -> LongMatrix:
         # Not the utterance's key, which --cmvn-data may give to other audio.
         audio = (utterance.entry, utterance.segment, utterance.channel, utterance.fault)
         if audio in self._kept:
             return self._kept[audio]
-        analysis = self._analyse(utterance)
-        self._num_bytes += analysis.values.nbytes
-        if self._num_bytes < _KEPT_BYTES and not was_skipped(utterance.key):
-            self._kept[audio] = analysis
-        return analysis
+        spectra = LongMatrix(np.column_stack(part).astype(np.float32) for part in self._analyse(utterance))
+        if was_skipped(utterance.key):
+            return LongMatrix()
+        self._num_bytes += sum(block.nbytes for block in spectra.blocks())
+        if self._num_bytes < _KEPT_BYTES:
+            self._kept[audio] = spectra
+        return spectra
+
+
+def _as_analysis(block: np.ndarray) -> Analysis:
+    return Analysis(block[:, :-1], block[:, -1])
 
 
 class _Curve(NamedTuple):
@@ -200,33 +210,42 @@ class _SearchTask:
                 for key, utterances in adaptation_units(speaker, self.per_utterance):
                     results.add(key, self._estimate(utterances, analyse, cmvn))
 
-    def _cmvn_at_each_warp(self, speaker: Speaker, analyse: Analyser) -> np.ndarray:
+    def _cmvn_at_each_warp(self, speaker: Speaker, analyse: _CachingAnalyser) -> np.ndarray:
         """Accumulate (warps, 2, raw dim + 1) statistics. They stay zero where nothing would use them."""
         cmvn = np.zeros((len(self.warps), 2, self.source.dim + 1))
         is_aligned = any(utterance.labels for utterance in speaker.utterances)
         if self.data.pipeline.norm_means and is_aligned:
             for utterance in self.cmvn_utterances[speaker.name]:
-                analysis = analyse(utterance)
-                for index, warp in enumerate(self.warps):
-                    cmvn[index] += cmvn_stats([self.source.features(analysis, warp)], self.source.dim)
+                for analysis in map(_as_analysis, analyse(utterance).blocks()):
+                    for index, warp in enumerate(self.warps):
+                        cmvn[index] += cmvn_stats([self.source.features(analysis, warp)], self.source.dim)
         return cmvn
 
-    def _estimate(self, utterances: Sequence[Utterance], analyse: Analyser, cmvn: np.ndarray) -> Estimate:
+    def _estimate(self, utterances: Sequence[Utterance], analyse: _CachingAnalyser, cmvn: np.ndarray) -> Estimate:
         budget = SpeechBudget(self.data.max_frames)
         scores = np.zeros(len(self.warps))
         frames = []
         for utterance in utterances:
             if not utterance.labels or budget.is_spent:
                 continue
-            analysis = analyse(utterance)
+            spectra = analyse(utterance)
             if was_skipped(utterance.key):
                 continue
-            labels = budget.take(self.data.alignments.labels(utterance, len(analysis.values)))
-            curve = self._curve(utterance, analysis, self.data.weighted(labels), cmvn)
-            if curve is not None:
-                scores += curve.scores
-                frames.append(curve.frames)
+            labels = self.data.weighted(budget.take(self.data.alignments.labels(utterance, spectra.rows)))
+            for analysis, own_labels in self._parts(spectra, labels):
+                if curve := self._curve(utterance, analysis, own_labels, cmvn):
+                    scores += curve.scores
+                    frames.append(curve.frames)
         return best_of(self.warps, scores, sum(frames))
+
+    def _parts(self, spectra: LongMatrix, labels: Labels) -> Iterator[tuple[Analysis, Labels]]:
+        """Give each part of an utterance its labels. It is scored as one of its own, unless it must be aligned."""
+        blocks = [np.concatenate(list(spectra.blocks()))] if self.realignment and spectra.rows else spectra.blocks()
+        start = 0
+        for block in blocks:
+            own = labels.select((start <= labels.frames) & (labels.frames < start + len(block)))
+            yield _as_analysis(block), own._replace(frames=own.frames - start)
+            start += len(block)
 
     def _features_at_each_warp(self, analysis: Analysis, cmvn: np.ndarray) -> Iterator[np.ndarray]:
         """Yield the model's (frames, dim) input at each warp."""

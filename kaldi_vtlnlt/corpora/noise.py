@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import os
 import zlib
+from collections.abc import Iterable
 
 import numpy as np
 
-from ..kaldi.data.audio import AudioReader, encode_wav
+from ..kaldi.data.audio import AudioReader, write_wav
 from ..kaldi.data.datadir import DataDir
 from ..kaldi.data.feature_config import config_to_make, write_feature_config
 from ..kaldi.data.skipping import skipping_bad_audio, was_skipped
@@ -19,9 +20,17 @@ from ..support.textfile import to_bytes, write_map
 
 def with_noise(samples: np.ndarray, snr: float, random: np.random.Generator) -> np.ndarray:
     """Add white noise. `snr` is in dB, against the power of the whole utterance."""
-    power = np.square(samples, dtype=float).sum() / max(len(samples), 1)
-    noise_power = power / 10 ** (snr / 10)
-    return samples + np.sqrt(noise_power) * random.standard_normal(len(samples))
+    _, deviation = _measure([samples], snr)
+    return samples + deviation * random.standard_normal(len(samples))
+
+
+def _measure(blocks: Iterable[np.ndarray], snr: float) -> tuple[int, float]:
+    """Count an utterance's samples, and find the deviation of its noise."""
+    count, energy = 0, 0.0
+    for samples in blocks:
+        count += len(samples)
+        energy += np.square(samples, dtype=float).sum()
+    return count, np.sqrt(energy / max(count, 1) / 10 ** (snr / 10))
 
 
 @with_shared_options
@@ -57,14 +66,15 @@ def add_noise(
     with staged_data_dir(new_data_dir) as out:
         with open(out / "wav.ark", "wb") as archive, skipping_bad_audio():
             for utterance in data.utterances:
-                samples = reader.samples(utterance)
+                num_samples, deviation = _measure(reader.blocks(utterance), snr)
                 if was_skipped(utterance.key):
                     continue
                 key = to_bytes(utterance.key)
                 random = np.random.default_rng(zlib.crc32(key))  # an utterance has the same noise in any subset
                 archive.write(key + b" ")
                 entries[utterance.key] = f"{os.path.abspath(new_data_dir)}/wav.ark:{archive.tell()}"
-                archive.write(encode_wav(with_noise(samples, snr, random), rate))
+                noisy = (block + deviation * random.standard_normal(len(block)) for block in reader.blocks(utterance))
+                write_wav(archive, noisy, num_samples, rate)
         tables = copy_tables(data.path, out, {key: speaker for key, speaker in data.utt2spk.items() if key in entries})
         write_feature_config(out, config_file, channel=0 if config_file.channel else None)  # only one is left
         if "segments" in tables:

@@ -4,10 +4,10 @@ Every source is used in the same way. An utterance is analysed once, and then gi
 
     data = source.read(data_dir)
     with source.open(data.table) as analyse:
-        analysis = analyse(utterance)
-        features = source.features(analysis, warp)  # (frames, source.dim)
+        for analysis in analyse(utterance):
+            features = source.features(analysis, warp)  # (frames, source.dim)
 
-For one warp, `open_extractor` does both steps at once, in bounded memory however long the utterance is.
+Long audio comes in parts of a few minutes, which bounds the memory. For one warp, `open_extractor` does both steps.
 """
 
 from __future__ import annotations
@@ -37,9 +37,11 @@ from ..warping.config import FbankConfig, FeatureConfig
 from ..warping.matrices import WarpFamily, apply_transform
 
 # Reads an utterance, and does all the work that does not depend on the warp.
-Analyser = Callable[[Utterance], Analysis]
+Analyser = Callable[[Utterance], Iterable[Analysis]]
 # Gives an utterance's features. It asks for the warp only if there are frames.
 Extractor = Callable[[Utterance, Callable[[], float]], LongMatrix]
+
+_PART_FRAMES = 12_000  # the last part of an utterance has up to twice as many
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,12 @@ class AudioSource:
     @contextmanager
     def open(self, table: Path) -> Iterator[Analyser]:
         reader = AudioReader(table, self.frontend.config, self.channel, self.as_recorded)
-        yield lambda utterance: self.frontend.analyse(reader.samples(utterance), _dither_seed(utterance))
+
+        def analyse(utterance: Utterance) -> Iterator[Analysis]:
+            parts = self.frontend.analyse_in_runs(reader.blocks(utterance), _dither_seed(utterance), _PART_FRAMES)
+            return (part for part in parts if not was_skipped(utterance.key))
+
+        yield analyse
 
     @contextmanager
     def open_extractor(self, table: Path) -> Iterator[Extractor]:
@@ -112,15 +119,15 @@ class FbankSource(AudioSource):
     def open(self, table: Path) -> Iterator[Analyser]:
         with FeatureReader(table, self.stored.dim, "--from-fbank gives") as reader:
 
-            def analyse(utterance: Utterance) -> Analysis:
-                return analysis_of_fbank(reader.features(utterance), self.stored)
+            def analyse(utterance: Utterance) -> list[Analysis]:
+                return [analysis_of_fbank(reader.features(utterance), self.stored)]
 
             yield analyse
 
     @contextmanager
     def open_extractor(self, table: Path) -> Iterator[Extractor]:
         with self.open(table) as analyse:
-            yield lambda utterance, warp: self.long_features([analyse(utterance)], warp)
+            yield lambda utterance, warp: self.long_features(analyse(utterance), warp)
 
 
 @dataclass(frozen=True)
@@ -144,9 +151,9 @@ class MatrixSource:
     def open(self, table: Path) -> Iterator[Analyser]:
         with FeatureReader(table, self.dim) as reader:
 
-            def analyse(utterance: Utterance) -> Analysis:
+            def analyse(utterance: Utterance) -> list[Analysis]:
                 features = reader.features(utterance)
-                return Analysis(features, log_energy=np.zeros(len(features)))  # any energy is in the features
+                return [Analysis(features, log_energy=np.zeros(len(features)))]  # any energy is in the features
 
             yield analyse
 

@@ -78,10 +78,10 @@ class Frontend:
         """Analyse one channel on the scale of 16-bit integers. `seed` fixes the dither."""
         return self._analyse_frames(cut_frames(samples, self.config), np.random.default_rng(seed))
 
-    def analyse_in_runs(self, blocks: Iterable[np.ndarray], seed: int) -> Iterator[Analysis]:
-        """Give what `analyse` gives for all the blocks of samples together, in parts of bounded size."""
+    def analyse_in_runs(self, blocks: Iterable[np.ndarray], seed: int, run: int | None = None) -> Iterator[Analysis]:
+        """Give what `analyse` gives for all the blocks of samples together, in parts of about `run` frames."""
         random = np.random.default_rng(seed)
-        for frames in cut_frames_in_runs(blocks, self.config, _RUN):
+        for frames in cut_frames_in_runs(blocks, self.config, run or _RUN):
             yield self._analyse_frames(frames, random)
 
     def _analyse_frames(self, frames: np.ndarray, random: np.random.Generator) -> Analysis:
