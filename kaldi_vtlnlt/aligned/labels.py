@@ -14,7 +14,7 @@ from ..kaldi.model.expdir import check_same_phones, read_alignments, silence_pho
 from ..kaldi.model.transitions import Transitions
 from ..kaldi.tables.reading import read_table
 from ..kaldi.tables.values import POSTERIOR, read_posteriors
-from ..support.atomic import SCRATCH, PathLike
+from ..support.atomic import SCRATCH, PathLike, naming
 from ..support.errors import VtlnError, log, require, warn_about
 from ..support.spool import Slot, fetch_from, park
 
@@ -144,7 +144,7 @@ def park_alignments(
     """
     spool = str(staging / SCRATCH / "labels")
     slots: dict[str, Slot] = {}
-    with open(spool, "wb") as stream:
+    with naming(spool), open(spool, "wb") as stream:
         for key, array in labels:
             if key in slots:
                 raise VtlnError(f"{source}: duplicate key {key}.")

@@ -14,7 +14,7 @@ from ..kaldi.data.feature_config import config_to_make, write_feature_config
 from ..kaldi.data.skipping import skipping_bad_audio, was_skipped
 from ..kaldi.data.writing import copy_tables, drop_tables, staged_data_dir
 from ..options import with_shared_options
-from ..support.atomic import PathLike, refuse_overwrite
+from ..support.atomic import PathLike, naming, refuse_overwrite
 from ..support.textfile import to_bytes, write_map
 
 
@@ -64,7 +64,7 @@ def add_noise(
     rate = round(config_file.config.sample_frequency)
     entries = {}
     with staged_data_dir(new_data_dir) as out:
-        with open(out / "wav.ark", "wb") as archive, skipping_bad_audio():
+        with naming(out / "wav.ark"), open(out / "wav.ark", "wb") as archive, skipping_bad_audio():
             for utterance in data.utterances:
                 num_samples, deviation = _measure(reader.blocks(utterance), snr)
                 if was_skipped(utterance.key):

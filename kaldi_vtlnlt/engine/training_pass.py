@@ -22,6 +22,7 @@ from ..kaldi.model.transitions import Transitions
 from ..kaldi.tables.reading import read_table
 from ..kaldi.tables.values import read_integers
 from ..kaldi.tables.writing import open_archive
+from ..support.atomic import naming
 from ..support.textfile import to_bytes, write_lines
 from .aligner import Aligner, TranscriptGraph
 from .system import System
@@ -114,7 +115,7 @@ class TrainingPass:
     def _align_equally(self, speakers: Iterable[Speaker], graphs_file: Path) -> Iterator[_Attempt]:
         """Align evenly, and store each transcript's compiled graph for the later passes."""
         aligner = Aligner(self.system.model, self.tree, self.lang)
-        with open(graphs_file, "wb") as graphs:
+        with naming(graphs_file), open(graphs_file, "wb") as graphs:
             for _, utterance, features in self.system.features(speakers):
                 graph, pdfs = aligner.compile_unweighted(utterance.words or ())
                 pickle.dump((graph.to_str(), pdfs), graphs)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import fcntl
 import glob
 import os
@@ -19,6 +20,7 @@ SCRATCH = ".scratch"  # inside a staging directory: never published
 KEEP = "keep"  # a file in the scratch directory: if it exists, a failed run leaves its work for the next one
 
 _DESCRIPTOR_PATHS = ("/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/self/fd/")
+_FAILED_WRITES = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
 _WRITE_BUFFER_BYTES = 256 * 1024
 
 
@@ -76,10 +78,21 @@ def _lock(descriptor: int, output: PathLike) -> None:
 
 
 @contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """Give this name to a failed write. On a full disk, the system's error has none."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename is None and error.errno in _FAILED_WRITES:
+            error.filename = os.fspath(path)
+        raise
+
+
+@contextmanager
 def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
     """Write under a hidden name, and rename on success. A re-run reuses the name, so a kill leaves no litter."""
     if is_special(path):
-        with open(path, "ab") as stream:
+        with naming(path), open(path, "ab") as stream:
             yield stream
         return
     target = Path(os.path.realpath(path))  # replace what a link points to, and not the link
@@ -93,15 +106,10 @@ def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
         raise VtlnError(f"{path}: cannot write it: {error.strerror}.") from error
     _lock(descriptor, path)
     try:
-        with open(descriptor, "wb", buffering=_WRITE_BUFFER_BYTES) as stream:
+        with naming(path), open(descriptor, "wb", buffering=_WRITE_BUFFER_BYTES) as stream:
             stream.truncate()  # only now, with the lock: what is in it may have been another run's
             yield stream
         os.replace(partial, target)
-    except OSError as error:
-        # A failed write, as on a full disk, does not name its file.
-        if error.filename is None and not isinstance(error, BrokenPipeError):
-            error.filename = os.fspath(path)
-        raise
     finally:
         partial.unlink(missing_ok=True)
 
@@ -144,7 +152,8 @@ def staged_directory(path: PathLike, last: Sequence[str], stale: Iterable[str] =
             if leftover != scratch:
                 remove(leftover)
         try:
-            yield staging
+            with naming(path):  # whatever has not named its own file
+                yield staging
         except BaseException:
             if not (scratch / KEEP).exists():
                 shutil.rmtree(staging, ignore_errors=True)

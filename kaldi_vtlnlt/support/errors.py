@@ -60,5 +60,6 @@ def warn_about(keys: Sequence[str], problem: str) -> None:
 def describe_os_error(error: OSError) -> str:
     """Name the file and the cause, without Python's `[Errno 2]`."""
     if error.filename:
-        return f"{error.filename}: {error.strerror}"
+        target = f" to {error.filename2}" if error.filename2 else ""  # of a copy or a move
+        return f"{error.filename}{target}: {error.strerror}"
     return str(error.strerror or error)

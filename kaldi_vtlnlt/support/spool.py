@@ -10,6 +10,8 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
+from .atomic import naming
+
 
 class Slot(NamedTuple):
     """Where an array lies in the file, and what is needed to read it back."""
@@ -61,13 +63,14 @@ class LongMatrix:
         if not self._first:
             self._first.append(block)
             return
-        if not self._file:
-            import tempfile
+        import tempfile
 
+        if not self._file:
             self._file = tempfile.TemporaryFile()  # noqa: SIM115
             weakref.finalize(self, self._file.close)
-        self._slots.append(park(self._file, block))
-        self._file.flush()
+        with naming(tempfile.gettempdir()):
+            self._slots.append(park(self._file, block))
+            self._file.flush()
 
     def blocks(self) -> Iterator[np.ndarray]:
         yield from self._first

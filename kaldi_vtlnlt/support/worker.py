@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-from .atomic import remove
+from .atomic import naming, remove
 from .errors import VtlnError, describe_os_error, log
 from .processes import exit_when, keep_freed_memory, single_blas_thread
 from .switches import Switches
@@ -105,7 +105,7 @@ def execute(job: Job, files: JobFiles, tick: Tick) -> bool:
     remove(files.unfinished)
     files.unfinished.mkdir()
     try:
-        with single_blas_thread(), messages_kept_in(files.messages):
+        with single_blas_thread(), naming(files.unfinished), messages_kept_in(files.messages):
             job.run(files.unfinished, tick)
         files.unfinished.rename(files.directory)
     except (VtlnError, OSError) as error:

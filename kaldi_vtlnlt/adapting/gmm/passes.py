@@ -27,6 +27,7 @@ from ...kaldi.model.gmm_files import AcousticModel
 from ...kaldi.tables.reading import read_table
 from ...kaldi.tables.values import read_integers
 from ...results.directory import JobResults
+from ...support.atomic import naming
 from ...support.errors import require
 from ...support.spool import Slot, fetch_from, park
 from ...warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP
@@ -183,7 +184,7 @@ class GmmPasses:
     def _park(self, jobs: Iterable[Path]) -> Paths:
         """Move the jobs' best paths to the scratch file, so that memory does not grow with them."""
         archives = (read_table(f"ark:{job / 'ali.gz'}", read_integers) for job in jobs)
-        with open(self._spool, "ab") as stream:
+        with naming(self._spool), open(self._spool, "ab") as stream:
             return {key: park(stream, path) for key, path in chain.from_iterable(archives)}
 
     def with_new_means(self, adapted: Adapted, start: AcousticModel) -> Adapted:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...support.atomic import SCRATCH, PathLike, refuse_foreign, staged_directory
+from ...support.atomic import SCRATCH, PathLike, naming, refuse_foreign, staged_directory
 from ...support.errors import log, require, warn_about
 from ...support.spool import Slot, fetch, park
 from ...support.textfile import to_bytes, write_lines, write_record
@@ -82,7 +82,7 @@ def staged_label_copy(source: PathLike, target: PathLike, utterances: Collection
     with staged_directory(target, last=["num_jobs"], stale=_STALE) as out:
         spool_path = out / SCRATCH / "labels"
         slots: dict[str, dict[str, Slot]] = {kind: {} for kind in kinds}
-        with open(spool_path, "wb") as spool:
+        with naming(spool_path), open(spool_path, "wb") as spool:
             for kind, found in slots.items():
                 files = numbered_files(source, f"{kind}.{{}}.gz", "Did one of the jobs that made them fail?")
                 for file in files:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...support.atomic import remove
+from ...support.atomic import naming, remove
 from ...support.errors import VtlnError, require
 from ...support.jobs import describe_resumption, run_jobs
 from ...support.processes import count_cores
@@ -102,7 +102,7 @@ def _judge_audio(directories: Sequence[Path]) -> None:
 
 def concatenate(directories: Sequence[Path], name: str, target: Path) -> None:
     """Join the jobs' files of one name, which works for archives and text tables alike."""
-    with open(target, "wb") as joined:
+    with naming(target), open(target, "wb") as joined:
         for directory in directories:
             with open(directory / name, "rb") as part:
                 shutil.copyfileobj(part, joined, 1 << 20)

@@ -12,7 +12,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 
 from ..._version import __version__
-from ...support.atomic import PathLike
+from ...support.atomic import PathLike, naming
 from ...support.errors import require
 from ...support.textfile import read_bytes, to_bytes
 from ...support.unpacking import user_path
@@ -64,7 +64,8 @@ def write_warped_model(
         path.parent.mkdir(parents=True, exist_ok=True)
         path.unlink(missing_ok=True)  # never write through a link, which may lead to the original
         if name in changed:
-            path.write_bytes(changed[name])
+            with naming(path):
+                path.write_bytes(changed[name])
         elif link:
             path.symlink_to(parts.files[name].resolve())
         else:
