@@ -61,7 +61,8 @@ def warp_model(
         if directory != Path(model_dir):
             model = model.in_package()
         target = Path(new_model_dir)
-        refuse_overwrite([target], [model_dir], may_hold=False)
+        is_package = model.model_name.startswith("model/")  # which is copied whole
+        refuse_overwrite([target], [model_dir], may_hold=False, may_lie_inside=not is_package)
         if target.suffix == ".zip" and not target.is_dir():
             _write_zipped_copy(model, target, warp, method, warp_function)
         else:

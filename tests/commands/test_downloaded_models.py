@@ -184,6 +184,21 @@ def test_the_limit_of_size_counts_links_too(monkeypatch):
     assert "the limit for an archive" in refusal(pack("small", "zip"))
 
 
+def test_a_package_is_copied_whole_and_its_splicing_may_lie_in_conf():
+    package = make_zamia(Path("profile"))
+    (package / "base_graph").mkdir()
+    (package / "base_graph/words.txt").write_text("<eps> 0\n")
+    vtln.warp_model(package, "plain", warp=0.9)
+    splicing = package / "extractor/splice_opts"
+    (package / "conf/splice.conf").write_text("\n".join(splicing.read_text().split()))
+    splicing.unlink()
+    vtln.warp_model(package, "out", warp=0.9)
+    assert contents(package).keys() <= contents("out").keys()
+    assert Path("out/extractor/final.mat").read_bytes() == Path("plain/extractor/final.mat").read_bytes()
+    with pytest.raises(vtln.VtlnError, match="lies inside it"):
+        vtln.warp_model(package, package / "children", warp=0.9)
+
+
 def test_a_zamia_package_keeps_its_layout():
     package = make_zamia(Path("downloads/en"))
     make_zamia(Path("downloads/de"))

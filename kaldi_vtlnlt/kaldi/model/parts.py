@@ -29,8 +29,6 @@ NORMALISED_MARK = "online_cmvn_iextractor"  # an empty file in an extractor that
 _EXTRACTOR_NEEDS = ("final.ie", "final.dubm", "final.mat", "global_cmvn.stats")
 _EXTRACTOR_MAY_HAVE = ("splice_opts", "splice.conf", NORMALISED_MARK, ID_FILE)
 
-_PACKAGE_DIRS = ("model", "extractor", "ivectors_test_hires", "conf", "data")
-
 NNET3_CONF = "conf/online.conf"
 GMM_CONF = "conf/online_decoding.conf"
 
@@ -142,26 +140,30 @@ def find_extractor(model_dir: Path, given: Path | None) -> Path:
 
 def add_extractor(parts: ModelParts, source: Path, name: str, splice_file: str) -> None:
     """Make the extractor in `source` the directory `name` of the copy."""
-    for file in (*_EXTRACTOR_NEEDS, splice_file):
+    for file in _EXTRACTOR_NEEDS:
         require((source / file).exists(), f"{source / file}: no such file, and the i-vector extractor needs it.")
+    splicing = (
+        source / splice_file if (source / splice_file).exists() else _find_conf(source, "splice.conf", splice_file)
+    )
+    parts.files[f"{name}/{splicing.name}"] = splicing
     for file in (*_EXTRACTOR_NEEDS, *_EXTRACTOR_MAY_HAVE):
         if (source / file).exists():
             parts.files[f"{name}/{file}"] = source / file
     parts.extractor = name
-    parts.projections[f"{name}/final.mat"] = read_lda(source / "final.mat", source / splice_file)
+    parts.projections[f"{name}/final.mat"] = read_lda(source / "final.mat", splicing)
     parts.global_stats.add(f"{name}/global_cmvn.stats")
+    cmvn = _find_conf(source, "online_cmvn.conf", "online_cmvn.conf")
+    parts.files[f"{name}/online_cmvn.conf"] = cmvn
+    parts.cmvn_options.append(cmvn)
 
-    # Zamia packs this file apart from the extractor, with the options that i-vectors were extracted with.
-    places = [
-        source,
-        *sorted(source.parent.glob("ivectors*/conf")),
-        source.parent / "conf",
-        source.parent.parent / "conf",
-    ]
-    found = [place / "online_cmvn.conf" for place in places if os.path.exists(place / "online_cmvn.conf")]
-    require(found, f"{source / 'online_cmvn.conf'}: no such file, and the i-vector extractor needs it.")
-    parts.files[f"{name}/online_cmvn.conf"] = found[0]
-    parts.cmvn_options.append(found[0])
+
+def _find_conf(extractor: Path, name: str, missed_as: str) -> Path:
+    """Find one of an extractor's configuration files. Zamia and kaldi-active-grammar pack them apart from it."""
+    above = extractor.parent
+    for place in (extractor, *sorted(above.glob("ivectors*/conf")), above / "conf", above.parent / "conf"):
+        if os.path.exists(place / name):
+            return place / name
+    raise VtlnError(f"{extractor / missed_as}: no such file, and the i-vector extractor needs it.")
 
 
 def _follow(parts: ModelParts, model_dir: Path, conf_name: str, home: str) -> dict[str, str]:
@@ -230,10 +232,7 @@ def add_online_files(parts: ModelParts, model_dir: Path, conf_name: str) -> None
 
 def rooted_at(package: Path, parts: ModelParts) -> ModelParts | None:
     """Name the parts by their places in a package, and add its other files. Give None if a part lies elsewhere."""
-    files = {path.name: path for path in sorted(package.iterdir()) if path.is_file()}
-    for name in _PACKAGE_DIRS:
-        if (package / name).is_dir():
-            files |= all_files(package / name, f"{name}/")
+    files = all_files(package)
     by_source = {os.path.abspath(source): name for name, source in files.items()}
     names = {name: by_source.get(os.path.abspath(source), "") for name, source in parts.files.items()}
     if parts.links or not all(names.values()):
