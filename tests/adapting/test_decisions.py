@@ -9,7 +9,7 @@ from kaldi_vtlnlt.adapting.check.comparison import Comparison, Hypothesis, error
 from kaldi_vtlnlt.adapting.check.folds import count_folds, deal
 from kaldi_vtlnlt.adapting.check.rule import Reason, decide, is_settled, needs_confidence
 from kaldi_vtlnlt.adapting.check.verdict import describe_check
-from kaldi_vtlnlt.adapting.corpus.recordings import Recording
+from kaldi_vtlnlt.adapting.corpus.turns import Recording
 from kaldi_vtlnlt.adapting.network import search
 from kaldi_vtlnlt.adapting.sample.pieces import Piece
 from kaldi_vtlnlt.evaluation.intervals import Change, paired_change

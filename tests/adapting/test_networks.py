@@ -12,7 +12,7 @@ from running import FIXTURES, cli_error, contents
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.adapting.check.comparison import Hypothesis
-from kaldi_vtlnlt.adapting.corpus.recordings import Recording
+from kaldi_vtlnlt.adapting.corpus.turns import Recording
 from kaldi_vtlnlt.adapting.network import passes
 from kaldi_vtlnlt.adapting.network.recogniser import Recogniser
 from kaldi_vtlnlt.adapting.sample.pieces import Piece

@@ -9,7 +9,7 @@ import soundfile
 from folders import read
 
 from kaldi_vtlnlt import MfccConfig
-from kaldi_vtlnlt.adapting.corpus.recordings import Corpus, Recording
+from kaldi_vtlnlt.adapting.corpus.turns import Corpus, Recording
 from kaldi_vtlnlt.adapting.network.audio import AudioPieces
 from kaldi_vtlnlt.adapting.sample.pieces import Piece, by_speaker, cut_at_pauses, draw_sample
 from kaldi_vtlnlt.kaldi.data.audio import LOUDEST_CHANNEL, AudioReader

@@ -9,7 +9,7 @@ from running import FIXTURES
 from kaldi_vtlnlt import VtlnError
 from kaldi_vtlnlt.adapting.check.comparison import Hypothesis, tally
 from kaldi_vtlnlt.adapting.check.verdict import describe_check
-from kaldi_vtlnlt.adapting.corpus.recordings import Recording
+from kaldi_vtlnlt.adapting.corpus.turns import Recording
 from kaldi_vtlnlt.adapting.corpus.words import Vocabulary, plain_words
 from kaldi_vtlnlt.adapting.sample.pieces import Piece
 from kaldi_vtlnlt.kaldi.data.datadir import Utterance

@@ -31,7 +31,7 @@ from ...warping.folding import fold_into_projection
 from ...warping.matrices import as_square
 from ..check.rule import decide
 from ..check.verdict import Adaptation
-from ..corpus.recordings import Corpus
+from ..corpus.turns import Corpus
 from ..gmm.adaptation import GmmOptions, GmmRun
 from ..gmm.check import check
 from ..gmm.features import Features

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ...evaluation.intervals import Change
-from ..corpus.recordings import counted
+from ..corpus.turns import counted
 from ..sample.pieces import Piece, total_seconds
 from .comparison import BEYOND_DOUBT, CLEAR, LIKELY, Comparison
 from .rule import Outcome, Reason, decide

@@ -21,9 +21,9 @@ from ...support.textfile import c_sorted, to_bytes
 from ...support.walking import walk
 from .folders import read_folder
 from .manifests import MANIFEST_ENDING, is_manifest, read_manifests, with_partner
-from .recordings import Corpus, Recording, counted
 from .speakers import choose_speakers
 from .transcripts import TO_THE_END, Stretch, Turn, without_labels
+from .turns import Corpus, Recording, counted
 from .words import Vocabulary, counting_unit, plain_words
 
 _MAX_OVERLAP = 0.25  # of a turn, in which others speak too

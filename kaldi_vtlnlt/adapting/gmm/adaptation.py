@@ -22,7 +22,7 @@ from ...warping.config import MfccConfig
 from ...warping.matrices import WarpFamily
 from ..check.rule import decide
 from ..check.verdict import Adaptation, check_record, describe_check
-from ..corpus.recordings import Corpus
+from ..corpus.turns import Corpus
 from ..output import REPORT, Output
 from ..sample.pieces import Piece, draw_sample, speakers_share
 from ..sample.sound import DistinctRecordings, warn_of_copies

@@ -27,7 +27,7 @@ from ...support.errors import VtlnError, log, require
 from ...support.textfile import read_map, write_map
 from ...warping.config import FeatureConfig
 from ...warping.matrices import WarpFamily
-from ..corpus.recordings import Corpus, Recording
+from ..corpus.turns import Corpus, Recording
 from ..output import Output
 from ..sample.pieces import Piece, cut_at_pauses, longest_piece
 from .system import GmmSystem

@@ -32,7 +32,7 @@ from ...support.errors import require
 from ...support.spool import Slot, fetch_from, park
 from ...warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP
 from ..check.comparison import Hypothesis
-from ..corpus.recordings import Recording
+from ..corpus.turns import Recording
 from ..output import Output
 from ..sample.pieces import Piece, by_speaker
 from .features import FeaturePieces

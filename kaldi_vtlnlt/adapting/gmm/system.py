@@ -20,7 +20,7 @@ from ...kaldi.model.transitions import Transitions
 from ...support.atomic import PathLike
 from ...support.errors import VtlnError, log, require
 from ...support.textfile import fields
-from ..corpus.recordings import Recording
+from ..corpus.turns import Recording
 from ..corpus.words import Vocabulary
 from ..output import recorded_input
 

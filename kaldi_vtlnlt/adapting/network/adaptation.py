@@ -18,7 +18,7 @@ from ...warping.config import FeatureConfig
 from ..check.comparison import Comparison, Tally
 from ..check.rule import decide, own_warps_are_better
 from ..check.verdict import Adaptation, check_record, describe_check, describe_errors
-from ..corpus.recordings import Corpus
+from ..corpus.turns import Corpus
 from ..output import REPORT, Output
 from ..sample.pieces import Piece, by_speaker, draw_sample
 from ..sample.sound import DistinctRecordings, warn_of_copies

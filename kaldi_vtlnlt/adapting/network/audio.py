@@ -12,7 +12,7 @@ from ...estimation.fast import summary_matrix
 from ...frontends import make_frontend
 from ...kaldi.data.audio import LOUDEST_CHANNEL, AudioReader
 from ...warping.config import FeatureConfig
-from ..corpus.recordings import Corpus, Recording
+from ..corpus.turns import Corpus, Recording
 from ..sample.pieces import Piece, cut_at_pauses, frame_levels, is_steady, longest_piece
 
 _FRAMES_PER_SECOND = 100  # of the levels that pauses are found in

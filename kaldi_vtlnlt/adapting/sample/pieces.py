@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...estimation.fast import find_speech
-from ..corpus.recordings import Corpus, Recording
+from ..corpus.turns import Corpus, Recording
 
 PIECE_SECONDS = 10.0  # a longer recording is cut, unless it has a transcript
 TRANSCRIBED_SECONDS = 30.0  # beyond this it is cut even so

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...estimation.fast import find_speech
 from ...support.errors import warn_about
-from ..corpus.recordings import Recording
+from ..corpus.turns import Recording
 from .pieces import Cutter, Piece
 
 _HEARD_SECONDS = 120.0  # of each recording
