@@ -10,7 +10,7 @@ import math
 import os
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import chain
 from pathlib import Path
 from typing import BinaryIO, Final, Literal, NamedTuple
@@ -57,6 +57,24 @@ def looks_like_audio(path: Path) -> bool:
             return container_of(stream.read(SIGNATURE_BYTES)) is not None
     except OSError:
         return False
+
+
+def recording_seconds(path: str, may_decode: bool) -> float | None:
+    """Give the length of a plain file by its header, or else by decoding its start. None stands for unknown."""
+    import soundfile
+
+    if not os.path.isfile(path):
+        return None
+    with suppress(soundfile.SoundFileError, OSError, VtlnError), open_file(path) as stream:
+        if container_of(stream.read(SIGNATURE_BYTES)) in ("WAV", "FLAC"):
+            with suppress(soundfile.SoundFileError):
+                header = soundfile.info(os.fsencode(path))
+                return header.duration if 0 < header.frames < NO_END else None
+        if may_decode:
+            stream.seek(0)
+            sound = open_sound(hold(stream))
+            return sound.frames / sound.rate if 0 < sound.frames < NO_END else None
+    return None
 
 
 def decode_audio(data: Bytes, name: str = "") -> tuple[np.ndarray, int]:
