@@ -115,12 +115,12 @@ class Speakers:
     def _draw(self, pieces: list[Piece]) -> Iterator[Draw]:
         """Give all the speech first, and then the half minutes."""
         yield Draw(pieces, pieces)
-        recordings = list(dict.fromkeys(piece.recording for piece in pieces))
+        turns = list(dict.fromkeys(piece.turn for piece in pieces))
         for seed in range(SHORT_DRAWS):
             given: list[Piece] = []
-            for recording in random.Random(seed).sample(recordings, len(recordings)):
+            for turn in random.Random(seed).sample(turns, len(turns)):
                 if total_seconds(given) < SHORT_SECONDS:
-                    given += [piece for piece in pieces if piece.recording == recording]
+                    given += [piece for piece in pieces if piece.turn == turn]
             yield Draw(given, [piece for piece in pieces if piece not in given])
 
     @cache  # noqa: B019 (there are four of these objects, and they live to the end)

@@ -11,17 +11,22 @@ from pathlib import Path
 from typing import Any
 
 from .._version import __version__
+from ..evaluation.page import Listing
 from ..support.atomic import KEEP, SCRATCH, PathLike, earlier_output, refuse_overwrite, remove, staged_directory
-from ..support.errors import VtlnError, log
+from ..support.errors import VtlnError, log, require
 from ..support.jobs import HOW_TO_RESUME
 from ..support.textfile import read_record, write_record
 from ..support.unpacking import user_path
+from .check.comparison import Example
 from .check.verdict import Adaptation
+from .corpus.table import COLUMNS, TABLE, table_rows, write_table
+from .corpus.turns import Corpus
 
 RECORD = "adapt.json"
 REPORT = "report.html"
 MODEL_ZIP = "model.zip"  # for Montreal Forced Aligner
 VERSION = 1  # of the record's format
+_ROWS_IN_REPORT = 2000  # more would slow a browser
 _KIND = "adapt"
 
 
@@ -37,6 +42,22 @@ class Output:
         (directory / SCRATCH).mkdir()
         return directory
 
+    def show_speech(self, corpus: Corpus, examples: Sequence[Example]) -> list[Listing]:
+        """Write the table of what was read, and give the report its listings."""
+        write_table(self.staging / TABLE, corpus)
+        rows = table_rows(corpus)
+        shown = sorted(rows, key=lambda row: not any(row[COLUMNS.index("left_out") :][:2]))[:_ROWS_IN_REPORT]
+        note = f"{len(shown)} of {len(rows)} utterances, with those that are not used first. {TABLE} has them all."
+        return [
+            Listing(
+                "What was heard",
+                "A few utterances of the test, taken at even steps.",
+                ("utterance", "transcript", "before", "after"),
+                examples,
+            ),
+            Listing("What was read", note, [column.replace("_", " ") for column in COLUMNS], shown),
+        ]
+
     def write_record(self, result: Adaptation, inputs: dict[str, PathLike | None], **details: Any) -> None:
         """Write adapt.json. This comes last, as it lists what was written."""
         content = {
@@ -49,6 +70,23 @@ class Output:
             "contents": sorted(path.name for path in self.staging.iterdir() if path.name != SCRATCH),
         }
         write_record(self.staging / RECORD, _KIND, VERSION, content)
+
+
+def write_dry_run(output: Output, corpus: Corpus, model_dir: Path, speech: Path) -> Adaptation:
+    """Write the table alone."""
+    require(
+        not (output.final / "spk2warp").exists(),
+        f"{output.final}: --dry-run would replace the adaptation in it. Choose another directory.",
+    )
+    write_table(output.staging / TABLE, corpus)
+    verdict = (
+        f"Nothing was adapted. {output.final / TABLE} shows what was read: {len(corpus.turns)} of"
+        f" {len(corpus.rows)} utterances would be used.\nIf it is right, leave out --dry-run. If not, correct it in a"
+        " spreadsheet, and pass it as the speech, with a new output directory."
+    )
+    result = Adaptation(helped=False, warp=None, warps={}, errors=None, score=None, verdict=verdict)
+    output.write_record(result, inputs={"model": model_dir, "speech": speech}, kind="dry run")
+    return result
 
 
 def recorded_input(directory: Path, name: str) -> str | None:

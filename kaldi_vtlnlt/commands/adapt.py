@@ -16,7 +16,7 @@ from ..adapting.gmm.system import GmmSystem
 from ..adapting.network.adaptation import adapt_network
 from ..adapting.network.recogniser import require_vosk
 from ..adapting.network.vosk_model import as_vosk_model
-from ..adapting.output import staged_output
+from ..adapting.output import staged_output, write_dry_run
 from ..engine.wheels import khg
 from ..kaldi.model.aligner import or_downloaded
 from ..kaldi.model.finding import opened_model
@@ -36,6 +36,7 @@ def adapt(
     *,
     speakers: str | None = None,
     speaker_in_name: str | None = None,
+    dry_run: bool = False,
     write_anyway: bool = False,
     group_means: bool = True,
     dictionary: PathLike | None = None,
@@ -58,9 +59,9 @@ def adapt(
     Args:
         model_dir: A Vosk model, an nnet3 or chain directory, or a GMM system. It may lie further down, or in a zip
             or tar archive, or be the name of one that Montreal Forced Aligner has downloaded. It is not changed.
-        speech: A folder of recordings, a single one, a Kaldi data directory, or a Lhotse manifest. Each subfolder is
-            a speaker. A recording's transcript has its name, and is text, a TextGrid, subtitles or CHAT; or a CSV or
-            TSV lists the files and their sentences. Times and speakers in a transcript are used.
+        speech: A folder of recordings, a single one, a Kaldi data directory, a Lhotse manifest, or an utterances.csv.
+            Each subfolder is a speaker. A recording's transcript has its name, and is text, a TextGrid, subtitles or
+            CHAT; or a CSV or TSV lists the files and their sentences. Times and speakers in a transcript are used.
         out_dir: Where the model or the transforms go, with spk2warp and report.html. An earlier output of this
             command is replaced.
 
@@ -69,6 +70,8 @@ def adapt(
             but those whom a transcript calls a teacher, a parent or the like; 'all' takes them too.
         speaker_in_name: Where a file's name has its speaker's: so many characters at its start, or a pattern such as
             'NAME_*', in which * stands for any text and # for a number. 'NAME/*' is the folder that holds the file.
+        dry_run: Only read the speech, and write utterances.csv, which shows each utterance's file, times, speaker and
+            words. Corrected in a spreadsheet, that table can be given as the speech.
         write_anyway: Write the adaptation whatever the verdict, to try it yourself.
         group_means: Also move a GMM system's means towards the transcribed speech of all the speakers.
         dictionary: For a model of Montreal Forced Aligner, its pronunciation dictionary: the file, or the name of
@@ -110,14 +113,18 @@ def adapt(
             with staged_output(out_dir, inputs, keep_logs=bool(cmd)) as output, single_blas_thread():
                 if dictionary:
                     check_aligner_model(model_dir)
-                    lexicon = Dictionary(Path(dictionary), model_dir)
-                    corpus = read_speech(Vocabulary(lexicon.pronunciations), needs_audio=False)
-                    system = system_for_corpus(model_dir, lexicon, corpus, output.scratch)
-                    features = get_features(corpus, speech, system, output)
-                    return adapt_aligner(system, dictionary, features, speech, output, options)
-                system = GmmSystem.find(model_dir, lang, graph)
-                corpus = read_speech(system.vocabulary, needs_audio=False)
-                return adapt_gmm(system, get_features(corpus, speech, system, output), speech, output, options)
+                parts = (
+                    Dictionary(Path(dictionary), model_dir) if dictionary else GmmSystem.find(model_dir, lang, graph)
+                )
+                corpus = read_speech(parts.vocabulary, needs_audio=False)
+                if dry_run:
+                    return write_dry_run(output, corpus, model_dir, speech)
+                if isinstance(parts, GmmSystem):
+                    return adapt_gmm(parts, get_features(corpus, speech, parts, output), speech, output, options)
+                system = system_for_corpus(model_dir, parts, corpus, output.scratch)
+                return adapt_aligner(
+                    system, parts.path, get_features(corpus, speech, system, output), speech, output, options
+                )
 
         if kind == "vosk" and not graph:
             warn_unused("on a Vosk model without --graph", lang=lang)
@@ -130,4 +137,6 @@ def adapt(
         with staged_output(out_dir, [*inputs, *model.parts.files.values()]) as output, single_blas_thread():
             model = as_vosk_model(model, lang, graph, output.scratch)
             corpus = read_speech(Vocabulary(read_vosk_words(model.parts.files)), needs_audio=True)
+            if dry_run:
+                return write_dry_run(output, corpus, model_dir, speech)
             return adapt_network(model, corpus, speech, output, nj or count_cores(), write_anyway)

@@ -20,6 +20,23 @@ _NOTES = (
 )
 
 
+class Listing(NamedTuple):
+    """A further table, of plain text."""
+
+    heading: str
+    note: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+    def html(self) -> str:
+        def row(cells: Sequence[str], tag: str) -> str:
+            return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>\n"
+
+        body = "".join(row(cells, "td") for cells in self.rows)
+        table = f"<table><thead>{row(self.columns, 'th')}</thead><tbody>{body}</tbody></table>"
+        return f'<h2>{escape(self.heading)}</h2>\n<p>{escape(self.note)}</p>\n<div class="scroll">{table}</div>'
+
+
 def write_page(
     path: PathLike,
     *,
@@ -30,6 +47,7 @@ def write_page(
     columns: Sequence[str],
     notes_html: str,
     rows_html: Iterable[Sequence[str]],
+    listings: Sequence[Listing] = (),
 ) -> None:
     """Write a report, escaping its plain text. The first column names the rows; an empty verdict is left out."""
     template = Template(Path(__file__).with_name("report.html").read_text())
@@ -40,6 +58,7 @@ def write_page(
         figures="\n".join(svgs),
         noun=escape(columns[0]),
         notes=notes_html,
+        listings="\n".join(listing.html() for listing in listings if listing.rows),
         columns="".join(f"<th>{escape(column)}</th>" for column in columns),
         rows="\n".join("<tr>" + "".join(f"<td>{cell}</td>" for cell in row) + "</tr>" for row in rows_html),
     )
@@ -56,7 +75,13 @@ class Trials(NamedTuple):
 
 
 def write_network_report(
-    path: PathLike, title: str, verdict: str, trials: Trials, warps: dict[str, float], relative: dict[str, float]
+    path: PathLike,
+    title: str,
+    verdict: str,
+    trials: Trials,
+    warps: dict[str, float],
+    relative: dict[str, float],
+    listings: Sequence[Listing],
 ) -> None:
     """Write the page. `warps` has every speaker's warp, and `relative` fast VTN's for those who have one."""
     svgs = []
@@ -79,6 +104,7 @@ def write_network_report(
         columns=["speaker", "warp", "against the group"],
         notes_html=_NOTES,
         rows_html=rows,
+        listings=listings,
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from html import escape
 from pathlib import Path
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from ..support.atomic import PathLike
 from ..support.errors import abbreviate_keys, require
 from ..support.textfile import fields, parse_number, read_bytes, read_map, to_text, write_csv
 from . import charts
-from .page import write_page
+from .page import Listing, write_page
 
 _AGE_GROUPS = {"up to 7": 7, "8 to 10": 10, "11 to 17": 17, "adult": math.inf}  # each with its highest age
 _GENDERS = {"f": "female", "m": "male"}
@@ -54,6 +55,7 @@ def write_report(
     title: str,
     *,
     verdict: str = "",
+    listings: Sequence[Listing] = (),
     csv: PathLike | None = None,
     plots: PathLike | None = None,
 ) -> None:
@@ -78,6 +80,7 @@ def write_report(
         columns=[noun, "gender", "age", "frames", "warp", "90% interval", likelihood, "flags"],
         notes_html=_NOTES,
         rows_html=[_html_cells(row, curves[row.key]) for row in flagged_first],
+        listings=listings,
     )
     if csv:
         write_csv(csv, [noun, *Row._fields[1:]], rows)

@@ -9,11 +9,10 @@ from kaldi_vtlnlt.adapting.check.comparison import Comparison, Hypothesis, error
 from kaldi_vtlnlt.adapting.check.folds import count_folds, deal
 from kaldi_vtlnlt.adapting.check.rule import Reason, decide, is_settled, needs_confidence
 from kaldi_vtlnlt.adapting.check.verdict import describe_check
-from kaldi_vtlnlt.adapting.corpus.turns import Recording
+from kaldi_vtlnlt.adapting.corpus.turns import Turn
 from kaldi_vtlnlt.adapting.network import search
 from kaldi_vtlnlt.adapting.sample.pieces import Piece
 from kaldi_vtlnlt.evaluation.intervals import Change, paired_change
-from kaldi_vtlnlt.kaldi.data.datadir import Utterance
 
 
 def distance(said, heard):
@@ -21,7 +20,7 @@ def distance(said, heard):
 
 
 def piece(key, transcript=None, recording=None, is_last=True, speaker="ann"):
-    return Piece(key, Recording(Utterance(recording or key, ""), speaker, transcript), "", 2.0, True, is_last)
+    return Piece(key, Turn(key=recording or key, speaker=speaker, transcript=transcript), "", 2.0, True, is_last)
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -167,7 +166,7 @@ def test_a_sentences_readings_stay_in_one_half_and_each_speaker_in_both(seed):
     ]
     stutterer = [piece(f"z-{number}", "again", speaker="z") for number in range(2)]
     fold_of = deal(pieces + stutterer, 2)
-    assert len({(each.recording.transcript, fold_of[each.key]) for each in pieces}) == 8
+    assert len({(each.turn.transcript, fold_of[each.key]) for each in pieces}) == 8
     assert len({(each.speaker, fold_of[each.key]) for each in pieces + stutterer}) == 18
 
 

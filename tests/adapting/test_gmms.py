@@ -161,11 +161,12 @@ def test_speakers_with_one_short_recording(kaldi_files, tmp_path):
     assert_identity(tmp_path / "out")
 
 
-def test_with_no_graph_one_is_built_and_wrong_transcripts_are_decoded(kaldi_files_copy, caplog):
+def test_with_no_graph_one_is_built_and_wrong_transcripts_are_decoded(kaldi_files_copy, caplog, monkeypatch):
+    monkeypatch.setattr("kaldi_vtlnlt.adapting.check.comparison._MISCHANCE", 0)  # as for speech beyond the check
     Path("exp/mono/HCLG_digits.fst").unlink()
     text = read_map("data/children/text")
     data = subset(list(text)[:8], Path("few"))
-    write_map("few/text", dict(list(text.items())[:6]) | {list(text)[6]: "seven " * 40 + "gazillion"})
+    write_map("few/text", dict(list(text.items())[:6]) | {list(text)[6]: "seven " * 10 + "gazillion"})
     assert vtln.adapt("exp/mono", data, "exp/mono/adapted", nj=1).helped
     assert "gazillion" in caplog.text
     assert f"so they were decoded (1): {list(text)[6]}" in caplog.text

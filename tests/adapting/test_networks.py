@@ -12,11 +12,10 @@ from running import FIXTURES, cli_error, contents
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.adapting.check.comparison import Hypothesis
-from kaldi_vtlnlt.adapting.corpus.turns import Recording
+from kaldi_vtlnlt.adapting.corpus.turns import Turn
 from kaldi_vtlnlt.adapting.network import passes
 from kaldi_vtlnlt.adapting.network.recogniser import Recogniser
 from kaldi_vtlnlt.adapting.sample.pieces import Piece
-from kaldi_vtlnlt.kaldi.data.datadir import Utterance
 from kaldi_vtlnlt.kaldi.model.reading import model_kind, read_model_dir
 from kaldi_vtlnlt.kaldi.tables.reading import read_numbers
 from kaldi_vtlnlt.support.textfile import read_lines, read_map
@@ -111,7 +110,7 @@ def test_an_unchanged_model_has_not_helped_even_if_each_speakers_own_warp_would(
         """It is right only where the speakers have different warps."""
         warps = list(warps)
         is_own = len(set(warps)) > 1
-        return {piece.key: Hypothesis(piece.recording.transcript if is_own else "oh", 0.0) for piece in pieces}
+        return {piece.key: Hypothesis(piece.turn.transcript if is_own else "oh", 0.0) for piece in pieces}
 
     monkeypatch.setattr(Recogniser, "decode", decode)
     model = make_vosk(tmp_path / "model")
@@ -130,7 +129,7 @@ def test_vosk_is_repeatable_in_any_number_of_jobs(recordings):
     pieces = []
     for key in "abc":
         file = shutil.copyfile("child.raw", Path(key).absolute())
-        pieces.append(Piece(key, Recording(Utterance(key, ""), "ann", None), str(file), 1.0, True, True))
+        pieces.append(Piece(key, Turn(key=key, speaker="ann", transcript=None), str(file), 1.0, True, True))
     results = Recogniser(read_model_dir(model), Path(), num_jobs=2, with_words=True).decode(pieces, [0.9] * 3)
     assert results["a"] == results["b"] == results["c"] and results["a"].score is not None
 

@@ -9,11 +9,10 @@ import soundfile
 from folders import read
 
 from kaldi_vtlnlt import MfccConfig
-from kaldi_vtlnlt.adapting.corpus.turns import Corpus, Recording
+from kaldi_vtlnlt.adapting.corpus.turns import Corpus, Turn
 from kaldi_vtlnlt.adapting.network.audio import AudioPieces
 from kaldi_vtlnlt.adapting.sample.pieces import Piece, by_speaker, cut_at_pauses, draw_sample
 from kaldi_vtlnlt.kaldi.data.audio import LOUDEST_CHANNEL, AudioReader
-from kaldi_vtlnlt.kaldi.data.datadir import Utterance
 from kaldi_vtlnlt.kaldi.data.skipping import skipping_bad_audio
 
 CONFIG = MfccConfig()
@@ -26,7 +25,7 @@ def test_any_rate_and_the_loudest_channel(tmp_path, caplog):
     corpus = read(tmp_path)
     reader = AudioReader(tmp_path, CONFIG, LOUDEST_CHANNEL)
     with skipping_bad_audio():
-        good, bad = (reader.excerpt(each.utterance, 10) for each in corpus.recordings)
+        good, bad = (reader.excerpt(each.utterance, 10) for each in corpus.turns)
     expected = 16384 * np.sin(2 * np.pi * 440 * np.arange(16000) / 16000)
     np.testing.assert_allclose(good.samples[100:-100], expected[100:-100], atol=40)
     assert (good.is_whole, len(bad.samples)) == (True, 0)
@@ -41,7 +40,7 @@ def test_a_file_that_breaks_off_is_read_with_a_warning(tmp_path, caplog, seconds
     path.write_bytes(path.read_bytes()[:-2000])
     corpus = read(tmp_path)
     with skipping_bad_audio():
-        sound = AudioReader(tmp_path, CONFIG).excerpt(corpus.recordings[0].utterance, seconds)
+        sound = AudioReader(tmp_path, CONFIG).excerpt(corpus.turns[0].utterance, seconds)
     np.testing.assert_array_equal(sound.samples, noise[:-1000])
     assert "shorter than their header" in caplog.text and "cut.wav" in caplog.text
 
@@ -74,22 +73,20 @@ def test_cuts_fall_into_pauses_and_lose_no_speech(seed):
 
 @pytest.mark.parametrize(("num_speakers", "num_recordings"), [(1, 5000), (7, 100), (3000, 5), (3000, 1)])
 def test_the_sample_is_bounded_and_fair_and_prefers_transcripts(num_speakers, num_recordings):
-    speakers = {
-        f"s{speaker}": [
-            Recording(Utterance(f"s{speaker}-{number}", ""), f"s{speaker}", "one" if number == 4 else None)
-            for number in range(num_recordings)
-        ]
+    turns = [
+        Turn(key=f"s{speaker}-{number}", speaker=f"s{speaker}", transcript="one" if number == 4 else None)
         for speaker in range(num_speakers)
-    }
+        for number in range(num_recordings)
+    ]
     read = []
 
     def cut(recording, seconds):
         read.append(recording)
         return [Piece(recording.key, recording, "", 3.0, True, True)]
 
-    sample = draw_sample(Corpus(Path(), speakers), cut, seconds=600)
+    sample = draw_sample(Corpus(Path(), turns), cut, seconds=600)
     assert len(read) == len(sample) == 200
     groups = by_speaker(sample).values()
     assert np.ptp([len(group) for group in groups]) <= 1
     if num_recordings > 1:
-        assert all(group[0].recording.transcript for group in groups)
+        assert all(group[0].turn.transcript for group in groups)

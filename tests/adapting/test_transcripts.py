@@ -124,18 +124,18 @@ def test_rough_times_part_the_speakers_of_prose(tmp_path):
 )
 def test_without_times_all_that_is_heard_counts(tmp_path, caplog, name, text):
     assert said(make(tmp_path / "ann", "a.wav", files={name: text})) == [("ann", None, "what is it a cat")]
-    assert "several speakers, but no times" in warnings(caplog)
+    assert "several speakers, but have no times" in warnings(caplog)
 
 
 def test_chat_gives_what_is_heard(tmp_path, caplog):
     lines = [
-        "*CHI:\t<I want> [/] I want &-um a cookie@c (.) 0is gonna [: going to] ice+cream xxx . \x150_900\x15",
-        "*CHI:\txxx . \x151000_1900\x15",
+        "*CHI:\t<I want> [/] I want &-um a cookie@c (.) 0is gonna [: going to] ice+cream xxx . \x150_4900\x15",
+        "*CHI:\txxx . \x155000_5900\x15",
         "*CHI:\tno .",
     ]
     make(tmp_path, "a.wav", files={"a.cha": "\n".join(lines)})
     assert texts(tmp_path) == ["i want i want um a cookie gonna ice cream", None]
-    assert "turns without times, which are left out (1): a.wav (1)" in warnings(caplog)
+    assert "turns without times, which are left out (1): a.wav" in warnings(caplog)
 
 
 def test_a_stray_byte_does_not_spoil_utf8(tmp_path):
@@ -154,7 +154,7 @@ def test_damage_anywhere_gives_no_traceback(tmp_path, ending):
             content[place : place + random.choice([0, 1, 30])] = random.choice([b"", b"\n", b'"', b"9", b":", b"\xe9"])
         make(tmp_path, "lesson.wav", files={f"lesson.{ending}": bytes(content)})
         try:
-            assert read_corpus(tmp_path, vocabulary, needs_audio=True).recordings
+            assert read_corpus(tmp_path, vocabulary, needs_audio=True).turns
         except VtlnError as error:
             assert "mark no speech" in str(error)
 
@@ -264,6 +264,6 @@ def test_no_file_is_left_out_without_a_word(tmp_path, caplog):
     doubtful = {"a.docx": b"PK\0", "a.eaf": "<x/>", "more.zip": b"PK\0", "lost.lab": "a cat"}
     make(tmp_path, "a.wav", files=doubtful | {"a.srt": LESSON["srt"], "a.txt": "no", "photo.jpg": b"\xff\xd8"})
     make(tmp_path, files={"voice": b"OggS" + bytes(60), "out/adapt.json": "{}", "out/graph/words.txt": "a 1"})
-    assert len({each.utterance.entry for each in read(tmp_path).recordings}) == 2
+    assert len({each.utterance.entry for each in read(tmp_path).turns}) == 2
     assert all(name in warnings(caplog) for name in doubtful)
     assert "another transcript: a.txt" in caplog.text and "photo.jpg" in caplog.text and "words.txt" not in caplog.text

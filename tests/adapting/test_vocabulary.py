@@ -9,10 +9,9 @@ from running import FIXTURES
 from kaldi_vtlnlt import VtlnError
 from kaldi_vtlnlt.adapting.check.comparison import Hypothesis, tally
 from kaldi_vtlnlt.adapting.check.verdict import describe_check
-from kaldi_vtlnlt.adapting.corpus.turns import Recording
+from kaldi_vtlnlt.adapting.corpus.turns import Turn
 from kaldi_vtlnlt.adapting.corpus.words import Vocabulary, plain_words
 from kaldi_vtlnlt.adapting.sample.pieces import Piece
-from kaldi_vtlnlt.kaldi.data.datadir import Utterance
 from kaldi_vtlnlt.kaldi.model.symbols import read_vosk_words
 
 DIGITS = "zero one two three four five six seven eight nine"
@@ -76,7 +75,7 @@ def test_the_vocabulary_chooses_the_code_page(tmp_path, words, text, encodings):
 
 
 def test_a_data_directory_gets_the_same_care(tmp_path):
-    text = "a Speaker 1: мама 2\n".encode("cp1251") + "b мыла раму\nc\n".encode()
+    text = "a мама 2\n".encode("cp1251") + "b мыла раму\nc\n".encode()
     make(tmp_path, files={"wav.scp": "a a.wav\nb b.wav\nc c.wav", "text": text})
     assert texts(tmp_path, RUSSIAN) == ["мама два", "мыла раму", None]
 
@@ -90,7 +89,7 @@ def test_a_model_whose_own_words_are_in_a_code_page(tmp_path):
 def test_characters_are_counted_wherever_words_were_cut():
     transcript = spell(CHINESE, "我们喜欢学校。")
     assert transcript == "我们 喜欢 学校"
-    pieces = [Piece(key, Recording(Utterance(key, ""), "ann", transcript), "", 1.0, True, True) for key in "ab"]
+    pieces = [Piece(key, Turn(key=key, speaker="ann", transcript=transcript), "", 1.0, True, True) for key in "ab"]
     before = {key: Hypothesis("我 们 喜欢 苹果", 0.0) for key in "ab"}
     after = {key: Hypothesis("我们 喜 欢 学", 0.0) for key in "ab"}
     comparison = tally(pieces, [before, after]).compare(0, 1)
@@ -111,7 +110,7 @@ def test_unknown_words_are_named_and_mostly_unknown_transcripts_set_aside(tmp_pa
     }
     make(tmp_path, *(name.replace("txt", "wav") for name in files), files=files)
     assert texts(tmp_path, WORDS) == [files["ann/a.txt"], None, None, None]
-    assert "3 of 4 transcripts are set aside" in caplog.text and "unknown words: el (3), gato (1)" in caplog.text
+    assert "lacks most of their words (3): bo-a" in caplog.text and "unknown words: el (3), gato (1)" in caplog.text
     assert "lacks 3 of the transcripts' 8 words" in caplog.text and "gnu (2), yak (1)" in caplog.text
 
 

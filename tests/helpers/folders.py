@@ -21,8 +21,8 @@ def read(speech, words=WORDS, **options):
 
 def said(speech, words=WORDS, **options):
     """The speaker, times and transcript of each utterance."""
-    recordings = read(speech, words, **options).recordings
-    return [(each.speaker, each.utterance.segment, each.transcript) for each in recordings]
+    turns = read(speech, words, **options).turns
+    return [(each.speaker, each.utterance.segment, each.transcript) for each in turns]
 
 
 def texts(speech, words=WORDS, **options):

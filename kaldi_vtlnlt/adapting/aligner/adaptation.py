@@ -33,7 +33,6 @@ from ..check.rule import decide
 from ..check.verdict import Adaptation
 from ..corpus.turns import Corpus
 from ..gmm.adaptation import GmmOptions, GmmRun
-from ..gmm.check import check
 from ..gmm.features import Features
 from ..gmm.passes import Adapted, GmmPasses
 from ..gmm.system import GmmSystem
@@ -63,7 +62,7 @@ def check_aligner_model(model_dir: Path) -> None:
 
 def system_for_corpus(model_dir: Path, dictionary: Dictionary, corpus: Corpus, scratch: Path) -> GmmSystem:
     """Compile the words of the transcripts. A published dictionary has a hundred times as many."""
-    words = {word for recording in corpus.recordings for word in (recording.transcript or "").split()}
+    words = {word for turn in corpus.turns for word in (turn.transcript or "").split()}
     require(
         words,
         f"{corpus.table}: no recording has a transcript in the dictionary's language. A model of the aligner knows no"
@@ -78,7 +77,7 @@ def adapt_aligner(
 ) -> Adaptation:
     """Fill the output as for any GMM system, and add model.zip. That is the model which the check tests."""
     run = GmmRun(system, features, speech, output, options)
-    checked = check(run.passes, run.speech, lambda pieces: _one_for_all(run, _align_well(run.passes, pieces)))
+    checked = run.check(lambda pieces: _one_for_all(run, _align_well(run.passes, pieces)))
     is_better = decide(checked.comparison).is_better
     package = _copy_model(system.model_dir, output.scratch / "model")
     model_zip = output.final / MODEL_ZIP

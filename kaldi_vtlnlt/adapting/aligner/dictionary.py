@@ -13,6 +13,7 @@ from ...kaldi.model.aligner import read_phones
 from ...kaldi.model.settings import read_aligner_meta
 from ...support.errors import abbreviate_keys, log, require
 from ...support.textfile import c_sorted, read_lines, write_lines
+from ..corpus.words import Vocabulary
 
 _UNKNOWN = "<unk>"
 _PROBABILITY = re.compile(r"\d+\.\d+|1")
@@ -24,6 +25,7 @@ class Dictionary:
     """The pronunciations that a model can say. As in the aligner, case does not count, and others are left out."""
 
     def __init__(self, path: Path, model_dir: Path) -> None:
+        self.path = path
         meta = read_aligner_meta(model_dir)
         self._phone_ids = read_phones(model_dir)
         self._silence = str(meta.get("optional_silence_phone", "sil"))
@@ -45,6 +47,10 @@ class Dictionary:
         require(left_out < len(entries) / 2, f"{problem}: {abbreviate_keys(foreign)}. Is it this model's dictionary?")
         if foreign:
             log.warning("%s, and are left out: %s.", problem, abbreviate_keys(foreign))
+
+    @property
+    def vocabulary(self) -> Vocabulary:
+        return Vocabulary(self.pronunciations)
 
     def write_lang(self, words: Iterable[str], lang: Path) -> None:
         """Write what aligning and decoding need of a lang directory, for those of these words that are known."""

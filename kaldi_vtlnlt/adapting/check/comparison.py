@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain
 from typing import NamedTuple
 
@@ -12,6 +12,8 @@ import numpy as np
 
 from ...evaluation.intervals import ENOUGH_SPEAKERS, Change, paired_change
 from ...support.errors import import_extra
+from ...support.sampling import evenly_spaced
+from ..corpus.times import TOO_MANY_WORDS, is_too_fast
 from ..corpus.words import counting_unit, plain_words
 from ..sample.pieces import Piece
 
@@ -19,6 +21,8 @@ from ..sample.pieces import Piece
 LIKELY, CLEAR, BEYOND_DOUBT = 1, 2, 3
 
 _MOST_SAID = 5  # words for each that is recognised; it bounds the search for the end of a transcript
+_MISCHANCE = 1e-3  # that a true transcript has so few words right
+_EXAMPLES = 8
 _GAP = ""  # in an alignment, across from an inserted or a deleted word
 
 
@@ -29,6 +33,13 @@ class Hypothesis(NamedTuple):
 
 
 Hypotheses = Mapping[str, Hypothesis]  # by the key of the piece
+
+
+class Example(NamedTuple):
+    key: str
+    said: str
+    before: str
+    after: str
 
 
 @dataclass(frozen=True)
@@ -44,6 +55,8 @@ class Comparison:
     num_speakers: int = 1
     score_error: float = 0.0  # how far a speaker's score moves with no change in the errors, however long they speak
     sounds_like_speech: bool = True
+    doubts: Mapping[str, str] = field(default_factory=dict)  # why the transcripts of some turns were not counted
+    examples: Sequence[Example] = ()
 
     def score_rises_by(self, standard_errors: float) -> bool:
         """Say whether the score rises by so many standard errors, and by more than its own error.
@@ -81,6 +94,8 @@ class Tally(NamedTuple):
     is_scored: np.ndarray  # (pieces,)
     scores: np.ndarray  # (systems, pieces)
     sounds_like_speech: bool
+    doubts: dict[str, str]
+    heard: list[tuple[Piece, list[str]]]  # each piece, with the text of each system
     confidences: list[float | None]  # (systems,) means over the words, or None if there are none
 
     def compare(self, before: int, after: int, score_error: float = 0.0) -> Comparison:
@@ -97,8 +112,17 @@ class Tally(NamedTuple):
             num_speakers=max(len(set(speakers)), 1),
             score_error=score_error,
             sounds_like_speech=self.sounds_like_speech,
+            doubts=self.doubts,
+            examples=self._examples(before, after),
             unit="character" if self.words[self.is_unspaced].sum() > self.words.sum() / 2 else "word",
         )
+
+    def _examples(self, before: int, after: int) -> list[Example]:
+        """Take pieces at even steps, and not those that gain most."""
+        return [
+            Example(piece.turn.key, piece.turn.text if piece.is_whole else "", texts[before], texts[after])
+            for piece, texts in evenly_spaced(self.heard, _EXAMPLES)
+        ]
 
     def _change_in_errors(self, before: int, after: int) -> Change | None:
         chosen = self.is_transcribed
@@ -123,47 +147,81 @@ def tally(pieces: Sequence[Piece], systems: Sequence[Hypotheses], sounds_like_sp
         if has_words and all(hypothesis.score is not None for hypothesis in hypotheses):
             is_scored[column] = True
             scores[:, column] = [hypothesis.score for hypothesis in hypotheses]
-    words, errors = _count_errors(pieces, systems)
+    words, errors, doubts = _count_errors(pieces, systems)
     confidences = [[value for piece in pieces for value in system[piece.key].confidences] for system in systems]
     return Tally(
         speakers=np.array([piece.speaker for piece in pieces], object),
         seconds=np.array([piece.seconds for piece in pieces]),
-        is_transcribed=np.array([piece.recording.transcript is not None for piece in pieces], bool),
+        is_transcribed=np.array(
+            [bool(piece.turn.transcript) and piece.turn.key not in doubts for piece in pieces], bool
+        ),
         words=words,
-        is_unspaced=np.array([counting_unit(piece.recording.transcript or "") != "word" for piece in pieces], bool),
+        is_unspaced=np.array([counting_unit(piece.turn.transcript or "") != "word" for piece in pieces], bool),
         errors=errors,
         is_scored=is_scored,
         scores=scores,
         sounds_like_speech=sounds_like_speech,
+        doubts=doubts,
+        heard=[(piece, [system[piece.key].text for system in systems]) for piece in pieces],
         confidences=[float(np.mean(values)) if values else None for values in confidences],
     )
 
 
-def _count_errors(pieces: Sequence[Piece], systems: Sequence[Hypotheses]) -> tuple[np.ndarray, np.ndarray]:
-    """Count the words of each piece, and (systems, pieces) errors."""
-    columns_of_recording: dict[str, list[int]] = {}
+def _count_errors(
+    pieces: Sequence[Piece], systems: Sequence[Hypotheses]
+) -> tuple[np.ndarray, np.ndarray, dict[str, str]]:
+    """Count the words of each piece, and (systems, pieces) errors. Name the transcripts that the audio belies."""
+    columns_of_turn: dict[str, list[int]] = {}
     for column, piece in enumerate(pieces):
-        if piece.recording.transcript:
-            columns_of_recording.setdefault(piece.recording.key, []).append(column)
+        if piece.turn.transcript:
+            columns_of_turn.setdefault(piece.turn.key, []).append(column)
 
     words = np.zeros(len(pieces), int)
     errors = np.zeros((len(systems), len(pieces)), int)
-    for columns in columns_of_recording.values():
+    doubts, agreement = {}, {}
+    for key, columns in columns_of_turn.items():
         last = pieces[columns[-1]]
-        transcript = plain_words(last.recording.transcript or "")
+        transcript = plain_words(last.turn.transcript or "")
         recognised = []  # for each system, the words of each piece
         for system in systems:
             recognised.append([plain_words(system[pieces[column].key].text) for column in columns])
+        joined = [list(chain.from_iterable(by_piece)) for by_piece in recognised]
         if not last.is_last:
             # All systems are held to the same words, and none has more say in which those are.
-            ends = [words_covered(transcript, list(chain.from_iterable(by_piece))) for by_piece in recognised]
-            transcript = transcript[: round(np.mean(ends))]
+            transcript = transcript[: round(np.mean([words_covered(transcript, heard) for heard in joined]))]
+        elif is_too_fast(last.turn.transcript or "", sum(pieces[column].seconds for column in columns)):
+            doubts[key] = TOO_MANY_WORDS
+            continue
         for row, by_piece in enumerate(recognised):
             words[columns], errors[row, columns] = errors_by_piece(transcript, by_piece)
-    return words, errors
+        matches = max(sum(said == word for said, word in _align(transcript, heard)) for heard in joined)
+        agreement[key] = (matches, len(transcript))
+    doubts |= dict.fromkeys(_unheard(agreement), "they share almost no word with what the model hears, while others do")
+    for key in doubts:
+        words[columns_of_turn[key]] = errors[:, columns_of_turn[key]] = 0
+    return words, errors, doubts
+
+
+def _unheard(agreement: dict[str, tuple[int, int]]) -> list[str]:
+    """Find the transcripts with far fewer words right than the others, by each one's right words and all its words."""
+    from scipy.special import bdtr
+
+    all_matches, all_words = (sum(counts[part] for counts in agreement.values()) for part in (0, 1))
+    unheard = []
+    for key, (matches, words) in agreement.items():
+        usual = (all_matches - matches) / (all_words - words + 2)  # the 2 keeps a few right words from certainty
+        if matches < usual * words / 3 and bdtr(matches, words, usual) < _MISCHANCE:
+            unheard.append(key)
+    return unheard
 
 
 Words = Sequence[str]
+
+
+def _align(transcript: Words, recognised: Words) -> list[tuple[str, str]]:
+    if transcript and recognised:
+        return list(import_extra("kaldialign", "vosk").align(list(transcript), list(recognised), _GAP))
+    return [(word, _GAP) for word in transcript] + [(_GAP, word) for word in recognised]
 
 
 def errors_by_piece(transcript: Words, pieces: Sequence[Words]) -> tuple[np.ndarray, np.ndarray]:
@@ -173,16 +231,11 @@ def errors_by_piece(transcript: Words, pieces: Sequence[Words]) -> tuple[np.ndar
     """
     recognised = [word for piece in pieces for word in piece]
     piece_of_word = [number for number, piece in enumerate(pieces) for _ in piece]
-    if transcript and recognised:
-        pairs = import_extra("kaldialign", "vosk").align(list(transcript), recognised, _GAP)
-    else:
-        pairs = [(word, _GAP) for word in transcript] + [(_GAP, word) for word in recognised]
-
     words = np.zeros(len(pieces), int)
     errors = np.zeros(len(pieces), int)
     owners = iter(piece_of_word)
     piece = 0  # a deletion falls to the piece of the word before it
-    for said, heard in pairs:
+    for said, heard in _align(transcript, recognised):
         if heard != _GAP:
             piece = next(owners)
         words[piece] += said != _GAP

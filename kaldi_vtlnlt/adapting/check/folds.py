@@ -36,12 +36,12 @@ def deal(sample: Sequence[Piece], num_folds: int) -> dict[str, int]:
 
 def _by_sentence(sample: Sequence[Piece], num_folds: int) -> list[list[Piece]]:
     """Group the pieces that say the same. Of a story that was cut, each group is about the same stretch."""
-    lengths = Counter(piece.recording.key for piece in sample)
+    lengths = Counter(piece.turn.key for piece in sample)
     seen: Counter[str] = Counter()
     groups: dict[object, list[Piece]] = {}
     for piece in sample:
-        recording = piece.recording
-        stretch = num_folds * seen[recording.key] // lengths[recording.key]
-        seen[recording.key] += 1
-        groups.setdefault((recording.transcript, stretch) if recording.transcript else piece.key, []).append(piece)
+        turn = piece.turn
+        stretch = num_folds * seen[turn.key] // lengths[turn.key]
+        seen[turn.key] += 1
+        groups.setdefault((turn.transcript, stretch) if turn.transcript else piece.key, []).append(piece)
     return list(groups.values())

@@ -135,7 +135,7 @@ def _describe_score(comparison: Comparison) -> str:
 
 
 def _ask_for_more(comparison: Comparison, checked: Sequence[Piece]) -> str:
-    """Say what would settle it. Recording quiets the noise between pieces, but not the score's own error."""
+    """Say what would settle it. More speech quiets the noise between pieces, but not the score's own error."""
     seconds = total_seconds(checked)
     score = comparison.score
     wanted = _LEAST_SECONDS
@@ -163,7 +163,7 @@ def _what_to_transcribe(comparison: Comparison, checked: Sequence[Piece]) -> str
 
 
 def _transcribed_seconds(pieces: Sequence[Piece]) -> float:
-    return total_seconds([piece for piece in pieces if piece.recording.transcript])
+    return total_seconds([piece for piece in pieces if piece.turn.transcript])
 
 
 def _length(seconds: float) -> str:

@@ -10,25 +10,26 @@ from pathlib import Path, PurePath
 from typing import NamedTuple
 
 from ...kaldi.data.audio import looks_like_audio
-from ...kaldi.data.datadir import Utterance
 from ...kaldi.tables.reader import FormatError
 from ...support.errors import abbreviate_keys, log, require, warn_about
 from ...support.switches import Switches
 from ...support.walking import walk
-from .lists import RecordingIndex, read_list
+from .lists import Listed, RecordingIndex, read_list, read_timed_table
 from .manifests import is_manifest
 from .speakers import (
-    is_adult,
     labelled_speaker,
+    may_be_words,
     names_in,
     plain_label,
     speaker_in_name,
     speakers_by_folder,
     suggest_speakers,
 )
-from .transcripts import TRANSCRIPT_ENDINGS, Stretch, Turn, read_transcript
+from .transcripts import TRANSCRIPT_ENDINGS, read_transcript
+from .turns import Turn
 from .words import Vocabulary, plain_words
 
+_OWN_ENDINGS = (*TRANSCRIPT_ENDINGS, ".csv", ".tsv")  # of a file that is one recording's transcript
 _LIST_ENDINGS = (".csv", ".tsv", ".psv", ".jsonl", ".json", ".txt", ".trn", ".lab", ".transcription", ".list", "")
 _MAY_HOLD_SPEECH = re.compile(
     r"\.(docx?|odt|rtf|pdf|pages|md|html?|xlsx?|ods|numbers|eaf|trs|exb|xml|ttml|sbv|sub|smi|lrc|stm|ctm|rttm|wrd|text"
@@ -47,7 +48,7 @@ class _File(NamedTuple):
     has_folder: bool  # or a name in its own, or a row in a list, that tells the speaker
 
 
-def read_folder(speech: Path, vocabulary: Vocabulary, name_pattern: str | None) -> list[Stretch]:
+def read_folder(speech: Path, vocabulary: Vocabulary, name_pattern: str | None) -> list[Turn]:
     """Read a folder of recordings, or a single one, with the transcripts that are found for them."""
     speech = Path(os.path.abspath(speech))
     folder = speech if speech.is_dir() else speech.parent
@@ -57,10 +58,10 @@ def read_folder(speech: Path, vocabulary: Vocabulary, name_pattern: str | None) 
 
     files = _place(recordings, folder if speech.is_dir() else speech.with_suffix(""), name_pattern)
     files = [transcripts.with_listed_speaker(file) for file in files]
-    stretches = list(_stretches(files, transcripts))
+    turns = list(_placed_turns(files, transcripts.turns))
     if not name_pattern:
-        _suggest(files, stretches, folder)
-    return stretches
+        _suggest(files, turns, folder)
+    return turns
 
 
 def _list_files(speech: Path) -> tuple[list[Path], list[Path]]:
@@ -75,10 +76,10 @@ def _list_files(speech: Path) -> tuple[list[Path], list[Path]]:
     recordings = [path for path in files if is_audio[path]]
     others = [path for path in files if not is_audio[path]]
 
-    if not any(path.suffix.lower() in (*TRANSCRIPT_ENDINGS, ".csv", ".tsv") for path in others):
+    if not any(path.suffix.lower() in _OWN_ENDINGS for path in others):
         index = RecordingIndex(recordings)
         for parallel in _folders_beside(speech):
-            found = [path for path in walk(parallel, skip_hidden=True) if index.named(path.stem)]
+            found = [path for path in walk(parallel, skip_hidden=True) if index.has(path.stem)]
             if found:
                 log.info("Looking for transcripts in %s.", parallel)
                 others += found
@@ -115,7 +116,7 @@ class _Transcripts:
         self._audio_folders = {path.parent for path in recordings}
         self._unused = dict.fromkeys(others)
 
-        self._read_own_files([path for path in others if path.suffix.lower() in TRANSCRIPT_ENDINGS])
+        self._read_own_files([path for path in others if path.suffix.lower() in _OWN_ENDINGS])
         manifests = [path for path in self._unused if is_manifest(path) or path.name == "wav.scp"]
         self._read_lists(
             [path for path in self._unused if path.suffix.lower() in _LIST_ENDINGS and path not in manifests]
@@ -136,54 +137,80 @@ class _Transcripts:
         owners = {path: self._owners(path) for path in paths}
 
         def rank(path: Path) -> tuple[int, bool, int]:
-            is_beside = path.parent == owners[path][0].parent
-            return TRANSCRIPT_ENDINGS.index(path.suffix.lower()), not is_beside, len(path.name)
+            return _OWN_ENDINGS.index(path.suffix.lower()), path.parent != owners[path][0].parent, len(path.name)
 
         spare = []
         for path in sorted((path for path in paths if owners[path]), key=rank):
-            del self._unused[path]
+            is_table = path.suffix.lower() not in TRANSCRIPT_ENDINGS
             waiting = [recording for recording in owners[path] if recording not in self.turns]
-            if not waiting:
-                spare.append(path)
-                continue
-            with _skipping_if_damaged(path):
-                turns = read_transcript(path, self._vocabulary)
-                if any(turn.span or plain_words(turn.text) for turn in turns):
-                    self.turns |= dict.fromkeys(waiting, turns)
+            with self._reading(path):
+                turns = read_timed_table(path, self._vocabulary) if is_table or path.suffix == ".txt" else []
+                if is_table and not turns:
+                    self._unused[path] = None  # it may yet be a list
+                elif not waiting:
+                    spare.append(path)
+                else:
+                    turns = turns or read_transcript(path, self._vocabulary)
+                    if any(turn.span or plain_words(turn.text) for turn in turns):
+                        self.turns |= dict.fromkeys(waiting, self._from(path, turns))
         if spare:
             log.info("Not read, as their recordings have another transcript: %s.", abbreviate_keys(self._names(spare)))
 
     def _owners(self, path: Path) -> list[Path]:
         """Find the recordings that a file is the transcript of: its namesakes beside it, or in a parallel folder."""
-        namesakes = self._index.named(path.stem) or self._index.named(_NAME_ADDITION.sub("", path.stem))
+        name = path.stem if self._index.has(path.stem) else _NAME_ADDITION.sub("", path.stem)
+        found = self._index.find(name, path.parent.parts)
         if path.parent in self._audio_folders:
-            return [recording for recording in namesakes if recording.parent == path.parent]
-
-        def own_folders(recording: Path) -> int:
-            return len([name for name in path.parent.parts if name not in recording.parent.parts])
-
+            return [recording for recording in found if recording.parent == path.parent]
         # Only one folder's name may differ: txt/cy/a.txt is not of wav/ann/a.wav.
-        nearest = min(map(own_folders, namesakes), default=0)
-        found = [recording for recording in namesakes if own_folders(recording) == nearest <= 1]
-        return found if len({recording.parent for recording in found}) == 1 else []
+        is_parallel = sum(not self._index.has_folder(folder) for folder in path.parent.parts) <= 1
+        return found if is_parallel and len({recording.parent for recording in found}) == 1 else []
 
     def _read_lists(self, paths: Sequence[Path]) -> None:
+        """Read the lists. One whose column of words is guessed only fills the gaps that the others leave."""
+        lists: dict[Path, Listed] = {}
         for path in sorted(paths, key=lambda path: _LIST_ENDINGS.index(path.suffix.lower())):
-            if not path.suffix and not re.fullmatch(r"(?i)text|prompts|transcript(ion)?s?", path.name):
+            if path.suffix or path.name.lower() in (
+                "text",
+                "prompts",
+                "transcript",
+                "transcripts",
+                "transcription",
+                "transcriptions",
+            ):
+                with self._reading(path):
+                    lists[path] = read_list(path, self._index, self._vocabulary)
+        for path, (listed, is_guessed) in sorted(lists.items(), key=lambda item: item[1].is_guessed):
+            if not listed:
+                self._unused[path] = None
                 continue
-            del self._unused[path]
-            with _skipping_if_damaged(path):
-                listed = read_list(path, self._index, self._vocabulary)
-                if not listed:
-                    self._unused[path] = None
-                    continue
-                worded = [recording for recording, turns in listed.items() if any(turn.text for turn in turns)]
-                new = [recording for recording in worded if not self._has_words(recording)]
-                log.info(
-                    "%s lists %d recordings, and gives the words of %d.", *self._names([path]), len(listed), len(new)
-                )
-                for recording, turns in listed.items():
-                    self._add_listed(recording, turns)
+            new = [turns[0].text for each, turns in listed.items() if turns[0].text and not self._has_words(each)]
+            guess = (
+                f' No title says where those are, so the column with "{new[0]}" is taken.' if is_guessed and new else ""
+            )
+            log.info(
+                "%s lists %d recordings, and gives the words of %d.%s",
+                *self._names([path]),
+                len(listed),
+                len(new),
+                guess,
+            )
+            for recording, turns in listed.items():
+                self._add_listed(recording, self._from(path, turns))
+
+    @contextmanager
+    def _reading(self, path: Path) -> Iterator[None]:
+        """Count a file as used. If it is damaged, say so and go on."""
+        del self._unused[path]
+        try:
+            yield
+        except FormatError as error:
+            require(not Switches.current().strict, f"{path}: {error}")
+            log.warning("%s is not used: %s", path, error)
+
+    def _from(self, path: Path, turns: Iterable[Turn]) -> list[Turn]:
+        source = os.path.relpath(path, self._folder)
+        return [turn._replace(source=source) for turn in turns]
 
     def _has_words(self, recording: Path) -> bool:
         return any(turn.text or turn.span for turn in self.turns.get(recording, []))
@@ -193,7 +220,8 @@ class _Transcripts:
         known = self.turns.get(recording, [])
         first, second = (known, turns) if self._has_words(recording) else (turns, known)
         if len(second) == 1 and second[0].speaker and not any(turn.speaker for turn in first):
-            first = [turn._replace(speaker=second[0].speaker) for turn in first]
+            who = second[0]
+            first = [turn._replace(speaker=who.speaker, is_adult=who.is_adult, left_out=who.left_out) for turn in first]
         elif first is known:
             return
         self.turns[recording] = first
@@ -201,30 +229,22 @@ class _Transcripts:
 
     def _name_unused(self, paths: Sequence[Path]) -> None:
         endings = {path: path.suffix.lower() for path in paths}
-        orphans = [path for path in paths if endings[path] in (*TRANSCRIPT_ENDINGS, ".csv", ".tsv")]
+        orphans = [path for path in paths if endings[path] in _OWN_ENDINGS]
         foreign = [path for path in paths if _MAY_HOLD_SPEECH.fullmatch(endings[path]) or ".json" in endings[path]]
         rest = sorted(set(paths) - {*orphans, *foreign})
         warn_about(
-            self._names(orphans), "files are not used, as they fit no one recording by name, and list no sentences"
+            self._names(orphans),
+            "files are not used, as by their names and titles they are no recording's transcript and no list",
         )
         warn_about(
             self._names(foreign),
-            "files are in a form that is not read. Unpack archives, and save transcripts as text, CSV or TextGrid",
+            "files are in a form that is not read. Unpack archives, and save transcripts as TextGrid, text or CSV",
         )
         if rest:
             log.info("Neither speech nor a transcript: %s.", abbreviate_keys(self._names(rest)))
 
     def _names(self, paths: Iterable[Path]) -> list[str]:
         return [os.path.relpath(path, self._folder) for path in paths]
-
-
-@contextmanager
-def _skipping_if_damaged(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except FormatError as error:
-        require(not Switches.current().strict, f"{path}: {error}")
-        log.warning("%s is not used: %s", path, error)
 
 
 def _place(recordings: Sequence[Path], top: Path, name_pattern: str | None) -> list[_File]:
@@ -247,9 +267,9 @@ def _place(recordings: Sequence[Path], top: Path, name_pattern: str | None) -> l
     return files
 
 
-def _stretches(files: Sequence[_File], transcripts: _Transcripts) -> Iterator[Stretch]:
-    """Cut the recordings into their turns, and name the speaker of each."""
-    turns_of = _usable_turns(files, transcripts.turns)
+def _placed_turns(files: Sequence[_File], found: dict[Path, list[Turn]]) -> Iterator[Turn]:
+    """Give each turn its recording and its speaker."""
+    turns_of = _usable_turns(files, found)
     names: dict[str, set[str]] = {}
     for file in files:
         names.setdefault(file.speaker, set()).update(names_in(turns_of[file.path]))
@@ -257,44 +277,58 @@ def _stretches(files: Sequence[_File], transcripts: _Transcripts) -> Iterator[St
 
     for file in files:
         turns = turns_of[file.path]
-        voices = len({plain_label(turn.speaker) for turn in turns if not is_adult(turn)})
+        voices = len({plain_label(turn.speaker) for turn in turns if not turn.is_adult})
         name = f"{file.speaker}_{file.name}" if file.has_folder else file.name
         for turn in turns:
             label = labelled_speaker(turn, name, voices, names[file.speaker], file.has_folder)
             speaker = spellings.setdefault(plain_label(label), label) if label else file.speaker
-            yield Stretch(Utterance(file.name, str(file.path), turn.span), speaker, turn)
+            yield turn._replace(
+                speaker=speaker, labels=(turn.speaker, *turn.labels), file=str(file.path), key=file.name
+            )
 
 
 def _usable_turns(files: Sequence[_File], found: dict[Path, list[Turn]]) -> dict[Path, list[Turn]]:
     """Keep a recording's timed turns if most are. Otherwise it is one turn, with all the words that are heard in it."""
+    # A guess does not overrule a speaker's folder, nor other transcripts that do without labels.
+    unlabelled = {
+        file.speaker for file in files if any(each.text and not each.speaker for each in found.get(file.path, []))
+    }
     usable = {}
-    partly_timed, mixed = [], []
+    partly_timed, mixed, guesses = [], [], []
     for file in files:
         turns = [turn for turn in found.get(file.path, []) if not turn.text or plain_words(turn.text)]
-        timed = [turn for turn in turns if turn.span]
-        if len(timed) > len(turns) / 2:
-            usable[file.path] = timed
-            partly_timed += [f"{file.path.name} ({len(turns) - len(timed)})"] * (len(timed) < len(turns))
+        guesses += [turn.speaker for turn in turns if turn.is_label_guessed]
+        is_timed = sum(bool(turn.span) for turn in turns) > len(turns) / 2
+        if (file.has_folder or (file.speaker in unlabelled and not is_timed)) and may_be_words(turns, file.speaker):
+            mixed += [file.path.name] * (len({turn.speaker for turn in turns} - {""}) > 1)
+            turns = [turn._replace(speaker="") for turn in turns]
+        if is_timed:
+            usable[file.path] = [
+                turn._replace(left_out=turn.left_out or "it has no times" * (not turn.span)) for turn in turns
+            ]
+            partly_timed += [file.path.name] * (not all(turn.span for turn in turns))
             continue
         voices = {plain_label(turn.speaker): turn for turn in turns if turn.speaker}
         mixed += [file.path.name] * (len(voices) > 1)
-        whole = next(iter(voices.values())) if len(voices) == 1 else Turn("")
+        whole = next(iter(voices.values()), turns[0] if turns else Turn())
+        if len(voices) > 1:
+            whole = Turn(source=whole.source)
         usable[file.path] = [whole._replace(text=" ".join(turn.text for turn in turns), span=None)]
     warn_about(partly_timed, "recordings have turns without times, which are left out")
-    warn_about(mixed, "recordings have several speakers, but no times to part them by. Each is taken for one speaker's")
-
-    # Where other transcripts do without, a word before a colon is too weak a sign of a new speaker.
-    wholes = [(file, usable[file.path][0]) for file in files if not usable[file.path][0].span]
-    unlabelled = {file.speaker for file, turn in wholes if turn.text.strip() and not turn.speaker}
-    for file, turn in wholes:
-        if file.speaker in unlabelled and not turn.roles and not is_adult(turn):
-            usable[file.path] = [turn._replace(speaker="")]
+    warn_about(
+        mixed, "recordings may have several speakers, but have no times or lie in one's folder. Each is taken for one's"
+    )
+    if guesses:
+        log.info(
+            "Taken for labels, and not for words: %s. --dry-run shows what was read.",
+            abbreviate_keys(sorted(set(guesses))),
+        )
     return usable
 
 
-def _suggest(files: Sequence[_File], stretches: Sequence[Stretch], folder: Path) -> None:
+def _suggest(files: Sequence[_File], turns: Sequence[Turn], folder: Path) -> None:
     """Point to --speaker-in-name where one speaker may well be several."""
-    speakers = {(stretch.utterance.entry, stretch.speaker) for stretch in stretches}
+    speakers = {(turn.file, turn.speaker) for turn in turns}
     groups: dict[str, list[_File]] = {}
     for file in files:
         if (str(file.path), file.speaker) in speakers:  # its transcript did not name another

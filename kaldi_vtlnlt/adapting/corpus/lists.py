@@ -1,4 +1,7 @@
-"""A list of files and their sentences: CSV or TSV, JSON lines, or lines that start or end with the file's name."""
+"""Tables of sentences: CSV or TSV, JSON lines, or lines that start or end with a file's name.
+
+One is a list of recordings, or else the timed turns of the recording whose name it has.
+"""
 
 from __future__ import annotations
 
@@ -9,128 +12,170 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
 from ...kaldi.tables.reader import FormatError
-from ...support.errors import warn_about
-from .transcripts import TRANSCRIPT_ENDINGS, Turn, parse_time, read_text, without_labels
+from ...support.errors import log, warn_about
+from .speakers import labelled
+from .transcripts import TRANSCRIPT_ENDINGS, parse_time, read_text
+from .turns import TO_THE_END, Turn
 from .words import Vocabulary
 
-# The headers of each column, the surest first.
-_TEXT = ("sentence", "transcript", "transcription", "text", "normalized_text", "words", "wrd", "prompt", "utterance")
+# The titles of each column, the surest first.
+_TEXT = (
+    "sentence",
+    "transcript",
+    "transcription",
+    "text",
+    "normalized_text",
+    "words",
+    "word",
+    "wrd",
+    "prompt",
+    "utterance",
+)
 _SPEAKER = ("speaker", "speaker_id", "speaker_name", "spk", "spk_id", "client_id", "child", "student", "participant")
 _START = ("start", "start_time", "begin", "offset")
 _END = ("end", "end_time", "stop")
 _ROWS_TO_JUDGE = 200  # which column has the sentences
+_LONGEST_TURN = 100  # seconds; whole numbers that give longer turns are milliseconds, as Whisper writes them
 
 Row = Sequence[str]
 
 
-def comparable(name: str) -> str:
-    """Spell a file's name so that neither case nor macOS's way to write accents counts."""
+class RecordingIndex:
+    """Finds recordings by their names, with or without endings. Neither case nor macOS's accents count."""
+
+    def __init__(self, recordings: Iterable[Path]) -> None:
+        self._folders = {path: {"", *map(_comparable, path.parts[:-1])} for path in recordings}
+        self._known_folders = set().union(*self._folders.values())
+        self._by_name: dict[tuple[str, str], list[Path]] = {}  # by the name, and by any one of the folders above
+        for path, folders in self._folders.items():
+            for name in {_comparable(path.name), _comparable(path.stem)}:
+                for folder in folders:
+                    self._by_name.setdefault((name, folder), []).append(path)
+
+    def has_folder(self, name: str) -> bool:
+        return _comparable(name) in self._known_folders
+
+    def has(self, name: str) -> bool:
+        return (_comparable(name), "") in self._by_name
+
+    def find(self, name: str, folders: Iterable[str] = ()) -> list[Path]:
+        """Find the recordings of this name that lie below all those of these folders which hold any recording."""
+        wanted = {"", *map(_comparable, folders)} & self._known_folders
+        fewest = min((self._by_name.get((_comparable(name), folder), []) for folder in wanted), key=len)
+        return [path for path in fewest if wanted <= self._folders[path]]
+
+    def name_in(self, cell: str) -> str:
+        """Give the recording's name that a cell holds, if any. It may have been converted, and have another ending."""
+        written = _as_path(cell)
+        has_ending = re.fullmatch(r"\.[a-zA-Z]\w{1,3}", written.suffix)
+        return written.name if self.has(written.name) else written.stem if has_ending and self.has(written.stem) else ""
+
+
+def _comparable(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
 
 
-class RecordingIndex:
-    """Finds recordings by their names, with or without their folders and endings."""
-
-    def __init__(self, recordings: Iterable[Path]) -> None:
-        self._by_name: dict[str, list[Path]] = {}
-        for path in recordings:
-            for name in {comparable(path.name), comparable(path.stem)}:
-                self._by_name.setdefault(name, []).append(path)
-
-    def named(self, name: str) -> list[Path]:
-        return self._by_name.get(comparable(name), [])
-
-    def candidates(self, cell: str) -> list[Path]:
-        """List what a list's cell may mean. The files may have been converted since, and have another ending."""
-        written = PurePosixPath(cell.strip().replace("\\", "/"))
-        has_ending = re.fullmatch(r"\.[a-zA-Z]\w{1,3}", written.suffix)
-        return self.named(written.name) or (self.named(written.stem) if has_ending else [])
-
-    def find(self, cell: str, list_path: Path, speaker: str) -> Path | None:
-        """Find the one recording that a cell means. Of namesakes, its folders, its speaker or the list's place tell."""
-        folders = PurePosixPath(comparable(cell.strip()).replace("\\", "/")).parts[:-1]
-
-        def fit(path: Path) -> tuple[int, bool, bool]:
-            own = [comparable(part) for part in path.parts[:-1]]
-            shared = max(
-                count for count in range(len(folders) + 1) if not count or list(folders[-count:]) == own[-count:]
-            )
-            return shared, comparable(speaker) in own, path.is_relative_to(list_path.parent)
-
-        ranked = sorted(self.candidates(cell), key=fit, reverse=True)
-        return ranked[0] if len(ranked) == 1 or (ranked and fit(ranked[0]) > fit(ranked[1])) else None
+def _as_path(cell: str) -> PurePosixPath:
+    return PurePosixPath(cell.strip().replace("\\", "/"))
 
 
-def read_list(path: Path, index: RecordingIndex, vocabulary: Vocabulary) -> dict[Path, list[Turn]]:
+class Listed(NamedTuple):
+    turns: dict[Path, list[Turn]]
+    is_guessed: bool  # no title says which column has the words
+
+
+def read_list(path: Path, index: RecordingIndex, vocabulary: Vocabulary) -> Listed:
     """Read the turns of each recording that a file lists. There are none if it is no such list."""
     tables = [(*_file_column(rows, index), rows) for rows in _ways_to_split(read_text(path, vocabulary))]
     count, file_column, rows = max(tables, key=lambda table: table[0])
+    names = [_cell(row, file_column) for row in rows if index.name_in(_cell(row, file_column))]
     # A stray transcript may start with a word that is some recording's name.
-    has_ids = any(
-        re.search(r"\w[./\\_-]\w|[^\W\d]\d", _cell(row, file_column))
-        for row in rows
-        if index.candidates(_cell(row, file_column))
-    )
+    has_ids = any(re.search(r"\w[./\\_-]\w|[^\W\d]\d", name) for name in names)
     if not count or (path.suffix.lower() in TRANSCRIPT_ENDINGS and not has_ids and count <= max(len(rows) / 2, 1)):
-        return {}
+        return Listed({}, False)
     header = _find_header(rows, file_column, index)
-    titles = [_as_title(cell) for cell in rows[header]] if header >= 0 else []
+    titles = [as_title(cell) if number != file_column else "" for number, cell in enumerate(rows[header])] * (
+        header >= 0
+    )
     rows = rows[header + 1 :]
-
-    def column(names: Sequence[str]) -> int | None:
-        return next(
-            (titles.index(name) for name in names if name in titles and titles.index(name) != file_column), None
-        )
-
-    text_column, speaker_column = column(_TEXT), column(_SPEAKER)
-    time_columns = column(_START), column(_END), column(["duration"])
-    if text_column is None:
-        text_column = _wordiest_column(rows, {file_column, speaker_column}, vocabulary)
+    text_column, speaker_column = _column(titles, _TEXT), _column(titles, _SPEAKER)
+    is_guessed = text_column is None
+    if is_guessed:
+        text_column = _wordiest_column(rows, {file_column, speaker_column}, bool(titles), vocabulary)
     if text_column is None and speaker_column is None:
-        return {}
+        return Listed({}, False)
+
+    names_folders = any(
+        index.has_folder(_as_path(name).parent.name or "/") for name in names if "/" in str(_as_path(name))
+    )
+    found: dict[Path, list[Turn]] = {}
+    unmatched = []
+    for row, turn in zip(rows, _turns(rows, titles, text_column), strict=True):
+        cell = _cell(row, file_column)
+        folders = _as_path(cell).parts[:-1]
+        if path.stem == "invalidated":  # Common Voice's
+            turn = turn._replace(left_out="listeners rejected it")
+        # A path says where the file is. So do the list's own folder, and a speaker who has one.
+        recordings = index.find(index.name_in(cell), [*folders, turn.speaker, *(() if folders else path.parent.parts)])
+        is_elsewhere = names_folders and folders and not index.has_folder(folders[-1])
+        if is_elsewhere or len({recording.parent for recording in recordings}) != 1:
+            unmatched.append(cell or " ".join(row))
+            continue
+        for recording in recordings:
+            if turn not in found.setdefault(recording, []):
+                found[recording].append(turn)
+    warn_about(unmatched, f"{path}: rows name no recording, or one of several of the same name")
+    in_doubt = {each for each, turns in found.items() if len(turns) > 1 and not any(turn.span for turn in turns)}
+    warn_about(
+        sorted(each.name for each in in_doubt), f"{path}: recordings have several rows but no times, so none is used"
+    )
+    return Listed(
+        {each: turns for each, turns in found.items() if each not in in_doubt}, is_guessed and text_column is not None
+    )
+
+
+def read_timed_table(path: Path, vocabulary: Vocabulary) -> list[Turn]:
+    """Read the turns of one recording from a table with the titles start, end and text. Any other file gives none."""
+    for titles, *rows in filter(None, _ways_to_split(read_text(path, vocabulary))):
+        titles = [as_title(cell) for cell in titles]
+        if all(_column(titles, names) is not None for names in (_START, (*_END, "duration"), _TEXT)):
+            return _turns(rows, titles, _column(titles, _TEXT))
+    return []
+
+
+def _turns(rows: Sequence[Row], titles: Sequence[str], text_column: int | None) -> list[Turn]:
     width = len(titles) or Counter(map(len, rows)).most_common(1)[0][0]
     if not titles and text_column == min(len(row) for row in rows if len(row) > 1) - 1:
         width = text_column + 1
-
-    found: dict[Path, list[Turn]] = {}
-    unmatched = []
-    for row in rows:
-        # Commas in a last column are often left unquoted.
-        text = ", ".join(row[text_column:]) if text_column == width - 1 else _cell(row, text_column)
-        speaker = _cell(row, speaker_column)
-        recording = index.find(_cell(row, file_column), path, speaker)
-        if recording is None:
-            unmatched.append(_cell(row, file_column) or " ".join(row))
-            continue
-        span = _span(*(_cell(row, number) for number in time_columns))
-        turn = Turn(without_labels(text), speaker, span)
-        if turn not in found.setdefault(recording, []):
-            found[recording].append(turn)
-    warn_about(unmatched, f"{path}: rows name no recording, or one of several of the same name")
-    in_doubt = [
-        recording for recording, turns in found.items() if len(turns) > 1 and not any(turn.span for turn in turns)
-    ]
-    warn_about([each.name for each in in_doubt], f"{path}: recordings have several rows but no times, so none is used")
-    return {recording: turns for recording, turns in found.items() if recording not in in_doubt}
+    times = [[_cell(row, _column(titles, names)) for names in (_START, _END, ["duration"])] for row in rows]
+    spans = [span_of(start, end, duration) for start, end, duration in times]
+    if "".join(map("".join, times)).isdecimal() and any(span and span[1] - span[0] > _LONGEST_TURN for span in spans):
+        log.info("A table's times are whole numbers too large for seconds, so they are taken for milliseconds.")
+        spans = [span and (span[0] / 1000, span[1] / 1000) for span in spans]
+    # Commas in a last column are often left unquoted.
+    texts = [", ".join(row[text_column:]) if text_column == width - 1 else _cell(row, text_column) for row in rows]
+    speakers = [_cell(row, _column(titles, _SPEAKER)) for row in rows]
+    return [labelled(text.strip(), speaker, span) for text, speaker, span in zip(texts, speakers, spans, strict=True)]
 
 
 def _ways_to_split(text: str) -> Iterator[list[Row]]:
     lines = [line.strip() for line in text.split("\n") if line.strip()]
-    try:
+    with suppress(ValueError, AttributeError, RecursionError):
         items = json.loads(text) if text.startswith("[") else [json.loads(line) for line in lines]
         keys = list(dict.fromkeys(key for item in items for key, _ in item.items()))
         yield [keys, *([str(item[key]) if item.get(key) is not None else "" for key in keys] for item in items)]
-    except (ValueError, AttributeError, RecursionError):
-        pass
     for delimiter in "\t|;,":
-        try:
+        # Whisper and Common Voice write TSV in which a quote is part of the sentence, and no cell has two lines.
+        with suppress(csv.Error):
             rows = list(csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True))
-        except csv.Error:  # as in Common Voice, where a quote is part of the sentence
-            rows = [line.split(delimiter) for line in text.split("\n")]
-        yield [row for row in rows if any(cell.strip() for cell in row)]
+            if not any("\n" in cell and "\t" in cell for row in rows for cell in row):
+                yield [row for row in rows if "".join(row).strip()]
+        yield [row for line in text.split("\n") if "".join(row := line.split(delimiter)).strip()]
     yield [re.split(r":?\s+", line, maxsplit=1) for line in lines]  # Kaldi, LibriSpeech
     yield [match.groups() for line in lines if (match := re.fullmatch(r"(.*)\(([^()]+)\)", line))]  # sclite, Sphinx
 
@@ -140,7 +185,7 @@ def _file_column(rows: Sequence[Row], index: RecordingIndex) -> tuple[int, int]:
     named: dict[int, set[str]] = {}
     for row in rows:
         for number, cell in enumerate(row if len(row) > 1 else ()):
-            if index.candidates(cell):
+            if index.name_in(cell):
                 named.setdefault(number, set()).add(cell)
     if not named:
         return 0, 0
@@ -148,25 +193,32 @@ def _file_column(rows: Sequence[Row], index: RecordingIndex) -> tuple[int, int]:
     return len(named[best]), best
 
 
-def _as_title(cell: str) -> str:
-    return re.sub(r"[\s-]+", "_", cell.strip().lower())
+def as_title(cell: str) -> str:
+    return "_".join(cell.lower().replace("-", " ").split())
+
+
+def _column(titles: Sequence[str], names: Sequence[str]) -> int | None:
+    return next((titles.index(name) for name in names if name in titles), None)
 
 
 def _find_header(rows: Sequence[Row], file_column: int, index: RecordingIndex) -> int:
     """Find the row of titles, above the first recording and perhaps below a caption. It is -1 if there is none."""
-    first = next(number for number, row in enumerate(rows) if index.candidates(_cell(row, file_column)))
+    first = next(number for number, row in enumerate(rows) if index.name_in(_cell(row, file_column)))
     for number in range(first):
-        if any(_as_title(cell) in _TEXT + _SPEAKER for cell in rows[number]):
+        if any(as_title(cell) in _TEXT + _SPEAKER for cell in rows[number]):
             return number
     return 0 if first == 1 and len(rows[0]) > 1 and not re.search(r"[\d.]", _cell(rows[0], file_column)) else -1
 
 
-def _wordiest_column(rows: Sequence[Row], taken: set[int | None], vocabulary: Vocabulary) -> int | None:
-    """Find the column of sentences: that with the most words in its different cells, and if it can be, known ones."""
+def _wordiest_column(
+    rows: Sequence[Row], taken: set[int | None], has_titles: bool, vocabulary: Vocabulary
+) -> int | None:
+    """Guess the column of sentences: that with the most words in its different cells, and if it can be, known ones."""
+    rows = rows[:_ROWS_TO_JUDGE]
     cells: dict[int, set[str]] = {}
-    for row in rows[:_ROWS_TO_JUDGE]:
+    for row in rows:
         for number, cell in enumerate(row):
-            if number not in taken and not re.fullmatch(r"[\d.,:/-]*", cell.strip()):
+            if number not in taken and cell.strip(" 0123456789.,:/-"):
                 cells.setdefault(number, set()).add(cell)
 
     def words(number: int) -> tuple[int, int]:
@@ -174,17 +226,23 @@ def _wordiest_column(rows: Sequence[Row], taken: set[int | None], vocabulary: Vo
         return total - unknown, total
 
     best = max(cells, key=words, default=None)
-    # A column of one word a row is as likely the speaker's name or sex.
-    return best if best is not None and (words(best)[0] or words(best)[1] > len(cells[best])) else None
+    if best is None:
+        return None
+    # One word a row is as likely a name or a sex. It counts only with no title against it, and if the rows differ.
+    known, total = words(best)
+    is_word_list = known and not has_titles and len(cells[best]) > len(rows) / 2
+    return best if total > len(cells[best]) or is_word_list else None
 
 
 def _cell(row: Row, column: int | None) -> str:
     return row[column].strip() if column is not None and column < len(row) else ""
 
 
-def _span(start: str, end: str, duration: str) -> tuple[float, float] | None:
+def span_of(start: str, end: str, duration: str, may_be_open: bool = False) -> tuple[float, float] | None:
+    if not all(re.fullmatch(r"((\d+:){0,2}\d+([.,]\d+)?)?", time) for time in (start, end or duration) if start or end):
+        raise FormatError(f"'{start}' and '{end or duration}' are no times in seconds.")
+    if may_be_open and (start or end):
+        return parse_time(start or "0"), parse_time(end) if end else TO_THE_END
     if not start or not (end or duration):
         return None
-    if not all(re.fullmatch(r"(\d+:){0,2}\d+([.,]\d+)?", time) for time in (start, end or duration)):
-        raise FormatError(f"'{start}' and '{end or duration}' are no times in seconds.")
     return parse_time(start), parse_time(end) if end else parse_time(start) + parse_time(duration)

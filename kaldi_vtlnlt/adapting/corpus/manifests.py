@@ -13,10 +13,10 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from ...kaldi.data.datadir import Utterance
 from ...kaldi.tables.streams import is_input_pipe
 from ...support.errors import VtlnError, log, require, warn_about
-from .transcripts import Stretch, Turn, without_labels
+from .speakers import labelled
+from .turns import Turn
 
 Item = dict[str, Any]
 
@@ -75,8 +75,8 @@ def with_partner(path: Path) -> list[Path]:
     return [path, *partners]
 
 
-def read_manifests(paths: Sequence[Path]) -> list[Stretch]:
-    """Read one stretch for each supervision, and for each cut that has none. Cuts outrank the other kinds."""
+def read_manifests(paths: Sequence[Path]) -> list[Turn]:
+    """Read one turn for each supervision, and for each cut that has none. Cuts outrank the other kinds."""
     items: dict[str | None, list[tuple[Path, Item]]] = {"cuts": [], "recordings": [], "supervisions": [], None: []}
     for path in paths:
         for item in _items(path):
@@ -91,12 +91,13 @@ def read_manifests(paths: Sequence[Path]) -> list[Stretch]:
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
             raise VtlnError(f"{path}: {cut['id']} is damaged: {cause}.") from error
-    for reason, keys in reader.left_out.items():
-        warn_about(keys, f"{paths[0]}: left out, as {reason}")
-    require(reader.stretches, f"{paths[0]}: it has no speech that can be used.")
-    unnamed = [stretch.utterance.key for stretch in reader.stretches.values() if not stretch.turn.speaker]
+    for reason in dict.fromkeys(turn.left_out for turn in reader.turns if turn.left_out):
+        warn_about([turn.key for turn in reader.turns if turn.left_out == reason], f"{paths[0]}: left out, as {reason}")
+    used = [turn for turn in reader.turns if not turn.left_out]
+    require(used, f"{paths[0]}: it has no speech that can be used.")
+    unnamed = [turn.key for turn in used if not any(turn.labels)]
     warn_about(unnamed, f"{paths[0]}: utterances name no speaker, so each of their recordings is taken for one")
-    return list(reader.stretches.values())
+    return reader.turns
 
 
 def _as_cuts(
@@ -122,9 +123,8 @@ def _as_cuts(
 
 class _CutReader:
     def __init__(self) -> None:
-        # By the audio. Copies of a cut, and windows that share a supervision, would be in both halves of the check.
-        self.stretches: dict[object, Stretch] = {}
-        self.left_out: dict[str, list[str]] = {}  # the ids, by the reason
+        self.turns: list[Turn] = []
+        self._keys: dict[object, str] = {}  # by the audio, which copies of a cut and windows over a supervision share
 
     def read(self, cut: Item, manifest: Path) -> None:
         if "tracks" in cut:  # the speech is taken as it was before padding, noise and other speech were added
@@ -145,7 +145,7 @@ class _CutReader:
                 self._read_supervision(supervision, cut, manifest)
 
     def _leave_out(self, item: Item, reason: str) -> None:
-        self.left_out.setdefault(reason, []).append(str(item["id"]))
+        self.turns.append(Turn(str(item.get("text") or ""), key=str(item["id"]), left_out=reason))
 
     def _read_supervision(self, supervision: Item, cut: Item, manifest: Path) -> None:
         recording = cut["recording"]
@@ -168,10 +168,14 @@ class _CutReader:
         span = None if is_whole else (round(start, 4), round(end, 4))
         place = source["channels"].index(channels[0]) if len(channels) == 1 < len(source["channels"]) else None
         speaker = "" if supervision.get("speaker") is None else str(supervision["speaker"])
-        turn = Turn(without_labels(supervision.get("text") or ""), speaker, span)
-        utterance = Utterance(str(supervision["id"]), entry, span, channel=place)
-        stretch = Stretch(utterance, speaker or str(recording["id"]), turn)
-        if self.stretches.setdefault((entry, span, place, speaker), stretch).utterance.key != utterance.key:
+        key = str(supervision["id"])
+        turn = labelled(supervision.get("text") or "", speaker, span)._replace(labels=(speaker,), source=manifest.name)
+        audio = (entry, span, place, speaker)
+        if audio not in self._keys:
+            self.turns.append(
+                turn._replace(speaker=speaker or str(recording["id"]), file=entry, channel=place, key=key)
+            )
+        if self._keys.setdefault(audio, key) != key:
             self._leave_out(supervision, "they are copies of other speech")
 
 

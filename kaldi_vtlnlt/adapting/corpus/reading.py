@@ -1,32 +1,32 @@
 """Reading the user's speech, in whatever form it comes, as a corpus.
 
-folder, manifests or data directory -> stretches of speech -> the chosen speakers' -> spelt as the model does
+folder, manifests, data directory or table -> turns -> the chosen speakers' -> spelt as the model does -> checked
 """
 
 from __future__ import annotations
 
+import os
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
-from ...kaldi.data.audio import MIN_SEGMENT, looks_like_audio
-from ...kaldi.data.datadir import DataDir
+from ...kaldi.data.audio import looks_like_audio
+from ...kaldi.data.datadir import DataDir, read_audio_utterances
 from ...options import warn_unused
-from ...support.errors import abbreviate_keys, log, require, warn_about
-from ...support.textfile import c_sorted, to_bytes
+from ...support.errors import VtlnError, abbreviate_keys, log, require
+from ...support.textfile import to_bytes
 from ...support.walking import walk
 from .folders import read_folder
 from .manifests import MANIFEST_ENDING, is_manifest, read_manifests, with_partner
 from .speakers import choose_speakers
-from .transcripts import TO_THE_END, Stretch, Turn, without_labels
-from .turns import Corpus, Recording, counted
+from .table import read_table
+from .times import doubts_by_length, within_recordings, without_overlaps
+from .turns import Corpus, Turn, counted
 from .words import Vocabulary, counting_unit, plain_words
 
-_MAX_OVERLAP = 0.25  # of a turn, in which others speak too
 _WORDS_SHOWN = 10
 
 
@@ -48,33 +48,30 @@ def read_corpus(
         f"{speech}: no such directory or file. Pass a folder of recordings, a data directory or a Lhotse manifest.",
     )
     data = _open_data_dir(speech, needs_audio)
-    manifests = [] if data else _find_manifests(speech)
-    if data or manifests:
+    is_table = speech.is_file() and speech.suffix.lower() in (".csv", ".tsv")
+    manifests = [] if data or is_table else _find_manifests(speech)
+    if data or manifests or is_table:
         warn_unused("where the speech has a table of its speakers", speaker_in_name=speaker_in_name)
 
     if data:
-        stretches = choose_speakers(_read_data_dir(data, vocabulary), speakers)
-        chosen = {stretch.speaker for stretch in stretches}
+        turns = choose_speakers(_read_data_dir(data, vocabulary), speakers)
+        chosen = {turn.speaker for turn in turns if not turn.left_out}
         data = replace(data, speakers=tuple(each for each in data.speakers if each.name in chosen or not speakers))
-        table = data.table
+    elif is_table:
+        turns = within_recordings(choose_speakers(_with_ids(read_table(speech, vocabulary)), speakers))
     else:
         found = read_manifests(manifests) if manifests else read_folder(speech, vocabulary, speaker_in_name)
-        found = _with_ids(found)
-        stretches = _without_unusable(choose_speakers(found, speakers), found)
-        require(stretches, f"{speech}: its transcripts mark no speech that can be used.")
-        table = manifests[0] if manifests else speech if speech.is_dir() else speech.parent
-
-    by_speaker: dict[str, list[Recording]] = {}
-    for recording in _spell(stretches, vocabulary):
-        by_speaker.setdefault(recording.speaker, []).append(recording)
-    corpus = Corpus(table, {name: by_speaker[name] for name in c_sorted(by_speaker)}, data)
-    is_cut = data or any(stretch.utterance.segment for stretch in stretches)
+        turns = without_overlaps(within_recordings(choose_speakers(_with_ids(found), speakers)))
+    table = data.table if data else manifests[0] if manifests else speech if speech.is_dir() else speech.parent
+    corpus = _spell(Corpus(table, turns, data), vocabulary)
+    require(corpus.turns, f"{speech}: its transcripts mark no speech that can be used.")
+    corpus = corpus.without_transcripts(doubts_by_length(corpus.turns))
     log.info(
         "%s: %s of %s, %d with a transcript.",
         speech,
-        counted(len(stretches), "utterance" if is_cut else "recording"),
-        counted(len(by_speaker), "speaker"),
-        sum(recording.transcript is not None for recording in corpus.recordings),
+        counted(len(corpus.turns), "utterance" if data or any(turn.span for turn in corpus.turns) else "recording"),
+        counted(len(corpus.speakers), "speaker"),
+        sum(turn.transcript is not None for turn in corpus.turns),
     )
     return corpus
 
@@ -105,79 +102,58 @@ def _find_manifests(speech: Path) -> list[Path]:
     return []
 
 
-def _read_data_dir(data: DataDir, vocabulary: Vocabulary) -> list[Stretch]:
+def _read_data_dir(data: DataDir, vocabulary: Vocabulary) -> list[Turn]:
     lines = data.optional_map("text")
     # Together, the lines that are not UTF-8 show their code page better than each alone.
     foreign = [key for key, line in lines.items() if re.search("[\udc80-\udcff]", line)]
     decoded = vocabulary.decode(b"\n".join(to_bytes(lines[key]) for key in foreign))
     lines |= zip(foreign, decoded.split("\n"), strict=False)
-    return [
-        Stretch(utterance, speaker.name, Turn(without_labels(lines.get(utterance.key, ""))))
-        for speaker in data.speakers
-        for utterance in speaker.utterances
-    ]
+    audio = {}  # which the table shows in place of stored features
+    with suppress(VtlnError, OSError):
+        audio = read_audio_utterances(
+            data.path / "wav.scp", segments if (segments := data.path / "segments").exists() else None
+        )
+    turns = []
+    for speaker in data.speakers:
+        for stored in speaker.utterances:
+            key, entry, span, *_ = shown = audio.get(stored.key, stored)
+            turn = Turn(lines.get(key, ""), speaker.name, span, source="text" * (key in lines), key=key, stored=stored)
+            turns.append(
+                turn._replace(file=os.path.abspath(entry) if os.path.isfile(entry) else entry, channel=shown.channel)
+            )
+    return turns
 
 
-def _with_ids(stretches: Sequence[Stretch]) -> list[Stretch]:
+def _with_ids(turns: Sequence[Turn]) -> list[Turn]:
     """Turn names into ids as Kaldi wants them: each utterance's starts with its speaker's."""
     speaker_ids: dict[str, str] = {}
-    taken: set[str] = set()
-    keys: set[str] = set()
+    taken: Counter[str] = Counter()
+    keys: Counter[str] = Counter()
     renamed = []
-    for utterance, speaker, turn in stretches:
-        if speaker not in speaker_ids:
-            speaker_ids[speaker] = _new_id(speaker, taken)
-        name = f"{speaker_ids[speaker]}-{utterance.key.removeprefix(f'{speaker}-')}"
-        if utterance.segment:
-            name += f"-{round(utterance.segment[0] * 100):07d}"
-        renamed.append(Stretch(utterance._replace(key=_new_id(name, keys)), speaker_ids[speaker], turn))
+    for turn in turns:
+        if turn.speaker not in speaker_ids:
+            speaker_ids[turn.speaker] = _new_id(turn.speaker, taken)
+        name = f"{speaker_ids[turn.speaker]}-{turn.key.removeprefix(f'{turn.speaker}-')}"
+        if turn.span:
+            name += f"-{round(turn.span[0] * 100):07d}"
+        renamed.append(turn._replace(key=_new_id(name, keys), speaker=speaker_ids[turn.speaker]))
     return renamed
 
 
-def _new_id(name: str, taken: set[str]) -> str:
+def _new_id(name: str, taken: Counter[str]) -> str:
     """Make an id without white space, and note it as taken. Where two names would give the same, one gets a number."""
-    stem = re.sub(r"[\s\x00-\x1f]+", "_", name) or "speaker"
-    candidate = stem
-    number = 1
-    while candidate in taken:
-        number += 1
-        candidate = f"{stem}_{number}"
-    taken.add(candidate)
+    candidate = stem = re.sub(r"[\s\x00-\x1f]+", "_", name) or "speaker"
+    while taken[candidate]:
+        taken[stem] += 1
+        candidate = f"{stem}_{taken[stem]}"
+    taken[candidate] += 1
     return candidate
 
 
-def _without_unusable(stretches: Sequence[Stretch], everybody: Sequence[Stretch]) -> list[Stretch]:
-    """Leave out turns that are too short to be speech, and those that others talk over."""
-    timed: dict[object, list[Stretch]] = {}
-    for stretch in everybody:
-        if stretch.utterance.segment:
-            timed.setdefault((stretch.utterance.entry, stretch.utterance.channel), []).append(stretch)
-    short, overlapped = set(), set()
-    for turns in timed.values():
-        starts, ends = np.array([turn.utterance.segment for turn in turns]).T
-        ends[ends == TO_THE_END] = np.inf
-        voices = np.array([turn.speaker for turn in turns])
-        for turn, start, end in zip(turns, starts, ends, strict=True):
-            others = voices != turn.speaker
-            overlap = (np.minimum(ends[others], end) - np.maximum(starts[others], start)).clip(min=0).sum()
-            if start < 0 or end - start < MIN_SEGMENT + 0.001:
-                short.add(turn.utterance.key)
-            elif overlap > _MAX_OVERLAP * (end - start):
-                overlapped.add(turn.utterance.key)
-    keys = [stretch.utterance.key for stretch in stretches]
-    if all(key in overlapped or key in short for key in keys):
-        warn_about(sorted(overlapped.intersection(keys)), "all turns overlap those of others, so voices may be mixed")
-        overlapped.clear()
-    warn_about([key for key in keys if key in short], f"turns last no more than {MIN_SEGMENT} s, and are left out")
-    if left_out := [key for key in keys if key in overlapped]:
-        log.info("Left out, as others talk over them (%d): %s.", len(left_out), abbreviate_keys(left_out))
-    return [stretch for key, stretch in zip(keys, stretches, strict=True) if key not in short and key not in overlapped]
-
-
-def _spell(stretches: Sequence[Stretch], vocabulary: Vocabulary) -> list[Recording]:
+def _spell(corpus: Corpus, vocabulary: Vocabulary) -> Corpus:
     """Spell the transcripts as the model does, and set aside those whose errors would say nothing of the speech."""
     vocabulary.numbers.clear()  # of cells that were only tried
-    spelt = {stretch.utterance.key: vocabulary.spell(stretch.turn.text) for stretch in stretches}
+    spelt = {turn.key: vocabulary.spell(turn.text) for turn in corpus.turns}
     # An empty transcript is more often one that nobody wrote than one of silence.
     spelt = {key: words for key, words in spelt.items() if plain_words(" ".join(words))}
     if vocabulary.code_pages:
@@ -191,29 +167,24 @@ def _spell(stretches: Sequence[Stretch], vocabulary: Vocabulary) -> list[Recordi
     counts = {key: vocabulary.count_unknown(words) for key, words in spelt.items()}
     aside = {key for key, (unknown, total) in counts.items() if unknown > total / 2}
     # Where most of a speaker's transcripts are foreign, the others likely are too, with a few words known by chance.
-    speaker_of = {stretch.utterance.key: stretch.speaker for stretch in stretches}
+    speaker_of = {turn.key: turn.speaker for turn in corpus.turns}
     bad, all_of = Counter(speaker_of[key] for key in aside), Counter(speaker_of[key] for key in spelt)
     aside |= {key for key in spelt if counts[key][0] and bad[speaker_of[key]] > all_of[speaker_of[key]] / 2}
 
     kept = {key: " ".join(words) for key, words in spelt.items() if key not in aside}
-    if aside:
-        log.warning(
-            "%d of %s are set aside, as the model lacks most of their words: %s. The commonest unknown words: %s. Are"
-            " they in the model's language and script? Their speech is still used, but no errors are counted in it.",
-            *(
-                len(aside),
-                counted(len(spelt), "transcript"),
-                abbreviate_keys([key for key in spelt if key in aside], 3),
-            ),
-            _commonest_unknown([spelt[key] for key in spelt if key in aside], vocabulary),
-        )
     if unknown := sum(counts[key][0] for key in kept):
         log.warning(
             "the model lacks %d of the transcripts' %s, which count as errors before and after. The commonest: %s.",
             *(unknown, counted(sum(counts[key][1] for key in kept), counting_unit(" ".join(kept.values())))),
             _commonest_unknown([spelt[key] for key in kept], vocabulary),
         )
-    return [Recording(each.utterance, each.speaker, kept.get(each.utterance.key)) for each in stretches]
+    if aside:
+        unknown_words = _commonest_unknown([spelt[key] for key in spelt if key in aside], vocabulary)
+        log.warning(
+            "are the transcripts in the model's language and script? The commonest unknown words: %s.", unknown_words
+        )
+    corpus = replace(corpus, rows=[turn._replace(transcript=kept.get(turn.key)) for turn in corpus.rows])
+    return corpus.without_transcripts(dict.fromkeys(aside, "the model lacks most of their words"))
 
 
 def _commonest_unknown(transcripts: Sequence[Sequence[str]], vocabulary: Vocabulary) -> str:

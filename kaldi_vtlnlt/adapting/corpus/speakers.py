@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import re
 import unicodedata
 from collections import Counter
@@ -10,8 +11,8 @@ from fnmatch import fnmatchcase
 from itertools import takewhile
 from pathlib import PurePath
 
-from ...support.errors import VtlnError, abbreviate_keys, log, require, warn_about
-from .transcripts import Stretch, Turn
+from ...support.errors import abbreviate_keys, log, require, warn_about
+from .turns import Turn
 
 _NAMES_SHOWN = 50
 
@@ -28,6 +29,7 @@ _OCCASION = re.compile(
 _ADULT = re.compile(
     r"(teacher|tutor|instructor|interviewer|investigator|examiner|experimenter|researcher|therapist|clinician|adult"
     r"|parent|caretaker|caregiver|(grand)?(mother|father)|mom|mum|dad|aunt|uncle|babysitter|narrator|media|environment"
+    r"|relative|visitor|nurse|doctor|target adult|leader|guest|host"
     r"|lehrer(in)?|lehrkraft|enseignante?|ma[iî]tresse|professeure?|maestr[ao]|profess?ora?|учитель(ница)?|老师|先生|선생님"
     r")s?( ?\d+| .*)?|(mrs?|ms|miss|dr)\.? .+|.+ \(?teacher\)?"
 )
@@ -36,7 +38,8 @@ _NAMELESS = re.compile(
     r"|chi|(target )?child|kid|student|pupil|participant|speaker|unknown( speaker)?|default|speech|silences"
     r"|trans(cript(ion)?)?|trn|(tier|interval)s? ?\d*|annotations?|labels?"
 )
-_NUMBERED = re.compile(r"(speaker|spk|sprecher|locuteur|hablante|说话人|s) ?(\d\d?|[a-z])|\w")
+NUMBERED = r"(?i:speaker|spk|sprecher|locuteur|hablante|说话人)[ _]?(?:\d+|[A-Z]\b)"
+_MERE_NUMBER = re.compile(rf"{NUMBERED}|[Ss] ?\d\d?|\w")
 
 # Where a file's name often has the speaker's.
 _LIKELY_PATTERNS = ("NAME_*", "NAME-*", "NAME *", "NAME#", "*_NAME_*", "*-NAME-*", "*_NAME", "*-NAME", "* NAME")
@@ -47,27 +50,41 @@ def plain_label(label: str) -> str:
     return unicodedata.normalize("NFKC", label).replace("_", " ").casefold().strip(" .:")
 
 
-def is_adult(turn: Turn) -> bool:
-    """Tell whether a transcript marks the speaker as a teacher, a parent or the like."""
-    if turn.roles and turn.roles[-1]:  # CHAT's role is surer than a name or code
-        return bool(_ADULT.fullmatch(plain_label(turn.roles[-1])))
-    return turn.speaker in _ADULT_CODES or bool(_ADULT.fullmatch(plain_label(turn.speaker)))
+def is_adult_role(label: str) -> bool:
+    return label in _ADULT_CODES or bool(_ADULT.fullmatch(plain_label(label)))
+
+
+def labelled(text: str, speaker: str, span: tuple[float, float] | None) -> Turn:
+    """Make a turn whose label may mark a teacher, a parent or the like."""
+    return Turn(text, speaker, span, is_adult=is_adult_role(speaker))
 
 
 def speakers_by_folder(paths: Sequence[PurePath], top: str) -> list[tuple[str, bool]]:
     """Name each recording's speaker after the first folder that sets it apart, and say whether there is one.
 
-    Failing that, it is the last of the folders that hold all of them, from `top` on.
+    Failing that, it is the last of the folders that hold all of them, from `top` on. Folders such as train and dev
+    are looked through only if all their neighbours are such too, and if they hold others that are not.
     """
+
+    def sorts(name: str) -> bool:
+        return bool(_WRAPPER.fullmatch(name) or _OCCASION.fullmatch(name))
+
     levels = zip(*(path.parts[:-1] for path in paths), strict=False)
     shared = [level[0] for level in takewhile(lambda level: len(set(level)) == 1, levels)]
-    holders = [name for name in shared if not _WRAPPER.fullmatch(name) and not _OCCASION.fullmatch(name)]
-    speakers = []
-    for path in paths:
-        folders = [name for name in path.parts[len(shared) : -1] if not _WRAPPER.fullmatch(name)]
-        names = [name for name in folders if not _OCCASION.fullmatch(name)] or ([] if holders else folders)
-        speakers.append((names[0], True) if names else ([top, *holders][-1], False))
-    return speakers
+    holders = [name for name in shared if not sorts(name)]
+    below = [path.parts[len(shared) : -1] for path in paths]
+    first_folders = sorted({folders[0] for folders in below if folders})
+    if first_folders and all(map(sorts, first_folders)):
+        are_occasions = all(map(_OCCASION.fullmatch, first_folders))
+        fallback = 0 if holders and are_occasions else 1
+        below = [tuple(name for name in folders if not sorts(name)) or folders[:fallback] for folders in below]
+        are_speakers = any(folders and folders[0] in first_folders for folders in below)
+        log.log(
+            logging.WARNING if are_speakers else logging.INFO,
+            "The folders %s are taken for %s. If that is wrong, see --speaker-in-name.",
+            *(abbreviate_keys(first_folders), "speakers" if are_speakers else "parts of the corpus, and no speakers"),
+        )
+    return [(folders[0], True) if folders else ([top, *holders][-1], False) for folders in below]
 
 
 def speaker_in_name(pattern: str, path: PurePath) -> str | None:
@@ -113,7 +130,7 @@ def suggest_speakers(paths: Sequence[PurePath], speaker: str) -> None:
 
 def names_in(turns: Iterable[Turn]) -> set[str]:
     """List the labels that tell children apart."""
-    labels = {plain_label(turn.speaker) for turn in turns if not is_adult(turn)}
+    labels = {plain_label(turn.speaker) for turn in turns if not turn.is_adult}
     return {label for label in labels if not _NAMELESS.fullmatch(label)}
 
 
@@ -121,62 +138,76 @@ def labelled_speaker(turn: Turn, recording: str, voices: int, names: Collection[
     """Name a turn's speaker by its label, or give None if that says no more than the recording's place does.
 
     Args:
-        turn: One of the recording's.
-        recording: Its name.
-        voices: How many it has, without the adults'.
-        names: `names_in` all recordings of the same place.
-        has_folder: Whether that place is one speaker's folder, or the name in the file's.
+        turn: One of the recording's turns.
+        recording: The recording's name.
+        voices: The number of speakers in the recording, without the adults.
+        names: The `names_in` all recordings of the same place.
+        has_folder: Whether that place stands for one speaker: a folder, or a name in the file's.
     """
     label = turn.speaker
-    if is_adult(turn):
+    if turn.is_adult:
         return label
     if _NAMELESS.fullmatch(plain_label(label)):
         return None
-    if _NUMBERED.fullmatch(plain_label(label)) or label in turn.roles:
+    if _MERE_NUMBER.fullmatch(label) or label in turn.labels:
         if voices > 1:
             return f"{recording}_{label}"  # the next recording's "Speaker 1" may be anybody
         return None if has_folder or len(names) == 1 else label
     return None if has_folder and voices == 1 and len(names) == 1 else label
 
 
-def choose_speakers(stretches: Sequence[Stretch], wanted: str | None) -> list[Stretch]:
-    """Keep the speakers that --speakers names, or else all but the adults. Say who was found, and who is used."""
+def may_be_words(turns: Sequence[Turn], folder: str) -> bool:
+    """Tell whether the labels of a recording in a speaker's folder may all be words, as "Question:" is.
+
+    They are labels if one of them is the folder's name, a teacher or "Speaker 1".
+    """
+    labels = [turn for turn in turns if turn.speaker]
+    return all(
+        turn.is_label_guessed
+        and not (turn.is_adult or _MERE_NUMBER.fullmatch(turn.speaker))
+        and plain_label(turn.speaker) != plain_label(folder)
+        for turn in labels
+    )
+
+
+def choose_speakers(turns: Sequence[Turn], wanted: str | None) -> list[Turn]:
+    """Leave out all but the speakers that --speakers names, or else the adults. Say who was found, and who is used."""
+    found = [turn for turn in turns if not turn.left_out]
     labels: dict[str, set[str]] = {}
-    for stretch in stretches:
-        own = labels.setdefault(stretch.speaker, {plain_label(stretch.speaker)})
-        own.update(plain_label(label) for label in (stretch.turn.speaker, *stretch.turn.roles) if label)
+    for turn in found:
+        labels.setdefault(turn.speaker, set()).update(map(plain_label, (turn.speaker, *turn.labels)))
 
     def named(pattern: str) -> set[str]:
         plain = "*" if pattern == "all" else plain_label(pattern)
-        found = {name for name, own in labels.items() if plain in own or any(fnmatchcase(each, plain) for each in own)}
-        if not found:
-            raise VtlnError(f"--speakers: there is no {pattern}. There are {_list(stretches, labels)}.")
-        return found
+        names = {name for name, own in labels.items() if plain in own or any(fnmatchcase(each, plain) for each in own)}
+        require(names, f"--speakers: there is no {pattern}. There are {_list(found, labels)}.")
+        return names
 
     patterns = [pattern.strip() for pattern in (wanted or "").split(",") if pattern.strip()]
     chosen = {name for pattern in patterns if not pattern.startswith("-") for name in named(pattern)}
-    adults = set() if chosen else {stretch.speaker for stretch in stretches if is_adult(stretch.turn)}
+    adults = set() if chosen else {turn.speaker for turn in found if turn.is_adult}
     if adults == labels.keys():
         adults = set()
     chosen = chosen or labels.keys() - adults
     chosen -= {name for pattern in patterns if pattern.startswith("-") for name in named(pattern[1:])}
-    require(chosen, f"--speakers={wanted} leaves nobody of {_list(stretches, labels)}.")
+    require(chosen or not found, f"--speakers={wanted} leaves nobody of {_list(found, labels)}.")
 
-    log.info("Speakers used: %s.", _list(stretches, chosen))
+    log.info("Speakers used: %s.", _list(found, chosen))
     if adults:
-        log.info("Left out as adults: %s. --speakers=all takes them too.", _list(stretches, adults))
+        log.info("Left out as adults: %s. --speakers=all takes them too.", _list(found, adults))
     if others := labels.keys() - chosen - adults:
-        log.info("Left out by --speakers: %s.", _list(stretches, others))
+        log.info("Left out by --speakers: %s.", _list(found, others))
     if not wanted and not adults:
-        _warn_of_teacher(stretches)
-    return [stretch for stretch in stretches if stretch.speaker in chosen]
+        _warn_of_teacher(found)
+    reasons = dict.fromkeys(others, "--speakers leaves the speaker out") | dict.fromkeys(adults, "an adult speaks")
+    return [turn._replace(left_out=turn.left_out or reasons.get(turn.speaker, "")) for turn in turns]
 
 
-def _warn_of_teacher(stretches: Sequence[Stretch]) -> None:
+def _warn_of_teacher(turns: Sequence[Turn]) -> None:
     voices: dict[str, Counter[str]] = {}
-    for stretch in stretches:
-        if stretch.turn.speaker and stretch.utterance.segment:
-            voices.setdefault(stretch.utterance.entry, Counter())[stretch.speaker] += len(stretch.turn.text)
+    for turn in turns:
+        if any(turn.labels) and turn.span:
+            voices.setdefault(turn.file, Counter())[turn.speaker] += len(turn.text)
     talkative = [counts.most_common(1)[0][0] for counts in voices.values() if len(counts) > 1]
     warn_about(
         list(dict.fromkeys(talkative)),
@@ -184,7 +215,7 @@ def _warn_of_teacher(stretches: Sequence[Stretch]) -> None:
     )
 
 
-def _list(stretches: Sequence[Stretch], speakers: Collection[str]) -> str:
+def _list(turns: Sequence[Turn], speakers: Collection[str]) -> str:
     """List speakers with the number of their utterances."""
-    counts = Counter(stretch.speaker for stretch in stretches)
+    counts = Counter(turn.speaker for turn in turns)
     return abbreviate_keys([f"{speaker} ({counts[speaker]})" for speaker in sorted(speakers)], _NAMES_SHOWN)

@@ -12,37 +12,36 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
 
-from ...kaldi.data.datadir import Utterance
 from ...kaldi.tables.reader import FormatError
 from ...support.errors import VtlnError, import_extra
 from ...support.textfile import wide_encoding
+from .speakers import NUMBERED, is_adult_role, labelled
+from .turns import TO_THE_END, Turn
 from .words import Vocabulary
 
 _SUBTITLE_ENDINGS = (".vtt", ".ass", ".ssa", ".srt")
 # Of several transcripts of a recording, the one that can say most is taken.
 TRANSCRIPT_ENDINGS = (".cha", ".textgrid", *_SUBTITLE_ENDINGS, ".lab", ".trn", ".txt")
-TO_THE_END = -1.0  # as in Kaldi's segments
 
 _TIME = r"\d{1,2}(?::\d\d){1,2}(?:[.,]\d{1,3})?"
 _STAMP = rf"[\[(]?(?P<time>{_TIME})(?:\s*(?:-->|-|\u2013)\s*{_TIME})?[\])]?"
 _NAME = r"(?P<name>[^\W_][\w.'\u2019-]*(?: [\w.'\u2019#-]+){0,3})"
-_NUMBERED = r"(?i:speaker|spk|sprecher|locuteur|hablante|说话人)[ _]?(?:\d+|[A-Z]\b)"
 # What may open a line, before its words. The first that fits is taken.
 _OPENINGS = [
     re.compile(rf"(?:>>|[*-])?\s*(?:{pattern})\s*")
     for pattern in (
         rf"{_NAME}[\s:|-]*(?<=[\s(\[]){_STAMP}(?::(?!\d)|$|\t|(?<=[\])])|(?<=:\d\d:\d\d)\s)",
-        rf"\[?(?P<name>{_NUMBERED})\]?[\s:|-]*{_STAMP}:?",
-        rf"(?:{_STAMP}[\s:|-]*)?\[?(?P<name>{_NUMBERED})\]?(?:\s*[:\uff1a-]|$|\s|(?<=\]))",
+        rf"\[?(?P<name>{NUMBERED})\]?[\s:|-]*{_STAMP}:?",
+        rf"(?:{_STAMP}[\s:|-]*)?\[?(?P<name>{NUMBERED})\]?(?:\s*[:\uff1a-]|$|\s|(?<=\]))",
         rf"{_STAMP}\t{_NAME}\t",
         rf"(?:{_STAMP}[\s:|-]*)?[\[(]?{_NAME}[\])]?\s?(?:\uff1a|:(?!\d))(?:\s*\[{_TIME}\])?",
         rf"{_STAMP}(?:[\s:|-]+|$|(?<=[\])]))",
     )
 ]
 # What is never spoken, wherever it stands.
-_UNSPOKEN = re.compile(rf"#?\b\d\d?:\d\d:\d\d(?:[.,-]\d+)?#?|\b{_NUMBERED}\s*:|^Transcribed by \S+$")
+_UNSPOKEN = re.compile(rf"#?\b\d\d?:\d\d:\d\d(?:[.,-]\d+)?#?|\b{NUMBERED}\s*:|^Transcribed by \S+$")
+_DISPLAY_NAME = re.compile(r"([^:\n]{1,60}): +(.*)")
 _AUDACITY_LABEL = re.compile(r"(\d+[.,]\d+)[\t ]+(\d+[.,]\d+)(?:[\t ]+(.*))?")
 _SAMPLE_COUNTS = re.compile(r"\d+\s+\d{4,}\s+(\D.*)")  # before the words, in TIMIT and HTK
 
@@ -53,28 +52,14 @@ _OTHER_TIER = re.compile(
     r"|noises?|events?|errors?)\b"
 )
 _WORDS_TIER = re.compile(r"(?i)(?:^|\s*[-_:@ ]\s*)(?:words?|utt(?:erance)?s?|sentences?|phrases?|text|ort\w*)$")
+_SAME_TIME = 0.05  # seconds
 _WORD_GAP = 0.5  # seconds; a longer pause between timed words ends their utterance
 _JOINED_SECONDS = 10.0
 
+_ADULT_YEARS = 18
 _BULLET = re.compile(r"[\x15\u2022][^\x15\u2022]*?(\d+)_(\d+)-?[\x15\u2022]")
-_CHAT_CODES = re.compile(rf"{_BULLET.pattern}|&=\S+|\b(?:xxx|yyy|www)\b")
-
-
-class Turn(NamedTuple):
-    """What one speaker says."""
-
-    text: str  # as written; empty for speech without a transcript
-    speaker: str = ""  # as the transcript labels them
-    span: tuple[float, float] | None = None  # in seconds
-    roles: tuple[str, ...] = ()  # CHAT's code and role
-
-
-class Stretch(NamedTuple):
-    """A turn in its place in the audio. Until ids are given, its key and its speaker are the user's own names."""
-
-    utterance: Utterance
-    speaker: str
-    turn: Turn
+# Bullets, events, the words that a listener puts in, and speech that nobody wrote down.
+_CHAT_CODES = re.compile(rf"{_BULLET.pattern}|&=\S+|&?\*\S+|\b(?:xxx|yyy|www)\b")
 
 
 def read_text(path: Path, vocabulary: Vocabulary) -> str:
@@ -101,7 +86,7 @@ def read_transcript(path: Path, vocabulary: Vocabulary) -> list[Turn]:
     if text.startswith("{\\rtf"):
         raise FormatError("it is rich text. Save it as plain text.")
     if "ooTextFile" in text[:50] or path.suffix.lower() == ".textgrid":
-        return _read_textgrid(text)
+        return _read_textgrid(text, vocabulary)
     if text.startswith(("@UTF8", "@Begin")) or path.suffix.lower() == ".cha":
         return _read_chat(text)
     if text.startswith("WEBVTT"):
@@ -137,7 +122,7 @@ def _read_prose(text: str) -> list[Turn]:
     labels = [match for line in lines if (match := _AUDACITY_LABEL.fullmatch(line))]
     if len(labels) == len(lines) and all(parse_time(label[1]) <= parse_time(label[2]) for label in labels):
         cues = [Turn(label[3] or "", span=(parse_time(label[1]), parse_time(label[2]))) for label in labels]
-        return _join_words(_with_labels([cue for cue in cues if cue.text not in _SILENCE]))
+        return _from_cues([cue for cue in cues if cue.text not in _SILENCE])
     counted = [match[1] for line in lines if (match := _SAMPLE_COUNTS.fullmatch(line))]
     if len(counted) == len(lines):
         return [Turn(" ".join(words for words in counted if words not in _SILENCE))]
@@ -155,6 +140,7 @@ def _read_prose(text: str) -> list[Turn]:
             starts.append(start)
     if len(turns) > 1 and not turns[0].speaker and starts[0] is None and all(turn.speaker for turn in turns[1:]):
         del turns[0], starts[0]  # a title
+    turns = [_guessed(turn.text, turn.speaker, None) for turn in turns]
 
     # Such times are rough, so they serve only to tell speakers apart. A turn lasts until the next.
     times = [start for start in starts if start is not None]
@@ -163,9 +149,8 @@ def _read_prose(text: str) -> list[Turn]:
     return turns
 
 
-def without_labels(text: str) -> str:
-    """Drop speakers' labels and time stamps from a sentence in a table."""
-    return " ".join(words for _, _, words in _split_labels(text.splitlines()))
+def _guessed(text: str, speaker: str, span: tuple[float, float] | None) -> Turn:
+    return labelled(text.strip(), speaker, span)._replace(is_label_guessed=bool(speaker))
 
 
 def _split_labels(lines: Sequence[str]) -> list[tuple[str, float | None, str]]:
@@ -180,11 +165,13 @@ def _split_labels(lines: Sequence[str]) -> list[tuple[str, float | None, str]]:
             for number, name in zip(places, names, strict=True):
                 parts[number] = (name, parts[number][1], "")
             break
-    labelled = [number for number, (speaker, _, _) in enumerate(parts) if speaker]
-    if len(labelled) == 1 and labelled != [0] and not stamped:
-        speaker, start, words = parts[labelled[0]]
-        if start is None and not re.fullmatch(_NUMBERED, speaker):  # a lone colon in running text
-            parts[labelled[0]] = ("", None, f"{speaker} {words}")
+    if len(stamped) == 1 and re.match(r"\d\d?:\d\d +\w", lines[stamped[0]]):  # a lone time of day
+        parts[stamped[0]] = ("", None, lines[stamped[0]])
+    named = [number for number, (speaker, _, _) in enumerate(parts) if speaker]
+    if len(named) == 1 and named != [0] and not stamped:
+        speaker, start, words = parts[named[0]]
+        if start is None and not re.fullmatch(NUMBERED, speaker):  # a lone colon in running text
+            parts[named[0]] = ("", None, f"{speaker} {words}")
     return [(speaker, start, _UNSPOKEN.sub(" ", words)) for speaker, start, words in parts]
 
 
@@ -210,15 +197,43 @@ def parse_time(time: str) -> float:
     return sum(float(part) * 60**place for place, part in enumerate(reversed(parts)))
 
 
+def _from_cues(cues: Sequence[Turn]) -> list[Turn]:
+    return _join_words(_with_labels(_without_highlights(cues)))
+
+
+def _without_highlights(cues: Sequence[Turn]) -> list[Turn]:
+    """Join the cues in which a sentence stays on the screen, while one word after another is highlighted."""
+    joined: list[Turn] = []
+    for cue in cues:
+        last = joined[-1] if joined else Turn()
+        is_same = (last.text, last.speaker) == (cue.text, cue.speaker) and len(cue.text.split()) > 1
+        if is_same and last.span and cue.span and cue.span[0] - last.span[1] < _SAME_TIME:
+            joined[-1] = last._replace(span=(last.span[0], cue.span[1]))
+        else:
+            joined.append(cue)
+    return joined
+
+
 def _with_labels(cues: Sequence[Turn]) -> list[Turn]:
     """Take the speakers of timed text from labels in it. A label holds until the next."""
     lines = [(number, line) for number, cue in enumerate(cues) for line in cue.text.split("\n")]
+    parts = _split_labels([line for _, line in lines])
+    # A video call starts every cue with a display name, which need not look like a person's.
+    if sum(bool(_DISPLAY_NAME.match(cue.text)) for cue in cues) > max(0.7 * len(cues), 1):
+        matches = [_DISPLAY_NAME.match(line) for _, line in lines]
+        parts = [
+            (match[1], None, match[2]) if match and not part[0] else part
+            for match, part in zip(matches, parts, strict=True)
+        ]
     texts: dict[tuple[int, str], str] = {}
     speaker = ""
-    for (number, _), (label, _, words) in zip(lines, _split_labels([line for _, line in lines]), strict=True):
+    for (number, line), (label, _, words) in zip(lines, parts, strict=True):
         speaker = cues[number].speaker or label or speaker
-        texts[number, speaker] = f"{texts.get((number, speaker), '')} {words}".strip()
-    return [Turn(text, speaker, cues[number].span) for (number, speaker), text in texts.items()]
+        texts[number, speaker] = f"{texts.get((number, speaker), '')} {line if cues[number].speaker else words}"
+    return [
+        (labelled if cues[number].speaker else _guessed)(text.strip(), speaker, cues[number].span)
+        for (number, speaker), text in texts.items()
+    ]
 
 
 def _join_words(turns: Sequence[Turn]) -> list[Turn]:
@@ -242,7 +257,7 @@ def _read_subtitles(text: str, kind: str) -> list[Turn]:
     with _parsing("file of subtitles"):
         events = pysubs2.SSAFile.from_string(text, kind).get_text_events()
         cues = [Turn(event.plaintext, event.name, (event.start / 1000, event.end / 1000)) for event in events]
-    return _join_words(_with_labels([cue._replace(text=html.unescape(cue.text)) for cue in cues if cue.text.strip()]))
+    return _from_cues([cue._replace(text=html.unescape(cue.text)) for cue in cues if cue.text.strip()])
 
 
 def _read_webvtt(text: str) -> list[Turn]:
@@ -262,45 +277,60 @@ def _read_webvtt(text: str) -> list[Turn]:
             words = html.unescape(re.sub(r"<rt>.*?</rt>|<[^<>]*>", "", words)).strip()
             if words:
                 cues.append(Turn(words, html.unescape(voice).strip(), span))
-    return _join_words(_with_labels(cues))
+    return _from_cues(cues)
 
 
-def _read_textgrid(text: str) -> list[Turn]:
+def _read_textgrid(text: str, vocabulary: Vocabulary) -> list[Turn]:
     """Read the tiers of words. Each is a speaker's, unless a tier named "speaker" says who speaks when."""
     textgrid_io = import_extra("praatio.utilities.textgrid_io", "vosk")
-    tiers: dict[str, list[Turn]] = {}  # by the speaker
+    tiers: dict[str, list[Turn]] = {}
     with _parsing("TextGrid in text form"):
         for tier in textgrid_io.parseTextgridStr(text)["tiers"]:
             name = tier["name"].strip().removesuffix("-MAU")  # WebMAUS adds that
-            if tier["class"] != "IntervalTier" or _OTHER_TIER.search(name.lower().replace("_", " ")):
-                continue
-            speaker = _WORDS_TIER.sub("", name)
-            turns = [
-                Turn("" if label.lower() in _UNWRITTEN else label, speaker, (float(start), float(end)))
-                for start, end, label in tier["entries"]
-                if label.lower() not in _SILENCE
-            ]
-            # Of sentences and their words, take the sentences.
-            if turns and (speaker not in tiers or len(turns) < len(tiers[speaker])):
-                tiers[speaker] = turns
+            if tier["class"] == "IntervalTier" and not _OTHER_TIER.search(name.lower().replace("_", " ")):
+                turns = [
+                    Turn("" if label.lower() in _UNWRITTEN else label, span=(float(start), float(end)))
+                    for start, end, label in tier["entries"]
+                    if label.lower() not in _SILENCE
+                ]
+                if turns:
+                    tiers[name] = turns
     if not tiers:
         raise FormatError("it has no interval tier with words.")
 
     who_tiers = [name for name in tiers if name.lower() in ("speaker", "speakers")]
     who = tiers.pop(who_tiers[0]) if who_tiers and len(tiers) > 1 else []
-    turns = [turn._replace(speaker=_speaker_at(turn, who)) for tier in tiers.values() for turn in tier]
-    if len(tiers) == 1 and not who:  # the names may stand before the words
-        labelled = _with_labels([turn._replace(speaker="") for turn in turns])
-        turns = [turn._replace(speaker=turn.speaker or next(iter(tiers))) for turn in labelled]
-    by_speaker: dict[str, list[Turn]] = {}
-    for turn in turns:
-        by_speaker.setdefault(turn.speaker, []).append(turn)
-    return [turn for own in by_speaker.values() for turn in _join_words(own)]
+    spoken = _spoken_tiers(tiers, vocabulary)
+    turns = [labelled(turn.text, _speaker_at(turn, who) or name, turn.span) for name in spoken for turn in spoken[name]]
+    if len(spoken) == 1 and not who:  # the names may stand before the words
+        in_text = _with_labels([turn._replace(speaker="") for turn in turns])
+        turns = [turn if turn.speaker else labelled(turn.text, next(iter(spoken)), turn.span) for turn in in_text]
+    speakers = dict.fromkeys(turn.speaker for turn in turns)
+    return [turn for name in speakers for turn in _join_words([each for each in turns if each.speaker == name])]
+
+
+def _spoken_tiers(tiers: dict[str, list[Turn]], vocabulary: Vocabulary) -> dict[str, list[Turn]]:
+    """Choose one tier for each speaker, and leave out those that code or translate the turns of another.
+
+    ELAN names such a tier code@parent, and gives it the parent's times.
+    """
+
+    def rank(name: str) -> tuple[bool, int, int]:
+        unknown, total = vocabulary.count_unknown(vocabulary.spell(" ".join(turn.text for turn in tiers[name])))
+        return "@" in _WORDS_TIER.sub("", name), unknown - total, len(tiers[name])  # sentences come before their words
+
+    spoken: dict[str, list[Turn]] = {}
+    for name in sorted(tiers, key=rank):
+        speaker = _WORDS_TIER.sub("", name).rpartition("@")[2]
+        spans = {turn.span for turn in tiers[name]}
+        if speaker not in spoken and not any(spans <= {turn.span for turn in other} for other in spoken.values()):
+            spoken[speaker] = tiers[name]
+    return spoken
 
 
 def _speaker_at(turn: Turn, who: Sequence[Turn]) -> str:
     middle = sum(turn.span or ()) / 2
-    return next((each.text for each in who if each.span and each.span[0] <= middle < each.span[1]), turn.speaker)
+    return next((each.text for each in who if each.span and each.span[0] <= middle < each.span[1]), "")
 
 
 def _read_chat(text: str) -> list[Turn]:
@@ -323,5 +353,7 @@ def _read_chat(text: str) -> list[Turn]:
             words = ""
         bullets = _BULLET.findall(line)  # `time_marks` has only the first
         span = (int(bullets[0][0]) / 1000, int(bullets[-1][1]) / 1000) if bullets else None
-        turns.append(Turn(words, name or code, span, (code, role)))
+        age = participant.age if participant else None
+        is_adult = age.years >= _ADULT_YEARS if age else is_adult_role(role or name or code)
+        turns.append(Turn(" ".join(words.split()), name or code, span, labels=(code, role), is_adult=is_adult))
     return turns

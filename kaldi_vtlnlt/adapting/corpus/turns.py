@@ -1,35 +1,62 @@
-"""The user's speech, whatever form it came in, as each speaker's recordings."""
+"""The user's speech, whatever form it came in, as turns. Each is a row of the table that `adapt` writes."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 from ...kaldi.data.datadir import DataDir, Utterance
+from ...support.errors import warn_about
+from ...support.textfile import c_sorted
+
+TO_THE_END = -1.0  # as in Kaldi's segments
+UNREADABLE = "its audio cannot be read"
 
 
-class Recording(NamedTuple):
-    """A file of a folder, a timed turn in one, or an utterance of a data directory or manifest."""
+class Turn(NamedTuple):
+    """What one speaker says: a whole recording, or a timed part of one. Each step of reading fills in more."""
 
-    utterance: Utterance
-    speaker: str
-    transcript: str | None  # words between spaces, spelt as the model does
+    text: str = ""  # as the user wrote it
+    speaker: str = ""  # the transcript's label at first, and in a corpus the id
+    span: tuple[float, float] | None = None  # in seconds
+    labels: tuple[str, ...] = ()  # further names that --speakers may use, such as CHAT's code and role
+    is_adult: bool = False
+    is_label_guessed: bool = False  # it stood in the text, where it might be a word
+    source: str = ""  # the file that the text came from
+    file: str = ""  # the recording, or its entry in wav.scp
+    channel: int | None = None
+    key: str = ""
+    stored: Utterance | None = None  # in a data directory, by which its audio or its features are read
+    transcript: str | None = None  # words between spaces, spelt as the model does
+    set_aside: str = ""  # why its text is not used
+    left_out: str = ""  # why its speech is not used
 
     @property
-    def key(self) -> str:
-        return self.utterance.key
+    def utterance(self) -> Utterance:
+        return self.stored or Utterance(self.key, self.file, self.span, channel=self.channel)
 
 
 @dataclass(frozen=True)
 class Corpus:
     table: Path  # for messages: wav.scp, feats.scp, the folder or the manifest
-    speakers: dict[str, list[Recording]]  # none of the lists is empty
+    rows: list[Turn]  # all that were found
     data: DataDir | None = None  # if the speech is a data directory
 
+    @cached_property
+    def speakers(self) -> dict[str, list[Turn]]:
+        """The turns that are used. None of the lists is empty."""
+        groups: dict[str, list[Turn]] = {}
+        for turn in self.rows:
+            if not turn.left_out:
+                groups.setdefault(turn.speaker, []).append(turn)
+        return {name: groups[name] for name in c_sorted(groups)}
+
     @property
-    def recordings(self) -> list[Recording]:
-        return [recording for recordings in self.speakers.values() for recording in recordings]
+    def turns(self) -> list[Turn]:
+        return [turn for turns in self.speakers.values() for turn in turns]
 
     @property
     def has_features(self) -> bool:
@@ -37,14 +64,27 @@ class Corpus:
         return self.data is not None and self.data.table.name == "feats.scp"
 
     def with_features(self, data: DataDir) -> Corpus:
-        """Give the same speech with the entries of `data`, less the recordings that have no features there."""
-        known = {recording.key: recording for recording in self.recordings}
-        speakers = {
-            speaker.name: [known[utterance.key]._replace(utterance=utterance) for utterance in speaker.utterances]
-            for speaker in data.speakers
-            if speaker.utterances
-        }
-        return Corpus(data.table, speakers, data)
+        """Give the same speech with the entries of `data`. A turn that has no features there is left out."""
+        stored = {utterance.key: utterance for utterance in data.utterances}
+        rows = [turn._replace(stored=stored.get(turn.key)) for turn in self.rows]
+        return Corpus(data.table, rows, data).without([turn.key for turn in rows if not turn.stored], UNREADABLE)
+
+    def without(self, keys: Iterable[str], reason: str) -> Corpus:
+        """Leave out the speech of these turns."""
+        chosen = set(keys)
+        rows = [turn._replace(left_out=turn.left_out or reason) if turn.key in chosen else turn for turn in self.rows]
+        return replace(self, rows=rows)
+
+    def without_transcripts(self, reasons: Mapping[str, str]) -> Corpus:
+        """Set aside the text of these turns, and name them. Their speech is still used."""
+        for reason in dict.fromkeys(reasons.values()):
+            names = [f"{turn.key} in {turn.source}" for turn in self.rows if reasons.get(turn.key) == reason]
+            warn_about(names, f"transcripts are set aside, as {reason}")
+        rows = [
+            turn._replace(transcript=None, set_aside=reasons[turn.key]) if turn.key in reasons else turn
+            for turn in self.rows
+        ]
+        return replace(self, rows=rows)
 
 
 def counted(number: int, noun: str) -> str:

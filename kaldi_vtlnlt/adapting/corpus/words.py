@@ -22,6 +22,8 @@ _LONGEST_WORD = 16  # characters that are tried as one word of such a script
 
 _TAG = r"<[^<>]*>|\[[^\[\]]*\]|\{[^{}]*\}|【[^【】]*】|!sil\b"  # such as <unk> or [child laughs]
 _REMARK = r"\((?<!\(\()[^()\s]+(?: [^()\s]+){0,2}\)|\*[^*\s]+\*"  # (inaudible), *sighs*; a longer aside is read aloud
+_NOT_SPOKEN = re.compile(f"({_TAG}|{_REMARK})", re.IGNORECASE)
+_AROUND_WORDS = '.,;:!?"()'
 _NO_WORD = re.compile(r"<eps>|</?s>|#\d+")  # in a symbol table
 _NUMBER = re.compile(r"(\d+(?:[.,]\d+)*(?:(?:st|nd|rd|th)\b)?)")
 _TYPOGRAPHY = str.maketrans("\u2018\u2019\u02bc\u00b4\u200b", "'''' ", "\u00ad\u200e\u200f\ufeff")
@@ -35,7 +37,7 @@ _CODE_PAGES = (
 )
 _SEPARATORS = re.compile(rb"[\s,;:\"<>]+")  # in none of them part of a longer character
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")  # as `to_text` keeps it
-_TOKENS_TO_JUDGE = 200  # a code page by
+_TOKENS_TO_JUDGE = 200  # so many words of a file decide its code page
 
 
 def plain_words(text: str) -> list[str]:
@@ -55,8 +57,12 @@ def counting_unit(text: str) -> str:
     return "character" if sum(bool(_UNSPACED_RUN.match(unit)) for unit in units) > len(units) / 2 else "word"
 
 
+def _normalised(text: str) -> str:
+    return unicodedata.normalize("NFKC", text.translate(_TYPOGRAPHY))
+
+
 def _fold(text: str) -> str:
-    return unicodedata.normalize("NFKC", text.translate(_TYPOGRAPHY)).casefold()
+    return _normalised(text).casefold()
 
 
 def _split_at_punctuation(text: str) -> list[str]:
@@ -84,7 +90,8 @@ class Vocabulary:
     """
 
     def __init__(self, words: Iterable[str]) -> None:
-        self._spellings = {_fold(word): word for word in words if not _NO_WORD.fullmatch(word)}
+        self._words = dict.fromkeys(word for word in words if not _NO_WORD.fullmatch(word))
+        self._spellings = {_fold(word): word for word in self._words}
         self.code_pages: Counter[str] = Counter()
         self.numbers: dict[str, str] = {}
 
@@ -98,12 +105,19 @@ class Vocabulary:
         ['A', 'X-RAY', 'A', 't', 'SHIRT', '你好', '吗']
         """
         words: list[str] = []
-        for piece in re.split(f"({_TAG}|{_REMARK})", _fold(text)):
-            if re.fullmatch(f"{_TAG}|{_REMARK}", piece):
-                words += [piece] if piece in self._spellings else []
+        for number, piece in enumerate(_NOT_SPOKEN.split(_normalised(text))):
+            if number % 2:
+                words += [self._spellings[piece.casefold()]] if piece.casefold() in self._spellings else []
             else:
-                words += [word for token in piece.split() for word in self._words_of(token)]
-        return [self._spellings.get(word) or self._nearly(word) for word in words]
+                words += [word for token in piece.split() for word in self._spell_token(token)]
+        return words
+
+    def _spell_token(self, token: str) -> list[str]:
+        """Spell what stands between two spaces. A model may have US and us, so the writer's spelling comes first."""
+        parts = [token, token.strip(_AROUND_WORDS), *_split_at_punctuation(token)]
+        written = {_fold(form): form for part in parts for form in (part.lower(), part) if form in self._words}
+        folded = self._words_of(token.casefold())
+        return [written.get(word) or self._spellings.get(word) or self._nearly(word) for word in folded]
 
     def count_unknown(self, words: Iterable[str]) -> tuple[int, int]:
         """Count the units of `plain_words` that the model lacks, and all of them."""
@@ -166,7 +180,7 @@ class Vocabulary:
 
     def _split(self, token: str) -> list[str]:
         """Split at punctuation, but keep whole what the model has with it."""
-        for form in (token, token.strip('.,;:!?"()')):
+        for form in (token, token.strip(_AROUND_WORDS)):
             if form in self._spellings and any(character.isalnum() for character in form):
                 return [form]
         words = []

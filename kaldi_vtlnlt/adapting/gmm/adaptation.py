@@ -25,7 +25,7 @@ from ..check.verdict import Adaptation, check_record, describe_check
 from ..corpus.turns import Corpus
 from ..output import REPORT, Output
 from ..sample.pieces import Piece, draw_sample, speakers_share
-from ..sample.sound import DistinctRecordings, warn_of_copies
+from ..sample.sound import DistinctTurns, without_copies
 from .check import Checked, Speech, check
 from .features import NEW_DATA, FeaturePieces, Features
 from .passes import Adapted, GmmPasses
@@ -46,7 +46,7 @@ class GmmOptions(NamedTuple):
 def adapt_gmm(system: GmmSystem, features: Features, speech: Path, output: Output, options: GmmOptions) -> Adaptation:
     """Fill the output with what `estimate` writes, and with the group's model. Unless they help, it changes nothing."""
     run = GmmRun(system, features, speech, output, options)
-    checked = check(run.passes, run.speech, run.passes.adapt)
+    checked = run.check(run.passes.adapt)
     is_better = decide(checked.comparison).is_better
     is_written = is_better or options.write_anyway
     adapted = run.adapt_on_all(run.passes.adapt) if is_written else run.passes.identity(checked.pieces)
@@ -80,7 +80,7 @@ class GmmRun:
         self._output, self._options = output, options
         dim = checked_dim(features.data, features.config, features.config_file.name)
         check_model_features(system.model_dir, features.config, features.config_file.name)
-        transcribed = [recording for recording in features.corpus.recordings if recording.transcript]
+        transcribed = [turn for turn in features.corpus.turns if turn.transcript]
         if transcribed and not system.can_align:
             log.warning(
                 "Aligning takes a --lang with L.fst, and the model's tree. So the speech is decoded, and its"
@@ -89,12 +89,21 @@ class GmmRun:
         self.family = WarpFamily(features.config, "warped-idct", "kaldi", dim)
         cutter = FeaturePieces(features.data, features.corpus, self.family, output.scratch)
         self.passes = GmmPasses(system, cutter, transcribed, output, options.nj, options.cmd, options.group_means)
-        self.speech = _draw_speech(features.corpus, cutter)
-        require(self.speech.sample, f"{speech}: there is no speech to adapt on.")
+        self._speech, self._corpus = _draw_speech(features.corpus, cutter)
+        require(self._speech.sample, f"{speech}: there is no speech to adapt on.")
+
+    def check(self, adapt: Callable[[Sequence[Piece]], Adapted]) -> Checked:
+        """Run the check. A transcript that it finds false is not adapted on either."""
+        checked = check(self.passes, self._speech, adapt)
+        self._corpus = self._corpus.without_transcripts(checked.comparison.doubts)
+        turns = {turn.key: turn for turn in self._corpus.rows}
+        everything = [piece._replace(turn=turns[piece.turn.key]) for piece in self._speech.everything]
+        self._speech = self._speech._replace(everything=everything)
+        return checked
 
     def adapt_on_all(self, adapt: Callable[[Sequence[Piece]], Adapted]) -> Adapted:
         log.info("Adapting on all the speech, up to %d minutes of each speaker.", SPEAKER_SECONDS / 60)
-        adapted = adapt(self.speech.everything)
+        adapted = adapt(self._speech.everything)
         warn_about(adapted.aligned.failed, "utterances do not align with their transcripts, so they were decoded")
         adapted.results.summarise(at_edge="is the speech recorded at its true rate?")
         return adapted
@@ -117,7 +126,15 @@ class GmmRun:
         warps, errors, score = adapted.results.found.warps, comparison.errors, comparison.score
         result = Adaptation(decision.is_better, warp, warps, errors, score, verdict, decision.outcome.value)
         stored = StoredResults.read(output.staging)
-        write_report(self._features.data, stored, output.staging / REPORT, str(self._speech_path), verdict=verdict)
+        listings = output.show_speech(self._corpus, comparison.examples)
+        write_report(
+            self._features.data,
+            stored,
+            output.staging / REPORT,
+            str(self._speech_path),
+            verdict=verdict,
+            listings=listings,
+        )
         output.write_record(
             result,
             inputs={"model": self._system.model_dir, "speech": self._speech_path, **inputs},
@@ -153,14 +170,13 @@ class GmmRun:
         )
 
 
-def _draw_speech(corpus: Corpus, cutter: FeaturePieces) -> Speech:
-    sampled = DistinctRecordings(partial(cutter.cut, for_check=True), cutter.cepstra)
+def _draw_speech(corpus: Corpus, cutter: FeaturePieces) -> tuple[Speech, Corpus]:
+    sampled = DistinctTurns(partial(cutter.cut, for_check=True), cutter.cepstra)
     sample = draw_sample(corpus, sampled.cut, SAMPLE_SECONDS)
     everything: list[Piece] = []
     copies = list(sampled.copies)
-    for recordings in corpus.speakers.values():
-        own = DistinctRecordings(cutter.cut, cutter.cepstra)
-        everything += speakers_share(recordings, own.cut, SPEAKER_SECONDS)
+    for turns in corpus.speakers.values():
+        own = DistinctTurns(cutter.cut, cutter.cepstra)
+        everything += speakers_share(turns, own.cut, SPEAKER_SECONDS)
         copies += own.copies
-    warn_of_copies(copies)
-    return Speech(sample, everything, sampled.sound_like_speech)
+    return Speech(sample, everything, sampled.sound_like_speech), without_copies(corpus, copies)

@@ -27,7 +27,7 @@ from ...support.errors import VtlnError, log, require
 from ...support.textfile import read_map, write_map
 from ...warping.config import FeatureConfig
 from ...warping.matrices import WarpFamily
-from ..corpus.turns import Corpus, Recording
+from ..corpus.turns import Corpus, Turn
 from ..output import Output
 from ..sample.pieces import Piece, cut_at_pauses, longest_piece
 from .system import GmmSystem
@@ -109,23 +109,23 @@ def _make_features(
 
 
 def _as_data_dir(folder: Corpus) -> DataDir:
-    for recording in folder.recordings:
-        path = recording.utterance.entry
+    for turn in folder.turns:
+        path = turn.utterance.entry
         require(len(path.splitlines()) == 1, f"{path!r}: Kaldi's tables cannot hold this name. Rename the file.")
-    speakers = group_utterances((recording.speaker, recording.utterance) for recording in folder.recordings)
+    speakers = group_utterances((turn.speaker, turn.utterance) for turn in folder.turns)
     return DataDir(folder.table, folder.table, speakers)
 
 
 def _write_tables(corpus: Corpus, written: DataDir, config: FeatureConfig) -> None:
     """Write the tables that a folder or manifest lacks, for those of its recordings that have features."""
     utt2spk = written.utt2spk
-    recordings = [recording for recording in corpus.recordings if recording.key in utt2spk]
-    utterances = [recording.utterance for recording in recordings]
+    turns = [turn for turn in corpus.turns if turn.key in utt2spk]
+    utterances = [turn.utterance for turn in turns]
     if any(utterance.segment or utterance.channel is not None for utterance in utterances):
         _write_segments(utterances, written.path, config)
     else:
         write_map(written.path / "wav.scp", {utterance.key: utterance.entry for utterance in utterances})
-    text = {recording.key: recording.transcript for recording in recordings if recording.transcript}
+    text = {turn.key: turn.transcript for turn in turns if turn.transcript}
     if text:
         write_map(written.path / "text", text)
     write_speakers(written.path, utt2spk)
@@ -167,30 +167,30 @@ class FeaturePieces:
                     archive.write(speaker.name, reader.cmvn(speaker), double=True)
         self._cmvn = {speaker: f"{path}:{offset}" for speaker, offset in archive.offsets.items()}
 
-    def _read(self, recording: Recording, seconds: float) -> np.ndarray:
+    def _read(self, turn: Turn, seconds: float) -> np.ndarray:
         with FeatureReader(self._data.table, self.family.dim) as reader:
-            return reader.features(recording.utterance, round(seconds / self.frame_seconds))
+            return reader.features(turn.utterance, round(seconds / self.frame_seconds))
 
-    def cepstra(self, recording: Recording, seconds: float) -> np.ndarray:
-        return self._read(recording, seconds).reshape(-1, self.family.dim) @ self._to_cepstra
+    def cepstra(self, turn: Turn, seconds: float) -> np.ndarray:
+        return self._read(turn, seconds).reshape(-1, self.family.dim) @ self._to_cepstra
 
-    def cut(self, recording: Recording, seconds: float, for_check: bool = False) -> list[Piece]:
+    def cut(self, turn: Turn, seconds: float, for_check: bool = False) -> list[Piece]:
         """Cut a recording's first `seconds` into pieces.
 
         For the check, a speaker's only recording is cut however short it is, as each half needs some of it.
         """
         max_frames = round(seconds / self.frame_seconds)
-        features = self._read(recording, seconds)
+        features = self._read(turn, seconds)
         if not len(features):
             return []
-        must_split = for_check and len(self._corpus.speakers[recording.speaker]) == 1
-        longest = longest_piece(recording, must_split)
+        must_split = for_check and len(self._corpus.speakers[turn.speaker]) == 1
+        longest = longest_piece(turn, must_split)
         duration = len(features) * self.frame_seconds
         if must_split and duration >= _SHORTEST_TO_SPLIT:
             longest = min(longest, _SPLIT_SHARE * duration)
         longest_frames = round(longest / self.frame_seconds)
         if len(features) <= longest_frames:
-            return [Piece(recording.key, recording, recording.utterance.entry, duration, is_first=True, is_last=True)]
+            return [Piece(turn.key, turn, turn.utterance.entry, duration, is_first=True, is_last=True)]
 
         spans = cut_at_pauses(features @ self._to_cepstra[:, 0], longest_frames)
         path = self._scratch / f"pieces.{next(self._numbers)}.ark"
@@ -198,11 +198,11 @@ class FeaturePieces:
         with open_archive(path) as archive:
             for span in spans:
                 start, end = span
-                key = f"{recording.key}-frames-{start:07d}-{end:07d}"
+                key = f"{turn.key}-frames-{start:07d}-{end:07d}"
                 archive.write(key, features[start:end])
                 piece = Piece(
                     key=key,
-                    recording=recording,
+                    turn=turn,
                     entry=f"{path}:{archive.offsets[key]}",
                     seconds=(end - start) * self.frame_seconds,
                     is_first=span == spans[0],

@@ -32,7 +32,7 @@ from ...support.errors import require
 from ...support.spool import Slot, fetch_from, park
 from ...warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP
 from ..check.comparison import Hypothesis
-from ..corpus.turns import Recording
+from ..corpus.turns import Turn
 from ..output import Output
 from ..sample.pieces import Piece, by_speaker
 from .features import FeaturePieces
@@ -72,7 +72,7 @@ class GmmPasses:
         self,
         system: GmmSystem,
         features: FeaturePieces,
-        transcribed: Sequence[Recording],
+        transcribed: Sequence[Turn],
         output: Output,
         nj: int | None,
         cmd: str | None,
@@ -140,7 +140,7 @@ class GmmPasses:
         return self._estimate(recognised, Aligned(paths, [], []), mode)._replace(suits_sat=False, model=self.model)
 
     def can_align(self, piece: Piece) -> bool:
-        return bool(piece.recording.transcript) and self._system.can_align
+        return bool(piece.turn.transcript) and self._system.can_align
 
     def _first_pieces(self, pieces: Sequence[Piece]) -> list[Piece]:
         """Leave out each speaker's transcribed speech beyond what a rough transform needs."""
@@ -235,7 +235,7 @@ class GmmPasses:
         return system.with_transforms(adapted.results.transform_files, data.utt2spk)
 
     def _force_align(self, pieces: Sequence[Piece], adapted: Adapted | None) -> list[Path]:
-        words = self._system.word_ids({piece.key: piece.recording for piece in pieces})
+        words = self._system.word_ids({piece.key: piece.turn for piece in pieces})
         data = self._features.data_of(pieces).with_words(words)
         alignment = align_speakers(
             self._engine_for(data, adapted),

@@ -20,7 +20,7 @@ from ...kaldi.model.transitions import Transitions
 from ...support.atomic import PathLike
 from ...support.errors import VtlnError, log, require
 from ...support.textfile import fields
-from ..corpus.turns import Recording
+from ..corpus.turns import Turn
 from ..corpus.words import Vocabulary
 from ..output import recorded_input
 
@@ -64,13 +64,13 @@ class GmmSystem:
     def vocabulary(self) -> Vocabulary:
         return Vocabulary(read_symbols(self.lang / "words.txt"))
 
-    def word_ids(self, recordings: Mapping[str, Recording]) -> dict[str, tuple[int, ...]]:
+    def word_ids(self, turns: Mapping[str, Turn]) -> dict[str, tuple[int, ...]]:
         """Look up the words of each transcript. Those that the lexicon lacks become its OOV word."""
-        transcripts = {key: fields(recording.transcript or "") for key, recording in recordings.items()}
+        transcripts = {key: fields(turn.transcript or "") for key, turn in turns.items()}
         numbered, _ = word_ids(transcripts, self.lang, name="the transcripts")
         return numbered
 
-    def decoding_graph(self, transcribed: Sequence[Recording], transitions: Transitions, directory: Path) -> Graph:
+    def decoding_graph(self, transcribed: Sequence[Turn], transitions: Transitions, directory: Path) -> Graph:
         """Take the system's graph, or else build one from the lang directory's grammar or from the transcripts."""
         if self.graph:
             return self.graph
@@ -88,12 +88,12 @@ class GmmSystem:
             grammar = word_loop(self._sentences(transcribed), self.lang, is_unigram=True, name="the transcripts")
         return self._build_graph(grammar, transitions, directory)
 
-    def transcript_graph(self, transcribed: Sequence[Recording], transitions: Transitions, directory: Path) -> Graph:
+    def transcript_graph(self, transcribed: Sequence[Turn], transitions: Transitions, directory: Path) -> Graph:
         """Build a graph that follows these transcripts from any word on, for pieces of their recordings."""
         return self._build_graph(_word_pairs(self._sentences(transcribed)), transitions, directory)
 
-    def _sentences(self, recordings: Sequence[Recording]) -> list[tuple[int, ...]]:
-        return list(self.word_ids({recording.key: recording for recording in recordings}).values())
+    def _sentences(self, turns: Sequence[Turn]) -> list[tuple[int, ...]]:
+        return list(self.word_ids({turn.key: turn for turn in turns}).values())
 
     def _build_graph(self, grammar: Fst, transitions: Transitions, directory: Path) -> Graph:
         write_fst(compose_hclg(self.lang, grammar, self.model_dir / "tree", transitions), directory / "HCLG.fst")

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...evaluation.page import Trials, write_network_report
-from ...kaldi.data.skipping import skipping_bad_audio
+from ...kaldi.data.skipping import skipping_bad_audio, was_skipped
 from ...kaldi.model.reading import ModelDir
 from ...kaldi.model.writing import write_warped_model
 from ...support.errors import log, require, warn_about
@@ -18,10 +18,10 @@ from ...warping.config import FeatureConfig
 from ..check.comparison import Comparison, Tally
 from ..check.rule import decide, own_warps_are_better
 from ..check.verdict import Adaptation, check_record, describe_check, describe_errors
-from ..corpus.turns import Corpus
+from ..corpus.turns import UNREADABLE, Corpus
 from ..output import REPORT, Output
 from ..sample.pieces import Piece, by_speaker, draw_sample
-from ..sample.sound import DistinctRecordings, warn_of_copies
+from ..sample.sound import DistinctTurns, without_copies
 from . import search
 from .audio import AudioPieces
 from .passes import NetworkPasses, Searched
@@ -38,6 +38,7 @@ class Findings(NamedTuple):
     warp: float  # of the model that is written
     own_warps: dict[str, float] | None  # if they are better
     relative: dict[str, float]  # each speaker's warp against the group
+    corpus: Corpus  # with what listening has found against its turns
 
 
 def adapt_network(
@@ -59,20 +60,23 @@ def _examine(
     model: ModelDir, corpus: Corpus, speech: Path, scratch: Path, num_jobs: int, write_anyway: bool
 ) -> Findings:
     audio = AudioPieces(corpus, model.config, scratch)
-    recordings = DistinctRecordings(audio.cut, audio.cepstra)
+    turns = DistinctTurns(audio.cut, audio.cepstra)
     with skipping_bad_audio():
-        sample = draw_sample(corpus, recordings.cut, SAMPLE_SECONDS)
+        sample = draw_sample(corpus, turns.cut, SAMPLE_SECONDS)
         relative = _compare_voices(corpus, audio, model.config) if sample else {}
+        unreadable = [turn.key for turn in corpus.turns if was_skipped(turn.key)]
     require(sample, f"{speech}: there is no speech to adapt on, only silence or steady noise.")
-    warn_of_copies(recordings.copies)
 
-    passes = NetworkPasses(model, sample, recordings.sound_like_speech, scratch, num_jobs)
+    used = without_copies(corpus, turns.copies).without(unreadable, UNREADABLE)
+    passes = NetworkPasses(model, sample, turns.sound_like_speech, scratch, num_jobs)
     searched = passes.find_warp()
     tested_warp = search.warp_to_test(searched.best_warp, len(by_speaker(sample)))
     checked, group = passes.check(tested_warp)
     is_better = decide(group).is_better
     warp = tested_warp if is_better or write_anyway else 1.0
-    found = Findings(searched, tested_warp, checked, group, group, warp, None, relative)
+    found = Findings(
+        searched, tested_warp, checked, group, group, warp, None, relative, used.without_transcripts(group.doubts)
+    )
     if not (relative and (is_better or group.errors)):
         return found
 
@@ -114,7 +118,10 @@ def _write(model: ModelDir, speech: Path, output: Output, found: Findings, resul
     curves = _curves(found.searched.tried, found.searched.results)
     write_warped_model(model, found.warp, output.staging, final_path=output.final)
     write_map(output.staging / "spk2warp", {speaker: f"{warp:g}" for speaker, warp in result.warps.items()})
-    write_network_report(output.staging / REPORT, str(speech), result.verdict, curves, result.warps, found.relative)
+    listings = output.show_speech(found.corpus, found.group.examples)
+    write_network_report(
+        output.staging / REPORT, str(speech), result.verdict, curves, result.warps, found.relative, listings
+    )
     output.write_record(
         result,
         inputs={"model": model.path, "speech": speech, "graph": _graph_file(model)},

@@ -39,7 +39,7 @@ class NetworkPasses:
         self._rough = Recogniser(model, scratch, num_jobs, is_rough=True)
         self._with_words = Recogniser(model, scratch, num_jobs, with_words=True)
         # A client's words are needed to count errors. Otherwise the best path will do, until the confidence counts.
-        has_transcripts = any(piece.recording.transcript for piece in sample)
+        has_transcripts = any(piece.turn.transcript for piece in sample)
         self._recogniser = self._with_words if has_transcripts else Recogniser(model, scratch, num_jobs)
 
     def find_warp(self) -> Searched:

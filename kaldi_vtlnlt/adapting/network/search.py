@@ -38,8 +38,8 @@ _LEAST_REFERENCE_FRAMES = 200
 def split_for_search(sample: Sequence[Piece]) -> tuple[list[Piece], list[Piece]]:
     """Take the first half of each speaker's pieces to search on. Also give those of the recordings that it spares."""
     searched = [piece for own in by_speaker(sample).values() for piece in own[: math.ceil(len(own) / 2)]]
-    touched = {piece.recording.key for piece in searched}
-    return searched, [piece for piece in sample if piece.recording.key not in touched]
+    touched = {piece.turn.key for piece in searched}
+    return searched, [piece for piece in sample if piece.turn.key not in touched]
 
 
 def score_error(warp: float) -> float:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...estimation.fast import find_speech
-from ..corpus.turns import Corpus, Recording
+from ..corpus.turns import Corpus, Turn
 
 PIECE_SECONDS = 10.0  # a longer recording is cut, unless it has a transcript
 TRANSCRIBED_SECONDS = 30.0  # beyond this it is cut even so
@@ -25,7 +25,7 @@ class Piece(NamedTuple):
     """A recording, or a stretch of one between two pauses."""
 
     key: str
-    recording: Recording
+    turn: Turn
     entry: str  # where its samples or features are
     seconds: float
     is_first: bool
@@ -33,7 +33,7 @@ class Piece(NamedTuple):
 
     @property
     def speaker(self) -> str:
-        return self.recording.speaker
+        return self.turn.speaker
 
     @property
     def is_whole(self) -> bool:
@@ -41,43 +41,43 @@ class Piece(NamedTuple):
 
 
 # Gives a recording's pieces in order. It may stop after so many seconds.
-Cutter = Callable[[Recording, float], Iterable[Piece]]
+Cutter = Callable[[Turn, float], Iterable[Piece]]
 
 
 def total_seconds(pieces: Iterable[Piece]) -> float:
     return sum(piece.seconds for piece in pieces)
 
 
-def longest_piece(recording: Recording, is_only_one: bool) -> float:
+def longest_piece(turn: Turn, is_only_one: bool) -> float:
     """Limit a piece, in seconds.
 
     A speaker's only recording must serve both halves, so it is cut even if transcribed.
     """
-    return TRANSCRIBED_SECONDS if recording.transcript and not is_only_one else PIECE_SECONDS
+    return TRANSCRIBED_SECONDS if turn.transcript and not is_only_one else PIECE_SECONDS
 
 
 def draw_sample(corpus: Corpus, cut: Cutter, seconds: float) -> list[Piece]:
     """Draw about `seconds` of speech, shared equally among the speakers, or among a fixed choice of very many."""
     speakers = list(corpus.speakers.values())
     random.Random(0).shuffle(speakers)
-    speakers.sort(key=lambda recordings: not any(recording.transcript for recording in recordings))
+    speakers.sort(key=lambda turns: not any(turn.transcript for turn in turns))
     sample: list[Piece] = []
-    for number, recordings in enumerate(speakers):
+    for number, turns in enumerate(speakers):
         if seconds <= 0:
             break
         share = max(seconds / (len(speakers) - number), _LEAST_SHARE_SECONDS)
-        pieces = list(speakers_share(recordings, cut, share))
+        pieces = list(speakers_share(turns, cut, share))
         seconds -= total_seconds(pieces)
         sample += pieces
     return sample
 
 
-def speakers_share(recordings: Sequence[Recording], cut: Cutter, seconds: float) -> Iterator[Piece]:
+def speakers_share(turns: Sequence[Turn], cut: Cutter, seconds: float) -> Iterator[Piece]:
     """Take a speaker's pieces, the transcribed first, and two at least if there are so many."""
     count = 0
-    for recording in sorted(recordings, key=lambda recording: recording.transcript is None):
+    for turn in sorted(turns, key=lambda turn: turn.transcript is None):
         # The margin keeps the end of what is read, which is at no pause, out of the pieces that are taken.
-        for piece in cut(recording, max(seconds, 0) + 2 * TRANSCRIBED_SECONDS):
+        for piece in cut(turn, max(seconds, 0) + 2 * TRANSCRIBED_SECONDS):
             yield piece
             count += 1
             seconds -= piece.seconds

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...estimation.fast import find_speech
 from ...support.errors import warn_about
-from ..corpus.turns import Recording
+from ..corpus.turns import Corpus, Turn
 from .pieces import Cutter, Piece
 
 _HEARD_SECONDS = 120.0  # of each recording
@@ -25,28 +25,28 @@ _MOST_REDUNDANCY = 8.0
 _LEAST_LOUD_FRAMES = 300  # fewer show neither
 
 
-class DistinctRecordings:
+class DistinctTurns:
     """Cuts recordings as `cut` does, but gives no pieces for a copy of one that it has cut before.
 
     `cepstra` gives those of so many seconds at the start of a recording.
     """
 
-    def __init__(self, cut: Cutter, cepstra: Callable[[Recording, float], np.ndarray]) -> None:
+    def __init__(self, cut: Cutter, cepstra: Callable[[Turn, float], np.ndarray]) -> None:
         self._cut = cut
         self._cepstra = cepstra
         self._heard: list[np.ndarray] = []
         self._outlines: list[np.ndarray] = []
         self.copies: list[str] = []
 
-    def cut(self, recording: Recording, seconds: float) -> Iterable[Piece]:
-        cepstra = self._cepstra(recording, _HEARD_SECONDS)
+    def cut(self, turn: Turn, seconds: float) -> Iterable[Piece]:
+        cepstra = self._cepstra(turn, _HEARD_SECONDS)
         outline = outline_of(cepstra[:, 0])
         if any(is_copy(outline, earlier) for earlier in self._outlines):
-            self.copies.append(recording.key)
+            self.copies.append(turn.key)
             return []
         self._heard.append(cepstra)
         self._outlines.append(outline)
-        return self._cut(recording, seconds)
+        return self._cut(turn, seconds)
 
     @property
     def sound_like_speech(self) -> bool:
@@ -71,13 +71,13 @@ def is_copy(outline: np.ndarray, other: np.ndarray) -> bool:
     return bool(np.correlate(padded, other).max() > _LEAST_LIKENESS)
 
 
-def sound_like_speech(recordings: Sequence[np.ndarray]) -> bool:
+def sound_like_speech(turns: Sequence[np.ndarray]) -> bool:
     """Tell speech from noise and music, which a recogniser also hears words in, and hears better once adapted.
 
     The spectrum of speech glides: it has moved further after 60 ms than after 30. That of noise only jitters, and that
     of a note holds and then jumps. A few notes also set all the cepstra, which makes those far more redundant.
     """
-    heard = [(cepstra[:, 1:], find_speech(cepstra[:, 0])) for cepstra in recordings]
+    heard = [(cepstra[:, 1:], find_speech(cepstra[:, 0])) for cepstra in turns]
     if sum(is_loud.sum() for _, is_loud in heard) < _LEAST_LOUD_FRAMES:
         return True
 
@@ -97,5 +97,7 @@ def sound_like_speech(recordings: Sequence[np.ndarray]) -> bool:
     return bool(redundancy < _MOST_REDUNDANCY)
 
 
-def warn_of_copies(keys: Iterable[str]) -> None:
-    warn_about(sorted(set(keys)), "recordings are copies of others, and the same speech counts once")
+def without_copies(corpus: Corpus, keys: Iterable[str]) -> Corpus:
+    copies = sorted(set(keys))
+    warn_about(copies, "recordings are copies of others, and the same speech counts once")
+    return corpus.without(copies, "it is a copy of another")

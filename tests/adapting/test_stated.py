@@ -1,0 +1,196 @@
+"""What the user states beats what is guessed, and the audio checks whatever was read."""
+
+import logging
+import shutil
+
+import numpy as np
+import pytest
+import soundfile
+from folders import make, read, said, textgrid, texts
+
+import kaldi_vtlnlt as vtln
+from kaldi_vtlnlt.adapting.corpus.lists import RecordingIndex
+from kaldi_vtlnlt.adapting.corpus.words import Vocabulary
+
+
+@pytest.fixture(autouse=True)
+def all_messages(caplog):
+    caplog.set_level(logging.INFO, "kaldi_vtlnlt")
+
+
+def speakers(speech):
+    return list(read(speech).speakers)
+
+
+def record(path, seconds):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    soundfile.write(path, np.zeros(round(16000 * seconds)), 16000)
+
+
+@pytest.mark.parametrize(
+    "paths", ["Ann/a Dev/b Val/c", "Dev/a Val/b", "Dev/day1/a Val/day1/b", "Ann/story/a Dev/story/a", "Ann/a Monday/a"]
+)
+def test_a_childs_folder_is_a_speaker_whatever_it_is_named_like(tmp_path, paths):
+    make(tmp_path, *(f"{path}.wav" for path in paths.split()))
+    assert speakers(tmp_path) == [path.split("/")[0] for path in paths.split()]
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"a.txt": "Question: what is it", "b.txt": "Answer: a cat"},
+        {"a.txt": "Question: what is it\nAnswer: a cat"},
+        {"a.srt": "1\n0:0:0,0 --> 0:0:2,0\nQuestion: what\n\n2\n0:0:3,0 --> 0:0:5,0\nAnswer: a cat\n"},
+    ],
+)
+def test_a_word_before_a_colon_does_not_overrule_the_folder(tmp_path, caplog, files):
+    for child in ("Ann", "Bo"):
+        make(tmp_path / child, "a.wav", "b.wav", files=files)
+    assert speakers(tmp_path) == ["Ann", "Bo"]
+    assert "Taken for labels, and not for words: Answer, Question" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"ann/l.csv": "file,text\n1.wav,hello\n2.wav,no", "bo/l.csv": "file,text\n2.wav,go"},
+        {"l.csv": "file,text\nann/1.wav,hello\nann/2.wav,no\ncy/2.wav,no\nbo/2.wav,go"},
+        {"l.csv": "speaker,file,text\nann,1.wav,hello\nann,2.wav,no\nbo,2.wav,go"},
+    ],
+)
+def test_a_stale_row_goes_to_no_other_speaker(tmp_path, caplog, files):
+    assert texts(make(tmp_path, "ann/1.wav", "bo/2.wav", files=files)) == ["hello", "go"]
+    assert "rows name no recording" in caplog.text
+
+
+def test_a_titled_column_beats_a_guessed_one_and_genders_are_no_transcripts(tmp_path, caplog):
+    words = "a cat dog boy girl is"
+    make(tmp_path, "a.wav", "b.wav", files={"a_children.csv": "file,age,gender\na.wav,6,boy\nb.wav,7,girl"})
+    assert texts(tmp_path, words) == [None, None]
+    make(tmp_path, files={"b_notes.csv": "file,remark\na.wav,is a boy\nb.wav,is a girl"})
+    assert texts(tmp_path, words) == ["is a boy", "is a girl"] and "No title says where" in caplog.text
+    make(tmp_path, files={"c.tsv": "file\tsentence\na.wav\ta cat\nb.wav\ta dog"})
+    assert texts(tmp_path, words) == ["a cat", "a dog"]
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"wav.scp": "a a.wav", "text": "a 10:30 is it"},
+        {"a.wav": "", "l.csv": "file,text\na.wav,10:30 is it"},
+        {"a.wav": "", "a.txt": "10:30 is it"},
+    ],
+)
+def test_a_sentence_may_start_with_the_time_of_day(tmp_path, files):
+    assert texts(make(tmp_path, files=files)) == ["ten thirty is it"]
+
+
+def test_a_word_keeps_the_spelling_that_the_model_has():
+    vocabulary = Vocabulary(["us", "US", "Maße", "Masse", "let"])
+    assert vocabulary.spell("Let us, “US”! Us Maße (Masse.)") == ["let", "us", "US", "us", "Maße"]
+    assert vocabulary.spell("Masse") == ["Masse"]
+
+
+def chat(lines, *people):
+    head = ["@UTF8", "@Begin", "@Participants:\t" + ", ".join(f"{code} {role}" for code, role, _ in people)]
+    head += [f"@ID:\teng|home|{code}|{age}||||{role}|||" for code, role, age in people]
+    return "\n".join(
+        head + [f"{line} . \x15{2000 * place}_{2000 * place + 1500}\x15" for place, line in enumerate(lines)]
+    )
+
+
+def test_chat_tells_adults_by_age_or_role_and_a_listeners_words_are_not_the_childs(tmp_path):
+    people = [("CHI", "Target_Child", "6;02."), ("AUN", "Relative", "41;"), ("COU", "Relative", "7;")]
+    people += [("FRI", "Friend", "30;"), ("NUR", "Nurse", "")]
+    lines = ["*CHI:\ta &*AUN:mhm cat", "*AUN:\tno", "*COU:\ta dog", "*FRI:\tno", "*NUR:\tno"]
+    make(tmp_path, "a.wav", files={"a.cha": chat(lines, *people)})
+    assert sorted(texts(tmp_path)) == ["a cat", "a dog"]
+
+
+def test_the_names_of_a_video_call(tmp_path):
+    cues = ["Mrs Lee: what is it", "Ann's iPad: a cat", "Rui da Costa: a dog", "bo (he/him): no"]
+    vtt = "WEBVTT\n" + "".join(f"\n00:0{2 * at}.000 --> 00:0{2 * at + 1}.000\n{cue}\n" for at, cue in enumerate(cues))
+    assert [(speaker, text) for speaker, _, text in said(make(tmp_path, "a.wav", files={"a.vtt": vtt}))] == [
+        ("Ann's_iPad", "a cat"),
+        ("Rui_da_Costa", "a dog"),
+        ("bo_(he/him)", "no"),
+    ]
+
+
+@pytest.mark.parametrize(("words", "codes"), [("CHI", "vcm@CHI"), ("tx@CHI", "ref@CHI"), ("CHI", "maturity")])
+def test_a_tier_that_codes_another_is_no_speaker(tmp_path, words, codes):
+    tiers = {codes: [(0, 2, "C"), (4, 6, "N")], words: [(0, 2, "a cat"), (4, 6, "a dog")], "MOT": [(2, 4, "no")]}
+    assert texts(make(tmp_path, "a.wav", files={"a.TextGrid": textgrid(tiers)})) == ["a cat", "a dog"]
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"a.csv": "start,end,text\n0,2,a cat\n3,5.0,a dog"},
+        {"a.tsv": 'start\tend\ttext\n0\t2000\t"a cat\n3000\t5000\ta dog"'},
+        {"a.csv": 'start,end,text\n0,2000," a cat"\n3000,5000," a dog"'},
+        {
+            "a.srt": "1\n0:0:0,0 --> 0:0:1,0\n<u>a</u> cat\n\n2\n0:0:1,0 --> 0:0:2,0\na <u>cat</u>\n\n"
+            "3\n0:0:3,0 --> 0:0:4,0\n<u>a</u> dog\n\n4\n0:0:4,0 --> 0:0:5,0\na <u>dog</u>\n"
+        },
+    ],
+)
+def test_whispers_tables_and_highlighted_subtitles(tmp_path, files):
+    assert said(make(tmp_path / "x", "a.wav", files=files)) == [("x", (0, 2), "a cat"), ("x", (3, 5), "a dog")]
+
+
+def test_common_voices_quotes_and_rejected_clips(tmp_path):
+    head = "client_id\tpath\tsentence\n"
+    files = {
+        "validated.tsv": f'{head}k\t1.mp3\t"a cat\nk\t2.mp3\tgo\nk\t3.mp3\ta dog"',
+        "invalidated.tsv": f"{head}k\t4.mp3\tno",
+    }
+    make(tmp_path, *(f"clips/{number}.mp3" for number in "1234"), files=files)
+    assert texts(tmp_path) == ["a cat", "go", "a dog"]
+    assert "rejected" in read(tmp_path).rows[-1].left_out
+
+
+def test_a_namesake_is_found_among_its_own_folders_files_alone(tmp_path):
+    class Counting(dict):
+        lookups = 0
+
+        def __getitem__(self, path):
+            self.lookups += 1
+            return super().__getitem__(path)
+
+    index = RecordingIndex(tmp_path / f"wav/kid{number}/day1/001.wav" for number in range(500))
+    index._folders = Counting(index._folders)
+    assert index.find("001", ["txt", "kid7", "day1"]) == [tmp_path / "wav/kid7/day1/001.wav"]
+    assert index._folders.lookups == 1
+
+
+def test_times_are_held_to_the_recording(tmp_path, caplog):
+    for name in ("clip", "story"):
+        record(tmp_path / f"{name}.wav", 3)
+    make(tmp_path, files={"m.csv": "file,start,end,text\nclip.wav,12,15,a cat\nstory.wav,1,3.9,go\nstory.wav,5,6,no"})
+    assert [row[1:] for row in said(tmp_path)] == [(None, "a cat"), ((1, 3.9), "go")]
+    assert "taken whole (1)" in caplog.text and "outside the recording (1)" in caplog.text and "in m.csv" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "reason"),
+    [
+        ("the cat sat " * 30, "more words than anyone"),
+        ("a\t\t0.0\t2.5\t2.5\tthe cat sat a cat sat\na\t\t3.0\t5.5\t2.5\tno the cat sat a cat", "times or figures"),
+    ],
+)
+def test_a_text_that_cannot_have_been_said_is_set_aside(tmp_path, caplog, text, reason):
+    record(tmp_path / "a.wav", 10)
+    assert texts(make(tmp_path, files={"a.txt": text}), "the cat sat a go no zero two three five point") == [None]
+    assert reason in caplog.text and "in a.txt" in caplog.text
+
+
+def test_swapped_transcripts_are_set_aside_by_ear(kaldi_files, child_recordings, tmp_path, caplog):
+    speech = shutil.copytree(child_recordings / "child001", tmp_path / "speech")
+    honest = vtln.adapt("exp/mono", speech, tmp_path / "out")
+    assert "set aside" not in caplog.text
+    (speech / "001.txt").write_text("two three two three two three")
+    result = vtln.adapt("exp/mono", speech, tmp_path / "out")
+    assert "share almost no word" in caplog.text and "(1): speech-001 in 001.txt" in caplog.text
+    assert result.errors.after <= honest.errors.after + 1
+    assert "share almost no word" in (tmp_path / "out/utterances.csv").read_text()
