@@ -28,7 +28,15 @@ def record(path, seconds):
 
 
 @pytest.mark.parametrize(
-    "paths", ["Ann/a Dev/b Val/c", "Dev/a Val/b", "Dev/day1/a Val/day1/b", "Ann/story/a Dev/story/a", "Ann/a Monday/a"]
+    "paths",
+    [
+        "Ann/a Dev/b Val/c",
+        "Dev/story/a Val/story/a",
+        "Dev/a Val/b",
+        "Dev/day1/a Val/day1/b",
+        "Ann/story/a Dev/story/a",
+        "Ann/a Monday/a",
+    ],
 )
 def test_a_childs_folder_is_a_speaker_whatever_it_is_named_like(tmp_path, paths):
     make(tmp_path, *(f"{path}.wav" for path in paths.split()))
@@ -67,10 +75,19 @@ def test_a_titled_column_beats_a_guessed_one_and_genders_are_no_transcripts(tmp_
     words = "a cat dog boy girl is"
     make(tmp_path, "a.wav", "b.wav", files={"a_children.csv": "file,age,gender\na.wav,6,boy\nb.wav,7,girl"})
     assert texts(tmp_path, words) == [None, None]
-    make(tmp_path, files={"b_notes.csv": "file,remark\na.wav,is a boy\nb.wav,is a girl"})
+    make(tmp_path, files={"b_notes.csv": "file,notes\na.wav,is a boy\nb.wav,is a girl"})
+    assert texts(tmp_path, words) == [None, None]
+    make(tmp_path, files={"b_notes.csv": "file,Satz\na.wav,is a boy\nb.wav,is a girl"})
     assert texts(tmp_path, words) == ["is a boy", "is a girl"] and "No title says where" in caplog.text
     make(tmp_path, files={"c.tsv": "file\tsentence\na.wav\ta cat\nb.wav\ta dog"})
     assert texts(tmp_path, words) == ["a cat", "a dog"]
+
+
+def test_two_files_that_disagree_are_named(tmp_path, caplog):
+    files = {"a.txt": "A cat.", "b.txt": "a dog", "l.csv": "file,text\nold/a.wav,a cat\nold/b.wav,go"}
+    assert texts(make(tmp_path, "a.wav", "b.wav", files=files)) == ["a cat", "a dog"]
+    assert "l.csv gives other words" in caplog.text and "(1): b.wav has those of b.txt" in caplog.text
+    assert "folders that are not here, such as old" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -118,9 +135,15 @@ def test_the_names_of_a_video_call(tmp_path):
 
 
 @pytest.mark.parametrize(("words", "codes"), [("CHI", "vcm@CHI"), ("tx@CHI", "ref@CHI"), ("CHI", "maturity")])
-def test_a_tier_that_codes_another_is_no_speaker(tmp_path, words, codes):
+def test_a_tier_that_codes_another_is_no_speaker(tmp_path, caplog, words, codes):
     tiers = {codes: [(0, 2, "C"), (4, 6, "N")], words: [(0, 2, "a cat"), (4, 6, "a dog")], "MOT": [(2, 4, "no")]}
     assert texts(make(tmp_path, "a.wav", files={"a.TextGrid": textgrid(tiers)})) == ["a cat", "a dog"]
+    assert f"annotate the speech: the tiers {codes}." in caplog.text
+
+
+def test_a_tier_named_after_another_codes_it_unless_it_speaks_at_other_times(tmp_path):
+    tiers = {"Ann": [(0, 2, "a cat"), (4, 6, "a dog")], "Ann_fluency": [(0.5, 3, "no")], "Ann B": [(7, 8, "go")]}
+    assert speakers(make(tmp_path, "a.wav", files={"a.TextGrid": textgrid(tiers)})) == ["Ann", "Ann_B"]
 
 
 @pytest.mark.parametrize(

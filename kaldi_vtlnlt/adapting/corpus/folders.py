@@ -25,12 +25,13 @@ from .speakers import (
     speakers_by_folder,
     suggest_speakers,
 )
-from .transcripts import TRANSCRIPT_ENDINGS, read_transcript
+from .transcripts import OTHER_TIER, TRANSCRIPT_ENDINGS, read_transcript
 from .turns import Turn
 from .words import Vocabulary, plain_words
 
 _OWN_ENDINGS = (*TRANSCRIPT_ENDINGS, ".csv", ".tsv")  # of a file that is one recording's transcript
 _LIST_ENDINGS = (".csv", ".tsv", ".psv", ".jsonl", ".json", ".txt", ".trn", ".lab", ".transcription", ".list", "")
+_LIST_NAMES = ("text", "prompts", "transcript", "transcripts", "transcription", "transcriptions")  # with no ending
 _MAY_HOLD_SPEECH = re.compile(
     r"\.(docx?|odt|rtf|pdf|pages|md|html?|xlsx?|ods|numbers|eaf|trs|exb|xml|ttml|sbv|sub|smi|lrc|stm|ctm|rttm|wrd|text"
     r"|scp|parquet|zip|tar|t?gz|7z|rar)"
@@ -140,6 +141,7 @@ class _Transcripts:
             return _OWN_ENDINGS.index(path.suffix.lower()), path.parent != owners[path][0].parent, len(path.name)
 
         spare = []
+        other_tiers = set()
         for path in sorted((path for path in paths if owners[path]), key=rank):
             is_table = path.suffix.lower() not in TRANSCRIPT_ENDINGS
             waiting = [recording for recording in owners[path] if recording not in self.turns]
@@ -151,8 +153,14 @@ class _Transcripts:
                     spare.append(path)
                 else:
                     turns = turns or read_transcript(path, self._vocabulary)
+                    other_tiers |= {turn.speaker for turn in turns if turn.left_out == OTHER_TIER}
+                    turns = [turn for turn in turns if turn.left_out != OTHER_TIER]
                     if any(turn.span or plain_words(turn.text) for turn in turns):
                         self.turns |= dict.fromkeys(waiting, self._from(path, turns))
+        if other_tiers:
+            log.info(
+                "Not read, as they seem to annotate the speech: the tiers %s.", abbreviate_keys(sorted(other_tiers))
+            )
         if spare:
             log.info("Not read, as their recordings have another transcript: %s.", abbreviate_keys(self._names(spare)))
 
@@ -170,33 +178,32 @@ class _Transcripts:
         """Read the lists. One whose column of words is guessed only fills the gaps that the others leave."""
         lists: dict[Path, Listed] = {}
         for path in sorted(paths, key=lambda path: _LIST_ENDINGS.index(path.suffix.lower())):
-            if path.suffix or path.name.lower() in (
-                "text",
-                "prompts",
-                "transcript",
-                "transcripts",
-                "transcription",
-                "transcriptions",
-            ):
+            if path.suffix or path.name.lower() in _LIST_NAMES:
                 with self._reading(path):
                     lists[path] = read_list(path, self._index, self._vocabulary)
-        for path, (listed, is_guessed) in sorted(lists.items(), key=lambda item: item[1].is_guessed):
-            if not listed:
+        for path, listed in sorted(lists.items(), key=lambda item: item[1].is_guessed):
+            if not listed.turns:
                 self._unused[path] = None
                 continue
-            new = [turns[0].text for each, turns in listed.items() if turns[0].text and not self._has_words(each)]
-            guess = (
-                f' No title says where those are, so the column with "{new[0]}" is taken.' if is_guessed and new else ""
-            )
-            log.info(
-                "%s lists %d recordings, and gives the words of %d.%s",
-                *self._names([path]),
-                len(listed),
-                len(new),
-                guess,
-            )
-            for recording, turns in listed.items():
+            self._describe(path, listed)
+            for recording, turns in listed.turns.items():
                 self._add_listed(recording, self._from(path, turns))
+
+    def _describe(self, path: Path, listed: Listed) -> None:
+        """Say what a list adds to the transcripts that were read before it, and where it contradicts them."""
+        name = os.path.relpath(path, self._folder)
+        worded = {recording: turns for recording, turns in listed.turns.items() if turns[0].text}
+        new = [turns[0].text for recording, turns in worded.items() if not self._has_words(recording)]
+        log.info("%s lists %d recordings, and gives the words of %d.", name, len(listed.turns), len(new))
+        if listed.is_guessed and new:
+            log.info('No title says where those words are, so the column with "%s" is taken.', new[0])
+        differing = [
+            f"{recording.name} has those of {self.turns[recording][0].source}"
+            for recording, turns in worded.items()
+            if self._has_words(recording) and _words_in(turns) != _words_in(self.turns[recording])
+        ]
+        if not listed.is_guessed:
+            warn_about(differing, f"{name} gives other words than another file. Remove the one that is wrong")
 
     @contextmanager
     def _reading(self, path: Path) -> Iterator[None]:
@@ -245,6 +252,10 @@ class _Transcripts:
 
     def _names(self, paths: Iterable[Path]) -> list[str]:
         return [os.path.relpath(path, self._folder) for path in paths]
+
+
+def _words_in(turns: Iterable[Turn]) -> list[str]:
+    return plain_words(" ".join(turn.text for turn in turns))
 
 
 def _place(recordings: Sequence[Path], top: Path, name_pattern: str | None) -> list[_File]:

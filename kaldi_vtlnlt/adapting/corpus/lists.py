@@ -19,25 +19,17 @@ from typing import NamedTuple
 from ...kaldi.tables.reader import FormatError
 from ...support.errors import log, warn_about
 from .speakers import labelled
-from .transcripts import TRANSCRIPT_ENDINGS, parse_time, read_text
+from .transcripts import TRANSCRIPT_ENDINGS, is_about_speech, parse_time, read_text
 from .turns import TO_THE_END, Turn
 from .words import Vocabulary
 
 # The titles of each column, the surest first.
 _TEXT = (
-    "sentence",
-    "transcript",
-    "transcription",
-    "text",
-    "normalized_text",
-    "words",
-    "word",
-    "wrd",
-    "prompt",
-    "utterance",
+    *("transcript", "transcription", "sentence", "text", "normalized_text"),
+    *("words", "word", "wrd", "prompt", "utterance"),
 )
 _SPEAKER = ("speaker", "speaker_id", "speaker_name", "spk", "spk_id", "client_id", "child", "student", "participant")
-_START = ("start", "start_time", "begin", "offset")
+_START = ("start", "start_time", "begin", "begin_time", "offset")
 _END = ("end", "end_time", "stop")
 _ROWS_TO_JUDGE = 200  # which column has the sentences
 _LONGEST_TURN = 100  # seconds; whole numbers that give longer turns are milliseconds, as Whisper writes them
@@ -99,20 +91,21 @@ def read_list(path: Path, index: RecordingIndex, vocabulary: Vocabulary) -> List
     if not count or (path.suffix.lower() in TRANSCRIPT_ENDINGS and not has_ids and count <= max(len(rows) / 2, 1)):
         return Listed({}, False)
     header = _find_header(rows, file_column, index)
-    titles = [as_title(cell) if number != file_column else "" for number, cell in enumerate(rows[header])] * (
-        header >= 0
-    )
+    titles = [as_title(cell) for cell in rows[header]] if header >= 0 else []
+    titles = [title if number != file_column else "" for number, title in enumerate(titles)]
     rows = rows[header + 1 :]
     text_column, speaker_column = _column(titles, _TEXT), _column(titles, _SPEAKER)
     is_guessed = text_column is None
     if is_guessed:
-        text_column = _wordiest_column(rows, {file_column, speaker_column}, bool(titles), vocabulary)
+        taken = {file_column, speaker_column, *(place for place, title in enumerate(titles) if is_about_speech(title))}
+        text_column = _wordiest_column(rows, taken, bool(titles), vocabulary)
     if text_column is None and speaker_column is None:
         return Listed({}, False)
 
-    names_folders = any(
-        index.has_folder(_as_path(name).parent.name or "/") for name in names if "/" in str(_as_path(name))
-    )
+    named_folders = sorted({_as_path(name).parent.name for name in names} - {""})
+    names_folders = any(map(index.has_folder, named_folders))
+    if named_folders and not names_folders:
+        log.info("%s names folders that are not here, such as %s. So it goes by file names.", path, named_folders[0])
     found: dict[Path, list[Turn]] = {}
     unmatched = []
     for row, turn in zip(rows, _turns(rows, titles, text_column), strict=True):

@@ -21,6 +21,7 @@ _WRAPPER = re.compile(
     r"(?i)(train(ing)?|dev(elopment)?|test(ing)?|val(id|idation)?|eval(uation)?)([-_](set|clean|other|\d+))*"
     r"|(wave?s?|flac|mp3|audios?|sounds?|clips|recordings|speech|media|videos?)[-_]?(\d\dk?|files)?|data|corpus|raw"
 )
+_ALSO_NAMES = {"Dev", "Val"}  # with no train or test beside them
 _OCCASION = re.compile(
     r"(?i)(day|week|session|lesson|visit|take|part)[ _-]*\d+|\d{4}-\d\d-\d\d.*|(mon|tues|wednes|thurs|fri|satur|sun)day"
 )
@@ -74,7 +75,7 @@ def speakers_by_folder(paths: Sequence[PurePath], top: str) -> list[tuple[str, b
     holders = [name for name in shared if not sorts(name)]
     below = [path.parts[len(shared) : -1] for path in paths]
     first_folders = sorted({folders[0] for folders in below if folders})
-    if first_folders and all(map(sorts, first_folders)):
+    if all(map(sorts, first_folders)) and not _ALSO_NAMES.issuperset(first_folders):
         are_occasions = all(map(_OCCASION.fullmatch, first_folders))
         fallback = 0 if holders and are_occasions else 1
         below = [tuple(name for name in folders if not sorts(name)) or folders[:fallback] for folders in below]

@@ -47,10 +47,11 @@ _SAMPLE_COUNTS = re.compile(r"\d+\s+\d{4,}\s+(\D.*)")  # before the words, in TI
 
 _SILENCE = ("sil", "sp", "spn", "silent", "<p:>")
 _UNWRITTEN = ("sounding", "speech", "x", "xxx", "yyy", "www")  # stand for speech whose words nobody wrote
-_OTHER_TIER = re.compile(
-    r"\b(phon\w*|syll\w*|segments?|ipa|mau|kan|mas|tones?|breaks?|notes?|comments?|transl\w*|gloss\w*|pos|misc"
-    r"|noises?|events?|errors?)\b"
+_ABOUT_SPEECH = re.compile(
+    r"\b(phon\w*|syll\w*|segments?|ipa|mau|kan|mas|tones?|breaks?|notes?|comments?|remarks?|transl\w*|gloss\w*|pos"
+    r"|misc|noises?|events?|errors?)\b"
 )
+OTHER_TIER = "its tier annotates the speech"
 _WORDS_TIER = re.compile(r"(?i)(?:^|\s*[-_:@ ]\s*)(?:words?|utt(?:erance)?s?|sentences?|phrases?|text|ort\w*)$")
 _SAME_TIME = 0.05  # seconds
 _WORD_GAP = 0.5  # seconds; a longer pause between timed words ends their utterance
@@ -280,51 +281,67 @@ def _read_webvtt(text: str) -> list[Turn]:
     return _from_cues(cues)
 
 
+def is_about_speech(title: str) -> bool:
+    """Tell whether the title of a tier or a column says that it has something else than the words."""
+    return bool(_ABOUT_SPEECH.search(title.lower().replace("_", " ")))
+
+
 def _read_textgrid(text: str, vocabulary: Vocabulary) -> list[Turn]:
-    """Read the tiers of words. Each is a speaker's, unless a tier named "speaker" says who speaks when."""
+    """Read the tiers of words. Each is a speaker's, unless a tier named "speaker" says who speaks when.
+
+    Every other tier gives one turn that is left out, so that it can be named.
+    """
     textgrid_io = import_extra("praatio.utilities.textgrid_io", "vosk")
     tiers: dict[str, list[Turn]] = {}
     with _parsing("TextGrid in text form"):
         for tier in textgrid_io.parseTextgridStr(text)["tiers"]:
-            name = tier["name"].strip().removesuffix("-MAU")  # WebMAUS adds that
-            if tier["class"] == "IntervalTier" and not _OTHER_TIER.search(name.lower().replace("_", " ")):
-                turns = [
-                    Turn("" if label.lower() in _UNWRITTEN else label, span=(float(start), float(end)))
-                    for start, end, label in tier["entries"]
-                    if label.lower() not in _SILENCE
-                ]
-                if turns:
-                    tiers[name] = turns
-    if not tiers:
-        raise FormatError("it has no interval tier with words.")
+            turns = [
+                Turn("" if label.lower() in _UNWRITTEN else label, span=(float(start), float(end)))
+                for start, end, label in (tier["entries"] if tier["class"] == "IntervalTier" else [])
+                if label.lower() not in _SILENCE
+            ]
+            if turns:
+                tiers[tier["name"].strip().removesuffix("-MAU")] = turns  # WebMAUS adds that
 
     who_tiers = [name for name in tiers if name.lower() in ("speaker", "speakers")]
     who = tiers.pop(who_tiers[0]) if who_tiers and len(tiers) > 1 else []
     spoken = _spoken_tiers(tiers, vocabulary)
-    turns = [labelled(turn.text, _speaker_at(turn, who) or name, turn.span) for name in spoken for turn in spoken[name]]
+    if not spoken:
+        raise FormatError("it has no interval tier with words.")
+    turns = [
+        labelled(turn.text, _speaker_at(turn, who) or speaker, turn.span)
+        for speaker, name in spoken.items()
+        for turn in tiers[name]
+    ]
     if len(spoken) == 1 and not who:  # the names may stand before the words
         in_text = _with_labels([turn._replace(speaker="") for turn in turns])
         turns = [turn if turn.speaker else labelled(turn.text, next(iter(spoken)), turn.span) for turn in in_text]
     speakers = dict.fromkeys(turn.speaker for turn in turns)
-    return [turn for name in speakers for turn in _join_words([each for each in turns if each.speaker == name])]
+    joined = [turn for name in speakers for turn in _join_words([each for each in turns if each.speaker == name])]
+    return joined + [Turn(speaker=name, left_out=OTHER_TIER) for name in tiers if name not in spoken.values()]
 
 
-def _spoken_tiers(tiers: dict[str, list[Turn]], vocabulary: Vocabulary) -> dict[str, list[Turn]]:
+def _spoken_tiers(tiers: dict[str, list[Turn]], vocabulary: Vocabulary) -> dict[str, str]:
     """Choose one tier for each speaker, and leave out those that code or translate the turns of another.
 
-    ELAN names such a tier code@parent, and gives it the parent's times.
+    Such a tier has the times of its parent, or the parent's name in its own: ELAN writes code@parent.
     """
 
     def rank(name: str) -> tuple[bool, int, int]:
         unknown, total = vocabulary.count_unknown(vocabulary.spell(" ".join(turn.text for turn in tiers[name])))
         return "@" in _WORDS_TIER.sub("", name), unknown - total, len(tiers[name])  # sentences come before their words
 
-    spoken: dict[str, list[Turn]] = {}
-    for name in sorted(tiers, key=rank):
+    def annotates(name: str, speaker: str) -> bool:
+        spans, parents = ({turn.span for turn in tiers[each] if turn.span} for each in (name, spoken[speaker]))
+        if speaker in re.split(r"[-_ .:]", name):  # or it is another Ann, who speaks at other times
+            return all(any(start < stop and begin < end for begin, stop in parents) for start, end in spans)
+        return spans <= parents
+
+    spoken: dict[str, str] = {}
+    for name in sorted((name for name in tiers if not is_about_speech(name)), key=rank):
         speaker = _WORDS_TIER.sub("", name).rpartition("@")[2]
-        spans = {turn.span for turn in tiers[name]}
-        if speaker not in spoken and not any(spans <= {turn.span for turn in other} for other in spoken.values()):
-            spoken[speaker] = tiers[name]
+        if speaker not in spoken and not any(annotates(name, other) for other in spoken):
+            spoken[speaker] = name
     return spoken
 
 
