@@ -86,14 +86,6 @@ def against(before: Score, after: Score) -> str:
     return f"{after.wer:.1f} ({change.low:+.1f} to {change.high:+.1f})"
 
 
-def network_scores(work: Path, name: str) -> tuple[Score, Score]:
-    """Score the children before and after `adapt` on a network, which gets their transcripts."""
-    model, test = Path("../vosk", name), work / "children_test"
-    out, _, _ = run_adapt(model, speech_of(work, "children", is_transcribed=True))
-    before, after = (count_errors(test, decode_with_vosk(work, each, test)) for each in (model, out))
-    return before, after
-
-
 def network_table(work: Path) -> str:
     rows = []
     for name, group, is_transcribed in NETWORK_ROWS:

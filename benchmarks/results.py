@@ -8,12 +8,10 @@ from __future__ import annotations
 
 import argparse
 import logging
-import os
 import sys
 from functools import partial
 from pathlib import Path
 
-import adaptation
 from result_tables import accuracy, claims, page, pictures, realignment, recipe_tables, true_warps, yoma
 from result_tables.workspace import ROOT, BenchmarkError, Workspace
 
@@ -21,17 +19,6 @@ import kaldi_vtlnlt as vtln
 
 PAGE = ROOT / "docs/results.md"
 README = ROOT / "README.md"
-
-
-def helps_table(work: Workspace) -> str:
-    """Put `adapt` on the GMM systems beside `adapt` on the networks, as adaptation.py measures that."""
-    rows = accuracy.helps_rows(work)
-    os.chdir(work.reference)
-    directory = work.directory / "adaptation"
-    adaptation.prepare(directory)
-    for title, name in (("network of men", "men"), ("network of men and women", "adults")):
-        rows.append([title, "children", *page.before_and_after(*adaptation.network_scores(directory, name))])
-    return page.markdown_table(["model", "speakers", "before", "after", "change (95% interval)"], rows)
 
 
 # Each gives the Markdown that stands between the page's marks of that name.
@@ -54,7 +41,7 @@ TABLES = {
     "jacobian": claims.jacobian_table,
     "utterance-warps": yoma.table,
 }
-README_TABLES = {"headline": accuracy.headline_table, "helps": helps_table}
+README_TABLES = {"steps": accuracy.steps_table}
 PICTURES = {"warp": pictures.draw_warp, "plots": pictures.copy_plots, "report": pictures.photograph_report}
 
 

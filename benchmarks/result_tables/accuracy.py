@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from . import reference, speakers
 from .experiment import Experiment
-from .page import before_and_after, difference_cell, markdown_table
+from .page import difference_cell, markdown_table
 from .reference import BIGRAM, DIGITS, SENTENCES, Task
 from .workspace import Workspace
 
@@ -19,6 +19,7 @@ ROWS = {
     "basis-fmllr-map": ("Kaldi's basis fMLLR, and its MAP", "5 sentences"),
     "adapt-transforms": ("`adapt --group-means=false`", "5 sentences"),
     "lvtln": ("Kaldi's LVTLN, three passes", "5 sentences"),
+    "lvtln-one-pass": ("Kaldi's LVTLN, one pass", "5 sentences"),
     "adapt": ("**`adapt`**", "5 sentences"),
     "decode-fmllr": ("Kaldi's `steps/decode_fmllr.sh`", "none"),
     "adapt-untranscribed": ("**`adapt`**", "none"),
@@ -27,8 +28,19 @@ ROWS = {
     "refine": ("`estimate --refine=auto`", "5 sentences"),
     "refine-word": ("`estimate --refine=auto`", "1 word"),
 }
-_MAIN_ROWS = ("none", "fmllr", "basis-fmllr", "basis-fmllr-map", "adapt", "decode-fmllr", "adapt-untranscribed")
-_SAT_ROWS = (*_MAIN_ROWS, "fmllr-map", "adapt-transforms", "warp", "warp-word", "refine", "refine-word")
+_SAT_ROWS = (
+    *("none", "warp", "warp-word", "lvtln-one-pass"),
+    *("refine", "refine-word", "adapt-transforms", "fmllr", "basis-fmllr"),
+    *("adapt", "fmllr-map", "basis-fmllr-map"),
+    *("adapt-untranscribed", "decode-fmllr"),
+)
+# For the README: each of our steps, beside the nearest method of Kaldi's.
+_STEPS = (
+    ("the warp: `estimate`", "warp", "LVTLN", "lvtln-one-pass"),
+    ("and its refinement: `estimate --refine=auto`", "refine", "basis fMLLR", "basis-fmllr"),
+    ("and the group's means: `adapt`", "adapt", "basis fMLLR and MAP", "basis-fmllr-map"),
+    ("`adapt` with no transcripts, on the test speech", "adapt-untranscribed", "`decode_fmllr.sh`", "decode-fmllr"),
+)
 _BIGRAM_ROWS = ("none", "basis-fmllr", "adapt")
 _MONOPHONE_ROWS = ("none", "lvtln", "warp", "adapt")
 _ADULT_ROWS = ("none", "adapt", "adapt-transforms", "warp", "refine", "refine-word")
@@ -79,27 +91,13 @@ def adults_table(work: Workspace) -> str:
     return markdown_table(header, table)
 
 
-def headline_table(work: Workspace) -> str:
-    """Give the README the main rows of the SAT system."""
-    _, *table = _table(work, "tri_sat", _GROUPS, SENTENCES["tri_sat"], _MAIN_ROWS)
-    teenagers = Experiment(work, "tri_sat", "teenagers")
-    for row, cells in zip(_MAIN_ROWS, table, strict=True):
-        cells[4:] = [f"{teenagers.score(row, BIGRAM).wer:.1f}" if row in _BIGRAM_ROWS else "", cells[4]]
-    header = ["adaptation", "transcripts", "teenagers (untuned)", "change (95% interval)", "with a bigram", "children"]
-    return markdown_table(header, table)
-
-
-def helps_rows(work: Workspace) -> list[list[str]]:
-    """Give the README what `adapt` does to each GMM system, from five transcribed sentences."""
+def steps_table(work: Workspace) -> str:
+    """Give the README the teenagers' errors after each step, on the SAT system."""
     reference.enter(work)
-    speakers.held_out_adults(work)
+    teenagers = Experiment(work, "tri_sat", "teenagers")
+    unadapted = teenagers.score("none", SENTENCES["tri_sat"])
     rows = []
-    for title, system, group in [
-        ("monophones of men", "mono", "teenagers"),
-        ("SAT triphones of men and women", "tri_sat", "teenagers"),
-        ("SAT triphones of men and women", "tri_sat", "adults"),
-    ]:
-        experiment = Experiment(work, system, group)
-        before, after = (experiment.score(row, SENTENCES[system]) for row in ("none", "adapt"))
-        rows.append([title, group, *before_and_after(before, after)])
-    return rows
+    for title, our_row, kaldis_title, kaldis_row in _STEPS:
+        ours, kaldis = (teenagers.score(row, SENTENCES["tri_sat"]) for row in (our_row, kaldis_row))
+        rows.append([title, f"{ours.wer:.1f}", difference_cell(ours, unadapted), kaldis_title, f"{kaldis.wer:.1f}"])
+    return markdown_table(["step", "errors", "change (95% interval)", "Kaldi's nearest", "its errors"], rows)

@@ -13,12 +13,54 @@ from .reference import RETRY_BEAM, Task
 from .workspace import Workspace, once, run_kaldi
 
 _BASIS_DIR = "exp/tri_sat_ali_train"
+_LVTLN = f"{_BASIS_DIR}/final.lvtln"
+_LDA = "splice-feats $(cat exp/tri_sat/splice_opts) ark:- ark:- | transform-feats exp/tri_sat/final.mat ark:- ark:- |"
 _LATTICE_SCALE = 1 / 18  # amid the scales at which the lattices are then scored
 _LATTICE_BEAM = 4  # at Kaldi's usual 6, a pass over these hard sentences takes much longer
 
 
 def monophone_lvtln(work: Workspace, data: str, ali_dir: str, out_dir: str) -> None:
     run_kaldi(f"local/adapt_kaldi.sh --lvtln exp/lvtln/final.lvtln {data} data/lang {ali_dir} {out_dir}")
+
+
+def sat_lvtln(work: Workspace, data: str, ali_dir: str, out_dir: str) -> None:
+    """Make one pass with final.alimdl, which also decodes, as it does under our warp."""
+    train = speakers.training_adults(work)
+    reference.align(train, "tri_sat", _BASIS_DIR)
+    once("lvtln", _train_sat_lvtln, f"{train}_audio")
+    copy_system("exp/tri_sat", Path(out_dir), only_model="final.alimdl")
+    features = _features(data)
+    run_kaldi(f"""
+        . local/engine.sh
+        speech_posteriors {ali_dir} data/lang |
+          gmm-post-to-gpost exp/tri_sat/final.alimdl "{features}" ark:- ark:- |
+          gmm-est-lvtln-trans --logdet-scale=0 --spk2utt=ark:{data}/spk2utt exp/tri_sat/final.alimdl {_LVTLN} \\
+            "{features}" ark,s,cs:- ark:{out_dir}/trans.1 ark,t:{out_dir}/lvtln_warps
+        cp exp/tri_sat/final.alimdl {out_dir}
+        echo 1 >{out_dir}/num_jobs""")
+
+
+def _train_sat_lvtln(audio: str) -> None:
+    """Fit the matrices of the warps 0.70 to 1.10 on every fifth utterance, as steps/train_lvtln.sh does after LDA."""
+
+    def features_at(warp: float) -> str:
+        return (
+            f"ark,s,cs:compute-mfcc-feats --config=conf/mfcc.conf --subtract-mean=true --vtln-warp={warp:.2f}"
+            f" scp:{_LVTLN}.scp ark:- | {_LDA}"
+        )
+
+    run_kaldi(f"""
+        . local/engine.sh
+        awk 'NR % 5 == 0' {audio}/wav.scp >{_LVTLN}.scp
+        speech_posteriors {_BASIS_DIR} data/lang >{_LVTLN}.post
+        copy-feats "{features_at(1)}" ark:{_LVTLN}.feats
+        gmm-init-lvtln --dim=$(feat-to-dim ark:{_LVTLN}.feats -) --num-classes=41 --default-class=30 {_LVTLN}""")
+    for number in range(41):
+        warp = 0.7 + number / 100
+        run_kaldi(
+            f"gmm-train-lvtln-special --warp={warp:.2f} --normalize-var=true {number} {_LVTLN} {_LVTLN}"
+            f' ark:{_LVTLN}.feats "{features_at(warp)}" ark:{_LVTLN}.post'
+        )
 
 
 def sat_fmllr(work: Workspace, data: str, ali_dir: str, out_dir: str) -> None:
@@ -56,10 +98,7 @@ def _map(data: str, out_dir: str) -> None:
 
 
 def _features(data: str) -> str:
-    return (
-        f"ark,s,cs:apply-cmvn --utt2spk=ark:{data}/utt2spk scp:{data}/cmvn.scp scp:{data}/feats.scp ark:- |"
-        " splice-feats $(cat exp/tri_sat/splice_opts) ark:- ark:- | transform-feats exp/tri_sat/final.mat ark:- ark:- |"
-    )
+    return f"ark,s,cs:apply-cmvn --utt2spk=ark:{data}/utt2spk scp:{data}/cmvn.scp scp:{data}/feats.scp ark:- | {_LDA}"
 
 
 def _one_pass(program: str, models: str, data: str, ali_dir: str, out_dir: str) -> None:
@@ -77,6 +116,7 @@ def _one_pass(program: str, models: str, data: str, ali_dir: str, out_dir: str) 
 # By system and row. Each writes trans.1 to `out_dir`.
 METHODS = {
     ("mono", "lvtln"): monophone_lvtln,
+    ("tri_sat", "lvtln-one-pass"): sat_lvtln,
     ("tri_sat", "fmllr"): sat_fmllr,
     ("tri_sat", "basis-fmllr"): sat_basis_fmllr,
     ("tri_sat", "fmllr-map"): sat_fmllr_map,

@@ -34,16 +34,6 @@ def difference_cell(score: Score, baseline: Score) -> str:
     return "" if score is baseline else str(paired_difference(score, baseline))
 
 
-def before_and_after(before: Score, after: Score) -> list[str]:
-    """Format two error rates, and the change."""
-    is_unchanged = before.errors.tolist() == after.errors.tolist()
-    return [
-        f"{before.wer:.1f}",
-        f"{after.wer:.1f}",
-        "left unchanged" if is_unchanged else difference_cell(after, before),
-    ]
-
-
 def percent(share: float) -> str:
     return f"{100 * share:.0f}%"
 
