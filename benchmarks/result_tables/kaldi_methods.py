@@ -28,6 +28,7 @@ def sat_lvtln(work: Workspace, data: str, ali_dir: str, out_dir: str) -> None:
     train = speakers.training_adults(work)
     reference.align(train, "tri_sat", _BASIS_DIR)
     once("lvtln", _train_sat_lvtln, f"{train}_audio")
+    Path(out_dir).mkdir(parents=True, exist_ok=True)
     copy_system("exp/tri_sat", Path(out_dir), only_model="final.alimdl")
     features = _features(data)
     run_kaldi(f"""

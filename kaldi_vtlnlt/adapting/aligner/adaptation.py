@@ -97,7 +97,10 @@ def adapt_aligner(
 
 
 def _align_well(passes: GmmPasses, pieces: Sequence[Piece]) -> Adapted:
-    """Align under each speaker's own transform, with the SAT model. Its boundaries are the sharper ones."""
+    """Align under each speaker's own transform, with the SAT model. Its boundaries are the sharper ones.
+
+    That model needs a transform that is near to fMLLR, so this one comes from all of the speech.
+    """
     rough = passes.rough_transforms(pieces)
     return rough._replace(aligned=passes.align(pieces, rough._replace(model=passes.adapted_model)))
 
@@ -115,10 +118,7 @@ def _one_for_all(run: GmmRun, own: Adapted) -> Adapted:
     it could find by itself. The warp goes before the splicing, where it is exact.
     """
     passes = run.passes
-    # Only one speaker's own transform comes near enough to fMLLR for the SAT model.
-    is_one_speaker = len(own.results.found.warps) == 1
-    model = passes.adapted_model if (own.suits_sat and is_one_speaker) or passes.has_group_means else passes.model
-    pipeline = passes.pipeline
+    model, pipeline = passes.starting_model, passes.pipeline
     shared = own._replace(model=model, has_new_means=False, shared_pipeline=pipeline)
 
     if pipeline.lda is not None:  # a model on deltas has no matrix to take a transform
@@ -129,7 +129,7 @@ def _one_for_all(run: GmmRun, own: Adapted) -> Adapted:
         statistics = accumulate(frames, pipeline.dim, block=pipeline.dim) + model_statistics(model.gmms) * FULL_PRIOR
         pipeline = replace(pipeline, lda=full_transform(statistics) @ as_square(pipeline.projection))
         shared = shared._replace(shared_pipeline=pipeline)
-    return passes.with_new_means(shared, model) if passes.moves_means else shared
+    return passes.with_new_means(shared) if passes.moves_means else shared
 
 
 def _copy_model(model_dir: Path, target: Path) -> Path:

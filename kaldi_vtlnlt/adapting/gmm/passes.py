@@ -88,6 +88,9 @@ class GmmPasses:
         self.model, self.pipeline = read_system(system.model_dir, features.family.dim)
         self.adapted_model = read_adapted_model(system.model_dir, self.model)
         self.has_group_means = differ_in_means_only(self.model, self.adapted_model)
+        # New means start from an earlier group's, or else from those for unadapted features. A SAT model is too sharp
+        # for speakers who say little.
+        self.starting_model = self.adapted_model if self.has_group_means else self.model
         # Without pooling, no speaker's transform depends on another's speech.
         self._refinement = Refinement(_GRID, pool=False, target=self.adapted_model.gmms)
         self._graph = system.decoding_graph(transcribed, self.model.transitions, output.new_directory())
@@ -118,20 +121,17 @@ class GmmPasses:
 
         The unadapted model's alignments are rough where it suits the speaker badly.
         """
-        return self.finish(pieces, self.align(pieces, self.rough_transforms(pieces)))
+        return self.finish(pieces, self.align(pieces, self.rough_transforms(self._first_pieces(pieces))))
 
     def rough_transforms(self, pieces: Sequence[Piece]) -> Adapted:
-        first = self._first_pieces(pieces)
-        return self._estimate(first, self.align(first, adapted=None), self._refinement)
+        return self._estimate(pieces, self.align(pieces, adapted=None), self._refinement)
 
     def finish(self, pieces: Sequence[Piece], aligned: Aligned) -> Adapted:
         """Estimate the transforms from good alignments, and move the means."""
         adapted = self._estimate(pieces, aligned, self._refinement)
         if not (self.moves_means and aligned.by_transcript):
             return adapted
-        # The means start from an earlier group's, or else from those for unadapted features. A SAT model is too sharp
-        # for speakers who say little.
-        return self.with_new_means(adapted, self.adapted_model if self.has_group_means else self.model)
+        return self.with_new_means(adapted)
 
     def identity(self, recognised: Sequence[Piece]) -> Adapted:
         """Give every speaker transforms that change nothing. The pieces that were recognised serve the report."""
@@ -187,11 +187,12 @@ class GmmPasses:
         with naming(self._spool), open(self._spool, "ab") as stream:
             return {key: park(stream, path) for key, path in chain.from_iterable(archives)}
 
-    def with_new_means(self, adapted: Adapted, start: AcousticModel) -> Adapted:
-        """Move a model's means towards the transcribed speech of all speakers, as it is after adaptation.
+    def with_new_means(self, adapted: Adapted) -> Adapted:
+        """Move the model's means towards the transcribed speech of all speakers, as it is after adaptation.
 
         This runs in one process, so that the sums do not depend on the jobs.
         """
+        start = self.starting_model
         moments = sum_moments(in_chunks(self.transcribed_speech(adapted), Scorer(start.gmms)), start.gmms)
         gmms = map_means(start.gmms, moments, MEANS_PRIOR)
         return adapted._replace(model=start._replace(gmms=gmms), has_new_means=True)
