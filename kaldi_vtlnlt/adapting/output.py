@@ -45,9 +45,9 @@ class Output:
     def show_speech(self, corpus: Corpus, examples: Sequence[Example]) -> list[Listing]:
         """Write the table of what was read, and give the report its listings."""
         write_table(self.staging / TABLE, corpus)
-        rows = table_rows(corpus)
-        shown = sorted(rows, key=lambda row: not any(row[COLUMNS.index("left_out") :][:2]))[:_ROWS_IN_REPORT]
-        note = f"{len(shown)} of {len(rows)} utterances, with those that are not used first. {TABLE} has them all."
+        unused_first = sorted(corpus.rows, key=lambda turn: not (turn.left_out or turn.set_aside))
+        shown = table_rows(unused_first[:_ROWS_IN_REPORT])
+        note = f"{len(shown)} of {len(corpus.rows)} utterances, the unused ones first. {TABLE} has them all."
         return [
             Listing(
                 "What was heard",

@@ -310,21 +310,16 @@ def _usable_turns(files: Sequence[_File], found: dict[Path, list[Turn]]) -> dict
         turns = [turn for turn in found.get(file.path, []) if not turn.text or plain_words(turn.text)]
         guesses += [turn.speaker for turn in turns if turn.is_label_guessed]
         is_timed = sum(bool(turn.span) for turn in turns) > len(turns) / 2
-        if (file.has_folder or (file.speaker in unlabelled and not is_timed)) and may_be_words(turns, file.speaker):
-            mixed += [file.path.name] * (len({turn.speaker for turn in turns} - {""}) > 1)
+        has_one_speaker = file.has_folder or (file.speaker in unlabelled and not is_timed)
+        labels_are_words = has_one_speaker and may_be_words(turns, file.speaker)
+        if len({plain_label(turn.speaker) for turn in turns} - {""}) > 1 and (labels_are_words or not is_timed):
+            mixed.append(file.path.name)
+        if labels_are_words:
             turns = [turn._replace(speaker="") for turn in turns]
-        if is_timed:
-            usable[file.path] = [
-                turn._replace(left_out=turn.left_out or "it has no times" * (not turn.span)) for turn in turns
-            ]
-            partly_timed += [file.path.name] * (not all(turn.span for turn in turns))
-            continue
-        voices = {plain_label(turn.speaker): turn for turn in turns if turn.speaker}
-        mixed += [file.path.name] * (len(voices) > 1)
-        whole = next(iter(voices.values()), turns[0] if turns else Turn())
-        if len(voices) > 1:
-            whole = Turn(source=whole.source)
-        usable[file.path] = [whole._replace(text=" ".join(turn.text for turn in turns), span=None)]
+        if is_timed and not all(turn.span for turn in turns):
+            partly_timed.append(file.path.name)
+            turns = [turn if turn.span else turn._replace(left_out="it has no times") for turn in turns]
+        usable[file.path] = turns if is_timed else [_as_one_turn(turns)]
     warn_about(partly_timed, "recordings have turns without times, which are left out")
     warn_about(
         mixed, "recordings may have several speakers, but have no times or lie in one's folder. Each is taken for one's"
@@ -335,6 +330,15 @@ def _usable_turns(files: Sequence[_File], found: dict[Path, list[Turn]]) -> dict
             abbreviate_keys(sorted(set(guesses))),
         )
     return usable
+
+
+def _as_one_turn(turns: Sequence[Turn]) -> Turn:
+    """Join the words of a recording. It keeps its speaker if it has only one."""
+    voices = {plain_label(turn.speaker): turn for turn in turns if turn.speaker}
+    whole = next(iter(voices.values()), turns[0] if turns else Turn())
+    if len(voices) > 1:
+        whole = Turn(source=whole.source)
+    return whole._replace(text=" ".join(turn.text for turn in turns), span=None)
 
 
 def _suggest(files: Sequence[_File], turns: Sequence[Turn], folder: Path) -> None:

@@ -9,12 +9,11 @@ import os
 import re
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from ...kaldi.data.audio import looks_like_audio
-from ...kaldi.data.datadir import DataDir, read_audio_utterances
+from ...kaldi.data.datadir import DataDir, Utterance, read_audio_utterances
 from ...options import warn_unused
 from ...support.errors import VtlnError, abbreviate_keys, log, require
 from ...support.textfile import to_bytes
@@ -108,20 +107,27 @@ def _read_data_dir(data: DataDir, vocabulary: Vocabulary) -> list[Turn]:
     foreign = [key for key, line in lines.items() if re.search("[\udc80-\udcff]", line)]
     decoded = vocabulary.decode(b"\n".join(to_bytes(lines[key]) for key in foreign))
     lines |= zip(foreign, decoded.split("\n"), strict=False)
-    audio = {}  # which the table shows in place of stored features
-    with suppress(VtlnError, OSError):
-        audio = read_audio_utterances(
-            data.path / "wav.scp", segments if (segments := data.path / "segments").exists() else None
-        )
+    audio = _audio_of(data)
     turns = []
     for speaker in data.speakers:
         for stored in speaker.utterances:
-            key, entry, span, *_ = shown = audio.get(stored.key, stored)
-            turn = Turn(lines.get(key, ""), speaker.name, span, source="text" * (key in lines), key=key, stored=stored)
-            turns.append(
-                turn._replace(file=os.path.abspath(entry) if os.path.isfile(entry) else entry, channel=shown.channel)
+            key = stored.key
+            shown = audio.get(key, stored)
+            file = os.path.abspath(shown.entry) if os.path.isfile(shown.entry) else shown.entry
+            turn = Turn(
+                speaker=speaker.name, span=shown.segment, file=file, channel=shown.channel, key=key, stored=stored
             )
+            turns.append(turn._replace(text=lines[key], source="text") if key in lines else turn)
     return turns
+
+
+def _audio_of(data: DataDir) -> dict[str, Utterance]:
+    """Find the recordings, which the table shows in place of stored features. Those can do without them."""
+    segments = data.path / "segments"
+    try:
+        return read_audio_utterances(data.path / "wav.scp", segments if segments.exists() else None)
+    except (VtlnError, OSError):
+        return {}
 
 
 def _with_ids(turns: Sequence[Turn]) -> list[Turn]:

@@ -6,6 +6,7 @@ import csv
 import io
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from ...kaldi.tables.reader import FormatError
@@ -23,12 +24,10 @@ COLUMNS = ("file", "start", "end", "speaker", "words", "source", "left_out", "se
 _NO_PLAIN_TEXT = re.compile(r"(?s)'*(?:[=+\-@\t\r].*|0\d+|\d{12,}|\d+(?:[-/:.,eE]\d+)+%?)")
 
 
-def table_rows(corpus: Corpus) -> list[list[str]]:
+def table_rows(turns: Sequence[Turn]) -> list[list[str]]:
     rows = []
-    for turn in corpus.rows:
-        start, end = (
-            repr(round(float(time), 4)) if time != TO_THE_END else "" for time in turn.span or [TO_THE_END] * 2
-        )
+    for turn in turns:
+        start, end = map(_as_cell, turn.span) if turn.span else ("", "")
         channel = "" if turn.channel is None else str(turn.channel)
         rows.append(
             [turn.file, start, end, turn.speaker, turn.text, turn.source, turn.left_out, turn.set_aside, channel]
@@ -36,12 +35,16 @@ def table_rows(corpus: Corpus) -> list[list[str]]:
     return rows
 
 
+def _as_cell(time: float) -> str:
+    return "" if time == TO_THE_END else str(round(float(time), 4))
+
+
 def write_table(path: Path, corpus: Corpus) -> None:
     def guarded(column: str, cell: str) -> str:
         return f"'{cell}" if column not in ("start", "end") and _NO_PLAIN_TEXT.fullmatch(cell) else cell
 
     text = io.StringIO()
-    csv.writer(text).writerows([COLUMNS, *(list(map(guarded, COLUMNS, row)) for row in table_rows(corpus))])
+    csv.writer(text).writerows([COLUMNS, *(list(map(guarded, COLUMNS, row)) for row in table_rows(corpus.rows))])
     write_text(path, f"\ufeff{text.getvalue()}")  # without that mark, Excel takes it for a code page
 
 
@@ -75,11 +78,12 @@ def _titled_rows(text: str) -> list[tuple[int, dict[str, str]]]:
     )
 
 
+def _unguarded(cell: str) -> str:
+    return cell.removeprefix("'") if _NO_PLAIN_TEXT.fullmatch(cell) else cell
+
+
 def _as_turn(row: dict[str, str], table: Path) -> Turn:
-    cell = {name: row.get(name, "") for name in COLUMNS}
-    cell = {
-        name: text[1:] if text[:1] == "'" and _NO_PLAIN_TEXT.fullmatch(text) else text for name, text in cell.items()
-    }
+    cell = {name: _unguarded(row.get(name, "")) for name in COLUMNS}
     file, speaker, channel, left_out = (cell[name].strip() for name in ("file", "speaker", "channel", "left_out"))
     path = os.path.abspath(table.parent / file)
     if not left_out and not os.path.isfile(path):
