@@ -1,4 +1,4 @@
-"""What `adapt` gains for a group on a network, and what it costs, as the Markdown tables of docs/adapt.md.
+"""What `adapt` gains for a group on a network, and what it costs, as the Markdown tables of docs/vosk.md.
 
     python benchmarks/adaptation.py ../shared <work-dir> [networks]
     python benchmarks/adaptation.py ../shared <work-dir> cost --model=<vosk-model-dir>

@@ -1,10 +1,11 @@
 """What `adapt` gains in Montreal Forced Aligner, and what it costs, as the tables of docs/aligner.md.
 
-    python benchmarks/aligner.py ../shared <work-dir> [adults men]
+    python benchmarks/aligner.py ../shared <work-dir> [--transcribe] [adults men]
 
 It needs `mfa` 3.3.9 on the PATH, which aligns all utterances of the 38 children. A phone is rightly placed if its
 interval covers the middle of the reference's (Mahr et al. 2021), in words with as many phones. The reference is another
-model's alignment. Finished alignments are kept in the work directory, so remove that after a change.
+model's alignment. With --transcribe, five sentences of each child are adapted on, and `mfa transcribe` recognises the
+others with a trigram of the prompts. Finished steps are kept in the work directory, so remove that after a change.
 """
 
 from __future__ import annotations
@@ -16,14 +17,16 @@ import os
 import shutil
 import subprocess
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
-from result_tables.page import markdown_table
+from result_tables.clients import count_errors
+from result_tables.page import difference_cell, markdown_table
 from scipy.stats import ttest_1samp
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.support.textfile import read_map
+from kaldi_vtlnlt.support.textfile import read_lines, read_map
 
 # `mfa align` 3.3.9 switches its fMLLR off before it aligns. This switches it on again.
 WITH_FMLLR = """
@@ -69,14 +72,21 @@ class Children:
     def __init__(self, shared: Path, work: Path) -> None:
         self.corpus, self.dictionary = work / "corpus", shared / "aligner/english.dict"
         self._reference = json.loads(gzip.decompress((shared / "aligner/children_reference.json.gz").read_bytes()))
-        for key, words in read_map(shared / "kaldi-reference/data/children/text").items():
-            speaker, name = key.split("-")
-            (self.corpus / speaker).mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(
-                shared / f"speechocean762/WAVE/SPEAKER{speaker}/{name}.flac", self.corpus / f"{speaker}/{name}.flac"
-            )
-            (self.corpus / f"{speaker}/{name}.lab").write_text(words)
+        self._shared = shared
+        self.data = shared / "kaldi-reference/data/children"
+        self.text = read_map(self.data / "text")
+        self.lay_out(self.text, self.corpus)
         self.names = sorted(path.name for path in self.corpus.iterdir())
+
+    def lay_out(self, keys: Iterable[str], corpus: Path) -> Path:
+        """Make a corpus of these utterances, as the aligner wants it."""
+        for key in keys:
+            speaker, name = key.split("-")
+            (corpus / speaker).mkdir(parents=True, exist_ok=True)
+            audio = self._shared / f"speechocean762/WAVE/SPEAKER{speaker}/{name}.flac"
+            shutil.copyfile(audio, corpus / speaker / audio.name)
+            (corpus / speaker / f"{name}.lab").write_text(self.text[key])
+        return corpus
 
     def adapt(self, model: Path, out: Path, *options: str) -> float:
         command = [sys.executable, "-m", "kaldi_vtlnlt", "adapt", "--nj=1", f"--dictionary={self.dictionary}"]
@@ -140,6 +150,37 @@ def table(children: Children, model: Path, work: Path, each_alone: bool) -> str:
     return markdown_table([f"`{model.name}`", "rightly placed, %", "change (95% interval)"], cells)
 
 
+def transcription_table(children: Children, model: Path, work: Path) -> str:
+    adaptation, test = (read_lines(children.data / name) for name in ("adapt.list", "sentences_all.list"))
+    speech, test_corpus = children.lay_out(adaptation, work / "five"), children.lay_out(test, work / "test")
+    if not (work / "lm.zip").exists():
+        run("mfa", "train_lm", "--clean", "--num_jobs=1", children.corpus, work / "lm.zip")
+    vtln.adapt(model, speech, work / "out_five", dictionary=children.dictionary, nj=1)
+    vtln.subset_data(children.data, children.data / "sentences_all.list", work / "test_data")
+
+    scores = {}
+    for title, each in (("unadapted", model), ("**`adapt`**, one model for the group", work / "out_five/model.zip")):
+        out = work / f"heard_{each.stem}"
+        if not out.exists():
+            run(
+                "mfa",
+                "transcribe",
+                "--clean",
+                "--num_jobs=1",
+                test_corpus,
+                children.dictionary,
+                each,
+                work / "lm.zip",
+                out,
+            )
+        heard = {f"{file.parent.name}-{file.stem}": file.read_text().upper() for file in out.glob("*/*.lab")}
+        scores[title] = count_errors(work / "test_data", {key: heard.get(key, "") for key in test})
+    cells = [
+        [title, f"{score.wer:.1f}", difference_cell(score, scores["unadapted"])] for title, score in scores.items()
+    ]
+    return markdown_table([f"`{model.name}`", "word errors, %", "change (95% interval)"], cells)
+
+
 def read_record(out: Path) -> dict:
     return json.loads((out / "adapt.json").read_text())
 
@@ -149,12 +190,17 @@ def main() -> None:
     parser.add_argument("shared", type=Path, help="the directory with aligner, kaldi-reference and speechocean762")
     parser.add_argument("work", type=Path)
     parser.add_argument("models", nargs="*", default=["adults", "men"])
-    arguments = parser.parse_args()
+    parser.add_argument("--transcribe", action="store_true", help="count the word errors of mfa transcribe")
+    arguments = parser.parse_intermixed_args()
     shared, work = arguments.shared.resolve(), arguments.work.resolve()
     os.environ["MFA_ROOT_DIR"] = str(work / "mfa")
     children = Children(shared, work)
     for name in arguments.models:
-        print(table(children, shared / f"aligner/{name}.zip", work / name, each_alone=name == "adults"), flush=True)
+        model = shared / f"aligner/{name}.zip"
+        if arguments.transcribe:
+            print(transcription_table(children, model, work / name), flush=True)
+        else:
+            print(table(children, model, work / name, each_alone=name == "adults"), flush=True)
 
 
 if __name__ == "__main__":
