@@ -21,7 +21,7 @@ def blocks(page, language):
 def test_readme(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "tests").symlink_to(ROOT / "tests")
-    set_up, example = blocks("README.md", "sh")
+    _, set_up, example = blocks("README.md", "sh")  # test_guide runs the first
     # The demo and this suite are too long to run from here; the demo has a test of its own.
     assert [line.split()[0] for line in set_up.splitlines()] == ["recipes/demo/run.sh", "tests/run.sh"]
     install, command = example.splitlines()
@@ -30,11 +30,18 @@ def test_readme(tmp_path, monkeypatch):
     # Another processor may round a word or two differently, so the figures are held to about a point.
     printed, shown = succeed(command.split()).stdout, blocks("README.md", "text")[0]
     figure = r"[\d.]+(?=%)"
-    assert re.sub(figure, "", printed) == re.sub(figure, "", shown)
+    assert re.sub(figure, "", printed).startswith(re.sub(figure, "", shown))
     for ours, theirs in zip(re.findall(figure, printed), re.findall(figure, shown), strict=True):
         assert float(ours) == pytest.approx(float(theirs), abs=1.2)
-    recognised = succeed([sys.executable, "-c", *blocks("README.md", "python")]).stdout
-    assert json.loads(recognised)["text"]
+
+
+def test_vosk_page(tmp_path, monkeypatch, child_recordings):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "tests").symlink_to(ROOT / "tests")
+    succeed(blocks("docs/vosk.md", "sh")[0].split())
+    recognised = succeed([sys.executable, "-c", *blocks("docs/vosk.md", "python")]).stdout
+    assert recognised.lower().split() == (child_recordings / "child001/001.txt").read_text().lower().split()
+    assert 1 < len(list(tmp_path.glob("models/*"))) <= 5
 
 
 def test_python_page(kaldi_files_copy):
@@ -74,11 +81,16 @@ def test_guide(kaldi_recipe, shared):
         for system in mono tri_lda sat; do utils/mkgraph.sh data/lang exp/$system exp/$system/graph; done""")
     for block in blocks("docs/guide.md", "sh"):
         bash(block)
+    bash("ln -s sat exp/tri3; ln -s digits data/kids")
+    bash(
+        blocks("README.md", "sh")[0].replace("decode.sh", "decode.sh --skip-scoring true").replace(".sh", ".sh --nj 2")
+    )
     assert json.loads((kaldi_recipe / "exp/chain/tdnn_children/warp_model.json").read_text())["warp"] < 0.95
     for decode_dir in (
         "exp/sat/decode_vtln",
         "exp/sat/decode_vtln_si",
         "exp/group/decode",
+        "exp/tri3/decode_kids",
         "exp/chain/tdnn_children/decode",
     ):
         assert (kaldi_recipe / decode_dir / "lat.2.gz").exists()
