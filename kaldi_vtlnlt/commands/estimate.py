@@ -17,7 +17,7 @@ from ..aligned.estimate import (
 from ..aligned.model_space import LvtlnMatrices, WarpGrid
 from ..aligned.speech import AlignedData
 from ..features.stored import StoredFeatures
-from ..kaldi.model.expdir import differ_in_means_only, has_two_models, read_adapted_model
+from ..kaldi.model.expdir import differ_in_means_only, has_group_means, has_two_models, read_adapted_model
 from ..kaldi.model.settings import check_model_features
 from ..options import warn_unused, with_shared_options
 from ..results.directory import Warps, add_decoding_model, decode_command, staged_results
@@ -145,13 +145,14 @@ def estimate(
             max_frames=max_frames,
             staging=out,
         )
-        adapted_model = read_adapted_model(ali_dir, aligned.model)
         if isinstance(mode, Refinement):
-            mode = replace(mode, target=adapted_model.gmms)
+            target = read_adapted_model(ali_dir, aligned.model)
+            mode, has_means = replace(mode, target=target.gmms), differ_in_means_only(aligned.model, target)
+        else:
+            has_means = has_group_means(ali_dir, aligned.model)
         results = estimate_transforms(
             data, aligned, family, mode, per_utterance=per_utterance, staging=out, nj=nj, cmd=cmd
         )
-        has_means = differ_in_means_only(aligned.model, adapted_model)
         results.write(
             out,
             config_file.config,

@@ -112,10 +112,15 @@ def differ_in_means_only(unadapted: AcousticModel, adapted: AcousticModel) -> bo
     return adapted is not unadapted and np.array_equal(unadapted.gmms.precisions, adapted.gmms.precisions)
 
 
-def has_group_means(directory: PathLike) -> bool:
+def has_group_means(directory: PathLike, unadapted: AcousticModel | None = None) -> bool:
+    """Tell that of a directory's models. `unadapted` is its final.alimdl, if that has been read."""
     if not has_two_models(directory):
         return False
-    return differ_in_means_only(*(read_model(Path(directory) / name) for name in ("final.alimdl", "final.mdl")))
+    unadapted = unadapted or read_model(model_path(directory))
+    try:
+        return differ_in_means_only(unadapted, read_adapted_model(directory, unadapted))
+    except VtlnError:
+        return False  # a warp needs only final.alimdl, so final.mdl may be any kind of model
 
 
 def copy_system(source: PathLike, target: Path, only_model: str | None = None) -> None:
