@@ -71,11 +71,11 @@ def test_the_launchers_of_a_scattered_rerun_share_no_file():
     assert sorted(path.name for path in Path("out/log").iterdir()) == [f"feats.{job}.log" for job in (1, 2, 3)]
 
 
-def test_adapt_gives_the_same_through_a_launcher_and_keeps_the_log_of_a_failure():
-    for speaker in ("child", "man"):
+def test_adapt_gives_the_same_through_a_launcher_and_keeps_the_log_of_a_failure(child_recordings):
+    for speaker in ("child001", "child002"):
         Path("speech", speaker).mkdir(parents=True)
-        for take in "ab":
-            shutil.copy(FIXTURES / f"mfcc/{speaker}.wav", f"speech/{speaker}/{take}.wav")
+        for take in ("001.flac", "002.flac"):
+            shutil.copy(child_recordings / speaker / take, Path("speech", speaker))
     vtln.adapt(FIXTURES / "exp/mono", "speech", "here", nj=1)
     assert not Path("queue_files").exists()
     vtln.adapt(FIXTURES / "exp/mono", "speech", "there", nj=1, cmd="./queue.pl")
