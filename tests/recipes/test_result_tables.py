@@ -28,7 +28,11 @@ def test_every_table_of_the_page_is_one_that_the_command_writes(results, path, t
     page = getattr(results, path).read_text()
     assert sorted(re.findall(r"<!-- table: (\S+) -->", page)) == sorted(getattr(results, tables))
     outside_marks = re.sub(r"<!-- table: .*?<!-- end -->", "", page, flags=re.DOTALL)
-    assert not re.search(r"^\|.*\| \d+\.\d", outside_marks, re.MULTILINE)
+    for row in re.findall(r"^\|.*\| \d+\.\d.*", outside_marks, re.MULTILINE):
+        # Only the README may repeat figures, from the tables of the page that the row links to.
+        [source] = re.findall(r"\]\((docs/\w+\.md)\)", row)
+        cells = re.findall(r"\| (\d+\.\d)", (ROOT / source).read_text())
+        assert set(re.findall(r"\d+\.\d", row)) <= set(cells)
 
 
 def test_each_half_of_the_children_gets_the_scale_of_the_other(results, monkeypatch):
