@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from kaldi_vtlnlt.adapting.check.comparison import Comparison, Hypothesis, errors_by_piece, tally, words_covered
+from kaldi_vtlnlt.adapting.check.comparison import Comparison, Hypothesis, tally
 from kaldi_vtlnlt.adapting.check.folds import count_folds, deal
 from kaldi_vtlnlt.adapting.check.rule import Reason, decide, is_settled, needs_confidence
 from kaldi_vtlnlt.adapting.check.verdict import describe_check
+from kaldi_vtlnlt.adapting.check.word_errors import errors_by_piece, words_covered
 from kaldi_vtlnlt.adapting.corpus.turns import Turn
 from kaldi_vtlnlt.adapting.network import search
 from kaldi_vtlnlt.adapting.sample.pieces import Piece

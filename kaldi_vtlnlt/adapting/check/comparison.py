@@ -11,19 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ...evaluation.intervals import ENOUGH_SPEAKERS, Change, paired_change
-from ...support.errors import import_extra
 from ...support.sampling import evenly_spaced
 from ..corpus.times import TOO_MANY_WORDS, is_too_fast
 from ..corpus.words import counting_unit, plain_words
 from ..sample.pieces import Piece
+from .word_errors import align_words, errors_by_piece, words_covered
 
 # How large a change is, in standard errors. One that is clear has a 95% interval that excludes 0.
 LIKELY, CLEAR, BEYOND_DOUBT = 1, 2, 3
 
-_MOST_SAID = 5  # words for each that is recognised; it bounds the search for the end of a transcript
 _MISCHANCE = 1e-3  # that a true transcript has so few words right
 _EXAMPLES = 8
-_GAP = ""  # in an alignment, across from an inserted or a deleted word
 
 
 class Hypothesis(NamedTuple):
@@ -194,7 +192,7 @@ def _count_errors(
             continue
         for row, by_piece in enumerate(recognised):
             words[columns], errors[row, columns] = errors_by_piece(transcript, by_piece)
-        matches = max(sum(said == word for said, word in _align(transcript, heard)) for heard in joined)
+        matches = max(sum(said == word for said, word in align_words(transcript, heard)) for heard in joined)
         agreement[key] = (matches, len(transcript))
     doubts |= dict.fromkeys(_unheard(agreement), "they share almost no word with what the model hears, while others do")
     for key in doubts:
@@ -213,54 +211,3 @@ def _unheard(agreement: dict[str, tuple[int, int]]) -> list[str]:
         if matches < usual * words / 3 and bdtr(matches, words, usual) < _MISCHANCE:
             unheard.append(key)
     return unheard
-
-
-Words = Sequence[str]
-
-
-def _align(transcript: Words, recognised: Words) -> list[tuple[str, str]]:
-    if transcript and recognised:
-        return list(import_extra("kaldialign", "vosk").align(list(transcript), list(recognised), _GAP))
-    return [(word, _GAP) for word in transcript] + [(_GAP, word) for word in recognised]
-
-
-def errors_by_piece(transcript: Words, pieces: Sequence[Words]) -> tuple[np.ndarray, np.ndarray]:
-    """Count, for each piece, the transcript's words and the errors that fall to its hypothesis.
-
-    The hypotheses are joined and aligned as one, so the sums do not depend on where the recording was cut.
-    """
-    recognised = [word for piece in pieces for word in piece]
-    piece_of_word = [number for number, piece in enumerate(pieces) for _ in piece]
-    words = np.zeros(len(pieces), int)
-    errors = np.zeros(len(pieces), int)
-    owners = iter(piece_of_word)
-    piece = 0  # a deletion falls to the piece of the word before it
-    for said, heard in _align(transcript, recognised):
-        if heard != _GAP:
-            piece = next(owners)
-        words[piece] += said != _GAP
-        errors[piece] += said != heard
-    return words, errors
-
-
-def words_covered(transcript: Words, recognised: Words) -> int:
-    """Count how many of a transcript's words belong to a hypothesis of only the start of its recording.
-
-    The start with the fewest errors is too short where words were missed. That with the lowest error rate is too long
-    where words match by chance. So the end is taken halfway between them.
-
-    >>> words_covered("one two three four five".split(), "one too three".split())
-    3
-    """
-    # Each step gives the edit distances from one more recognised word to every start of the transcript.
-    said = np.array(transcript[: _MOST_SAID * len(recognised)], dtype=object)
-    lengths = np.arange(len(said) + 1)
-    distances = lengths
-    for word in recognised:
-        inserted = distances + 1
-        matched = distances[:-1] + (said != word)
-        best = np.concatenate([inserted[:1], np.minimum(inserted[1:], matched)])
-        distances = np.minimum.accumulate(best - lengths) + lengths  # with any run of deletions after it
-    fewest_errors = np.flatnonzero(distances == distances.min())[-1]
-    lowest_rate = (distances / np.maximum(lengths, 0.5)).argmin()
-    return int(fewest_errors + lowest_rate) // 2
