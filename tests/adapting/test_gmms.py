@@ -162,7 +162,7 @@ def test_speakers_with_one_short_recording(kaldi_files, tmp_path):
 
 
 def test_with_no_graph_one_is_built_and_wrong_transcripts_are_decoded(kaldi_files_copy, caplog, monkeypatch):
-    monkeypatch.setattr("kaldi_vtlnlt.adapting.check.comparison._MISCHANCE", 0)  # as for speech beyond the check
+    monkeypatch.setattr("kaldi_vtlnlt.adapting.check.by_ear._MISCHANCE", 0)  # as for speech beyond the check
     Path("exp/mono/HCLG_digits.fst").unlink()
     text = read_map("data/children/text")
     data = subset(list(text)[:8], Path("few"))

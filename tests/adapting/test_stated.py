@@ -9,6 +9,7 @@ import soundfile
 from folders import make, read, said, textgrid, texts
 
 import kaldi_vtlnlt as vtln
+from kaldi_vtlnlt.adapting.check.by_ear import Reading, false_transcripts
 from kaldi_vtlnlt.adapting.corpus.lists import RecordingIndex
 from kaldi_vtlnlt.adapting.corpus.words import Vocabulary
 
@@ -214,6 +215,43 @@ def test_swapped_transcripts_are_set_aside_by_ear(kaldi_files, child_recordings,
     assert "set aside" not in caplog.text
     (speech / "001.txt").write_text("two three two three two three")
     result = vtln.adapt("exp/mono", speech, tmp_path / "out")
-    assert "share almost no word" in caplog.text and "(1): speech-001 in 001.txt" in caplog.text
+    assert "shares almost no word" in caplog.text and "(1): speech-001 in 001.txt" in caplog.text
     assert result.errors.after <= honest.errors.after + 1
-    assert "share almost no word" in (tmp_path / "out/utterances.csv").read_text()
+    assert "shares almost no word" in (tmp_path / "out/utterances.csv").read_text()
+
+
+def readings_of(speaker, share_right, random, shift=0):
+    """Twelve sentences of five words. Each is given the transcript of the one that comes `shift` later."""
+    said = random.integers(60, size=(12, 5))
+    heard = np.where(random.random(said.shape) < share_right, said, random.integers(60, size=said.shape))
+    transcripts = np.roll(said, shift, axis=0).astype(str).tolist()
+    return {
+        f"{speaker}-{number}": Reading(speaker, transcripts[number], [words])
+        for number, words in enumerate(heard.astype(str).tolist())
+    }
+
+
+def test_a_speakers_shuffled_sentences_are_set_aside_and_true_ones_are_not():
+    random = np.random.default_rng(0)
+    caught = wronged = hard_ones = 0
+    for _ in range(40):
+        readings = readings_of("shuffled", 0.6, random, shift=1) | readings_of("hard", 0.17, random)
+        for speaker in range(8):
+            readings |= readings_of(f"usual{speaker}", 0.6, random)
+        found = [readings[key].speaker for key in false_transcripts(readings)]
+        caught += found.count("shuffled") == 12
+        hard_ones += "hard" in found
+        wronged += any(speaker.startswith("usual") for speaker in found)
+    assert caught >= 36 and hard_ones <= 2 and not wronged
+
+
+def test_a_speaker_whose_files_are_shuffled_moves_no_means(kaldi_files, child_recordings, tmp_path, monkeypatch):
+    monkeypatch.setattr("kaldi_vtlnlt.adapting.gmm.adaptation.SAMPLE_SECONDS", 50)  # so some are not heard
+    speech = shutil.copytree(child_recordings, tmp_path / "speech")
+    files = sorted(speech.glob("child002/*.txt"))
+    words = [file.read_text() for file in files]
+    for file, text in zip(files, [*words[3:], *words[:3]], strict=True):
+        file.write_text(text)
+    assert vtln.adapt("exp/mono", speech, tmp_path / "out").helped
+    rows = (tmp_path / "out/utterances.csv").read_text().splitlines()[1:]
+    assert [not row.endswith(",,,") for row in rows] == ["child002" in row for row in rows]

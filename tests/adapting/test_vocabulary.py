@@ -110,7 +110,7 @@ def test_unknown_words_are_named_and_mostly_unknown_transcripts_set_aside(tmp_pa
     }
     make(tmp_path, *(name.replace("txt", "wav") for name in files), files=files)
     assert texts(tmp_path, WORDS) == [files["ann/a.txt"], None, None, None]
-    assert "lacks most of their words (3): bo-a" in caplog.text and "unknown words: el (3), gato (1)" in caplog.text
+    assert "lacks most of the words (3): bo-a" in caplog.text and "unknown words: el (3), gato (1)" in caplog.text
     assert "lacks 3 of the transcripts' 8 words" in caplog.text and "gnu (2), yak (1)" in caplog.text
 
 

@@ -15,12 +15,12 @@ from ...support.sampling import evenly_spaced
 from ..corpus.times import TOO_MANY_WORDS, is_too_fast
 from ..corpus.words import counting_unit, plain_words
 from ..sample.pieces import Piece
-from .word_errors import align_words, errors_by_piece, words_covered
+from .by_ear import Reading, false_transcripts
+from .word_errors import errors_by_piece, words_covered
 
 # How large a change is, in standard errors. One that is clear has a 95% interval that excludes 0.
 LIKELY, CLEAR, BEYOND_DOUBT = 1, 2, 3
 
-_MISCHANCE = 1e-3  # that a true transcript has so few words right
 _EXAMPLES = 8
 
 
@@ -176,7 +176,7 @@ def _count_errors(
 
     words = np.zeros(len(pieces), int)
     errors = np.zeros((len(systems), len(pieces)), int)
-    doubts, agreement = {}, {}
+    doubts, readings = {}, {}
     for key, columns in columns_of_turn.items():
         last = pieces[columns[-1]]
         transcript = plain_words(last.turn.transcript or "")
@@ -192,22 +192,8 @@ def _count_errors(
             continue
         for row, by_piece in enumerate(recognised):
             words[columns], errors[row, columns] = errors_by_piece(transcript, by_piece)
-        matches = max(sum(said == word for said, word in align_words(transcript, heard)) for heard in joined)
-        agreement[key] = (matches, len(transcript))
-    doubts |= dict.fromkeys(_unheard(agreement), "they share almost no word with what the model hears, while others do")
+        readings[key] = Reading(last.speaker, transcript, joined)
+    doubts |= false_transcripts(readings)
     for key in doubts:
         words[columns_of_turn[key]] = errors[:, columns_of_turn[key]] = 0
     return words, errors, doubts
-
-
-def _unheard(agreement: dict[str, tuple[int, int]]) -> list[str]:
-    """Find the transcripts with far fewer words right than the others, by each one's right words and all its words."""
-    from scipy.special import bdtr
-
-    all_matches, all_words = (sum(counts[part] for counts in agreement.values()) for part in (0, 1))
-    unheard = []
-    for key, (matches, words) in agreement.items():
-        usual = (all_matches - matches) / (all_words - words + 2)  # the 2 keeps a few right words from certainty
-        if matches < usual * words / 3 and bdtr(matches, words, usual) < _MISCHANCE:
-            unheard.append(key)
-    return unheard

@@ -190,7 +190,7 @@ def _spell(corpus: Corpus, vocabulary: Vocabulary) -> Corpus:
             "are the transcripts in the model's language and script? The commonest unknown words: %s.", unknown_words
         )
     corpus = replace(corpus, rows=[turn._replace(transcript=kept.get(turn.key)) for turn in corpus.rows])
-    return corpus.without_transcripts(dict.fromkeys(aside, "the model lacks most of their words"))
+    return corpus.without_transcripts(dict.fromkeys(aside, "the model lacks most of the words"))
 
 
 def _commonest_unknown(transcripts: Sequence[Sequence[str]], vocabulary: Vocabulary) -> str:

@@ -13,7 +13,7 @@ from ...support.errors import abbreviate_keys, log, warn_about
 from .turns import TO_THE_END, Turn
 from .words import counting_unit, plain_words
 
-TOO_MANY_WORDS = "they have more words than anyone can say in that time"
+TOO_MANY_WORDS = "the text has more words than anyone can say in that time"
 
 _MAX_OVERLAP = 0.25  # of a turn, in which others speak too
 _FASTEST = {"word": 7, "character": 25}  # in a second; ordinary talk has under half as many
@@ -90,7 +90,7 @@ def doubts_by_length(turns: Iterable[Turn]) -> dict[str, str]:
         if end == TO_THE_END:
             end = recording_seconds(turn.file, may_decode=False) or np.inf
         if len(_FIGURE.findall(turn.text)) > max(len(turn.text.split()) / 5, 3):
-            doubts[turn.key] = "they are full of times or figures, as a table without titles is"
+            doubts[turn.key] = "the text is full of times or figures, as a table without titles is"
         elif is_too_fast(turn.transcript, end - start):
             doubts[turn.key] = TOO_MANY_WORDS
     return doubts

@@ -20,6 +20,7 @@ from ...support.errors import log, require, warn_about
 from ...support.textfile import write_lines
 from ...warping.config import MfccConfig
 from ...warping.matrices import WarpFamily
+from ..check.by_ear import without_false_transcripts
 from ..check.rule import decide
 from ..check.verdict import Adaptation, check_record, describe_check
 from ..corpus.turns import Corpus
@@ -95,7 +96,7 @@ class GmmRun:
     def check(self, adapt: Callable[[Sequence[Piece]], Adapted]) -> Checked:
         """Run the check. A transcript that it finds false is not adapted on either."""
         checked = check(self.passes, self._speech, adapt)
-        self._corpus = self._corpus.without_transcripts(checked.comparison.doubts)
+        self._corpus = without_false_transcripts(self._corpus, checked.comparison.doubts)
         turns = {turn.key: turn for turn in self._corpus.rows}
         everything = [piece._replace(turn=turns[piece.turn.key]) for piece in self._speech.everything]
         self._speech = self._speech._replace(everything=everything)

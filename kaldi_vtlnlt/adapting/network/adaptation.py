@@ -15,6 +15,7 @@ from ...support.errors import log, require, warn_about
 from ...support.textfile import write_map
 from ...support.unpacking import user_path
 from ...warping.config import FeatureConfig
+from ..check.by_ear import without_false_transcripts
 from ..check.comparison import Comparison, Tally
 from ..check.rule import decide, own_warps_are_better
 from ..check.verdict import Adaptation, check_record, describe_check, describe_errors
@@ -74,9 +75,8 @@ def _examine(
     checked, group = passes.check(tested_warp)
     is_better = decide(group).is_better
     warp = tested_warp if is_better or write_anyway else 1.0
-    found = Findings(
-        searched, tested_warp, checked, group, group, warp, None, relative, used.without_transcripts(group.doubts)
-    )
+    used = without_false_transcripts(used, group.doubts)
+    found = Findings(searched, tested_warp, checked, group, group, warp, None, relative, used)
     if not (relative and (is_better or group.errors)):
         return found
 
