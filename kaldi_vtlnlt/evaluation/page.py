@@ -33,7 +33,7 @@ class Listing(NamedTuple):
             return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>\n"
 
         body = "".join(row(cells, "td") for cells in self.rows)
-        table = f"<table><thead>{row(self.columns, 'th')}</thead><tbody>{body}</tbody></table>"
+        table = f'<table class="listing"><thead>{row(self.columns, "th")}</thead><tbody>{body}</tbody></table>'
         return f'<h2>{escape(self.heading)}</h2>\n<p>{escape(self.note)}</p>\n<div class="scroll">{table}</div>'
 
 
