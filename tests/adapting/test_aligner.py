@@ -117,6 +117,12 @@ def test_without_a_gain_the_zip_is_the_original_and_so_is_what_the_aligner_reads
     assert Path("out/final.alimdl").read_bytes() == members(MODEL)["final.alimdl"]
 
 
+def test_a_corrected_table_serves_but_is_no_corpus_for_the_aligner():
+    vtln.adapt(MODEL, CHILDREN, "read", dictionary=DICTIONARY, speakers="child001", dry_run=True)
+    result = cli("adapt", f"--dictionary={DICTIONARY}", MODEL, "read/utterances.csv", "out")
+    assert result.stdout.startswith("Better") and "Next: mfa align <corpus> " in result.stderr
+
+
 def test_downloads_are_found_by_their_names(monkeypatch):
     monkeypatch.setenv("MFA_ROOT_DIR", "root")
     for source, name in ((MODEL, "acoustic/english_x.zip"), (DICTIONARY, "dictionary/english_x.dict")):

@@ -92,7 +92,9 @@ def adapt_aligner(
         ending = f"Keep the model that you have. {model_zip} is a copy of it, and changes nothing."
     write_zip(package, output.staging / MODEL_ZIP)
     result = run.write(checked, adapted, [ending], {"lang": None, "graph": None, "dictionary": dictionary}, warp)
-    log.info("Next: %s", shlex.join(["mfa", "align", str(speech), str(dictionary), str(model_zip), "textgrids"]))
+    is_aligners_corpus = speech.is_dir() and not (speech / "wav.scp").exists() and not (speech / "feats.scp").exists()
+    corpus = shlex.quote(str(speech)) if is_aligners_corpus else "<corpus>"
+    log.info("Next: mfa align %s %s textgrids", corpus, shlex.join([str(dictionary), str(model_zip)]))
     return result
 
 
