@@ -72,7 +72,7 @@ def _examine(
     passes = NetworkPasses(model, sample, turns.sound_like_speech, scratch, num_jobs)
     searched = passes.find_warp()
     tested_warp = search.warp_to_test(searched.best_warp, len(by_speaker(sample)))
-    checked, group = passes.check(tested_warp)
+    checked, group = passes.check(tested_warp, relative)
     is_better = decide(group).is_better
     warp = tested_warp if is_better or write_anyway else 1.0
     used = without_false_transcripts(used, group.doubts)

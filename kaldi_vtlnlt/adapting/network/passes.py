@@ -51,15 +51,18 @@ class NetworkPasses:
             )
         return Searched(best_warp, tried, results)
 
-    def check(self, warp: float) -> tuple[Sequence[Piece], Comparison]:
-        """Compare the model with and without a warp: on what the search has spared, and if need be on all."""
+    def check(self, warp: float, relative: Mapping[str, float]) -> tuple[Sequence[Piece], Comparison]:
+        """Compare the model with and without a warp: on what the search has spared, and if need be on all.
+
+        `relative` has the speakers' warps against the group.
+        """
         log.info("Checking whether a warp of %g helps.", warp)
         if total_seconds(self._spared) >= _FIRST_CHECK_SECONDS:
-            comparison = self._compare(self._spared, warp)
+            comparison = self._compare(self._spared, warp, relative)
             if is_settled(comparison):
                 return self._spared, comparison
             log.info("Checking on the rest of the sample.")
-        return self._sample, self._compare(self._sample, warp)
+        return self._sample, self._compare(self._sample, warp, relative)
 
     def check_own_warps(
         self, checked: Sequence[Piece], group_warp: float, own_warps: Mapping[str, float], score_error: float
@@ -72,10 +75,19 @@ class NetworkPasses:
         results = tally(pieces, systems, self._sounds_like_speech)
         return results.compare(0, 2, score_error), results.compare(1, 2)
 
-    def _compare(self, pieces: Sequence[Piece], warp: float) -> Comparison:
+    def _compare(self, pieces: Sequence[Piece], warp: float, relative: Mapping[str, float]) -> Comparison:
         def compare_by(recogniser: Recogniser) -> Comparison:
             systems = [recogniser.decode(pieces, [each] * len(pieces)) for each in (1.0, warp)]
-            return tally(pieces, systems, self._sounds_like_speech).compare(0, 1, search.score_error(warp))
+            results = tally(pieces, systems, self._sounds_like_speech)
+            if results.doubts:
+                # A voice far from the group's is understood at neither warp. So it is heard at its own as well,
+                # before its transcripts are called false.
+                warps = [
+                    search.own_warp(warp, relative.get(piece.speaker)) if piece.turn.key in results.doubts else warp
+                    for piece in pieces
+                ]
+                results = tally(pieces, [*systems, recogniser.decode(pieces, warps)], self._sounds_like_speech)
+            return results.compare(0, 1, search.score_error(warp))
 
         comparison = compare_by(self._recogniser)
         return compare_by(self._with_words) if needs_confidence(comparison) else comparison
