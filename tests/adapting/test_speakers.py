@@ -33,6 +33,8 @@ def test_ids_have_no_spaces(tmp_path):
     [
         ("export/school/ann/x/a export/school/ann/y/a export/school/bo/a", {"ann": 2, "bo": 1}),
         ("train/ann/a test/ann/b test/bo/a", {"ann": 2, "bo": 1}),
+        ("train/Ann/a train/Dev/a test/Val/a", {"Ann": 1, "Dev": 1, "Val": 1}),
+        ("day1/Ann/a day1/Monday/a day2/Ann/a", {"Ann": 2, "Monday": 1}),
         ("day1/ann/a day2/ann/a day2/bo/wav/a", {"ann": 2, "bo": 1}),
         ("ann/day1/a ann/2024-05-01/a", {"ann": 2}),
         ("ann/wav/a ann/wav/b", {"ann": 2}),

@@ -66,19 +66,23 @@ def speakers_by_folder(paths: Sequence[PurePath], top: str) -> list[tuple[str, b
     Failing that, it is the last of the folders that hold all of them, from `top` on. Folders such as train and dev
     are looked through only if all their neighbours are such too, and if they hold others that are not.
     """
+    subfolders: dict[tuple[str, ...], set[str]] = {}
+    for path in paths:
+        for depth, name in enumerate(path.parts[:-1]):
+            subfolders.setdefault(path.parts[:depth], set()).add(name)
+    looked_into = {folder for folder, names in subfolders.items() if _sort_the_corpus(names)}
 
-    def sorts(name: str) -> bool:
-        return bool(_WRAPPER.fullmatch(name) or _OCCASION.fullmatch(name))
+    def candidates(folders: tuple[str, ...], first: int) -> tuple[str, ...]:
+        return tuple(folders[depth] for depth in range(first, len(folders)) if folders[:depth] not in looked_into)
 
     levels = zip(*(path.parts[:-1] for path in paths), strict=False)
-    shared = [level[0] for level in takewhile(lambda level: len(set(level)) == 1, levels)]
-    holders = [name for name in shared if not sorts(name)]
-    below = [path.parts[len(shared) : -1] for path in paths]
-    first_folders = sorted({folders[0] for folders in below if folders})
-    if all(map(sorts, first_folders)) and not _ALSO_NAMES.issuperset(first_folders):
-        are_occasions = all(map(_OCCASION.fullmatch, first_folders))
-        fallback = 0 if holders and are_occasions else 1
-        below = [tuple(name for name in folders if not sorts(name)) or folders[:fallback] for folders in below]
+    shared = tuple(level[0] for level in takewhile(lambda level: len(set(level)) == 1, levels))
+    holders = candidates(shared, 0)
+    below = [candidates(path.parts[:-1], len(shared)) for path in paths]
+    if shared in looked_into:
+        first_folders = sorted(subfolders[shared])
+        if not (holders and all(map(_OCCASION.fullmatch, first_folders))):  # as one child's days are
+            below = [own or path.parts[len(shared) : -1] for own, path in zip(below, paths, strict=True)]
         are_speakers = any(folders and folders[0] in first_folders for folders in below)
         log.log(
             logging.WARNING if are_speakers else logging.INFO,
@@ -86,6 +90,11 @@ def speakers_by_folder(paths: Sequence[PurePath], top: str) -> list[tuple[str, b
             *(abbreviate_keys(first_folders), "speakers" if are_speakers else "parts of the corpus, and no speakers"),
         )
     return [(folders[0], True) if folders else ([top, *holders][-1], False) for folders in below]
+
+
+def _sort_the_corpus(neighbours: set[str]) -> bool:
+    is_known = all(_WRAPPER.fullmatch(name) or _OCCASION.fullmatch(name) for name in neighbours)
+    return is_known and not neighbours <= _ALSO_NAMES
 
 
 def speaker_in_name(pattern: str, path: PurePath) -> str | None:
