@@ -65,11 +65,20 @@ def test_a_word_before_a_colon_does_not_overrule_the_folder(tmp_path, caplog, fi
         {"ann/l.csv": "file,text\n1.wav,hello\n2.wav,no", "bo/l.csv": "file,text\n2.wav,go"},
         {"l.csv": "file,text\nann/1.wav,hello\nann/2.wav,no\ncy/2.wav,no\nbo/2.wav,go"},
         {"l.csv": "speaker,file,text\nann,1.wav,hello\nann,2.wav,no\nbo,2.wav,go"},
+        {"ann/l.csv": "file,text\nwav/1.wav,hello\nwav/2.wav,no", "bo/l.csv": "file,text\nwav/2.wav,go"},
+        {"ann.csv": "file,text\n1.wav,hello\n2.wav,no", "bo.csv": "file,text\n2.wav,go"},
+        {"x/l.csv": "file,text\n../ann/wav/1.wav,hello\n../ann/wav/2.wav,no\n../bo/wav/2.wav,go"},
     ],
 )
 def test_a_stale_row_goes_to_no_other_speaker(tmp_path, caplog, files):
-    assert texts(make(tmp_path, "ann/1.wav", "bo/2.wav", files=files)) == ["hello", "go"]
+    assert texts(make(tmp_path, "ann/wav/1.wav", "bo/wav/2.wav", files=files)) == ["hello", "go"]
     assert "rows name no recording" in caplog.text
+
+
+def test_the_list_of_a_child_whose_recordings_are_gone_yields_to_the_others(tmp_path, caplog):
+    files = {"ann/l.csv": "file,text\n1.wav,no", "bo/l.csv": "file,text\n1.wav,go"}
+    assert texts(make(tmp_path, "bo/1.wav", files=files)) == ["go"]
+    assert "ann/l.csv gives other words" in caplog.text
 
 
 def test_a_titled_column_beats_a_guessed_one_and_genders_are_no_transcripts(tmp_path, caplog):

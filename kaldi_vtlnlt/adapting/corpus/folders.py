@@ -176,8 +176,12 @@ class _Transcripts:
 
     def _read_lists(self, paths: Sequence[Path]) -> None:
         """Read the lists. One whose column of words is guessed only fills the gaps that the others leave."""
+
+        def rank(path: Path) -> tuple[bool, int]:
+            return not self._index.has_folder(path.parent.name), _LIST_ENDINGS.index(path.suffix.lower())
+
         lists: dict[Path, Listed] = {}
-        for path in sorted(paths, key=lambda path: _LIST_ENDINGS.index(path.suffix.lower())):
+        for path in sorted(paths, key=rank):
             if path.suffix or path.name.lower() in _LIST_NAMES:
                 with self._reading(path):
                     lists[path] = read_list(path, self._index, self._vocabulary)

@@ -8,6 +8,7 @@ from __future__ import annotations
 import csv
 import io
 import json
+import os
 import re
 import unicodedata
 from collections import Counter
@@ -110,12 +111,11 @@ def read_list(path: Path, index: RecordingIndex, vocabulary: Vocabulary) -> List
     unmatched = []
     for row, turn in zip(rows, _turns(rows, titles, text_column), strict=True):
         cell = _cell(row, file_column)
-        folders = _as_path(cell).parts[:-1]
         if path.stem == "invalidated":  # Common Voice's
             turn = turn._replace(left_out="listeners rejected it")
-        # A path says where the file is. So do the list's own folder, and a speaker who has one.
-        recordings = index.find(index.name_in(cell), [*folders, turn.speaker, *(() if folders else path.parent.parts)])
-        is_elsewhere = names_folders and folders and not index.has_folder(folders[-1])
+        folder = _as_path(cell).parent
+        recordings = index.find(index.name_in(cell), [*_folders_above(folder, path), turn.speaker])
+        is_elsewhere = names_folders and folder.name and not index.has_folder(folder.name)
         if is_elsewhere or len({recording.parent for recording in recordings}) != 1:
             unmatched.append(cell or " ".join(row))
             continue
@@ -130,6 +130,13 @@ def read_list(path: Path, index: RecordingIndex, vocabulary: Vocabulary) -> List
     return Listed(
         {each: turns for each, turns in found.items() if each not in in_doubt}, is_guessed and text_column is not None
     )
+
+
+def _folders_above(written: PurePosixPath, list_file: Path) -> tuple[str, ...]:
+    """Name what may be folders above a listed recording. A path leads from the list, if it can; Ann.csv is of Ann/."""
+    from_list = os.path.normpath(list_file.parent / written)
+    folders = Path(from_list).parts if os.path.isdir(from_list) else written.parts
+    return folders if written.parts else (*folders, list_file.stem)
 
 
 def read_timed_table(path: Path, vocabulary: Vocabulary) -> list[Turn]:
