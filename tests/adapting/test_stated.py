@@ -59,6 +59,12 @@ def test_a_word_before_a_colon_does_not_overrule_the_folder(tmp_path, caplog, fi
     assert "Taken for labels, and not for words: Answer, Question" in caplog.text
 
 
+def test_a_role_on_a_card_does_not_take_the_recording_from_its_folder(tmp_path, caplog):
+    make(tmp_path, "Ann/a.wav", "Bo/a.wav", files={"Ann/a.txt": "Doctor: sit here", "Bo/a.txt": "a cat"})
+    assert speakers(tmp_path) == ["Ann", "Bo"]
+    assert "may name other speakers" in caplog.text and "(1): Ann/a.txt" in caplog.text
+
+
 @pytest.mark.parametrize(
     "files",
     [
@@ -134,9 +140,18 @@ def test_chat_tells_adults_by_age_or_role_and_a_listeners_words_are_not_the_chil
     assert sorted(texts(tmp_path)) == ["a cat", "a dog"]
 
 
+def webvtt(*cues):
+    return "WEBVTT\n" + "".join(f"\n00:0{2 * at}.000 --> 00:0{2 * at + 1}.000\n{cue}\n" for at, cue in enumerate(cues))
+
+
+def test_video_calls_in_a_folder_each(tmp_path):
+    for call in ("reading", "sums"):
+        make(tmp_path / call, "a.wav", files={"a.vtt": webvtt("Ann Lee: a cat", "Bo: a dog")})
+    assert speakers(tmp_path) == ["Ann_Lee", "Bo"]
+
+
 def test_the_names_of_a_video_call(tmp_path):
-    cues = ["Mrs Lee: what is it", "Ann's iPad: a cat", "Rui da Costa: a dog", "bo (he/him): no"]
-    vtt = "WEBVTT\n" + "".join(f"\n00:0{2 * at}.000 --> 00:0{2 * at + 1}.000\n{cue}\n" for at, cue in enumerate(cues))
+    vtt = webvtt("Mrs Lee: what is it", "Ann's iPad: a cat", "Rui da Costa: a dog", "bo (he/him): no")
     assert [(speaker, text) for speaker, _, text in said(make(tmp_path, "a.wav", files={"a.vtt": vtt}))] == [
         ("Ann's_iPad", "a cat"),
         ("Rui_da_Costa", "a dog"),

@@ -124,7 +124,7 @@ def test_rough_times_part_the_speakers_of_prose(tmp_path):
 )
 def test_without_times_all_that_is_heard_counts(tmp_path, caplog, name, text):
     assert said(make(tmp_path / "ann", "a.wav", files={name: text})) == [("ann", None, "what is it a cat")]
-    assert "several speakers, but have no times" in warnings(caplog)
+    assert "other speakers, but have no times" in warnings(caplog)
 
 
 def test_chat_gives_what_is_heard(tmp_path, caplog):

@@ -17,8 +17,8 @@ from ...support.walking import walk
 from .lists import Listed, RecordingIndex, read_list, read_timed_table
 from .manifests import is_manifest
 from .speakers import (
+    is_surely_a_speaker,
     labelled_speaker,
-    may_be_words,
     names_in,
     plain_label,
     speaker_in_name,
@@ -304,7 +304,6 @@ def _placed_turns(files: Sequence[_File], found: dict[Path, list[Turn]]) -> Iter
 
 def _usable_turns(files: Sequence[_File], found: dict[Path, list[Turn]]) -> dict[Path, list[Turn]]:
     """Keep a recording's timed turns if most are. Otherwise it is one turn, with all the words that are heard in it."""
-    # A guess does not overrule a speaker's folder, nor other transcripts that do without labels.
     unlabelled = {
         file.speaker for file in files if any(each.text and not each.speaker for each in found.get(file.path, []))
     }
@@ -314,26 +313,36 @@ def _usable_turns(files: Sequence[_File], found: dict[Path, list[Turn]]) -> dict
         turns = [turn for turn in found.get(file.path, []) if not turn.text or plain_words(turn.text)]
         guesses += [turn.speaker for turn in turns if turn.is_label_guessed]
         is_timed = sum(bool(turn.span) for turn in turns) > len(turns) / 2
-        has_one_speaker = file.has_folder or (file.speaker in unlabelled and not is_timed)
-        labels_are_words = has_one_speaker and may_be_words(turns, file.speaker)
-        if len({plain_label(turn.speaker) for turn in turns} - {""}) > 1 and (labels_are_words or not is_timed):
-            mixed.append(file.path.name)
-        if labels_are_words:
-            turns = [turn._replace(speaker="") for turn in turns]
+        has_several = len({plain_label(turn.speaker) for turn in turns} - {""}) > 1
+        if not _labels_hold(turns, file, is_timed, others_have_none=file.speaker in unlabelled):
+            if has_several or any(turn.is_adult for turn in turns):
+                mixed.append(turns[0].source)
+            turns = [turn._replace(speaker="", is_adult=False) for turn in turns]
+        elif has_several and not is_timed:
+            mixed.append(turns[0].source)
         if is_timed and not all(turn.span for turn in turns):
             partly_timed.append(file.path.name)
             turns = [turn if turn.span else turn._replace(left_out="it has no times") for turn in turns]
         usable[file.path] = turns if is_timed else [_as_one_turn(turns)]
     warn_about(partly_timed, "recordings have turns without times, which are left out")
     warn_about(
-        mixed, "recordings may have several speakers, but have no times or lie in one's folder. Each is taken for one's"
+        mixed,
+        "transcripts may name other speakers, but have no times or lie in one's folder, so each is taken for one's."
+        " If that is wrong, give them times and move them out of it, or correct the table of --dry-run",
     )
     if guesses:
-        log.info(
-            "Taken for labels, and not for words: %s. --dry-run shows what was read.",
-            abbreviate_keys(sorted(set(guesses))),
-        )
+        log.info("Taken for labels, and not for words: %s.", abbreviate_keys(sorted(set(guesses))))
     return usable
+
+
+def _labels_hold(turns: Sequence[Turn], file: _File, is_timed: bool, others_have_none: bool) -> bool:
+    """Tell whether labels name speakers. Guessed ones may divide a recording in a speaker's folder, not take it."""
+    if not any(turn.is_label_guessed for turn in turns):
+        return True
+    has_speaker = any(is_surely_a_speaker(turn, file.speaker) for turn in turns)
+    if file.has_folder:
+        return has_speaker and is_timed and len({plain_label(turn.speaker) for turn in turns}) > 1
+    return has_speaker or is_timed or not others_have_none
 
 
 def _as_one_turn(turns: Sequence[Turn]) -> Turn:

@@ -166,18 +166,11 @@ def labelled_speaker(turn: Turn, recording: str, voices: int, names: Collection[
     return None if has_folder and voices == 1 and len(names) == 1 else label
 
 
-def may_be_words(turns: Sequence[Turn], folder: str) -> bool:
-    """Tell whether the labels of a recording in a speaker's folder may all be words, as "Question:" is.
-
-    They are labels if one of them is the folder's name, a teacher or "Speaker 1".
-    """
-    labels = [turn for turn in turns if turn.speaker]
-    return all(
-        turn.is_label_guessed
-        and not (turn.is_adult or _MERE_NUMBER.fullmatch(turn.speaker))
-        and plain_label(turn.speaker) != plain_label(folder)
-        for turn in labels
-    )
+def is_surely_a_speaker(turn: Turn, folder: str) -> bool:
+    """Tell a label that is no word, as "Question:" may be: the folder's name, a role, "Speaker 1" or a full name."""
+    is_full_name = sum(not word.isdecimal() for word in turn.speaker.split()) > 1
+    is_folder = plain_label(turn.speaker) == plain_label(folder)
+    return is_folder or is_full_name or turn.is_adult or bool(_MERE_NUMBER.fullmatch(turn.speaker))
 
 
 def choose_speakers(turns: Sequence[Turn], wanted: str | None) -> list[Turn]:
