@@ -33,7 +33,7 @@ def test_only_commands_are_run_and_nothing_is_fetched(tmp_path, caplog):
     cuts = [cut("a", "a.wav"), cut("b", "cat b", "command"), cut("c", "cat c |"), cut("d", "file:///d.wav", "url")]
     corpus = read(write_cuts(tmp_path / "cuts.jsonl", *cuts))
     assert [each.utterance.entry for each in corpus.turns] == [str(tmp_path / "a.wav"), "cat b |"]
-    assert "nor a command (2): c, d" in caplog.text
+    assert "nor a command (2): ann-c, ann-d" in caplog.text
 
 
 def test_commands_obey_the_switch_and_pytorch_stays_unloaded(tmp_path):

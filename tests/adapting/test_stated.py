@@ -187,7 +187,7 @@ def test_whispers_tables_and_highlighted_subtitles(tmp_path, files):
     assert said(make(tmp_path / "x", "a.wav", files=files)) == [("x", (0, 2), "a cat"), ("x", (3, 5), "a dog")]
 
 
-def test_common_voices_quotes_and_rejected_clips(tmp_path):
+def test_common_voices_quotes_and_rejected_clips(tmp_path, caplog):
     head = "client_id\tpath\tsentence\n"
     files = {
         "validated.tsv": f'{head}k\t1.mp3\t"a cat\nk\t2.mp3\tgo\nk\t3.mp3\ta dog"',
@@ -196,6 +196,7 @@ def test_common_voices_quotes_and_rejected_clips(tmp_path):
     make(tmp_path, *(f"clips/{number}.mp3" for number in "1234"), files=files)
     assert texts(tmp_path) == ["a cat", "go", "a dog"]
     assert "rejected" in read(tmp_path).rows[-1].left_out
+    assert "rejected it (1): k-clips-4 in invalidated.tsv" in caplog.text
 
 
 def test_a_namesake_is_found_among_its_own_folders_files_alone(tmp_path):
@@ -217,7 +218,7 @@ def test_times_are_held_to_the_recording(tmp_path, caplog):
         record(tmp_path / f"{name}.wav", 3)
     make(tmp_path, files={"m.csv": "file,start,end,text\nclip.wav,12,15,a cat\nstory.wav,1,3.9,go\nstory.wav,5,6,no"})
     assert [row[1:] for row in said(tmp_path)] == [(None, "a cat"), ((1, 3.9), "go")]
-    assert "taken whole (1)" in caplog.text and "outside the recording (1)" in caplog.text and "in m.csv" in caplog.text
+    assert "taken whole" in caplog.text and "outside the recording (1)" in caplog.text and "in m.csv" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -135,7 +135,7 @@ def test_chat_gives_what_is_heard(tmp_path, caplog):
     ]
     make(tmp_path, "a.wav", files={"a.cha": "\n".join(lines)})
     assert texts(tmp_path) == ["i want i want um a cookie gonna ice cream", None]
-    assert "turns without times, which are left out (1): a.wav" in warnings(caplog)
+    assert "it has no times (1)" in warnings(caplog) and "in a.cha" in warnings(caplog)
 
 
 def test_a_stray_byte_does_not_spoil_utf8(tmp_path):
@@ -156,7 +156,7 @@ def test_damage_anywhere_gives_no_traceback(tmp_path, ending):
         try:
             assert read_corpus(tmp_path, vocabulary, needs_audio=True).turns
         except VtlnError as error:
-            assert "mark no speech" in str(error)
+            assert "no speech that can be used" in str(error)
 
 
 def test_timed_words_are_joined_and_phones_are_no_speakers(tmp_path):
@@ -176,7 +176,7 @@ def test_a_tier_may_say_who_speaks_or_only_when(tmp_path):
 def test_turns_that_are_talked_over_or_empty_are_named(tmp_path, caplog):
     tiers = {"Teacher": [(0, 2.2, "who is it"), (8, 9, "no no")], "Ann": [*ANN, (12, 12, "a cat")]}
     assert texts(make(tmp_path, "a.wav", files={"a.TextGrid": textgrid(tiers)})) == ["the cat sat"]
-    assert "talk over them (1): Ann-a-0000800" in caplog.text and "Ann-a-0001200" in warnings(caplog)
+    assert "talk over it (1): Ann-a-0000800" in warnings(caplog) and "Ann-a-0001200" in warnings(caplog)
 
 
 def test_rolling_captions_count_once(tmp_path):

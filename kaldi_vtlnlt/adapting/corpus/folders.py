@@ -308,7 +308,7 @@ def _usable_turns(files: Sequence[_File], found: dict[Path, list[Turn]]) -> dict
         file.speaker for file in files if any(each.text and not each.speaker for each in found.get(file.path, []))
     }
     usable = {}
-    partly_timed, mixed, guesses = [], [], []
+    mixed, guesses = [], []
     for file in files:
         turns = [turn for turn in found.get(file.path, []) if not turn.text or plain_words(turn.text)]
         guesses += [turn.speaker for turn in turns if turn.is_label_guessed]
@@ -320,11 +320,8 @@ def _usable_turns(files: Sequence[_File], found: dict[Path, list[Turn]]) -> dict
             turns = [turn._replace(speaker="", is_adult=False) for turn in turns]
         elif has_several and not is_timed:
             mixed.append(turns[0].source)
-        if is_timed and not all(turn.span for turn in turns):
-            partly_timed.append(file.path.name)
-            turns = [turn if turn.span else turn._replace(left_out="it has no times") for turn in turns]
-        usable[file.path] = turns if is_timed else [_as_one_turn(turns)]
-    warn_about(partly_timed, "recordings have turns without times, which are left out")
+        timed = [turn if turn.span else turn._replace(left_out="it has no times") for turn in turns]
+        usable[file.path] = timed if is_timed else [_as_one_turn(turns)]
     warn_about(
         mixed,
         "transcripts may name other speakers, but have no times or lie in one's folder, so each is taken for one's."

@@ -91,11 +91,7 @@ def read_manifests(paths: Sequence[Path]) -> list[Turn]:
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
             raise VtlnError(f"{path}: {cut['id']} is damaged: {cause}.") from error
-    for reason in dict.fromkeys(turn.left_out for turn in reader.turns if turn.left_out):
-        warn_about([turn.key for turn in reader.turns if turn.left_out == reason], f"{paths[0]}: left out, as {reason}")
-    used = [turn for turn in reader.turns if not turn.left_out]
-    require(used, f"{paths[0]}: it has no speech that can be used.")
-    unnamed = [turn.key for turn in used if not any(turn.labels)]
+    unnamed = [turn.key for turn in reader.turns if not (turn.left_out or any(turn.labels))]
     warn_about(unnamed, f"{paths[0]}: utterances name no speaker, so each of their recordings is taken for one")
     return reader.turns
 
@@ -136,16 +132,17 @@ class _CutReader:
             return
         recording = cut.get("recording")
         if not recording:
-            self._leave_out(cut, "they have no recording")
+            self._leave_out(cut, "it has no recording")
         elif any(transform["name"] not in _SAME_SPEECH for transform in recording.get("transforms") or []):
-            self._leave_out(cut, "their audio is perturbed")
+            self._leave_out(cut, "its audio is perturbed")
         else:
             whole = {"id": cut["id"], "start": 0, "duration": cut["duration"]}
             for supervision in cut.get("supervisions") or [whole]:
                 self._read_supervision(supervision, cut, manifest)
 
     def _leave_out(self, item: Item, reason: str) -> None:
-        self.turns.append(Turn(str(item.get("text") or ""), key=str(item["id"]), left_out=reason))
+        text, speaker = (str(item.get(name) or "") for name in ("text", "speaker"))
+        self.turns.append(Turn(text, speaker, key=str(item["id"]), left_out=reason))
 
     def _read_supervision(self, supervision: Item, cut: Item, manifest: Path) -> None:
         recording = cut["recording"]
@@ -157,7 +154,7 @@ class _CutReader:
         source = sources[0]
         entry = _entry(source, manifest)
         if entry is None:
-            self._leave_out(supervision, "their audio is neither a plain local file nor a command")
+            self._leave_out(supervision, "its audio is neither a plain local file nor a command")
             return
 
         start = max(float(cut["start"]) + float(supervision["start"]), 0.0)
@@ -176,7 +173,7 @@ class _CutReader:
                 turn._replace(speaker=speaker or str(recording["id"]), file=entry, channel=place, key=key)
             )
         if self._keys.setdefault(audio, key) != key:
-            self._leave_out(supervision, "they are copies of other speech")
+            self._leave_out(supervision, "it is a copy of other speech")
 
 
 def _entry(source: Item, manifest: Path) -> str | None:

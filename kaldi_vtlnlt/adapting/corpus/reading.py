@@ -20,10 +20,10 @@ from ...support.textfile import to_bytes
 from ...support.walking import walk
 from .folders import read_folder
 from .manifests import MANIFEST_ENDING, is_manifest, read_manifests, with_partner
-from .speakers import choose_speakers
+from .speakers import ADULT, NOT_CHOSEN, choose_speakers
 from .table import read_table
 from .times import doubts_by_length, within_recordings, without_overlaps
-from .turns import Corpus, Turn, counted
+from .turns import Corpus, Turn, counted, warn_by_reason
 from .words import Vocabulary, counting_unit, plain_words
 
 _WORDS_SHOWN = 10
@@ -61,9 +61,12 @@ def read_corpus(
     else:
         found = read_manifests(manifests) if manifests else read_folder(speech, vocabulary, speaker_in_name)
         turns = without_overlaps(within_recordings(choose_speakers(_with_ids(found), speakers)))
+    # `choose_speakers` has named those whom it leaves out.
+    reasons = {turn.key: turn.left_out for turn in turns if turn.left_out not in ("", ADULT, NOT_CHOSEN)}
+    warn_by_reason(turns, reasons, "utterances are left out, each as")
     table = data.table if data else manifests[0] if manifests else speech if speech.is_dir() else speech.parent
     corpus = _spell(Corpus(table, turns, data), vocabulary)
-    require(corpus.turns, f"{speech}: its transcripts mark no speech that can be used.")
+    require(corpus.turns, f"{speech}: it has no speech that can be used.")
     corpus = corpus.without_transcripts(doubts_by_length(corpus.turns))
     log.info(
         "%s: %s of %s, %d with a transcript.",

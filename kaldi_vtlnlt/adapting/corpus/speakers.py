@@ -14,6 +14,9 @@ from pathlib import PurePath
 from ...support.errors import abbreviate_keys, log, require, warn_about
 from .turns import Turn
 
+NOT_CHOSEN = "--speakers leaves the speaker out"
+ADULT = "an adult speaks"
+
 _NAMES_SHOWN = 50
 
 # Folders that sort a corpus by something else than its speakers.
@@ -27,7 +30,7 @@ _OCCASION = re.compile(
 )
 
 # Labels of speakers, in lower case and with spaces for underscores.
-_ADULT = re.compile(
+_ADULT_ROLE = re.compile(
     r"(teacher|tutor|instructor|interviewer|investigator|examiner|experimenter|researcher|therapist|clinician|adult"
     r"|parent|caretaker|caregiver|(grand)?(mother|father)|mom|mum|dad|aunt|uncle|babysitter|narrator|media|environment"
     r"|relative|visitor|nurse|doctor|target adult|leader|guest|host"
@@ -52,7 +55,7 @@ def plain_label(label: str) -> str:
 
 
 def is_adult_role(label: str) -> bool:
-    return label in _ADULT_CODES or bool(_ADULT.fullmatch(plain_label(label)))
+    return label in _ADULT_CODES or bool(_ADULT_ROLE.fullmatch(plain_label(label)))
 
 
 def labelled(text: str, speaker: str, span: tuple[float, float] | None) -> Turn:
@@ -202,7 +205,7 @@ def choose_speakers(turns: Sequence[Turn], wanted: str | None) -> list[Turn]:
         log.info("Left out by --speakers: %s.", _list(found, others))
     if not wanted and not adults:
         _warn_of_teacher(found)
-    reasons = dict.fromkeys(others, "--speakers leaves the speaker out") | dict.fromkeys(adults, "an adult speaks")
+    reasons = dict.fromkeys(others, NOT_CHOSEN) | dict.fromkeys(adults, ADULT)
     return [turn._replace(left_out=turn.left_out or reasons.get(turn.speaker, "")) for turn in turns]
 
 

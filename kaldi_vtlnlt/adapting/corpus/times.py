@@ -9,8 +9,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ...kaldi.data.audio import MAX_OVERSHOOT, MIN_SEGMENT, recording_seconds
-from ...support.errors import abbreviate_keys, log, warn_about
-from .turns import TO_THE_END, Turn
+from ...support.errors import warn_about
+from .turns import TO_THE_END, Turn, warn_by_reason
 from .words import counting_unit, plain_words
 
 TOO_MANY_WORDS = "the text has more words than anyone can say in that time"
@@ -21,34 +21,27 @@ _FIGURE = re.compile(r"\d[.:]\d")
 
 
 def within_recordings(turns: Sequence[Turn]) -> list[Turn]:
-    """Leave out the turns whose times mark no speech, and name the files that they came from.
+    """Leave out the turns whose times mark no speech.
 
     A clip may have kept the times that it had in a longer recording. It is then as long as its one turn, and is used.
     """
     timed = Counter(turn.file for turn in turns if turn.span and not turn.left_out)
     lengths = {file: recording_seconds(file, may_decode=True) for file in timed}
-    checked, clips = [], []
+    checked, clips = [], {}
     for turn in turns:
         if turn.span and not turn.left_out:
             start, end = turn.span
             length = lengths[turn.file] or np.inf
             if timed[turn.file] == 1 and end > length + MAX_OVERSHOOT and abs(end - start - length) < MAX_OVERSHOOT:
-                clips.append(turn)
+                clips[turn.key] = "each is as long as its turn but ends before it"
                 turn = turn._replace(span=None)
             elif not 0 <= start < length - MIN_SEGMENT:
                 turn = turn._replace(left_out="its times lie outside the recording")
             elif end != TO_THE_END and end - start < MIN_SEGMENT + 0.001:
                 turn = turn._replace(left_out=f"it lasts no more than {MIN_SEGMENT} s")
         checked.append(turn)
-    warn_about(_named(clips), "recordings are as long as their turn but end before it, so they are taken whole")
-    new = [turn for turn, old in zip(checked, turns, strict=True) if turn.left_out != old.left_out]
-    for reason in dict.fromkeys(turn.left_out for turn in new):
-        warn_about(_named(turn for turn in new if turn.left_out == reason), f"turns are left out, each as {reason}")
+    warn_by_reason(checked, clips, "recordings are taken whole, as")
     return checked
-
-
-def _named(turns: Iterable[Turn]) -> list[str]:
-    return [f"{turn.key} in {turn.source}" for turn in turns]
 
 
 def without_overlaps(turns: Sequence[Turn]) -> list[Turn]:
@@ -70,8 +63,6 @@ def without_overlaps(turns: Sequence[Turn]) -> list[Turn]:
     if len(overlapped) == sum(not turn.left_out for turn in turns):
         warn_about(overlapped, "all turns overlap those of others, so voices may be mixed")
         return list(turns)
-    if overlapped:
-        log.info("Left out, as others talk over them (%d): %s.", len(overlapped), abbreviate_keys(overlapped))
     reasons = dict.fromkeys(overlapped, "others talk over it")
     return [turn._replace(left_out=reasons.get(turn.key, turn.left_out)) for turn in turns]
 

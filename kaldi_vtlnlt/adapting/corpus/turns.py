@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -77,14 +77,19 @@ class Corpus:
 
     def without_transcripts(self, reasons: Mapping[str, str]) -> Corpus:
         """Set aside the text of these turns, and name them. Their speech is still used."""
-        for reason in dict.fromkeys(reasons.values()):
-            names = [f"{turn.key} in {turn.source}" for turn in self.rows if reasons.get(turn.key) == reason]
-            warn_about(names, f"transcripts are set aside, as {reason}")
+        warn_by_reason(self.rows, reasons, "transcripts are set aside, as")
         rows = [
             turn._replace(transcript=None, set_aside=reasons[turn.key]) if turn.key in reasons else turn
             for turn in self.rows
         ]
         return replace(self, rows=rows)
+
+
+def warn_by_reason(turns: Sequence[Turn], reasons: Mapping[str, str], opening: str) -> None:
+    """Name the turns whose keys have a reason, with their transcripts' files, in one warning for each reason."""
+    for reason in dict.fromkeys(reasons.values()):
+        own = [turn for turn in turns if reasons.get(turn.key) == reason]
+        warn_about([f"{turn.key} in {turn.source}" if turn.source else turn.key for turn in own], f"{opening} {reason}")
 
 
 def counted(number: int, noun: str) -> str:
