@@ -125,6 +125,14 @@ def test_noise_is_never_better_unless_most_of_its_words_are_recognised():
     assert decide(evidence(recognised, moved(9, 1), sounds_like_speech=False)).is_better
 
 
+def test_transcripts_that_agree_only_by_chance_forbid_better():
+    for errors in (Change(120, 100, -30, -10), Change(100, 99, -9, 7)):
+        assert decide(evidence(errors, moved(9, 1))).is_better
+        comparison = evidence(errors, moved(9, 1), agrees_only_by_chance=True)
+        assert decide(comparison) == ("cannot tell", Reason.UNSUITED_TRANSCRIPTS)
+        assert "shuffled" in describe_check(comparison, [piece("a"), piece("b")], "somehow", ["Written."])
+
+
 @pytest.mark.parametrize("num_speakers", [1, 5, 20])
 @pytest.mark.parametrize("is_network", [True, False])
 def test_chance_is_seldom_taken_for_a_gain(num_speakers, is_network):

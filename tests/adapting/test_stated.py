@@ -1,5 +1,6 @@
 """What the user states beats what is guessed, and the audio checks whatever was read."""
 
+import json
 import logging
 import shutil
 
@@ -9,7 +10,7 @@ import soundfile
 from folders import make, read, said, textgrid, texts
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.adapting.check.by_ear import Reading, false_transcripts
+from kaldi_vtlnlt.adapting.check.by_ear import Reading, agree_only_by_chance, false_transcripts
 from kaldi_vtlnlt.adapting.corpus.lists import RecordingIndex
 from kaldi_vtlnlt.adapting.corpus.words import Vocabulary
 
@@ -268,6 +269,54 @@ def test_a_speakers_shuffled_sentences_are_set_aside_and_true_ones_are_not():
         hard_ones += "hard" in found
         wronged += any(speaker.startswith("usual") for speaker in found)
     assert caught >= 36 and hard_ones <= 2 and not wronged
+
+
+@pytest.mark.parametrize("shift", [1, -2])
+@pytest.mark.parametrize("num_speakers", [1, 6])
+def test_transcripts_that_are_all_shifted_are_set_aside(shift, num_speakers):
+    random = np.random.default_rng(0)
+    for _ in range(20):
+        readings = {}
+        for speaker in range(num_speakers):
+            readings |= readings_of(str(speaker), 0.6, random, shift)
+        assert false_transcripts(readings).keys() == readings.keys()
+
+
+def test_transcripts_that_are_all_shuffled_agree_only_by_chance():
+    random = np.random.default_rng(0)
+    for _ in range(20):
+        shuffled = readings_of("ann", 0.6, random, shift=5) | readings_of("bo", 0.6, random, shift=5)
+        true = readings_of("ann", 0.2, random) | readings_of("bo", 0.2, random)
+        assert agree_only_by_chance(list(shuffled.values())) and not agree_only_by_chance(list(true.values()))
+    assert not agree_only_by_chance([])
+
+
+def test_a_shift_is_found_where_neighbouring_prompts_are_alike():
+    prompts = [f"{'i can see a' if number < 6 else 'where is the big'} {number}a {number}b" for number in range(12)]
+    said = [prompt.split() for prompt in prompts]
+    assert not false_transcripts({str(number): Reading("ann", said[number], [said[number]]) for number in range(12)})
+    said *= 4
+    shifted = {str(number): Reading("ann", said[number - 1], [said[number]]) for number in range(48)}
+    assert false_transcripts(shifted).keys() == shifted.keys()
+
+
+@pytest.mark.parametrize("share_right", [0.25, 0.6])
+def test_true_transcripts_are_kept_where_all_are_hard_to_understand(share_right):
+    random = np.random.default_rng(0)
+    for _ in range(40):
+        readings = readings_of("ann", share_right, random) | readings_of("bo", share_right, random)
+        assert len(false_transcripts(readings)) <= 1
+
+
+def test_no_errors_are_counted_against_files_that_are_all_shifted(kaldi_files, child_recordings, tmp_path, caplog):
+    speech = shutil.copytree(child_recordings, tmp_path / "speech")
+    files = sorted(speech.glob("*/*.txt"))
+    words = [file.read_text() for file in files]
+    for file, text in zip(files, [*words[1:], words[0]], strict=True):
+        file.write_text(text)
+    result = vtln.adapt("exp/mono", speech, tmp_path / "out")
+    assert result.errors is None and "shuffled" in caplog.text
+    assert not json.loads((tmp_path / "out/adapt.json").read_text())["group_means"]
 
 
 def test_a_speaker_whose_files_are_shuffled_moves_no_means(kaldi_files, child_recordings, tmp_path, monkeypatch):

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from itertools import permutations
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
-from ...support.sampling import evenly_spaced
 from ..corpus.turns import Corpus
 from .word_errors import Words, align_words
 
 _MISCHANCE = 0.01  # that any true transcript has so few words right, if errors came singly
 _FEW = 1 / 3  # of the usual share of right words; shuffled sentences have about a tenth of it
-_READINGS_FOR_CHANCE = 30
+_OF_USE = 0.15  # a model that has no such share of words right, beyond chance, recognises nothing
+_NEIGHBOURS = 10  # the other transcripts that each reading is held against
+_SHIFTS = (-2, -1, 1, 2)  # a recording or a line that is missing moves all later transcripts
 
 _FALSE = "the text shares almost no word with what the model hears, while others do"
-_FALSE_FOR_SPEAKER = "the speaker's texts share almost no word with what the model hears, while others do"
+_FALSE_FOR_SPEAKER = "the speaker's texts share almost no word with what the model hears, or suit other recordings"
+_ALL_FALSE = "the texts suit the neighbouring recordings better than their own. Are they shuffled?"
 
 
 class Reading(NamedTuple):
@@ -26,14 +27,18 @@ class Reading(NamedTuple):
 
 
 def false_transcripts(readings: Mapping[str, Reading]) -> dict[str, str]:
-    """Give the reason against each one that shares almost nothing with what was heard, while the others do.
+    """Give the reason against each one that shares almost nothing with what was heard.
 
-    A short sentence can be missed whole, so a speaker's are also judged together.
+    A short sentence can be missed whole, so a speaker's are also judged together, and so are all.
     """
     by_speaker: dict[str, list[Reading]] = {}
     for reading in readings.values():
         by_speaker.setdefault(reading.speaker, []).append(reading)
-    speakers = {name for name in _with_few_right(by_speaker) if not _beats_chance(by_speaker[name])}
+    if _are_shifted(by_speaker.values()):
+        return dict.fromkeys(readings, _ALL_FALSE)
+    with_several = [name for name in _with_few_right(by_speaker) if len(by_speaker[name]) > 1]
+    speakers = {name for name in with_several if not _agreement(by_speaker[name]).beats_chance}
+    speakers |= {name for name, own in by_speaker.items() if _are_shifted([own])}
     single = _with_few_right({key: [reading] for key, reading in readings.items()})
 
     reasons = {key: _FALSE_FOR_SPEAKER for key in readings if readings[key].speaker in speakers}
@@ -41,10 +46,25 @@ def false_transcripts(readings: Mapping[str, Reading]) -> dict[str, str]:
 
 
 def without_false_transcripts(corpus: Corpus, reasons: Mapping[str, str]) -> Corpus:
-    """Set those transcripts aside. Where all of a speaker's were false, so are theirs that the check has not heard."""
-    speakers = {turn.speaker for turn in corpus.turns if reasons.get(turn.key) == _FALSE_FOR_SPEAKER}
-    theirs = [turn.key for turn in corpus.turns if turn.speaker in speakers and turn.transcript]
-    return corpus.without_transcripts(dict.fromkeys(theirs, _FALSE_FOR_SPEAKER) | dict(reasons))
+    """Set those transcripts aside. Where they were judged together, so are those that the check has not heard."""
+    transcribed = [turn for turn in corpus.turns if turn.transcript]
+    if _ALL_FALSE in reasons.values():
+        return corpus.without_transcripts({turn.key: _ALL_FALSE for turn in transcribed})
+    speakers = {turn.speaker for turn in transcribed if reasons.get(turn.key) == _FALSE_FOR_SPEAKER}
+    theirs = {turn.key: _FALSE_FOR_SPEAKER for turn in transcribed if turn.speaker in speakers}
+    return corpus.without_transcripts(theirs | dict(reasons))
+
+
+def agree_only_by_chance(readings: Sequence[Reading]) -> bool:
+    """Tell whether the transcripts do no better than wrong ones, on enough words to rule out that they are of use.
+
+    Either all are false, or the model understands nothing. Listening cannot tell which, so none is set aside for it.
+    """
+    from scipy.special import bdtr
+
+    found = _agreement(readings)
+    is_of_no_use = bdtr(found.right, found.words, min(found.chance + _OF_USE, 1)) < _MISCHANCE
+    return bool(is_of_no_use) and not found.beats_chance
 
 
 def _right_words(transcript: Words, heard: Sequence[Words]) -> int:
@@ -67,12 +87,44 @@ def _with_few_right(groups: Mapping[str, Sequence[Reading]]) -> list[str]:
     return found
 
 
-def _beats_chance(readings: Sequence[Reading]) -> bool:
-    """Tell a speaker who is only hard to understand: their speech suits its own transcripts better than the rest."""
-    readings = evenly_spaced(readings, _READINGS_FOR_CHANCE)
-    if len(readings) < 2:
-        return True  # a single transcript has its own test
-    own = sum(_right_words(each.transcript, each.heard) for each in readings)
-    crossed = sum(_right_words(one.transcript, other.heard) for one, other in permutations(readings, 2))
-    chance = crossed / (len(readings) - 1)
-    return own > chance + 2 * math.sqrt(chance)
+def _are_shifted(speakers: Collection[Sequence[Reading]]) -> bool:
+    """Tell whether the recordings suit the transcripts of their neighbours better than their own, beyond doubt.
+
+    Such transcripts may still beat chance, since prompts that follow each other are often alike.
+    """
+
+    def right_words(shift: int) -> int:
+        return sum(
+            _right_words(own[(number + shift) % len(own)].transcript, reading.heard)
+            for own in speakers
+            for number, reading in enumerate(own)
+        )
+
+    as_given, shifted = right_words(0), max(map(right_words, _SHIFTS))
+    return shifted - as_given > 3 * math.sqrt(shifted + as_given)
+
+
+class _Agreement(NamedTuple):
+    words: int  # of the transcripts
+    right: int
+    chance: float  # the share of right words that wrong transcripts have
+
+    @property
+    def beats_chance(self) -> bool:
+        """Whether the speech suits its own transcripts best, as that of a speaker who is only hard to understand."""
+        expected = self.chance * self.words
+        return self.right > expected + 2 * math.sqrt(expected)
+
+
+def _agreement(readings: Sequence[Reading]) -> _Agreement:
+    """Hold what was heard against its own transcripts, and against others. Failing those, its own read backwards."""
+    wrong: list[tuple[Words, Sequence[Words]]] = []
+    for number, reading in enumerate(readings):
+        others = [*readings[number + 1 :], *readings[:number]][:_NEIGHBOURS]
+        wrong += [(other.transcript, reading.heard) for other in others if other.transcript != reading.transcript]
+    wrong = wrong or [(reading.transcript[::-1], reading.heard) for reading in readings]
+    return _Agreement(
+        words=sum(len(reading.transcript) for reading in readings),
+        right=sum(_right_words(reading.transcript, reading.heard) for reading in readings),
+        chance=sum(_right_words(*pair) for pair in wrong) / max(sum(len(words) for words, _ in wrong), 1),
+    )

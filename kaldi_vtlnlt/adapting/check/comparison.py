@@ -15,7 +15,7 @@ from ...support.sampling import evenly_spaced
 from ..corpus.times import TOO_MANY_WORDS, is_too_fast
 from ..corpus.words import counting_unit, plain_words
 from ..sample.pieces import Piece
-from .by_ear import Reading, false_transcripts
+from .by_ear import Reading, agree_only_by_chance, false_transcripts
 from .word_errors import errors_by_piece, words_covered
 
 # How large a change is, in standard errors. One that is clear has a 95% interval that excludes 0.
@@ -55,6 +55,7 @@ class Comparison:
     sounds_like_speech: bool = True
     doubts: Mapping[str, str] = field(default_factory=dict)  # why the transcripts of some turns were not counted
     examples: Sequence[Example] = ()
+    agrees_only_by_chance: bool = False  # what is heard, with the transcripts that were counted
 
     def score_rises_by(self, standard_errors: float) -> bool:
         """Say whether the score rises by so many standard errors, and by more than its own error.
@@ -93,6 +94,7 @@ class Tally(NamedTuple):
     scores: np.ndarray  # (systems, pieces)
     sounds_like_speech: bool
     doubts: dict[str, str]
+    agrees_only_by_chance: bool
     heard: list[tuple[Piece, list[str]]]  # each piece, with the text of each system
     confidences: list[float | None]  # (systems,) means over the words, or None if there are none
 
@@ -111,6 +113,7 @@ class Tally(NamedTuple):
             score_error=score_error,
             sounds_like_speech=self.sounds_like_speech,
             doubts=self.doubts,
+            agrees_only_by_chance=self.agrees_only_by_chance,
             examples=self._examples(before, after),
             unit="character" if self.words[self.is_unspaced].sum() > self.words.sum() / 2 else "word",
         )
@@ -145,7 +148,7 @@ def tally(pieces: Sequence[Piece], systems: Sequence[Hypotheses], sounds_like_sp
         if has_words and all(hypothesis.score is not None for hypothesis in hypotheses):
             is_scored[column] = True
             scores[:, column] = [hypothesis.score for hypothesis in hypotheses]
-    words, errors, doubts = _count_errors(pieces, systems)
+    words, errors, doubts, readings = _count_errors(pieces, systems)
     confidences = [[value for piece in pieces for value in system[piece.key].confidences] for system in systems]
     return Tally(
         speakers=np.array([piece.speaker for piece in pieces], object),
@@ -160,6 +163,7 @@ def tally(pieces: Sequence[Piece], systems: Sequence[Hypotheses], sounds_like_sp
         scores=scores,
         sounds_like_speech=sounds_like_speech,
         doubts=doubts,
+        agrees_only_by_chance=agree_only_by_chance(readings),
         heard=[(piece, [system[piece.key].text for system in systems]) for piece in pieces],
         confidences=[float(np.mean(values)) if values else None for values in confidences],
     )
@@ -167,8 +171,11 @@ def tally(pieces: Sequence[Piece], systems: Sequence[Hypotheses], sounds_like_sp
 
 def _count_errors(
     pieces: Sequence[Piece], systems: Sequence[Hypotheses]
-) -> tuple[np.ndarray, np.ndarray, dict[str, str]]:
-    """Count the words of each piece, and (systems, pieces) errors. Name the transcripts that the audio belies."""
+) -> tuple[np.ndarray, np.ndarray, dict[str, str], list[Reading]]:
+    """Count the words of each piece, and (systems, pieces) errors.
+
+    Also name the transcripts that the audio belies, and give the others with what was heard.
+    """
     columns_of_turn: dict[str, list[int]] = {}
     for column, piece in enumerate(pieces):
         if piece.turn.transcript:
@@ -196,4 +203,4 @@ def _count_errors(
     doubts |= false_transcripts(readings)
     for key in doubts:
         words[columns_of_turn[key]] = errors[:, columns_of_turn[key]] = 0
-    return words, errors, doubts
+    return words, errors, doubts, [reading for key, reading in readings.items() if key not in doubts]

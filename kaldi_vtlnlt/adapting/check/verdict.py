@@ -22,6 +22,7 @@ _ANSWERS = {
     Reason.MORE_ERRORS: "No gain. Adapted, the model would make more mistakes.",
     Reason.FEWER_ERRORS: "Better. Adapted, the model makes fewer mistakes.",
     Reason.SAME_ERRORS: "No gain. Adapted, the model would make about as many mistakes, or more.",
+    Reason.UNSUITED_TRANSCRIPTS: "Cannot tell. The transcripts suit what the model hears no better than wrong ones do.",
     Reason.HIGHER_SCORE: "Better. Adapted, the model suits this speech better, and will probably make fewer mistakes.",
     Reason.SAME_SCORE: "No gain. Adapting does not make the model suit this speech any better.",
     Reason.LIKELY_GAIN: "Cannot tell. A gain is likely, but this speech does not show it.",
@@ -82,6 +83,8 @@ def describe_check(
     can_take_more = _transcribed_seconds(checked) < 0.9 * _MOST_SECONDS
     if reason is Reason.NO_SPEECH:
         lines.append("If it is speech, cut out any music, or transcribe some of it, and run this again.")
+    elif reason is Reason.UNSUITED_TRANSCRIPTS:
+        lines.append("Are they shuffled, or in another language than the model's? The report shows what was heard.")
     elif outcome is Outcome.CANNOT_TELL and can_take_more:
         lines.append(_ask_for_more(comparison, checked))
     elif outcome is Outcome.CANNOT_TELL:

@@ -94,12 +94,16 @@ class GmmRun:
         require(self._speech.sample, f"{speech}: there is no speech to adapt on.")
 
     def check(self, adapt: Callable[[Sequence[Piece]], Adapted]) -> Checked:
-        """Run the check. A transcript that it finds false is not adapted on either."""
+        """Run the check. A transcript that it finds false is not adapted on either.
+
+        A few of those only make the check too cautious. If it has mostly learnt from such, it is run again.
+        """
         checked = check(self.passes, self._speech, adapt)
-        self._corpus = without_false_transcripts(self._corpus, checked.comparison.doubts)
-        turns = {turn.key: turn for turn in self._corpus.rows}
-        everything = [piece._replace(turn=turns[piece.turn.key]) for piece in self._speech.everything]
-        self._speech = self._speech._replace(everything=everything)
+        doubts = checked.comparison.doubts
+        self._corpus = without_false_transcripts(self._corpus, doubts)
+        self._speech = self._speech.as_read_in(self._corpus)
+        if len(doubts) > len({piece.turn.key for piece in checked.pieces if piece.turn.transcript}) / 2:
+            return self.check(adapt)
         return checked
 
     def adapt_on_all(self, adapt: Callable[[Sequence[Piece]], Adapted]) -> Adapted:

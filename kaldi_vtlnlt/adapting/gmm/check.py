@@ -12,6 +12,7 @@ from ...support.progress import describe_duration
 from ..check.comparison import Comparison, Hypothesis, tally
 from ..check.folds import count_folds, deal
 from ..check.rule import is_settled
+from ..corpus.turns import Corpus
 from ..sample.pieces import Piece, by_speaker, total_seconds
 from .passes import Adapted, GmmPasses
 
@@ -23,6 +24,14 @@ class Speech(NamedTuple):
     sample: list[Piece]  # for the check
     everything: list[Piece]  # for what is written
     sounds_like_speech: bool
+
+    def as_read_in(self, corpus: Corpus) -> Speech:
+        """Give the same pieces, with the transcripts that their turns now have."""
+        turns = {turn.key: turn for turn in corpus.rows}
+        return self._replace(
+            sample=[piece._replace(turn=turns[piece.turn.key]) for piece in self.sample],
+            everything=[piece._replace(turn=turns[piece.turn.key]) for piece in self.everything],
+        )
 
 
 class Checked(NamedTuple):
