@@ -185,11 +185,10 @@ class Vocabulary:
                 return [form]
         words = []
         for word in _split_at_punctuation(token):
-            article, apostrophe, rest = word.partition("'")
-            if word in self._spellings:
-                words.append(word)
-            elif self._has_all([article + apostrophe, rest]):  # l'eau
-                words += [article + apostrophe, rest]
+            head, apostrophe, tail = word.partition("'")
+            ways = ([word], [head + apostrophe, tail], [head, apostrophe + tail])  # l' eau; dog 's
+            if known := next(filter(self._has_all, ways), None):
+                words += known
             else:
                 for run in filter(None, _UNSPACED_RUN.split(word)):
                     words += self._segment(run) if _UNSPACED_RUN.match(run) else [run]
