@@ -117,7 +117,7 @@ class Vocabulary:
         parts = [token, token.strip(_AROUND_WORDS), *_split_at_punctuation(token)]
         written = {_fold(form): form for part in parts for form in (part.lower(), part) if form in self._words}
         folded = self._words_of(token.casefold())
-        return [written.get(word) or self._spellings.get(word) or self._nearly(word) for word in folded]
+        return [written.get(word) or self._spellings.get(word) or self._match_without_accents(word) for word in folded]
 
     def count_unknown(self, words: Iterable[str]) -> tuple[int, int]:
         """Count the units of `plain_words` that the model lacks, and all of them."""
@@ -210,7 +210,7 @@ class Vocabulary:
             end = best[end][2]
         return words[::-1]
 
-    def _nearly(self, word: str) -> str:
+    def _match_without_accents(self, word: str) -> str:
         """Find the one word of the model that differs only in accents, as Russian's two letters e often do."""
         return self._by_bare_letters.get(_without_accents(word)) or word
 
