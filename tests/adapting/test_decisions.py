@@ -125,9 +125,9 @@ def test_noise_is_never_better_unless_most_of_its_words_are_recognised():
     assert decide(evidence(recognised, moved(9, 1), sounds_like_speech=False)).is_better
 
 
-def test_transcripts_that_agree_only_by_chance_forbid_better():
-    for errors in (Change(120, 100, -30, -10), Change(100, 99, -9, 7)):
-        assert decide(evidence(errors, moved(9, 1))).is_better
+def test_transcripts_that_agree_only_by_chance_decide_nothing():
+    for errors in (Change(120, 100, -30, -10), Change(100, 99, -9, 7), Change(100, 120, 10, 30)):
+        assert decide(evidence(errors, moved(9, 1))).outcome != "cannot tell"
         comparison = evidence(errors, moved(9, 1), agrees_only_by_chance=True)
         assert decide(comparison) == ("cannot tell", Reason.UNSUITED_TRANSCRIPTS)
         assert "shuffled" in describe_check(comparison, [piece("a"), piece("b")], "somehow", ["Written."])

@@ -32,6 +32,11 @@ def recordings(tmp_path, monkeypatch):
     return "speech"
 
 
+def first_words(piece):
+    """Many errors, but clearly those of a model that understands the speech."""
+    return " ".join((piece.turn.transcript or "one").split()[:2])
+
+
 def pretend(monkeypatch, best_warps, steepness=100, confidence=lambda warp: 0.5):
     """A recogniser whose score peaks at each speaker's best warp."""
 
@@ -39,7 +44,9 @@ def pretend(monkeypatch, best_warps, steepness=100, confidence=lambda warp: 0.5)
         hypotheses = {}
         for piece, warp in zip(pieces, warps, strict=True):
             score = -steepness * piece.seconds * np.log(warp / best_warps[piece.speaker]) ** 2
-            hypotheses[piece.key] = Hypothesis("one", score, [confidence(warp)] * self._manner["with_words"])
+            hypotheses[piece.key] = Hypothesis(
+                first_words(piece), score, [confidence(warp)] * self._manner["with_words"]
+            )
         return hypotheses
 
     monkeypatch.setattr(Recogniser, "decode", decode)
@@ -110,7 +117,7 @@ def test_an_unchanged_model_has_not_helped_even_if_each_speakers_own_warp_would(
         """It is right only where the speakers have different warps."""
         warps = list(warps)
         is_own = len(set(warps)) > 1
-        return {piece.key: Hypothesis(piece.turn.transcript if is_own else "oh", 0.0) for piece in pieces}
+        return {piece.key: Hypothesis(piece.turn.transcript if is_own else first_words(piece), 0.0) for piece in pieces}
 
     monkeypatch.setattr(Recogniser, "decode", decode)
     model = make_vosk(tmp_path / "model")

@@ -25,10 +25,10 @@ class Outcome(str, Enum):
 
 class Reason(Enum):
     NO_SPEECH = auto()
+    UNSUITED_TRANSCRIPTS = auto()
     MORE_ERRORS = auto()
     FEWER_ERRORS = auto()
     SAME_ERRORS = auto()
-    UNSUITED_TRANSCRIPTS = auto()
     HIGHER_SCORE = auto()
     SAME_SCORE = auto()
     LIKELY_GAIN = auto()
@@ -52,14 +52,14 @@ def decide(evidence: Comparison, least_rise: float = LEAST_RISE) -> Decision:
 
     if not (evidence.sounds_like_speech or most_words_are_right):
         return Decision(Outcome.CANNOT_TELL, Reason.NO_SPEECH)
+    if evidence.agrees_only_by_chance:
+        return Decision(Outcome.CANNOT_TELL, Reason.UNSUITED_TRANSCRIPTS)
     if errors and errors.clearly_rises:
         return Decision(Outcome.NO_GAIN, Reason.MORE_ERRORS)
-    if errors and errors.clearly_falls and not evidence.agrees_only_by_chance:
+    if errors and errors.clearly_falls:
         return Decision(Outcome.BETTER, Reason.FEWER_ERRORS)
     if _errors_rule_out_gain(evidence):
         return Decision(Outcome.NO_GAIN, Reason.SAME_ERRORS)
-    if evidence.agrees_only_by_chance:
-        return Decision(Outcome.CANNOT_TELL, Reason.UNSUITED_TRANSCRIPTS)
     if evidence.score_rises_by(least_rise) and not errors_rise and not _confidence_objects(evidence):
         return Decision(Outcome.BETTER, Reason.HIGHER_SCORE)
     if evidence.errors_fall_by(LIKELY) or (evidence.score_rises_by(LIKELY) and not errors_rise):

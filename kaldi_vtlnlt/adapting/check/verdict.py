@@ -19,10 +19,10 @@ _MOST_SECONDS = 600.0  # about 1,000 words of slow reading, which show the usual
 
 _ANSWERS = {
     Reason.NO_SPEECH: "Cannot tell. This sounds like noise or music, and not like speech.",
+    Reason.UNSUITED_TRANSCRIPTS: "Cannot tell. The transcripts suit what the model hears no better than wrong ones do.",
     Reason.MORE_ERRORS: "No gain. Adapted, the model would make more mistakes.",
     Reason.FEWER_ERRORS: "Better. Adapted, the model makes fewer mistakes.",
     Reason.SAME_ERRORS: "No gain. Adapted, the model would make about as many mistakes, or more.",
-    Reason.UNSUITED_TRANSCRIPTS: "Cannot tell. The transcripts suit what the model hears no better than wrong ones do.",
     Reason.HIGHER_SCORE: "Better. Adapted, the model suits this speech better, and will probably make fewer mistakes.",
     Reason.SAME_SCORE: "No gain. Adapting does not make the model suit this speech any better.",
     Reason.LIKELY_GAIN: "Cannot tell. A gain is likely, but this speech does not show it.",
