@@ -21,7 +21,7 @@ class Numerals:
     """Reads numbers in the language of a vocabulary, if that can be told.
 
     Args:
-        words: The model's.
+        words: The words that the model can write.
         split: Gives the words of a text in the same form.
     """
 
