@@ -42,7 +42,7 @@ NETWORK_ROWS = [
     ("adults", "adults", False),
 ]
 ADAPTATION_UTTERANCES = 5
-COST_ROWS = [(1, 20), (4, 5), (2, 20), (38, 5)]  # so many children, and so many utterances of each
+COST_ROWS = [(1, 20), (4, 5), (2, 20), (4, 20), (38, 5)]  # so many children, and so many utterances of each
 
 
 def prepare(work: Path) -> None:
@@ -121,7 +121,7 @@ def cost_table(work: Path, model: Path) -> str:
     rows = []
     children = [line.split()[1:] for line in read_lines("data/children/spk2utt")]
     for num_speakers, num_utterances in COST_ROWS:
-        speech = work / f"cost_{num_speakers}"
+        speech = work / f"cost_{num_speakers}_{num_utterances}"
         write_lines(work / "list", [key for own in children[:num_speakers] for key in own[:num_utterances]])
         vtln.subset_data(work / "children", work / "list", speech)
         (speech / "text").unlink()

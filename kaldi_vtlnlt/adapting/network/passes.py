@@ -17,7 +17,8 @@ from . import search
 from .recogniser import Recogniser
 
 _SEARCH_SECONDS = 120.0  # with less speech, there is seldom a search
-_FIRST_CHECK_SECONDS = 60.0  # less would seldom settle anything, and the model would be loaded twice as often
+# A first check that settles nothing has each model loaded twice, and a large one loads as long as it decodes 25 s.
+_FIRST_CHECK_SECONDS = 120.0
 _FULL_COST = 3  # of decoding, against rough decoding
 
 
