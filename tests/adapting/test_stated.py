@@ -291,6 +291,20 @@ def test_transcripts_that_are_all_shuffled_agree_only_by_chance():
     assert not agree_only_by_chance([])
 
 
+@pytest.mark.parametrize("prompt", ["please say the word {} again for me right now", "hello"])
+@pytest.mark.parametrize("share_right", [0.3, 0.95])
+@pytest.mark.parametrize("count", [20, 200])
+def test_prompts_that_are_all_alike_are_not_taken_for_shuffled(prompt, share_right, count):
+    random = np.random.default_rng(0)
+    readings = {}
+    for number in range(count):
+        said = prompt.format(number).split()
+        readings[str(number)] = Reading(
+            "ann", said, [[word if random.random() < share_right else "oh" for word in said]]
+        )
+    assert not agree_only_by_chance(list(readings.values()))
+
+
 def test_a_shift_is_found_where_neighbouring_prompts_are_alike():
     prompts = [f"{'i can see a' if number < 6 else 'where is the big'} {number}a {number}b" for number in range(12)]
     said = [prompt.split() for prompt in prompts]

@@ -117,14 +117,22 @@ class _Agreement(NamedTuple):
 
 
 def _agreement(readings: Sequence[Reading]) -> _Agreement:
-    """Hold what was heard against its own transcripts, and against others. Failing those, its own read backwards."""
-    wrong: list[tuple[Words, Sequence[Words]]] = []
+    """Hold what was heard against its own transcripts, and against others. Failing those, its own read backwards.
+
+    A transcript that is much like the true one, as prompts in one carrier phrase are, is no wrong one.
+    """
+    others: list[tuple[Words, Reading]] = []
     for number, reading in enumerate(readings):
-        others = [*readings[number + 1 :], *readings[:number]][:_NEIGHBOURS]
-        wrong += [(other.transcript, reading.heard) for other in others if other.transcript != reading.transcript]
-    wrong = wrong or [(reading.transcript[::-1], reading.heard) for reading in readings]
+        neighbours = [*readings[number + 1 :], *readings[:number]][:_NEIGHBOURS]
+        others += [(other.transcript, reading) for other in neighbours]
+    wrong = _unlike(others) or _unlike([(reading.transcript[::-1], reading) for reading in readings])
     return _Agreement(
         words=sum(len(reading.transcript) for reading in readings),
         right=sum(_right_words(reading.transcript, reading.heard) for reading in readings),
         chance=sum(_right_words(*pair) for pair in wrong) / max(sum(len(words) for words, _ in wrong), 1),
     )
+
+
+def _unlike(pairs: Sequence[tuple[Words, Reading]]) -> list[tuple[Words, Sequence[Words]]]:
+    """Keep the texts that mostly differ from their reading's transcript, each with what was heard there."""
+    return [(text, each.heard) for text, each in pairs if _right_words(text, [each.transcript]) < len(text) / 2]
