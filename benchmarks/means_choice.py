@@ -26,9 +26,9 @@ from kaldi_vtlnlt.engine.aligner import Aligner
 from kaldi_vtlnlt.engine.system import System
 from kaldi_vtlnlt.engine.viterbi import best_path
 from kaldi_vtlnlt.engine.wheels import read_fst
-from kaldi_vtlnlt.estimation.gmms import Gmms
-from kaldi_vtlnlt.estimation.likelihood import Frames, Scorer
-from kaldi_vtlnlt.estimation.means import map_means, occupancies
+from kaldi_vtlnlt.gmm.likelihood import Frames, Scorer
+from kaldi_vtlnlt.gmm.means import map_means, occupancies
+from kaldi_vtlnlt.gmm.model import Gmms
 from kaldi_vtlnlt.kaldi.data.datadir import DataDir
 from kaldi_vtlnlt.kaldi.data.transcripts import with_transcripts
 from kaldi_vtlnlt.support.textfile import read_lines

@@ -2,7 +2,6 @@
 # needs to be importable from kaldi_vtlnlt and to stand in `__all__`.
 
 from .adapting.check.verdict import Adaptation as Adaptation
-from .aligned.streaming import StreamingEstimator as StreamingEstimator
 from .commands.adapt import adapt as adapt
 from .commands.adapt_means import adapt_means as adapt_means
 from .commands.apply import apply as apply
@@ -37,12 +36,13 @@ from .evaluation.scoring import score as score
 from .evaluation.table import make_table as make_table
 from .frontends import extract_features as extract_features
 from .kaldi.model.gmm_files import read_model as read_model
+from .kaldi.results import Warps as Warps
 from .kaldi.tables.options import read_fbank_config as read_fbank_config
 from .kaldi.tables.options import read_mfcc_config as read_mfcc_config
 from .kaldi.tables.reading import read_matrices as read_matrices
 from .kaldi.tables.writing import write_matrices as write_matrices
-from .results.directory import Warps as Warps
 from .support.errors import VtlnError as VtlnError
+from .vtln.streaming import StreamingEstimator as StreamingEstimator
 from .warping.config import FbankConfig as FbankConfig
 from .warping.config import MfccConfig as MfccConfig
 from .warping.matrices import apply_transform as apply_transform

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.evaluation.scoring import Score
-from kaldi_vtlnlt.results.directory import StoredResults
+from kaldi_vtlnlt.kaldi.results import StoredResults
 from kaldi_vtlnlt.support.textfile import read_map, write_lines
 
 from .workspace import BenchmarkError, Workspace, once

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.results.directory import LITTLE_SPEECH, is_on_edge, is_wide
+from kaldi_vtlnlt.kaldi.results import LITTLE_SPEECH, is_on_edge, is_wide
 from kaldi_vtlnlt.support.textfile import read_map
 from kaldi_vtlnlt.warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 

@@ -7,19 +7,19 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ..aligned.means import Adapter, MeansMode, choose_mode
-from ..aligned.model_space import WarpGrid
-from ..aligned.speech import AlignedData, AlignedSpeech
 from ..features.stored import StoredFeatures
 from ..kaldi.data.datadir import Speaker
 from ..kaldi.data.speaker_jobs import gather_lines, run_by_speaker
 from ..kaldi.model.gmm_files import write_model
 from ..kaldi.model.settings import check_model_features
+from ..kaldi.results import check_warp_function
 from ..options import warn_unused, with_shared_options
-from ..results.provenance import check_warp_function
 from ..support.atomic import PathLike, refuse_overwrite, staged_directory
 from ..support.errors import log, warn_about
 from ..support.textfile import fields, write_lines, write_map
+from ..vtln.candidates import WarpGrid
+from ..vtln.means import Adapter, MeansMode, choose_mode
+from ..vtln.speech import AlignedData, AlignedSpeech
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP
 
 

@@ -14,10 +14,9 @@ from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance, arc
 from ..kaldi.data.feature_config import checked_dim, copy_feature_config, refuse_warped_data
 from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.data.writing import staged_data_dir
+from ..kaldi.results import RECORD, REFINED_TRANSFORMS, StoredResults, check_same_features
 from ..kaldi.tables.transforms import open_transforms, read_warps
 from ..options import with_shared_options
-from ..results.directory import RECORD, REFINED_TRANSFORMS, StoredResults
-from ..results.provenance import check_same_features
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import VtlnError, abbreviate_keys, log, require
 

@@ -14,6 +14,7 @@ from ..frontends.ife import analysis_of_fbank
 from ..kaldi.data.datadir import Utterance, read_audio_utterances
 from ..kaldi.data.recordings import archived_utterances
 from ..kaldi.data.skipping import skipping_bad_audio, was_skipped
+from ..kaldi.results import check_warp_function
 from ..kaldi.tables.options import DEFAULT_MFCC_CONFIG, read_given_config
 from ..kaldi.tables.reading import (
     entry_file,
@@ -28,7 +29,6 @@ from ..kaldi.tables.streams import file_behind
 from ..kaldi.tables.values import read_matrix
 from ..kaldi.tables.writing import Wspecifier, open_table
 from ..options import warn_unused, with_shared_options
-from ..results.provenance import check_warp_function
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import log, require, warn_about
 from ..support.processes import single_blas_thread

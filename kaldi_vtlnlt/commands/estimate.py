@@ -6,24 +6,17 @@ import shlex
 from dataclasses import replace
 from pathlib import Path
 
-from ..aligned.estimate import (
-    DefaultSearch,
-    EstimateMode,
-    Refinement,
-    choose_mode,
-    estimate_transforms,
-    suits_sat_model,
-)
-from ..aligned.model_space import LvtlnMatrices, WarpGrid
-from ..aligned.speech import AlignedData
 from ..features.stored import StoredFeatures
 from ..kaldi.model.expdir import differ_in_means_only, has_group_means, has_two_models, read_adapted_model
 from ..kaldi.model.settings import check_model_features
+from ..kaldi.results import Warps, add_decoding_model, decode_command, staged_results
 from ..options import warn_unused, with_shared_options
-from ..results.directory import Warps, add_decoding_model, decode_command, staged_results
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import log
 from ..support.processes import single_blas_thread
+from ..vtln.candidates import LvtlnMatrices, WarpGrid
+from ..vtln.estimator import DefaultSearch, EstimateMode, Refinement, choose_mode, estimate_transforms, suits_sat_model
+from ..vtln.speech import AlignedData
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP
 
 

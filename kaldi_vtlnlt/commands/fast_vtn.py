@@ -2,33 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from ..aligned.speech import adaptation_units
-from ..estimation import fast
-from ..estimation.gmms import Gmms
 from ..features.sources import AudioSource, MatrixSource, frontend_source
 from ..features.stored import StoredFeatures
 from ..features.warp_map import mention_warp_tables
-from ..frontends.base import Analysis
-from ..kaldi.data.datadir import DataDir, Speaker
+from ..kaldi.data.datadir import DataDir
 from ..kaldi.data.feature_config import config_to_make, disagreement, evidence_of_warping
-from ..kaldi.data.skipping import skipping_bad_audio
 from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.model.gmm_files import read_gmm, write_gmm
+from ..kaldi.results import JobResults, Warps, check_gmm, staged_results
 from ..kaldi.tables.options import ConfigFile
 from ..options import warn_unused, with_shared_options
-from ..results.directory import JobResults, Warps, best_of, compact, open_results, staged_results
-from ..results.provenance import check_gmm
 from ..support.atomic import PathLike, refuse_overwrite
-from ..support.errors import VtlnError, log, require
+from ..support.errors import log, require
 from ..support.processes import single_blas_thread
+from ..vtln import fast
+from ..vtln.fast_speakers import FastVtnTask, SourceSummariser, train_on_data
 from ..warping.config import FeatureConfig
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 
@@ -119,7 +110,7 @@ def fast_vtn(
         source = MatrixSource(family)
         settings = {"method": method, "warp_function": warp_function, "config_overruled": stored.is_config_overruled}
     config = config_file.config
-    summariser = _SourceSummariser(source, fast.summary_matrix(config, source.dim))
+    summariser = SourceSummariser(source, fast.summary_matrix(config, source.dim))
     warps = warp_grid(min_warp, max_warp, warp_step)
 
     with staged_results(out_dir) as out, single_blas_thread():
@@ -133,13 +124,13 @@ def fast_vtn(
                 _check_training_features(reference, config_file, was_asked=bool(mfcc_config or fbank_config))
             else:
                 mention_warp_tables(reference.path, "The GMM is trained from the unwarped audio.")
-            model = _train(summariser, reference, num_gauss)
+            model = train_on_data(summariser, reference, num_gauss)
         else:
             log.info("With no --train-data or --gmm, a warp of 1 is the typical speaker of %s.", data_dir)
-            model = _train(summariser, data, num_gauss)
+            model = train_on_data(summariser, data, num_gauss)
         write_gmm(out / "final.dubm", model)
         model = read_gmm(out / "final.dubm")  # as rounded in the file, so that --gmm gives the same scores later
-        task = _FastVtnTask(fast.FastVtn(summariser, model, warps, max_frames), source, data.table, per_utterance)
+        task = FastVtnTask(fast.FastVtn(summariser, model, warps, max_frames), source, data.table, per_utterance)
         jobs = run_by_speaker(task, data.speakers, out, name="fast", nj=nj, cmd=cmd)
         results = JobResults(jobs, warps, per_utterance)
         results.write(out, config, **settings)
@@ -155,56 +146,3 @@ def _check_training_features(reference: DataDir, config_file: ConfigFile[Feature
         log.warning("%s Going by %s, as asked.", problem, config_file.name)
     if evidence_of_warping(reference):
         log.info("%s has a spk2warp, a utt2warp or warped features. They are taken as stored.", reference.path)
-
-
-@dataclass(frozen=True, eq=False)
-class _SourceSummariser:
-    """The `fast.Summariser` of what a source reads from a data directory, be that audio or stored features."""
-
-    source: AudioSource | MatrixSource
-    summary: np.ndarray  # (summary dim, source.dim)
-
-    def loudness(self, frames: Analysis) -> np.ndarray:
-        return self.summarise(frames, 1.0)[:, 0]
-
-    def select(self, frames: Analysis, chosen: np.ndarray | slice) -> Analysis:
-        return frames.select(chosen)
-
-    def concatenate(self, pieces: Sequence[Analysis]) -> Analysis:
-        values = np.concatenate([piece.values for piece in pieces])
-        log_energy = np.concatenate([piece.log_energy for piece in pieces])
-        return Analysis(values, log_energy)
-
-    def summarise(self, frames: Analysis, warp: float) -> np.ndarray:
-        return self.source.features(frames, warp) @ self.summary.T
-
-
-def _train(summariser: _SourceSummariser, data: DataDir, num_gauss: int) -> Gmms:
-    with skipping_bad_audio(), summariser.source.open(data.table) as analyse:
-        # These are lazy: only the utterances that training takes are read.
-        speakers = [chain.from_iterable(map(analyse, speaker.utterances)) for speaker in data.speakers]
-        gmm = fast.train_reference_gmm(summariser, speakers, num_gauss)
-    if gmm is None:
-        raise VtlnError(f"{data.table}: no speaker has {fast.MIN_FRAMES} frames of speech.")
-    return gmm
-
-
-@dataclass(frozen=True, eq=False)
-class _FastVtnTask:
-    """One job: score the grid of warps for each of its speakers, or for each of their utterances."""
-
-    search: fast.FastVtn[Analysis]
-    source: AudioSource | MatrixSource
-    table: Path
-    per_utterance: bool
-
-    def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
-        warps = self.search.warps
-        with self.source.open(self.table) as analyse, open_results(directory, warps) as results:
-            for speaker in speakers:
-                for key, utterances in adaptation_units(speaker, self.per_utterance):
-                    scores, num_frames = self.search.score(chain.from_iterable(map(analyse, utterances)))
-                    estimate = best_of(warps, scores, num_frames)
-                    results.add(key, estimate)
-                    if isinstance(self.source, MatrixSource):
-                        results.write("raw_trans.1", key, compact(self.source.family.cached_static(estimate.warp)))

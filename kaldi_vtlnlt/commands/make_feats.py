@@ -10,8 +10,8 @@ from ..features.writing import complete_data_dir, compute_features, describe_fea
 from ..kaldi.data.datadir import archives_of
 from ..kaldi.data.feature_config import config_to_make
 from ..kaldi.data.writing import staged_data_dir
+from ..kaldi.results import check_warp_function
 from ..options import warn_unused, with_shared_options
-from ..results.provenance import check_warp_function
 from ..support.atomic import PathLike, refuse_overwrite
 
 

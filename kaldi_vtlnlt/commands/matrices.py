@@ -8,6 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from ..kaldi.model.lvtln import write_lvtln, write_origin
+from ..kaldi.results import check_warp_function, mention_other_features
 from ..kaldi.tables.options import read_given_config
 from ..kaldi.tables.reading import table_name
 from ..kaldi.tables.streams import file_behind
@@ -15,7 +16,6 @@ from ..kaldi.tables.transforms import read_warps
 from ..kaldi.tables.values import encode_array
 from ..kaldi.tables.writing import Wspecifier, write_matrices, write_object
 from ..options import with_shared_options
-from ..results.provenance import check_warp_function, mention_other_features
 from ..support.atomic import PathLike, is_special, refuse_overwrite
 from ..support.errors import choose, log, require
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, make_warp, warp_grid

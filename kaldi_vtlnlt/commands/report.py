@@ -7,8 +7,8 @@ from pathlib import Path
 from ..evaluation.report import write_report
 from ..kaldi.data.datadir import DataDir
 from ..kaldi.data.feature_config import disagreement
+from ..kaldi.results import RECORD, StoredResults
 from ..options import warn_unused
-from ..results.directory import RECORD, StoredResults
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import log
 

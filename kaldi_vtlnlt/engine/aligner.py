@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..estimation.likelihood import Scorer
+from ..gmm.likelihood import Scorer
 from ..kaldi.model.gmm_files import AcousticModel
 from ..support.atomic import PathLike
 from .graph import SELF_LOOP_SCALE

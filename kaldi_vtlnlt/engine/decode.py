@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from ..estimation.likelihood import Scorer
+from ..gmm.likelihood import Scorer
 from ..kaldi.data.datadir import DataDir, Speaker
 from ..kaldi.data.speaker_jobs import concatenate, gather_lines, run_by_speaker
 from ..kaldi.model.expdir import Graph, copy_system, read_symbols

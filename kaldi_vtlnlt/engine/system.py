@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..estimation.pipeline import Pipeline
+from ..gmm.pipeline import Pipeline
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance, lookup_keys
 from ..kaldi.model.expdir import model_path, numbered_files, read_system
 from ..kaldi.model.gmm_files import AcousticModel
+from ..kaldi.results import decoding_model
 from ..kaldi.tables.reading import read_matrices
 from ..kaldi.tables.transforms import open_transforms
-from ..results.directory import decoding_model
 from ..support.atomic import PathLike
 from ..support.errors import VtlnError
 from ..warping.matrices import apply_transform

@@ -13,8 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..estimation.gmms import Gmms
-from ..estimation.pipeline import Pipeline
+from ..gmm.model import Gmms
+from ..gmm.pipeline import Pipeline
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker
 from ..kaldi.data.speaker_jobs import SpeakerJob, concatenate, gather_lines, split_speakers
 from ..kaldi.data.transcripts import with_transcripts

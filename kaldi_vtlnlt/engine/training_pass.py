@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..estimation.gmms import Gmms
-from ..estimation.likelihood import Frames, Scorer
+from ..gmm.likelihood import Frames, Scorer
+from ..gmm.model import Gmms
 from ..kaldi.data.datadir import Speaker
 from ..kaldi.model.gmm_files import AcousticModel
 from ..kaldi.model.transitions import Transitions

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..estimation.gmms import Gmms
+from ..gmm.model import Gmms
 from ..kaldi.model.fst import as_vector_fst
 from ..kaldi.model.transitions import HmmState, Topology, Transitions
 from ..kaldi.tables.reader import BINARY_MARK, FormatError

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kaldi.data.datadir import DataDir
+from ..kaldi.results import LITTLE_SPEECH, WIDE_INTERVAL, StoredResults, is_on_edge, is_wide
 from ..kaldi.tables.reader import Reader
 from ..kaldi.tables.reading import read_matrices, read_numbers, read_table
-from ..results.directory import LITTLE_SPEECH, WIDE_INTERVAL, StoredResults, is_on_edge, is_wide
 from ..support.atomic import PathLike
 from ..support.errors import abbreviate_keys, require
 from ..support.textfile import fields, parse_number, read_bytes, read_map, to_text, write_csv

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..estimation.pipeline import cmvn_stats
+from ..gmm.pipeline import cmvn_stats
 from ..kaldi.data.cmvn import WarpedStatistics, fake_columns, with_fake_columns
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance
 from ..kaldi.data.feature_config import MARKER, VERSION, write_feature_config

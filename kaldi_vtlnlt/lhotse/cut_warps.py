@@ -14,13 +14,13 @@ import numpy as np
 from lhotse import CutSet
 from lhotse.utils import compute_num_frames, fastcopy, to_list
 
-from ..estimation import fast
+from ..kaldi.results import recorded_warp_function
 from ..kaldi.tables.transforms import read_warps
 from ..options import with_shared_options
-from ..results.provenance import recorded_warp_function
 from ..support.atomic import PathLike
 from ..support.errors import VtlnError, log, require, warn_about
 from ..support.textfile import fields, write_map
+from ..vtln import fast
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, check_warp, warp_grid
 from .feature_config import FeatureSource, layout_of
 from .marks import Context, context_of, mark, scale_warp, speakers_of, warp_of

@@ -10,10 +10,10 @@ from running import bash, cli
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.adapting.gmm.passes import MEANS_PRIOR
-from kaldi_vtlnlt.estimation.likelihood import Frames, Scorer
-from kaldi_vtlnlt.estimation.means import map_means, sum_moments
+from kaldi_vtlnlt.gmm.likelihood import Frames, Scorer
+from kaldi_vtlnlt.gmm.means import map_means, sum_moments
 from kaldi_vtlnlt.kaldi.model.expdir import has_group_means, model_path
-from kaldi_vtlnlt.results.directory import decoding_model
+from kaldi_vtlnlt.kaldi.results import decoding_model
 from kaldi_vtlnlt.support.textfile import read_lines, write_lines
 
 pytestmark = pytest.mark.usefixtures("kaldi_files_copy")

@@ -13,8 +13,8 @@ from sounds import RATE, SOUNDS, bursts, chords
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.adapting.sample.sound import is_copy, outline_of, sound_like_speech
-from kaldi_vtlnlt.estimation.fast import summary_matrix
 from kaldi_vtlnlt.frontends import make_frontend
+from kaldi_vtlnlt.vtln.fast import summary_matrix
 
 CONFIG = vtln.read_mfcc_config(FIXTURES / "conf/mfcc.conf")
 TO_CEPSTRA = summary_matrix(CONFIG, CONFIG.dim).T

@@ -11,15 +11,15 @@ from toy import CONFIG, WARPS, make_toy
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt import VtlnError
-from kaldi_vtlnlt.aligned import speech as aligned
 from kaldi_vtlnlt.engine.system import System
-from kaldi_vtlnlt.estimation import pieces
-from kaldi_vtlnlt.estimation import refine as refinement
+from kaldi_vtlnlt.gmm import alignment as pieces
 from kaldi_vtlnlt.kaldi.data.datadir import DataDir
 from kaldi_vtlnlt.kaldi.model.gmm_files import read_model, write_model
 from kaldi_vtlnlt.kaldi.tables.reading import read_table
 from kaldi_vtlnlt.kaldi.tables.values import read_integers
 from kaldi_vtlnlt.kaldi.tables.writing import open_archive
+from kaldi_vtlnlt.vtln import refinement
+from kaldi_vtlnlt.vtln import speech as aligned
 
 
 def model_features(data, model, transforms=None):

@@ -7,11 +7,11 @@ from scipy.signal import resample_poly
 from toy import WARPS, make_toy
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.estimation.warp_finder import WarpFinder
 from kaldi_vtlnlt.kaldi.tables.reading import read_numbers, read_table
 from kaldi_vtlnlt.kaldi.tables.values import read_integers
 from kaldi_vtlnlt.kaldi.tables.writing import open_archive
 from kaldi_vtlnlt.support.textfile import read_map, write_map
+from kaldi_vtlnlt.vtln.warp_finder import WarpFinder
 
 
 def test_an_alignment_with_every_boundary_wrong_does_not_trap_the_search(toy):

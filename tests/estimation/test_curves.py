@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
 
-from kaldi_vtlnlt.estimation.posterior import interpolate_curve, nodes_around, nodes_of
+from kaldi_vtlnlt.vtln.posterior import interpolate_curve, nodes_around, nodes_of
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -5,10 +5,11 @@ from scipy.special import logsumexp
 from scipy.stats import norm
 from toy import random_gmms
 
-from kaldi_vtlnlt.estimation import fmllr, means, posterior
-from kaldi_vtlnlt.estimation.fast import train_gmm
-from kaldi_vtlnlt.estimation.likelihood import Frames, Scorer
-from kaldi_vtlnlt.estimation.statistics import accumulate, block_rows
+from kaldi_vtlnlt.gmm import fmllr, means
+from kaldi_vtlnlt.gmm.fmllr import accumulate, block_rows
+from kaldi_vtlnlt.gmm.likelihood import Frames, Scorer
+from kaldi_vtlnlt.vtln import posterior
+from kaldi_vtlnlt.vtln.fast import train_gmm
 from kaldi_vtlnlt.warping.matrices import with_deltas
 
 

@@ -5,8 +5,7 @@ import pytest
 from scipy.stats import norm
 from toy import random_gmms
 
-from kaldi_vtlnlt.estimation.pieces import AlignedPiece
-from kaldi_vtlnlt.estimation.retiming import Retimer
+from kaldi_vtlnlt.gmm.alignment import AlignedPiece, Retimer
 from kaldi_vtlnlt.warping.matrices import apply_transform
 
 SILENCE = [0, 1]

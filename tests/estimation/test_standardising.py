@@ -1,8 +1,8 @@
 import numpy as np
 from toy import random_gmms
 
-from kaldi_vtlnlt.estimation.pieces import AlignedPiece
-from kaldi_vtlnlt.estimation.standardising import Standardiser
+from kaldi_vtlnlt.gmm.alignment import AlignedPiece
+from kaldi_vtlnlt.vtln.warp_finder import Standardiser
 from kaldi_vtlnlt.warping.matrices import apply_transform
 
 

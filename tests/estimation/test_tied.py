@@ -3,11 +3,11 @@ import pytest
 from scipy.optimize import minimize
 from toy import random_gmms
 
-from kaldi_vtlnlt.estimation.candidates import in_model_space
-from kaldi_vtlnlt.estimation.fmllr import make_tying, model_statistics
-from kaldi_vtlnlt.estimation.likelihood import Frames, Scorer
-from kaldi_vtlnlt.estimation.pipeline import Pipeline
-from kaldi_vtlnlt.estimation.statistics import accumulate, block_rows
+from kaldi_vtlnlt.gmm.fmllr import accumulate, block_rows, model_statistics
+from kaldi_vtlnlt.gmm.likelihood import Frames, Scorer
+from kaldi_vtlnlt.gmm.pipeline import Pipeline
+from kaldi_vtlnlt.vtln.candidates import in_model_space
+from kaldi_vtlnlt.vtln.refinement import make_tying
 
 
 @pytest.mark.parametrize("lda_columns", [None, 12, 13])  # deltas; LDA; LDA with an offset

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_vtlnlt import MfccConfig, warp_matrix
-from kaldi_vtlnlt.estimation.gmms import Gmms
-from kaldi_vtlnlt.estimation.pipeline import Pipeline, cmvn_stats
+from kaldi_vtlnlt.gmm.model import Gmms
+from kaldi_vtlnlt.gmm.pipeline import Pipeline, cmvn_stats
 from kaldi_vtlnlt.kaldi.model.gmm_files import AcousticModel, write_model
 from kaldi_vtlnlt.kaldi.model.transitions import HmmState, Transitions
 from kaldi_vtlnlt.kaldi.tables.writing import Wspecifier, open_archive, open_table

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from kaldi_vtlnlt import VtlnError, apply_transform, read_matrices, read_model
-from kaldi_vtlnlt.estimation.likelihood import Scorer
-from kaldi_vtlnlt.estimation.pipeline import Pipeline, cmvn_stats
+from kaldi_vtlnlt.gmm.likelihood import Scorer
+from kaldi_vtlnlt.gmm.pipeline import Pipeline, cmvn_stats
 from kaldi_vtlnlt.kaldi.data.datadir import DataDir, FeatureReader
 from kaldi_vtlnlt.kaldi.model.gmm_files import write_model
 from kaldi_vtlnlt.kaldi.model.lvtln import read_lvtln, write_lvtln

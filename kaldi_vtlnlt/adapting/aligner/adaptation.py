@@ -12,11 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from ...engine.decode import Search
-from ...estimation.fmllr import full_transform, model_statistics
-from ...estimation.likelihood import Scorer
-from ...estimation.pieces import in_chunks
-from ...estimation.refine import FULL_PRIOR
-from ...estimation.statistics import accumulate
+from ...gmm.alignment import in_chunks
+from ...gmm.fmllr import accumulate, full_transform, model_statistics
+from ...gmm.likelihood import Scorer
 from ...kaldi.model.aligner import write_zip
 from ...kaldi.model.gmm_files import write_model
 from ...kaldi.model.parts import all_files
@@ -27,6 +25,7 @@ from ...kaldi.tables.writing import write_object
 from ...support.atomic import PathLike
 from ...support.errors import log, require
 from ...support.unpacking import user_path
+from ...vtln.refinement import FULL_PRIOR
 from ...warping.folding import fold_into_projection
 from ...warping.matrices import as_square
 from ..check.rule import decide

@@ -14,7 +14,7 @@ from ...kaldi.model.aligner import is_aligner_model
 from ...kaldi.model.expdir import copy_system, model_path
 from ...kaldi.model.gmm_files import write_model
 from ...kaldi.model.settings import check_model_features
-from ...results.directory import StoredResults, add_decoding_model, decode_command
+from ...kaldi.results import StoredResults, add_decoding_model, decode_command
 from ...support.atomic import PathLike
 from ...support.errors import log, require, warn_about
 from ...support.textfile import write_lines

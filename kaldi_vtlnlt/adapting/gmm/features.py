@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...estimation.fast import summary_matrix
 from ...features.sources import AudioSource
 from ...features.warp_map import NO_WARP, mention_warp_tables
 from ...features.writing import compute_features, describe_features
@@ -25,6 +24,7 @@ from ...kaldi.tables.writing import open_archive
 from ...support.atomic import SCRATCH, PathLike, remove
 from ...support.errors import VtlnError, log, require
 from ...support.textfile import read_map, write_map
+from ...vtln.fast import summary_matrix
 from ...warping.config import FeatureConfig
 from ...warping.matrices import WarpFamily
 from ..corpus.turns import Corpus, Turn

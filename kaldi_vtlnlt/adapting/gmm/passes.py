@@ -10,26 +10,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...aligned.estimate import DefaultSearch, EstimateMode, Refinement, estimate_transforms, suits_sat_model
-from ...aligned.labels import park_alignments
-from ...aligned.model_space import WarpGrid
-from ...aligned.speech import AlignedData
 from ...engine.align import align_speakers
 from ...engine.decode import Decoding, Search, decode_speakers
 from ...engine.system import System
-from ...estimation.likelihood import Scorer
-from ...estimation.means import map_means, sum_moments
-from ...estimation.pieces import AlignedPiece, in_chunks
-from ...estimation.pipeline import Pipeline
+from ...gmm.alignment import AlignedPiece, in_chunks
+from ...gmm.likelihood import Scorer
+from ...gmm.means import map_means, sum_moments
+from ...gmm.pipeline import Pipeline
 from ...kaldi.data.datadir import DataDir, Speaker
 from ...kaldi.model.expdir import Graph, differ_in_means_only, read_adapted_model, read_system, silence_phones
 from ...kaldi.model.gmm_files import AcousticModel
+from ...kaldi.results import JobResults
 from ...kaldi.tables.reading import read_table
 from ...kaldi.tables.values import read_integers
-from ...results.directory import JobResults
 from ...support.atomic import naming
 from ...support.errors import require
 from ...support.spool import Slot, fetch_from, park
+from ...vtln.candidates import WarpGrid
+from ...vtln.estimator import DefaultSearch, EstimateMode, Refinement, estimate_transforms, suits_sat_model
+from ...vtln.speech import AlignedData, park_alignments
 from ...warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP
 from ..check.comparison import Hypothesis
 from ..corpus.turns import Turn

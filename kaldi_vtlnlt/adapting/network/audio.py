@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ...estimation.fast import summary_matrix
 from ...frontends import make_frontend
 from ...kaldi.data.audio import LOUDEST_CHANNEL, AudioReader
+from ...vtln.fast import summary_matrix
 from ...warping.config import FeatureConfig
 from ..corpus.turns import Corpus, Turn
 from ..sample.pieces import Piece, cut_at_pauses, frame_levels, is_steady, longest_piece

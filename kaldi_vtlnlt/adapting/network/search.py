@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from ...estimation import fast
 from ...support.progress import Progress
 from ...support.sampling import evenly_spaced
+from ...vtln import fast
 from ...warping.config import FeatureConfig
 from ...warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 from ...warping.matrices import WarpFamily

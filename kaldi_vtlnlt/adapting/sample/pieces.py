@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...estimation.fast import find_speech
+from ...vtln.fast import find_speech
 from ..corpus.turns import Corpus, Turn
 
 PIECE_SECONDS = 10.0  # a longer recording is cut, unless it has a transcript

@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from ...estimation.fast import find_speech
 from ...support.errors import warn_about
+from ...vtln.fast import find_speech
 from ..corpus.turns import Corpus, Turn
 from .pieces import Cutter, Piece
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...estimation.pipeline import cmvn_stats
+from ...gmm.pipeline import cmvn_stats
 from ...support.atomic import PathLike
 from ...support.errors import VtlnError, abbreviate_keys, log, require, warn_about
 from ...support.large_bytes import Bytes

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...estimation.pipeline import Pipeline
+from ...gmm.pipeline import Pipeline
 from ...support.atomic import PathLike
 from ...support.errors import VtlnError, log, require
 from ...support.textfile import fields, parse_integer, read_lines, read_map

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...estimation.gmms import Gmms
+from ...gmm.model import Gmms
 from ...support.atomic import PathLike
 from ..tables.reader import FormatError, Reader, excerpt
 from ..tables.reading import read_object

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...estimation.pipeline import Pipeline
+from ...gmm.pipeline import Pipeline
 from ...support.atomic import PathLike
 from ...support.errors import log, require
 from ...support.textfile import read_bytes, read_record, write_record

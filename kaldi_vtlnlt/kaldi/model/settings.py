@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ...estimation.pipeline import Pipeline
+from ...gmm.pipeline import Pipeline
 from ...support.atomic import PathLike
 from ...support.errors import VtlnError, log, require
 from ...support.textfile import fields, parse_integer, read_lines

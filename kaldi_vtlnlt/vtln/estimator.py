@@ -21,28 +21,26 @@ from pathlib import Path
 
 import numpy as np
 
-from ..estimation.candidates import Candidates
-from ..estimation.fmllr import make_tying
-from ..estimation.gmms import Gmms
-from ..estimation.likelihood import Scorer
-from ..estimation.pieces import AlignedPiece, in_chunks
-from ..estimation.posterior import learn_prior
-from ..estimation.refine import FULL_PRIOR, Refiner
-from ..estimation.search import Estimate, SearchOptions, no_estimate, search_warp, with_best_offset
-from ..estimation.standardising import Standardiser
-from ..estimation.statistics import Statistics, accumulate
-from ..estimation.warp_finder import SAMPLE_FRAMES, FoundWarp, WarpFinder
+from ..gmm.alignment import AlignedPiece, in_chunks
+from ..gmm.fmllr import Statistics, accumulate
+from ..gmm.likelihood import Scorer
+from ..gmm.model import Gmms
 from ..kaldi.data.datadir import DataDir, Speaker, Utterance
 from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.data.transcripts import with_transcripts
-from ..results.directory import REFINED_TRANSFORMS, JobResults, compact, open_results
+from ..kaldi.results import REFINED_TRANSFORMS, JobResults, compact
 from ..support.atomic import PathLike
 from ..support.errors import choose, require
 from ..support.sampling import evenly_spaced
 from ..warping.matrices import WarpFamily, apply_transform, as_square
-from .model_space import CandidateSource, LvtlnMatrices, ModelSpace
+from .candidates import Candidates, CandidateSource, LvtlnMatrices, ModelSpace
+from .posterior import learn_prior
 from .realignment import RealigningEstimator, Realignment
+from .refinement import FULL_PRIOR, Refiner, make_tying
+from .search import Estimate, SearchOptions, no_estimate, search_warp, with_best_offset
+from .speakers import open_results
 from .speech import AlignedData, AlignedSpeech, adaptation_units
+from .warp_finder import SAMPLE_FRAMES, FoundWarp, Standardiser, WarpFinder
 
 # A SAT model was trained on features after full fMLLR. A refinement comes near that once the speech far outweighs its
 # prior. With less, the SAT model costs several times what it gains with more, so nearly all speakers must have that.

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .gmms import Gmms
+from .model import Gmms
 
 _PADDING = -1  # stands for a padding Gaussian; as an index, it picks the extra last row of an array by Gaussian
 _PADDING_GCONST = -1e30

@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
+import logging
 import shlex
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..estimation.posterior import interval
-from ..estimation.search import Estimate
-from ..kaldi.data.speaker_jobs import concatenate, gather_lines
-from ..kaldi.model.expdir import SYSTEM_FILES, copy_system, has_group_means, has_two_models, model_path
-from ..kaldi.tables.writing import ArchiveWriter, open_archive
 from ..support.atomic import PathLike, staged_directory
-from ..support.errors import log, require, warn_about
+from ..support.errors import VtlnError, log, require, warn_about
 from ..support.textfile import read_record, write_lines, write_map, write_record
-from ..warping.comparison import decode_config, encode_config
+from ..warping.comparison import KNEES, LAYOUT, decode_config, differences, encode_config, filterbank_differences
 from ..warping.config import FeatureConfig
+from .data.datadir import DataDir
+from .data.feature_config import disagreement
+from .data.speaker_jobs import concatenate, gather_lines
+from .model.expdir import SYSTEM_FILES, copy_system, has_group_means, has_two_models, model_path
+from .tables.options import ConfigFile
+from .tables.reading import table_name
+from .tables.streams import file_behind
 
 RECORD = "estimate.json"
 VERSION = 1
@@ -60,42 +63,6 @@ def staged_results(out_dir: PathLike) -> AbstractContextManager[Path]:
         stale += ["final.mdl", *SYSTEM_FILES]
     require(not foreign, f"{out}: it holds {' and '.join(foreign)}. Write the warps to a directory of their own.")
     return staged_directory(out_dir, last=["trans.1", "num_jobs", RECORD], stale=stale)
-
-
-class ResultWriter:
-    """One job's share: its archives, and a row "key warp frames low high" for each estimate."""
-
-    def __init__(self, directory: Path, warps: np.ndarray, stack: ExitStack) -> None:
-        self._directory = directory
-        self._warps = warps
-        self._stack = stack
-        self._archives: dict[str, ArchiveWriter] = {}
-        self.rows: list[str] = []
-
-    def add(self, key: str, estimate: Estimate) -> None:
-        low, high = interval(self._warps, estimate.scores / estimate.sharpness, estimate.log_prior)
-        self.rows.append(f"{key} {estimate.warp:g} {estimate.frames:.2f} {low:.3f} {high:.3f}")
-        self.write("scores.ark", key, estimate.scores / max(estimate.frames, 1e-30))
-
-    def write(self, archive: str, key: str, array: np.ndarray) -> None:
-        """Add an entry to an archive, which is made when it is first needed."""
-        if archive not in self._archives:
-            self._archives[archive] = self._stack.enter_context(open_archive(self._directory / archive))
-        self._archives[archive].write(key, array)
-
-
-@contextmanager
-def open_results(directory: Path, warps: np.ndarray) -> Iterator[ResultWriter]:
-    with ExitStack() as stack:
-        writer = ResultWriter(directory, warps, stack)
-        yield writer
-    write_lines(directory / "rows", writer.rows)
-
-
-def best_of(warps: np.ndarray, scores: np.ndarray, count: float) -> Estimate:
-    """Make the estimate that a finished curve gives, where no transform goes with it."""
-    warp = float(warps[scores.argmax()]) if count > 0 else 1.0
-    return Estimate(warp, transform=np.zeros((0, 0)), scores=scores, frames=count)
 
 
 def compact(transform: np.ndarray) -> np.ndarray:
@@ -229,3 +196,86 @@ class StoredResults:
         """Return the path of spk2NAME, or of utt2NAME for results by utterance."""
         unit = "utt" if self.record["per_utterance"] else "spk"
         return self.path / f"{unit}2{name}"
+
+
+def check_same_features(results: StoredResults, data: DataDir) -> None:
+    """Refuse a directory whose own record says that the estimate's matrices are for other features."""
+    problem = disagreement(data, results.config, str(results.path / RECORD))
+    if problem and results.record.get("config_overruled"):
+        log.warning("%s Going by the first, as the estimate did.", problem)
+    elif problem:
+        raise VtlnError(
+            f"{problem}\nA warp carries over to other features, but its matrix does not. Estimate on {data.path},"
+            f" or pass {results.table('warp')} to make-feats or make-transforms."
+        )
+
+
+def _results_behind(warps: PathLike) -> StoredResults | None:
+    """Open the estimation that wrote a table of warps, given as a path or an rspecifier, if it still lies there."""
+    file = file_behind(table_name(warps))
+    return _results_beside(Path(file), ("spk2warp", "utt2warp")) if file else None
+
+
+def recorded_warp_function(warps: PathLike) -> str | None:
+    """Return the warp function that a table's warps were found with, if it still lies among its results."""
+    results = _results_behind(warps)
+    return results.record.get("warp_function") if results else None
+
+
+def check_warp_function(warps: PathLike, warp_function: str) -> None:
+    """Warn if a table's warps were found with another warp function, under which they mean other frequencies."""
+    results = _results_behind(warps)
+    if results and results.record.get("warp_function", warp_function) != warp_function:
+        log.warning(
+            "%s was estimated with --warp-function=%s (see %s), but is used with %s, under which the same number"
+            " is another warp.",
+            warps,
+            results.record["warp_function"],
+            results.path / RECORD,
+            warp_function,
+        )
+
+
+def mention_other_features(warps: PathLike, config_file: ConfigFile[FeatureConfig], was_asked: bool) -> None:
+    """Say if the warps come from other features. They carry over, so warn only if a default chose the features."""
+    results = _results_behind(warps)
+    difference = differences(results.config, config_file.config, (*LAYOUT, *KNEES)) if results else ""
+    if results and difference:
+        log.log(
+            logging.INFO if was_asked else logging.WARNING,
+            "The warps come from the features of %s, but the matrices are for those of %s: %s.",
+            results.path / RECORD,
+            config_file.name,
+            difference,
+        )
+
+
+def check_gmm(gmm: PathLike, config: FeatureConfig, config_name: str, frontend: str | None) -> None:
+    """Refuse a GMM of `fast-vtn` that knows another filterbank. `frontend` is None for stored features.
+
+    The GMM sees plain cepstra, so the lifter, the order of the columns and the type of features do not matter.
+    """
+    results = _results_beside(Path(gmm), ("final.dubm",))
+    if results is None:
+        log.warning("%s: no %s lies beside it, so the features that it was trained on cannot be checked.", gmm, RECORD)
+        return
+    record = results.path / RECORD
+    difference = filterbank_differences(results.config, config)
+    require(
+        not difference,
+        f"{gmm} was trained on other features. {record} and {config_name} disagree: {difference}. Pass --train-data.",
+    )
+    if results.config.use_energy != config.use_energy:
+        log.warning("%s and %s disagree in --use-energy, so the GMM fits the level less well.", record, config_name)
+    trained_with = results.record.get("frontend", "kaldi")
+    if trained_with != (frontend or "kaldi"):
+        log.warning("%s was trained with --frontend=%s, but is used with %s.", gmm, trained_with, frontend or "kaldi")
+
+
+def _results_beside(file: Path, names: tuple[str, ...]) -> StoredResults | None:
+    """Open the results that a file lies among, if it has one of the names that an estimation gives it."""
+    if file.is_symlink():
+        file = file.resolve()
+    if file.name in names and (file.parent / RECORD).is_file():
+        return StoredResults.read(file.parent)
+    return None

@@ -9,16 +9,10 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from ..estimation.candidates import after_cmvn, make_candidates
-from ..estimation.fmllr import make_tying
-from ..estimation.likelihood import Scorer
-from ..estimation.pieces import AlignedPiece
-from ..estimation.pipeline import Pipeline
-from ..estimation.posterior import WarpPrior, interval, nearest_to_mean
-from ..estimation.refine import Refiner
-from ..estimation.search import exact_scores
-from ..estimation.standardising import SpeechMoments, Standardiser
-from ..estimation.statistics import Statistics, accumulate
+from ..gmm.alignment import AlignedPiece
+from ..gmm.fmllr import Statistics, accumulate
+from ..gmm.likelihood import Scorer
+from ..gmm.pipeline import Pipeline
 from ..kaldi.model.gmm_files import AcousticModel
 from ..support.atomic import PathLike, atomic_file
 from ..support.errors import VtlnError, choose, require
@@ -26,6 +20,11 @@ from ..warping.comparison import KNEES, LAYOUT, decode_config, differences, enco
 from ..warping.config import FeatureConfig
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 from ..warping.matrices import WarpFamily, fits_with_pitch, identity
+from .candidates import after_cmvn, make_candidates
+from .posterior import WarpPrior, interval, nearest_to_mean
+from .refinement import Refiner, make_tying
+from .search import exact_scores
+from .warp_finder import SpeechMoments, Standardiser
 
 _VERSION = 1
 

@@ -16,9 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..estimation.likelihood import Scorer
-from ..estimation.means import NO_CLASS, best_per_class, gaussian_scores, mllr_transform, occupancies, transform_means
-from ..estimation.search import MAX_PASSES
+from ..gmm.likelihood import Scorer
+from ..gmm.means import NO_CLASS, best_per_class, gaussian_scores, mllr_transform, occupancies, transform_means
 from ..kaldi.data.datadir import DataDir, Speaker
 from ..kaldi.model.expdir import read_symbols
 from ..kaldi.model.gmm_files import AcousticModel
@@ -27,7 +26,8 @@ from ..support.atomic import PathLike
 from ..support.errors import abbreviate_keys, choose, require
 from ..support.textfile import fields, read_lines
 from ..warping.matrices import WarpFamily
-from .model_space import ModelSpace, WarpGrid
+from .candidates import ModelSpace, WarpGrid
+from .search import MAX_PASSES
 from .speech import AlignedData, AlignedSpeech
 
 

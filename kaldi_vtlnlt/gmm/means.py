@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .gmms import Gmms
 from .likelihood import Frames
+from .model import Gmms
 
 NO_CLASS = -1  # of a Gaussian that follows the global warp
 

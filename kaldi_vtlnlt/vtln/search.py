@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..gmm.fmllr import Statistics, accumulate, block_rows
+from ..gmm.likelihood import Frames
 from .candidates import Candidates
-from .likelihood import Frames
 from .posterior import FIXED_POSTERIOR_SHARPNESS
-from .statistics import Statistics, accumulate, block_rows
 
 MAX_PASSES = 20
 SETTLED = 0.01  # a pass that gains less log-likelihood than this for each frame is the last

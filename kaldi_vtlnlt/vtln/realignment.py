@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..estimation.candidates import Candidates
-from ..estimation.pieces import AlignedPiece
-from ..estimation.posterior import WarpPrior, nearest_to_mean
-from ..estimation.search import Estimate, no_estimate
-from ..estimation.standardising import Standardiser
+from ..gmm.alignment import AlignedPiece
 from ..kaldi.data.datadir import Utterance
 from ..support.errors import log
 from ..warping.matrices import apply_transform
+from .candidates import Candidates
+from .posterior import WarpPrior, nearest_to_mean
+from .search import Estimate, no_estimate
 from .speech import AlignedData, AlignedSpeech
+from .warp_finder import Standardiser
 
 if TYPE_CHECKING:
     from ..engine.aligner import Aligner

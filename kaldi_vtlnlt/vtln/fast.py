@@ -17,13 +17,13 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
+from ..gmm.likelihood import Frames, Scorer
+from ..gmm.model import Gmms
 from ..support.errors import require
 from ..support.sampling import evenly_spaced
 from ..warping.config import FeatureConfig
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 from ..warping.matrices import WarpFamily, apply_transform
-from .gmms import Gmms
-from .likelihood import Frames, Scorer
 
 DEFAULT_GAUSSIANS = 64
 DEFAULT_MAX_FRAMES = 3000

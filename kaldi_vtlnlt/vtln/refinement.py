@@ -1,112 +1,32 @@
-"""Maximum-likelihood feature transforms from statistics (Gales 1998), a prior for them, and their tied form.
-
-That is one matrix on the stored features, estimated from statistics of the model's features.
-
-Any linear change of the spectrum acts alike on every frame of a window. Such a *tied* matrix has a tenth of the
-parameters of fMLLR, and stored features can hold it.
-"""
+"""`--refine=auto`: corrections after the warp that grow with the evidence. See docs/refinement.md."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..warping.matrices import as_affine, with_deltas
+from ..gmm.fmllr import (
+    Statistics,
+    ascend,
+    full_transform,
+    log_determinant,
+    log_determinant_gradient,
+    maximise,
+    model_statistics,
+)
+from ..gmm.model import Gmms
+from ..gmm.pipeline import Pipeline
+from ..warping.matrices import as_affine, as_square, with_deltas
 from .candidates import in_model_space
-from .gmms import Gmms
-from .pipeline import Pipeline
-from .statistics import Statistics
-
-_MAX_STEPS = 50
-_SETTLED = 1e-3  # a step that changes the log-likelihood of a frame by less is the last
-# Steps are sized for the curvature without the Jacobian, which at the optimum adds at most as much again.
-_STEP_SIZE = 0.75
 
 _MIN_SAVING = 4  # after LDA, tying must leave at most one in so many parameters to be worth its cost
 
-
-def ascend(
-    start: np.ndarray,
-    objective: Callable[[np.ndarray], float],
-    direction: Callable[[np.ndarray], np.ndarray],
-    count: float,
-) -> np.ndarray:
-    """Climb the log-likelihood of `count` frames along a preconditioned gradient. A step that falls is halved."""
-    point = start
-    height = objective(point)
-    step_size = _STEP_SIZE
-    for _ in range(_MAX_STEPS):
-        proposal = point + step_size * direction(point)
-        gain = objective(proposal) - height
-        if gain > 0:
-            point = proposal
-            height += gain
-        else:
-            step_size /= 2
-        if abs(gain) < _SETTLED * count:
-            break
-    return point
-
-
-def log_determinant(transform: np.ndarray) -> float:
-    """Compute log|A| of a transform [A] or [A b]."""
-    return float(np.linalg.slogdet(transform[:, : len(transform)])[1])
-
-
-def log_determinant_gradient(transform: np.ndarray) -> np.ndarray:
-    dim = len(transform)
-    gradient = np.zeros_like(transform)
-    gradient[:, :dim] = np.linalg.inv(transform[:, :dim]).T
-    return gradient
-
-
-def maximise(count: float, linear: np.ndarray, quadratic: np.ndarray) -> np.ndarray:
-    """Find the W that maximises  count log|A| + sum over rows of (w_i . k_i - w_i' G_i w_i / 2).
-
-    `linear` holds the k_i, and W has its shape: (dim, dim + 1) for W = [A b], or (dim, dim) for A alone.
-    `quadratic` holds the G_i. Gales updates one row at a time; here all move at once, which suits numpy.
-    """
-    inverse_quadratic = np.linalg.inv(quadratic)
-
-    def times_rows(matrices: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return (matrices @ rows[:, :, None])[:, :, 0]
-
-    def objective(transform: np.ndarray) -> float:
-        of_elements = transform * (linear - times_rows(quadratic, transform) / 2)
-        return count * log_determinant(transform) + float(of_elements.sum())
-
-    def direction(transform: np.ndarray) -> np.ndarray:
-        return times_rows(inverse_quadratic, linear + count * log_determinant_gradient(transform)) - transform
-
-    return ascend(np.eye(*linear.shape), objective, direction, count)
-
-
-def full_transform(statistics: Statistics) -> np.ndarray:
-    """Estimate the (dim, dim + 1) fMLLR transform of full statistics."""
-    return maximise(statistics.count, statistics.linear, statistics.quadratic)
-
-
-def model_statistics(gmms: Gmms) -> Statistics:
-    """Compute the expected full statistics of one frame drawn from the model, all pdfs being equally likely.
-
-    Their optimum is the identity, so adding n times them is a prior of n frames' weight at the identity.
-    """
-    probabilities = gmms.weights / gmms.weights.sum()
-    weighted_precisions = probabilities[:, None] * gmms.precisions  # (gaussians, dim)
-    extended_means = np.column_stack([gmms.means, np.ones(len(probabilities))])  # (gaussians, dim + 1)
-    linear = (weighted_precisions * gmms.means).T @ extended_means
-
-    # Under one Gaussian, [x; 1] [x; 1]' is on average the same product of its mean, plus its variances on the diagonal.
-    quadratic = np.empty((gmms.dim, gmms.dim + 1, gmms.dim + 1))
-    means_by_row = np.ascontiguousarray(extended_means.T)
-    for row, weights in enumerate(weighted_precisions.T):
-        scaled = means_by_row * np.sqrt(weights)
-        quadratic[row] = scaled @ scaled.T  # numpy does half the work for a product with its own transpose
-    diagonal = np.arange(gmms.dim)
-    quadratic[:, diagonal, diagonal] += weighted_precisions.T @ (1 / gmms.precisions)
-    return Statistics(count=1.0, linear=linear, quadratic=quadratic, constant=0.0)
+# The weights of the priors, in frames. docs/refinement.md says how they were chosen.
+TIED_PRIOR = 300.0
+FULL_PRIOR = 1000.0
 
 
 class TiedCorrection(NamedTuple):
@@ -201,3 +121,43 @@ class _LdaTying:
     def _project(self, gradient: np.ndarray) -> np.ndarray:
         """Compute the gradient by the weights, from the (dim, dim + 1) gradient by the transform."""
         return (self._basis @ gradient.astype(np.float32).ravel()).astype(float)
+
+
+class Refined(NamedTuple):
+    transform: np.ndarray  # (dim, dim + 1): the warp and all its corrections
+    static_correction: np.ndarray  # (raw dim, raw dim + 1): those that stored features can hold, without the warp
+
+
+@dataclass(frozen=True, eq=False)
+class Refiner:
+    """Follows a warp with the group's correction if there is one, then a tied one, and then a full one."""
+
+    prior_frame: Statistics  # of one frame drawn from the model
+    tying: Tying
+    shared: TiedCorrection | None = None
+
+    @classmethod
+    def for_model(cls, gmms: Gmms, tying: Tying) -> Refiner:
+        return cls(model_statistics(gmms), tying)
+
+    def _tied(self, statistics: Statistics) -> TiedCorrection:
+        return self.tying.best(statistics + self.prior_frame * TIED_PRIOR)
+
+    def correct(self, statistics: Statistics, warp_transform: np.ndarray) -> Refined:
+        """Find the corrections that the full statistics of a speaker's untransformed frames support."""
+        transform = warp_transform
+        if self.shared:
+            transform = self.shared.transform @ as_square(transform)
+        tied = self._tied(statistics.after(transform))
+        transform = tied.transform @ as_square(transform)
+        full = full_transform(statistics.after(transform) + self.prior_frame * FULL_PRIOR)
+        static = tied.static @ as_square(self.shared.static) if self.shared else tied.static
+        return Refined(full @ as_square(transform), static)
+
+    def pooled(self, warped_statistics: Iterable[Statistics]) -> Refiner:
+        """Make a refiner that starts from the tied correction that best suits these speakers, after their warps."""
+        pool = self.prior_frame * 0
+        for statistics in warped_statistics:
+            # However much one speaker says, it is one draw from the group.
+            pool += statistics * (TIED_PRIOR / (TIED_PRIOR + statistics.count))
+        return replace(self, shared=self._tied(pool))

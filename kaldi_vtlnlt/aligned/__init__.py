@@ -1,1 +1,0 @@
-"""Estimators that work on a data directory's aligned speech."""

@@ -1,1 +1,0 @@
-"""Statistics, the warp search, priors, mean adaptation and MLLR. Arrays in, arrays out."""

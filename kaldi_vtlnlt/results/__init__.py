@@ -1,1 +1,0 @@
-"""The directory that an estimation writes, and the checks where it meets other data."""

@@ -1,0 +1,74 @@
+"""Fast VTLN for the speakers of a data directory, from stored features or from audio."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from ..features.sources import AudioSource, MatrixSource
+from ..frontends.base import Analysis
+from ..gmm.model import Gmms
+from ..kaldi.data.datadir import DataDir, Speaker
+from ..kaldi.data.skipping import skipping_bad_audio
+from ..kaldi.results import compact
+from ..support.errors import VtlnError
+from . import fast
+from .speakers import best_of, open_results
+from .speech import adaptation_units
+
+
+@dataclass(frozen=True, eq=False)
+class SourceSummariser:
+    """The `fast.Summariser` of what a source reads from a data directory, be that audio or stored features."""
+
+    source: AudioSource | MatrixSource
+    summary: np.ndarray  # (summary dim, source.dim)
+
+    def loudness(self, frames: Analysis) -> np.ndarray:
+        return self.summarise(frames, 1.0)[:, 0]
+
+    def select(self, frames: Analysis, chosen: np.ndarray | slice) -> Analysis:
+        return frames.select(chosen)
+
+    def concatenate(self, pieces: Sequence[Analysis]) -> Analysis:
+        values = np.concatenate([piece.values for piece in pieces])
+        log_energy = np.concatenate([piece.log_energy for piece in pieces])
+        return Analysis(values, log_energy)
+
+    def summarise(self, frames: Analysis, warp: float) -> np.ndarray:
+        return self.source.features(frames, warp) @ self.summary.T
+
+
+def train_on_data(summariser: SourceSummariser, data: DataDir, num_gauss: int) -> Gmms:
+    with skipping_bad_audio(), summariser.source.open(data.table) as analyse:
+        # These are lazy: only the utterances that training takes are read.
+        speakers = [chain.from_iterable(map(analyse, speaker.utterances)) for speaker in data.speakers]
+        gmm = fast.train_reference_gmm(summariser, speakers, num_gauss)
+    if gmm is None:
+        raise VtlnError(f"{data.table}: no speaker has {fast.MIN_FRAMES} frames of speech.")
+    return gmm
+
+
+@dataclass(frozen=True, eq=False)
+class FastVtnTask:
+    """One job: score the grid of warps for each of its speakers, or for each of their utterances."""
+
+    search: fast.FastVtn[Analysis]
+    source: AudioSource | MatrixSource
+    table: Path
+    per_utterance: bool
+
+    def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
+        warps = self.search.warps
+        with self.source.open(self.table) as analyse, open_results(directory, warps) as results:
+            for speaker in speakers:
+                for key, utterances in adaptation_units(speaker, self.per_utterance):
+                    scores, num_frames = self.search.score(chain.from_iterable(map(analyse, utterances)))
+                    estimate = best_of(warps, scores, num_frames)
+                    results.add(key, estimate)
+                    if isinstance(self.source, MatrixSource):
+                        results.write("raw_trans.1", key, compact(self.source.family.cached_static(estimate.warp)))

@@ -1,0 +1,140 @@
+"""Regular VTLN: a grid search that extracts the features at every warp, from spectra that are computed once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..features.sources import Analyser, AudioSource
+from ..frontends.base import Analysis
+from ..gmm.likelihood import Alignment
+from ..gmm.pipeline import cmvn_stats
+from ..kaldi.data.datadir import Speaker, Utterance
+from ..kaldi.data.skipping import was_skipped
+from ..support.spool import LongMatrix
+from .realignment import Realignment
+from .search import Estimate
+from .speakers import best_of, open_results
+from .speech import AlignedData, Labels, SpeechBudget, adaptation_units
+
+_KEPT_BYTES = 150 << 20  # of one speaker's spectra; what does not fit is analysed a second time
+
+
+class _CachingAnalyser:
+    """A speaker's spectra are needed twice: for the CMVN at each warp, and then for the scores.
+
+    An utterance's are one matrix, with the log energy in its last column. Of a long one, most wait in a scratch file.
+    """
+
+    def __init__(self, analyse: Analyser) -> None:
+        self._analyse = analyse
+        self._kept: dict[tuple[object, ...], LongMatrix] = {}
+        self._num_bytes = 0
+
+    def __call__(self, utterance: Utterance) -> LongMatrix:
+        # Not the utterance's key, which --cmvn-data may give to other audio.
+        audio = (utterance.entry, utterance.segment, utterance.channel, utterance.fault)
+        if audio in self._kept:
+            return self._kept[audio]
+        spectra = LongMatrix(np.column_stack(part).astype(np.float32) for part in self._analyse(utterance))
+        if was_skipped(utterance.key):
+            return LongMatrix()
+        self._num_bytes += sum(block.nbytes for block in spectra.blocks())
+        if self._num_bytes < _KEPT_BYTES:
+            self._kept[audio] = spectra
+        return spectra
+
+
+def _as_analysis(block: np.ndarray) -> Analysis:
+    return Analysis(block[:, :-1], block[:, -1])
+
+
+class _Curve(NamedTuple):
+    """How well one utterance suits the model."""
+
+    scores: np.ndarray  # the log-likelihood at each warp
+    frames: float
+
+
+@dataclass(frozen=True, eq=False)
+class SearchTask:
+    """What each job does with its speakers."""
+
+    data: AlignedData
+    source: AudioSource
+    warps: np.ndarray
+    per_utterance: bool
+    realignment: Realignment | None  # None keeps the given alignment at every warp
+    cmvn_utterances: dict[str, Sequence[Utterance]]
+
+    def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
+        with self.source.open(self.data.table) as analyser, open_results(directory, self.warps) as results:
+            for speaker in speakers:
+                analyse = _CachingAnalyser(analyser)
+                cmvn = self._cmvn_at_each_warp(speaker, analyse)
+                for key, utterances in adaptation_units(speaker, self.per_utterance):
+                    results.add(key, self._estimate(utterances, analyse, cmvn))
+
+    def _cmvn_at_each_warp(self, speaker: Speaker, analyse: _CachingAnalyser) -> np.ndarray:
+        """Accumulate (warps, 2, raw dim + 1) statistics. They stay zero where nothing would use them."""
+        cmvn = np.zeros((len(self.warps), 2, self.source.dim + 1))
+        is_aligned = any(utterance.labels for utterance in speaker.utterances)
+        if self.data.pipeline.norm_means and is_aligned:
+            for utterance in self.cmvn_utterances[speaker.name]:
+                for analysis in map(_as_analysis, analyse(utterance).blocks()):
+                    for index, warp in enumerate(self.warps):
+                        cmvn[index] += cmvn_stats([self.source.features(analysis, warp)], self.source.dim)
+        return cmvn
+
+    def _estimate(self, utterances: Sequence[Utterance], analyse: _CachingAnalyser, cmvn: np.ndarray) -> Estimate:
+        budget = SpeechBudget(self.data.max_frames)
+        scores = np.zeros(len(self.warps))
+        frames = []
+        for utterance in utterances:
+            if not utterance.labels or budget.is_spent:
+                continue
+            spectra = analyse(utterance)
+            if was_skipped(utterance.key):
+                continue
+            labels = self.data.weighted(budget.take(self.data.alignments.labels(utterance, spectra.rows)))
+            for analysis, own_labels in self._parts(spectra, labels):
+                if curve := self._curve(utterance, analysis, own_labels, cmvn):
+                    scores += curve.scores
+                    frames.append(curve.frames)
+        return best_of(self.warps, scores, sum(frames))
+
+    def _parts(self, spectra: LongMatrix, labels: Labels) -> Iterator[tuple[Analysis, Labels]]:
+        """Give each part of an utterance its labels. It is scored as one of its own, unless it must be aligned."""
+        blocks = [np.concatenate(list(spectra.blocks()))] if self.realignment and spectra.rows else spectra.blocks()
+        start = 0
+        for block in blocks:
+            own = labels.select((start <= labels.frames) & (labels.frames < start + len(block)))
+            yield _as_analysis(block), own._replace(frames=own.frames - start)
+            start += len(block)
+
+    def _features_at_each_warp(self, analysis: Analysis, cmvn: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the model's (frames, dim) input at each warp."""
+        for warp, stats in zip(self.warps, cmvn, strict=True):
+            yield self.data.pipeline(self.source.features(analysis, warp), stats)
+
+    def _curve(self, utterance: Utterance, analysis: Analysis, labels: Labels, cmvn: np.ndarray) -> _Curve | None:
+        """Score an utterance at each warp. Return None if it cannot be aligned, or has no frame that counts."""
+        warped = self._features_at_each_warp(analysis, cmvn)
+        if self.realignment:
+            nearest_to_one = np.abs(self.warps - 1).argmin()
+            stored = self.source.features(analysis, self.warps[nearest_to_one])
+            unwarped = self.data.pipeline(stored, cmvn[nearest_to_one])
+            viterbi_scores = self.realignment.scores(self.data, utterance, unwarped, warped)
+            if viterbi_scores is None:
+                return None
+            return _Curve(viterbi_scores, float(labels.weights.sum()))
+        if len(labels.frames) == 0:
+            return None
+        alignment = Alignment(self.data.scorer, labels.pdfs, labels.weights)
+        columns = labels.frames[alignment.order]
+        scores = [alignment.log_likelihood(features.T[:, columns]) for features in warped]
+        return _Curve(np.array(scores), alignment.count)
