@@ -29,8 +29,7 @@ from kaldi_vtlnlt.engine.wheels import read_fst
 from kaldi_vtlnlt.gmm.likelihood import Frames, Scorer
 from kaldi_vtlnlt.gmm.means import map_means, occupancies
 from kaldi_vtlnlt.gmm.model import Gmms
-from kaldi_vtlnlt.kaldi.data.datadir import DataDir
-from kaldi_vtlnlt.kaldi.data.transcripts import with_transcripts
+from kaldi_vtlnlt.kaldi.data.datadir import DataDir, with_transcripts
 from kaldi_vtlnlt.support.textfile import read_lines
 
 # Acoustic scale, beam and max-active. The beams are narrower than in docs/results.md, for the many passes.

@@ -36,8 +36,8 @@ from kaldi_vtlnlt.adapting.network import search
 from kaldi_vtlnlt.adapting.network.audio import AudioPieces
 from kaldi_vtlnlt.adapting.network.recogniser import Recogniser
 from kaldi_vtlnlt.adapting.sample.pieces import Piece, by_speaker, draw_sample, total_seconds
+from kaldi_vtlnlt.kaldi.model.fst import read_vosk_words
 from kaldi_vtlnlt.kaldi.model.reading import read_model_dir
-from kaldi_vtlnlt.kaldi.model.symbols import read_vosk_words
 
 NETWORKS = ("men", "adults")
 WARPS = (1.0, 0.95, 0.9, 0.85, 0.8)

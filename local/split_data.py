@@ -6,7 +6,7 @@ Usage: python3 local/split_data.py <data> <jobs>
 import sys
 from pathlib import Path
 
-from kaldi_vtlnlt.kaldi.data.kaldi_split import split_like_kaldi
+from kaldi_vtlnlt.kaldi.data.writing import split_like_kaldi
 from kaldi_vtlnlt.support.textfile import read_map, write_map
 
 BY_UTTERANCE = ("utt2spk", "feats.scp", "text", "segments", "utt2dur", "utt2num_frames", "utt2warp")

@@ -104,8 +104,8 @@ def ffmpeg():
 def small_blocks(monkeypatch):
     """Makes a few seconds of audio take the way of a long recording."""
     monkeypatch.setattr("kaldi_vtlnlt.support.large_bytes.MAX_IN_MEMORY", 1000)
-    monkeypatch.setattr("kaldi_vtlnlt.kaldi.data.decoding._SHORT_SAMPLES", 1000)
-    monkeypatch.setattr("kaldi_vtlnlt.kaldi.data.decoding._BLOCK_SAMPLES", 7001)
+    monkeypatch.setattr("kaldi_vtlnlt.audio.codecs._SHORT_SAMPLES", 1000)
+    monkeypatch.setattr("kaldi_vtlnlt.audio.codecs._BLOCK_SAMPLES", 7001)
 
 
 @pytest.fixture

@@ -18,10 +18,9 @@ from ..adapting.network.recogniser import require_vosk
 from ..adapting.network.vosk_model import as_vosk_model
 from ..adapting.output import staged_output, write_dry_run
 from ..engine.wheels import khg
-from ..kaldi.model.aligner import or_downloaded
-from ..kaldi.model.finding import opened_model
-from ..kaldi.model.reading import model_kind, read_model_dir
-from ..kaldi.model.symbols import read_vosk_words
+from ..kaldi.model.fst import read_vosk_words
+from ..kaldi.model.mfa import or_downloaded
+from ..kaldi.model.reading import model_kind, opened_model, read_model_dir
 from ..options import warn_unused, with_shared_options
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import require

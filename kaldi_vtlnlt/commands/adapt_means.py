@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ..features.stored import StoredFeatures
 from ..kaldi.data.datadir import Speaker
+from ..kaldi.data.feature_config import StoredFeatures
 from ..kaldi.data.speaker_jobs import gather_lines, run_by_speaker
 from ..kaldi.model.gmm_files import write_model
 from ..kaldi.model.settings import check_model_features

@@ -8,14 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ..features.writing import complete_data_dir, merge_features, open_features
-from ..kaldi.data.cmvn import WarpedStatistics
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance, archives_of
 from ..kaldi.data.feature_config import checked_dim, copy_feature_config, refuse_warped_data
+from ..kaldi.data.feature_writing import WarpedStatistics, complete_data_dir, merge_features, open_features
 from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.data.writing import staged_data_dir
 from ..kaldi.results import RECORD, REFINED_TRANSFORMS, StoredResults, check_same_features
-from ..kaldi.tables.transforms import open_transforms, read_warps
+from ..kaldi.tables.reading import open_transforms, read_warps
 from ..options import with_shared_options
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import VtlnError, abbreviate_keys, log, require

@@ -8,12 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..features.sources import AudioSource, FbankSource, frontend_source
-from ..features.warp_map import WarpMap, mention_warp_tables
+from ..audio.faults import skipping_bad_audio, was_skipped
 from ..frontends.ife import analysis_of_fbank
 from ..kaldi.data.datadir import Utterance, read_audio_utterances
+from ..kaldi.data.feature_sources import AudioSource, FbankSource, WarpMap, frontend_source, mention_warp_tables
 from ..kaldi.data.recordings import archived_utterances
-from ..kaldi.data.skipping import skipping_bad_audio, was_skipped
 from ..kaldi.results import check_warp_function
 from ..kaldi.tables.options import DEFAULT_MFCC_CONFIG, read_given_config
 from ..kaldi.tables.reading import (

@@ -6,7 +6,7 @@ import shlex
 from dataclasses import replace
 from pathlib import Path
 
-from ..features.stored import StoredFeatures
+from ..kaldi.data.feature_config import StoredFeatures
 from ..kaldi.model.expdir import differ_in_means_only, has_group_means, has_two_models, read_adapted_model
 from ..kaldi.model.settings import check_model_features
 from ..kaldi.results import Warps, add_decoding_model, decode_command, staged_results

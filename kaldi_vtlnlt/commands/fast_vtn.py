@@ -5,11 +5,9 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from ..features.sources import AudioSource, MatrixSource, frontend_source
-from ..features.stored import StoredFeatures
-from ..features.warp_map import mention_warp_tables
 from ..kaldi.data.datadir import DataDir
-from ..kaldi.data.feature_config import config_to_make, disagreement, evidence_of_warping
+from ..kaldi.data.feature_config import StoredFeatures, config_to_make, disagreement, evidence_of_warping
+from ..kaldi.data.feature_sources import AudioSource, MatrixSource, frontend_source, mention_warp_tables
 from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.model.gmm_files import read_gmm, write_gmm
 from ..kaldi.results import JobResults, Warps, check_gmm, staged_results

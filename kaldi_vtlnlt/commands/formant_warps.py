@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..features.warp_map import mention_warp_tables
 from ..kaldi.data.datadir import DataDir
 from ..kaldi.data.feature_config import config_to_make
+from ..kaldi.data.feature_sources import mention_warp_tables
 from ..kaldi.tables.options import DEFAULT_MFCC_CONFIG
 from ..options import with_shared_options
 from ..support.atomic import PathLike, refuse_overwrite

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from ..features.sources import FbankSource, frontend_source
-from ..features.warp_map import WarpMap, mention_warp_tables
-from ..features.writing import complete_data_dir, compute_features, describe_features
 from ..kaldi.data.datadir import archives_of
 from ..kaldi.data.feature_config import config_to_make
+from ..kaldi.data.feature_sources import FbankSource, WarpMap, frontend_source, mention_warp_tables
+from ..kaldi.data.feature_writing import complete_data_dir, compute_features, describe_features
 from ..kaldi.data.writing import staged_data_dir
 from ..kaldi.results import check_warp_function
 from ..options import warn_unused, with_shared_options

@@ -10,9 +10,8 @@ import numpy as np
 from ..kaldi.model.lvtln import write_lvtln, write_origin
 from ..kaldi.results import check_warp_function, mention_other_features
 from ..kaldi.tables.options import read_given_config
-from ..kaldi.tables.reading import table_name
+from ..kaldi.tables.reading import read_warps, table_name
 from ..kaldi.tables.streams import file_behind
-from ..kaldi.tables.transforms import read_warps
 from ..kaldi.tables.values import encode_array
 from ..kaldi.tables.writing import Wspecifier, write_matrices, write_object
 from ..options import with_shared_options

@@ -11,12 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..features.writing import complete_data_dir, merge_features, open_features
-from ..kaldi.data.cmvn import WarpedStatistics
+from ..kaldi.data.copies import prefixed_copies, staged_label_copy
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance, archives_of
 from ..kaldi.data.feature_config import checked_dim, copy_feature_config, refuse_warped_data, stored_config
-from ..kaldi.data.label_copies import staged_label_copy
-from ..kaldi.data.prefixed import prefixed_copies
+from ..kaldi.data.feature_writing import WarpedStatistics, complete_data_dir, merge_features, open_features
 from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.data.writing import staged_data_dir
 from ..options import warn_unused, with_shared_options

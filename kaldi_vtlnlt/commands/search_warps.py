@@ -5,12 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..features.sources import AudioSource, FbankSource, frontend_source
-from ..features.warp_map import mention_warp_tables
-from ..kaldi.data.datadir import DataDir, Utterance
+from ..kaldi.data.datadir import DataDir, Utterance, with_transcripts
 from ..kaldi.data.feature_config import config_to_make, disagreement
+from ..kaldi.data.feature_sources import AudioSource, FbankSource, frontend_source, mention_warp_tables
 from ..kaldi.data.speaker_jobs import run_by_speaker
-from ..kaldi.data.transcripts import with_transcripts
 from ..kaldi.results import JobResults, Warps, staged_results
 from ..options import warn_unused, with_shared_options
 from ..support.atomic import PathLike, refuse_overwrite

@@ -14,6 +14,7 @@ import numpy as np
 from ..kaldi.tables.reading import (
     is_permissive,
     is_rspecifier,
+    open_transforms,
     parse_rspecifier,
     read_entries,
     read_object,
@@ -22,7 +23,6 @@ from ..kaldi.tables.reading import (
     table_name,
 )
 from ..kaldi.tables.streams import file_behind
-from ..kaldi.tables.transforms import open_transforms
 from ..kaldi.tables.values import read_matrix
 from ..kaldi.tables.writing import ArchiveWriter, Wspecifier, open_table
 from ..options import warn_unused

@@ -5,9 +5,8 @@ from __future__ import annotations
 import tempfile
 from pathlib import Path
 
-from ..kaldi.model.aligner import is_aligner_model, or_downloaded, write_zip, zip_holds
-from ..kaldi.model.finding import opened_model
-from ..kaldi.model.reading import RECORD, ModelDir, read_model_dir, read_model_record
+from ..kaldi.model.mfa import is_aligner_model, or_downloaded, write_zip, zip_holds
+from ..kaldi.model.reading import RECORD, ModelDir, opened_model, read_model_dir, read_model_record
 from ..kaldi.model.writing import write_warped_model
 from ..options import warn_unused, with_shared_options
 from ..support.atomic import PathLike, earlier_output, refuse_overwrite, staged_directory

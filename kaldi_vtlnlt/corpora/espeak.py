@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kaldi.data.audio import resample
+from ..audio.samples import resample
 from ..support.errors import import_extra, require
 
 # Accents, not eSpeak's voice variants: those move the formants, so the scale would no longer be known.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kaldi.data.audio import decode_audio, encode_wav
+from ..audio.samples import decode_audio, encode_wav
 from ..kaldi.data.writing import write_speakers
 from ..support.atomic import PathLike, atomic_file, staged_directory
 from ..support.errors import VtlnError, require

@@ -8,10 +8,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..kaldi.data.audio import AudioReader, write_wav
+from ..audio.faults import skipping_bad_audio, was_skipped
+from ..audio.samples import write_wav
 from ..kaldi.data.datadir import DataDir
 from ..kaldi.data.feature_config import config_to_make, write_feature_config
-from ..kaldi.data.skipping import skipping_bad_audio, was_skipped
+from ..kaldi.data.recordings import AudioReader
 from ..kaldi.data.writing import copy_tables, drop_tables, staged_data_dir
 from ..options import with_shared_options
 from ..support.atomic import PathLike, naming, refuse_overwrite

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kaldi.data.datadir import DataDir
+from ..kaldi.data.datadir import DataDir, read_transcripts
 from ..kaldi.data.feature_config import copy_feature_config, is_plp, stored_config, write_feature_config
-from ..kaldi.data.transcripts import read_transcripts
 from ..kaldi.data.writing import KeyKind, copy_tables, drop_tables, kind_by_name, staged_data_dir
 from ..kaldi.model.expdir import model_path, read_alignments, read_integer_rows, silence_phones
 from ..kaldi.model.gmm_files import read_model

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from ..kaldi.data.datadir import DataDir, Speaker
+from ..kaldi.data.datadir import DataDir, Speaker, with_transcripts
 from ..kaldi.data.speaker_jobs import concatenate, gather_lines, run_by_speaker
-from ..kaldi.data.transcripts import with_transcripts
 from ..kaldi.model.expdir import check_same_phones, copy_system
 from ..kaldi.tables.writing import open_archive
 from ..options import warn_unused, with_shared_options

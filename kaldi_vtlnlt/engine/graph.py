@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from ..kaldi.data.transcripts import read_transcripts
+from ..kaldi.data.datadir import read_transcripts
 from ..kaldi.model.expdir import check_same_phones, read_integer_rows, read_symbols
 from ..kaldi.model.gmm_files import read_model
 from ..kaldi.model.transitions import Transitions

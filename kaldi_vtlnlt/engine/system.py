@@ -14,8 +14,7 @@ from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance, loo
 from ..kaldi.model.expdir import model_path, numbered_files, read_system
 from ..kaldi.model.gmm_files import AcousticModel
 from ..kaldi.results import decoding_model
-from ..kaldi.tables.reading import read_matrices
-from ..kaldi.tables.transforms import open_transforms
+from ..kaldi.tables.reading import open_transforms, read_matrices
 from ..support.atomic import PathLike
 from ..support.errors import VtlnError
 from ..warping.matrices import apply_transform

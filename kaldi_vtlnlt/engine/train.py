@@ -15,9 +15,8 @@ import numpy as np
 
 from ..gmm.model import Gmms
 from ..gmm.pipeline import Pipeline
-from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker
+from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, with_transcripts
 from ..kaldi.data.speaker_jobs import SpeakerJob, concatenate, gather_lines, split_speakers
-from ..kaldi.data.transcripts import with_transcripts
 from ..kaldi.model.expdir import read_integer_rows
 from ..kaldi.model.gmm_files import AcousticModel, write_model
 from ..kaldi.model.transitions import read_topology

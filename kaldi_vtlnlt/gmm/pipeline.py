@@ -11,6 +11,20 @@ import numpy as np
 _VARIANCE_FLOOR = 1e-20  # as in Kaldi's apply-cmvn
 
 
+def fake_columns(stats: np.ndarray) -> np.ndarray:
+    """Tell for each column whether it has a mean of exactly 0 and a variance of 1, so that CMVN leaves it alone."""
+    count = stats[0, -1]
+    return np.asarray((count > 0) & (stats[0, :-1] == 0) & np.isclose(stats[1, :-1], count, rtol=1e-5))
+
+
+def with_fake_columns(stats: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Do what `modify-cmvn-stats` does. `columns` is true for those to fake."""
+    faked = stats.copy()
+    faked[0, :-1][columns] = 0
+    faked[1, :-1][columns] = stats[0, -1]
+    return faked
+
+
 def cmvn_stats(utterances: Iterable[np.ndarray], dim: int) -> np.ndarray:
     """Accumulate Kaldi's (2, dim + 1) statistics: sums and the count, then sums of squares."""
     stats = np.zeros((2, dim + 1))

@@ -15,7 +15,7 @@ from lhotse import CutSet
 from lhotse.utils import compute_num_frames, fastcopy, to_list
 
 from ..kaldi.results import recorded_warp_function
-from ..kaldi.tables.transforms import read_warps
+from ..kaldi.tables.reading import read_warps
 from ..options import with_shared_options
 from ..support.atomic import PathLike
 from ..support.errors import VtlnError, log, require, warn_about

@@ -14,8 +14,7 @@ from typing import ClassVar
 import numpy as np
 
 from ..gmm.fmllr import block_rows
-from ..gmm.pipeline import Pipeline
-from ..kaldi.data.cmvn import fake_columns
+from ..gmm.pipeline import Pipeline, fake_columns
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker
 from ..kaldi.model.lvtln import check_origin, read_lvtln
 from ..support.atomic import PathLike

@@ -25,9 +25,8 @@ from ..gmm.alignment import AlignedPiece, in_chunks
 from ..gmm.fmllr import Statistics, accumulate
 from ..gmm.likelihood import Scorer
 from ..gmm.model import Gmms
-from ..kaldi.data.datadir import DataDir, Speaker, Utterance
+from ..kaldi.data.datadir import DataDir, Speaker, Utterance, with_transcripts
 from ..kaldi.data.speaker_jobs import run_by_speaker
-from ..kaldi.data.transcripts import with_transcripts
 from ..kaldi.results import REFINED_TRANSFORMS, JobResults, compact
 from ..support.atomic import PathLike
 from ..support.errors import choose, require

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..features.sources import AudioSource, MatrixSource
+from ..audio.faults import skipping_bad_audio
 from ..frontends.base import Analysis
 from ..gmm.model import Gmms
 from ..kaldi.data.datadir import DataDir, Speaker
-from ..kaldi.data.skipping import skipping_bad_audio
+from ..kaldi.data.feature_sources import AudioSource, MatrixSource
 from ..kaldi.results import compact
 from ..support.errors import VtlnError
 from . import fast

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
+from ..audio.faults import skipping_bad_audio, was_skipped
 from ..frontends.mvdr import autocorrelation_matrix, levinson
 from ..frontends.spectrum import Spectra, analyse_frames, cut_frames_in_runs
-from ..kaldi.data.audio import AudioReader
 from ..kaldi.data.datadir import Speaker, Utterance
-from ..kaldi.data.skipping import skipping_bad_audio, was_skipped
+from ..kaldi.data.recordings import AudioReader
 from ..kaldi.tables.options import ConfigFile
 from ..support.processes import single_blas_thread
 from ..warping.config import FeatureConfig

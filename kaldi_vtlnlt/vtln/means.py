@@ -21,7 +21,7 @@ from ..gmm.means import NO_CLASS, best_per_class, gaussian_scores, mllr_transfor
 from ..kaldi.data.datadir import DataDir, Speaker
 from ..kaldi.model.expdir import read_symbols
 from ..kaldi.model.gmm_files import AcousticModel
-from ..kaldi.tables.transforms import read_warps
+from ..kaldi.tables.reading import read_warps
 from ..support.atomic import PathLike
 from ..support.errors import abbreviate_keys, choose, require
 from ..support.textfile import fields, read_lines

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..features.sources import Analyser, AudioSource
+from ..audio.faults import was_skipped
 from ..frontends.base import Analysis
 from ..gmm.likelihood import Alignment
 from ..gmm.pipeline import cmvn_stats
 from ..kaldi.data.datadir import Speaker, Utterance
-from ..kaldi.data.skipping import was_skipped
+from ..kaldi.data.feature_sources import Analyser, AudioSource
 from ..support.spool import LongMatrix
 from .realignment import Realignment
 from .search import Estimate

@@ -15,7 +15,7 @@ from scipy.signal import resample_poly
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.adapting.gmm import adaptation, check, passes
 from kaldi_vtlnlt.adapting.gmm.passes import GmmPasses
-from kaldi_vtlnlt.kaldi.data.audio import decode_audio
+from kaldi_vtlnlt.audio.samples import decode_audio
 from kaldi_vtlnlt.kaldi.data.recordings import load_recording
 from kaldi_vtlnlt.kaldi.tables.reading import read_numbers
 from kaldi_vtlnlt.support.textfile import read_lines, read_map, write_lines, write_map

@@ -11,7 +11,7 @@ from networks import make_vosk
 from running import FIXTURES, KALDI_ROOT, cli_error, succeed
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.kaldi.data.audio import decode_audio
+from kaldi_vtlnlt.audio.samples import decode_audio
 from kaldi_vtlnlt.kaldi.data.recordings import load_recording
 from kaldi_vtlnlt.support.textfile import read_map
 

@@ -12,8 +12,8 @@ from kaldi_vtlnlt import MfccConfig
 from kaldi_vtlnlt.adapting.corpus.turns import Corpus, Turn
 from kaldi_vtlnlt.adapting.network.audio import AudioPieces
 from kaldi_vtlnlt.adapting.sample.pieces import Piece, by_speaker, cut_at_pauses, draw_sample
-from kaldi_vtlnlt.kaldi.data.audio import LOUDEST_CHANNEL, AudioReader
-from kaldi_vtlnlt.kaldi.data.skipping import skipping_bad_audio
+from kaldi_vtlnlt.audio.faults import skipping_bad_audio
+from kaldi_vtlnlt.kaldi.data.recordings import LOUDEST_CHANNEL, AudioReader
 
 CONFIG = MfccConfig()
 

@@ -12,7 +12,7 @@ from kaldi_vtlnlt.adapting.check.verdict import describe_check
 from kaldi_vtlnlt.adapting.corpus.turns import Turn
 from kaldi_vtlnlt.adapting.corpus.words import Vocabulary, plain_words
 from kaldi_vtlnlt.adapting.sample.pieces import Piece
-from kaldi_vtlnlt.kaldi.model.symbols import read_vosk_words
+from kaldi_vtlnlt.kaldi.model.fst import read_vosk_words
 
 DIGITS = "zero one two three four five six seven eight nine"
 ENGLISH = f"{DIGITS} ten twelve nineteen twenty eighty hundred thousand point first second year old"

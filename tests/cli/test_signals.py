@@ -9,8 +9,8 @@ import subprocess
 import pytest
 from running import COMMAND, FIXTURES
 
-from kaldi_vtlnlt.kaldi.data import decoding
-from kaldi_vtlnlt.kaldi.data.audio import decode_audio
+from kaldi_vtlnlt.audio import codecs as decoding
+from kaldi_vtlnlt.audio.samples import decode_audio
 
 
 @pytest.mark.parametrize("reads_before", [0, 2])  # while the file is opened, and while its samples are read

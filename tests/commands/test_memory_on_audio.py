@@ -35,7 +35,7 @@ def write_data(name, seconds):
 @pytest.mark.parametrize("command", COMMANDS)
 def test_memory_does_not_grow_with_a_recording(tmp_path, monkeypatch, small_blocks, command):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("kaldi_vtlnlt.features.sources._PART_FRAMES", 500)
+    monkeypatch.setattr("kaldi_vtlnlt.kaldi.data.feature_sources._PART_FRAMES", 500)
     monkeypatch.setattr("kaldi_vtlnlt.vtln.formants._RUN_FRAMES", 500)
     write_data("short", 9)
     expected = COMMANDS[command]("short")

@@ -8,7 +8,7 @@ import pytest
 from running import FIXTURES, ROOT, bash, cli, cli_error, contents
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.kaldi.data.kaldi_split import split_like_kaldi
+from kaldi_vtlnlt.kaldi.data.writing import split_like_kaldi
 
 DATA = Path("data/children")
 NEW = Path("data/new")

@@ -6,8 +6,8 @@ import soundfile
 from tidigits import write_corpus
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.kaldi.data.audio import AudioReader
 from kaldi_vtlnlt.kaldi.data.datadir import DataDir
+from kaldi_vtlnlt.kaldi.data.recordings import AudioReader
 from kaldi_vtlnlt.support.textfile import read_lines, read_map
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.kaldi.data.audio import encode_wav
+from kaldi_vtlnlt.audio.samples import encode_wav
 from kaldi_vtlnlt.support.textfile import read_map
 
 

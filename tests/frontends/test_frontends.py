@@ -9,8 +9,8 @@ from scipy.signal import lfilter
 from kaldi_vtlnlt import FbankConfig, MfccConfig, extract_features, read_matrices, read_mfcc_config
 from kaldi_vtlnlt.frontends import FRONTENDS, make_frontend, mvdr
 from kaldi_vtlnlt.frontends.spectrum import analyse_frames, cut_frames
-from kaldi_vtlnlt.kaldi.data.audio import AudioReader
 from kaldi_vtlnlt.kaldi.data.datadir import Utterance
+from kaldi_vtlnlt.kaldi.data.recordings import AudioReader
 from kaldi_vtlnlt.support.textfile import read_map
 from kaldi_vtlnlt.warping.config import WINDOW_TYPES
 from kaldi_vtlnlt.warping.functions import make_warp

@@ -6,8 +6,9 @@ import pytest
 import soundfile
 
 from kaldi_vtlnlt import MfccConfig, VtlnError
-from kaldi_vtlnlt.kaldi.data.audio import LOUDEST_CHANNEL, AudioReader, decode_audio, looks_like_audio
+from kaldi_vtlnlt.audio.samples import decode_audio
 from kaldi_vtlnlt.kaldi.data.datadir import Utterance
+from kaldi_vtlnlt.kaldi.data.recordings import LOUDEST_CHANNEL, AudioReader, looks_like_audio
 
 SAMPLES = np.random.default_rng(0).integers(-9999, 9999, 1600).astype(np.int16)
 

@@ -10,9 +10,9 @@ import pytest
 import soundfile
 
 from kaldi_vtlnlt import MfccConfig, VtlnError
-from kaldi_vtlnlt.kaldi.data.audio import AudioReader
+from kaldi_vtlnlt.audio.faults import skipping_bad_audio
 from kaldi_vtlnlt.kaldi.data.datadir import Utterance
-from kaldi_vtlnlt.kaldi.data.skipping import skipping_bad_audio
+from kaldi_vtlnlt.kaldi.data.recordings import AudioReader
 from kaldi_vtlnlt.kaldi.tables.streams import output_of
 
 SAMPLES = np.random.default_rng(0).integers(-9999, 9999, 10_001).astype(np.int16)

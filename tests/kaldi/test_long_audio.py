@@ -13,11 +13,11 @@ import soundfile
 from scipy.signal import resample_poly
 
 import kaldi_vtlnlt as vtln
+from kaldi_vtlnlt.audio import codecs as decoding
+from kaldi_vtlnlt.audio.faults import skipping_bad_audio
 from kaldi_vtlnlt.frontends import base
-from kaldi_vtlnlt.kaldi.data import decoding
-from kaldi_vtlnlt.kaldi.data.audio import AudioReader
 from kaldi_vtlnlt.kaldi.data.datadir import Utterance
-from kaldi_vtlnlt.kaldi.data.skipping import skipping_bad_audio
+from kaldi_vtlnlt.kaldi.data.recordings import AudioReader
 from kaldi_vtlnlt.support import large_bytes, processes
 
 NOISE = np.random.default_rng(0).integers(-9999, 9999, (100_003, 2)).astype(np.int16)

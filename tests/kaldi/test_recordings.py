@@ -9,10 +9,10 @@ import soundfile
 from scipy.signal import butter, resample_poly, sosfilt
 
 from kaldi_vtlnlt import MfccConfig, VtlnError
-from kaldi_vtlnlt.kaldi.data.audio import LOUDEST_CHANNEL, AudioReader, looks_like_audio
-from kaldi_vtlnlt.kaldi.data.audio_quality import find_flaws
+from kaldi_vtlnlt.audio.faults import skipping_bad_audio
+from kaldi_vtlnlt.audio.samples import find_flaws
 from kaldi_vtlnlt.kaldi.data.datadir import Utterance
-from kaldi_vtlnlt.kaldi.data.skipping import skipping_bad_audio
+from kaldi_vtlnlt.kaldi.data.recordings import LOUDEST_CHANNEL, AudioReader, looks_like_audio
 
 TIMES = np.arange(5 * 16000) / 16000
 SWEEP = 8000 * np.sin(2 * np.pi * (200 * TIMES + 40 * TIMES**2))  # any shift in time shows
@@ -80,7 +80,7 @@ def test_mp3_in_a_wav_file_is_whole(ffmpeg, caplog):
 def test_long_shorten_goes_to_ffmpeg_for_the_same_samples(ffmpeg, shared, order, monkeypatch, caplog):
     path = str(shared / f"sphere/123_1pc{order}_shn.sph")
     expected = read(path)
-    monkeypatch.setattr("kaldi_vtlnlt.kaldi.data.decoding._LONG_SHORTEN_BYTES", 0)
+    monkeypatch.setattr("kaldi_vtlnlt.audio.codecs._LONG_SHORTEN_BYTES", 0)
     monkeypatch.delattr("desphere.transcode_bytes")
     np.testing.assert_array_equal(read(path), expected)
     assert "truncated" not in caplog.text

@@ -3,8 +3,7 @@ from running import contents
 from toy import make_toy
 
 from kaldi_vtlnlt import MfccConfig, VtlnError, estimate, make_transforms, read_mfcc_config
-from kaldi_vtlnlt.kaldi.data.datadir import DataDir
-from kaldi_vtlnlt.kaldi.data.transcripts import read_transcripts
+from kaldi_vtlnlt.kaldi.data.datadir import DataDir, read_transcripts
 
 VARIANTS = {
     "crlf": lambda text: text.replace("\n", "\r\n").encode(),

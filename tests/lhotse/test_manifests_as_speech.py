@@ -6,7 +6,7 @@ import soundfile
 from folders import read
 
 from kaldi_vtlnlt import MfccConfig
-from kaldi_vtlnlt.kaldi.data.audio import AudioReader
+from kaldi_vtlnlt.kaldi.data.recordings import AudioReader
 
 lhotse = pytest.importorskip("lhotse")
 

@@ -15,8 +15,8 @@ from ...engine.decode import Search
 from ...gmm.alignment import in_chunks
 from ...gmm.fmllr import accumulate, full_transform, model_statistics
 from ...gmm.likelihood import Scorer
-from ...kaldi.model.aligner import write_zip
 from ...kaldi.model.gmm_files import write_model
+from ...kaldi.model.mfa import write_zip
 from ...kaldi.model.parts import all_files
 from ...kaldi.model.reading import write_model_record
 from ...kaldi.model.settings import META, read_aligner_options

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ...engine.lexicon import RESERVED_WORDS, Pronunciation, add_disambig_symbols, lexicon_fst
 from ...engine.wheels import write_fst
-from ...kaldi.model.aligner import read_phones
+from ...kaldi.model.mfa import read_phones
 from ...kaldi.model.settings import read_aligner_meta
 from ...support.errors import abbreviate_keys, log, require
 from ...support.textfile import c_sorted, read_lines, write_lines

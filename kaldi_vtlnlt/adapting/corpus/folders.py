@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path, PurePath
 from typing import NamedTuple
 
-from ...kaldi.data.audio import looks_like_audio
+from ...kaldi.data.recordings import looks_like_audio
 from ...kaldi.tables.reader import FormatError
 from ...support.errors import abbreviate_keys, log, require, warn_about
 from ...support.switches import Switches

@@ -12,8 +12,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from ...kaldi.data.audio import looks_like_audio
 from ...kaldi.data.datadir import DataDir, Utterance, read_audio_utterances
+from ...kaldi.data.recordings import looks_like_audio
 from ...options import warn_unused
 from ...support.errors import VtlnError, abbreviate_keys, log, require
 from ...support.textfile import to_bytes

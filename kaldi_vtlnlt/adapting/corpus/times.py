@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ...kaldi.data.audio import MAX_OVERSHOOT, MIN_SEGMENT, recording_seconds
+from ...kaldi.data.recordings import MAX_OVERSHOOT, MIN_SEGMENT, recording_seconds
 from ...support.errors import warn_about
 from .turns import TO_THE_END, Turn, warn_by_reason
 from .words import counting_unit, plain_words

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from ...evaluation.report import write_report
 from ...kaldi.data.feature_config import checked_dim
-from ...kaldi.model.aligner import is_aligner_model
 from ...kaldi.model.expdir import copy_system, model_path
 from ...kaldi.model.gmm_files import write_model
+from ...kaldi.model.mfa import is_aligner_model
 from ...kaldi.model.settings import check_model_features
 from ...kaldi.results import StoredResults, add_decoding_model, decode_command
 from ...support.atomic import PathLike

@@ -10,13 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...features.sources import AudioSource
-from ...features.warp_map import NO_WARP, mention_warp_tables
-from ...features.writing import compute_features, describe_features
 from ...frontends import make_frontend
-from ...kaldi.data.audio import LOUDEST_CHANNEL
 from ...kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance, group_utterances
 from ...kaldi.data.feature_config import config_to_make, is_plp, stored_config, warn_if_warped
+from ...kaldi.data.feature_sources import NO_WARP, AudioSource, mention_warp_tables
+from ...kaldi.data.feature_writing import compute_features, describe_features
+from ...kaldi.data.recordings import LOUDEST_CHANNEL
 from ...kaldi.data.writing import copy_tables, write_speakers
 from ...kaldi.model.settings import find_model_config
 from ...kaldi.tables.options import ConfigFile

@@ -13,9 +13,9 @@ from pathlib import Path
 from ...engine.decode import Search
 from ...engine.graph import compose_hclg, word_loop
 from ...engine.wheels import Arc, Fst, build_fst, read_fst, write_fst
-from ...kaldi.data.transcripts import word_ids
-from ...kaldi.model.aligner import is_aligner_model
+from ...kaldi.data.datadir import word_ids
 from ...kaldi.model.expdir import Graph, find_graph, find_lang, read_symbols, with_words
+from ...kaldi.model.mfa import is_aligner_model
 from ...kaldi.model.transitions import Transitions
 from ...support.atomic import PathLike
 from ...support.errors import VtlnError, log, require

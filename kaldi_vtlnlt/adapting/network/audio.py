@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ...frontends import make_frontend
-from ...kaldi.data.audio import LOUDEST_CHANNEL, AudioReader
+from ...kaldi.data.recordings import LOUDEST_CHANNEL, AudioReader
 from ...vtln.fast import summary_matrix
 from ...warping.config import FeatureConfig
 from ..corpus.turns import Corpus, Turn

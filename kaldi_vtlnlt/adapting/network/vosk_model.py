@@ -7,9 +7,8 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 from ...kaldi.model.expdir import Graph, find_graph, find_lang, with_words
-from ...kaldi.model.finding import is_package
 from ...kaldi.model.parts import NNET3_CONF, NORMALISED_MARK, ModelParts
-from ...kaldi.model.reading import ModelDir
+from ...kaldi.model.reading import ModelDir, is_package
 from ...kaldi.model.settings import read_cmvn_options, read_options
 from ...kaldi.model.transitions import read_transitions
 from ...kaldi.tables.options import parse_bool

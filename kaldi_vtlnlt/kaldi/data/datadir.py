@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from ...support.large_bytes import Bytes
 from ...support.spool import Slot
 from ...support.switches import Switches
 from ...support.textfile import c_sorted, fields, parse_integer, parse_number, read_map, to_bytes
+from ..model.expdir import read_integer_rows, read_symbols
 from ..tables.reading import EntryReader, entry_file, read_text_table
 from ..tables.streams import split_offset
 from ..tables.values import read_matrix
@@ -278,3 +279,41 @@ def lookup_keys(
         return dict(utt2spk)
     # It is incomplete, or has entries of both kinds.
     return dict(utt2spk) | {utterance: utterance for utterance in listed}
+
+
+def word_ids(
+    transcripts: Mapping[str, Sequence[str]], lang: Path, name: PathLike
+) -> tuple[dict[str, tuple[int, ...]], list[str]]:
+    """Look up each transcript's words, and list the unknown ones, which become the OOV word.
+
+    A word that the lexicon has only in another letter case takes that entry. `name` is for messages.
+    """
+    ids = read_symbols(lang / "words.txt")
+    ids_in_any_case = {word.casefold(): number for word, number in ids.items()}
+    vocabulary = {word for words in transcripts.values() for word in words}
+    unknown = sorted(word for word in vocabulary if word.casefold() not in ids_in_any_case)
+    oov = 0
+    if unknown:
+        require(
+            (lang / "oov.int").exists(),
+            f"{name}: {lang}/words.txt lacks {abbreviate_keys(unknown)}, and there is no oov.int.",
+        )
+        oov = read_integer_rows(lang / "oov.int")[0][0]
+    id_of = {word: ids.get(word) or ids_in_any_case.get(word.casefold(), oov) for word in vocabulary}
+    return {key: tuple(id_of[word] for word in words) for key, words in transcripts.items()}, unknown
+
+
+def read_transcripts(text: PathLike, lang_dir: PathLike) -> dict[str, tuple[int, ...]]:
+    """Read Kaldi's `text` as word ids, and warn of unknown words."""
+    lang = Path(lang_dir)
+    transcripts = {key: fields(line) for key, line in read_map(text, allow_empty=True).items()}
+    numbered, unknown = word_ids(transcripts, lang, name=text)
+    warn_about(unknown, f"{text}: words that are not in {lang}/words.txt become the OOV word")
+    return numbered
+
+
+def with_transcripts(data: DataDir, lang_dir: PathLike) -> DataDir:
+    transcribed = data.with_words(read_transcripts(data.path / "text", lang_dir))
+    missing = [utterance.key for utterance in transcribed.utterances if utterance.words is None]
+    warn_about(missing, f"{data.path}/text: utterances have no transcript")
+    return transcribed

@@ -20,21 +20,16 @@ import shutil
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
+from typing import NamedTuple
 
 from ...support.atomic import PathLike
 from ...support.errors import VtlnError, log, require
 from ...support.textfile import read_bytes, to_bytes, write_lines
 from ...warping.comparison import LAYOUT, differences, feature_type, format_option
 from ...warping.config import FeatureConfig
-from ...warping.matrices import fits_with_pitch
+from ...warping.matrices import WarpFamily, fits_with_pitch
 from ..model.settings import find_config, read_named_config
-from ..tables.options import (
-    DEFAULT_MFCC_CONFIG,
-    ConfigFile,
-    parse_options,
-    read_given_config,
-    read_option_lines,
-)
+from ..tables.options import DEFAULT_MFCC_CONFIG, ConfigFile, parse_options, read_given_config, read_option_lines
 from ..tables.reading import entry_file
 from .datadir import DataDir, archives_of
 
@@ -295,3 +290,31 @@ def warn_if_warped(data: DataDir) -> None:
     evidence = evidence_of_warping(data)
     if evidence:
         log.warning("%s seems to be warped already: %s.", data.path, evidence)
+
+
+class StoredFeatures(NamedTuple):
+    data: DataDir
+    config_file: ConfigFile[FeatureConfig]
+    family: WarpFamily  # the matrices for features of this configuration and width
+
+    @classmethod
+    def read(
+        cls,
+        data_dir: PathLike,
+        *,
+        mfcc_config: PathLike | None,
+        fbank_config: PathLike | None,
+        method: str,
+        warp_function: str,
+    ) -> StoredFeatures:
+        """Open the features. Refuse those that their configuration cannot give, and warn of any that seem warped."""
+        data = DataDir.read(data_dir)
+        config_file = stored_config(data, mfcc_config, fbank_config)
+        warn_if_warped(data)
+        dim = checked_dim(data, config_file.config, config_file.name)
+        return cls(data, config_file, WarpFamily(config_file.config, method, warp_function, dim))
+
+    @property
+    def is_config_overruled(self) -> bool:
+        """Whether an option gave another configuration than the directory records."""
+        return bool(disagreement(self.data, self.config_file.config, self.config_file.name))

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...audio.faults import AudioFaults, noting_faults
 from ...support.atomic import naming, remove
 from ...support.errors import VtlnError, require
 from ...support.jobs import describe_resumption, run_jobs
@@ -16,7 +17,6 @@ from ...support.processes import count_cores
 from ...support.textfile import read_lines
 from ...support.worker import Tick
 from .datadir import Speaker, archives_of
-from .skipping import AudioFaults, noting_faults
 
 # Goes through the speakers once, and writes what it finds into the directory.
 Task = Callable[[Iterable[Speaker], Path], None]

@@ -13,28 +13,31 @@ Long audio comes in parts of a few minutes, which bounds the memory. For one war
 from __future__ import annotations
 
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from ..frontends import FRONTENDS, make_frontend
-from ..frontends.base import Analysis, Frontend
-from ..frontends.ife import analysis_of_fbank
-from ..kaldi.data.audio import AudioReader, ChannelChoice
-from ..kaldi.data.datadir import DataDir, FeatureReader, Utterance
-from ..kaldi.data.feature_config import disagreement, refuse_warped_data
-from ..kaldi.data.skipping import was_skipped
-from ..kaldi.tables.options import ConfigFile, read_fbank_config
-from ..options import warn_unused
-from ..support.atomic import PathLike
-from ..support.errors import choose, log, require
-from ..support.spool import LongMatrix
-from ..support.textfile import to_bytes
-from ..warping.config import FbankConfig, FeatureConfig
-from ..warping.matrices import WarpFamily, apply_transform
+from ...audio.faults import was_skipped
+from ...frontends import FRONTENDS, make_frontend
+from ...frontends.base import Analysis, Frontend
+from ...frontends.ife import analysis_of_fbank
+from ...options import warn_unused
+from ...support.atomic import PathLike
+from ...support.errors import VtlnError, choose, log, require
+from ...support.spool import LongMatrix
+from ...support.textfile import to_bytes
+from ...warping.config import FbankConfig, FeatureConfig
+from ...warping.functions import check_warp
+from ...warping.matrices import WarpFamily, apply_transform
+from ..tables.options import ConfigFile, read_fbank_config
+from ..tables.reading import read_warps, table_name
+from ..tables.streams import file_behind
+from .datadir import DataDir, FeatureReader, Utterance, lookup_keys
+from .feature_config import WARP_TABLES, disagreement, refuse_warped_data
+from .recordings import AudioReader, ChannelChoice
 
 # Reads an utterance, and does all the work that does not depend on the warp.
 Analyser = Callable[[Utterance], Iterable[Analysis]]
@@ -186,3 +189,60 @@ def frontend_source(
     )
     require(stored.use_energy or not config.use_energy, f"{from_fbank}: it stores no energy. Set --use-energy=false.")
     return FbankSource(frontend, channel, stored)
+
+
+@dataclass(frozen=True)
+class WarpMap:
+    """One warp for all utterances, or a table of warps."""
+
+    default: float  # holds only where there is no table
+    name: str  # of the table, for messages
+    warps: Mapping[str, float] | None
+
+    @classmethod
+    def read(cls, vtln_warp: float, vtln_map: PathLike | None) -> WarpMap:
+        require(vtln_warp == 1 or not vtln_map, "pass --vtln-warp or --vtln-map, not both.")
+        default = check_warp(vtln_warp, "--vtln-warp")
+        warps = read_warps(vtln_map) if vtln_map else None
+        return cls(default, str(vtln_map), warps)
+
+    def keys_for(self, utt2spk: Mapping[str, str]) -> dict[str, str]:
+        """Find the key under which each utterance looks up its warp: its own, or its speaker's."""
+        if self.warps is None:
+            return dict(utt2spk)
+        file_name = Path(table_name(self.name)).name
+        by_utterance = None
+        # The name counts unless the content plainly contradicts it.
+        if file_name.startswith("spk2") and not self.warps.keys().isdisjoint(utt2spk.values()):
+            by_utterance = False
+        elif file_name.startswith("utt2") and not self.warps.keys().isdisjoint(utt2spk):
+            by_utterance = True
+        return lookup_keys(self.warps, utt2spk, self.name, by_utterance)
+
+    def warp(self, key: str, hint: str = "") -> float:
+        """Look up a warp. `hint` ends the message if the table lacks the key."""
+        if self.warps is None:
+            return self.default
+        if key not in self.warps:
+            raise VtlnError(f"{self.name}: there is no warp for {key}.{hint}")
+        return self.warps[key]
+
+
+NO_WARP = WarpMap(default=1.0, name="", warps=None)
+
+
+def mention_warp_tables(directory: Path, instead: str, applied: PathLike | None = None) -> None:
+    """Warn of a warp table in a data directory. Kaldi's make_mfcc.sh would apply it, but we apply none unasked.
+
+    Args:
+        directory: The data directory.
+        instead: A sentence on what happens, or on how to apply the table.
+        applied: The command's --vtln-map, which may be such a table.
+    """
+    applied_file = file_behind(table_name(applied)) if applied else None
+    for name in WARP_TABLES:
+        table = directory / name
+        if not table.exists():
+            continue
+        if not (applied_file and Path(applied_file).exists() and table.samefile(applied_file)):
+            log.warning("%s is not applied. %s", table, instead)

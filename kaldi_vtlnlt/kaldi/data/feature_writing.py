@@ -15,24 +15,26 @@ from pathlib import Path
 
 import numpy as np
 
-from ..gmm.pipeline import cmvn_stats
-from ..kaldi.data.cmvn import WarpedStatistics, fake_columns, with_fake_columns
-from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance
-from ..kaldi.data.feature_config import MARKER, VERSION, write_feature_config
-from ..kaldi.data.speaker_jobs import concatenate, gather_lines, run_by_speaker
-from ..kaldi.data.writing import copy_tables
-from ..kaldi.tables.options import ConfigFile
-from ..kaldi.tables.reading import EntryReader, entry_file, read_table
-from ..kaldi.tables.values import read_matrix
-from ..kaldi.tables.writing import ArchiveWriter, open_archive
-from ..support.atomic import PathLike
-from ..support.errors import VtlnError, abbreviate_keys, log, require, warn_about
-from ..support.spool import LongMatrix
-from ..support.textfile import read_map, write_lines, write_map, write_record
-from ..warping.config import FeatureConfig
-from ..warping.matrices import apply_transform
-from .sources import AudioSource, Extractor
-from .warp_map import WarpMap
+from ...gmm.pipeline import cmvn_stats, fake_columns, with_fake_columns
+from ...support.atomic import PathLike
+from ...support.errors import VtlnError, abbreviate_keys, log, require, warn_about
+from ...support.spool import LongMatrix
+from ...support.textfile import read_map, write_lines, write_map, write_record
+from ...warping.config import FeatureConfig
+from ...warping.matrices import apply_transform
+from ..tables.options import ConfigFile
+from ..tables.reading import EntryReader, entry_file, read_table
+from ..tables.values import read_matrix
+from ..tables.writing import ArchiveWriter, open_archive
+from .datadir import DataDir, FeatureReader, Speaker, Utterance
+from .feature_config import MARKER, VERSION, write_feature_config
+from .feature_sources import AudioSource, Extractor, WarpMap
+from .speaker_jobs import concatenate, gather_lines, run_by_speaker
+from .writing import copy_tables
+
+_VARIANCE_FLOOR = 1e-20  # as in apply-cmvn
+# In standard deviations. Features that were compressed after their statistics were taken stay well below it.
+_SAME_MEAN = 0.01
 
 
 class FeatureWriter:
@@ -243,3 +245,56 @@ def _keep_fake_statistics(data: DataDir, out: Path) -> dict[str, int] | None:
     else:
         log.info("%s/cmvn.scp holds fake statistics, which stay fake.", data.table.parent)
     return archive.offsets
+
+
+def _mean_and_deviation(stats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    mean, mean_square = stats[:, :-1] / stats[0, -1]
+    return mean, np.sqrt(np.maximum(mean_square - mean**2, _VARIANCE_FLOOR))
+
+
+class WarpedStatistics:
+    """What one speaker's stored statistics become when the features are multiplied by matrices."""
+
+    def __init__(self, stored: np.ndarray) -> None:
+        dim = stored.shape[1] - 1
+        self._stored = stored.astype(float)
+        self._count = 0
+        self._sums = np.zeros(dim)
+        self._products = np.zeros((dim, dim))
+        self._transform_sum = np.zeros((dim, dim + 1))  # weighted by frames
+
+    def add(self, features: np.ndarray, transform: np.ndarray) -> None:
+        """Take note of an utterance's unwarped features, and of their square or affine transform."""
+        if len(features):
+            features = features.astype(float)
+            self._count += len(features)
+            self._sums += np.ones(len(features)) @ features
+            self._products += features.T @ features
+            self._transform_sum[:, : transform.shape[1]] += len(features) * transform
+
+    def carried_over(self) -> np.ndarray | None:
+        """Warp the stored statistics. Return None if they are those of the features, as fresh ones are then exact.
+
+        With one matrix for the speaker the mean is exact. The variances need correlations, which Kaldi does not
+        store, so those of the features stand in.
+        """
+        count = self._stored[0, -1]
+        is_real = ~fake_columns(self._stored)
+        if count <= 0 or self._count == 0 or not is_real.any():
+            return None
+        own_mean = self._sums / self._count
+        own_covariance = self._products / self._count - np.outer(own_mean, own_mean)
+        own_deviation = np.sqrt(np.maximum(own_covariance.diagonal(), _VARIANCE_FLOOR))
+        mean, deviation = _mean_and_deviation(self._stored)
+        mean = np.where(is_real, mean, own_mean)
+        deviation = np.where(is_real, deviation, own_deviation)
+        if count == self._count and (np.abs(mean - own_mean) <= _SAME_MEAN * own_deviation + 1e-6).all():
+            return None
+
+        transform = self._transform_sum / self._count
+        warped_mean = transform @ np.append(mean, 1)
+        rescaled = transform[:, :-1] * (deviation / own_deviation)
+        warped_variance = np.diag(rescaled @ own_covariance @ rescaled.T)
+        sums = np.append(warped_mean, 1)
+        squares = np.append(warped_variance + warped_mean**2, 0)
+        return count * np.array([sums, squares])

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import shutil
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from ...support.atomic import SCRATCH, PathLike, naming, refuse_foreign, staged_directory
-from ...support.errors import log, require, warn_about
+from ...support.atomic import SCRATCH, PathLike, naming, refuse_foreign, remove, staged_directory
+from ...support.errors import abbreviate_keys, log, require, warn_about
 from ...support.spool import Slot, fetch, park
-from ...support.textfile import to_bytes, write_lines, write_record
+from ...support.textfile import c_sorted, fields, to_bytes, write_lines, write_map, write_record
 from ..model.expdir import copy_system, numbered_files
 from ..model.settings import OPTION_FILES
 from ..tables.lattices import read_lattice_bytes
@@ -21,13 +21,17 @@ from ..tables.reader import BINARY_MARK, Reader
 from ..tables.reading import read_table
 from ..tables.streams import open_output
 from ..tables.values import encode_array, read_integers
-from .kaldi_split import split_like_kaldi
+from .datadir import DataDir, Speaker
+from .writing import Row, copy_tables, read_rows, split_like_kaldi, write_rows
 
 RECORD = "copied_labels.json"  # marks the directory as ours, so that a later run may replace it
 VERSION = 1  # of its format
 
 _FURTHER_FILES = ("frame_subsampling_factor", "full.mat")  # beside those of `copy_system`
 _STALE = ("ali.*.gz", "lat.*.gz", "final.*", *OPTION_FILES, *_FURTHER_FILES)
+
+_WITHOUT_IDS = ("frame_shift", "glm")
+_SCORING_REFERENCES = ("stm", "ctm")  # they name files, which a prefixed copy is not
 
 
 def _read_alignment_bytes(reader: Reader) -> bytes:
@@ -94,3 +98,59 @@ def staged_label_copy(source: PathLike, target: PathLike, utterances: Collection
                 missing = [key for key in utterances if key not in found]
                 warn_about(missing, f"{source}/{kind}.*.gz: utterances are missing, and so will their copies be")
         yield LabelCopier(source, out, len(files), spool_path, slots)
+
+
+def prefixed_copies(data: DataDir, prefixes: Sequence[str], scratch: Path) -> DataDir:
+    """Copy `data` once for each prefix. Its tables are written below `scratch`; its features stay where they are.
+
+    Utterances, speakers and recordings all take the prefix, and utt2uniq leads back to the first original.
+    """
+    plain = scratch / "plain_tables"
+    prefixed = scratch / "prefixed_tables"
+    for directory in (plain, prefixed):
+        remove(directory)  # a failed run may have left it
+        directory.mkdir()
+    copy_tables(data.path, plain, data.utt2spk)
+    earlier_originals = data.optional_map("utt2uniq")
+    write_map(plain / "utt2uniq", {key: earlier_originals.get(key) or key for key in data.utt2spk})
+    cmvn_entries = {speaker.name: speaker.cmvn_entry for speaker in data.speakers if speaker.cmvn_entry}
+    write_map(plain / "cmvn.scp", cmvn_entries)
+
+    for file in plain.iterdir():
+        if file.name in _WITHOUT_IDS:
+            shutil.copyfile(file, prefixed / file.name)
+        elif file.name in _SCORING_REFERENCES:
+            log.info("%s is for scoring the original recordings, and is not copied.", data.path / file.name)
+        elif file.name != "spk2utt" and not file.name.startswith("."):
+            write_rows(prefixed / file.name, _prefixed_table(file, prefixes, data.path))
+
+    speakers = {}
+    for prefix in prefixes:
+        for speaker in data.speakers:
+            utterances = tuple(utterance._replace(key=prefix + utterance.key) for utterance in speaker.utterances)
+            speakers[prefix + speaker.name] = Speaker(prefix + speaker.name, utterances, speaker.cmvn_entry)
+    require(
+        len(speakers) == len(prefixes) * len(data.speakers),
+        f"{data.path}: a copy would take the id of one of its speakers. Choose another --prefix.",
+    )
+    return DataDir(prefixed, data.table, tuple(speakers[name] for name in c_sorted(speakers)))
+
+
+def _prefixed_table(file: Path, prefixes: Sequence[str], source: Path) -> list[Row]:
+    rows = read_rows(file)
+    copies: list[Row] = []
+    earlier_keys: set[str] = set()
+    for prefix in prefixes:
+        keys = {prefix + key for key, _ in rows}
+        taken = c_sorted(keys & earlier_keys)
+        earlier_keys |= keys
+        require(not taken, f"{source / file.name}: it has {abbreviate_keys(taken)} already. Choose another --prefix.")
+        copies += [(prefix + key, _prefixed_value(file.name, rest, prefix)) for key, rest in rows]
+    return copies
+
+
+def _prefixed_value(table: str, rest: str, prefix: str) -> str:
+    """Prefix the ids that follow a key: all in a table such as utt2spk or reco2utt, and the recording of a segment."""
+    if table.endswith(("2utt", "2spk", "2reco")):
+        return "".join(f" {prefix}{word}" for word in fields(rest))
+    return f" {prefix}{rest.lstrip(' ')}" if table == "segments" else rest

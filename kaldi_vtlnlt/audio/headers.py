@@ -14,8 +14,8 @@ from enum import Enum, auto
 from itertools import islice
 from typing import NamedTuple
 
-from ...support.errors import VtlnError, require
-from ...support.large_bytes import Bytes, splice
+from ..support.errors import VtlnError, require
+from ..support.large_bytes import Bytes, splice
 
 MAX_SAMPLES = 1 << 30  # of audio that is held whole: 18 hours of mono at 16 kHz
 

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ...support.errors import VtlnError, require
-from ...support.large_bytes import Bytes, as_stream, as_whole_file
-from .audio_headers import SIGNATURE_BYTES, Length, container_of, is_chained_ogg, mend_header
+from ..support.errors import VtlnError, require
+from ..support.large_bytes import Bytes, as_stream, as_whole_file
+from .headers import SIGNATURE_BYTES, Length, container_of, is_chained_ogg, mend_header
 
 FULL_SCALE = 32768
 MAX_SAMPLE_RATE = 768_000

@@ -1,0 +1,1 @@
+"""Reading and resampling audio: headers, codecs, samples, and what happens to a faulty recording."""

@@ -1,0 +1,167 @@
+"""The samples of a recording: decoding it whole, resampling, writing WAV, and detecting poor quality."""
+
+from __future__ import annotations
+
+import io
+import math
+from collections.abc import Iterable, Iterator
+from typing import BinaryIO
+
+import numpy as np
+
+from ..support.errors import require
+from ..support.large_bytes import Bytes
+from ..warping.config import FeatureConfig
+from .codecs import FULL_SCALE, NO_END, Sound, open_sound
+from .faults import current_faults, point_out
+from .headers import MAX_SAMPLES, Length
+
+_FRAME_SECONDS = 0.032
+_MIN_FRAMES = 10
+_SPEECH_RANGE = 1e-3  # a frame within 30 dB of the loudest is taken for speech
+
+# Each limit lies clear of all 2,120 utterances of speechocean762 that the tests have.
+_QUIET_DB = -40.0  # of the loudest tenth of a second, against full scale; those have -32 or more
+_CLIPPED_SHARE = 0.02  # of the samples of speech; those have 0.0003 at most
+_TELEPHONE_DB = -33.0  # of the band above a telephone's, against the top of its own; those have -30 or more
+_TOP_OF_TELEPHONE = (3000, 3500)  # Hz
+_ABOVE_TELEPHONE = (4700, 7000)
+_TRUNCATED = "the audio is shorter than its header says: it is truncated or damaged."
+
+
+def find_flaws(samples: np.ndarray, rate: int, config: FeatureConfig) -> list[str]:
+    """Judge one channel for a model of this configuration. Each flaw is worded for a list of recordings."""
+    flaws = []
+    wanted = round(config.sample_frequency)
+    if rate < wanted:
+        flaws.append(f"recordings have a rate below the model's {wanted} Hz, so they lack frequencies that it needs")
+    size = round(_FRAME_SECONDS * rate)
+    if not size or len(samples) < _MIN_FRAMES * size:
+        return flaws
+
+    frames = samples[: len(samples) // size * size].reshape(-1, size)
+    powers = frames.var(axis=1)
+    loud_power = np.sort(powers)[-3]  # of the third frame, so that a click does not count
+    if loud_power < FULL_SCALE**2 * 10 ** (_QUIET_DB / 10):
+        return [*flaws, "recordings are very quiet or silent; record nearer to the microphone, or at a higher level"]
+
+    speech = frames[powers > _SPEECH_RANGE * loud_power]
+    if _clipped_share(speech) > _CLIPPED_SHARE:
+        flaws.append("recordings are heavily clipped, which distorts the speech; record at a lower level")
+    if rate >= wanted and config.top_freq > _ABOVE_TELEPHONE[0] and _is_telephone_band(speech, rate):
+        flaws.append(
+            "recordings have telephone bandwidth, with next to nothing above 4000 Hz, though the model listens up to"
+            f" {config.top_freq:g} Hz; a model for 8000 Hz suits them better"
+        )
+    return flaws
+
+
+def _clipped_share(speech: np.ndarray) -> float:
+    """Count the samples at full scale, or at a lower ceiling if the volume was turned down afterwards."""
+    ceiling = min(0.999 * speech.max(), 0.98 * FULL_SCALE)
+    floor = max(0.999 * speech.min(), -0.98 * FULL_SCALE)
+    return float(np.mean((speech >= ceiling) | (speech <= floor)))
+
+
+def _is_telephone_band(speech: np.ndarray, rate: int) -> bool:
+    """Look for a cliff in the spectrum. A muffled voice falls off too, but gently."""
+    from scipy.fft import rfft, rfftfreq
+
+    size = speech.shape[1]
+    power = np.square(np.abs(rfft(speech * np.hanning(size).astype(np.float32)))).mean(axis=0)
+    hz = rfftfreq(size, 1 / rate)
+    inside, above = (power[(low <= hz) & (hz < high)].mean() for low, high in (_TOP_OF_TELEPHONE, _ABOVE_TELEPHONE))
+    return bool(above < inside * 10 ** (_TELEPHONE_DB / 10))
+
+
+def decode_audio(data: Bytes, name: str = "") -> tuple[np.ndarray, int]:
+    """Decode a whole file to (samples, channels) on the scale of 16-bit integers, and give its sample rate.
+
+    A truncated file is an error, but within `skipping_bad_audio` a warning about `name`.
+    """
+    sound = open_sound(data)
+    samples = join_blocks(sound.blocks(), np.zeros((0, sound.channels), np.float32))
+    check_length(sound, name)
+    return samples, sound.rate
+
+
+def join_blocks(blocks: Iterable[np.ndarray], empty: np.ndarray) -> np.ndarray:
+    kept = []
+    size = 0
+    for block in blocks:
+        kept.append(block)
+        size += block.size
+        require(size <= MAX_SAMPLES, f"the audio is too long to be held whole; the limit is {MAX_SAMPLES} samples.")
+    return np.concatenate([empty, *kept])
+
+
+def check_length(sound: Sound, name: str) -> None:
+    if sound.length is Length.SHORT:
+        require(sound.frames, _TRUNCATED)
+        tolerate(name, _TRUNCATED, "recordings are shorter than their header says, and may be truncated")
+
+
+def tolerate(name: str, error: str, warning: str) -> None:
+    """Note a lesser problem, for one warning about all the utterances that share it. Under `--strict`, raise it."""
+    require(current_faults(), error)
+    point_out(name, warning)
+
+
+def encode_wav(samples: np.ndarray, rate: int) -> bytes:
+    """Encode one channel as 16-bit WAV."""
+    stream = io.BytesIO()
+    write_wav(stream, [samples], len(samples), rate)
+    return stream.getvalue()
+
+
+def write_wav(stream: BinaryIO, blocks: Iterable[np.ndarray], num_samples: int, rate: int) -> None:
+    """Write the same from blocks, which have so many samples in all."""
+    import wave
+
+    require(num_samples < 2**31 - 100, "the audio is too long for a WAV file. Cut it with a segments file.")
+    with wave.open(stream, "wb") as file:
+        file.setparams((1, 2, rate, num_samples, "NONE", ""))
+        for samples in blocks:
+            file.writeframesraw(samples.round().clip(-FULL_SCALE, FULL_SCALE - 1).astype(np.int16).tobytes())
+
+
+def resample(samples: np.ndarray, rate: int, wanted: int) -> np.ndarray:
+    from scipy.signal import resample_poly
+
+    common = math.gcd(rate, wanted)
+    return np.asarray(resample_poly(samples, wanted // common, rate // common), np.float32)
+
+
+class Resampler:
+    """Gives in blocks exactly the samples that `resample` gives for a whole recording.
+
+    `down` samples make `up` new ones. So a block may start at any multiple of `down`, if it has a margin on both sides.
+    """
+
+    def __init__(self, rate: int, wanted: int) -> None:
+        common = math.gcd(rate, wanted)
+        self.up = wanted // common
+        self.down = rate // common
+        reach = 10 * max(self.up, self.down) // self.up + 2  # of resample_poly's filter
+        self._margin = 0 if rate == wanted else math.ceil(reach / self.down) * self.down
+
+    def source_span(self, start: int, stop: int) -> tuple[int, int]:
+        """Find the samples that the new ones from `start` to `stop` are made from."""
+        first = max(start // self.up * self.down - self._margin, 0)
+        return first, min((stop + self.up - 1) // self.up * self.down + self._margin, NO_END)
+
+    def convert(self, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        if not self._margin:
+            yield from blocks
+            return
+        held = np.zeros(0, np.float32)
+        done = 0  # so many new samples of `held` were given already
+        for block in blocks:
+            safe = (len(held) - self._margin) // self.down * self.down
+            if safe > self._margin:
+                yield resample(held, self.down, self.up)[done : safe // self.down * self.up]
+                held = held[safe - self._margin :]
+                done = self._margin // self.down * self.up
+            held = np.concatenate([held, block])
+        if len(held):
+            yield resample(held, self.down, self.up)[done:]

@@ -1,1 +1,0 @@
-"""Where warped features come from, and how they are written into a data directory."""
