@@ -22,10 +22,10 @@ from kaldialign import edit_distance
 from result_tables.page import markdown_table
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.engine.aligner import Aligner
+from kaldi_vtlnlt.engine.alignment import Aligner
+from kaldi_vtlnlt.engine.bindings import read_fst
+from kaldi_vtlnlt.engine.decoding import best_path
 from kaldi_vtlnlt.engine.system import System
-from kaldi_vtlnlt.engine.viterbi import best_path
-from kaldi_vtlnlt.engine.wheels import read_fst
 from kaldi_vtlnlt.gmm.likelihood import Frames, Scorer
 from kaldi_vtlnlt.gmm.means import map_means, occupancies
 from kaldi_vtlnlt.gmm.model import Gmms

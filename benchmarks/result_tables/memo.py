@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_vtlnlt.adapting.network.recogniser import Recogniser
-from kaldi_vtlnlt.engine import decode
+from kaldi_vtlnlt.engine import decoding as decode
 
 
 class Memo:

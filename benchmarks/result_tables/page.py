@@ -6,8 +6,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from kaldi_vtlnlt.evaluation.intervals import bootstrap_rate
-from kaldi_vtlnlt.evaluation.scoring import Score
+from kaldi_vtlnlt.evaluation.scoring import Score, bootstrap_rate
 from kaldi_vtlnlt.support.textfile import write_text
 
 from .workspace import BenchmarkError

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from .._version import __version__
-from ..evaluation.page import Listing
+from ..evaluation.report import Listing
 from ..support.atomic import KEEP, SCRATCH, PathLike, earlier_output, refuse_overwrite, remove, staged_directory
 from ..support.errors import VtlnError, log, require
 from ..support.jobs import HOW_TO_RESUME

@@ -17,7 +17,7 @@ from ..adapting.network.adaptation import adapt_network
 from ..adapting.network.recogniser import require_vosk
 from ..adapting.network.vosk_model import as_vosk_model
 from ..adapting.output import staged_output, write_dry_run
-from ..engine.wheels import khg
+from ..engine.bindings import khg
 from ..kaldi.model.fst import read_vosk_words
 from ..kaldi.model.mfa import or_downloaded
 from ..kaldi.model.reading import model_kind, opened_model, read_model_dir

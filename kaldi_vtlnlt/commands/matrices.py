@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable
 from functools import lru_cache
 
 import numpy as np
 
+from ..frontends import FRONTENDS
 from ..kaldi.model.lvtln import write_lvtln, write_origin
 from ..kaldi.results import check_warp_function, mention_other_features
 from ..kaldi.tables.options import read_given_config
@@ -17,9 +19,9 @@ from ..kaldi.tables.writing import Wspecifier, write_matrices, write_object
 from ..options import with_shared_options
 from ..support.atomic import PathLike, is_special, refuse_overwrite
 from ..support.errors import choose, log, require
-from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, make_warp, warp_grid
+from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, WARP_FUNCTIONS, make_warp, warp_grid
 from ..warping.matrices import warp_matrix
-from ..warping.methods import pitz_ney
+from ..warping.methods import METHODS, pitz_ney
 
 
 @with_shared_options
@@ -162,3 +164,23 @@ def make_lvtln(
     write_lvtln(lvtln_out, warps, matrices)
     if file and not is_special(file):
         write_origin(file, config, method, warp_function)
+
+
+def list_choices(registry: str) -> str:
+    """Print the methods, warp-functions or frontends.
+
+    Args:
+        registry: Which names to list: methods, warp-functions or frontends.
+
+    Returns:
+        The names, one on each line.
+
+    Example:
+        kaldi-vtlnlt list methods
+    """
+    registries: dict[str, Iterable[str]] = {
+        "methods": METHODS,
+        "warp-functions": WARP_FUNCTIONS,
+        "frontends": FRONTENDS,
+    }
+    return "\n".join(choose(registries, registry, "registry"))

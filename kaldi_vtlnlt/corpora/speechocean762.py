@@ -3,25 +3,34 @@
 from __future__ import annotations
 
 import re
-from pathlib import Path
+import shutil
+import tarfile
+import urllib.request
+import zlib
+from http import HTTPStatus
+from http.client import HTTPException
+from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from ..options import warn_unused
-from ..support.atomic import PathLike, refuse_overwrite
-from ..support.errors import choose, require
-from ..support.textfile import fields, parse_integer, read_lines, read_map, write_map
-from .download import download, extract
-from .layout import PRONUNCIATIONS, CorpusUtterance, CorpusWriter, group_by_speaker, open_corpus_writer
+from ..support.atomic import staged_directory
+from ..support.errors import VtlnError, log, require
+from ..support.progress import Progress
+from ..support.textfile import fields, parse_integer, read_lines, read_map
+from .layout import PRONUNCIATIONS, CorpusUtterance, CorpusWriter, group_by_speaker
 
 URL = "https://www.openslr.org/resources/101/speechocean762.tar.gz"
 ARCHIVE_BYTES = 520_810_923
 
 _OLDEST_CHILD = 10
 _YOUNGEST_ADULT = 18
-_SPLITS = {"train": ["train"], "test": ["test"], "both": ["train", "test"]}
-_TRAINING_GROUPS = {"men": ["men"], "adults": ["men", "women"]}
+SPLITS = {"train": ["train"], "test": ["test"], "both": ["train", "test"]}
+TRAINING_GROUPS = {"men": ["men"], "adults": ["men", "women"]}
 _DIGITS = set(PRONUNCIATIONS) - {"OH"}
 _LIST_LENGTH = 5  # utterances of each speaker in adapt.list, and in sentences.list
+
+_MEGABYTE = 1 << 20
+_PIECE_BYTES = 1 << 16
+_TIMEOUT_SECONDS = 60
 
 
 class _Speechocean(NamedTuple):
@@ -31,82 +40,7 @@ class _Speechocean(NamedTuple):
     prompts: dict[str, str]  # the text of every utterance, in a group or not
 
 
-def download_speechocean762(target_dir: PathLike, *, url: str = URL, size: int = ARCHIVE_BYTES) -> None:
-    """Download and unpack speechocean762.
-
-    Run it again to resume an interrupted download.
-
-    Args:
-        target_dir: The directory for the archive, and for the corpus as its subdirectory speechocean762.
-
-    Options:
-        url: The address of the archive.
-        size: The size of the archive in bytes.
-
-    Example:
-        kaldi-vtlnlt download-speechocean762 downloads
-    """
-    target = Path(target_dir)
-    if not (target / "speechocean762/train").is_dir():
-        archive = download(url, target / "speechocean762.tar.gz", size)
-        extract(archive, "speechocean762", target)
-
-
-def prepare_speechocean762(
-    corpus_dir: PathLike,
-    output_dir: PathLike,
-    *,
-    train_speakers: str = "men",
-    test_speakers: str = "children",
-    children_split: str = "train",
-) -> None:
-    """Make data directories of speechocean762.
-
-    The data directory test has the `test_speakers`, and train the other `train_speakers`. Of each test speaker's
-    utterances, digits.list has the digit strings, adapt.list the first five others, and sentences_all.list the rest.
-    That long list is also split into sentences.list, its first five, and dev.list.
-
-    Args:
-        corpus_dir: The unpacked corpus, or the directory that it was downloaded to.
-        output_dir: A new directory for train, test, dict and the lists.
-
-    Options:
-        train_speakers: "men", or "adults" for men and women.
-        test_speakers: "children" (up to ten years old), "women", or "men" (every fourth, held out from training).
-        children_split: Take the children of the corpus's "train" split, its "test" split, or "both".
-
-    Example:
-        kaldi-vtlnlt prepare-speechocean762 downloads/speechocean762 data/corpus
-    """
-    root = Path(corpus_dir)
-    refuse_overwrite([output_dir], [root])
-    if (root / "speechocean762/train").is_dir():
-        root = root / "speechocean762"
-    require((root / "train/wav.scp").exists(), f"{root}: not speechocean762: there is no train/wav.scp.")
-    if test_speakers != "children":
-        warn_unused("without --test-speakers=children", prepare_speechocean762, children_split=children_split)
-    corpus = _read_corpus(root, children_splits=choose(_SPLITS, children_split, "split"))
-
-    group = choose(corpus.groups, test_speakers, "group of test speakers")
-    held_out = sorted({recording.speaker for recording in group})
-    if test_speakers == "men":
-        held_out = held_out[3::4]  # every fourth
-    train = []
-    for name in choose(_TRAINING_GROUPS, train_speakers, "group of training speakers"):
-        train += [recording for recording in corpus.groups[name] if recording.speaker not in held_out]
-    test = [recording for recording in group if recording.speaker in held_out]
-    require(train and test, f"{root}: it has no {train_speakers} to train on, or no {test_speakers} to test on.")
-
-    with open_corpus_writer(output_dir) as out:
-        for name, recordings in (("train", train), ("test", test)):
-            converted = [out.with_plain_wav(recording) for recording in recordings]
-            out.write_set(name, converted, spk2gender=corpus.spk2gender, spk2age=corpus.spk2age)
-        _write_lists(out, test)
-        write_map(out.staging / "prompts", corpus.prompts)
-        out.write_dictionary(_read_lexicon(root / "resource/lexicon.txt"))
-
-
-def _read_corpus(root: Path, children_splits: list[str]) -> _Speechocean:
+def read_corpus(root: Path, children_splits: list[str]) -> _Speechocean:
     """Read the adults of both splits, and the children of `children_splits`."""
     corpus = _Speechocean(groups={"children": [], "women": [], "men": []}, spk2gender={}, spk2age={}, prompts={})
     for split in ("train", "test"):
@@ -144,7 +78,7 @@ def _read_split(root: Path, split: str) -> list[CorpusUtterance]:
     return recordings
 
 
-def _read_lexicon(path: Path) -> list[tuple[str, str]]:
+def read_lexicon(path: Path) -> list[tuple[str, str]]:
     """Read words with their pronunciations, without the digits that mark stress."""
     lexicon = []
     for line in read_lines(path):
@@ -153,7 +87,7 @@ def _read_lexicon(path: Path) -> list[tuple[str, str]]:
     return lexicon
 
 
-def _write_lists(out: CorpusWriter, test: list[CorpusUtterance]) -> None:
+def write_lists(out: CorpusWriter, test: list[CorpusUtterance]) -> None:
     lists: dict[str, list[CorpusUtterance]] = {"digits": [], "adapt": [], "sentences": [], "dev": []}
     for recordings in group_by_speaker(sorted(test)).values():
         others = []
@@ -168,3 +102,60 @@ def _write_lists(out: CorpusWriter, test: list[CorpusUtterance]) -> None:
     lists["sentences_all"] = lists["sentences"] + lists["dev"]
     for name, recordings in lists.items():
         out.write_list(name, recordings)
+
+
+def download(url: str, target: Path, size: int) -> Path:
+    """Fetch a file of `size` bytes. Until it is whole it is `<target>.part`, from which a second call goes on."""
+    if target.exists():
+        require(target.stat().st_size == size, f"{target}: expected {size} bytes. Remove it and run again.")
+        return target
+    partial = target.with_name(f"{target.name}.part")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial.touch()
+    start = partial.stat().st_size
+    if start < size:
+        log.info("Downloading %s from byte %d of %d.", url, start, size)
+        _fetch_rest(url, partial, start, size)
+    end = partial.stat().st_size
+    require(end >= size, f"{url}: the download broke off at byte {end} of {size}. Run again to resume.")
+    require(end == size, f"{url}: it has more than the expected {size} bytes. Check the URL, and remove {partial}.")
+    return partial.rename(target)
+
+
+def _fetch_rest(url: str, partial: Path, start: int, size: int) -> None:
+    try:
+        request = urllib.request.Request(url, headers={"Range": f"bytes={start}-"})
+        with urllib.request.urlopen(request, timeout=_TIMEOUT_SECONDS) as reply:
+            # A server that ignores the range sends everything again.
+            mode = "ab" if reply.status == HTTPStatus.PARTIAL_CONTENT else "wb"
+            with open(partial, mode) as stream, Progress(size // _MEGABYTE, "MB") as progress:
+                while stream.tell() <= size:  # a wrong file, which may be endless, stops just past the size
+                    piece = reply.read(_PIECE_BYTES)
+                    if not piece:
+                        break
+                    stream.write(piece)
+                    progress.show(stream.tell() // _MEGABYTE)
+    except (OSError, HTTPException, ValueError) as error:
+        raise VtlnError(f"{url}: the download failed: {error}. Run again to resume.") from error
+
+
+def extract(archive: Path, folder: str, target: Path) -> None:
+    """Unpack the regular files under `folder`; links, and paths that lead elsewhere, are left out."""
+    try:
+        with staged_directory(target / folder, last=["train"]) as out, tarfile.open(archive) as tar:
+            for member in tar:
+                parts = PurePosixPath(member.name).parts
+                is_inside = len(parts) > 1 and parts[0] == folder and ".." not in parts
+                if member.isfile() and is_inside:
+                    _extract_file(tar, member, out.joinpath(*parts[1:]))
+    except (tarfile.TarError, EOFError, zlib.error) as error:
+        raise VtlnError(f"{archive}: it is damaged: {error}. Remove it and run again.") from error
+
+
+def _extract_file(tar: tarfile.TarFile, member: tarfile.TarInfo, path: Path) -> None:
+    """Extract only the content: the owner and the mode that the archive gives are not trusted."""
+    content = tar.extractfile(member)
+    assert content is not None  # a regular file has one
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with open(path, "wb") as stream:
+        shutil.copyfileobj(content, stream)

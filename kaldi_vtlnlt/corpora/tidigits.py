@@ -8,9 +8,8 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..support.atomic import PathLike, refuse_overwrite
-from ..support.errors import require, warn_about
-from .layout import PRONUNCIATIONS, CorpusUtterance, group_by_speaker, open_corpus_writer
+from ..support.errors import warn_about
+from .layout import PRONUNCIATIONS, CorpusUtterance
 
 # Such as /train/man/ae/12za.wav: speaker ae says "one two zero", in take a.
 _PATH_ENDING = re.compile(
@@ -18,49 +17,8 @@ _PATH_ENDING = re.compile(
     r"/(?P<digits>[1-9zo]+)(?P<take>[ab])\.(wav|flac|sph|nist|riff)$"
 )
 _WORD_OF_CHARACTER = dict(zip("z123456789o", PRONUNCIATIONS, strict=True))
-_PAPER_CHILDREN = 5  # of each sex
+PAPER_CHILDREN = 5  # of each sex
 _ADAPTATION_WORDS = 22  # twice the paper's largest amount, for the column "all"
-
-
-def prepare_tidigits(corpus_dir: PathLike, output_dir: PathLike, *, all_children: bool = False) -> None:
-    """Make data directories of TIDIGITS.
-
-    The data directory train has the men of the training set, and test has children of the test set. adapt.list and
-    digits.list divide each child's utterances, so that no adaptation digit is scored.
-
-    Args:
-        corpus_dir: A copy of LDC93S10, with files like train/man/ae/12a.wav at any depth.
-        output_dir: A new directory for train, test, dict and the lists.
-
-    Options:
-        all_children: Test on all children of the test set, not on five boys and five girls.
-
-    Example:
-        kaldi-vtlnlt prepare-tidigits LDC93S10 data/corpus
-    """
-    refuse_overwrite([output_dir], [corpus_dir])
-    parts = _find_recordings(Path(corpus_dir))
-    for part in ("train/man", "test/boy", "test/girl"):
-        require(part in parts, f"{corpus_dir}: no files like {part}/<id>/<digits>a.wav lie under it.")
-
-    test = []
-    adapt = []
-    for part in ("test/boy", "test/girl"):
-        children = list(group_by_speaker(parts[part]).values())
-        if not all_children:
-            children = children[:_PAPER_CHILDREN]
-        for recordings in children:
-            test += recordings
-            adapt += _choose_for_adaptation(recordings)
-
-    with open_corpus_writer(output_dir) as out:
-        for name, recordings in (("train", parts["train/man"]), ("test", test)):
-            spk2gender = {recording.speaker: _gender(recording.speaker) for recording in recordings}
-            converted = [out.with_plain_wav(recording) for recording in recordings]
-            out.write_set(name, converted, spk2gender=spk2gender)
-        out.write_list("adapt", adapt)
-        out.write_list("digits", set(test) - set(adapt))
-        out.write_dictionary(list(PRONUNCIATIONS.items()))
 
 
 def _walk_files(root: Path) -> Iterator[Path]:
@@ -77,7 +35,7 @@ def _walk_files(root: Path) -> Iterator[Path]:
             yield Path(directory, name)
 
 
-def _find_recordings(root: Path) -> dict[str, list[CorpusUtterance]]:
+def find_recordings(root: Path) -> dict[str, list[CorpusUtterance]]:
     """Find the utterances of each part of the corpus, such as "test/boy", sorted by key."""
     parts: dict[str, dict[str, CorpusUtterance]] = {}
     second_copies = []
@@ -97,7 +55,7 @@ def _find_recordings(root: Path) -> dict[str, list[CorpusUtterance]]:
     return {part: sorted(recordings.values()) for part, recordings in parts.items()}
 
 
-def _choose_for_adaptation(recordings: list[CorpusUtterance]) -> list[CorpusUtterance]:
+def choose_for_adaptation(recordings: list[CorpusUtterance]) -> list[CorpusUtterance]:
     """Choose enough of one child's utterances for `_ADAPTATION_WORDS`, but at most half of them."""
     # In file order they would all start with "one".
     shuffled = sorted(recordings, key=lambda recording: zlib.crc32(recording.key.encode()))
@@ -111,6 +69,6 @@ def _choose_for_adaptation(recordings: list[CorpusUtterance]) -> list[CorpusUtte
     return chosen
 
 
-def _gender(speaker: str) -> str:
+def gender(speaker: str) -> str:
     """Give the gender of a man, boy or girl; the women are not used."""
     return "f" if speaker.startswith("girl") else "m"

@@ -1,22 +1,19 @@
-"""Word-loop grammars and decoding graphs."""
+"""The FSTs of a recogniser: the lexicon, word-loop grammars, and HCLG."""
 
 from __future__ import annotations
 
 import math
-import shutil
 from collections import Counter
 from collections.abc import Collection, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
-from ..kaldi.data.datadir import read_transcripts
-from ..kaldi.model.expdir import check_same_phones, read_integer_rows, read_symbols
-from ..kaldi.model.gmm_files import read_model
+from ..kaldi.model.expdir import read_integer_rows, read_symbols
 from ..kaldi.model.transitions import Transitions
-from ..support.atomic import PathLike, refuse_overwrite, staged_directory
-from ..support.errors import choose, require
-from .lang import read_disambig_phones
-from .lexicon import RESERVED_WORDS
-from .wheels import (
+from ..support.atomic import PathLike
+from ..support.errors import require
+from ..support.textfile import fields, read_lines
+from .bindings import (
     EPSILON,
     Arc,
     Fst,
@@ -26,36 +23,121 @@ from .wheels import (
     read_fst,
     read_tree,
     to_wheel_transitions,
-    write_fst,
 )
+
+RESERVED_WORDS = ("<eps>", "#0", "<s>", "</s>")
+
+_SILENCE_PROBABILITY = 0.5
+
+# The first states of the FST. Those inside words follow.
+_START = 0
+_BETWEEN_WORDS = 1
+_BEFORE_SILENCE = 2
 
 SELF_LOOP_SCALE = 0.1  # Kaldi's, for GMM systems
 
 
-def make_grammar(lang_dir: PathLike, text: PathLike, out_lang_dir: PathLike, *, kind: str = "unigram") -> None:
-    """Copy a lang directory, and add a word-loop G.fst.
+def read_disambig_phones(lang_dir: PathLike) -> list[int]:
+    """Read the ids of the disambiguation symbols in `phones.txt`."""
+    return [row[0] for row in read_integer_rows(Path(lang_dir) / "phones/disambig.int")]
 
-    Args:
-        lang_dir: The lang directory to copy.
-        text: Transcripts in Kaldi's format: an id, then words.
-        out_lang_dir: The copy to write.
 
-    Options:
-        kind: "unigram" counts the words of `text`, and gives any other word of the lexicon one count. "loop" makes
-            the words of `text`, and the end of the sentence, equally likely.
+class Pronunciation(NamedTuple):
+    word: str
+    phones: tuple[str, ...]
 
-    Example:
-        kaldi-vtlnlt make-grammar --kind=loop data/lang data/digits/text data/lang_digits
+
+def read_lexicon(path: Path, known_phones: set[str]) -> list[Pronunciation]:
+    """Read the entries of a `lexicon.txt` in its order, without repeats."""
+    lexicon = []
+    for line in read_lines(path):
+        word, *phones = fields(line)
+        require(phones, f"{path}: the word {word} has no phones.")
+        require(word not in RESERVED_WORDS, f"{path}: {word} is reserved and cannot be a word.")
+        for phone in phones:
+            require(phone in known_phones, f"{path}: the word {word} has the phone {phone}, which no phone list names.")
+        lexicon.append(Pronunciation(word, tuple(phones)))
+    return list(dict.fromkeys(lexicon))
+
+
+def add_disambig_symbols(lexicon: Sequence[Pronunciation]) -> tuple[list[Pronunciation], list[str]]:
+    """End homophones, and prefixes of other words, with #1, #2, ..., so that the graph can be determinised.
+
+    Returns:
+        The new lexicon, and all the symbols: #0 for a grammar's back-off, those of the lexicon, and a last one for
+        the optional silence.
     """
-    lang = Path(lang_dir)
-    refuse_overwrite([out_lang_dir], [lang])
-    is_unigram = choose({"unigram": True, "loop": False}, kind, "kind of grammar")
-    grammar = word_loop(read_transcripts(text, lang).values(), lang, is_unigram, name=text)
-    with staged_directory(out_lang_dir, last=["G.fst"]) as out:
-        shutil.copytree(lang, out, dirs_exist_ok=True, copy_function=shutil.copyfile)
-        for directory in (out, out / "phones"):
-            directory.chmod(0o755)  # copied from a read-only source, they would be read-only too
-        write_fst(grammar, out / "G.fst")
+    counts = Counter(entry.phones for entry in lexicon)
+    prefixes = set()
+    for phones in counts:
+        for length in range(1, len(phones)):
+            prefixes.add(phones[:length])
+
+    last_number: Counter[tuple[str, ...]] = Counter()
+    disambiguated = []
+    for word, phones in lexicon:
+        if counts[phones] > 1 or phones in prefixes:
+            last_number[phones] += 1
+            phones = (*phones, f"#{last_number[phones]}")
+        disambiguated.append(Pronunciation(word, phones))
+
+    silence_number = max(last_number.values(), default=0) + 1
+    return disambiguated, [f"#{number}" for number in range(silence_number + 1)]
+
+
+def lexicon_fst(
+    lexicon: Sequence[Pronunciation],
+    phone_ids: dict[str, int],
+    word_ids: dict[str, int],
+    optional_silence: str,
+    silence_disambig: str | None = None,
+) -> Fst:
+    """Build the FST from phones to words, with an optional silence at the start and after each word.
+
+    With `silence_disambig` it is `L_disambig.fst`: that symbol follows the optional silence, which would otherwise
+    look like a word of silence, and a grammar's back-off symbol passes through.
+    """
+    # The two ways on from the start and from the end of a word, each with its cost.
+    silence_or_not = {
+        _BETWEEN_WORDS: -math.log(1 - _SILENCE_PROBABILITY),
+        _BEFORE_SILENCE: -math.log(_SILENCE_PROBABILITY),
+    }
+    builder = _ChainBuilder(num_states=_BEFORE_SILENCE + 1)
+    builder.add_chain(_START, [EPSILON], EPSILON, silence_or_not)
+
+    silence = [phone_ids[optional_silence]]
+    if silence_disambig is not None:
+        silence.append(phone_ids[silence_disambig])
+    builder.add_chain(_BEFORE_SILENCE, silence, EPSILON, {_BETWEEN_WORDS: 0.0})
+
+    for word, phones in lexicon:
+        builder.add_chain(_BETWEEN_WORDS, [phone_ids[phone] for phone in phones], word_ids[word], silence_or_not)
+    if silence_disambig is not None:
+        builder.add_chain(_BETWEEN_WORDS, [phone_ids["#0"]], word_ids["#0"], {_BETWEEN_WORDS: 0.0})
+
+    graph = build_fst(builder.arcs, finals={_BETWEEN_WORDS: 0.0})
+    fst().arcsort(graph, "olabel")
+    return graph
+
+
+class _ChainBuilder:
+    """Collects arcs, and numbers the states that they need."""
+
+    def __init__(self, num_states: int) -> None:
+        self.arcs: list[Arc] = []
+        self._num_states = num_states
+
+    def add_chain(self, source: int, ilabels: Sequence[int], olabel: int, end_costs: dict[int, float]) -> None:
+        """Arcs that read `ilabels`. The first writes `olabel`; the last forks to each state of `end_costs`."""
+        state = source
+        for ilabel in ilabels[:-1]:
+            new_state = self._num_states
+            self._num_states += 1
+            self.arcs.append(Arc(state, new_state, ilabel, olabel, 0.0))
+            state = new_state
+            olabel = EPSILON
+        for end, cost in end_costs.items():
+            self.arcs.append(Arc(state, end, ilabels[-1], olabel, cost))
 
 
 def word_loop(sentences: Collection[Sequence[int]], lang: Path, is_unigram: bool, name: PathLike) -> Fst:
@@ -78,32 +160,6 @@ def _one_state_grammar(word_counts: dict[int, int], end_count: int) -> Fst:
     total = end_count + sum(word_counts.values())
     arcs = [Arc(0, 0, word, word, math.log(total / count)) for word, count in sorted(word_counts.items())]
     return build_fst(arcs, finals={0: math.log(total / end_count)})
-
-
-def make_graph(lang_dir: PathLike, model_dir: PathLike, graph_dir: PathLike) -> None:
-    """Build HCLG.fst for a model and a lang directory with G.fst.
-
-    It takes the steps of `utils/mkgraph.sh`.
-
-    Args:
-        lang_dir: A lang directory with G.fst.
-        model_dir: A directory with final.mdl and tree.
-        graph_dir: The directory to write HCLG.fst and its symbol tables to.
-
-    Example:
-        kaldi-vtlnlt make-graph data/lang_digits exp/mono exp/mono/graph
-    """
-    lang, model = Path(lang_dir), Path(model_dir)
-    refuse_overwrite([graph_dir], [lang, model])
-    check_same_phones(lang, model)
-    acoustic_model = read_model(model / "final.mdl")
-    hclg = compose_hclg(lang, read_fst(lang / "G.fst"), model / "tree", acoustic_model.transitions)
-    with staged_directory(graph_dir, last=["HCLG.fst"]) as out:
-        (out / "phones").mkdir()
-        for name in ("words.txt", "phones.txt", "phones/silence.csl"):
-            shutil.copyfile(lang / name, out / name)
-        (out / "num_pdfs").write_text(f"{acoustic_model.gmms.num_pdfs}\n")
-        write_fst(hclg, out / "HCLG.fst")
 
 
 def compose_hclg(lang: Path, grammar: Fst, tree_file: Path, model_transitions: Transitions) -> Fst:

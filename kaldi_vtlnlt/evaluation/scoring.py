@@ -1,18 +1,85 @@
-"""Word error rates, with intervals and paired tests over speakers."""
+"""Word error rates, with 95% intervals and paired tests."""
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterable
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ..kaldi.data.datadir import read_utt2spk
-from ..support.atomic import PathLike
-from ..support.errors import abbreviate_keys, import_extra, require
-from ..support.textfile import c_sorted, fields, read_map
-from .intervals import RESAMPLES, bootstrap_rate
+RESAMPLES = 10_000
+ENOUGH_SPEAKERS = 10  # with fewer, an interval over speakers says next to nothing, and it is taken over pieces
+
+
+def bootstrap_rate(errors: np.ndarray, words: np.ndarray) -> tuple[float, float]:
+    """Find the interval of errors in percent of words, by a bootstrap over speakers. Both arrays are (speakers,).
+
+    For a paired difference, pass the differences between two systems' errors.
+    """
+    from scipy.stats import bootstrap  # here, since the import takes a second
+
+    def rate(errors: np.ndarray, words: np.ndarray, axis: int = -1) -> np.ndarray:
+        return 100 * errors.sum(axis) / np.maximum(words.sum(axis), 1)
+
+    if len(words) == 1:  # SciPy refuses a single speaker, who would be drawn every time
+        return float(rate(errors, words)), float(rate(errors, words))
+    random = np.random.default_rng(0)
+    result = bootstrap(
+        (errors, words), rate, paired=True, n_resamples=RESAMPLES, method="percentile", random_state=random
+    )
+    return float(result.confidence_interval.low), float(result.confidence_interval.high)
+
+
+class Change(NamedTuple):
+    """A figure before and after, and the 95% interval of after minus before. From one piece that is infinite."""
+
+    before: float
+    after: float
+    low: float
+    high: float
+
+    @property
+    def difference(self) -> float:
+        return self.after - self.before
+
+    @property
+    def margin(self) -> float:
+        return (self.high - self.low) / 2
+
+    @property
+    def clearly_rises(self) -> bool:
+        return self.low > 0
+
+    @property
+    def clearly_falls(self) -> bool:
+        return self.high < 0
+
+    @property
+    def is_clear(self) -> bool:
+        return self.clearly_falls or self.clearly_rises
+
+
+def paired_change(before: np.ndarray, after: np.ndarray, sizes: np.ndarray, speakers: np.ndarray) -> Change | None:
+    """Compare two sums, each divided by that of `sizes`, by Student's interval. Return None if that sum is 0.
+
+    All arrays have one entry for each piece of speech. This is no bootstrap, because `adapt` may have only a few
+    pieces. A bootstrap of those is far too narrow, and has no width at all for one, so it would see gains in noise.
+    """
+    from scipy.special import stdtrit
+
+    total = sizes.sum()
+    if total == 0:
+        return None
+    difference = (after - before).sum() / total
+    residuals = after - before - difference * sizes
+    names, speaker_numbers = np.unique(speakers, return_inverse=True)
+    if len(names) >= ENOUGH_SPEAKERS:
+        residuals = np.bincount(speaker_numbers, residuals)
+    count = len(residuals)
+    margin = np.inf
+    if count > 1:
+        margin = stdtrit(count - 1, 0.975) * np.sqrt(count / (count - 1) * (residuals**2).sum()) / total
+    figures = (before.sum() / total, after.sum() / total, difference - margin, difference + margin)
+    return Change(*map(float, figures))
 
 
 class Score(NamedTuple):
@@ -60,48 +127,3 @@ class Score(NamedTuple):
             f"%WER {self.wer:.2f} [ {self.errors.sum()} / {self.words.sum()},"
             f" {insertions} ins, {deletions} del, {substitutions} sub ]"
         )
-
-
-def score(data_dir: PathLike, hypotheses: PathLike) -> Score:
-    """Print the word error rate.
-
-    Words are compared whatever their letter case.
-
-    Args:
-        data_dir: A data directory, whose text file has the references.
-        hypotheses: A file in the format of text, such as the hyp.txt of decode.
-
-    Returns:
-        Each speaker's counts of words and errors. From Python, nothing is printed.
-
-    Example:
-        kaldi-vtlnlt score data/kids exp/mono/decode_kids/hyp.txt
-    """
-    edit_distance = import_extra("kaldialign", "engine").edit_distance
-    references = read_map(Path(data_dir) / "text", allow_empty=True)
-    recognised = read_map(hypotheses, allow_empty=True)
-    utt2spk = read_utt2spk(Path(data_dir), references)
-    _require_utterances(references, recognised, hypotheses)
-    _require_utterances(references, utt2spk, f"{data_dir}/utt2spk")
-
-    speakers = c_sorted({utt2spk[key] for key in references})
-    row_of_speaker = {speaker: row for row, speaker in enumerate(speakers)}
-    words = np.zeros(len(speakers), int)
-    edits = np.zeros((len(speakers), 3), int)
-    for key, text in references.items():
-        reference = fields(text.casefold())
-        hypothesis = fields(recognised[key].casefold())
-        row = row_of_speaker[utt2spk[key]]
-        words[row] += len(reference)
-        if reference:
-            counts = edit_distance(reference, hypothesis)
-            edits[row] += [counts["ins"], counts["del"], counts["sub"]]
-        else:  # every word is an insertion
-            edits[row] += [len(hypothesis), 0, 0]
-    require(words.sum() > 0, f"{data_dir}/text: it has no words.")
-    return Score(speakers, words, edits)
-
-
-def _require_utterances(keys: Iterable[str], table: Container[str], table_name: PathLike) -> None:
-    missing = [key for key in keys if key not in table]
-    require(not missing, f"{table_name}: it lacks the utterances {abbreviate_keys(missing)}.")

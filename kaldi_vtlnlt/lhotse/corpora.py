@@ -7,7 +7,7 @@ from typing import Any
 
 from lhotse import Recording, RecordingSet, SupervisionSegment, SupervisionSet
 
-from ..corpora import demo, speechocean762, tidigits
+from ..commands import corpora
 from ..kaldi.data.datadir import DataDir
 from ..support.atomic import PathLike
 
@@ -25,7 +25,7 @@ def prepare_demo(output_dir: PathLike, **options: Any) -> Manifests:
     Returns:
         For "train" and for "test", the manifests "recordings" and "supervisions".
     """
-    demo.prepare_demo(output_dir, **options)
+    corpora.prepare_demo(output_dir, **options)
     return _write_manifests(Path(output_dir))
 
 
@@ -41,7 +41,7 @@ def prepare_speechocean762(corpus_dir: PathLike, output_dir: PathLike, **options
     Returns:
         For "train" and for "test", the manifests "recordings" and "supervisions".
     """
-    speechocean762.prepare_speechocean762(corpus_dir, output_dir, **options)
+    corpora.prepare_speechocean762(corpus_dir, output_dir, **options)
     return _write_manifests(Path(output_dir))
 
 
@@ -56,7 +56,7 @@ def prepare_tidigits(corpus_dir: PathLike, output_dir: PathLike, **options: Any)
     Returns:
         For "train" and for "test", the manifests "recordings" and "supervisions".
     """
-    tidigits.prepare_tidigits(corpus_dir, output_dir, **options)
+    corpora.prepare_tidigits(corpus_dir, output_dir, **options)
     return _write_manifests(Path(output_dir))
 
 

@@ -20,7 +20,7 @@ from .speech import AlignedData, AlignedSpeech
 from .warp_finder import Standardiser
 
 if TYPE_CHECKING:
-    from ..engine.aligner import Aligner
+    from ..engine.alignment import Aligner
 
 
 @dataclass
@@ -38,7 +38,7 @@ class Realignment:
 
         Silence cannot be left out of a path, so its states score the unwarped features, but for the silence weight.
         """
-        from ..engine.aligner import Aligner
+        from ..engine.alignment import Aligner
 
         if utterance.words is None:
             return None

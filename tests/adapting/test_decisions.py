@@ -13,7 +13,7 @@ from kaldi_vtlnlt.adapting.check.word_errors import errors_by_piece, words_cover
 from kaldi_vtlnlt.adapting.corpus.turns import Turn
 from kaldi_vtlnlt.adapting.network import search
 from kaldi_vtlnlt.adapting.sample.pieces import Piece
-from kaldi_vtlnlt.evaluation.intervals import Change, paired_change
+from kaldi_vtlnlt.evaluation.scoring import Change, paired_change
 
 
 def distance(said, heard):

@@ -3,9 +3,8 @@
 import numpy as np
 import soundfile
 
-from kaldi_vtlnlt.corpora.espeak import ACCENTS, SyntheticVoice, speak
 from kaldi_vtlnlt.corpora.layout import PRONUNCIATIONS
-from kaldi_vtlnlt.corpora.noise import with_noise
+from kaldi_vtlnlt.corpora.synthetic import ACCENTS, SyntheticVoice, speak, with_noise
 
 WORDS = dict(zip("z123456789o", PRONUNCIATIONS, strict=True))
 GROUPS = {("train", "man"): 1.0, ("train", "woman"): 0.9, ("test", "boy"): 0.8, ("test", "girl"): 0.76}

@@ -9,7 +9,7 @@ import pytest
 
 from kaldi_vtlnlt import VtlnError, read_matrices, read_mfcc_config, read_model, write_matrices
 from kaldi_vtlnlt.audio.samples import decode_audio, encode_wav
-from kaldi_vtlnlt.engine.wheels import build_fst, fst, topology_text
+from kaldi_vtlnlt.engine.bindings import build_fst, fst, topology_text
 from kaldi_vtlnlt.kaldi.model.fst import as_vector_fst
 from kaldi_vtlnlt.kaldi.model.lvtln import read_lvtln, write_lvtln
 from kaldi_vtlnlt.kaldi.model.transitions import read_topology

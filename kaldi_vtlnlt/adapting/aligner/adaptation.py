@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...engine.decode import Search
+from ...engine.decoding import Search
 from ...gmm.alignment import in_chunks
 from ...gmm.fmllr import accumulate, full_transform, model_statistics
 from ...gmm.likelihood import Scorer

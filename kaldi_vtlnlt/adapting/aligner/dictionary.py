@@ -7,8 +7,8 @@ import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 
-from ...engine.lexicon import RESERVED_WORDS, Pronunciation, add_disambig_symbols, lexicon_fst
-from ...engine.wheels import write_fst
+from ...engine.bindings import write_fst
+from ...engine.graph import RESERVED_WORDS, Pronunciation, add_disambig_symbols, lexicon_fst
 from ...kaldi.model.mfa import read_phones
 from ...kaldi.model.settings import read_aligner_meta
 from ...support.errors import abbreviate_keys, log, require

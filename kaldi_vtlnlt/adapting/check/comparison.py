@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...evaluation.intervals import ENOUGH_SPEAKERS, Change, paired_change
+from ...evaluation.scoring import ENOUGH_SPEAKERS, Change, paired_change
 from ...support.sampling import evenly_spaced
 from ..corpus.times import TOO_MANY_WORDS, is_too_fast
 from ..corpus.words import counting_unit, plain_words

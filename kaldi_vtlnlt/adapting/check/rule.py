@@ -10,7 +10,7 @@ from dataclasses import replace
 from enum import Enum, auto
 from typing import NamedTuple
 
-from ...evaluation.intervals import ENOUGH_SPEAKERS
+from ...evaluation.scoring import ENOUGH_SPEAKERS
 from .comparison import BEYOND_DOUBT, CLEAR, LIKELY, Comparison
 
 LEAST_RISE = 2.5  # of the score, in standard errors: the choice of benchmarks/verdict_rule.py

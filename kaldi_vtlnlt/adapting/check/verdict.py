@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ...evaluation.intervals import Change
+from ...evaluation.scoring import Change
 from ..corpus.turns import counted
 from ..sample.pieces import Piece, total_seconds
 from .comparison import BEYOND_DOUBT, CLEAR, LIKELY, Comparison

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...engine.align import align_speakers
-from ...engine.decode import Decoding, Search, decode_speakers
+from ...engine.alignment import align_speakers
+from ...engine.decoding import Decoding, Search, decode_speakers
 from ...engine.system import System
 from ...gmm.alignment import AlignedPiece, in_chunks
 from ...gmm.likelihood import Scorer

@@ -10,9 +10,9 @@ from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 
-from ...engine.decode import Search
+from ...engine.bindings import Arc, Fst, build_fst, read_fst, write_fst
+from ...engine.decoding import Search
 from ...engine.graph import compose_hclg, word_loop
-from ...engine.wheels import Arc, Fst, build_fst, read_fst, write_fst
 from ...kaldi.data.datadir import word_ids
 from ...kaldi.model.expdir import Graph, find_graph, find_lang, read_symbols, with_words
 from ...kaldi.model.mfa import is_aligner_model

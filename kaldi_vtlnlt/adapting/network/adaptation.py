@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...audio.faults import skipping_bad_audio, was_skipped
-from ...evaluation.page import Trials, write_network_report
+from ...evaluation.report import Trials, write_network_report
 from ...kaldi.model.reading import ModelDir
 from ...kaldi.model.writing import write_warped_model
 from ...support.errors import log, require, warn_about

@@ -1,18 +1,28 @@
-"""A lang directory from a dictionary directory, with position-independent phones."""
+"""`prepare-lang`, `make-grammar` and `make-graph`, on the embedded engine."""
 
 from __future__ import annotations
 
+import shutil
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from ..kaldi.model.expdir import read_integer_rows
+from ..engine.bindings import read_fst, topology_text, write_fst
+from ..engine.graph import (
+    Pronunciation,
+    add_disambig_symbols,
+    compose_hclg,
+    lexicon_fst,
+    read_lexicon,
+    word_loop,
+)
+from ..kaldi.data.datadir import read_transcripts
+from ..kaldi.model.expdir import check_same_phones
+from ..kaldi.model.gmm_files import read_model
 from ..kaldi.model.transitions import HmmState, Topology
 from ..support.atomic import PathLike, refuse_overwrite, staged_directory
-from ..support.errors import require
+from ..support.errors import choose, require
 from ..support.textfile import c_sorted, fields, read_lines, write_lines, write_text
-from .lexicon import Pronunciation, add_disambig_symbols, lexicon_fst, read_lexicon
-from .wheels import topology_text, write_fst
 
 
 class _PhoneSets(NamedTuple):
@@ -65,11 +75,6 @@ def prepare_lang(dict_dir: PathLike, lang_dir: PathLike, *, oov: str = "<UNK>") 
             lexicon_fst(disambiguated, phone_ids, word_ids, silence, silence_disambig=disambig_symbols[-1]),
             lang / "L_disambig.fst",
         )
-
-
-def read_disambig_phones(lang_dir: PathLike) -> list[int]:
-    """Read the ids of the disambiguation symbols in `phones.txt`."""
-    return [row[0] for row in read_integer_rows(Path(lang_dir) / "phones/disambig.int")]
 
 
 def _read_phone_sets(dict_dir: Path) -> _PhoneSets:
@@ -163,3 +168,55 @@ def _write_word_lists(
     write_lines(directory / "wdisambig.txt", ["#0"])
     write_lines(directory / "wdisambig_phones.int", [phone_ids["#0"]])
     write_lines(directory / "wdisambig_words.int", [word_ids["#0"]])
+
+
+def make_grammar(lang_dir: PathLike, text: PathLike, out_lang_dir: PathLike, *, kind: str = "unigram") -> None:
+    """Copy a lang directory, and add a word-loop G.fst.
+
+    Args:
+        lang_dir: The lang directory to copy.
+        text: Transcripts in Kaldi's format: an id, then words.
+        out_lang_dir: The copy to write.
+
+    Options:
+        kind: "unigram" counts the words of `text`, and gives any other word of the lexicon one count. "loop" makes
+            the words of `text`, and the end of the sentence, equally likely.
+
+    Example:
+        kaldi-vtlnlt make-grammar --kind=loop data/lang data/digits/text data/lang_digits
+    """
+    lang = Path(lang_dir)
+    refuse_overwrite([out_lang_dir], [lang])
+    is_unigram = choose({"unigram": True, "loop": False}, kind, "kind of grammar")
+    grammar = word_loop(read_transcripts(text, lang).values(), lang, is_unigram, name=text)
+    with staged_directory(out_lang_dir, last=["G.fst"]) as out:
+        shutil.copytree(lang, out, dirs_exist_ok=True, copy_function=shutil.copyfile)
+        for directory in (out, out / "phones"):
+            directory.chmod(0o755)  # copied from a read-only source, they would be read-only too
+        write_fst(grammar, out / "G.fst")
+
+
+def make_graph(lang_dir: PathLike, model_dir: PathLike, graph_dir: PathLike) -> None:
+    """Build HCLG.fst for a model and a lang directory with G.fst.
+
+    It takes the steps of `utils/mkgraph.sh`.
+
+    Args:
+        lang_dir: A lang directory with G.fst.
+        model_dir: A directory with final.mdl and tree.
+        graph_dir: The directory to write HCLG.fst and its symbol tables to.
+
+    Example:
+        kaldi-vtlnlt make-graph data/lang_digits exp/mono exp/mono/graph
+    """
+    lang, model = Path(lang_dir), Path(model_dir)
+    refuse_overwrite([graph_dir], [lang, model])
+    check_same_phones(lang, model)
+    acoustic_model = read_model(model / "final.mdl")
+    hclg = compose_hclg(lang, read_fst(lang / "G.fst"), model / "tree", acoustic_model.transitions)
+    with staged_directory(graph_dir, last=["HCLG.fst"]) as out:
+        (out / "phones").mkdir()
+        for name in ("words.txt", "phones.txt", "phones/silence.csl"):
+            shutil.copyfile(lang / name, out / name)
+        (out / "num_pdfs").write_text(f"{acoustic_model.gmms.num_pdfs}\n")
+        write_fst(hclg, out / "HCLG.fst")

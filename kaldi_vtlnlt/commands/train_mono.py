@@ -13,6 +13,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ..engine.bindings import Tree, from_wheel_transitions, khg, wheel_topology
+from ..engine.system import System
+from ..engine.training import TrainingPass, TrainingStatistics, update_model
 from ..gmm.model import Gmms
 from ..gmm.pipeline import Pipeline
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, with_transcripts
@@ -26,9 +29,6 @@ from ..support.atomic import PathLike, refuse_overwrite, staged_directory
 from ..support.errors import log, require, warn_about
 from ..support.jobs import run_jobs
 from ..support.textfile import write_lines
-from .system import System
-from .training_pass import TrainingPass, TrainingStatistics, update_model
-from .wheels import Tree, from_wheel_transitions, khg, wheel_topology
 
 # As in steps/train_mono.sh.
 _FLAT_START_UTTERANCES = 10

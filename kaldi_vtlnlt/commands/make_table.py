@@ -5,11 +5,12 @@ from __future__ import annotations
 from pathlib import Path
 from typing import NamedTuple
 
+from ..evaluation.charts import Chart, Series
+from ..evaluation.scoring import Score
 from ..support.atomic import PathLike, refuse_overwrite, staged_directory
 from ..support.errors import require
 from ..support.textfile import fields, parse_number, read_lines, write_csv, write_text
-from .charts import Chart, Series
-from .scoring import Score, score
+from .evaluation import score
 
 BASELINE = "none"
 _NO_ADAPTATION = "0"  # the amount of a system that uses no adaptation speech

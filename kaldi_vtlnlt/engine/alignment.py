@@ -1,23 +1,30 @@
-"""Forced alignment of one transcript, as `gmm-align` does it with the scales of Kaldi's `steps/`."""
+"""Forced alignment, as `gmm-align` does it with the scales of Kaldi's `steps/`."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from ..gmm.likelihood import Scorer
+from ..kaldi.data.datadir import Speaker
+from ..kaldi.data.speaker_jobs import gather_lines, run_by_speaker
 from ..kaldi.model.gmm_files import AcousticModel
+from ..kaldi.tables.writing import open_archive
 from ..support.atomic import PathLike
-from .graph import SELF_LOOP_SCALE
-from .lang import read_disambig_phones
-from .viterbi import BestPath, best_path
-from .wheels import Fst, fst, khg, read_fst, read_tree, to_wheel_transitions
+from ..support.textfile import write_lines
+from .bindings import Fst, fst, khg, read_fst, read_tree, to_wheel_transitions
+from .decoding import BestPath, best_path
+from .graph import SELF_LOOP_SCALE, read_disambig_phones
+from .system import System
 
 ACOUSTIC_SCALE = 0.1
 WIDE_BEAM = 1e5  # no pruning: at a wrong warp, the right path can fall far behind
+
+DEFAULT_BEAMS = (10.0, 40.0)  # of the first try and the second, as in steps/align_si.sh
 
 
 class TranscriptGraph(NamedTuple):
@@ -93,3 +100,49 @@ def _input_labels(graph: Fst) -> list[int]:
         if len(columns) >= 4:
             labels.append(int(columns[2]))
     return labels
+
+
+class ForcedAlignment(NamedTuple):
+    jobs: list[Path]  # each directory has an ali.gz
+    failed: list[str]  # the utterances that those lack
+
+
+def align_speakers(
+    system: System,
+    speakers: Sequence[Speaker],
+    tree: Path,
+    lang: Path,
+    beams: Sequence[float] = DEFAULT_BEAMS,
+    *,
+    staging: Path,
+    nj: int | None,
+    cmd: str | None,
+) -> ForcedAlignment:
+    """Align each utterance with the words that it carries."""
+    jobs = run_by_speaker(_AlignTask(system, tree, lang, beams), speakers, staging, "align", nj, cmd)
+    return ForcedAlignment(jobs, gather_lines(jobs, "failed"))
+
+
+@dataclass(frozen=True)
+class _AlignTask:
+    """One job: writes `ali.gz`, and lists in `failed` the utterances that it lacks."""
+
+    system: System
+    tree: Path
+    lang: Path
+    beams: Sequence[float]
+
+    def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
+        aligner = Aligner(self.system.model, self.tree, self.lang)
+        failed = []
+        with open_archive(directory / "ali.gz") as archive:
+            for _, utterance, features in self.system.features(speakers):
+                path = None
+                if utterance.words is not None:
+                    transcript = aligner.compile(utterance.words)
+                    path = aligner.align(transcript, features, self.beams)
+                if path is not None:
+                    archive.write(utterance.key, path.alignment)
+                else:
+                    failed.append(utterance.key)
+        write_lines(directory / "failed", failed)

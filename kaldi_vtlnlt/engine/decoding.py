@@ -1,4 +1,4 @@
-"""One-best decoding of a data directory, as `gmm-decode-faster` does it."""
+"""One-best decoding, as `gmm-decode-faster` does it."""
 
 from __future__ import annotations
 
@@ -7,21 +7,59 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from ..gmm.likelihood import Scorer
-from ..kaldi.data.datadir import DataDir, Speaker
-from ..kaldi.data.speaker_jobs import concatenate, gather_lines, run_by_speaker
-from ..kaldi.model.expdir import Graph, copy_system, read_symbols
-from ..kaldi.model.gmm_files import read_model
-from ..kaldi.tables.writing import open_archive
-from ..options import with_shared_options
-from ..support.atomic import PathLike, refuse_overwrite, staged_directory
-from ..support.errors import require, warn_about
-from ..support.textfile import read_map, write_lines
-from .system import System
-from .viterbi import MAX_INT32, BestPath, best_path
-from .wheels import read_fst
+import numpy as np
 
-_MIN_ACTIVE = 20  # FasterDecoder always keeps so many states
+from ..gmm.likelihood import Scorer
+from ..kaldi.data.datadir import Speaker
+from ..kaldi.data.speaker_jobs import gather_lines, run_by_speaker
+from ..kaldi.model.expdir import Graph, read_symbols
+from ..kaldi.model.gmm_files import read_model
+from ..kaldi.model.transitions import Transitions
+from ..kaldi.tables.writing import open_archive
+from ..support.errors import import_extra, require
+from ..support.textfile import read_map, write_lines
+from .bindings import Fst, fst, read_fst
+from .system import System
+
+MAX_INT32 = 2**31 - 1
+
+MIN_ACTIVE = 20  # FasterDecoder always keeps so many states
+
+
+class BestPath(NamedTuple):
+    alignment: np.ndarray  # (frames,) transition-ids
+    words: list[int]
+    cost: float  # graph cost plus scaled acoustic cost
+    is_complete: bool  # it ends in a final state
+
+
+def best_path(
+    graph: Fst,
+    transitions: Transitions,
+    log_likelihoods: np.ndarray,
+    acoustic_scale: float,
+    beam: float,
+    max_active: int = MAX_INT32,
+) -> BestPath | None:
+    """Decode (frames, pdfs) log-likelihoods. A path that stops short of a final state is returned as incomplete."""
+    kaldifst = fst()
+    kaldi_decoder = import_extra("kaldi_decoder", "engine")
+    if not len(log_likelihoods) or not graph.num_states:
+        return None
+    decoder = kaldi_decoder.FasterDecoder(graph, kaldi_decoder.FasterDecoderOptions(beam, max_active))
+    # This decodable reads column label - 1, and the graph's labels are transition-ids.
+    scaled = (log_likelihoods * np.float32(acoustic_scale)).take(transitions.pdf[1:], axis=1)
+    decoder.decode(kaldi_decoder.DecodableCtc(scaled))
+    found, lattice = decoder.get_best_path()
+    if not found:
+        return None
+    _, transition_ids, words, weight = kaldifst.get_linear_symbol_sequence(lattice)
+    return BestPath(
+        alignment=np.array(transition_ids, np.int32),
+        words=words,
+        cost=weight.value1 + weight.value2,
+        is_complete=decoder.reached_final(),
+    )
 
 
 class Search(NamedTuple):
@@ -108,65 +146,3 @@ class _DecodeTask:
         follows_hmms = self.system.model.transitions.is_path(path.alignment)
         has_known_words = all(word_id in self.words for word_id in path.words)
         require(follows_hmms and has_known_words, f"{self.graph}: utterance {key}: the graph is not for this model.")
-
-
-def _find_speaker_models(directory: PathLike, speakers: Iterable[Speaker]) -> dict[str, Path]:
-    """Find each speaker's model file in a directory from `adapt-means`."""
-    spk2model = Path(directory) / "spk2model"
-    models = {speaker: Path(directory) / name for speaker, name in read_map(spk2model).items()}
-    for speaker in speakers:
-        require(speaker.name in models, f"{spk2model}: there is no model for speaker {speaker.name}.")
-    return models
-
-
-@with_shared_options
-def decode(
-    graph_dir: PathLike,
-    data_dir: PathLike,
-    model_dir: PathLike,
-    out_dir: PathLike,
-    *,
-    transform_dir: PathLike | None = None,
-    speaker_models: PathLike | None = None,
-    acoustic_scale: float = DEFAULT_SEARCH.acoustic_scale,
-    beam: float = DEFAULT_SEARCH.beam,
-    max_active: int = DEFAULT_SEARCH.max_active,
-    nj: int | None = None,
-    cmd: str | None = None,
-) -> None:
-    """Decode a data directory.
-
-    Args:
-        graph_dir: A directory with HCLG.fst and words.txt.
-        data_dir: A data directory with features.
-        model_dir: A directory with the final.mdl that the graph was built for.
-        out_dir: The directory to write hyp.txt to, and as scores each best path's log-likelihood. It also serves
-            estimate as an alignment directory, for adaptation without transcripts.
-
-    Options:
-        {transform_dir}
-        speaker_models: Decode each speaker with their own model, from this directory of adapt-means.
-        acoustic_scale: The weight of the acoustic model.
-        beam: The search beam.
-        max_active: The most states to keep in a frame.
-        {jobs}
-
-    Example:
-        kaldi-vtlnlt decode --transform-dir=exp/vtln_kids exp/mono/graph data/kids exp/mono exp/mono/decode_kids
-    """
-    refuse_overwrite([out_dir], [graph_dir, data_dir, model_dir, transform_dir, speaker_models])
-    require(acoustic_scale > 0 and beam > 0, "--acoustic-scale and --beam must be positive.")
-    require(_MIN_ACTIVE < max_active <= MAX_INT32, f"--max-active must be above {_MIN_ACTIVE} and below 2^31.")
-    data = DataDir.read(data_dir)
-    system = System.read(data, model_dir, transform_dir)
-    graph = Graph(Path(graph_dir) / "HCLG.fst", Path(graph_dir) / "words.txt")
-    search = Search(acoustic_scale, beam, max_active)
-    models = _find_speaker_models(speaker_models, data.speakers) if speaker_models else None
-    with staged_directory(out_dir, last=["hyp.txt"], stale=["ali.*.gz"]) as out:
-        decoding = decode_speakers(system, data.speakers, graph, search, models, staging=out, nj=nj, cmd=cmd)
-        warn_about(decoding.partial, f"{data_dir}: utterances reached no final state")
-        copy_system(model_dir, out)
-        concatenate(decoding.jobs, "hyp.txt", out / "hyp.txt")
-        concatenate(decoding.jobs, "scores", out / "scores")
-        concatenate(decoding.jobs, "ali.gz", out / "ali.1.gz")
-        write_lines(out / "num_jobs", [1])

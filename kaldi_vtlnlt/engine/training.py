@@ -24,9 +24,9 @@ from ..kaldi.tables.values import read_integers
 from ..kaldi.tables.writing import open_archive
 from ..support.atomic import naming
 from ..support.textfile import to_bytes, write_lines
-from .aligner import Aligner, TranscriptGraph
+from .alignment import Aligner, TranscriptGraph
+from .bindings import Fst, Tree, from_wheel_gmms, from_wheel_transitions, fst, khg, to_wheel_gmms, to_wheel_transitions
 from .system import System
-from .wheels import Fst, Tree, from_wheel_gmms, from_wheel_transitions, fst, khg, to_wheel_gmms, to_wheel_transitions
 
 _MIN_FRAMES_PER_GAUSSIAN = 20  # mixing up stops here; gmm-est's --min-count
 _PERTURBATION = 0.014  # deviations; independent steps of this size part two copies as far as Kaldi's +-0.01

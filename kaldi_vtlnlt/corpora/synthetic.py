@@ -1,10 +1,11 @@
-"""Synthetic speech from eSpeak NG, with a known vocal tract scale."""
+"""Synthetic speech for the demo: connected digits by eSpeak NG at known warps, with white noise."""
 
 from __future__ import annotations
 
 import ctypes
 import os
 import tempfile
+from collections.abc import Iterable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -12,6 +13,14 @@ import numpy as np
 
 from ..audio.samples import resample
 from ..support.errors import import_extra, require
+from .layout import PRONUNCIATIONS, CorpusUtterance, CorpusWriter
+
+RATE = 16000
+ADAPTATION_UTTERANCES = 5  # of each child; the rest are scored
+
+# The true warps of a group's voices are evenly spaced in these ranges.
+ADULT_WARPS = (0.97, 1.03)
+CHILD_WARPS = (0.73, 0.89)
 
 # Accents, not eSpeak's voice variants: those move the formants, so the scale would no longer be known.
 ACCENTS = ("en-us", "en", "en-gb-x-rp", "en-us-nyc", "en-gb-x-gbclan", "en-029")
@@ -26,6 +35,47 @@ _PARAMETER_PITCH = 3
 _PARAMETER_RANGE = 4
 _POS_CHARACTER = 1
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.POINTER(ctypes.c_short), ctypes.c_int, ctypes.c_void_p)
+
+
+def true_warps(prefix: str, warp_range: tuple[float, float], num_speakers: int) -> dict[str, float]:
+    """Give each speaker a warp, and a name like child001."""
+    lowest, highest = warp_range
+    warps = np.linspace(lowest, highest, num_speakers)
+    return {f"{prefix}{number:03}": round(float(warp), 3) for number, warp in enumerate(warps, 1)}
+
+
+def record_set(
+    out: CorpusWriter, name: str, spk2warp: dict[str, float], num_utterances: int, random: np.random.Generator
+) -> list[CorpusUtterance]:
+    """Write one data directory, whose speakers take the accents in turn."""
+    recordings = []
+    for index, (speaker, warp) in enumerate(spk2warp.items()):
+        accent = ACCENTS[index % len(ACCENTS)]
+        recordings += _record_speaker(out, speaker, accent, warp, num_utterances, random)
+    out.write_set(name, recordings, spk2true_warp=spk2warp)
+    return recordings
+
+
+def _record_speaker(
+    out: CorpusWriter, speaker: str, accent: str, warp: float, num_utterances: int, random: np.random.Generator
+) -> list[CorpusUtterance]:
+    """Synthesise strings of three to six digits. Pitch and speed vary a little around the speaker's own."""
+    usual_pitch = random.integers(30, 70)
+    usual_speed = random.integers(140, 190)
+    snr = random.uniform(18, 30)
+    recordings = []
+    for number in range(1, num_utterances + 1):
+        key = f"{speaker}-{number:03}"
+        num_words = random.integers(3, 7)
+        text = " ".join(random.choice(list(PRONUNCIATIONS), num_words))
+        pitch = int(usual_pitch + random.integers(-8, 9))
+        speed = int(usual_speed + random.integers(-15, 16))
+        voice = SyntheticVoice(accent, warp, pitch, speed)
+        speech = speak(text, voice, RATE) / 2  # halved, to leave room for the noise
+        silence_before_and_after = random.integers(RATE // 8, RATE // 3, size=2)
+        samples = with_noise(np.pad(speech, silence_before_and_after), snr, random)
+        recordings.append(CorpusUtterance(key, speaker, text, out.add_samples(key, samples, RATE)))
+    return recordings
 
 
 class SyntheticVoice(NamedTuple):
@@ -87,3 +137,18 @@ def speak(text: str, voice: SyntheticVoice, rate: int) -> np.ndarray:
     samples = espeak.synthesise(text, voice.accent, voice.pitch, round(voice.words_per_minute * voice.warp))
     playback_rate = _RATE_STEP * round(espeak.rate / voice.warp / _RATE_STEP)
     return resample(samples.astype(np.float32), playback_rate, rate)
+
+
+def with_noise(samples: np.ndarray, snr: float, random: np.random.Generator) -> np.ndarray:
+    """Add white noise. `snr` is in dB, against the power of the whole utterance."""
+    _, deviation = noise_deviation([samples], snr)
+    return samples + deviation * random.standard_normal(len(samples))
+
+
+def noise_deviation(blocks: Iterable[np.ndarray], snr: float) -> tuple[int, float]:
+    """Count an utterance's samples, and find the deviation of its noise."""
+    count, energy = 0, 0.0
+    for samples in blocks:
+        count += len(samples)
+        energy += np.square(samples, dtype=float).sum()
+    return count, np.sqrt(energy / max(count, 1) / 10 ** (snr / 10))

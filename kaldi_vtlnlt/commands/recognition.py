@@ -1,0 +1,129 @@
+"""`align` and `decode`, on the embedded engine."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from ..engine.alignment import DEFAULT_BEAMS, align_speakers
+from ..engine.decoding import DEFAULT_SEARCH, MAX_INT32, MIN_ACTIVE, Search, decode_speakers
+from ..engine.system import System
+from ..kaldi.data.datadir import DataDir, Speaker, with_transcripts
+from ..kaldi.data.speaker_jobs import concatenate
+from ..kaldi.model.expdir import Graph, check_same_phones, copy_system
+from ..options import warn_unused, with_shared_options
+from ..support.atomic import PathLike, refuse_overwrite, staged_directory
+from ..support.errors import require, warn_about
+from ..support.textfile import read_map, write_lines
+
+
+@with_shared_options
+def align(
+    data_dir: PathLike,
+    lang_dir: PathLike,
+    model_dir: PathLike,
+    ali_dir: PathLike,
+    *,
+    transform_dir: PathLike | None = None,
+    beam: float = DEFAULT_BEAMS[0],
+    retry_beam: float = DEFAULT_BEAMS[1],
+    nj: int | None = None,
+    cmd: str | None = None,
+) -> None:
+    """Align a data directory with its transcripts.
+
+    Args:
+        data_dir: A data directory with features and transcripts.
+        lang_dir: A lang directory with the phones of the model.
+        model_dir: A directory with final.mdl and tree.
+        ali_dir: The directory to write ali.N.gz to, beside a copy of the model.
+
+    Options:
+        {transform_dir}
+        beam: The search beam.
+        retry_beam: The beam of a second try, for an utterance that `beam` does not align.
+        {jobs}
+
+    Example:
+        kaldi-vtlnlt align data/kids data/lang exp/mono exp/mono_ali_kids
+    """
+    refuse_overwrite([ali_dir], [data_dir, lang_dir, model_dir, transform_dir])
+    require(min(beam, retry_beam) > 0, "--beam and --retry-beam must be positive.")
+    if retry_beam <= beam:
+        warn_unused("unless it is above --beam", align, retry_beam=retry_beam)
+    check_same_phones(lang_dir, model_dir)
+    data = with_transcripts(DataDir.read(data_dir), lang_dir)
+    system = System.read(data, model_dir, transform_dir)
+    tree = Path(model_dir) / "tree"
+    with staged_directory(ali_dir, last=["num_jobs"], stale=["ali.*.gz"]) as out:
+        jobs, failed = align_speakers(
+            system, data.speakers, tree, Path(lang_dir), (beam, retry_beam), staging=out, nj=nj, cmd=cmd
+        )
+        require(len(failed) < len(data.utt2spk), f"{data_dir}: no utterance could be aligned.")
+        warn_about(failed, f"{data_dir}: utterances could not be aligned")
+        copy_system(model_dir, out)
+        for number, job in enumerate(jobs, 1):
+            concatenate([job], "ali.gz", out / f"ali.{number}.gz")
+        write_lines(out / "num_jobs", [len(jobs)])
+
+
+def _find_speaker_models(directory: PathLike, speakers: Iterable[Speaker]) -> dict[str, Path]:
+    """Find each speaker's model file in a directory from `adapt-means`."""
+    spk2model = Path(directory) / "spk2model"
+    models = {speaker: Path(directory) / name for speaker, name in read_map(spk2model).items()}
+    for speaker in speakers:
+        require(speaker.name in models, f"{spk2model}: there is no model for speaker {speaker.name}.")
+    return models
+
+
+@with_shared_options
+def decode(
+    graph_dir: PathLike,
+    data_dir: PathLike,
+    model_dir: PathLike,
+    out_dir: PathLike,
+    *,
+    transform_dir: PathLike | None = None,
+    speaker_models: PathLike | None = None,
+    acoustic_scale: float = DEFAULT_SEARCH.acoustic_scale,
+    beam: float = DEFAULT_SEARCH.beam,
+    max_active: int = DEFAULT_SEARCH.max_active,
+    nj: int | None = None,
+    cmd: str | None = None,
+) -> None:
+    """Decode a data directory.
+
+    Args:
+        graph_dir: A directory with HCLG.fst and words.txt.
+        data_dir: A data directory with features.
+        model_dir: A directory with the final.mdl that the graph was built for.
+        out_dir: The directory to write hyp.txt to, and as scores each best path's log-likelihood. It also serves
+            estimate as an alignment directory, for adaptation without transcripts.
+
+    Options:
+        {transform_dir}
+        speaker_models: Decode each speaker with their own model, from this directory of adapt-means.
+        acoustic_scale: The weight of the acoustic model.
+        beam: The search beam.
+        max_active: The most states to keep in a frame.
+        {jobs}
+
+    Example:
+        kaldi-vtlnlt decode --transform-dir=exp/vtln_kids exp/mono/graph data/kids exp/mono exp/mono/decode_kids
+    """
+    refuse_overwrite([out_dir], [graph_dir, data_dir, model_dir, transform_dir, speaker_models])
+    require(acoustic_scale > 0 and beam > 0, "--acoustic-scale and --beam must be positive.")
+    require(MIN_ACTIVE < max_active <= MAX_INT32, f"--max-active must be above {MIN_ACTIVE} and below 2^31.")
+    data = DataDir.read(data_dir)
+    system = System.read(data, model_dir, transform_dir)
+    graph = Graph(Path(graph_dir) / "HCLG.fst", Path(graph_dir) / "words.txt")
+    search = Search(acoustic_scale, beam, max_active)
+    models = _find_speaker_models(speaker_models, data.speakers) if speaker_models else None
+    with staged_directory(out_dir, last=["hyp.txt"], stale=["ali.*.gz"]) as out:
+        decoding = decode_speakers(system, data.speakers, graph, search, models, staging=out, nj=nj, cmd=cmd)
+        warn_about(decoding.partial, f"{data_dir}: utterances reached no final state")
+        copy_system(model_dir, out)
+        concatenate(decoding.jobs, "hyp.txt", out / "hyp.txt")
+        concatenate(decoding.jobs, "scores", out / "scores")
+        concatenate(decoding.jobs, "ali.gz", out / "ali.1.gz")
+        write_lines(out / "num_jobs", [1])
