@@ -28,14 +28,13 @@ from result_tables import memo
 from result_tables.clients import prepare_groups
 from result_tables.page import markdown_table, percent
 
-from kaldi_vtlnlt.adapting.check.comparison import Comparison, tally
-from kaldi_vtlnlt.adapting.check.rule import LEAST_RISE, decide
-from kaldi_vtlnlt.adapting.corpus.reading import read_corpus
-from kaldi_vtlnlt.adapting.corpus.words import Vocabulary
-from kaldi_vtlnlt.adapting.network import search
-from kaldi_vtlnlt.adapting.network.audio import AudioPieces
-from kaldi_vtlnlt.adapting.network.recogniser import Recogniser
-from kaldi_vtlnlt.adapting.sample.pieces import Piece, by_speaker, draw_sample, total_seconds
+from kaldi_vtlnlt.adaptation import vosk_search as search
+from kaldi_vtlnlt.adaptation.evidence import Comparison, tally
+from kaldi_vtlnlt.adaptation.sampling import Piece, by_speaker, draw_sample, total_seconds
+from kaldi_vtlnlt.adaptation.verdict import LEAST_RISE, decide
+from kaldi_vtlnlt.adaptation.vosk_recogniser import AudioPieces, Recogniser
+from kaldi_vtlnlt.importers.reading import read_corpus
+from kaldi_vtlnlt.importers.words import Vocabulary
 from kaldi_vtlnlt.kaldi.model.fst import read_vosk_words
 from kaldi_vtlnlt.kaldi.model.reading import read_model_dir
 

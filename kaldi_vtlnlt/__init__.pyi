@@ -1,7 +1,7 @@
 # The public names. Type checkers read this file, and so does lazy_loader at run time: a line here is all that a name
 # needs to be importable from kaldi_vtlnlt and to stand in `__all__`.
 
-from .adapting.check.verdict import Adaptation as Adaptation
+from .adaptation.summary import Adaptation as Adaptation
 from .commands.adapt import adapt as adapt
 from .commands.adapt_means import adapt_means as adapt_means
 from .commands.apply import apply as apply

@@ -12,7 +12,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from kaldi_vtlnlt.adapting.network.recogniser import Recogniser
+from kaldi_vtlnlt.adaptation.vosk_recogniser import Recogniser
 from kaldi_vtlnlt.engine import decoding as decode
 
 

@@ -5,19 +5,18 @@ from __future__ import annotations
 from functools import partial
 from pathlib import Path
 
-from ..adapting.aligner.adaptation import adapt_aligner, check_aligner_model, system_for_corpus
-from ..adapting.aligner.dictionary import Dictionary
-from ..adapting.check.verdict import Adaptation
-from ..adapting.corpus.reading import read_corpus
-from ..adapting.corpus.words import Vocabulary
-from ..adapting.gmm.adaptation import GmmOptions, adapt_gmm
-from ..adapting.gmm.features import find_or_make_features
-from ..adapting.gmm.system import GmmSystem
-from ..adapting.network.adaptation import adapt_network
-from ..adapting.network.recogniser import require_vosk
-from ..adapting.network.vosk_model import as_vosk_model
-from ..adapting.output import staged_output, write_dry_run
+from ..adaptation.gmm import GmmOptions, adapt_gmm
+from ..adaptation.gmm_features import find_or_make_features
+from ..adaptation.gmm_system import GmmSystem
+from ..adaptation.mfa import Dictionary, adapt_aligner, check_aligner_model, system_for_corpus
+from ..adaptation.output import staged_output, write_dry_run
+from ..adaptation.summary import Adaptation
+from ..adaptation.vosk import adapt_network
+from ..adaptation.vosk_model import as_vosk_model
+from ..adaptation.vosk_recogniser import require_vosk
 from ..engine.bindings import khg
+from ..importers.reading import read_corpus
+from ..importers.words import Vocabulary
 from ..kaldi.model.fst import read_vosk_words
 from ..kaldi.model.mfa import or_downloaded
 from ..kaldi.model.reading import model_kind, opened_model, read_model_dir

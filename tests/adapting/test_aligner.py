@@ -12,7 +12,7 @@ import soundfile
 from running import FIXTURES, ROOT, VOSK_FIXTURES, cli, cli_error, contents, succeed
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.adapting.aligner.dictionary import Dictionary
+from kaldi_vtlnlt.adaptation.mfa import Dictionary
 from kaldi_vtlnlt.kaldi.model.expdir import read_system
 from kaldi_vtlnlt.kaldi.tables.reading import read_numbers
 from kaldi_vtlnlt.support.textfile import read_lines, read_map, write_lines

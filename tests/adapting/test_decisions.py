@@ -5,15 +5,15 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from kaldi_vtlnlt.adapting.check.comparison import Comparison, Hypothesis, tally
-from kaldi_vtlnlt.adapting.check.folds import count_folds, deal
-from kaldi_vtlnlt.adapting.check.rule import Reason, decide, is_settled, needs_confidence
-from kaldi_vtlnlt.adapting.check.verdict import describe_check
-from kaldi_vtlnlt.adapting.check.word_errors import errors_by_piece, words_covered
-from kaldi_vtlnlt.adapting.corpus.turns import Turn
-from kaldi_vtlnlt.adapting.network import search
-from kaldi_vtlnlt.adapting.sample.pieces import Piece
+from kaldi_vtlnlt.adaptation import vosk_search as search
+from kaldi_vtlnlt.adaptation.cross_validation import count_folds, deal
+from kaldi_vtlnlt.adaptation.evidence import Comparison, Hypothesis, tally
+from kaldi_vtlnlt.adaptation.sampling import Piece
+from kaldi_vtlnlt.adaptation.summary import describe_check
+from kaldi_vtlnlt.adaptation.validation import errors_by_piece, words_covered
+from kaldi_vtlnlt.adaptation.verdict import Reason, decide, is_settled, needs_confidence
 from kaldi_vtlnlt.evaluation.scoring import Change, paired_change
+from kaldi_vtlnlt.importers.corpus import Turn
 
 
 def distance(said, heard):

@@ -13,8 +13,10 @@ from running import cli, contents
 from scipy.signal import resample_poly
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.adapting.gmm import adaptation, check, passes
-from kaldi_vtlnlt.adapting.gmm.passes import GmmPasses
+from kaldi_vtlnlt.adaptation import cross_validation as check
+from kaldi_vtlnlt.adaptation import gmm as adaptation
+from kaldi_vtlnlt.adaptation import gmm_passes as passes
+from kaldi_vtlnlt.adaptation.gmm_passes import GmmPasses
 from kaldi_vtlnlt.audio.samples import decode_audio
 from kaldi_vtlnlt.kaldi.data.recordings import load_recording
 from kaldi_vtlnlt.kaldi.tables.reading import read_numbers
@@ -162,7 +164,7 @@ def test_speakers_with_one_short_recording(kaldi_files, tmp_path):
 
 
 def test_with_no_graph_one_is_built_and_wrong_transcripts_are_decoded(kaldi_files_copy, caplog, monkeypatch):
-    monkeypatch.setattr("kaldi_vtlnlt.adapting.check.by_ear._MISCHANCE", 0)  # as for speech beyond the check
+    monkeypatch.setattr("kaldi_vtlnlt.adaptation.validation._MISCHANCE", 0)  # as for speech beyond the check
     Path("exp/mono/HCLG_digits.fst").unlink()
     text = read_map("data/children/text")
     data = subset(list(text)[:8], Path("few"))

@@ -9,7 +9,7 @@ import pytest
 from running import bash, cli
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.adapting.gmm.passes import MEANS_PRIOR
+from kaldi_vtlnlt.adaptation.gmm_passes import MEANS_PRIOR
 from kaldi_vtlnlt.gmm.likelihood import Frames, Scorer
 from kaldi_vtlnlt.gmm.means import map_means, sum_moments
 from kaldi_vtlnlt.kaldi.model.expdir import has_group_means, model_path

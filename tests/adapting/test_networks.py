@@ -11,11 +11,11 @@ from networks import make_chain, make_online, make_vosk
 from running import FIXTURES, cli_error, contents
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.adapting.check.comparison import Hypothesis
-from kaldi_vtlnlt.adapting.corpus.turns import Turn
-from kaldi_vtlnlt.adapting.network import passes
-from kaldi_vtlnlt.adapting.network.recogniser import Recogniser
-from kaldi_vtlnlt.adapting.sample.pieces import Piece
+from kaldi_vtlnlt.adaptation import vosk_search as passes
+from kaldi_vtlnlt.adaptation.evidence import Hypothesis
+from kaldi_vtlnlt.adaptation.sampling import Piece
+from kaldi_vtlnlt.adaptation.vosk_recogniser import Recogniser
+from kaldi_vtlnlt.importers.corpus import Turn
 from kaldi_vtlnlt.kaldi.model.reading import model_kind, read_model_dir
 from kaldi_vtlnlt.kaldi.tables.reading import read_numbers
 from kaldi_vtlnlt.support.textfile import read_lines, read_map

@@ -12,7 +12,7 @@ from running import FIXTURES
 from sounds import RATE, SOUNDS, bursts, chords
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.adapting.sample.sound import is_copy, outline_of, sound_like_speech
+from kaldi_vtlnlt.adaptation.sound import is_copy, outline_of, sound_like_speech
 from kaldi_vtlnlt.frontends import make_frontend
 from kaldi_vtlnlt.vtln.fast import summary_matrix
 

@@ -9,10 +9,10 @@ import soundfile
 from folders import read
 
 from kaldi_vtlnlt import MfccConfig
-from kaldi_vtlnlt.adapting.corpus.turns import Corpus, Turn
-from kaldi_vtlnlt.adapting.network.audio import AudioPieces
-from kaldi_vtlnlt.adapting.sample.pieces import Piece, by_speaker, cut_at_pauses, draw_sample
+from kaldi_vtlnlt.adaptation.sampling import Piece, by_speaker, cut_at_pauses, draw_sample
+from kaldi_vtlnlt.adaptation.vosk_recogniser import AudioPieces
 from kaldi_vtlnlt.audio.faults import skipping_bad_audio
+from kaldi_vtlnlt.importers.corpus import Corpus, Turn
 from kaldi_vtlnlt.kaldi.data.recordings import LOUDEST_CHANNEL, AudioReader
 
 CONFIG = MfccConfig()

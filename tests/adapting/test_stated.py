@@ -10,9 +10,9 @@ import soundfile
 from folders import make, read, said, textgrid, texts
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.adapting.check.by_ear import Reading, agree_only_by_chance, false_transcripts
-from kaldi_vtlnlt.adapting.corpus.lists import RecordingIndex
-from kaldi_vtlnlt.adapting.corpus.words import Vocabulary
+from kaldi_vtlnlt.adaptation.validation import Reading, agree_only_by_chance, false_transcripts
+from kaldi_vtlnlt.importers.lists import RecordingIndex
+from kaldi_vtlnlt.importers.words import Vocabulary
 
 
 @pytest.fixture(autouse=True)
@@ -334,7 +334,7 @@ def test_no_errors_are_counted_against_files_that_are_all_shifted(kaldi_files, c
 
 
 def test_a_speaker_whose_files_are_shuffled_moves_no_means(kaldi_files, child_recordings, tmp_path, monkeypatch):
-    monkeypatch.setattr("kaldi_vtlnlt.adapting.gmm.adaptation.SAMPLE_SECONDS", 50)  # so some are not heard
+    monkeypatch.setattr("kaldi_vtlnlt.adaptation.gmm.SAMPLE_SECONDS", 50)  # so some are not heard
     speech = shutil.copytree(child_recordings, tmp_path / "speech")
     files = sorted(speech.glob("child002/*.txt"))
     words = [file.read_text() for file in files]

@@ -10,8 +10,8 @@ from folders import make, read, textgrid
 from running import FIXTURES, cli, cli_error, contents
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.adapting.corpus.table import write_table
-from kaldi_vtlnlt.adapting.corpus.turns import Corpus, Turn
+from kaldi_vtlnlt.importers.corpus import Corpus, Turn
+from kaldi_vtlnlt.importers.table import write_table
 
 GMMS = FIXTURES / "exp/mono"
 

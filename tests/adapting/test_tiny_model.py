@@ -77,7 +77,7 @@ def test_warp_model_with_a_childs_true_warp_mends_its_errors(tiny_model, child_r
 
 
 def test_a_recording_beyond_the_sample_is_counted_at_its_own_pace(tiny_model, child_recordings, tmp_path, monkeypatch):
-    monkeypatch.setattr("kaldi_vtlnlt.adapting.network.adaptation.SAMPLE_SECONDS", 60)
+    monkeypatch.setattr("kaldi_vtlnlt.adaptation.vosk.SAMPLE_SECONDS", 60)
     files = sorted((child_recordings / "child001").glob("*.flac")) * 6
     samples = np.concatenate([soundfile.read(file, dtype="int16")[0] for file in files])
     words = " ".join(file.with_suffix(".txt").read_text() for file in files).split()

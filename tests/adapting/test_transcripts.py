@@ -8,8 +8,8 @@ import pytest
 from folders import WORDS, make, read, said, textgrid, texts
 
 from kaldi_vtlnlt import VtlnError
-from kaldi_vtlnlt.adapting.corpus.reading import read_corpus
-from kaldi_vtlnlt.adapting.corpus.words import Vocabulary
+from kaldi_vtlnlt.importers.reading import read_corpus
+from kaldi_vtlnlt.importers.words import Vocabulary
 
 ANN = [(2, 4, "The cat sat."), (4, 5, ""), (8, 9.5, "A dog!")]
 TEACHER = [(0, 2, "What is it?"), (5, 7, "Look here.")]

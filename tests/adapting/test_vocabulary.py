@@ -7,11 +7,11 @@ from folders import WORDS, make, texts
 from running import FIXTURES
 
 from kaldi_vtlnlt import VtlnError
-from kaldi_vtlnlt.adapting.check.comparison import Hypothesis, tally
-from kaldi_vtlnlt.adapting.check.verdict import describe_check
-from kaldi_vtlnlt.adapting.corpus.turns import Turn
-from kaldi_vtlnlt.adapting.corpus.words import Vocabulary, plain_words
-from kaldi_vtlnlt.adapting.sample.pieces import Piece
+from kaldi_vtlnlt.adaptation.evidence import Hypothesis, tally
+from kaldi_vtlnlt.adaptation.sampling import Piece
+from kaldi_vtlnlt.adaptation.summary import describe_check
+from kaldi_vtlnlt.importers.corpus import Turn
+from kaldi_vtlnlt.importers.words import Vocabulary, plain_words
 from kaldi_vtlnlt.kaldi.model.fst import read_vosk_words
 
 DIGITS = "zero one two three four five six seven eight nine"

@@ -9,8 +9,8 @@ from networks import make_chain, make_online, make_vosk, write_network
 from running import FIXTURES
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.adapting.network import vosk_model
-from kaldi_vtlnlt.adapting.network.vosk_model import as_vosk_model
+from kaldi_vtlnlt.adaptation import vosk_model
+from kaldi_vtlnlt.adaptation.vosk_model import as_vosk_model
 from kaldi_vtlnlt.kaldi.model.reading import read_model_dir
 from kaldi_vtlnlt.kaldi.model.settings import read_options
 from kaldi_vtlnlt.kaldi.model.transitions import HmmState, Transitions, encode_transitions

@@ -1,7 +1,7 @@
 """Folders of speech for `adapt`, and what it reads in them."""
 
-from kaldi_vtlnlt.adapting.corpus.reading import read_corpus
-from kaldi_vtlnlt.adapting.corpus.words import Vocabulary
+from kaldi_vtlnlt.importers.reading import read_corpus
+from kaldi_vtlnlt.importers.words import Vocabulary
 
 WORDS = """a at an ann bo cat dog go hello here is it it's look no said sat she the want we what who you i um cookie
     gonna ice cream zoë's zero one two three four five six seven eight nine ten twenty thirty hundred"""

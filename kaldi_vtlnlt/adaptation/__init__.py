@@ -1,0 +1,1 @@
+"""The steps of `adapt`: cross-validation, the verdict, and the back ends for GMM, MFA and Vosk models."""

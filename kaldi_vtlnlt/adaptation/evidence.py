@@ -1,0 +1,205 @@
+"""The evidence: what two systems made of the same speech, and how sure each difference is. `rule.py` judges it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from ..evaluation.scoring import ENOUGH_SPEAKERS, Change, paired_change
+from ..importers.times import TOO_MANY_WORDS, is_too_fast
+from ..importers.words import counting_unit, plain_words
+from ..support.sampling import evenly_spaced
+from .sampling import Piece
+from .validation import Reading, agree_only_by_chance, errors_by_piece, false_transcripts, words_covered
+
+# How large a change is, in standard errors. One that is clear has a 95% interval that excludes 0.
+LIKELY, CLEAR, BEYOND_DOUBT = 1, 2, 3
+
+_EXAMPLES = 8
+
+
+class Hypothesis(NamedTuple):
+    text: str
+    score: float | None  # of the best path, where higher is better; None if there was no path
+    confidences: Sequence[float] = ()  # of its words, from 0 to 1, if the recogniser gives them
+
+
+Hypotheses = Mapping[str, Hypothesis]  # by the key of the piece
+
+
+class Example(NamedTuple):
+    key: str
+    said: str
+    before: str
+    after: str
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Two systems on the same speech."""
+
+    errors: Change | None  # in percent of the transcribed words
+    score: Change | None  # for a second of speech
+    confidence: tuple[float, float] | None  # the mean over the recognised words, before and after, if it was measured
+    words: int
+    is_mostly_transcribed: bool
+    unit: str = "word"  # of `errors` and `words`; "character" in a script without spaces
+    num_speakers: int = 1
+    score_error: float = 0.0  # how far a speaker's score moves with no change in the errors, however long they speak
+    sounds_like_speech: bool = True
+    doubts: Mapping[str, str] = field(default_factory=dict)  # why the transcripts of some turns were not counted
+    examples: Sequence[Example] = ()
+    agrees_only_by_chance: bool = False  # what is heard, with the transcripts that were counted
+
+    def score_rises_by(self, standard_errors: float) -> bool:
+        """Say whether the score rises by so many standard errors, and by more than its own error.
+
+        Speakers who are alike share that error, so no number of them makes a smaller rise count.
+        """
+        if self.score is None:
+            return False
+        return self.score.difference > max(standard_errors * self._standard_error(self.score), self.score_error)
+
+    def score_stays_by(self, standard_errors: float) -> bool:
+        """Say whether the score would rise by no more than its own error, even with so many standard errors added."""
+        if self.score is None:
+            return False
+        return self.score.difference + standard_errors * self._standard_error(self.score) <= self.score_error
+
+    def errors_fall_by(self, standard_errors: float) -> bool:
+        return self.errors is not None and self.errors.difference < -standard_errors * self.errors.margin / CLEAR
+
+    def _standard_error(self, score: Change) -> float:
+        """Add the score's own error to the noise between pieces. An interval over speakers has it already."""
+        own = self.score_error / math.sqrt(self.num_speakers) if self.num_speakers < ENOUGH_SPEAKERS else 0.0
+        return math.hypot(score.margin / CLEAR, own)
+
+
+class Tally(NamedTuple):
+    """What several systems made of the same pieces. What cannot be counted for one of them is 0 for all."""
+
+    speakers: np.ndarray  # (pieces,)
+    seconds: np.ndarray  # (pieces,)
+    is_transcribed: np.ndarray  # (pieces,)
+    words: np.ndarray  # (pieces,)
+    is_unspaced: np.ndarray  # (pieces,); whether those words are characters
+    errors: np.ndarray  # (systems, pieces)
+    is_scored: np.ndarray  # (pieces,)
+    scores: np.ndarray  # (systems, pieces)
+    sounds_like_speech: bool
+    doubts: dict[str, str]
+    agrees_only_by_chance: bool
+    heard: list[tuple[Piece, list[str]]]  # each piece, with the text of each system
+    confidences: list[float | None]  # (systems,) means over the words, or None if there are none
+
+    def compare(self, before: int, after: int, score_error: float = 0.0) -> Comparison:
+        """Compare two of the systems, by their numbers."""
+        scores = self.scores[:, self.is_scored]
+        speakers = self.speakers[self.is_scored]
+        old, new = self.confidences[before], self.confidences[after]
+        return Comparison(
+            errors=self._change_in_errors(before, after),
+            score=paired_change(scores[before], scores[after], self.seconds[self.is_scored], speakers),
+            confidence=None if old is None and new is None else (old or 0.0, new or 0.0),
+            words=int(self.words.sum()),
+            is_mostly_transcribed=bool(self.seconds[self.is_transcribed].sum() > self.seconds.sum() / 2),
+            num_speakers=max(len(set(speakers)), 1),
+            score_error=score_error,
+            sounds_like_speech=self.sounds_like_speech,
+            doubts=self.doubts,
+            agrees_only_by_chance=self.agrees_only_by_chance,
+            examples=self._examples(before, after),
+            unit="character" if self.words[self.is_unspaced].sum() > self.words.sum() / 2 else "word",
+        )
+
+    def _examples(self, before: int, after: int) -> list[Example]:
+        """Take pieces at even steps, and not those that gain most."""
+        return [
+            Example(piece.turn.key, piece.turn.text if piece.is_whole else "", texts[before], texts[after])
+            for piece, texts in evenly_spaced(self.heard, _EXAMPLES)
+        ]
+
+    def _change_in_errors(self, before: int, after: int) -> Change | None:
+        chosen = self.is_transcribed
+        old, new = self.errors[before, chosen], self.errors[after, chosen]
+        change = paired_change(100 * old, 100 * new, self.words[chosen], self.speakers[chosen])
+        if change is None:
+            return None
+        # A few pieces can change alike by chance, and give an interval of no width. A count is never so exact.
+        counting_margin = 100 * CLEAR * math.sqrt(max(abs(new.sum() - old.sum()), 1)) / int(self.words.sum())
+        margin = max(change.margin, counting_margin)
+        return change._replace(low=change.difference - margin, high=change.difference + margin)
+
+
+def tally(pieces: Sequence[Piece], systems: Sequence[Hypotheses], sounds_like_speech: bool = True) -> Tally:
+    """Count each system's errors and scores. The pieces of a recording must stand in their order, from its first."""
+    is_scored = np.zeros(len(pieces), bool)
+    scores = np.zeros((len(systems), len(pieces)))
+    for column, piece in enumerate(pieces):
+        hypotheses = [system[piece.key] for system in systems]
+        # Noise too scores better under one warp than another. So a piece counts only if a word was heard in it.
+        has_words = any(plain_words(hypothesis.text) for hypothesis in hypotheses)
+        if has_words and all(hypothesis.score is not None for hypothesis in hypotheses):
+            is_scored[column] = True
+            scores[:, column] = [hypothesis.score for hypothesis in hypotheses]
+    words, errors, doubts, readings = _count_errors(pieces, systems)
+    confidences = [[value for piece in pieces for value in system[piece.key].confidences] for system in systems]
+    return Tally(
+        speakers=np.array([piece.speaker for piece in pieces], object),
+        seconds=np.array([piece.seconds for piece in pieces]),
+        is_transcribed=np.array(
+            [bool(piece.turn.transcript) and piece.turn.key not in doubts for piece in pieces], bool
+        ),
+        words=words,
+        is_unspaced=np.array([counting_unit(piece.turn.transcript or "") != "word" for piece in pieces], bool),
+        errors=errors,
+        is_scored=is_scored,
+        scores=scores,
+        sounds_like_speech=sounds_like_speech,
+        doubts=doubts,
+        agrees_only_by_chance=agree_only_by_chance(readings),
+        heard=[(piece, [system[piece.key].text for system in systems]) for piece in pieces],
+        confidences=[float(np.mean(values)) if values else None for values in confidences],
+    )
+
+
+def _count_errors(
+    pieces: Sequence[Piece], systems: Sequence[Hypotheses]
+) -> tuple[np.ndarray, np.ndarray, dict[str, str], list[Reading]]:
+    """Count the words of each piece, and (systems, pieces) errors.
+
+    Also name the transcripts that the audio belies, and give the others with what was heard.
+    """
+    columns_of_turn: dict[str, list[int]] = {}
+    for column, piece in enumerate(pieces):
+        if piece.turn.transcript:
+            columns_of_turn.setdefault(piece.turn.key, []).append(column)
+
+    words = np.zeros(len(pieces), int)
+    errors = np.zeros((len(systems), len(pieces)), int)
+    doubts, readings = {}, {}
+    for key, columns in columns_of_turn.items():
+        last = pieces[columns[-1]]
+        transcript = plain_words(last.turn.transcript or "")
+        recognised = []  # for each system, the words of each piece
+        for system in systems:
+            recognised.append([plain_words(system[pieces[column].key].text) for column in columns])
+        joined = [list(chain.from_iterable(by_piece)) for by_piece in recognised]
+        if not last.is_last:
+            # All systems are held to the same words, and none has more say in which those are.
+            transcript = transcript[: round(np.mean([words_covered(transcript, heard) for heard in joined]))]
+        elif is_too_fast(last.turn.transcript or "", sum(pieces[column].seconds for column in columns)):
+            doubts[key] = TOO_MANY_WORDS
+            continue
+        for row, by_piece in enumerate(recognised):
+            words[columns], errors[row, columns] = errors_by_piece(transcript, by_piece)
+        readings[key] = Reading(last.speaker, transcript, joined)
+    doubts |= false_transcripts(readings)
+    for key in doubts:
+        words[columns_of_turn[key]] = errors[:, columns_of_turn[key]] = 0
+    return words, errors, doubts, [reading for key, reading in readings.items() if key not in doubts]

@@ -1,0 +1,218 @@
+"""The features of any speech for a GMM system, its own or new ones, and their pieces."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import count
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..frontends import make_frontend
+from ..importers.corpus import Corpus, Turn
+from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance, group_utterances
+from ..kaldi.data.feature_config import config_to_make, is_plp, stored_config, warn_if_warped
+from ..kaldi.data.feature_sources import NO_WARP, AudioSource, mention_warp_tables
+from ..kaldi.data.feature_writing import compute_features, describe_features
+from ..kaldi.data.recordings import LOUDEST_CHANNEL
+from ..kaldi.data.writing import copy_tables, write_speakers
+from ..kaldi.model.settings import find_model_config
+from ..kaldi.tables.options import ConfigFile
+from ..kaldi.tables.writing import open_archive
+from ..support.atomic import SCRATCH, PathLike, remove
+from ..support.errors import VtlnError, log, require
+from ..support.textfile import read_map, write_map
+from ..vtln.fast import summary_matrix
+from ..warping.config import FeatureConfig
+from ..warping.matrices import WarpFamily
+from .gmm_system import GmmSystem
+from .output import Output
+from .sampling import Piece, cut_at_pauses, longest_piece
+
+NEW_DATA = "data"  # the directory of the output that takes new features
+_SHORTEST_TO_SPLIT = 1.0  # seconds
+_SPLIT_SHARE = 0.75  # with pieces of at most so much of a recording, it gives two of at least a quarter
+
+
+class Features(NamedTuple):
+    data: DataDir
+    config_file: ConfigFile[FeatureConfig]
+    are_new: bool
+    corpus: Corpus  # whose utterances are those of `data`
+
+    @property
+    def config(self) -> FeatureConfig:
+        return self.config_file.config
+
+
+def find_or_make_features(
+    corpus: Corpus,
+    speech: Path,
+    system: GmmSystem,
+    output: Output,
+    *,
+    mfcc_config: PathLike | None,
+    fbank_config: PathLike | None,
+    nj: int | None,
+    cmd: str | None,
+) -> Features:
+    """Open the features of a data directory, or else compute them into the output."""
+    is_given = bool(mfcc_config or fbank_config)
+    if corpus.data and corpus.has_features:
+        data = corpus.data
+        warn_if_warped(data)
+        try:
+            stored = stored_config(data, mfcc_config, fbank_config)
+        except VtlnError:
+            of_model = None if is_given or is_plp(data) else find_model_config(system.model_dir)
+            if of_model is None:
+                raise
+            stored = of_model
+        return Features(data, stored, are_new=False, corpus=corpus)
+
+    config_file = None if is_given else find_model_config(system.model_dir)
+    config_file = config_file or config_to_make(speech, mfcc_config, fbank_config)
+    config_file = replace(
+        config_file,
+        config=replace(config_file.config, allow_downsample=True, allow_upsample=True),
+        lines=(*config_file.lines, "--allow-downsample=true", "--allow-upsample=true"),
+    )
+    data = _make_features(corpus, config_file, output, nj, cmd)
+    return Features(data, config_file, are_new=True, corpus=corpus.with_features(data))
+
+
+def _make_features(
+    corpus: Corpus, config_file: ConfigFile[FeatureConfig], output: Output, nj: int | None, cmd: str | None
+) -> DataDir:
+    """Write a data directory of the speech, with features, into the output."""
+    audio = corpus.data or _as_data_dir(corpus)
+    if corpus.data:
+        mention_warp_tables(audio.path, "The search starts from the audio, so its warps replace those.")
+    frontend = make_frontend("kaldi", config_file.config, warp_function=None, order=None)
+    takes_loudest = not corpus.data or config_file.channel is None
+    source = AudioSource(frontend, LOUDEST_CHANNEL if takes_loudest else config_file.channel, as_recorded=True)
+
+    log.info("Computing features.")
+    out = output.staging / NEW_DATA
+    (out / SCRATCH).mkdir(parents=True)
+    written = compute_features(audio, source, NO_WARP, out, final=output.final / NEW_DATA, nj=nj, cmd=cmd)
+    remove(out / SCRATCH)
+    if corpus.data:
+        copy_tables(audio.path, out, written.utt2spk, same_features=False)
+    else:
+        _write_tables(corpus, written, config_file.config)
+    describe_features(out, config_file)
+    return written
+
+
+def _as_data_dir(folder: Corpus) -> DataDir:
+    for turn in folder.turns:
+        path = turn.utterance.entry
+        require(len(path.splitlines()) == 1, f"{path!r}: Kaldi's tables cannot hold this name. Rename the file.")
+    speakers = group_utterances((turn.speaker, turn.utterance) for turn in folder.turns)
+    return DataDir(folder.table, folder.table, speakers)
+
+
+def _write_tables(corpus: Corpus, written: DataDir, config: FeatureConfig) -> None:
+    """Write the tables that a folder or manifest lacks, for those of its recordings that have features."""
+    utt2spk = written.utt2spk
+    turns = [turn for turn in corpus.turns if turn.key in utt2spk]
+    utterances = [turn.utterance for turn in turns]
+    if any(utterance.segment or utterance.channel is not None for utterance in utterances):
+        _write_segments(utterances, written.path, config)
+    else:
+        write_map(written.path / "wav.scp", {utterance.key: utterance.entry for utterance in utterances})
+    text = {turn.key: turn.transcript for turn in turns if turn.transcript}
+    if text:
+        write_map(written.path / "text", text)
+    write_speakers(written.path, utt2spk)
+
+
+def _write_segments(utterances: Sequence[Utterance], out: Path, config: FeatureConfig) -> None:
+    """Write segments and wav.scp. Kaldi's scripts want a true end, so an open one is that of the last frame."""
+    num_frames = read_map(out / "utt2num_frames")
+    recording_ids: dict[str, str] = {}  # by the entry
+    segments = {}
+    for utterance in utterances:
+        recording = recording_ids.setdefault(utterance.entry, f"recording{len(recording_ids) + 1:05d}")
+        start, end = utterance.segment or (0, -1)
+        length = ((int(num_frames[utterance.key]) - 1) * config.frame_shift + config.frame_length) / 1000
+        if end == -1 or end > start + length + config.frame_shift / 1000:
+            end = start + length
+        channel = "" if utterance.channel is None else utterance.channel
+        segments[utterance.key] = f"{recording} {round(start, 4)} {round(end, 4)} {channel}"
+    write_map(out / "segments", segments)
+    write_map(out / "wav.scp", {recording: entry for entry, recording in recording_ids.items()})
+
+
+class FeaturePieces:
+    """A piece keeps the CMVN statistics of all its speaker's features, so transforms suit the data directory itself."""
+
+    def __init__(self, data: DataDir, corpus: Corpus, family: WarpFamily, scratch: Path) -> None:
+        config, dim = family.config, family.dim
+        self._data = data
+        self._corpus = corpus
+        self.family = family
+        self._scratch = scratch.absolute()
+        self.frame_seconds = config.frame_shift / 1000
+        self._to_cepstra = summary_matrix(config, dim).T
+        self._numbers = count()
+        path = self._scratch / "cmvn.ark"
+        with FeatureReader(data.table, dim) as reader, open_archive(path) as archive:
+            for speaker in data.speakers:
+                if speaker.utterances:
+                    archive.write(speaker.name, reader.cmvn(speaker), double=True)
+        self._cmvn = {speaker: f"{path}:{offset}" for speaker, offset in archive.offsets.items()}
+
+    def _read(self, turn: Turn, seconds: float) -> np.ndarray:
+        with FeatureReader(self._data.table, self.family.dim) as reader:
+            return reader.features(turn.utterance, round(seconds / self.frame_seconds))
+
+    def cepstra(self, turn: Turn, seconds: float) -> np.ndarray:
+        return self._read(turn, seconds).reshape(-1, self.family.dim) @ self._to_cepstra
+
+    def cut(self, turn: Turn, seconds: float, for_check: bool = False) -> list[Piece]:
+        """Cut a recording's first `seconds` into pieces.
+
+        For the check, a speaker's only recording is cut however short it is, as each half needs some of it.
+        """
+        max_frames = round(seconds / self.frame_seconds)
+        features = self._read(turn, seconds)
+        if not len(features):
+            return []
+        must_split = for_check and len(self._corpus.speakers[turn.speaker]) == 1
+        longest = longest_piece(turn, must_split)
+        duration = len(features) * self.frame_seconds
+        if must_split and duration >= _SHORTEST_TO_SPLIT:
+            longest = min(longest, _SPLIT_SHARE * duration)
+        longest_frames = round(longest / self.frame_seconds)
+        if len(features) <= longest_frames:
+            return [Piece(turn.key, turn, turn.utterance.entry, duration, is_first=True, is_last=True)]
+
+        spans = cut_at_pauses(features @ self._to_cepstra[:, 0], longest_frames)
+        path = self._scratch / f"pieces.{next(self._numbers)}.ark"
+        pieces = []
+        with open_archive(path) as archive:
+            for span in spans:
+                start, end = span
+                key = f"{turn.key}-frames-{start:07d}-{end:07d}"
+                archive.write(key, features[start:end])
+                piece = Piece(
+                    key=key,
+                    turn=turn,
+                    entry=f"{path}:{archive.offsets[key]}",
+                    seconds=(end - start) * self.frame_seconds,
+                    is_first=span == spans[0],
+                    is_last=span == spans[-1] and len(features) < max_frames,
+                )
+                pieces.append(piece)
+        return pieces
+
+    def data_of(self, pieces: Sequence[Piece]) -> DataDir:
+        """Make the pieces the utterances of the data. Speakers without a piece stay, and so get a transform."""
+        grouped = group_utterances((piece.speaker, Utterance(piece.key, piece.entry)) for piece in pieces)
+        utterances = {speaker.name: speaker.utterances for speaker in grouped}
+        speakers = tuple(Speaker(name, utterances.get(name, ()), cmvn) for name, cmvn in self._cmvn.items())
+        return replace(self._data, speakers=speakers)

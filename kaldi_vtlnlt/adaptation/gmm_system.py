@@ -1,0 +1,119 @@
+"""A GMM system's parts: its model, lang directory and graph. A graph that it lacks is built."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from pathlib import Path
+
+from ..engine.bindings import Arc, Fst, build_fst, read_fst, write_fst
+from ..engine.decoding import Search
+from ..engine.graph import compose_hclg, word_loop
+from ..importers.corpus import Turn
+from ..importers.words import Vocabulary
+from ..kaldi.data.datadir import word_ids
+from ..kaldi.model.expdir import Graph, find_graph, find_lang, read_symbols, with_words
+from ..kaldi.model.mfa import is_aligner_model
+from ..kaldi.model.transitions import Transitions
+from ..support.atomic import PathLike
+from ..support.errors import VtlnError, log, require
+from ..support.textfile import fields
+from .output import recorded_input
+
+_FIRST_PASS = Search(beam=10.0, max_active=2000)  # as steps/decode_fmllr.sh finds the paths that it adapts on
+
+
+@dataclass(frozen=True)
+class GmmSystem:
+    model_dir: Path
+    lang: Path  # a lang directory; or a graph's directory, which has the words and the silence phones but no lexicon
+    graph: Graph | None
+    search: Search = _FIRST_PASS
+
+    @classmethod
+    def find(cls, model_dir: Path, lang: PathLike | None, graph: PathLike | None) -> GmmSystem:
+        """Find the parts. An output of `adapt` has those that it was made with, if they are still there."""
+        lang = lang or recorded_input(model_dir, "lang")
+        graph = graph or recorded_input(model_dir, "graph")
+        lang_dir = find_lang(model_dir, lang)
+        fst = find_graph(model_dir, graph)
+        if lang_dir is None and fst is not None and (fst.parent / "phones/silence.csl").exists():
+            lang_dir = fst.parent
+        if is_aligner_model(model_dir):
+            require(
+                lang_dir,
+                f"{model_dir}: a model of Montreal Forced Aligner needs its pronunciation dictionary. Pass the file, or"
+                " the name of one that the aligner has downloaded, as --dictionary.",
+            )
+            log.info("The output is for Kaldi's decoders. To get a model for the aligner, pass its --dictionary.")
+        if lang_dir is None:
+            raise VtlnError(
+                f"{model_dir}: a GMM system needs its lang directory, such as data/lang. Pass it as --lang."
+            )
+        return cls(model_dir, lang_dir, with_words(fst, lang_dir) if fst else None)
+
+    @property
+    def can_align(self) -> bool:
+        return (self.lang / "L.fst").exists() and (self.model_dir / "tree").exists()
+
+    @cached_property
+    def vocabulary(self) -> Vocabulary:
+        return Vocabulary(read_symbols(self.lang / "words.txt"))
+
+    def word_ids(self, turns: Mapping[str, Turn]) -> dict[str, tuple[int, ...]]:
+        """Look up the words of each transcript. Those that the lexicon lacks become its OOV word."""
+        transcripts = {key: fields(turn.transcript or "") for key, turn in turns.items()}
+        numbered, _ = word_ids(transcripts, self.lang, name="the transcripts")
+        return numbered
+
+    def decoding_graph(self, transcribed: Sequence[Turn], transitions: Transitions, directory: Path) -> Graph:
+        """Take the system's graph, or else build one from the lang directory's grammar or from the transcripts."""
+        if self.graph:
+            return self.graph
+        has_grammar = (self.lang / "G.fst").exists()
+        require(
+            self.can_align and (has_grammar or transcribed),
+            f"{self.model_dir}: it has no decoding graph, and there are no transcripts or G.fst to build one from."
+            " Pass one with --graph.",
+        )
+        if has_grammar:
+            log.info("There is no --graph, so one is built from %s.", self.lang / "G.fst")
+            grammar = read_fst(self.lang / "G.fst")
+        else:
+            log.info("There is no --graph, so words are recognised with a unigram of the transcripts.")
+            grammar = word_loop(self._sentences(transcribed), self.lang, is_unigram=True, name="the transcripts")
+        return self._build_graph(grammar, transitions, directory)
+
+    def transcript_graph(self, transcribed: Sequence[Turn], transitions: Transitions, directory: Path) -> Graph:
+        """Build a graph that follows these transcripts from any word on, for pieces of their recordings."""
+        return self._build_graph(_word_pairs(self._sentences(transcribed)), transitions, directory)
+
+    def _sentences(self, turns: Sequence[Turn]) -> list[tuple[int, ...]]:
+        return list(self.word_ids({turn.key: turn for turn in turns}).values())
+
+    def _build_graph(self, grammar: Fst, transitions: Transitions, directory: Path) -> Graph:
+        write_fst(compose_hclg(self.lang, grammar, self.model_dir / "tree", transitions), directory / "HCLG.fst")
+        return Graph(directory / "HCLG.fst", self.lang / "words.txt")
+
+
+def _word_pairs(transcripts: Iterable[Sequence[int]]) -> Fst:
+    """Build a grammar that starts and ends at any word, and goes on only to a word that follows it somewhere."""
+    start = 0  # no word has this id
+    pairs: Counter[tuple[int, int]] = Counter()
+    for words in transcripts:
+        pairs.update(pairwise(words))
+        pairs.update((start, word) for word in words)
+    totals: Counter[int] = Counter()
+    for (first, _), count in pairs.items():
+        totals[first] += count
+
+    states = {word: state for state, word in enumerate(sorted(totals.keys() | {second for _, second in pairs}))}
+    arcs = [
+        Arc(states[first], states[second], second, second, math.log(totals[first] / count))
+        for (first, second), count in sorted(pairs.items())
+    ]
+    return build_fst(arcs, finals=dict.fromkeys(states.values(), 0.0))

@@ -1,0 +1,244 @@
+"""Adapting a model of the aligner. It reads no transforms, so all that the speakers share goes into the model."""
+
+from __future__ import annotations
+
+import os
+import re
+import shlex
+import shutil
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ..engine.bindings import write_fst
+from ..engine.decoding import Search
+from ..engine.graph import RESERVED_WORDS, Pronunciation, add_disambig_symbols, lexicon_fst
+from ..gmm.alignment import in_chunks
+from ..gmm.fmllr import accumulate, full_transform, model_statistics
+from ..gmm.likelihood import Scorer
+from ..importers.corpus import Corpus
+from ..importers.words import Vocabulary
+from ..kaldi.model.gmm_files import write_model
+from ..kaldi.model.mfa import read_phones, write_zip
+from ..kaldi.model.parts import all_files
+from ..kaldi.model.reading import write_model_record
+from ..kaldi.model.settings import META, read_aligner_meta, read_aligner_options
+from ..kaldi.tables.values import encode_array
+from ..kaldi.tables.writing import write_object
+from ..support.atomic import PathLike
+from ..support.errors import abbreviate_keys, log, require
+from ..support.textfile import c_sorted, read_lines, write_lines
+from ..support.unpacking import user_path
+from ..vtln.refinement import FULL_PRIOR
+from ..warping.folding import fold_into_projection
+from ..warping.matrices import as_square
+from .gmm import GmmOptions, GmmRun
+from .gmm_features import Features
+from .gmm_passes import Adapted, GmmPasses
+from .gmm_system import GmmSystem
+from .output import MODEL_ZIP, RECORD, Output
+from .sampling import Piece
+from .summary import Adaptation
+from .verdict import decide
+
+_SEARCH = Search(beam=8.0, max_active=500)  # the graph has only the corpus's words
+
+_UNKNOWN = "<unk>"
+_PROBABILITY = re.compile(r"\d+\.\d+|1")
+_MOST_PROBABILITIES = 4  # of the pronunciation, of silence after it, and two corrections for silence before it
+_POSITION = re.compile(r"_[BIES]$")
+
+
+def check_aligner_model(model_dir: Path) -> None:
+    require(
+        not (model_dir / RECORD).exists(),
+        f"{model_dir}: this is an output of adapt. Pass its {MODEL_ZIP}, which is the model for the aligner.",
+    )
+    require(
+        (model_dir / META).exists() and (model_dir / "tree").exists(),
+        f"--dictionary: {model_dir} has no {META} or no tree, so it is no model of Montreal Forced Aligner 2.0 or"
+        " later. For a system of Kaldi, pass its --lang.",
+    )
+    require(
+        not read_aligner_options(model_dir).get("use_pitch"),
+        f"{model_dir / META}: the model takes pitch, which only the aligner can compute, so adapt cannot test it."
+        " warp-model can still write a warp into it, such as --warp=0.9 for children.",
+    )
+
+
+def system_for_corpus(model_dir: Path, dictionary: Dictionary, corpus: Corpus, scratch: Path) -> GmmSystem:
+    """Compile the words of the transcripts. A published dictionary has a hundred times as many."""
+    words = {word for turn in corpus.turns for word in (turn.transcript or "").split()}
+    require(
+        words,
+        f"{corpus.table}: no recording has a transcript in the dictionary's language. A model of the aligner knows no"
+        " words of its own, so transcribe some of the speech, into a .lab file beside each recording.",
+    )
+    dictionary.write_lang(words, scratch / "lang")
+    return GmmSystem(model_dir, scratch / "lang", graph=None, search=_SEARCH)
+
+
+def adapt_aligner(
+    system: GmmSystem, dictionary: PathLike, features: Features, speech: Path, output: Output, options: GmmOptions
+) -> Adaptation:
+    """Fill the output as for any GMM system, and add model.zip. That is the model which the check tests."""
+    run = GmmRun(system, features, speech, output, options)
+    checked = run.check(lambda pieces: _one_for_all(run, _align_well(run.passes, pieces)))
+    is_better = decide(checked.comparison).is_better
+    package = _copy_model(system.model_dir, output.scratch / "model")
+    model_zip = output.final / MODEL_ZIP
+    if is_better or options.write_anyway:
+        adapted = run.adapt_on_all(lambda pieces: run.passes.finish(pieces, _align_well(run.passes, pieces).aligned))
+        warp = _write_into(package, _one_for_all(run, adapted), system.model_dir)
+        ending = f"Give the aligner {model_zip} in place of your model."
+        if not is_better:
+            ending = f"As you asked, {model_zip} is the adapted model. It may be worse."
+    else:
+        adapted, warp = run.passes.identity(checked.pieces), 1.0
+        ending = f"Keep the model that you have. {model_zip} is a copy of it, and changes nothing."
+    write_zip(package, output.staging / MODEL_ZIP)
+    result = run.write(checked, adapted, [ending], {"lang": None, "graph": None, "dictionary": dictionary}, warp)
+    is_aligners_corpus = speech.is_dir() and not (speech / "wav.scp").exists() and not (speech / "feats.scp").exists()
+    corpus = shlex.quote(str(speech)) if is_aligners_corpus else "<corpus>"
+    log.info("Next: mfa align %s %s textgrids", corpus, shlex.join([str(dictionary), str(model_zip)]))
+    return result
+
+
+def _align_well(passes: GmmPasses, pieces: Sequence[Piece]) -> Adapted:
+    """Align under each speaker's own transform, with the SAT model. Its boundaries are the sharper ones.
+
+    That model needs a transform that is near to fMLLR, so this one comes from all of the speech.
+    """
+    rough = passes.rough_transforms(pieces)
+    return rough._replace(aligned=passes.align(pieces, rough._replace(model=passes.adapted_model)))
+
+
+def _group_warp(adapted: Adapted) -> float:
+    found = adapted.results.found
+    warps = [warp for speaker, warp in found.warps.items() if found.frames[speaker]]
+    return round(float(np.exp(np.log(warps or [1.0]).mean())), 2)
+
+
+def _one_for_all(run: GmmRun, own: Adapted) -> Adapted:
+    """Make one model of what the speakers share, given each one's own transform: a warp, a correction and the means.
+
+    It learns from the best alignments that can be had, which are those under the own transforms. So it gains more than
+    it could find by itself. The warp goes before the splicing, where it is exact.
+    """
+    passes = run.passes
+    model, pipeline = passes.starting_model, passes.pipeline
+    shared = own._replace(model=model, has_new_means=False, shared_pipeline=pipeline)
+
+    if pipeline.lda is not None:  # a model on deltas has no matrix to take a transform
+        warp = run.family.static(_group_warp(own))[:, :-1]
+        pipeline = replace(pipeline, lda=fold_into_projection(pipeline.projection, warp, pipeline.window_frames))
+        speech = passes.transcribed_speech(shared._replace(shared_pipeline=pipeline))
+        frames = in_chunks((piece.weighted(silence_weight=0) for piece in speech), Scorer(model.gmms))
+        statistics = accumulate(frames, pipeline.dim, block=pipeline.dim) + model_statistics(model.gmms) * FULL_PRIOR
+        pipeline = replace(pipeline, lda=full_transform(statistics) @ as_square(pipeline.projection))
+        shared = shared._replace(shared_pipeline=pipeline)
+    return passes.with_new_means(shared) if passes.moves_means else shared
+
+
+def _copy_model(model_dir: Path, target: Path) -> Path:
+    for name, source in all_files(model_dir).items():
+        (target / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(source, target / name)
+    return target
+
+
+def _write_into(package: Path, shared: Adapted, source: Path) -> float:
+    """Replace the parts that were adapted, and return the warp. Both models are the one that was checked."""
+    for name in ("final.mdl", "final.alimdl"):
+        if (package / name).exists():
+            write_model(package / name, shared.model)
+    assert shared.shared_pipeline
+    if shared.shared_pipeline.lda is None:
+        return 1.0
+    write_object(package / "lda.mat", encode_array(shared.shared_pipeline.projection))
+    warp = _group_warp(shared)
+    contents = sorted(path.name for path in package.iterdir())
+    write_model_record(package, {"warp": warp, "source": os.path.abspath(user_path(source)), "contents": contents})
+    return warp
+
+
+class Dictionary:
+    """The pronunciations that a model can say. As in the aligner, case does not count, and others are left out."""
+
+    def __init__(self, path: Path, model_dir: Path) -> None:
+        self.path = path
+        meta = read_aligner_meta(model_dir)
+        self._phone_ids = read_phones(model_dir)
+        self._silence = str(meta.get("optional_silence_phone", "sil"))
+        self._noise = str(meta.get("oov_phone", "spn"))
+        require(self._silence in self._phone_ids, f"{model_dir}: its phones lack the silence, {self._silence}.")
+        phones = {_POSITION.sub("", name) for name in self._phone_ids}
+        self._has_positions = len(phones) < len(self._phone_ids)
+        if self._noise not in phones:
+            self._noise = self._silence
+
+        entries = list(_read_entries(path))
+        self.pronunciations: dict[str, list[tuple[str, ...]]] = {}
+        for word, said in entries:
+            if phones.issuperset(said):
+                self.pronunciations.setdefault(word, []).append(said)
+        foreign = sorted({phone for _, said in entries for phone in said} - phones)
+        left_out = len(entries) - sum(map(len, self.pronunciations.values()))
+        problem = f"{path}: {left_out} of its {len(entries)} entries have phones that the model lacks"
+        require(left_out < len(entries) / 2, f"{problem}: {abbreviate_keys(foreign)}. Is it this model's dictionary?")
+        if foreign:
+            log.warning("%s, and are left out: %s.", problem, abbreviate_keys(foreign))
+
+    @property
+    def vocabulary(self) -> Vocabulary:
+        return Vocabulary(self.pronunciations)
+
+    def write_lang(self, words: Iterable[str], lang: Path) -> None:
+        """Write what aligning and decoding need of a lang directory, for those of these words that are known."""
+        known = c_sorted(set(words) & self.pronunciations.keys() - {_UNKNOWN})
+        lexicon = [Pronunciation(_UNKNOWN, self._in_word((self._noise,)))]
+        for word in known:
+            lexicon += [Pronunciation(word, self._in_word(said)) for said in dict.fromkeys(self.pronunciations[word])]
+        disambiguated, symbols = add_disambig_symbols(lexicon)
+        first_free = max(self._phone_ids.values()) + 1
+        disambig_ids = {symbol: number for number, symbol in enumerate(symbols, first_free)}
+        phone_ids = self._phone_ids | disambig_ids
+        word_ids = {word: number for number, word in enumerate(["<eps>", _UNKNOWN, *known, "#0"])}
+        no_speech = (self._silence, self._noise, "sp")
+        silence_ids = [number for name, number in self._phone_ids.items() if _POSITION.sub("", name) in no_speech]
+
+        write_lines(lang / "words.txt", [f"{word} {number}" for word, number in word_ids.items()])
+        write_lines(lang / "oov.int", [word_ids[_UNKNOWN]])
+        write_lines(lang / "phones/silence.csl", [":".join(map(str, silence_ids))])
+        write_lines(lang / "phones/disambig.int", disambig_ids.values())
+        write_fst(lexicon_fst(lexicon, phone_ids, word_ids, self._silence), lang / "L.fst")
+        write_fst(lexicon_fst(disambiguated, phone_ids, word_ids, self._silence, symbols[-1]), lang / "L_disambig.fst")
+
+    def _in_word(self, phones: tuple[str, ...]) -> tuple[str, ...]:
+        """Mark each phone as the word's beginning, inside or end, or as a single one, if the model tells them apart."""
+        if not self._has_positions:
+            return phones
+        positions = "S" if len(phones) == 1 else "B" + "I" * (len(phones) - 2) + "E"
+        return tuple(f"{phone}_{position}" for phone, position in zip(phones, positions, strict=True))
+
+
+def _read_entries(path: Path) -> Iterable[Pronunciation]:
+    """Read lines of a word, up to four probabilities, and phones. The probabilities are not used."""
+    require(
+        path.is_file(),
+        f"--dictionary={path}: no such file, and the aligner has downloaded no dictionary of that name.",
+    )
+    require(path.suffix != ".yaml", f"--dictionary={path}: pass one of its dictionaries, with --speakers.")
+    lines = read_lines(path)
+    require(lines, f"{path}: the dictionary is empty.")
+    for line in lines:
+        word, *rest = line.split() or [""]
+        first_phone = 0
+        while first_phone < min(len(rest), _MOST_PROBABILITIES) and _PROBABILITY.fullmatch(rest[first_phone]):
+            first_phone += 1
+        require(rest[first_phone:], f"{path}: the word {word} has no phones.")
+        if word not in RESERVED_WORDS:
+            yield Pronunciation(unicodedata.normalize("NFKC", word).lower(), tuple(rest[first_phone:]))

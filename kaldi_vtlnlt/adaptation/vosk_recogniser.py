@@ -1,0 +1,205 @@
+"""Vosk, on pieces of speech at any warps."""
+
+from __future__ import annotations
+
+import json
+import signal
+import subprocess
+import sys
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import replace
+from importlib.util import find_spec
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..frontends import make_frontend
+from ..importers.corpus import Corpus, Turn
+from ..kaldi.data.recordings import LOUDEST_CHANNEL, AudioReader
+from ..kaldi.model.reading import ModelDir
+from ..kaldi.model.writing import write_warped_model
+from ..support.atomic import remove
+from ..support.errors import VtlnError, require
+from ..support.processes import KILLED
+from ..support.progress import Progress
+from ..support.textfile import read_lines, to_text, write_lines
+from ..vtln.fast import summary_matrix
+from ..warping.config import FeatureConfig
+from . import vosk_worker
+from .evidence import Hypothesis
+from .sampling import Piece, cut_at_pauses, frame_levels, is_steady, longest_piece, total_seconds
+
+_BATCH_SECONDS = 90.0  # of speech for one recogniser, whose start costs as much as 3 s of it
+_DECODER_CONF = "conf/model.conf"
+_NARROW_BEAMS = ("--beam=7", "--max-active=300", "--min-active=50", "--lattice-beam=0.5")
+
+_FRAMES_PER_SECOND = 100  # of the levels that pauses are found in
+_VOICE_SECONDS = 30.0  # of each speaker, for fast VTN
+
+
+def require_vosk() -> None:
+    """Check for Vosk without importing it, which only the worker may do."""
+    require(
+        find_spec("vosk") and find_spec("kaldialign"),
+        "a network is adapted with Vosk. Install the 'vosk' extra: pip install '.[vosk]' in the checkout.",
+    )
+
+
+class Recogniser:
+    """Decodes with warped copies of a Vosk model, and no piece twice at one warp.
+
+    A rough one is several times as fast: it has narrow beams and rescores nothing. Any other also tries each model on
+    a stream, as a client would, while that is loaded anyway.
+
+    `with_words` gives the text that a client gets, and its confidences, in place of the best path's text. That takes
+    nearly half as long again with a large model.
+    """
+
+    def __init__(
+        self, model: ModelDir, scratch: Path, num_jobs: int, *, is_rough: bool = False, with_words: bool = False
+    ) -> None:
+        self._model = _roughened(model, scratch) if is_rough else model
+        self._manner = {"is_rough": is_rough, "with_words": with_words}
+        self._directory = scratch / "vosk"
+        self._num_jobs = num_jobs
+        self._known: dict[tuple[str, float], Hypothesis] = {}  # by the piece's file and the warp
+
+    def decode(self, pieces: Sequence[Piece], warps: Iterable[float]) -> dict[str, Hypothesis]:
+        """Decode each piece at its own warp."""
+        wanted = list(zip(pieces, warps, strict=True))
+        pieces_by_warp: dict[float, list[Piece]] = {}
+        for piece, warp in wanted:
+            if (piece.entry, warp) not in self._known:
+                pieces_by_warp.setdefault(warp, []).append(piece)
+        if pieces_by_warp:
+            self._decode_new(pieces_by_warp)
+        return {piece.key: self._known[piece.entry, warp] for piece, warp in wanted}
+
+    def _decode_new(self, pieces_by_warp: dict[float, list[Piece]]) -> None:
+        tasks = []
+        for warp, pieces in pieces_by_warp.items():
+            name = f"{warp:g}"
+            write_warped_model(self._model, warp, self._directory / name, link=True)
+            tasks.append((name, _batches(pieces)))
+        warps = list(pieces_by_warp)
+        total = sum(map(len, pieces_by_warp.values()))
+        with Progress(total, "utterances") as progress, closing(self._run_worker(tasks)) as results:
+            for number, file, *hypothesis in progress.track(results):
+                self._known[file, warps[number]] = Hypothesis(*hypothesis)
+        remove(self._directory)
+
+    def _run_worker(self, tasks: list[tuple[str, list[list[str]]]]) -> Generator[list[Any], None, None]:
+        """Yield the worker's lines, as they come.
+
+        It runs beside the models, as Kaldi misreads some characters in paths.
+        """
+        rate = round(self._model.config.sample_frequency)
+        request = {"tasks": tasks, "rate": rate, "num_jobs": self._num_jobs, **self._manner}
+        (self._directory / "tasks.json").write_text(json.dumps(request))
+        log_file = self._directory / "log"
+        command = [sys.executable, vosk_worker.__file__, "tasks.json"]
+        with (
+            open(log_file, "wb") as log_stream,
+            subprocess.Popen(command, cwd=self._directory, stdout=subprocess.PIPE, stderr=log_stream) as worker,
+        ):
+            assert worker.stdout is not None
+            try:
+                yield from map(json.loads, worker.stdout)
+            except BaseException:
+                worker.kill()
+                raise
+        if worker.returncode:
+            was_streaming = (self._directory / vosk_worker.STREAM_MARK).exists()
+            where = ", in a stream of two utterances as a client sends it" if was_streaming else ""
+            raise VtlnError(f"{self._model.path}{where}: {_describe_failure(worker.returncode, log_file)}")
+
+
+def _roughened(model: ModelDir, scratch: Path) -> ModelDir:
+    """Leave out the language models that rescore, and narrow the beams. Vosk's old flat layout has fixed ones."""
+    files = {name: path for name, path in model.parts.files.items() if not name.startswith(("rescore/", "rnnlm/"))}
+    if _DECODER_CONF in files:
+        conf = scratch / "rough.conf"
+        write_lines(conf, [*read_lines(files[_DECODER_CONF]), *_NARROW_BEAMS])  # the last value of an option counts
+        files[_DECODER_CONF] = conf
+    return replace(model, parts=replace(model.parts, files=files))
+
+
+def _batches(pieces: Sequence[Piece]) -> list[list[str]]:
+    """Share out the pieces' files among recognisers.
+
+    What a recogniser has decoded can sway its pruning, so the batches do not depend on the number of jobs.
+    """
+    count = round(total_seconds(pieces) / _BATCH_SECONDS)
+    count = min(max(count, 1), len(pieces))
+    return [[piece.entry for piece in pieces[first::count]] for first in range(count)]
+
+
+def _describe_failure(exit_code: int, log_file: Path) -> str:
+    """Name the lack of memory, or else Kaldi's first complaint, or else the last thing that was said."""
+    said = to_text(log_file.read_bytes())
+    remedy = "It holds the whole model. Free some memory, lower --nj, or take a smaller model."
+    if exit_code == -signal.SIGKILL:
+        return f"Vosk {KILLED}. {remedy}"
+    if "bad_alloc" in said or "MemoryError" in said:
+        return f"Vosk ran out of memory. {remedy}"
+    lines = said.strip().splitlines()
+    cause = lines[-1] if lines else "it crashed. Is the graph this model's?"
+    for line in lines:
+        if line.startswith(("ERROR", "ASSERTION_FAILED")):
+            cause = line
+            break
+    return f"Vosk cannot decode with this model: {cause}"
+
+
+class AudioPieces:
+    """Cuts recordings into files of raw 16-bit samples, and computes features."""
+
+    def __init__(self, corpus: Corpus, config: FeatureConfig, scratch: Path) -> None:
+        self._corpus = corpus
+        self._reader = AudioReader(corpus.table, config, LOUDEST_CHANNEL, as_recorded=True)
+        self._frontend = make_frontend("kaldi", config, warp_function=None, order=None)
+        self._to_cepstra = summary_matrix(config, config.dim).T
+        self._scratch = scratch.absolute()
+        self._numbers = count()
+
+    def cut(self, turn: Turn, seconds: float) -> Iterator[Piece]:
+        """Cut a recording's first `seconds` into pieces."""
+        excerpt = self._reader.excerpt(turn.utterance, seconds)
+        frame_length = self._reader.rate // _FRAMES_PER_SECOND
+        levels = frame_levels(excerpt.samples, frame_length)
+        if not len(levels):
+            return
+        is_only_one = len(self._corpus.speakers[turn.speaker]) == 1
+        spans = cut_at_pauses(levels, round(longest_piece(turn, is_only_one) * _FRAMES_PER_SECOND))
+        spans = [(start, end) for start, end in spans if not is_steady(levels[start:end])]
+        for span in spans:
+            start, end = span
+            samples = excerpt.samples[start * frame_length : end * frame_length]
+            key = str(next(self._numbers))
+            file = self._scratch / f"{key}.raw"
+            file.write_bytes(samples.round().clip(-32768, 32767).astype(np.int16).tobytes())
+            yield Piece(
+                key=key,
+                turn=turn,
+                entry=str(file),
+                seconds=len(samples) / self._reader.rate,
+                is_first=span == spans[0],
+                is_last=span == spans[-1] and excerpt.is_whole,
+            )
+
+    def cepstra(self, turn: Turn, seconds: float) -> np.ndarray:
+        samples = self._reader.excerpt(turn.utterance, seconds).samples
+        return self._frontend(samples, 1.0, 0) @ self._to_cepstra
+
+    def features_of_speaker(self, speaker: str) -> Iterator[np.ndarray]:
+        """Compute features from the speaker's first recordings, whether those are in the sample or not."""
+        seconds = _VOICE_SECONDS
+        for turn in self._corpus.speakers[speaker]:
+            samples = self._reader.excerpt(turn.utterance, _VOICE_SECONDS).samples
+            yield self._frontend(samples, 1.0, 0)
+            seconds -= len(samples) / self._reader.rate
+            if seconds <= 0:
+                return

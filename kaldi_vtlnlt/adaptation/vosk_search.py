@@ -1,0 +1,264 @@
+"""The passes of a network over the speech: the search for the group's warp, and the checks."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kaldi.model.reading import ModelDir
+from ..support.errors import log
+from ..support.progress import Progress, describe_duration
+from ..support.sampling import evenly_spaced
+from ..vtln import fast
+from ..warping.config import FeatureConfig
+from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
+from ..warping.matrices import WarpFamily
+from .evidence import BEYOND_DOUBT, Comparison, Hypothesis, Tally, tally
+from .sampling import Piece, by_speaker, total_seconds
+from .verdict import is_settled, needs_confidence
+from .vosk_recogniser import Recogniser
+
+_SEARCH_SECONDS = 120.0  # with less speech, there is seldom a search
+# A first check that settles nothing has each model loaded twice, and a large one loads as long as it decodes 25 s.
+_FIRST_CHECK_SECONDS = 120.0
+_FULL_COST = 3  # of decoding, against rough decoding
+
+GRID = (0.7, 0.8, 0.9, 1.0, 1.1, 1.2, 1.3, 1.4)
+_LEAST_STEP = 0.04  # finer warps gain nothing that could be shown, and each one is a further model to load
+
+# Of Vosk's score for a second. It is the spread between speakers whom a model covers, at warps of 0.9 and 1.1, less
+# the noise between their pieces.
+_SCORE_ERROR = 0.5
+
+# The choice of benchmarks/verdict_rule.py. A child's score peaks nearer to 1 than this, but so does a woman's, who
+# gains nothing: a strong warp tells them apart better.
+USUAL_WARP = 0.85
+
+_REFERENCE_SPEAKERS = 60
+_LEAST_REFERENCE_FRAMES = 200
+
+
+class Searched(NamedTuple):
+    best_warp: float
+    tried: list[float]  # in ascending order
+    results: Tally  # of those
+
+
+class NetworkPasses:
+    """Runs Vosk on a sample of the speech, to search for a warp and to check one."""
+
+    def __init__(
+        self, model: ModelDir, sample: Sequence[Piece], sounds_like_speech: bool, scratch: Path, num_jobs: int
+    ) -> None:
+        self._sample = sample
+        self._sounds_like_speech = sounds_like_speech
+        self._searched, self._spared = split_for_search(sample)
+        self._rough = Recogniser(model, scratch, num_jobs, is_rough=True)
+        self._with_words = Recogniser(model, scratch, num_jobs, with_words=True)
+        # A client's words are needed to count errors. Otherwise the best path will do, until the confidence counts.
+        has_transcripts = any(piece.turn.transcript for piece in sample)
+        self._recogniser = self._with_words if has_transcripts else Recogniser(model, scratch, num_jobs)
+
+    def find_warp(self) -> Searched:
+        tried, results = self._try_usual_warp() or self._climb()
+        best_warp = peak(tried, warp_quality(results))
+        if best_warp in (GRID[0], GRID[-1]):
+            log.warning(
+                "the best warp, %g, is at the end of the range. Is the speech recorded at its true rate?", best_warp
+            )
+        return Searched(best_warp, tried, results)
+
+    def check(self, warp: float, relative: Mapping[str, float]) -> tuple[Sequence[Piece], Comparison]:
+        """Compare the model with and without a warp: on what the search has spared, and if need be on all.
+
+        `relative` has the speakers' warps against the group.
+        """
+        log.info("Checking whether a warp of %g helps.", warp)
+        if total_seconds(self._spared) >= _FIRST_CHECK_SECONDS:
+            comparison = self._compare(self._spared, warp, relative)
+            if is_settled(comparison):
+                return self._spared, comparison
+            log.info("Checking on the rest of the sample.")
+        return self._sample, self._compare(self._sample, warp, relative)
+
+    def check_own_warps(
+        self, checked: Sequence[Piece], group_warp: float, own_warps: Mapping[str, float], score_error: float
+    ) -> tuple[Comparison, Comparison]:
+        """Compare each speaker's own warp with none, and with the group's."""
+        log.info("Checking each speaker's own warp.")
+        pieces = self._spared if total_seconds(self._spared) >= total_seconds(self._sample) / 4 else checked
+        systems = [self._recogniser.decode(pieces, [warp] * len(pieces)) for warp in (1.0, group_warp)]
+        systems.append(self._recogniser.decode(pieces, [own_warps[piece.speaker] for piece in pieces]))
+        results = tally(pieces, systems, self._sounds_like_speech)
+        return results.compare(0, 2, score_error), results.compare(1, 2)
+
+    def _compare(self, pieces: Sequence[Piece], warp: float, relative: Mapping[str, float]) -> Comparison:
+        def compare_by(recogniser: Recogniser) -> Comparison:
+            systems = [recogniser.decode(pieces, [each] * len(pieces)) for each in (1.0, warp)]
+            results = tally(pieces, systems, self._sounds_like_speech)
+            if results.doubts:
+                # A voice far from the group's is understood at neither warp. So it is heard at its own as well,
+                # before its transcripts are called false.
+                warps = [
+                    own_warp(warp, relative.get(piece.speaker)) if piece.turn.key in results.doubts else warp
+                    for piece in pieces
+                ]
+                results = tally(pieces, [*systems, recogniser.decode(pieces, warps)], self._sounds_like_speech)
+            return results.compare(0, 1, score_error(warp))
+
+        comparison = compare_by(self._recogniser)
+        return compare_by(self._with_words) if needs_confidence(comparison) else comparison
+
+    def _try_usual_warp(self) -> tuple[list[float], Tally] | None:
+        """Decode little speech at the usual warp and at none, if that can stand in for a search.
+
+        A search would cost more in loading models than in decoding, and its peak would be mostly noise. So it is left
+        for a score that moves beyond doubt.
+        """
+        sample = self._sample
+        if total_seconds(sample) >= _SEARCH_SECONDS:
+            return None
+        unwarped = _first_pass(self._recogniser, sample, passes_left=1.5)
+        log.info("Trying a warp of %g.", USUAL_WARP)
+        results = tally(sample, [self._recogniser.decode(sample, [USUAL_WARP] * len(sample)), unwarped])
+        rise = results.compare(1, 0, score_error(USUAL_WARP))
+        fall = results.compare(0, 1, score_error(1 / USUAL_WARP))  # it would speak for a warp above 1
+        if rise.score_rises_by(BEYOND_DOUBT) or fall.score_rises_by(BEYOND_DOUBT):
+            return None
+        return [USUAL_WARP, 1.0], results
+
+    def _climb(self) -> tuple[list[float], Tally]:
+        """Climb the grid until the best warp has a worse one on each side."""
+        log.info("Searching for the best warp.")
+        pieces = self._searched
+        # Two or three more passes like the first, and as many full ones through the sample.
+        passes_left = 2.5 * (1 + _FULL_COST * total_seconds(self._sample) / total_seconds(pieces))
+        hypotheses = {1.0: _first_pass(self._rough, pieces, passes_left)}
+        while True:
+            tried = sorted(hypotheses)
+            results = tally(pieces, [hypotheses[warp] for warp in tried])
+            further = next_warp(tried, warp_quality(results))
+            if further is None:
+                return tried, results
+            log.info("Trying a warp of %g.", further)
+            hypotheses[further] = self._rough.decode(pieces, [further] * len(pieces))
+
+
+def _first_pass(recogniser: Recogniser, pieces: Sequence[Piece], passes_left: float) -> dict[str, Hypothesis]:
+    """Decode with no warp, and say from that how long the rest will take."""
+    log.info("Decoding without a warp.")
+    start = time.monotonic()
+    hypotheses = recogniser.decode(pieces, [1.0] * len(pieces))
+    log.info("Time left: %s.", describe_duration(passes_left * (time.monotonic() - start)))
+    return hypotheses
+
+
+def split_for_search(sample: Sequence[Piece]) -> tuple[list[Piece], list[Piece]]:
+    """Take the first half of each speaker's pieces to search on. Also give those of the recordings that it spares."""
+    searched = [piece for own in by_speaker(sample).values() for piece in own[: math.ceil(len(own) / 2)]]
+    touched = {piece.turn.key for piece in searched}
+    return searched, [piece for piece in sample if piece.turn.key not in touched]
+
+
+def score_error(warp: float) -> float:
+    """Say how far the score can be trusted at a warp.
+
+    Nearly every model has heard men, whose vocal tracts are the longest. So a warp above 1 takes twice the evidence.
+    """
+    return 2 * _SCORE_ERROR if warp > 1 else _SCORE_ERROR
+
+
+def warp_quality(tally: Tally) -> np.ndarray:
+    """Rate each warp, higher being better: by the summed score, or by the errors if they clearly prefer another."""
+    scores = tally.scores.sum(axis=1)
+    errors = tally.errors.sum(axis=1)
+    change = tally.compare(int(scores.argmax()), int(errors.argmin())).errors
+    return np.asarray(-errors if change and change.clearly_falls else scores, float)
+
+
+def next_warp(tried: Sequence[float], quality: np.ndarray) -> float | None:
+    """Choose the warp of the grid beyond the best so far, if that lies at an end of the ascending `tried`."""
+    if len(tried) > 1 and np.ptp(quality) == 0:
+        return None
+    best = int(quality.argmax())
+    beyond = []
+    if best == 0:
+        beyond = [warp for warp in reversed(GRID) if warp < tried[0]]
+    elif best == len(tried) - 1:
+        beyond = [warp for warp in GRID if warp > tried[-1]]
+    return beyond[0] if beyond else None
+
+
+def peak(tried: Sequence[float], quality: np.ndarray) -> float:
+    """Find the top of the parabola through the best warp and its neighbours, over the logarithm of the warp.
+
+    >>> peak([0.8, 0.9, 1.0], -np.log(np.array([0.8, 0.9, 1.0]) / 0.87) ** 2)
+    0.87
+    """
+    if np.ptp(quality) == 0:
+        return 1.0
+    best = int(quality.argmax())
+    if len(tried) < 3:
+        return tried[best]
+    middle = min(max(best, 1), len(tried) - 2)
+    nearest = slice(middle - 1, middle + 2)
+    log_warps = np.log(tried[nearest])
+    curvature, slope, _ = np.polyfit(log_warps, quality[nearest], 2)
+    if curvature >= 0:
+        return tried[best]
+    top = np.clip(-slope / (2 * curvature), log_warps[0], log_warps[-1])
+    return round(float(np.exp(top)), 2)
+
+
+def warp_to_test(best_warp: float, num_speakers: int) -> float:
+    """Choose the warp for the check: the best one, drawn towards the usual one as if one more speaker wanted that.
+
+    One speaker's peak is noisy. Where it is hardly a warp at all, the usual one is tested, to see that it is no gain.
+
+    >>> warp_to_test(0.75, 1), warp_to_test(0.75, 38), warp_to_test(0.99, 38)
+    (0.8, 0.75, 0.85)
+    """
+    if round(abs(best_warp - 1), 2) < _LEAST_STEP:
+        return USUAL_WARP
+    usual = USUAL_WARP if best_warp < 1 else 1 / USUAL_WARP
+    return round(math.pow(usual * best_warp**num_speakers, 1 / (num_speakers + 1)), 2)
+
+
+def relative_warps(
+    speakers: Sequence[str], features_of: Callable[[str], Iterable[np.ndarray]], config: FeatureConfig
+) -> dict[str, float]:
+    """Find each speaker's warp against the group, so with a geometric mean of 1.
+
+    Those with too little speech have none.
+
+    `features_of` gives some (frames, dim) utterances of a speaker.
+    """
+    summariser = fast.ArraySummariser(WarpFamily(config, "warped-idct", "kaldi", config.dim))
+    kept = {speaker: list(features_of(speaker)) for speaker in evenly_spaced(speakers, _REFERENCE_SPEAKERS)}
+    reference = list(kept.values())
+    gmm = fast.train_reference_gmm(summariser, reference, min_speakers=2, min_frames=_LEAST_REFERENCE_FRAMES)
+    if gmm is None:
+        return {}
+
+    search = fast.FastVtn(summariser, gmm, warp_grid(DEFAULT_MIN_WARP, DEFAULT_MAX_WARP, _LEAST_STEP / 2))
+    warps = {}
+    with Progress(len(speakers), "speakers") as progress:
+        for speaker in progress.track(speakers):
+            warp = search.find_warp(kept[speaker] if speaker in kept else features_of(speaker))
+            if warp is not None:
+                warps[speaker] = warp
+    centre = float(np.exp(np.log(list(warps.values())).mean()))
+    return {speaker: warp / centre for speaker, warp in warps.items()}
+
+
+def own_warp(group_warp: float, relative: float | None) -> float:
+    """Compute a speaker's warp in a group whose own is `group_warp`."""
+    if relative is None:
+        return group_warp
+    steps = round(group_warp * (relative - 1) / _LEAST_STEP)
+    return round(min(max(group_warp + steps * _LEAST_STEP, DEFAULT_MIN_WARP), DEFAULT_MAX_WARP), 2)

@@ -1,1 +1,0 @@
-"""Whether adapting helped, and how that is said."""

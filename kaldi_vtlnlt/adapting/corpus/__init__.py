@@ -1,1 +1,0 @@
-"""The user's speech: its recordings, their transcripts, and a sample of it in pieces."""

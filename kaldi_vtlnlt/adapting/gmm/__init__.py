@@ -1,1 +1,0 @@
-"""Adapting a GMM system, which gives each speaker a transform."""

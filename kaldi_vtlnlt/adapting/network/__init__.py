@@ -1,1 +1,0 @@
-"""Adapting a network, which gives a Vosk model with a warp inside."""

@@ -1,0 +1,370 @@
+"""A folder of recordings: which files are speech, which transcript is whose, and what is left over."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path, PurePath
+from typing import NamedTuple
+
+from ..kaldi.data.recordings import looks_like_audio
+from ..kaldi.tables.reader import FormatError
+from ..support.errors import abbreviate_keys, log, require, warn_about
+from ..support.switches import Switches
+from ..support.walking import walk
+from .corpus import Turn
+from .lists import Listed, RecordingIndex, read_list, read_timed_table
+from .manifests import is_manifest
+from .speakers import (
+    is_surely_a_speaker,
+    labelled_speaker,
+    names_in,
+    plain_label,
+    speaker_in_name,
+    speakers_by_folder,
+    suggest_speakers,
+)
+from .transcripts import OTHER_TIER, TRANSCRIPT_ENDINGS, read_transcript
+from .words import Vocabulary, plain_words
+
+_OWN_ENDINGS = (*TRANSCRIPT_ENDINGS, ".csv", ".tsv")  # of a file that is one recording's transcript
+_LIST_ENDINGS = (".csv", ".tsv", ".psv", ".jsonl", ".json", ".txt", ".trn", ".lab", ".transcription", ".list", "")
+_LIST_NAMES = ("text", "prompts", "transcript", "transcripts", "transcription", "transcriptions")  # with no ending
+_MAY_HOLD_SPEECH = re.compile(
+    r"\.(docx?|odt|rtf|pdf|pages|md|html?|xlsx?|ods|numbers|eaf|trs|exb|xml|ttml|sbv|sub|smi|lrc|stm|ctm|rttm|wrd|text"
+    r"|scp|parquet|zip|tar|t?gz|7z|rar)"
+)
+_TRANSCRIPT_FOLDER = re.compile(r"(?i)te?xts?|labs?|labels|trn|textgrids?|subtitles|transcript(ion)?s?")
+_NAME_ADDITION = re.compile(r"(?i)(\.[a-z][\w-]*|[ _-](transcript(ion)?|text|captions?|otter_ai))$")  # a.en.vtt
+
+
+class _File(NamedTuple):
+    """A recording, and the speaker that its place stands for."""
+
+    path: Path
+    name: str  # its path below the speaker's folder
+    speaker: str
+    has_folder: bool  # or a name in its own, or a row in a list, that tells the speaker
+
+
+def read_folder(speech: Path, vocabulary: Vocabulary, name_pattern: str | None) -> list[Turn]:
+    """Read a folder of recordings, or a single one, with the transcripts that are found for them."""
+    speech = Path(os.path.abspath(speech))
+    folder = speech if speech.is_dir() else speech.parent
+    recordings, others = _list_files(speech)
+    require(recordings, _no_recordings(speech, others))
+    transcripts = _Transcripts(recordings, others, vocabulary, folder)
+
+    files = _place(recordings, folder if speech.is_dir() else speech.with_suffix(""), name_pattern)
+    files = [transcripts.with_listed_speaker(file) for file in files]
+    turns = list(_placed_turns(files, transcripts.turns))
+    if not name_pattern:
+        _suggest(files, turns, folder)
+    return turns
+
+
+def _list_files(speech: Path) -> tuple[list[Path], list[Path]]:
+    """List the recordings, and the other files."""
+    if not speech.is_dir():
+        beside = [path for path in sorted(speech.parent.iterdir()) if path.name.startswith(f"{speech.stem}.")]
+        return [speech], [path for path in beside if path.is_file() and not looks_like_audio(path)]
+    files = list(walk(speech, skip_hidden=True))  # macOS leaves a hidden ._a.wav beside a.wav
+    outputs = [path.parent for path in files if path.name == "adapt.json" and path.parent != speech]
+    files = [path for path in files if not any(path.is_relative_to(output) for output in outputs)]
+    is_audio = {path: path.suffix.lower() not in TRANSCRIPT_ENDINGS and looks_like_audio(path) for path in files}
+    recordings = [path for path in files if is_audio[path]]
+    others = [path for path in files if not is_audio[path]]
+
+    if not any(path.suffix.lower() in _OWN_ENDINGS for path in others):
+        index = RecordingIndex(recordings)
+        for parallel in _folders_beside(speech):
+            found = [path for path in walk(parallel, skip_hidden=True) if index.has(path.stem)]
+            if found:
+                log.info("Looking for transcripts in %s.", parallel)
+                others += found
+    return recordings, others
+
+
+def _folders_beside(folder: Path) -> list[Path]:
+    try:
+        beside = sorted(folder.parent.iterdir())
+    except OSError:
+        return []
+    return [path for path in beside if _TRANSCRIPT_FOLDER.fullmatch(path.name) and path != folder and path.is_dir()]
+
+
+def _no_recordings(folder: Path, others: Sequence[Path]) -> str:
+    message = f"{folder}: it holds no audio or video file, and is no data directory with wav.scp or feats.scp."
+    below = [path.parent for path in others if path.name in ("wav.scp", "feats.scp")]
+    below += [path for path in others if is_manifest(path)]
+    return f"{message} Pass {below[0]}?" if below else message
+
+
+class _Transcripts:
+    """Finds and reads each recording's transcript, and names the files that this leaves unused."""
+
+    def __init__(
+        self, recordings: Sequence[Path], others: Sequence[Path], vocabulary: Vocabulary, folder: Path
+    ) -> None:
+        self.turns: dict[Path, list[Turn]] = {}
+        self._listed: set[Path] = set()
+        self._spellings: dict[str, str] = {}  # of the lists' speakers
+        self._folder = folder
+        self._vocabulary = vocabulary
+        self._index = RecordingIndex(recordings)
+        self._audio_folders = {path.parent for path in recordings}
+        self._unused = dict.fromkeys(others)
+
+        self._read_own_files([path for path in others if path.suffix.lower() in _OWN_ENDINGS])
+        manifests = [path for path in self._unused if is_manifest(path) or path.name == "wav.scp"]
+        self._read_lists(
+            [path for path in self._unused if path.suffix.lower() in _LIST_ENDINGS and path not in manifests]
+        )
+        warn_about(
+            self._names(manifests), "data directories and Lhotse manifests are read only if passed as the speech"
+        )
+        self._name_unused([path for path in self._unused if path not in manifests])
+
+    def with_listed_speaker(self, file: _File) -> _File:
+        speakers = {turn.speaker for turn in self.turns[file.path]} if file.path in self._listed else set()
+        if len(speakers) != 1 or speakers == {""}:
+            return file
+        (speaker,) = speakers
+        return file._replace(speaker=self._spellings.setdefault(plain_label(speaker), speaker), has_folder=True)
+
+    def _read_own_files(self, paths: Sequence[Path]) -> None:
+        owners = {path: self._owners(path) for path in paths}
+
+        def rank(path: Path) -> tuple[int, bool, int]:
+            return _OWN_ENDINGS.index(path.suffix.lower()), path.parent != owners[path][0].parent, len(path.name)
+
+        spare = []
+        other_tiers = set()
+        for path in sorted((path for path in paths if owners[path]), key=rank):
+            is_table = path.suffix.lower() not in TRANSCRIPT_ENDINGS
+            waiting = [recording for recording in owners[path] if recording not in self.turns]
+            with self._reading(path):
+                turns = read_timed_table(path, self._vocabulary) if is_table or path.suffix == ".txt" else []
+                if is_table and not turns:
+                    self._unused[path] = None  # it may yet be a list
+                elif not waiting:
+                    spare.append(path)
+                else:
+                    turns = turns or read_transcript(path, self._vocabulary)
+                    other_tiers |= {turn.speaker for turn in turns if turn.left_out == OTHER_TIER}
+                    turns = [turn for turn in turns if turn.left_out != OTHER_TIER]
+                    if any(turn.span or plain_words(turn.text) for turn in turns):
+                        self.turns |= dict.fromkeys(waiting, self._from(path, turns))
+        if other_tiers:
+            log.info(
+                "Not read, as they seem to annotate the speech: the tiers %s.", abbreviate_keys(sorted(other_tiers))
+            )
+        if spare:
+            log.info("Not read, as their recordings have another transcript: %s.", abbreviate_keys(self._names(spare)))
+
+    def _owners(self, path: Path) -> list[Path]:
+        """Find the recordings that a file is the transcript of: its namesakes beside it, or in a parallel folder."""
+        name = path.stem if self._index.has(path.stem) else _NAME_ADDITION.sub("", path.stem)
+        found = self._index.find(name, path.parent.parts)
+        if path.parent in self._audio_folders:
+            return [recording for recording in found if recording.parent == path.parent]
+        # Only one folder's name may differ: txt/cy/a.txt is not of wav/ann/a.wav.
+        is_parallel = sum(not self._index.has_folder(folder) for folder in path.parent.parts) <= 1
+        return found if is_parallel and len({recording.parent for recording in found}) == 1 else []
+
+    def _read_lists(self, paths: Sequence[Path]) -> None:
+        """Read the lists. One whose column of words is guessed only fills the gaps that the others leave."""
+
+        def rank(path: Path) -> tuple[bool, int]:
+            return not self._index.has_folder(path.parent.name), _LIST_ENDINGS.index(path.suffix.lower())
+
+        lists: dict[Path, Listed] = {}
+        for path in sorted(paths, key=rank):
+            if path.suffix or path.name.lower() in _LIST_NAMES:
+                with self._reading(path):
+                    lists[path] = read_list(path, self._index, self._vocabulary)
+        for path, listed in sorted(lists.items(), key=lambda item: item[1].is_guessed):
+            if not listed.turns:
+                self._unused[path] = None
+                continue
+            self._describe(path, listed)
+            for recording, turns in listed.turns.items():
+                self._add_listed(recording, self._from(path, turns))
+
+    def _describe(self, path: Path, listed: Listed) -> None:
+        """Say what a list adds to the transcripts that were read before it, and where it contradicts them."""
+        name = os.path.relpath(path, self._folder)
+        worded = {recording: turns for recording, turns in listed.turns.items() if turns[0].text}
+        new = [turns[0].text for recording, turns in worded.items() if not self._has_words(recording)]
+        log.info("%s lists %d recordings, and gives the words of %d.", name, len(listed.turns), len(new))
+        if listed.is_guessed and new:
+            log.info('No title says where those words are, so the column with "%s" is taken.', new[0])
+        differing = [
+            f"{recording.name} has those of {self.turns[recording][0].source}"
+            for recording, turns in worded.items()
+            if self._has_words(recording) and _words_in(turns) != _words_in(self.turns[recording])
+        ]
+        if not listed.is_guessed:
+            warn_about(differing, f"{name} gives other words than another file. Remove the one that is wrong")
+
+    @contextmanager
+    def _reading(self, path: Path) -> Iterator[None]:
+        """Count a file as used. If it is damaged, say so and go on."""
+        del self._unused[path]
+        try:
+            yield
+        except FormatError as error:
+            require(not Switches.current().strict, f"{path}: {error}")
+            log.warning("%s is not used: %s", path, error)
+
+    def _from(self, path: Path, turns: Iterable[Turn]) -> list[Turn]:
+        source = os.path.relpath(path, self._folder)
+        return [turn._replace(source=source) for turn in turns]
+
+    def _has_words(self, recording: Path) -> bool:
+        return any(turn.text or turn.span for turn in self.turns.get(recording, []))
+
+    def _add_listed(self, recording: Path, turns: list[Turn]) -> None:
+        """Take a list's turns. If the recording has words already, the list can still say whose they are."""
+        known = self.turns.get(recording, [])
+        first, second = (known, turns) if self._has_words(recording) else (turns, known)
+        if len(second) == 1 and second[0].speaker and not any(turn.speaker for turn in first):
+            who = second[0]
+            first = [turn._replace(speaker=who.speaker, is_adult=who.is_adult, left_out=who.left_out) for turn in first]
+        elif first is known:
+            return
+        self.turns[recording] = first
+        self._listed.add(recording)
+
+    def _name_unused(self, paths: Sequence[Path]) -> None:
+        endings = {path: path.suffix.lower() for path in paths}
+        orphans = [path for path in paths if endings[path] in _OWN_ENDINGS]
+        foreign = [path for path in paths if _MAY_HOLD_SPEECH.fullmatch(endings[path]) or ".json" in endings[path]]
+        rest = sorted(set(paths) - {*orphans, *foreign})
+        warn_about(
+            self._names(orphans),
+            "files are not used, as by their names and titles they are no recording's transcript and no list",
+        )
+        warn_about(
+            self._names(foreign),
+            "files are in a form that is not read. Unpack archives, and save transcripts as TextGrid, text or CSV",
+        )
+        if rest:
+            log.info("Neither speech nor a transcript: %s.", abbreviate_keys(self._names(rest)))
+
+    def _names(self, paths: Iterable[Path]) -> list[str]:
+        return [os.path.relpath(path, self._folder) for path in paths]
+
+
+def _words_in(turns: Iterable[Turn]) -> list[str]:
+    return plain_words(" ".join(turn.text for turn in turns))
+
+
+def _place(recordings: Sequence[Path], top: Path, name_pattern: str | None) -> list[_File]:
+    """Give each recording the speaker that its folders or its name stand for."""
+    paths = [path.relative_to(top) if top in path.parents else PurePath(path.name) for path in recordings]
+    files = []
+    unnamed = []
+    for recording, path, (speaker, has_folder) in zip(
+        recordings, paths, speakers_by_folder(paths, top.name), strict=True
+    ):
+        folders = path.parts[:-1]
+        below = folders[folders.index(speaker) + 1 :] if speaker in folders else folders
+        in_name = speaker_in_name(name_pattern, path) if name_pattern else None
+        if name_pattern and not in_name:
+            unnamed.append(str(path))
+        files.append(_File(recording, "-".join([*below, path.stem]), in_name or speaker, has_folder or bool(in_name)))
+    problem = f"--speaker-in-name={name_pattern} does not fit"
+    require(len(unnamed) < len(files), f"{problem} any file's name, such as {paths[0]}.")
+    warn_about(unnamed, f"{problem} the names of files, which go by their folder")
+    return files
+
+
+def _placed_turns(files: Sequence[_File], found: dict[Path, list[Turn]]) -> Iterator[Turn]:
+    """Give each turn its recording and its speaker."""
+    turns_of = _usable_turns(files, found)
+    names: dict[str, set[str]] = {}
+    for file in files:
+        names.setdefault(file.speaker, set()).update(names_in(turns_of[file.path]))
+    spellings = {plain_label(file.speaker): file.speaker for file in files}  # the tier Ann is the folder ann
+
+    for file in files:
+        turns = turns_of[file.path]
+        voices = len({plain_label(turn.speaker) for turn in turns if not turn.is_adult})
+        name = f"{file.speaker}_{file.name}" if file.has_folder else file.name
+        for turn in turns:
+            label = labelled_speaker(turn, name, voices, names[file.speaker], file.has_folder)
+            speaker = spellings.setdefault(plain_label(label), label) if label else file.speaker
+            yield turn._replace(
+                speaker=speaker, labels=(turn.speaker, *turn.labels), file=str(file.path), key=file.name
+            )
+
+
+def _usable_turns(files: Sequence[_File], found: dict[Path, list[Turn]]) -> dict[Path, list[Turn]]:
+    """Keep a recording's timed turns if most are. Otherwise it is one turn, with all the words that are heard in it."""
+    unlabelled = {
+        file.speaker for file in files if any(each.text and not each.speaker for each in found.get(file.path, []))
+    }
+    usable = {}
+    mixed, guesses = [], []
+    for file in files:
+        turns = [turn for turn in found.get(file.path, []) if not turn.text or plain_words(turn.text)]
+        guesses += [turn.speaker for turn in turns if turn.is_label_guessed]
+        is_timed = sum(bool(turn.span) for turn in turns) > len(turns) / 2
+        has_several = len({plain_label(turn.speaker) for turn in turns} - {""}) > 1
+        if not _labels_hold(turns, file, is_timed, others_have_none=file.speaker in unlabelled):
+            if has_several or any(turn.is_adult for turn in turns):
+                mixed.append(turns[0].source)
+            turns = [turn._replace(speaker="", is_adult=False) for turn in turns]
+        elif has_several and not is_timed:
+            mixed.append(turns[0].source)
+        timed = [turn if turn.span else turn._replace(left_out="it has no times") for turn in turns]
+        usable[file.path] = timed if is_timed else [_as_one_turn(turns)]
+    warn_about(
+        mixed,
+        "transcripts may name other speakers, but have no times or lie in one's folder, so each is taken for one's."
+        " If that is wrong, give them times and move them out of it, or correct the table of --dry-run",
+    )
+    if guesses:
+        log.info("Taken for labels, and not for words: %s.", abbreviate_keys(sorted(set(guesses))))
+    return usable
+
+
+def _labels_hold(turns: Sequence[Turn], file: _File, is_timed: bool, others_have_none: bool) -> bool:
+    """Tell whether labels name speakers. Guessed ones may divide a recording in a speaker's folder, not take it."""
+    if not any(turn.is_label_guessed for turn in turns):
+        return True
+    has_speaker = any(is_surely_a_speaker(turn, file.speaker) for turn in turns)
+    if file.has_folder:
+        return has_speaker and is_timed and len({plain_label(turn.speaker) for turn in turns}) > 1
+    return has_speaker or is_timed or not others_have_none
+
+
+def _as_one_turn(turns: Sequence[Turn]) -> Turn:
+    """Join the words of a recording. It keeps its speaker if it has only one."""
+    voices = {plain_label(turn.speaker): turn for turn in turns if turn.speaker}
+    whole = next(iter(voices.values()), turns[0] if turns else Turn())
+    if len(voices) > 1:
+        whole = Turn(source=whole.source)
+    return whole._replace(text=" ".join(turn.text for turn in turns), span=None)
+
+
+def _suggest(files: Sequence[_File], turns: Sequence[Turn], folder: Path) -> None:
+    """Point to --speaker-in-name where one speaker may well be several."""
+    speakers = {(turn.file, turn.speaker) for turn in turns}
+    groups: dict[str, list[_File]] = {}
+    for file in files:
+        if (str(file.path), file.speaker) in speakers:  # its transcript did not name another
+            groups.setdefault(file.speaker, []).append(file)
+    for speaker, own in groups.items():
+        if len(own) > 1 and not any(file.has_folder for file in own):
+            suggest_speakers([file.path.relative_to(folder) for file in own], speaker)
+    divided = [own for own in groups.values() if len({file.path.parent for file in own}) > 1 and own[0].has_folder]
+    if divided:
+        log.info(
+            "All below a speaker's folder is theirs, such as %s. If those are the speakers, pass"
+            " --speaker-in-name='NAME/*'.",
+            abbreviate_keys(sorted({str(file.path.parent.relative_to(folder)) for file in divided[0]}), 2),
+        )

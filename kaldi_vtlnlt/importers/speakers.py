@@ -1,0 +1,227 @@
+"""Who speaks: by a recording's folder or name, or by its transcript. And whom of them to adapt to."""
+
+from __future__ import annotations
+
+import logging
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from fnmatch import fnmatchcase
+from itertools import takewhile
+from pathlib import PurePath
+
+from ..support.errors import abbreviate_keys, log, require, warn_about
+from .corpus import Turn
+
+NOT_CHOSEN = "--speakers leaves the speaker out"
+ADULT = "an adult speaks"
+
+_NAMES_SHOWN = 50
+
+# Folders that sort a corpus by something else than its speakers.
+_WRAPPER = re.compile(
+    r"(?i)(train(ing)?|dev(elopment)?|test(ing)?|val(id|idation)?|eval(uation)?)([-_](set|clean|other|\d+))*"
+    r"|(wave?s?|flac|mp3|audios?|sounds?|clips|recordings|speech|media|videos?)[-_]?(\d\dk?|files)?|data|corpus|raw"
+)
+_ALSO_NAMES = {"Dev", "Val"}  # with no train or test beside them
+_OCCASION = re.compile(
+    r"(?i)(day|week|session|lesson|visit|take|part)[ _-]*\d+|\d{4}-\d\d-\d\d.*|(mon|tues|wednes|thurs|fri|satur|sun)day"
+)
+
+# Labels of speakers, in lower case and with spaces for underscores.
+_ADULT_ROLE = re.compile(
+    r"(teacher|tutor|instructor|interviewer|investigator|examiner|experimenter|researcher|therapist|clinician|adult"
+    r"|parent|caretaker|caregiver|(grand)?(mother|father)|mom|mum|dad|aunt|uncle|babysitter|narrator|media|environment"
+    r"|relative|visitor|nurse|doctor|target adult|leader|guest|host"
+    r"|lehrer(in)?|lehrkraft|enseignante?|ma[iî]tresse|professeure?|maestr[ao]|profess?ora?|учитель(ница)?|老师|先生|선생님"
+    r")s?( ?\d+| .*)?|(mrs?|ms|miss|dr)\.? .+|.+ \(?teacher\)?"
+)
+_ADULT_CODES = ("MOT", "FAT", "INV", "TEA", "EXA", "EXP", "ADU")  # CHAT's, also borrowed for tiers
+_NAMELESS = re.compile(
+    r"|chi|(target )?child|kid|student|pupil|participant|speaker|unknown( speaker)?|default|speech|silences"
+    r"|trans(cript(ion)?)?|trn|(tier|interval)s? ?\d*|annotations?|labels?"
+)
+NUMBERED = r"(?i:speaker|spk|sprecher|locuteur|hablante|说话人)[ _]?(?:\d+|[A-Z]\b)"
+_MERE_NUMBER = re.compile(rf"{NUMBERED}|[Ss] ?\d\d?|\w")
+
+# Where a file's name often has the speaker's.
+_LIKELY_PATTERNS = ("NAME_*", "NAME-*", "NAME *", "NAME#", "*_NAME_*", "*-NAME-*", "*_NAME", "*-NAME", "* NAME")
+
+
+def plain_label(label: str) -> str:
+    """Spell a label so that the ways to type one name are the same."""
+    return unicodedata.normalize("NFKC", label).replace("_", " ").casefold().strip(" .:")
+
+
+def is_adult_role(label: str) -> bool:
+    return label in _ADULT_CODES or bool(_ADULT_ROLE.fullmatch(plain_label(label)))
+
+
+def labelled(text: str, speaker: str, span: tuple[float, float] | None) -> Turn:
+    """Make a turn whose label may mark a teacher, a parent or the like."""
+    return Turn(text, speaker, span, is_adult=is_adult_role(speaker))
+
+
+def speakers_by_folder(paths: Sequence[PurePath], top: str) -> list[tuple[str, bool]]:
+    """Name each recording's speaker after the first folder that sets it apart, and say whether there is one.
+
+    Failing that, it is the last of the folders that hold all of them, from `top` on. Folders such as train and dev
+    are looked through only if all their neighbours are such too, and if they hold others that are not.
+    """
+    subfolders: dict[tuple[str, ...], set[str]] = {}
+    for path in paths:
+        for depth, name in enumerate(path.parts[:-1]):
+            subfolders.setdefault(path.parts[:depth], set()).add(name)
+    looked_into = {folder for folder, names in subfolders.items() if _sort_the_corpus(names)}
+
+    def candidates(folders: tuple[str, ...], first: int) -> tuple[str, ...]:
+        return tuple(folders[depth] for depth in range(first, len(folders)) if folders[:depth] not in looked_into)
+
+    levels = zip(*(path.parts[:-1] for path in paths), strict=False)
+    shared = tuple(level[0] for level in takewhile(lambda level: len(set(level)) == 1, levels))
+    holders = candidates(shared, 0)
+    below = [candidates(path.parts[:-1], len(shared)) for path in paths]
+    if shared in looked_into:
+        first_folders = sorted(subfolders[shared])
+        if not (holders and all(map(_OCCASION.fullmatch, first_folders))):  # as one child's days are
+            below = [own or path.parts[len(shared) : -1] for own, path in zip(below, paths, strict=True)]
+        are_speakers = any(folders and folders[0] in first_folders for folders in below)
+        log.log(
+            logging.WARNING if are_speakers else logging.INFO,
+            "The folders %s are taken for %s. If that is wrong, see --speaker-in-name.",
+            *(abbreviate_keys(first_folders), "speakers" if are_speakers else "parts of the corpus, and no speakers"),
+        )
+    return [(folders[0], True) if folders else ([top, *holders][-1], False) for folders in below]
+
+
+def _sort_the_corpus(neighbours: set[str]) -> bool:
+    is_known = all(_WRAPPER.fullmatch(name) or _OCCASION.fullmatch(name) for name in neighbours)
+    return is_known and not neighbours <= _ALSO_NAMES
+
+
+def speaker_in_name(pattern: str, path: PurePath) -> str | None:
+    """Take the speaker from a file's name, by the value of --speaker-in-name.
+
+    >>> [speaker_in_name(each, PurePath("2b/ann_lee_01.wav")) for each in ("3", "NAME_*", "NAME_#", "NAME/*", "NAME-*")]
+    ['ann', 'ann', 'ann_lee', '2b', None]
+    """
+    if pattern.isdecimal():
+        return path.stem[: int(pattern)] or None
+    require(
+        pattern.count("NAME") == 1,
+        f"--speaker-in-name={pattern}: give a number of characters, or a pattern with NAME in it, such as 'NAME_*'.",
+    )
+    expression = re.escape(pattern).replace(r"\*", "[^/]*?").replace(r"\#", r"\d+").replace("NAME", "([^/]+?)")
+    if pattern.startswith("*") and pattern.endswith("NAME"):  # the last field, and not all but the first
+        expression = expression.replace("[^/]*?", "[^/]*")
+    names = (path.with_suffix("").as_posix(), path.as_posix())
+    match = next(filter(None, (re.search(f"(?:^|/){expression}$", name) for name in names)), None)
+    return match[1] if match else None
+
+
+def suggest_speakers(paths: Sequence[PurePath], speaker: str) -> None:
+    """Say how to tell speakers apart in recordings that have no folders of their own."""
+    for pattern in _LIKELY_PATTERNS:
+        names = [speaker_in_name(pattern, path) for path in paths]
+        found = sorted({name for name in names if name})
+        is_numbers = not pattern.startswith("NAME") and not all(re.search(r"[^\W\d]", name) for name in found)
+        is_count = pattern == "NAME#" and any(re.search(r"\d", name) for name in found)
+        if names.count(None) <= len(paths) // 10 and 1 < len(found) < len(paths) and not is_numbers and not is_count:
+            log.warning(
+                "%d recordings are taken for one speaker, %s. If the file names say who speaks (%s), pass"
+                " --speaker-in-name='%s'.",
+                *(len(paths), speaker, abbreviate_keys(found), pattern),
+            )
+            return
+    log.info(
+        "%d recordings are taken for one speaker, %s. If there are several, give each a subfolder, or take them from"
+        " the file names: --speaker-in-name=NAME makes each file a speaker.",
+        *(len(paths), speaker),
+    )
+
+
+def names_in(turns: Iterable[Turn]) -> set[str]:
+    """List the labels that tell children apart."""
+    labels = {plain_label(turn.speaker) for turn in turns if not turn.is_adult}
+    return {label for label in labels if not _NAMELESS.fullmatch(label)}
+
+
+def labelled_speaker(turn: Turn, recording: str, voices: int, names: Collection[str], has_folder: bool) -> str | None:
+    """Name a turn's speaker by its label, or give None if that says no more than the recording's place does.
+
+    Args:
+        turn: One of the recording's turns.
+        recording: The recording's name.
+        voices: The number of speakers in the recording, without the adults.
+        names: The `names_in` all recordings of the same place.
+        has_folder: Whether that place stands for one speaker: a folder, or a name in the file's.
+    """
+    label = turn.speaker
+    if turn.is_adult:
+        return label
+    if _NAMELESS.fullmatch(plain_label(label)):
+        return None
+    if _MERE_NUMBER.fullmatch(label) or label in turn.labels:
+        if voices > 1:
+            return f"{recording}_{label}"  # the next recording's "Speaker 1" may be anybody
+        return None if has_folder or len(names) == 1 else label
+    return None if has_folder and voices == 1 and len(names) == 1 else label
+
+
+def is_surely_a_speaker(turn: Turn, folder: str) -> bool:
+    """Tell a label that is no word, as "Question:" may be: the folder's name, a role, "Speaker 1" or a full name."""
+    is_full_name = sum(not word.isdecimal() for word in turn.speaker.split()) > 1
+    is_folder = plain_label(turn.speaker) == plain_label(folder)
+    return is_folder or is_full_name or turn.is_adult or bool(_MERE_NUMBER.fullmatch(turn.speaker))
+
+
+def choose_speakers(turns: Sequence[Turn], wanted: str | None) -> list[Turn]:
+    """Leave out all but the speakers that --speakers names, or else the adults. Say who was found, and who is used."""
+    found = [turn for turn in turns if not turn.left_out]
+    labels: dict[str, set[str]] = {}
+    for turn in found:
+        labels.setdefault(turn.speaker, set()).update(map(plain_label, (turn.speaker, *turn.labels)))
+
+    def named(pattern: str) -> set[str]:
+        plain = "*" if pattern == "all" else plain_label(pattern)
+        names = {name for name, own in labels.items() if plain in own or any(fnmatchcase(each, plain) for each in own)}
+        require(names, f"--speakers: there is no {pattern}. There are {_list(found, labels)}.")
+        return names
+
+    patterns = [pattern.strip() for pattern in (wanted or "").split(",") if pattern.strip()]
+    chosen = {name for pattern in patterns if not pattern.startswith("-") for name in named(pattern)}
+    adults = set() if chosen else {turn.speaker for turn in found if turn.is_adult}
+    if adults == labels.keys():
+        adults = set()
+    chosen = chosen or labels.keys() - adults
+    chosen -= {name for pattern in patterns if pattern.startswith("-") for name in named(pattern[1:])}
+    require(chosen or not found, f"--speakers={wanted} leaves nobody of {_list(found, labels)}.")
+
+    log.info("Speakers used: %s.", _list(found, chosen))
+    if adults:
+        log.info("Left out as adults: %s. --speakers=all takes them too.", _list(found, adults))
+    if others := labels.keys() - chosen - adults:
+        log.info("Left out by --speakers: %s.", _list(found, others))
+    if not wanted and not adults:
+        _warn_of_teacher(found)
+    reasons = dict.fromkeys(others, NOT_CHOSEN) | dict.fromkeys(adults, ADULT)
+    return [turn._replace(left_out=turn.left_out or reasons.get(turn.speaker, "")) for turn in turns]
+
+
+def _warn_of_teacher(turns: Sequence[Turn]) -> None:
+    voices: dict[str, Counter[str]] = {}
+    for turn in turns:
+        if any(turn.labels) and turn.span:
+            voices.setdefault(turn.file, Counter())[turn.speaker] += len(turn.text)
+    talkative = [counts.most_common(1)[0][0] for counts in voices.values() if len(counts) > 1]
+    warn_about(
+        list(dict.fromkeys(talkative)),
+        "several speakers share a recording, and all are used. --speakers=-NAME leaves out a teacher. These say most",
+    )
+
+
+def _list(turns: Sequence[Turn], speakers: Collection[str]) -> str:
+    """List speakers with the number of their utterances."""
+    counts = Counter(turn.speaker for turn in turns)
+    return abbreviate_keys([f"{speaker} ({counts[speaker]})" for speaker in sorted(speakers)], _NAMES_SHOWN)
