@@ -103,7 +103,7 @@ def ffmpeg():
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Makes a few seconds of audio take the way of a long recording."""
-    monkeypatch.setattr("kaldi_vtlnlt.support.large_bytes.MAX_IN_MEMORY", 1000)
+    monkeypatch.setattr("kaldi_vtlnlt.support.spool.MAX_IN_MEMORY", 1000)
     monkeypatch.setattr("kaldi_vtlnlt.audio.codecs._SHORT_SAMPLES", 1000)
     monkeypatch.setattr("kaldi_vtlnlt.audio.codecs._BLOCK_SAMPLES", 7001)
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..support.errors import VtlnError, require
-from ..support.large_bytes import Bytes, as_stream, as_whole_file
+from ..support.spool import Bytes, as_stream, as_whole_file
 from .headers import SIGNATURE_BYTES, Length, container_of, is_chained_ogg, mend_header
 
 FULL_SCALE = 32768

@@ -16,7 +16,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..support.errors import VtlnError, abbreviate_keys, log, warn_about
-from ..support.switches import Switches
+from ..support.processes import Switches
 
 _TOLERATED_SHARE = 0.05  # as in steps/make_mfcc.sh
 _TOLERATED_COUNT = 3  # for directories so small that the share would allow next to none

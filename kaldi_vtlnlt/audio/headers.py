@@ -15,7 +15,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from ..support.errors import VtlnError, require
-from ..support.large_bytes import Bytes, splice
+from ..support.spool import Bytes, splice
 
 MAX_SAMPLES = 1 << 30  # of audio that is held whole: 18 hours of mono at 16 kHz
 

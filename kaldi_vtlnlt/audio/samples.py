@@ -10,7 +10,7 @@ from typing import BinaryIO
 import numpy as np
 
 from ..support.errors import require
-from ..support.large_bytes import Bytes
+from ..support.spool import Bytes
 from ..warping.config import FeatureConfig
 from .codecs import FULL_SCALE, NO_END, Sound, open_sound
 from .faults import current_faults, point_out

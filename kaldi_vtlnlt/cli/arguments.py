@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from ..kaldi.tables.options import parse_bool, parse_value, read_option_lines, split_option
 from ..options import spell_option
 from ..support.errors import VtlnError, require
-from ..support.switches import Switches
+from ..support.processes import Switches
 
 _TYPES = {"bool": bool, "int": int, "float": float}
 

@@ -15,8 +15,7 @@ from types import FrameType
 
 from .._version import __version__
 from ..support.errors import VtlnError, describe_os_error, log
-from ..support.processes import BLAS_THREAD_VARIABLES, keep_freed_memory
-from ..support.switches import Switches
+from ..support.processes import BLAS_THREAD_VARIABLES, Switches, keep_freed_memory
 from .table import COMMANDS, Command
 
 # Exit statuses, as in the shell.

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from ..kaldi.data.recordings import looks_like_audio
 from ..kaldi.tables.reader import FormatError
 from ..support.errors import abbreviate_keys, log, require, warn_about
-from ..support.switches import Switches
+from ..support.processes import Switches
 from ..support.walking import walk
 from .corpus import Turn
 from .lists import Listed, RecordingIndex, read_list, read_timed_table

@@ -23,9 +23,8 @@ from pathlib import Path
 from .._version import __version__
 from .atomic import KEEP, SCRATCH, remove
 from .errors import VtlnError
-from .processes import BLAS_THREAD_VARIABLES, KILLED, Worker, count_cores, fork
+from .processes import BLAS_THREAD_VARIABLES, KILLED, Switches, Worker, count_cores, fork
 from .progress import Progress
-from .switches import Switches
 from .worker import Job, JobFiles, NumberedJob, StoredJob, execute, show_messages
 
 HOW_TO_RESUME = " Run the same command again to repeat only what failed."

@@ -17,7 +17,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from .errors import VtlnError
 
@@ -28,6 +28,9 @@ BLAS_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXI
 
 
 KILLED = "was killed, most likely for lack of memory"  # SIGKILL is how the kernel gets memory back
+
+ALLOW_COMMANDS = "VTLNLT_ALLOW_COMMANDS"
+STRICT = "VTLNLT_STRICT"
 
 
 def count_cores() -> int:
@@ -140,3 +143,20 @@ def run_in_background(work: Callable[[], Result]) -> Iterator[Callable[[], Resul
             yield wait_for_result
         finally:
             worker.kill()
+
+
+class Switches(NamedTuple):
+    allow_commands: bool  # an entry of an scp file may be a shell command
+    strict: bool  # what Kaldi would skip or warn about is an error
+
+    @classmethod
+    def current(cls) -> Switches:
+        """Read the switches from the environment. A value that is misspelt counts as the more careful one."""
+        return cls(
+            allow_commands=os.environ.get(ALLOW_COMMANDS, "true").lower() in ("true", "t", "1"),
+            strict=os.environ.get(STRICT, "false").lower() not in ("false", "f", "0", ""),
+        )
+
+    def make_current(self) -> None:
+        os.environ[ALLOW_COMMANDS] = str(self.allow_commands)
+        os.environ[STRICT] = str(self.strict)

@@ -19,8 +19,7 @@ from typing import NamedTuple, Protocol
 
 from .atomic import naming, remove
 from .errors import VtlnError, describe_os_error, log
-from .processes import exit_when, keep_freed_memory, single_blas_thread
-from .switches import Switches
+from .processes import Switches, exit_when, keep_freed_memory, single_blas_thread
 
 Tick = Callable[[], None]  # a job calls it after each speaker, for the progress bar
 

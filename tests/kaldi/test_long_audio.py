@@ -18,7 +18,7 @@ from kaldi_vtlnlt.audio.faults import skipping_bad_audio
 from kaldi_vtlnlt.frontends import base
 from kaldi_vtlnlt.kaldi.data.datadir import Utterance
 from kaldi_vtlnlt.kaldi.data.recordings import AudioReader
-from kaldi_vtlnlt.support import large_bytes, processes
+from kaldi_vtlnlt.support import processes, spool
 
 NOISE = np.random.default_rng(0).integers(-9999, 9999, (100_003, 2)).astype(np.int16)
 ANY_RATE = vtln.MfccConfig(allow_downsample=True, allow_upsample=True)
@@ -115,7 +115,7 @@ def test_a_wav_stream_beyond_four_gigabytes_is_read_to_its_end():
 @pytest.mark.parametrize("entry", ["a.wav", "cat a.wav |", "a.mka"])
 def test_memory_does_not_grow_with_the_length(monkeypatch, request, entry):
     """With all limits an eighth of their size, so that minutes stand for hours."""
-    monkeypatch.setattr(large_bytes, "MAX_IN_MEMORY", large_bytes.MAX_IN_MEMORY // 8)
+    monkeypatch.setattr(spool, "MAX_IN_MEMORY", spool.MAX_IN_MEMORY // 8)
     monkeypatch.setattr(decoding, "_SHORT_SAMPLES", decoding._SHORT_SAMPLES // 8)
     monkeypatch.setattr(decoding, "_BLOCK_SAMPLES", decoding._BLOCK_SAMPLES // 8)
     monkeypatch.setattr(base, "_RUN", base._RUN // 8)

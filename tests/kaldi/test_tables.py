@@ -9,7 +9,7 @@ import pytest
 from kaldi_vtlnlt import VtlnError, read_matrices, write_matrices
 from kaldi_vtlnlt.kaldi.tables.reading import read_numbers, read_object, read_table
 from kaldi_vtlnlt.kaldi.tables.values import read_matrix, read_posteriors
-from kaldi_vtlnlt.support.switches import ALLOW_COMMANDS
+from kaldi_vtlnlt.support.processes import ALLOW_COMMANDS
 
 MATRIX = np.arange(24, dtype=np.float32).reshape(8, 3) / 7
 

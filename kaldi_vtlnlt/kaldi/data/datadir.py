@@ -12,9 +12,8 @@ import numpy as np
 from ...gmm.pipeline import cmvn_stats
 from ...support.atomic import PathLike
 from ...support.errors import VtlnError, abbreviate_keys, log, require, warn_about
-from ...support.large_bytes import Bytes
-from ...support.spool import Slot
-from ...support.switches import Switches
+from ...support.processes import Switches
+from ...support.spool import Bytes, Slot
 from ...support.textfile import c_sorted, fields, parse_integer, parse_number, read_map, to_bytes
 from ..model.expdir import read_integer_rows, read_symbols
 from ..tables.reading import EntryReader, entry_file, read_text_table

@@ -24,7 +24,7 @@ from ...audio.headers import SIGNATURE_BYTES, Length, container_of, is_unknown_l
 from ...audio.samples import Resampler, check_length, find_flaws, join_blocks, tolerate
 from ...support.atomic import PathLike
 from ...support.errors import RefusedError, VtlnError, require
-from ...support.large_bytes import Bytes, hold
+from ...support.spool import Bytes, hold
 from ...warping.config import FeatureConfig
 from ..tables.reader import FormatError, Reader
 from ..tables.reading import read_table

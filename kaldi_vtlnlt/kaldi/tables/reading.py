@@ -20,8 +20,8 @@ import numpy as np
 
 from ...support.atomic import PathLike, refuse_overwrite
 from ...support.errors import RefusedError, VtlnError, log, require
+from ...support.processes import Switches
 from ...support.spool import Slot, fetch, park
-from ...support.switches import Switches
 from ...support.textfile import parse_map, parse_number, split_lines, to_text, wide_encoding
 from ...warping.functions import check_warp
 from .reader import BINARY_MARK, FormatError, Reader, read_word

@@ -20,8 +20,8 @@ from typing import IO, Any, BinaryIO, cast
 
 from ...support.atomic import atomic_file
 from ...support.errors import RefusedError, VtlnError
-from ...support.large_bytes import Bytes, hold
-from ...support.switches import ALLOW_COMMANDS, Switches
+from ...support.processes import ALLOW_COMMANDS, Switches
+from ...support.spool import Bytes, hold
 
 _CUT_OFF = 141  # the shell's status for death by SIGPIPE
 # Success, or death by SIGPIPE (directly, or as a shell reports it) because we had read all that we wanted.
