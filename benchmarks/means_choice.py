@@ -22,11 +22,11 @@ from kaldialign import edit_distance
 from result_tables.page import markdown_table
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.engine.alignment import Aligner
+from kaldi_vtlnlt.engine.alignment import ForcedAligner
 from kaldi_vtlnlt.engine.bindings import read_fst
 from kaldi_vtlnlt.engine.decoding import best_path
 from kaldi_vtlnlt.engine.system import System
-from kaldi_vtlnlt.gmm.likelihood import Frames, Scorer
+from kaldi_vtlnlt.gmm.likelihood import Scorer, TiledFrames
 from kaldi_vtlnlt.gmm.means import map_means, occupancies
 from kaldi_vtlnlt.gmm.model import Gmms
 from kaldi_vtlnlt.kaldi.data.datadir import DataDir, with_transcripts
@@ -57,14 +57,14 @@ class Children:
 
     def moments(self, gmms: Gmms) -> np.ndarray:
         """Align the five sentences with these Gaussians, and sum the frames of each."""
-        aligner = Aligner(self.model._replace(gmms=gmms), f"exp/{self.name}/tree", "data/lang")
+        aligner = ForcedAligner(self.model._replace(gmms=gmms), f"exp/{self.name}/tree", "data/lang")
         scorer = Scorer(gmms)
         total = np.zeros((len(gmms.weights), 2 * gmms.dim + 1))
         for _, utterance, features in self.adapted_on:
             if path := aligner.align(aligner.compile(utterance.words or ()), features, (10, 40)):
                 pdfs = self.model.transitions.pdf[path.alignment]
-                frames = Frames.arrange(scorer, features, pdfs, np.ones(len(pdfs)))
-                total += frames.alignment.moments(frames.features)[0]
+                frames = TiledFrames.arrange(scorer, features, pdfs, np.ones(len(pdfs)))
+                total += frames.layout.moments(frames.features)[0]
         return total
 
     def errors(self, gmms: Gmms) -> np.ndarray:

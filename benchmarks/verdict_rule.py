@@ -30,9 +30,9 @@ from result_tables.page import markdown_table, percent
 
 from kaldi_vtlnlt.adaptation import vosk_search as search
 from kaldi_vtlnlt.adaptation.evidence import Comparison, tally
-from kaldi_vtlnlt.adaptation.sampling import Piece, by_speaker, draw_sample, total_seconds
+from kaldi_vtlnlt.adaptation.sampling import Segment, by_speaker, draw_sample, total_seconds
 from kaldi_vtlnlt.adaptation.verdict import LEAST_RISE, decide
-from kaldi_vtlnlt.adaptation.vosk_recogniser import AudioPieces, Recogniser
+from kaldi_vtlnlt.adaptation.vosk_recogniser import AudioSegments, Recogniser
 from kaldi_vtlnlt.importers.reading import read_corpus
 from kaldi_vtlnlt.importers.words import Vocabulary
 from kaldi_vtlnlt.kaldi.model.fst import read_vosk_words
@@ -58,8 +58,8 @@ class Cell(NamedTuple):
 class Draw(NamedTuple):
     """Of one speaker's speech."""
 
-    given: list[Piece]
-    tested: list[Piece]
+    given: list[Segment]
+    tested: list[Segment]
 
 
 @dataclass(eq=False)
@@ -94,10 +94,10 @@ class Speakers:
         self._names = name, data.name
         model = read_model_dir(Path("../vosk", name))
         corpus = read_corpus(data, Vocabulary(read_vosk_words(model.parts.files)), needs_audio=True)
-        pieces = draw_sample(corpus, AudioPieces(corpus, model.config, scratch).cut, seconds=3600)
+        segments = draw_sample(corpus, AudioSegments(corpus, model.config, scratch).cut, seconds=3600)
         recogniser = Recogniser(model, scratch, num_jobs=1, with_words=True)
-        self._systems = [recogniser.decode(pieces, [warp] * len(pieces)) for warp in WARPS]
-        self._draws = {speaker: list(self._draw(own)) for speaker, own in sorted(by_speaker(pieces).items())}
+        self._systems = [recogniser.decode(segments, [warp] * len(segments)) for warp in WARPS]
+        self._draws = {speaker: list(self._draw(own)) for speaker, own in sorted(by_speaker(segments).items())}
 
     def halve(self, seed: int) -> tuple[list[str], list[str]]:
         speakers = random.Random(seed).sample(list(self._draws), len(self._draws))
@@ -111,23 +111,23 @@ class Speakers:
             group = tuple((2 * speakers)[number : number + GROUP_SIZE])
             yield from self._try(group, 0) + self._try(group, 1 + number % SHORT_DRAWS)
 
-    def _draw(self, pieces: list[Piece]) -> Iterator[Draw]:
+    def _draw(self, segments: list[Segment]) -> Iterator[Draw]:
         """Give all the speech first, and then the half minutes."""
-        yield Draw(pieces, pieces)
-        turns = list(dict.fromkeys(piece.turn for piece in pieces))
+        yield Draw(segments, segments)
+        utterances = list(dict.fromkeys(segment.utterance for segment in segments))
         for seed in range(SHORT_DRAWS):
-            given: list[Piece] = []
-            for turn in random.Random(seed).sample(turns, len(turns)):
+            given: list[Segment] = []
+            for utterance in random.Random(seed).sample(utterances, len(utterances)):
                 if total_seconds(given) < SHORT_SECONDS:
-                    given += [piece for piece in pieces if piece.turn == turn]
-            yield Draw(given, [piece for piece in pieces if piece not in given])
+                    given += [segment for segment in segments if segment.utterance == utterance]
+            yield Draw(given, [segment for segment in segments if segment not in given])
 
     @cache  # noqa: B019 (there are four of these objects, and they live to the end)
     def _try(self, speakers: tuple[str, ...], draw: int) -> list[Trial]:
         """Make a trial without transcripts, and one with."""
         draws = [self._draws[speaker][draw] for speaker in speakers]
-        evidence = tally([piece for each in draws for piece in each.given], self._systems)
-        truth = tally([piece for each in draws for piece in each.tested], self._systems)
+        evidence = tally([segment for each in draws for segment in each.given], self._systems)
+        truth = tally([segment for each in draws for segment in each.tested], self._systems)
         errors = truth.errors.sum(axis=1)
         counted = {warp: evidence.compare(0, number, search.score_error(warp)) for number, warp in enumerate(WARPS)}
         uncounted = {warp: replace(comparison, errors=None) for warp, comparison in counted.items()}

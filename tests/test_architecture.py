@@ -13,19 +13,18 @@ LAYERS = [
     {"support"},
     {"options"},
     {"warping"},
-    {"frontends", "estimation"},
+    {"frontends", "gmm", "audio"},
     {"kaldi"},
-    {"features", "results"},
-    {"engine", "corpora"},
-    {"aligned"},
+    {"engine", "corpora", "importers"},
+    {"vtln"},
     {"evaluation"},
-    {"adapting"},
+    {"adaptation"},
     {"commands"},
     {"cli", "lhotse"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
 # Likewise within kaldi/.
-KALDI_LAYERS = ["tables", "model", "data"]
+KALDI_LAYERS = ["tables", "model", "data", "results"]
 
 PACKAGE = ROOT / "kaldi_vtlnlt"
 

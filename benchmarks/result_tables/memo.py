@@ -46,24 +46,24 @@ def remember_decoding(work: Path) -> None:
     memo = Memo(work / "adapt.db")
     decode_new, best_path = Recogniser._decode_new, decode.best_path
 
-    def remembered_vosk(self: Recogniser, pieces_by_warp: dict[float, list[Any]]) -> None:
+    def remembered_vosk(self: Recogniser, segments_by_warp: dict[float, list[Any]]) -> None:
         """Always ask for the words and their confidence, so that one decode serves runs with and without them."""
         manner = self._manner
         self._manner = manner | {"with_words": not manner["is_rough"]}
         keys = {}
         missing: dict[float, list[Any]] = {}
-        for warp, pieces in pieces_by_warp.items():
-            for piece in pieces:
-                key = f"{self._model.path} {self._manner} {warp} {digest(Path(piece.entry).read_bytes())}"
-                keys[piece.entry, warp] = key
-                self._known[piece.entry, warp] = memo.get(key)
-                if self._known[piece.entry, warp] is None:
-                    missing.setdefault(warp, []).append(piece)
+        for warp, segments in segments_by_warp.items():
+            for segment in segments:
+                key = f"{self._model.path} {self._manner} {warp} {digest(Path(segment.entry).read_bytes())}"
+                keys[segment.entry, warp] = key
+                self._known[segment.entry, warp] = memo.get(key)
+                if self._known[segment.entry, warp] is None:
+                    missing.setdefault(warp, []).append(segment)
         if missing:
             decode_new(self, missing)
-        for warp, pieces in missing.items():
-            for piece in pieces:
-                memo.put(keys[piece.entry, warp], self._known[piece.entry, warp])
+        for warp, segments in missing.items():
+            for segment in segments:
+                memo.put(keys[segment.entry, warp], self._known[segment.entry, warp])
         self._manner = manner
         if not manner["with_words"]:
             self._known.update({request: self._known[request]._replace(confidences=()) for request in keys})

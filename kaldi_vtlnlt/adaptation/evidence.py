@@ -14,8 +14,8 @@ from ..evaluation.scoring import ENOUGH_SPEAKERS, Change, paired_change
 from ..importers.times import TOO_MANY_WORDS, is_too_fast
 from ..importers.words import counting_unit, plain_words
 from ..support.sampling import evenly_spaced
-from .sampling import Piece
-from .validation import Reading, agree_only_by_chance, errors_by_piece, false_transcripts, words_covered
+from .sampling import Segment
+from .validation import Reading, agree_only_by_chance, errors_by_segment, false_transcripts, words_covered
 
 # How large a change is, in standard errors. One that is clear has a 95% interval that excludes 0.
 LIKELY, CLEAR, BEYOND_DOUBT = 1, 2, 3
@@ -29,7 +29,7 @@ class Hypothesis(NamedTuple):
     confidences: Sequence[float] = ()  # of its words, from 0 to 1, if the recogniser gives them
 
 
-Hypotheses = Mapping[str, Hypothesis]  # by the key of the piece
+Hypotheses = Mapping[str, Hypothesis]  # by the key of the segment
 
 
 class Example(NamedTuple):
@@ -52,7 +52,7 @@ class Comparison:
     num_speakers: int = 1
     score_error: float = 0.0  # how far a speaker's score moves with no change in the errors, however long they speak
     sounds_like_speech: bool = True
-    doubts: Mapping[str, str] = field(default_factory=dict)  # why the transcripts of some turns were not counted
+    doubts: Mapping[str, str] = field(default_factory=dict)  # why the transcripts of some utterances were not counted
     examples: Sequence[Example] = ()
     agrees_only_by_chance: bool = False  # what is heard, with the transcripts that were counted
 
@@ -75,26 +75,26 @@ class Comparison:
         return self.errors is not None and self.errors.difference < -standard_errors * self.errors.margin / CLEAR
 
     def _standard_error(self, score: Change) -> float:
-        """Add the score's own error to the noise between pieces. An interval over speakers has it already."""
+        """Add the score's own error to the noise between segments. An interval over speakers has it already."""
         own = self.score_error / math.sqrt(self.num_speakers) if self.num_speakers < ENOUGH_SPEAKERS else 0.0
         return math.hypot(score.margin / CLEAR, own)
 
 
 class Tally(NamedTuple):
-    """What several systems made of the same pieces. What cannot be counted for one of them is 0 for all."""
+    """What several systems made of the same segments. What cannot be counted for one of them is 0 for all."""
 
-    speakers: np.ndarray  # (pieces,)
-    seconds: np.ndarray  # (pieces,)
-    is_transcribed: np.ndarray  # (pieces,)
-    words: np.ndarray  # (pieces,)
-    is_unspaced: np.ndarray  # (pieces,); whether those words are characters
-    errors: np.ndarray  # (systems, pieces)
-    is_scored: np.ndarray  # (pieces,)
-    scores: np.ndarray  # (systems, pieces)
+    speakers: np.ndarray  # (segments,)
+    seconds: np.ndarray  # (segments,)
+    is_transcribed: np.ndarray  # (segments,)
+    words: np.ndarray  # (segments,)
+    is_unspaced: np.ndarray  # (segments,); whether those words are characters
+    errors: np.ndarray  # (systems, segments)
+    is_scored: np.ndarray  # (segments,)
+    scores: np.ndarray  # (systems, segments)
     sounds_like_speech: bool
     doubts: dict[str, str]
     agrees_only_by_chance: bool
-    heard: list[tuple[Piece, list[str]]]  # each piece, with the text of each system
+    heard: list[tuple[Segment, list[str]]]  # each segment, with the text of each system
     confidences: list[float | None]  # (systems,) means over the words, or None if there are none
 
     def compare(self, before: int, after: int, score_error: float = 0.0) -> Comparison:
@@ -118,10 +118,12 @@ class Tally(NamedTuple):
         )
 
     def _examples(self, before: int, after: int) -> list[Example]:
-        """Take pieces at even steps, and not those that gain most."""
+        """Take segments at even steps, and not those that gain most."""
         return [
-            Example(piece.turn.key, piece.turn.text if piece.is_whole else "", texts[before], texts[after])
-            for piece, texts in evenly_spaced(self.heard, _EXAMPLES)
+            Example(
+                segment.utterance.key, segment.utterance.text if segment.is_whole else "", texts[before], texts[after]
+            )
+            for segment, texts in evenly_spaced(self.heard, _EXAMPLES)
         ]
 
     def _change_in_errors(self, before: int, after: int) -> Change | None:
@@ -130,76 +132,78 @@ class Tally(NamedTuple):
         change = paired_change(100 * old, 100 * new, self.words[chosen], self.speakers[chosen])
         if change is None:
             return None
-        # A few pieces can change alike by chance, and give an interval of no width. A count is never so exact.
+        # A few segments can change alike by chance, and give an interval of no width. A count is never so exact.
         counting_margin = 100 * CLEAR * math.sqrt(max(abs(new.sum() - old.sum()), 1)) / int(self.words.sum())
         margin = max(change.margin, counting_margin)
         return change._replace(low=change.difference - margin, high=change.difference + margin)
 
 
-def tally(pieces: Sequence[Piece], systems: Sequence[Hypotheses], sounds_like_speech: bool = True) -> Tally:
-    """Count each system's errors and scores. The pieces of a recording must stand in their order, from its first."""
-    is_scored = np.zeros(len(pieces), bool)
-    scores = np.zeros((len(systems), len(pieces)))
-    for column, piece in enumerate(pieces):
-        hypotheses = [system[piece.key] for system in systems]
-        # Noise too scores better under one warp than another. So a piece counts only if a word was heard in it.
+def tally(segments: Sequence[Segment], systems: Sequence[Hypotheses], sounds_like_speech: bool = True) -> Tally:
+    """Count each system's errors and scores. The segments of a recording must stand in their order, from its first."""
+    is_scored = np.zeros(len(segments), bool)
+    scores = np.zeros((len(systems), len(segments)))
+    for column, segment in enumerate(segments):
+        hypotheses = [system[segment.key] for system in systems]
+        # Noise too scores better under one warp than another. So a segment counts only if a word was heard in it.
         has_words = any(plain_words(hypothesis.text) for hypothesis in hypotheses)
         if has_words and all(hypothesis.score is not None for hypothesis in hypotheses):
             is_scored[column] = True
             scores[:, column] = [hypothesis.score for hypothesis in hypotheses]
-    words, errors, doubts, readings = _count_errors(pieces, systems)
-    confidences = [[value for piece in pieces for value in system[piece.key].confidences] for system in systems]
+    words, errors, doubts, readings = _count_errors(segments, systems)
+    confidences = [[value for segment in segments for value in system[segment.key].confidences] for system in systems]
     return Tally(
-        speakers=np.array([piece.speaker for piece in pieces], object),
-        seconds=np.array([piece.seconds for piece in pieces]),
+        speakers=np.array([segment.speaker for segment in segments], object),
+        seconds=np.array([segment.seconds for segment in segments]),
         is_transcribed=np.array(
-            [bool(piece.turn.transcript) and piece.turn.key not in doubts for piece in pieces], bool
+            [bool(segment.utterance.transcript) and segment.utterance.key not in doubts for segment in segments], bool
         ),
         words=words,
-        is_unspaced=np.array([counting_unit(piece.turn.transcript or "") != "word" for piece in pieces], bool),
+        is_unspaced=np.array(
+            [counting_unit(segment.utterance.transcript or "") != "word" for segment in segments], bool
+        ),
         errors=errors,
         is_scored=is_scored,
         scores=scores,
         sounds_like_speech=sounds_like_speech,
         doubts=doubts,
         agrees_only_by_chance=agree_only_by_chance(readings),
-        heard=[(piece, [system[piece.key].text for system in systems]) for piece in pieces],
+        heard=[(segment, [system[segment.key].text for system in systems]) for segment in segments],
         confidences=[float(np.mean(values)) if values else None for values in confidences],
     )
 
 
 def _count_errors(
-    pieces: Sequence[Piece], systems: Sequence[Hypotheses]
+    segments: Sequence[Segment], systems: Sequence[Hypotheses]
 ) -> tuple[np.ndarray, np.ndarray, dict[str, str], list[Reading]]:
-    """Count the words of each piece, and (systems, pieces) errors.
+    """Count the words of each segment, and (systems, segments) errors.
 
     Also name the transcripts that the audio belies, and give the others with what was heard.
     """
-    columns_of_turn: dict[str, list[int]] = {}
-    for column, piece in enumerate(pieces):
-        if piece.turn.transcript:
-            columns_of_turn.setdefault(piece.turn.key, []).append(column)
+    columns_of_utterance: dict[str, list[int]] = {}
+    for column, segment in enumerate(segments):
+        if segment.utterance.transcript:
+            columns_of_utterance.setdefault(segment.utterance.key, []).append(column)
 
-    words = np.zeros(len(pieces), int)
-    errors = np.zeros((len(systems), len(pieces)), int)
+    words = np.zeros(len(segments), int)
+    errors = np.zeros((len(systems), len(segments)), int)
     doubts, readings = {}, {}
-    for key, columns in columns_of_turn.items():
-        last = pieces[columns[-1]]
-        transcript = plain_words(last.turn.transcript or "")
-        recognised = []  # for each system, the words of each piece
+    for key, columns in columns_of_utterance.items():
+        last = segments[columns[-1]]
+        transcript = plain_words(last.utterance.transcript or "")
+        recognised = []  # for each system, the words of each segment
         for system in systems:
-            recognised.append([plain_words(system[pieces[column].key].text) for column in columns])
-        joined = [list(chain.from_iterable(by_piece)) for by_piece in recognised]
+            recognised.append([plain_words(system[segments[column].key].text) for column in columns])
+        joined = [list(chain.from_iterable(by_segment)) for by_segment in recognised]
         if not last.is_last:
             # All systems are held to the same words, and none has more say in which those are.
             transcript = transcript[: round(np.mean([words_covered(transcript, heard) for heard in joined]))]
-        elif is_too_fast(last.turn.transcript or "", sum(pieces[column].seconds for column in columns)):
+        elif is_too_fast(last.utterance.transcript or "", sum(segments[column].seconds for column in columns)):
             doubts[key] = TOO_MANY_WORDS
             continue
-        for row, by_piece in enumerate(recognised):
-            words[columns], errors[row, columns] = errors_by_piece(transcript, by_piece)
+        for row, by_segment in enumerate(recognised):
+            words[columns], errors[row, columns] = errors_by_segment(transcript, by_segment)
         readings[key] = Reading(last.speaker, transcript, joined)
     doubts |= false_transcripts(readings)
     for key in doubts:
-        words[columns_of_turn[key]] = errors[:, columns_of_turn[key]] = 0
+        words[columns_of_utterance[key]] = errors[:, columns_of_utterance[key]] = 0
     return words, errors, doubts, [reading for key, reading in readings.items() if key not in doubts]

@@ -13,7 +13,7 @@ from ..importers.corpus import Corpus
 from ..kaldi.data.feature_config import checked_dim
 from ..kaldi.model.expdir import copy_system, model_path
 from ..kaldi.model.gmm_files import write_model
-from ..kaldi.model.mfa import is_aligner_model
+from ..kaldi.model.mfa import is_mfa_model
 from ..kaldi.model.settings import check_model_features
 from ..kaldi.results import StoredResults, add_decoding_model, decode_command
 from ..support.atomic import PathLike
@@ -22,12 +22,12 @@ from ..support.textfile import write_lines
 from ..warping.config import MfccConfig
 from ..warping.matrices import WarpFamily
 from .cross_validation import Checked, Speech, check
-from .gmm_features import NEW_DATA, FeaturePieces, Features
+from .gmm_features import NEW_DATA, Features, FeatureSegments
 from .gmm_passes import Adapted, GmmPasses
 from .gmm_system import GmmSystem
 from .output import REPORT, Output
-from .sampling import Piece, draw_sample, speakers_share
-from .sound import DistinctTurns, without_copies
+from .sampling import Segment, draw_sample, speakers_share
+from .sound import DistinctUtterances, without_copies
 from .summary import Adaptation, check_record, describe_check
 from .validation import without_false_transcripts
 from .verdict import decide
@@ -50,7 +50,7 @@ def adapt_gmm(system: GmmSystem, features: Features, speech: Path, output: Outpu
     checked = run.check(run.passes.adapt)
     is_better = decide(checked.comparison).is_better
     is_written = is_better or options.write_anyway
-    adapted = run.adapt_on_all(run.passes.adapt) if is_written else run.passes.identity(checked.pieces)
+    adapted = run.adapt_on_all(run.passes.adapt) if is_written else run.passes.identity(checked.segments)
     ending = _describe_output(output.final, adapted, is_better, options.write_anyway)
     graph = system.graph.fst if system.graph else None
     result = run.write(checked, adapted, ending, inputs={"lang": system.lang, "graph": graph})
@@ -81,19 +81,19 @@ class GmmRun:
         self._output, self._options = output, options
         dim = checked_dim(features.data, features.config, features.config_file.name)
         check_model_features(system.model_dir, features.config, features.config_file.name)
-        transcribed = [turn for turn in features.corpus.turns if turn.transcript]
+        transcribed = [utterance for utterance in features.corpus.utterances if utterance.transcript]
         if transcribed and not system.can_align:
             log.warning(
                 "Aligning takes a --lang with L.fst, and the model's tree. So the speech is decoded, and its"
                 " transcripts only count the errors."
             )
         self.family = WarpFamily(features.config, "warped-idct", "kaldi", dim)
-        cutter = FeaturePieces(features.data, features.corpus, self.family, output.scratch)
+        cutter = FeatureSegments(features.data, features.corpus, self.family, output.scratch)
         self.passes = GmmPasses(system, cutter, transcribed, output, options.nj, options.cmd, options.group_means)
         self._speech, self._corpus = _draw_speech(features.corpus, cutter)
         require(self._speech.sample, f"{speech}: there is no speech to adapt on.")
 
-    def check(self, adapt: Callable[[Sequence[Piece]], Adapted]) -> Checked:
+    def check(self, adapt: Callable[[Sequence[Segment]], Adapted]) -> Checked:
         """Run the check. A transcript that it finds false is not adapted on either.
 
         A few of those only make the check too cautious. If it has mostly learnt from such, it is run again.
@@ -102,11 +102,14 @@ class GmmRun:
         doubts = checked.comparison.doubts
         self._corpus = without_false_transcripts(self._corpus, doubts)
         self._speech = self._speech.as_read_in(self._corpus)
-        if len(doubts) > len({piece.turn.key for piece in checked.pieces if piece.turn.transcript}) / 2:
+        if (
+            len(doubts)
+            > len({segment.utterance.key for segment in checked.segments if segment.utterance.transcript}) / 2
+        ):
             return self.check(adapt)
         return checked
 
-    def adapt_on_all(self, adapt: Callable[[Sequence[Piece]], Adapted]) -> Adapted:
+    def adapt_on_all(self, adapt: Callable[[Sequence[Segment]], Adapted]) -> Adapted:
         log.info("Adapting on all the speech, up to %d minutes of each speaker.", SPEAKER_SECONDS / 60)
         adapted = adapt(self._speech.everything)
         warn_about(adapted.aligned.failed, "utterances do not align with their transcripts, so they were decoded")
@@ -122,11 +125,11 @@ class GmmRun:
         warp: float | None = None,
     ) -> Adaptation:
         """Write the transforms and models, the report, and last the record. `warp` is that of a model for all."""
-        pieces, comparison = checked
+        segments, comparison = checked
         output = self._output
         self._write_results(adapted, output.staging)
         test = "each part after adapting on the rest"
-        verdict = describe_check(comparison, pieces, test, ending, self._options.write_anyway)
+        verdict = describe_check(comparison, segments, test, ending, self._options.write_anyway)
         decision = decide(comparison)
         warps, errors, score = adapted.results.found.warps, comparison.errors, comparison.score
         result = Adaptation(decision.is_better, warp, warps, errors, score, verdict, decision.outcome.value)
@@ -146,7 +149,7 @@ class GmmRun:
             kind="gmm",
             warp=warp,
             group_means=adapted.has_new_means,
-            check=check_record(pieces, {"own": comparison}),
+            check=check_record(segments, {"own": comparison}),
         )
         return result
 
@@ -160,7 +163,7 @@ class GmmRun:
         is_for_next_speakers = adapted.has_new_means or (self.passes.has_group_means and adapted.suits_sat)
         # The next speakers' warps are found with the model for unadapted features. The aligner reads no transforms,
         # so if it is given this directory it must find that model too.
-        if is_for_next_speakers or is_aligner_model(out):
+        if is_for_next_speakers or is_mfa_model(out):
             shutil.copyfile(model_path(model_dir), out / "final.alimdl")
         if is_for_next_speakers and isinstance(features.config, MfccConfig):
             write_lines(out / "mfcc.conf", features.config_file.lines)
@@ -175,13 +178,13 @@ class GmmRun:
         )
 
 
-def _draw_speech(corpus: Corpus, cutter: FeaturePieces) -> tuple[Speech, Corpus]:
-    sampled = DistinctTurns(partial(cutter.cut, for_check=True), cutter.cepstra)
+def _draw_speech(corpus: Corpus, cutter: FeatureSegments) -> tuple[Speech, Corpus]:
+    sampled = DistinctUtterances(partial(cutter.cut, for_check=True), cutter.cepstra)
     sample = draw_sample(corpus, sampled.cut, SAMPLE_SECONDS)
-    everything: list[Piece] = []
+    everything: list[Segment] = []
     copies = list(sampled.copies)
-    for turns in corpus.speakers.values():
-        own = DistinctTurns(cutter.cut, cutter.cepstra)
-        everything += speakers_share(turns, own.cut, SPEAKER_SECONDS)
+    for utterances in corpus.speakers.values():
+        own = DistinctUtterances(cutter.cut, cutter.cepstra)
+        everything += speakers_share(utterances, own.cut, SPEAKER_SECONDS)
         copies += own.copies
     return Speech(sample, everything, sampled.sound_like_speech), without_copies(corpus, copies)

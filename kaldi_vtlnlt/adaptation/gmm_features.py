@@ -1,4 +1,4 @@
-"""The features of any speech for a GMM system, its own or new ones, and their pieces."""
+"""The features of any speech for a GMM system, its own or new ones, and their segments."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..frontends import make_frontend
-from ..importers.corpus import Corpus, Turn
-from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance, group_utterances
+from ..importers.corpus import Corpus, Utterance
+from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, StoredUtterance, group_utterances
 from ..kaldi.data.feature_config import config_to_make, is_plp, stored_config, warn_if_warped
 from ..kaldi.data.feature_sources import NO_WARP, AudioSource, mention_warp_tables
 from ..kaldi.data.feature_writing import compute_features, describe_features
@@ -29,11 +29,11 @@ from ..warping.config import FeatureConfig
 from ..warping.matrices import WarpFamily
 from .gmm_system import GmmSystem
 from .output import Output
-from .sampling import Piece, cut_at_pauses, longest_piece
+from .sampling import Segment, cut_at_pauses, longest_segment
 
 NEW_DATA = "data"  # the directory of the output that takes new features
 _SHORTEST_TO_SPLIT = 1.0  # seconds
-_SPLIT_SHARE = 0.75  # with pieces of at most so much of a recording, it gives two of at least a quarter
+_SPLIT_SHARE = 0.75  # with segments of at most so much of a recording, it gives two of at least a quarter
 
 
 class Features(NamedTuple):
@@ -108,29 +108,29 @@ def _make_features(
 
 
 def _as_data_dir(folder: Corpus) -> DataDir:
-    for turn in folder.turns:
-        path = turn.utterance.entry
+    for utterance in folder.utterances:
+        path = utterance.as_stored.entry
         require(len(path.splitlines()) == 1, f"{path!r}: Kaldi's tables cannot hold this name. Rename the file.")
-    speakers = group_utterances((turn.speaker, turn.utterance) for turn in folder.turns)
+    speakers = group_utterances((utterance.speaker, utterance.as_stored) for utterance in folder.utterances)
     return DataDir(folder.table, folder.table, speakers)
 
 
 def _write_tables(corpus: Corpus, written: DataDir, config: FeatureConfig) -> None:
     """Write the tables that a folder or manifest lacks, for those of its recordings that have features."""
     utt2spk = written.utt2spk
-    turns = [turn for turn in corpus.turns if turn.key in utt2spk]
-    utterances = [turn.utterance for turn in turns]
-    if any(utterance.segment or utterance.channel is not None for utterance in utterances):
-        _write_segments(utterances, written.path, config)
+    utterances = [utterance for utterance in corpus.utterances if utterance.key in utt2spk]
+    stored = [utterance.as_stored for utterance in utterances]
+    if any(each.segment or each.channel is not None for each in stored):
+        _write_segments(stored, written.path, config)
     else:
-        write_map(written.path / "wav.scp", {utterance.key: utterance.entry for utterance in utterances})
-    text = {turn.key: turn.transcript for turn in turns if turn.transcript}
+        write_map(written.path / "wav.scp", {each.key: each.entry for each in stored})
+    text = {utterance.key: utterance.transcript for utterance in utterances if utterance.transcript}
     if text:
         write_map(written.path / "text", text)
     write_speakers(written.path, utt2spk)
 
 
-def _write_segments(utterances: Sequence[Utterance], out: Path, config: FeatureConfig) -> None:
+def _write_segments(utterances: Sequence[StoredUtterance], out: Path, config: FeatureConfig) -> None:
     """Write segments and wav.scp. Kaldi's scripts want a true end, so an open one is that of the last frame."""
     num_frames = read_map(out / "utt2num_frames")
     recording_ids: dict[str, str] = {}  # by the entry
@@ -147,8 +147,8 @@ def _write_segments(utterances: Sequence[Utterance], out: Path, config: FeatureC
     write_map(out / "wav.scp", {recording: entry for entry, recording in recording_ids.items()})
 
 
-class FeaturePieces:
-    """A piece keeps the CMVN statistics of all its speaker's features, so transforms suit the data directory itself."""
+class FeatureSegments:
+    """A segment keeps the CMVN statistics of its whole speaker, so transforms suit the data directory itself."""
 
     def __init__(self, data: DataDir, corpus: Corpus, family: WarpFamily, scratch: Path) -> None:
         config, dim = family.config, family.dim
@@ -166,53 +166,55 @@ class FeaturePieces:
                     archive.write(speaker.name, reader.cmvn(speaker), double=True)
         self._cmvn = {speaker: f"{path}:{offset}" for speaker, offset in archive.offsets.items()}
 
-    def _read(self, turn: Turn, seconds: float) -> np.ndarray:
+    def _read(self, utterance: Utterance, seconds: float) -> np.ndarray:
         with FeatureReader(self._data.table, self.family.dim) as reader:
-            return reader.features(turn.utterance, round(seconds / self.frame_seconds))
+            return reader.features(utterance.as_stored, round(seconds / self.frame_seconds))
 
-    def cepstra(self, turn: Turn, seconds: float) -> np.ndarray:
-        return self._read(turn, seconds).reshape(-1, self.family.dim) @ self._to_cepstra
+    def cepstra(self, utterance: Utterance, seconds: float) -> np.ndarray:
+        return self._read(utterance, seconds).reshape(-1, self.family.dim) @ self._to_cepstra
 
-    def cut(self, turn: Turn, seconds: float, for_check: bool = False) -> list[Piece]:
-        """Cut a recording's first `seconds` into pieces.
+    def cut(self, utterance: Utterance, seconds: float, for_check: bool = False) -> list[Segment]:
+        """Cut a recording's first `seconds` into segments.
 
         For the check, a speaker's only recording is cut however short it is, as each half needs some of it.
         """
         max_frames = round(seconds / self.frame_seconds)
-        features = self._read(turn, seconds)
+        features = self._read(utterance, seconds)
         if not len(features):
             return []
-        must_split = for_check and len(self._corpus.speakers[turn.speaker]) == 1
-        longest = longest_piece(turn, must_split)
+        must_split = for_check and len(self._corpus.speakers[utterance.speaker]) == 1
+        longest = longest_segment(utterance, must_split)
         duration = len(features) * self.frame_seconds
         if must_split and duration >= _SHORTEST_TO_SPLIT:
             longest = min(longest, _SPLIT_SHARE * duration)
         longest_frames = round(longest / self.frame_seconds)
         if len(features) <= longest_frames:
-            return [Piece(turn.key, turn, turn.utterance.entry, duration, is_first=True, is_last=True)]
+            return [Segment(utterance.key, utterance, utterance.as_stored.entry, duration, is_first=True, is_last=True)]
 
         spans = cut_at_pauses(features @ self._to_cepstra[:, 0], longest_frames)
         path = self._scratch / f"pieces.{next(self._numbers)}.ark"
-        pieces = []
+        segments = []
         with open_archive(path) as archive:
             for span in spans:
                 start, end = span
-                key = f"{turn.key}-frames-{start:07d}-{end:07d}"
+                key = f"{utterance.key}-frames-{start:07d}-{end:07d}"
                 archive.write(key, features[start:end])
-                piece = Piece(
+                segment = Segment(
                     key=key,
-                    turn=turn,
+                    utterance=utterance,
                     entry=f"{path}:{archive.offsets[key]}",
                     seconds=(end - start) * self.frame_seconds,
                     is_first=span == spans[0],
                     is_last=span == spans[-1] and len(features) < max_frames,
                 )
-                pieces.append(piece)
-        return pieces
+                segments.append(segment)
+        return segments
 
-    def data_of(self, pieces: Sequence[Piece]) -> DataDir:
-        """Make the pieces the utterances of the data. Speakers without a piece stay, and so get a transform."""
-        grouped = group_utterances((piece.speaker, Utterance(piece.key, piece.entry)) for piece in pieces)
+    def data_of(self, segments: Sequence[Segment]) -> DataDir:
+        """Make the segments the utterances of the data. Speakers without a segment stay, and so get a transform."""
+        grouped = group_utterances(
+            (segment.speaker, StoredUtterance(segment.key, segment.entry)) for segment in segments
+        )
         utterances = {speaker.name: speaker.utterances for speaker in grouped}
         speakers = tuple(Speaker(name, utterances.get(name, ()), cmvn) for name, cmvn in self._cmvn.items())
         return replace(self._data, speakers=speakers)

@@ -13,11 +13,11 @@ from pathlib import Path
 from ..engine.bindings import Arc, Fst, build_fst, read_fst, write_fst
 from ..engine.decoding import Search
 from ..engine.graph import compose_hclg, word_loop
-from ..importers.corpus import Turn
+from ..importers.corpus import Utterance
 from ..importers.words import Vocabulary
 from ..kaldi.data.datadir import word_ids
 from ..kaldi.model.expdir import Graph, find_graph, find_lang, read_symbols, with_words
-from ..kaldi.model.mfa import is_aligner_model
+from ..kaldi.model.mfa import is_mfa_model
 from ..kaldi.model.transitions import Transitions
 from ..support.atomic import PathLike
 from ..support.errors import VtlnError, log, require
@@ -43,7 +43,7 @@ class GmmSystem:
         fst = find_graph(model_dir, graph)
         if lang_dir is None and fst is not None and (fst.parent / "phones/silence.csl").exists():
             lang_dir = fst.parent
-        if is_aligner_model(model_dir):
+        if is_mfa_model(model_dir):
             require(
                 lang_dir,
                 f"{model_dir}: a model of Montreal Forced Aligner needs its pronunciation dictionary. Pass the file, or"
@@ -64,13 +64,13 @@ class GmmSystem:
     def vocabulary(self) -> Vocabulary:
         return Vocabulary(read_symbols(self.lang / "words.txt"))
 
-    def word_ids(self, turns: Mapping[str, Turn]) -> dict[str, tuple[int, ...]]:
+    def word_ids(self, utterances: Mapping[str, Utterance]) -> dict[str, tuple[int, ...]]:
         """Look up the words of each transcript. Those that the lexicon lacks become its OOV word."""
-        transcripts = {key: fields(turn.transcript or "") for key, turn in turns.items()}
+        transcripts = {key: fields(utterance.transcript or "") for key, utterance in utterances.items()}
         numbered, _ = word_ids(transcripts, self.lang, name="the transcripts")
         return numbered
 
-    def decoding_graph(self, transcribed: Sequence[Turn], transitions: Transitions, directory: Path) -> Graph:
+    def decoding_graph(self, transcribed: Sequence[Utterance], transitions: Transitions, directory: Path) -> Graph:
         """Take the system's graph, or else build one from the lang directory's grammar or from the transcripts."""
         if self.graph:
             return self.graph
@@ -88,12 +88,12 @@ class GmmSystem:
             grammar = word_loop(self._sentences(transcribed), self.lang, is_unigram=True, name="the transcripts")
         return self._build_graph(grammar, transitions, directory)
 
-    def transcript_graph(self, transcribed: Sequence[Turn], transitions: Transitions, directory: Path) -> Graph:
-        """Build a graph that follows these transcripts from any word on, for pieces of their recordings."""
+    def transcript_graph(self, transcribed: Sequence[Utterance], transitions: Transitions, directory: Path) -> Graph:
+        """Build a graph that follows these transcripts from any word on, for segments of their recordings."""
         return self._build_graph(_word_pairs(self._sentences(transcribed)), transitions, directory)
 
-    def _sentences(self, turns: Sequence[Turn]) -> list[tuple[int, ...]]:
-        return list(self.word_ids({turn.key: turn for turn in turns}).values())
+    def _sentences(self, utterances: Sequence[Utterance]) -> list[tuple[int, ...]]:
+        return list(self.word_ids({utterance.key: utterance for utterance in utterances}).values())
 
     def _build_graph(self, grammar: Fst, transitions: Transitions, directory: Path) -> Graph:
         write_fst(compose_hclg(self.lang, grammar, self.model_dir / "tree", transitions), directory / "HCLG.fst")

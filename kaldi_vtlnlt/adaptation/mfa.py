@@ -25,7 +25,7 @@ from ..kaldi.model.gmm_files import write_model
 from ..kaldi.model.mfa import read_phones, write_zip
 from ..kaldi.model.parts import all_files
 from ..kaldi.model.reading import write_model_record
-from ..kaldi.model.settings import META, read_aligner_meta, read_aligner_options
+from ..kaldi.model.settings import META, read_mfa_meta, read_mfa_options
 from ..kaldi.tables.values import encode_array
 from ..kaldi.tables.writing import write_object
 from ..support.atomic import PathLike
@@ -40,7 +40,7 @@ from .gmm_features import Features
 from .gmm_passes import Adapted, GmmPasses
 from .gmm_system import GmmSystem
 from .output import MODEL_ZIP, RECORD, Output
-from .sampling import Piece
+from .sampling import Segment
 from .summary import Adaptation
 from .verdict import decide
 
@@ -63,7 +63,7 @@ def check_aligner_model(model_dir: Path) -> None:
         " later. For a system of Kaldi, pass its --lang.",
     )
     require(
-        not read_aligner_options(model_dir).get("use_pitch"),
+        not read_mfa_options(model_dir).get("use_pitch"),
         f"{model_dir / META}: the model takes pitch, which only the aligner can compute, so adapt cannot test it."
         " warp-model can still write a warp into it, such as --warp=0.9 for children.",
     )
@@ -71,7 +71,7 @@ def check_aligner_model(model_dir: Path) -> None:
 
 def system_for_corpus(model_dir: Path, dictionary: Dictionary, corpus: Corpus, scratch: Path) -> GmmSystem:
     """Compile the words of the transcripts. A published dictionary has a hundred times as many."""
-    words = {word for turn in corpus.turns for word in (turn.transcript or "").split()}
+    words = {word for utterance in corpus.utterances for word in (utterance.transcript or "").split()}
     require(
         words,
         f"{corpus.table}: no recording has a transcript in the dictionary's language. A model of the aligner knows no"
@@ -86,18 +86,20 @@ def adapt_aligner(
 ) -> Adaptation:
     """Fill the output as for any GMM system, and add model.zip. That is the model which the check tests."""
     run = GmmRun(system, features, speech, output, options)
-    checked = run.check(lambda pieces: _one_for_all(run, _align_well(run.passes, pieces)))
+    checked = run.check(lambda segments: _one_for_all(run, _align_well(run.passes, segments)))
     is_better = decide(checked.comparison).is_better
     package = _copy_model(system.model_dir, output.scratch / "model")
     model_zip = output.final / MODEL_ZIP
     if is_better or options.write_anyway:
-        adapted = run.adapt_on_all(lambda pieces: run.passes.finish(pieces, _align_well(run.passes, pieces).aligned))
+        adapted = run.adapt_on_all(
+            lambda segments: run.passes.finish(segments, _align_well(run.passes, segments).aligned)
+        )
         warp = _write_into(package, _one_for_all(run, adapted), system.model_dir)
         ending = f"Give the aligner {model_zip} in place of your model."
         if not is_better:
             ending = f"As you asked, {model_zip} is the adapted model. It may be worse."
     else:
-        adapted, warp = run.passes.identity(checked.pieces), 1.0
+        adapted, warp = run.passes.identity(checked.segments), 1.0
         ending = f"Keep the model that you have. {model_zip} is a copy of it, and changes nothing."
     write_zip(package, output.staging / MODEL_ZIP)
     result = run.write(checked, adapted, [ending], {"lang": None, "graph": None, "dictionary": dictionary}, warp)
@@ -107,13 +109,13 @@ def adapt_aligner(
     return result
 
 
-def _align_well(passes: GmmPasses, pieces: Sequence[Piece]) -> Adapted:
+def _align_well(passes: GmmPasses, segments: Sequence[Segment]) -> Adapted:
     """Align under each speaker's own transform, with the SAT model. Its boundaries are the sharper ones.
 
     That model needs a transform that is near to fMLLR, so this one comes from all of the speech.
     """
-    rough = passes.rough_transforms(pieces)
-    return rough._replace(aligned=passes.align(pieces, rough._replace(model=passes.adapted_model)))
+    rough = passes.rough_transforms(segments)
+    return rough._replace(aligned=passes.align(segments, rough._replace(model=passes.adapted_model)))
 
 
 def _group_warp(adapted: Adapted) -> float:
@@ -136,7 +138,7 @@ def _one_for_all(run: GmmRun, own: Adapted) -> Adapted:
         warp = run.family.static(_group_warp(own))[:, :-1]
         pipeline = replace(pipeline, lda=fold_into_projection(pipeline.projection, warp, pipeline.window_frames))
         speech = passes.transcribed_speech(shared._replace(shared_pipeline=pipeline))
-        frames = in_chunks((piece.weighted(silence_weight=0) for piece in speech), Scorer(model.gmms))
+        frames = in_chunks((segment.weighted(silence_weight=0) for segment in speech), Scorer(model.gmms))
         statistics = accumulate(frames, pipeline.dim, block=pipeline.dim) + model_statistics(model.gmms) * FULL_PRIOR
         pipeline = replace(pipeline, lda=full_transform(statistics) @ as_square(pipeline.projection))
         shared = shared._replace(shared_pipeline=pipeline)
@@ -170,7 +172,7 @@ class Dictionary:
 
     def __init__(self, path: Path, model_dir: Path) -> None:
         self.path = path
-        meta = read_aligner_meta(model_dir)
+        meta = read_mfa_meta(model_dir)
         self._phone_ids = read_phones(model_dir)
         self._silence = str(meta.get("optional_silence_phone", "sil"))
         self._noise = str(meta.get("oov_phone", "spn"))

@@ -45,7 +45,7 @@ class Output:
     def show_speech(self, corpus: Corpus, examples: Sequence[Example]) -> list[Listing]:
         """Write the table of what was read, and give the report its listings."""
         write_table(self.staging / TABLE, corpus)
-        unused_first = sorted(corpus.rows, key=lambda turn: not (turn.left_out or turn.set_aside))
+        unused_first = sorted(corpus.rows, key=lambda utterance: not (utterance.left_out or utterance.set_aside))
         shown = table_rows(unused_first[:_ROWS_IN_REPORT])
         note = f"{len(shown)} of {len(corpus.rows)} utterances, the unused ones first. {TABLE} has them all."
         return [
@@ -80,7 +80,7 @@ def write_dry_run(output: Output, corpus: Corpus, model_dir: Path, speech: Path)
     )
     write_table(output.staging / TABLE, corpus)
     verdict = (
-        f"Nothing was adapted. {output.final / TABLE} shows what was read: {len(corpus.turns)} of"
+        f"Nothing was adapted. {output.final / TABLE} shows what was read: {len(corpus.utterances)} of"
         f" {len(corpus.rows)} utterances would be used.\nIf it is right, leave out --dry-run. If not, correct it in a"
         " spreadsheet, and pass it as the speech, with a new output directory."
     )

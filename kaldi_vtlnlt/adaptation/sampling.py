@@ -1,4 +1,4 @@
-"""A bounded sample of the speech, in pieces."""
+"""A bounded sample of the speech, in segments."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..importers.corpus import Corpus, Turn
+from ..importers.corpus import Corpus, Utterance
 from ..vtln.fast import find_speech
 
-PIECE_SECONDS = 10.0  # a longer recording is cut, unless it has a transcript
+SEGMENT_SECONDS = 10.0  # a longer recording is cut, unless it has a transcript
 TRANSCRIBED_SECONDS = 30.0  # beyond this it is cut even so
 _LEAST_SHARE_SECONDS = 12.0  # of a speaker, which gives each half a sentence or two
 
@@ -21,11 +21,11 @@ _PAUSE_FRAMES = 25  # longer than the closure of a stop, so that no word is take
 _STEADY_RANGE = np.log(4)  # 6 dB; speech varies by more even in noise as loud as itself
 
 
-class Piece(NamedTuple):
+class Segment(NamedTuple):
     """A recording, or a stretch of one between two pauses."""
 
     key: str
-    turn: Turn
+    utterance: Utterance
     entry: str  # where its samples or features are
     seconds: float
     is_first: bool
@@ -33,62 +33,62 @@ class Piece(NamedTuple):
 
     @property
     def speaker(self) -> str:
-        return self.turn.speaker
+        return self.utterance.speaker
 
     @property
     def is_whole(self) -> bool:
         return self.is_first and self.is_last
 
 
-# Gives a recording's pieces in order. It may stop after so many seconds.
-Cutter = Callable[[Turn, float], Iterable[Piece]]
+# Gives a recording's segments in order. It may stop after so many seconds.
+Cutter = Callable[[Utterance, float], Iterable[Segment]]
 
 
-def total_seconds(pieces: Iterable[Piece]) -> float:
-    return sum(piece.seconds for piece in pieces)
+def total_seconds(segments: Iterable[Segment]) -> float:
+    return sum(segment.seconds for segment in segments)
 
 
-def longest_piece(turn: Turn, is_only_one: bool) -> float:
-    """Limit a piece, in seconds.
+def longest_segment(utterance: Utterance, is_only_one: bool) -> float:
+    """Limit a segment, in seconds.
 
     A speaker's only recording must serve both halves, so it is cut even if transcribed.
     """
-    return TRANSCRIBED_SECONDS if turn.transcript and not is_only_one else PIECE_SECONDS
+    return TRANSCRIBED_SECONDS if utterance.transcript and not is_only_one else SEGMENT_SECONDS
 
 
-def draw_sample(corpus: Corpus, cut: Cutter, seconds: float) -> list[Piece]:
+def draw_sample(corpus: Corpus, cut: Cutter, seconds: float) -> list[Segment]:
     """Draw about `seconds` of speech, shared equally among the speakers, or among a fixed choice of very many."""
     speakers = list(corpus.speakers.values())
     random.Random(0).shuffle(speakers)
-    speakers.sort(key=lambda turns: not any(turn.transcript for turn in turns))
-    sample: list[Piece] = []
-    for number, turns in enumerate(speakers):
+    speakers.sort(key=lambda utterances: not any(utterance.transcript for utterance in utterances))
+    sample: list[Segment] = []
+    for number, utterances in enumerate(speakers):
         if seconds <= 0:
             break
         share = max(seconds / (len(speakers) - number), _LEAST_SHARE_SECONDS)
-        pieces = list(speakers_share(turns, cut, share))
-        seconds -= total_seconds(pieces)
-        sample += pieces
+        segments = list(speakers_share(utterances, cut, share))
+        seconds -= total_seconds(segments)
+        sample += segments
     return sample
 
 
-def speakers_share(turns: Sequence[Turn], cut: Cutter, seconds: float) -> Iterator[Piece]:
-    """Take a speaker's pieces, the transcribed first, and two at least if there are so many."""
+def speakers_share(utterances: Sequence[Utterance], cut: Cutter, seconds: float) -> Iterator[Segment]:
+    """Take a speaker's segments, the transcribed first, and two at least if there are so many."""
     count = 0
-    for turn in sorted(turns, key=lambda turn: turn.transcript is None):
-        # The margin keeps the end of what is read, which is at no pause, out of the pieces that are taken.
-        for piece in cut(turn, max(seconds, 0) + 2 * TRANSCRIBED_SECONDS):
-            yield piece
+    for utterance in sorted(utterances, key=lambda utterance: utterance.transcript is None):
+        # The margin keeps the end of what is read, which is at no pause, out of the segments that are taken.
+        for segment in cut(utterance, max(seconds, 0) + 2 * TRANSCRIBED_SECONDS):
+            yield segment
             count += 1
-            seconds -= piece.seconds
+            seconds -= segment.seconds
             if seconds <= 0 and count >= 2:
                 return
 
 
-def by_speaker(pieces: Iterable[Piece]) -> dict[str, list[Piece]]:
-    groups: dict[str, list[Piece]] = {}
-    for piece in pieces:
-        groups.setdefault(piece.speaker, []).append(piece)
+def by_speaker(segments: Iterable[Segment]) -> dict[str, list[Segment]]:
+    groups: dict[str, list[Segment]] = {}
+    for segment in segments:
+        groups.setdefault(segment.speaker, []).append(segment)
     return groups
 
 
@@ -105,10 +105,10 @@ def is_steady(levels: np.ndarray) -> bool:
 
 
 def cut_at_pauses(levels: np.ndarray, longest: int) -> list[tuple[int, int]]:
-    """Find the first frame and the end of each piece, from the level of each frame.
+    """Find the first frame and the end of each segment, from the level of each frame.
 
-    Each cut is at the quietest place that leaves a piece of a third of `longest` to all of it, and a third for the
-    rest. Pieces without speech are left out.
+    Each cut is at the quietest place that leaves a segment of a third of `longest` to all of it, and a third for the
+    rest. Segments without speech are left out.
     """
     if len(levels) <= longest:
         return [(0, len(levels))]
@@ -120,7 +120,7 @@ def cut_at_pauses(levels: np.ndarray, longest: int) -> list[tuple[int, int]]:
         earliest = cuts[-1] + shortest
         latest = min(cuts[-1] + longest, len(levels) - shortest)
         cuts.append(earliest + int(loudness[earliest : latest + 1].argmin()))
-    pieces = list(pairwise([*cuts, len(levels)]))
+    segments = list(pairwise([*cuts, len(levels)]))
 
     is_speech = find_speech(levels)
-    return [(start, end) for start, end in pieces if is_speech[start:end].any()] or pieces
+    return [(start, end) for start, end in segments if is_speech[start:end].any()] or segments

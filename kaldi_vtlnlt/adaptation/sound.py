@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from ..importers.corpus import Corpus, Turn
+from ..importers.corpus import Corpus, Utterance
 from ..support.errors import warn_about
 from ..vtln.fast import find_speech
-from .sampling import Cutter, Piece
+from .sampling import Cutter, Segment
 
 _HEARD_SECONDS = 120.0  # of each recording
 _MOST_DELAY = 15  # frames that a codec adds at the start or the end
@@ -25,28 +25,28 @@ _MOST_REDUNDANCY = 8.0
 _LEAST_LOUD_FRAMES = 300  # fewer show neither
 
 
-class DistinctTurns:
-    """Cuts recordings as `cut` does, but gives no pieces for a copy of one that it has cut before.
+class DistinctUtterances:
+    """Cuts recordings as `cut` does, but gives no segments for a copy of one that it has cut before.
 
     `cepstra` gives those of so many seconds at the start of a recording.
     """
 
-    def __init__(self, cut: Cutter, cepstra: Callable[[Turn, float], np.ndarray]) -> None:
+    def __init__(self, cut: Cutter, cepstra: Callable[[Utterance, float], np.ndarray]) -> None:
         self._cut = cut
         self._cepstra = cepstra
         self._heard: list[np.ndarray] = []
         self._outlines: list[np.ndarray] = []
         self.copies: list[str] = []
 
-    def cut(self, turn: Turn, seconds: float) -> Iterable[Piece]:
-        cepstra = self._cepstra(turn, _HEARD_SECONDS)
+    def cut(self, utterance: Utterance, seconds: float) -> Iterable[Segment]:
+        cepstra = self._cepstra(utterance, _HEARD_SECONDS)
         outline = outline_of(cepstra[:, 0])
         if any(is_copy(outline, earlier) for earlier in self._outlines):
-            self.copies.append(turn.key)
+            self.copies.append(utterance.key)
             return []
         self._heard.append(cepstra)
         self._outlines.append(outline)
-        return self._cut(turn, seconds)
+        return self._cut(utterance, seconds)
 
     @property
     def sound_like_speech(self) -> bool:
@@ -71,13 +71,13 @@ def is_copy(outline: np.ndarray, other: np.ndarray) -> bool:
     return bool(np.correlate(padded, other).max() > _LEAST_LIKENESS)
 
 
-def sound_like_speech(turns: Sequence[np.ndarray]) -> bool:
+def sound_like_speech(utterances: Sequence[np.ndarray]) -> bool:
     """Tell speech from noise and music, which a recogniser also hears words in, and hears better once adapted.
 
     The spectrum of speech glides: it has moved further after 60 ms than after 30. That of noise only jitters, and that
     of a note holds and then jumps. A few notes also set all the cepstra, which makes those far more redundant.
     """
-    heard = [(cepstra[:, 1:], find_speech(cepstra[:, 0])) for cepstra in turns]
+    heard = [(cepstra[:, 1:], find_speech(cepstra[:, 0])) for cepstra in utterances]
     if sum(is_loud.sum() for _, is_loud in heard) < _LEAST_LOUD_FRAMES:
         return True
 

@@ -10,7 +10,7 @@ from typing import Any
 from ..evaluation.scoring import Change
 from ..importers.corpus import counted
 from .evidence import BEYOND_DOUBT, CLEAR, LIKELY, Comparison
-from .sampling import Piece, total_seconds
+from .sampling import Segment, total_seconds
 from .verdict import Outcome, Reason, decide
 
 _LEAST_SECONDS = 60.0  # with less, the noise that is seen says little of how much speech is needed
@@ -62,7 +62,7 @@ class Adaptation:
 
 
 def describe_check(
-    comparison: Comparison, checked: Sequence[Piece], test: str, ending: Sequence[str], write_anyway: bool = False
+    comparison: Comparison, checked: Sequence[Segment], test: str, ending: Sequence[str], write_anyway: bool = False
 ) -> str:
     """Give the answer, then the evidence, then what to do next, for a reader who has never used Kaldi.
 
@@ -76,7 +76,7 @@ def describe_check(
     outcome, reason = decide(comparison)
     lines = [_answer(reason, comparison, checked)]
     if checked:
-        speakers = counted(len({piece.speaker for piece in checked}), "speaker")
+        speakers = counted(len({segment.speaker for segment in checked}), "speaker")
         lines += ["", f"Tested on {_length(total_seconds(checked))} of {speakers}, {test}:"]
         lines += [f"  {line}" for line in _evidence(comparison)]
     lines += ["", *ending]
@@ -96,7 +96,7 @@ def describe_check(
     return "\n".join(lines)
 
 
-def _answer(reason: Reason, comparison: Comparison, checked: Sequence[Piece]) -> str:
+def _answer(reason: Reason, comparison: Comparison, checked: Sequence[Segment]) -> str:
     if reason is Reason.NO_SIGN and len(checked) >= 2 and not comparison.score:
         return "Cannot tell. No word was recognised. Is this speech, and in the model's language?"
     if reason is Reason.NO_SIGN and (len(checked) < 2 or total_seconds(checked) < _LEAST_SECONDS):
@@ -137,8 +137,8 @@ def _describe_score(comparison: Comparison) -> str:
     return "no closer." if comparison.score_stays_by(LIKELY) else "no change beyond chance."
 
 
-def _ask_for_more(comparison: Comparison, checked: Sequence[Piece]) -> str:
-    """Say what would settle it. More speech quiets the noise between pieces, but not the score's own error."""
+def _ask_for_more(comparison: Comparison, checked: Sequence[Segment]) -> str:
+    """Say what would settle it. More speech quiets the noise between segments, but not the score's own error."""
     seconds = total_seconds(checked)
     score = comparison.score
     wanted = _LEAST_SECONDS
@@ -154,7 +154,7 @@ def _ask_for_more(comparison: Comparison, checked: Sequence[Piece]) -> str:
     return f"To find out, {record}.\nThe surer way is to {transcribe}."
 
 
-def _what_to_transcribe(comparison: Comparison, checked: Sequence[Piece]) -> str:
+def _what_to_transcribe(comparison: Comparison, checked: Sequence[Segment]) -> str:
     """Say how much transcribed speech would show a usual gain, at this speech's own pace and noise if known."""
     seconds = _transcribed_seconds(checked)
     errors = comparison.errors
@@ -165,8 +165,8 @@ def _what_to_transcribe(comparison: Comparison, checked: Sequence[Piece]) -> str
     return f"transcribe {amount} (a .txt file beside each recording), and run this again"
 
 
-def _transcribed_seconds(pieces: Sequence[Piece]) -> float:
-    return total_seconds([piece for piece in pieces if piece.turn.transcript])
+def _transcribed_seconds(segments: Sequence[Segment]) -> float:
+    return total_seconds([segment for segment in segments if segment.utterance.transcript])
 
 
 def _length(seconds: float) -> str:
@@ -177,7 +177,7 @@ def _minutes(seconds: float) -> str:
     return counted(max(round(seconds / 60), 1), "minute")
 
 
-def check_record(checked: Sequence[Piece], comparisons: dict[str, Comparison]) -> dict[str, Any]:
+def check_record(checked: Sequence[Segment], comparisons: dict[str, Comparison]) -> dict[str, Any]:
     """Give the same figures for JSON, which has no infinity."""
 
     def figures(change: Change | None) -> dict[str, float | None] | None:
@@ -186,7 +186,7 @@ def check_record(checked: Sequence[Piece], comparisons: dict[str, Comparison]) -
         return {name: round(value, 4) if math.isfinite(value) else None for name, value in change._asdict().items()}
 
     record: dict[str, Any] = {
-        "speakers": len({piece.speaker for piece in checked}),
+        "speakers": len({segment.speaker for segment in checked}),
         "pieces": len(checked),
         "seconds": round(total_seconds(checked), 2),
     }

@@ -54,11 +54,11 @@ def false_transcripts(readings: Mapping[str, Reading]) -> dict[str, str]:
 
 def without_false_transcripts(corpus: Corpus, reasons: Mapping[str, str]) -> Corpus:
     """Set those transcripts aside. Where they were judged together, so are those that the check has not heard."""
-    transcribed = [turn for turn in corpus.turns if turn.transcript]
+    transcribed = [utterance for utterance in corpus.utterances if utterance.transcript]
     if _ALL_FALSE in reasons.values():
-        return corpus.without_transcripts({turn.key: _ALL_FALSE for turn in transcribed})
-    speakers = {turn.speaker for turn in transcribed if reasons.get(turn.key) == _FALSE_FOR_SPEAKER}
-    theirs = {turn.key: _FALSE_FOR_SPEAKER for turn in transcribed if turn.speaker in speakers}
+        return corpus.without_transcripts({utterance.key: _ALL_FALSE for utterance in transcribed})
+    speakers = {utterance.speaker for utterance in transcribed if reasons.get(utterance.key) == _FALSE_FOR_SPEAKER}
+    theirs = {utterance.key: _FALSE_FOR_SPEAKER for utterance in transcribed if utterance.speaker in speakers}
     return corpus.without_transcripts(theirs | dict(reasons))
 
 
@@ -151,22 +151,22 @@ def align_words(transcript: Words, recognised: Words) -> list[tuple[str, str]]:
     return [(word, _GAP) for word in transcript] + [(_GAP, word) for word in recognised]
 
 
-def errors_by_piece(transcript: Words, pieces: Sequence[Words]) -> tuple[np.ndarray, np.ndarray]:
-    """Count, for each piece, the transcript's words and the errors that fall to its hypothesis.
+def errors_by_segment(transcript: Words, segments: Sequence[Words]) -> tuple[np.ndarray, np.ndarray]:
+    """Count, for each segment, the transcript's words and the errors that fall to its hypothesis.
 
     The hypotheses are joined and aligned as one, so the sums do not depend on where the recording was cut.
     """
-    recognised = [word for piece in pieces for word in piece]
-    piece_of_word = [number for number, piece in enumerate(pieces) for _ in piece]
-    words = np.zeros(len(pieces), int)
-    errors = np.zeros(len(pieces), int)
-    owners = iter(piece_of_word)
-    piece = 0  # a deletion falls to the piece of the word before it
+    recognised = [word for segment in segments for word in segment]
+    segment_of_word = [number for number, segment in enumerate(segments) for _ in segment]
+    words = np.zeros(len(segments), int)
+    errors = np.zeros(len(segments), int)
+    owners = iter(segment_of_word)
+    segment = 0  # a deletion falls to the segment of the word before it
     for said, heard in align_words(transcript, recognised):
         if heard != _GAP:
-            piece = next(owners)
-        words[piece] += said != _GAP
-        errors[piece] += said != heard
+            segment = next(owners)
+        words[segment] += said != _GAP
+        errors[segment] += said != heard
     return words, errors
 
 

@@ -18,12 +18,12 @@ from ..support.unpacking import user_path
 from ..warping.config import FeatureConfig
 from .evidence import Comparison, Tally
 from .output import REPORT, Output
-from .sampling import Piece, by_speaker, draw_sample
-from .sound import DistinctTurns, without_copies
+from .sampling import Segment, by_speaker, draw_sample
+from .sound import DistinctUtterances, without_copies
 from .summary import Adaptation, check_record, describe_check, describe_errors
 from .validation import without_false_transcripts
 from .verdict import decide, own_warps_are_better
-from .vosk_recogniser import AudioPieces
+from .vosk_recogniser import AudioSegments
 from .vosk_search import NetworkPasses, Searched, own_warp, relative_warps, score_error, warp_to_test
 
 SAMPLE_SECONDS = 600.0  # Vosk hears no more than this
@@ -32,13 +32,13 @@ SAMPLE_SECONDS = 600.0  # Vosk hears no more than this
 class Findings(NamedTuple):
     searched: Searched
     tested_warp: float
-    checked: Sequence[Piece]
+    checked: Sequence[Segment]
     group: Comparison  # no warp, against the tested one
     own: Comparison  # no warp, against each speaker's own; the same as `group` if those were not tried
     warp: float  # of the model that is written
     own_warps: dict[str, float] | None  # if they are better
     relative: dict[str, float]  # each speaker's warp against the group
-    corpus: Corpus  # with what listening has found against its turns
+    corpus: Corpus  # with what listening has found against its utterances
 
 
 def adapt_network(
@@ -59,16 +59,16 @@ def adapt_network(
 def _examine(
     model: ModelDir, corpus: Corpus, speech: Path, scratch: Path, num_jobs: int, write_anyway: bool
 ) -> Findings:
-    audio = AudioPieces(corpus, model.config, scratch)
-    turns = DistinctTurns(audio.cut, audio.cepstra)
+    audio = AudioSegments(corpus, model.config, scratch)
+    utterances = DistinctUtterances(audio.cut, audio.cepstra)
     with skipping_bad_audio():
-        sample = draw_sample(corpus, turns.cut, SAMPLE_SECONDS)
+        sample = draw_sample(corpus, utterances.cut, SAMPLE_SECONDS)
         relative = _compare_voices(corpus, audio, model.config) if sample else {}
-        unreadable = [turn.key for turn in corpus.turns if was_skipped(turn.key)]
+        unreadable = [utterance.key for utterance in corpus.utterances if was_skipped(utterance.key)]
     require(sample, f"{speech}: there is no speech to adapt on, only silence or steady noise.")
 
-    used = without_copies(corpus, turns.copies).without(unreadable, UNREADABLE)
-    passes = NetworkPasses(model, sample, turns.sound_like_speech, scratch, num_jobs)
+    used = without_copies(corpus, utterances.copies).without(unreadable, UNREADABLE)
+    passes = NetworkPasses(model, sample, utterances.sound_like_speech, scratch, num_jobs)
     searched = passes.find_warp()
     tested_warp = warp_to_test(searched.best_warp, len(by_speaker(sample)))
     checked, group = passes.check(tested_warp, relative)
@@ -85,7 +85,7 @@ def _examine(
     return found._replace(own=own, own_warps=own_warps if own_warps_are_better(own, against_group, is_better) else None)
 
 
-def _compare_voices(corpus: Corpus, audio: AudioPieces, config: FeatureConfig) -> dict[str, float]:
+def _compare_voices(corpus: Corpus, audio: AudioSegments, config: FeatureConfig) -> dict[str, float]:
     if len(corpus.speakers) == 1:
         return {}
     log.info("Comparing the speakers' voices.")

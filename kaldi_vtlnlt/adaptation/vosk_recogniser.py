@@ -1,4 +1,4 @@
-"""Vosk, on pieces of speech at any warps."""
+"""Vosk, on segments of speech at any warps."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from ..frontends import make_frontend
-from ..importers.corpus import Corpus, Turn
+from ..importers.corpus import Corpus, Utterance
 from ..kaldi.data.recordings import LOUDEST_CHANNEL, AudioReader
 from ..kaldi.model.reading import ModelDir
 from ..kaldi.model.writing import write_warped_model
@@ -30,7 +30,7 @@ from ..vtln.fast import summary_matrix
 from ..warping.config import FeatureConfig
 from . import vosk_worker
 from .evidence import Hypothesis
-from .sampling import Piece, cut_at_pauses, frame_levels, is_steady, longest_piece, total_seconds
+from .sampling import Segment, cut_at_pauses, frame_levels, is_steady, longest_segment, total_seconds
 
 _BATCH_SECONDS = 90.0  # of speech for one recogniser, whose start costs as much as 3 s of it
 _DECODER_CONF = "conf/model.conf"
@@ -49,7 +49,7 @@ def require_vosk() -> None:
 
 
 class Recogniser:
-    """Decodes with warped copies of a Vosk model, and no piece twice at one warp.
+    """Decodes with warped copies of a Vosk model, and no segment twice at one warp.
 
     A rough one is several times as fast: it has narrow beams and rescores nothing. Any other also tries each model on
     a stream, as a client would, while that is loaded anyway.
@@ -65,27 +65,27 @@ class Recogniser:
         self._manner = {"is_rough": is_rough, "with_words": with_words}
         self._directory = scratch / "vosk"
         self._num_jobs = num_jobs
-        self._known: dict[tuple[str, float], Hypothesis] = {}  # by the piece's file and the warp
+        self._known: dict[tuple[str, float], Hypothesis] = {}  # by the segment's file and the warp
 
-    def decode(self, pieces: Sequence[Piece], warps: Iterable[float]) -> dict[str, Hypothesis]:
-        """Decode each piece at its own warp."""
-        wanted = list(zip(pieces, warps, strict=True))
-        pieces_by_warp: dict[float, list[Piece]] = {}
-        for piece, warp in wanted:
-            if (piece.entry, warp) not in self._known:
-                pieces_by_warp.setdefault(warp, []).append(piece)
-        if pieces_by_warp:
-            self._decode_new(pieces_by_warp)
-        return {piece.key: self._known[piece.entry, warp] for piece, warp in wanted}
+    def decode(self, segments: Sequence[Segment], warps: Iterable[float]) -> dict[str, Hypothesis]:
+        """Decode each segment at its own warp."""
+        wanted = list(zip(segments, warps, strict=True))
+        segments_by_warp: dict[float, list[Segment]] = {}
+        for segment, warp in wanted:
+            if (segment.entry, warp) not in self._known:
+                segments_by_warp.setdefault(warp, []).append(segment)
+        if segments_by_warp:
+            self._decode_new(segments_by_warp)
+        return {segment.key: self._known[segment.entry, warp] for segment, warp in wanted}
 
-    def _decode_new(self, pieces_by_warp: dict[float, list[Piece]]) -> None:
+    def _decode_new(self, segments_by_warp: dict[float, list[Segment]]) -> None:
         tasks = []
-        for warp, pieces in pieces_by_warp.items():
+        for warp, segments in segments_by_warp.items():
             name = f"{warp:g}"
             write_warped_model(self._model, warp, self._directory / name, link=True)
-            tasks.append((name, _batches(pieces)))
-        warps = list(pieces_by_warp)
-        total = sum(map(len, pieces_by_warp.values()))
+            tasks.append((name, _batches(segments)))
+        warps = list(segments_by_warp)
+        total = sum(map(len, segments_by_warp.values()))
         with Progress(total, "utterances") as progress, closing(self._run_worker(tasks)) as results:
             for number, file, *hypothesis in progress.track(results):
                 self._known[file, warps[number]] = Hypothesis(*hypothesis)
@@ -127,14 +127,14 @@ def _roughened(model: ModelDir, scratch: Path) -> ModelDir:
     return replace(model, parts=replace(model.parts, files=files))
 
 
-def _batches(pieces: Sequence[Piece]) -> list[list[str]]:
-    """Share out the pieces' files among recognisers.
+def _batches(segments: Sequence[Segment]) -> list[list[str]]:
+    """Share out the segments' files among recognisers.
 
     What a recogniser has decoded can sway its pruning, so the batches do not depend on the number of jobs.
     """
-    count = round(total_seconds(pieces) / _BATCH_SECONDS)
-    count = min(max(count, 1), len(pieces))
-    return [[piece.entry for piece in pieces[first::count]] for first in range(count)]
+    count = round(total_seconds(segments) / _BATCH_SECONDS)
+    count = min(max(count, 1), len(segments))
+    return [[segment.entry for segment in segments[first::count]] for first in range(count)]
 
 
 def _describe_failure(exit_code: int, log_file: Path) -> str:
@@ -154,7 +154,7 @@ def _describe_failure(exit_code: int, log_file: Path) -> str:
     return f"Vosk cannot decode with this model: {cause}"
 
 
-class AudioPieces:
+class AudioSegments:
     """Cuts recordings into files of raw 16-bit samples, and computes features."""
 
     def __init__(self, corpus: Corpus, config: FeatureConfig, scratch: Path) -> None:
@@ -165,15 +165,15 @@ class AudioPieces:
         self._scratch = scratch.absolute()
         self._numbers = count()
 
-    def cut(self, turn: Turn, seconds: float) -> Iterator[Piece]:
-        """Cut a recording's first `seconds` into pieces."""
-        excerpt = self._reader.excerpt(turn.utterance, seconds)
+    def cut(self, utterance: Utterance, seconds: float) -> Iterator[Segment]:
+        """Cut a recording's first `seconds` into segments."""
+        excerpt = self._reader.excerpt(utterance.as_stored, seconds)
         frame_length = self._reader.rate // _FRAMES_PER_SECOND
         levels = frame_levels(excerpt.samples, frame_length)
         if not len(levels):
             return
-        is_only_one = len(self._corpus.speakers[turn.speaker]) == 1
-        spans = cut_at_pauses(levels, round(longest_piece(turn, is_only_one) * _FRAMES_PER_SECOND))
+        is_only_one = len(self._corpus.speakers[utterance.speaker]) == 1
+        spans = cut_at_pauses(levels, round(longest_segment(utterance, is_only_one) * _FRAMES_PER_SECOND))
         spans = [(start, end) for start, end in spans if not is_steady(levels[start:end])]
         for span in spans:
             start, end = span
@@ -181,24 +181,24 @@ class AudioPieces:
             key = str(next(self._numbers))
             file = self._scratch / f"{key}.raw"
             file.write_bytes(samples.round().clip(-32768, 32767).astype(np.int16).tobytes())
-            yield Piece(
+            yield Segment(
                 key=key,
-                turn=turn,
+                utterance=utterance,
                 entry=str(file),
                 seconds=len(samples) / self._reader.rate,
                 is_first=span == spans[0],
                 is_last=span == spans[-1] and excerpt.is_whole,
             )
 
-    def cepstra(self, turn: Turn, seconds: float) -> np.ndarray:
-        samples = self._reader.excerpt(turn.utterance, seconds).samples
+    def cepstra(self, utterance: Utterance, seconds: float) -> np.ndarray:
+        samples = self._reader.excerpt(utterance.as_stored, seconds).samples
         return self._frontend(samples, 1.0, 0) @ self._to_cepstra
 
     def features_of_speaker(self, speaker: str) -> Iterator[np.ndarray]:
         """Compute features from the speaker's first recordings, whether those are in the sample or not."""
         seconds = _VOICE_SECONDS
-        for turn in self._corpus.speakers[speaker]:
-            samples = self._reader.excerpt(turn.utterance, _VOICE_SECONDS).samples
+        for utterance in self._corpus.speakers[speaker]:
+            samples = self._reader.excerpt(utterance.as_stored, _VOICE_SECONDS).samples
             yield self._frontend(samples, 1.0, 0)
             seconds -= len(samples) / self._reader.rate
             if seconds <= 0:

@@ -19,7 +19,7 @@ from ..warping.config import FeatureConfig
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 from ..warping.matrices import WarpFamily
 from .evidence import BEYOND_DOUBT, Comparison, Hypothesis, Tally, tally
-from .sampling import Piece, by_speaker, total_seconds
+from .sampling import Segment, by_speaker, total_seconds
 from .verdict import is_settled, needs_confidence
 from .vosk_recogniser import Recogniser
 
@@ -32,7 +32,7 @@ GRID = (0.7, 0.8, 0.9, 1.0, 1.1, 1.2, 1.3, 1.4)
 _LEAST_STEP = 0.04  # finer warps gain nothing that could be shown, and each one is a further model to load
 
 # Of Vosk's score for a second. It is the spread between speakers whom a model covers, at warps of 0.9 and 1.1, less
-# the noise between their pieces.
+# the noise between their segments.
 _SCORE_ERROR = 0.5
 
 # The choice of benchmarks/verdict_rule.py. A child's score peaks nearer to 1 than this, but so does a woman's, who
@@ -53,7 +53,7 @@ class NetworkPasses:
     """Runs Vosk on a sample of the speech, to search for a warp and to check one."""
 
     def __init__(
-        self, model: ModelDir, sample: Sequence[Piece], sounds_like_speech: bool, scratch: Path, num_jobs: int
+        self, model: ModelDir, sample: Sequence[Segment], sounds_like_speech: bool, scratch: Path, num_jobs: int
     ) -> None:
         self._sample = sample
         self._sounds_like_speech = sounds_like_speech
@@ -61,7 +61,7 @@ class NetworkPasses:
         self._rough = Recogniser(model, scratch, num_jobs, is_rough=True)
         self._with_words = Recogniser(model, scratch, num_jobs, with_words=True)
         # A client's words are needed to count errors. Otherwise the best path will do, until the confidence counts.
-        has_transcripts = any(piece.turn.transcript for piece in sample)
+        has_transcripts = any(segment.utterance.transcript for segment in sample)
         self._recogniser = self._with_words if has_transcripts else Recogniser(model, scratch, num_jobs)
 
     def find_warp(self) -> Searched:
@@ -73,7 +73,7 @@ class NetworkPasses:
             )
         return Searched(best_warp, tried, results)
 
-    def check(self, warp: float, relative: Mapping[str, float]) -> tuple[Sequence[Piece], Comparison]:
+    def check(self, warp: float, relative: Mapping[str, float]) -> tuple[Sequence[Segment], Comparison]:
         """Compare the model with and without a warp: on what the search has spared, and if need be on all.
 
         `relative` has the speakers' warps against the group.
@@ -87,28 +87,28 @@ class NetworkPasses:
         return self._sample, self._compare(self._sample, warp, relative)
 
     def check_own_warps(
-        self, checked: Sequence[Piece], group_warp: float, own_warps: Mapping[str, float], score_error: float
+        self, checked: Sequence[Segment], group_warp: float, own_warps: Mapping[str, float], score_error: float
     ) -> tuple[Comparison, Comparison]:
         """Compare each speaker's own warp with none, and with the group's."""
         log.info("Checking each speaker's own warp.")
-        pieces = self._spared if total_seconds(self._spared) >= total_seconds(self._sample) / 4 else checked
-        systems = [self._recogniser.decode(pieces, [warp] * len(pieces)) for warp in (1.0, group_warp)]
-        systems.append(self._recogniser.decode(pieces, [own_warps[piece.speaker] for piece in pieces]))
-        results = tally(pieces, systems, self._sounds_like_speech)
+        segments = self._spared if total_seconds(self._spared) >= total_seconds(self._sample) / 4 else checked
+        systems = [self._recogniser.decode(segments, [warp] * len(segments)) for warp in (1.0, group_warp)]
+        systems.append(self._recogniser.decode(segments, [own_warps[segment.speaker] for segment in segments]))
+        results = tally(segments, systems, self._sounds_like_speech)
         return results.compare(0, 2, score_error), results.compare(1, 2)
 
-    def _compare(self, pieces: Sequence[Piece], warp: float, relative: Mapping[str, float]) -> Comparison:
+    def _compare(self, segments: Sequence[Segment], warp: float, relative: Mapping[str, float]) -> Comparison:
         def compare_by(recogniser: Recogniser) -> Comparison:
-            systems = [recogniser.decode(pieces, [each] * len(pieces)) for each in (1.0, warp)]
-            results = tally(pieces, systems, self._sounds_like_speech)
+            systems = [recogniser.decode(segments, [each] * len(segments)) for each in (1.0, warp)]
+            results = tally(segments, systems, self._sounds_like_speech)
             if results.doubts:
                 # A voice far from the group's is understood at neither warp. So it is heard at its own as well,
                 # before its transcripts are called false.
                 warps = [
-                    own_warp(warp, relative.get(piece.speaker)) if piece.turn.key in results.doubts else warp
-                    for piece in pieces
+                    own_warp(warp, relative.get(segment.speaker)) if segment.utterance.key in results.doubts else warp
+                    for segment in segments
                 ]
-                results = tally(pieces, [*systems, recogniser.decode(pieces, warps)], self._sounds_like_speech)
+                results = tally(segments, [*systems, recogniser.decode(segments, warps)], self._sounds_like_speech)
             return results.compare(0, 1, score_error(warp))
 
         comparison = compare_by(self._recogniser)
@@ -135,34 +135,34 @@ class NetworkPasses:
     def _climb(self) -> tuple[list[float], Tally]:
         """Climb the grid until the best warp has a worse one on each side."""
         log.info("Searching for the best warp.")
-        pieces = self._searched
+        segments = self._searched
         # Two or three more passes like the first, and as many full ones through the sample.
-        passes_left = 2.5 * (1 + _FULL_COST * total_seconds(self._sample) / total_seconds(pieces))
-        hypotheses = {1.0: _first_pass(self._rough, pieces, passes_left)}
+        passes_left = 2.5 * (1 + _FULL_COST * total_seconds(self._sample) / total_seconds(segments))
+        hypotheses = {1.0: _first_pass(self._rough, segments, passes_left)}
         while True:
             tried = sorted(hypotheses)
-            results = tally(pieces, [hypotheses[warp] for warp in tried])
+            results = tally(segments, [hypotheses[warp] for warp in tried])
             further = next_warp(tried, warp_quality(results))
             if further is None:
                 return tried, results
             log.info("Trying a warp of %g.", further)
-            hypotheses[further] = self._rough.decode(pieces, [further] * len(pieces))
+            hypotheses[further] = self._rough.decode(segments, [further] * len(segments))
 
 
-def _first_pass(recogniser: Recogniser, pieces: Sequence[Piece], passes_left: float) -> dict[str, Hypothesis]:
+def _first_pass(recogniser: Recogniser, segments: Sequence[Segment], passes_left: float) -> dict[str, Hypothesis]:
     """Decode with no warp, and say from that how long the rest will take."""
     log.info("Decoding without a warp.")
     start = time.monotonic()
-    hypotheses = recogniser.decode(pieces, [1.0] * len(pieces))
+    hypotheses = recogniser.decode(segments, [1.0] * len(segments))
     log.info("Time left: %s.", describe_duration(passes_left * (time.monotonic() - start)))
     return hypotheses
 
 
-def split_for_search(sample: Sequence[Piece]) -> tuple[list[Piece], list[Piece]]:
-    """Take the first half of each speaker's pieces to search on. Also give those of the recordings that it spares."""
-    searched = [piece for own in by_speaker(sample).values() for piece in own[: math.ceil(len(own) / 2)]]
-    touched = {piece.turn.key for piece in searched}
-    return searched, [piece for piece in sample if piece.turn.key not in touched]
+def split_for_search(sample: Sequence[Segment]) -> tuple[list[Segment], list[Segment]]:
+    """Take the first half of each speaker's segments to search on. Also give those of the recordings that it spares."""
+    searched = [segment for own in by_speaker(sample).values() for segment in own[: math.ceil(len(own) / 2)]]
+    touched = {segment.utterance.key for segment in searched}
+    return searched, [segment for segment in sample if segment.utterance.key not in touched]
 
 
 def score_error(warp: float) -> float:

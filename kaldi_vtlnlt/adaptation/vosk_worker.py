@@ -2,7 +2,7 @@
 
     python vosk_worker.py <tasks.json>
 
-It imports nothing of ours. For each piece it prints a line of JSON: the task's number, the file, the text, the score
+It imports nothing of ours. For each segment it prints a line of JSON: the task's number, the file, the text, the score
 and the words' confidences. If one of its processes is killed, it dies of the same signal.
 """
 
@@ -71,7 +71,7 @@ def plain_result(recogniser: Any) -> tuple[str, list[float]]:
 
 def recognise(recogniser: Any, file: str, with_words: bool) -> tuple[str, float | None, list[float]]:
     """Decode a file of raw 16-bit samples, as one utterance. Its end resets the i-vector."""
-    # Kaldi draws its dither from C's generator. Seeded so, a piece gets the same at every warp and in any job.
+    # Kaldi draws its dither from C's generator. Seeded so, a segment gets the same at every warp and in any job.
     ctypes.CDLL(None).srand(1)
     recogniser.AcceptWaveform(Path(file).read_bytes())
     plain = plain_result(recogniser) if with_words else None
@@ -90,7 +90,7 @@ def decode_batches(vosk: Any, model: Any, number: int, batches: list[list[str]],
         recogniser.SetMaxAlternatives(1)  # only a list of alternatives has scores
         for file in batch:
             line = json.dumps([number, file, *recognise(recogniser, file, request["with_words"])]) + "\n"
-            os.write(sys.stdout.fileno(), line.encode())  # in one piece; and it ends the job if nobody reads
+            os.write(sys.stdout.fileno(), line.encode())  # in one write; and it ends the job if nobody reads
 
 
 def stream(recogniser: Any, files: list[str], rate: int) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance, archives_of
+from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, StoredUtterance, archives_of
 from ..kaldi.data.feature_config import checked_dim, copy_feature_config, refuse_warped_data
 from ..kaldi.data.feature_writing import WarpedStatistics, complete_data_dir, merge_features, open_features
 from ..kaldi.data.speaker_jobs import run_by_speaker
@@ -136,7 +136,7 @@ class _ApplyTask:
             open_features(directory, self.dim) as writer,
         ):
 
-            def transform_of(speaker: Speaker, utterance: Utterance) -> np.ndarray:
+            def transform_of(speaker: Speaker, utterance: StoredUtterance) -> np.ndarray:
                 key = utterance.key if self.per_utterance else speaker.name
                 return self._checked(transforms[key], key)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..audio.faults import skipping_bad_audio, was_skipped
 from ..frontends.ife import analysis_of_fbank
-from ..kaldi.data.datadir import Utterance, archives_of, read_audio_utterances
+from ..kaldi.data.datadir import StoredUtterance, archives_of, read_audio_utterances
 from ..kaldi.data.feature_config import config_to_make
 from ..kaldi.data.feature_sources import AudioSource, FbankSource, WarpMap, frontend_source, mention_warp_tables
 from ..kaldi.data.feature_writing import complete_data_dir, compute_features, describe_features
@@ -138,7 +138,7 @@ def _from_audio(
     warp_of: Callable[[str], float],
 ) -> Iterator[tuple[str, LongMatrix]]:
     """Yield each key and its features, from a table of audio, which may not lie in one of the `outputs`."""
-    utterances: Iterable[Utterance]
+    utterances: Iterable[StoredUtterance]
     if is_rspecifier(rspecifier) and parse_rspecifier(rspecifier).kind == "ark":
         utterances = archived_utterances(rspecifier, segments, outputs)
     else:

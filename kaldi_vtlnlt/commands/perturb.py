@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from ..kaldi.data.copies import prefixed_copies, staged_label_copy
-from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance, archives_of
+from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, StoredUtterance, archives_of
 from ..kaldi.data.feature_config import checked_dim, copy_feature_config, refuse_warped_data, stored_config
 from ..kaldi.data.feature_writing import WarpedStatistics, complete_data_dir, merge_features, open_features
 from ..kaldi.data.speaker_jobs import run_by_speaker
@@ -170,5 +170,5 @@ class _PerturbTask:
                 stored = WarpedStatistics(reader.cmvn(speaker)) if has_statistics else None
                 writer.write_transformed(speaker, reader, self._transform_of, stored)
 
-    def _transform_of(self, speaker: Speaker, utterance: Utterance) -> np.ndarray:
+    def _transform_of(self, speaker: Speaker, utterance: StoredUtterance) -> np.ndarray:
         return self.family.cached_static(self.warps[utterance.key if self.per_utterance else speaker.name])

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..kaldi.data.datadir import DataDir, Utterance, with_transcripts
+from ..kaldi.data.datadir import DataDir, StoredUtterance, with_transcripts
 from ..kaldi.data.feature_config import StoredFeatures, config_to_make, disagreement, evidence_of_warping
 from ..kaldi.data.feature_sources import AudioSource, FbankSource, MatrixSource, frontend_source, mention_warp_tables
 from ..kaldi.data.speaker_jobs import run_by_speaker
@@ -146,10 +146,12 @@ def search_warps(
     return results.found
 
 
-def _cmvn_utterances(data: DataDir, source: AudioSource, cmvn_data: PathLike | None) -> dict[str, Sequence[Utterance]]:
+def _cmvn_utterances(
+    data: DataDir, source: AudioSource, cmvn_data: PathLike | None
+) -> dict[str, Sequence[StoredUtterance]]:
     """Find the utterances over which each speaker is normalised."""
     whole = source.read(cmvn_data) if cmvn_data else data
-    utterances: dict[str, Sequence[Utterance]] = {speaker.name: speaker.utterances for speaker in whole.speakers}
+    utterances: dict[str, Sequence[StoredUtterance]] = {speaker.name: speaker.utterances for speaker in whole.speakers}
     missing = [speaker.name for speaker in data.speakers if speaker.utterances and not utterances.get(speaker.name)]
     require(not missing, f"{cmvn_data}: it lacks the speakers {abbreviate_keys(missing)}.")
     return utterances

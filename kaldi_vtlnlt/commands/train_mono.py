@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..engine.bindings import Tree, from_wheel_transitions, khg, wheel_topology
+from ..engine.bindings import Tree, from_khg_transitions, khg, khg_topology
 from ..engine.system import System
 from ..engine.training import TrainingPass, TrainingStatistics, update_model
 from ..gmm.model import Gmms
@@ -125,10 +125,10 @@ def _mix_up_schedule(num_pdfs: int, totgauss: int, num_iters: int) -> list[int]:
 def _flat_start(data: DataDir, pipeline: Pipeline, lang: Path) -> tuple[AcousticModel, Tree]:
     """Make every pdf one Gaussian, with the mean and variance of the first utterances, as `gmm-init-mono` does."""
     topology = read_object(lang / "topo", read_topology)
-    hmm_topology = wheel_topology(topology)
+    hmm_topology = khg_topology(topology)
     phone_sets = read_integer_rows(lang / "phones/sets.int")
     tree = khg().monophone_context_dependency_shared(phone_sets, hmm_topology.get_phone_to_num_pdf_classes())
-    transitions = from_wheel_transitions(khg().TransitionModel(tree, hmm_topology), topology)
+    transitions = from_khg_transitions(khg().TransitionModel(tree, hmm_topology), topology)
 
     with FeatureReader(data.table, pipeline.raw_dim) as reader:
         first_utterances = islice(_read_features(data, reader, pipeline), _FLAT_START_UTTERANCES)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import tempfile
 from pathlib import Path
 
-from ..kaldi.model.mfa import is_aligner_model, or_downloaded, write_zip, zip_holds
+from ..kaldi.model.mfa import is_mfa_model, or_downloaded, write_zip, zip_holds
 from ..kaldi.model.reading import RECORD, ModelDir, opened_model, read_model_dir, read_model_record
 from ..kaldi.model.writing import write_warped_model
 from ..options import warn_unused, with_shared_options
@@ -68,7 +68,7 @@ def warp_model(
             _write_copy(model, target, warp, method, warp_function)
 
     log.info("Wrote %s: the %s model in %s, with a warp of %g.", target, model.kind, model_dir, warp)
-    if is_aligner_model(target) and target.suffix:
+    if is_mfa_model(target) and target.suffix:
         log.warning("the aligner refuses a directory with a dot in its name. Rename %s, or write a .zip.", target)
     if model.kind == "nnet3" and model.parts.extractor and not model.parts.links and warp != 1:
         log.info("Extract its i-vectors with %s.", target / model.parts.extractor)

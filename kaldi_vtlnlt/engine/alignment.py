@@ -16,7 +16,7 @@ from ..kaldi.model.gmm_files import AcousticModel
 from ..kaldi.tables.writing import open_archive
 from ..support.atomic import PathLike
 from ..support.textfile import write_lines
-from .bindings import Fst, fst, khg, read_fst, read_tree, to_wheel_transitions
+from .bindings import Fst, fst, khg, read_fst, read_tree, to_khg_transitions
 from .decoding import BestPath, best_path
 from .graph import SELF_LOOP_SCALE, read_disambig_phones
 from .system import System
@@ -34,7 +34,7 @@ class TranscriptGraph(NamedTuple):
     pdfs: np.ndarray  # those that it uses; no others need scoring
 
 
-class Aligner:
+class ForcedAligner:
     """Compiles transcripts into graphs, and aligns features with them."""
 
     def __init__(self, model: AcousticModel, tree: PathLike, lang_dir: PathLike) -> None:
@@ -43,10 +43,10 @@ class Aligner:
         # The compiler borrows these three, so they must live as long as it does.
         self._tree = read_tree(tree)
         self._lexicon = read_fst(Path(lang_dir) / "L.fst")
-        self._wheel_transitions = to_wheel_transitions(model.transitions, self._tree)
+        self._khg_transitions = to_khg_transitions(model.transitions, self._tree)
         options = khg().TrainingGraphCompilerOptions(transition_scale=0, self_loop_scale=0)
         self._compiler = khg().TrainingGraphCompiler(
-            self._wheel_transitions, self._tree, self._lexicon, read_disambig_phones(lang_dir), options
+            self._khg_transitions, self._tree, self._lexicon, read_disambig_phones(lang_dir), options
         )
 
     def compile_unweighted(self, words: Sequence[int]) -> TranscriptGraph:
@@ -58,7 +58,7 @@ class Aligner:
         """Copy the graph, and add the model's transition probabilities."""
         graph = fst().StdVectorFst(unweighted.graph)
         khg().add_transition_probs(
-            trans_model=self._wheel_transitions,
+            trans_model=self._khg_transitions,
             disambig_syms=[],
             transition_scale=1.0,
             self_loop_scale=SELF_LOOP_SCALE,
@@ -133,7 +133,7 @@ class _AlignTask:
     beams: Sequence[float]
 
     def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
-        aligner = Aligner(self.system.model, self.tree, self.lang)
+        aligner = ForcedAligner(self.system.model, self.tree, self.lang)
         failed = []
         with open_archive(directory / "ali.gz") as archive:
             for _, utterance, features in self.system.features(speakers):

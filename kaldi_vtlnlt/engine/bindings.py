@@ -25,9 +25,9 @@ from ..support.textfile import read_bytes
 # The wheels have no type annotations. These names say which of their classes a value has.
 Fst: TypeAlias = Any  # kaldifst.StdVectorFst
 Tree: TypeAlias = Any  # kaldi_hmm_gmm.ContextDependency
-WheelTopology: TypeAlias = Any  # kaldi_hmm_gmm.HmmTopology
-WheelTransitions: TypeAlias = Any  # kaldi_hmm_gmm.TransitionModel
-WheelGmms: TypeAlias = Any  # kaldi_hmm_gmm.AmDiagGmm
+KhgTopology: TypeAlias = Any  # kaldi_hmm_gmm.HmmTopology
+KhgTransitions: TypeAlias = Any  # kaldi_hmm_gmm.TransitionModel
+KhgGmms: TypeAlias = Any  # kaldi_hmm_gmm.AmDiagGmm
 
 EPSILON = 0  # the label of an arc that reads or writes nothing
 
@@ -140,15 +140,15 @@ def _state_text(index: int, state: HmmState) -> str:
     return f"<State> {index} {pdf_classes}{arcs}</State>"
 
 
-def wheel_topology(topology: Topology) -> WheelTopology:
+def khg_topology(topology: Topology) -> KhgTopology:
     converted = khg().HmmTopology()
     converted.read(topology_text(topology))
     return converted
 
 
-def to_wheel_transitions(transitions: Transitions, tree: Tree) -> WheelTransitions:
+def to_khg_transitions(transitions: Transitions, tree: Tree) -> KhgTransitions:
     """Make the wheel's transition model of the tree, and fill it with the probabilities of `transitions`."""
-    untrained = khg().TransitionModel(tree, wheel_topology(transitions.topology))
+    untrained = khg().TransitionModel(tree, khg_topology(transitions.topology))
     require(untrained.id2pdf_id == transitions.pdf.tolist(), "the tree does not belong to the model beside it.")
 
     # Kaldi also keeps the log-probability of leaving each transition-state. It counts those from 1.
@@ -162,12 +162,12 @@ def to_wheel_transitions(transitions: Transitions, tree: Tree) -> WheelTransitio
     return _restore(khg().TransitionModel, (*structure, transitions.log_probs.tolist(), leaving_log_probs.tolist()))
 
 
-def from_wheel_transitions(model: WheelTransitions, topology: Topology) -> Transitions:
+def from_khg_transitions(model: KhgTransitions, topology: Topology) -> Transitions:
     states = np.array([state.__getstate__() for state in model.tuples])
     return Transitions(topology, states, np.array(model.log_probs, np.float32))
 
 
-def to_wheel_gmms(gmms: Gmms) -> WheelGmms:
+def to_khg_gmms(gmms: Gmms) -> KhgGmms:
     converted = khg().AmDiagGmm()
     for pdf in range(gmms.num_pdfs):
         rows = gmms.rows(pdf)
@@ -179,6 +179,6 @@ def to_wheel_gmms(gmms: Gmms) -> WheelGmms:
     return converted
 
 
-def from_wheel_gmms(gmms: WheelGmms) -> Gmms:
+def from_khg_gmms(gmms: KhgGmms) -> Gmms:
     mixtures = [gmms.get_pdf(pdf) for pdf in range(gmms.num_pdfs)]
     return Gmms.stack([(mixture.weights, mixture.means_invvars, mixture.inv_vars) for mixture in mixtures])

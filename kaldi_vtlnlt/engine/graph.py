@@ -22,7 +22,7 @@ from .bindings import (
     khg,
     read_fst,
     read_tree,
-    to_wheel_transitions,
+    to_khg_transitions,
 )
 
 RESERVED_WORDS = ("<eps>", "#0", "<s>", "</s>")
@@ -166,7 +166,7 @@ def compose_hclg(lang: Path, grammar: Fst, tree_file: Path, model_transitions: T
     """Build the decoding graph of a grammar, with the lexicon of a lang directory."""
     kaldifst = fst()
     tree = read_tree(tree_file)
-    transitions = to_wheel_transitions(model_transitions, tree)
+    transitions = to_khg_transitions(model_transitions, tree)
 
     # LG: from phones to words.
     lg = kaldifst.compose(read_fst(lang / "L_disambig.fst"), grammar)

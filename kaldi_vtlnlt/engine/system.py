@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..gmm.pipeline import Pipeline
-from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance, lookup_keys
+from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, StoredUtterance, lookup_keys
 from ..kaldi.model.expdir import model_path, numbered_files, read_system
 from ..kaldi.model.gmm_files import AcousticModel
 from ..kaldi.results import decoding_model
@@ -50,7 +50,7 @@ class System:
         stamped = tuple(TransformFile(path, path.stat().st_mtime_ns) for path in files)
         return replace(self, transform_files=stamped, transform_keys=keys)
 
-    def features(self, speakers: Iterable[Speaker]) -> Iterator[tuple[Speaker, Utterance, np.ndarray]]:
+    def features(self, speakers: Iterable[Speaker]) -> Iterator[tuple[Speaker, StoredUtterance, np.ndarray]]:
         """Yield each utterance as the model takes it, (frames, dim).
 
         Transforms may be keyed by speaker or by utterance.

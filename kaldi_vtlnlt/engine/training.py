@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..gmm.likelihood import Frames, Scorer
+from ..gmm.likelihood import Scorer, TiledFrames
 from ..gmm.model import Gmms
 from ..kaldi.data.datadir import Speaker
 from ..kaldi.model.gmm_files import AcousticModel
@@ -24,8 +24,8 @@ from ..kaldi.tables.values import read_integers
 from ..kaldi.tables.writing import open_archive
 from ..support.atomic import naming
 from ..support.textfile import to_bytes, write_lines
-from .alignment import Aligner, TranscriptGraph
-from .bindings import Fst, Tree, from_wheel_gmms, from_wheel_transitions, fst, khg, to_wheel_gmms, to_wheel_transitions
+from .alignment import ForcedAligner, TranscriptGraph
+from .bindings import Fst, Tree, from_khg_gmms, from_khg_transitions, fst, khg, to_khg_gmms, to_khg_transitions
 from .system import System
 
 _MIN_FRAMES_PER_GAUSSIAN = 20  # mixing up stops here; gmm-est's --min-count
@@ -114,7 +114,7 @@ class TrainingPass:
 
     def _align_equally(self, speakers: Iterable[Speaker], graphs_file: Path) -> Iterator[_Attempt]:
         """Align evenly, and store each transcript's compiled graph for the later passes."""
-        aligner = Aligner(self.system.model, self.tree, self.lang)
+        aligner = ForcedAligner(self.system.model, self.tree, self.lang)
         with naming(graphs_file), open(graphs_file, "wb") as graphs:
             for _, utterance, features in self.system.features(speakers):
                 graph, pdfs = aligner.compile_unweighted(utterance.words or ())
@@ -122,7 +122,7 @@ class TrainingPass:
                 yield _Attempt(utterance.key, features, _equal_alignment(graph, len(features), utterance.key))
 
     def _realign(self, speakers: Iterable[Speaker], graphs_file: Path) -> Iterator[_Attempt]:
-        aligner = Aligner(self.system.model, self.tree, self.lang)
+        aligner = ForcedAligner(self.system.model, self.tree, self.lang)
         beam = _FIRST_BEAM if self.iteration == 1 else _BEAM
         with open(graphs_file, "rb") as graphs:
             for _, utterance, features in self.system.features(speakers):
@@ -182,8 +182,8 @@ class _Accumulator:
     def _score_batch(self) -> None:
         transition_ids = np.concatenate(self._alignments)
         pdfs = self._pdf_of_transition_id[transition_ids]
-        frames = Frames.arrange(self._scorer, np.concatenate(self._features), pdfs, np.ones(len(pdfs)))
-        moments, log_likelihood = frames.alignment.moments(frames.features)
+        frames = TiledFrames.arrange(self._scorer, np.concatenate(self._features), pdfs, np.ones(len(pdfs)))
+        moments, log_likelihood = frames.layout.moments(frames.features)
         self._statistics.moments += moments
         self._statistics.log_likelihood += log_likelihood
         self._statistics.transition_counts += np.bincount(transition_ids, minlength=len(self._pdf_of_transition_id))
@@ -216,9 +216,9 @@ def update_model(
 
 
 def _update_transitions(transitions: Transitions, tree: Tree, counts: np.ndarray) -> Transitions:
-    updated = to_wheel_transitions(transitions, tree)
+    updated = to_khg_transitions(transitions, tree)
     updated.mle_update(counts, khg().MleTransitionUpdateConfig())
-    return from_wheel_transitions(updated, transitions.topology)
+    return from_khg_transitions(updated, transitions.topology)
 
 
 def _update_gmms(gmms: Gmms, moments: np.ndarray, num_gaussians: int, power: float, min_occupancy: float) -> Gmms:
@@ -226,7 +226,7 @@ def _update_gmms(gmms: Gmms, moments: np.ndarray, num_gaussians: int, power: flo
     squares = moments[:, gmms.dim : -1]  # (gaussians, dim)
     occupancies = moments[:, -1]  # (gaussians,)
 
-    updated = to_wheel_gmms(gmms)
+    updated = to_khg_gmms(gmms)
     options = khg().MleDiagGmmOptions(min_gaussian_occupancy=min_occupancy)
     all_parameters = int(khg().GmmUpdateFlags.kGmmAll)
     for pdf in range(gmms.num_pdfs):
@@ -245,7 +245,7 @@ def _update_gmms(gmms: Gmms, moments: np.ndarray, num_gaussians: int, power: flo
         power=power,
         min_count=_MIN_FRAMES_PER_GAUSSIAN,
     )
-    return _separate_copies(from_wheel_gmms(updated))
+    return _separate_copies(from_khg_gmms(updated))
 
 
 def _separate_copies(gmms: Gmms) -> Gmms:

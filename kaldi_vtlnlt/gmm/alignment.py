@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .likelihood import Frames, Scorer, expand, gaussian_parameters
+from .likelihood import Scorer, TiledFrames, expand, gaussian_parameters
 from .model import Gmms
 
-MAX_PIECE_FRAMES = 800  # re-timing a piece costs its frames times its states, so longer utterances are cut
+MAX_SEGMENT_FRAMES = 800  # re-timing a piece costs its frames times its states, so longer utterances are cut
 _CHUNK_FRAMES = 8192
 
 _PAUSE = -1  # stands in place of a pdf
@@ -20,7 +20,7 @@ def apply_silence_weight(weights: np.ndarray, is_speech: np.ndarray, silence_wei
     return np.where(is_speech, weights, weights * np.float32(silence_weight))
 
 
-class AlignedPiece(NamedTuple):
+class AlignedFrames(NamedTuple):
     """An utterance, or a part of a long one. With posteriors in place of an alignment, a frame may be repeated."""
 
     features: np.ndarray  # (frames, dim), as the model takes them
@@ -29,7 +29,7 @@ class AlignedPiece(NamedTuple):
     is_speech: np.ndarray  # (frames,)
 
     @classmethod
-    def join(cls, pieces: Sequence[AlignedPiece]) -> AlignedPiece:
+    def join(cls, pieces: Sequence[AlignedFrames]) -> AlignedFrames:
         return cls(
             features=np.concatenate([piece.features for piece in pieces]),
             pdfs=np.concatenate([piece.pdfs for piece in pieces]),
@@ -37,34 +37,34 @@ class AlignedPiece(NamedTuple):
             is_speech=np.concatenate([piece.is_speech for piece in pieces]),
         )
 
-    def select(self, which: np.ndarray | slice) -> AlignedPiece:
-        return AlignedPiece(self.features[which], self.pdfs[which], self.weights[which], self.is_speech[which])
+    def select(self, which: np.ndarray | slice) -> AlignedFrames:
+        return AlignedFrames(self.features[which], self.pdfs[which], self.weights[which], self.is_speech[which])
 
     def final_weights(self, silence_weight: float) -> np.ndarray:
         return apply_silence_weight(self.weights, self.is_speech, silence_weight)
 
-    def weighted(self, silence_weight: float) -> AlignedPiece:
+    def weighted(self, silence_weight: float) -> AlignedFrames:
         """Apply the silence weight, and drop the frames that are left with no weight."""
         weights = self.final_weights(silence_weight)
         return self._replace(weights=weights).select(np.flatnonzero(weights))
 
-    def arranged(self, scorer: Scorer) -> Frames:
-        return Frames.arrange(scorer, self.features, self.pdfs, self.weights)
+    def arranged(self, scorer: Scorer) -> TiledFrames:
+        return TiledFrames.arrange(scorer, self.features, self.pdfs, self.weights)
 
 
-def in_chunks(pieces: Iterable[AlignedPiece], scorer: Scorer) -> Iterator[Frames]:
+def in_chunks(pieces: Iterable[AlignedFrames], scorer: Scorer) -> Iterator[TiledFrames]:
     """Join the pieces into chunks of bounded size, because scoring has a fixed cost for each."""
-    batch: list[AlignedPiece] = []
+    batch: list[AlignedFrames] = []
     num_frames = 0
     for piece in pieces:
         batch.append(piece)
         num_frames += len(piece.pdfs)
         if num_frames >= _CHUNK_FRAMES:
-            yield AlignedPiece.join(batch).arranged(scorer)
+            yield AlignedFrames.join(batch).arranged(scorer)
             batch = []
             num_frames = 0
     if num_frames > 0:
-        yield AlignedPiece.join(batch).arranged(scorer)
+        yield AlignedFrames.join(batch).arranged(scorer)
 
 
 def _forward(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -109,7 +109,7 @@ class Retimer:
         self._parameters = gaussian_parameters(gmms.merged())  # (pdfs + 1, 2 dim + 1)
         self._silence_pdfs = silence_pdfs
 
-    def _score_states(self, piece: AlignedPiece, transforms: np.ndarray) -> _StateScores:
+    def _score_states(self, piece: AlignedFrames, transforms: np.ndarray) -> _StateScores:
         state_of_frame = np.where(piece.is_speech, piece.pdfs, _PAUSE)
         # What is prepended equals no state, so that frame 0 starts one.
         states = state_of_frame[np.flatnonzero(np.diff(state_of_frame, prepend=_PAUSE - 1))]
@@ -126,12 +126,12 @@ class Retimer:
         scores[states == _PAUSE] = silence_scores.max(axis=0)
         return _StateScores(states, scores, best_silence=self._silence_pdfs[silence_scores.argmax(axis=0)])
 
-    def path_scores(self, piece: AlignedPiece, transforms: np.ndarray) -> np.ndarray:
+    def path_scores(self, piece: AlignedFrames, transforms: np.ndarray) -> np.ndarray:
         """Compute the log-likelihood of the best timing under each (dim, dim + 1) transform, as (transforms,)."""
         best_scores, _ = _forward(self._score_states(piece, transforms).scores)
         return best_scores
 
-    def retime(self, piece: AlignedPiece, transform: np.ndarray) -> AlignedPiece:
+    def retime(self, piece: AlignedFrames, transform: np.ndarray) -> AlignedFrames:
         """Give the same frames and the same states, in the same order, the timing that suits the transform."""
         states, scores, best_silence = self._score_states(piece, transform[None])
         state_of_frame = np.repeat(states, best_durations(scores[:, 0]))

@@ -20,7 +20,7 @@ from functools import cache
 import numpy as np
 
 from ..warping.matrices import as_square
-from .likelihood import Frames
+from .likelihood import TiledFrames
 from .model import Gmms
 
 _CACHED_VALUES = 1 << 20  # products of features are made in slices that fit the cache
@@ -136,9 +136,9 @@ def _weighted_scatter(features: np.ndarray, precisions: np.ndarray) -> np.ndarra
     return packed.reshape(-1, num_pairs).take(_packed_positions(block), axis=1)
 
 
-def _accumulate_chunk(frames: Frames, block: int, transform: np.ndarray | None) -> Statistics:
+def _accumulate_chunk(frames: TiledFrames, block: int, transform: np.ndarray | None) -> Statistics:
     dim, num_frames = frames.features.shape
-    expectations, log_likelihood = frames.alignment.expectations(frames.transformed(transform))
+    expectations, log_likelihood = frames.layout.expectations(frames.transformed(transform))
 
     # The first axis of `expectations_by_block` holds E[mean x precision], then E[precision].
     features_by_block = frames.features.reshape(-1, block, num_frames)
@@ -156,12 +156,12 @@ def _accumulate_chunk(frames: Frames, block: int, transform: np.ndarray | None) 
 
     # The constant is whatever the score of the current transform lacks of its true log-likelihood.
     current = np.eye(dim, dim + 1) if transform is None else transform
-    without_constant = Statistics(frames.alignment.count, linear, quadratic, constant=0.0)
+    without_constant = Statistics(frames.layout.count, linear, quadratic, constant=0.0)
     score = without_constant.score(block_rows(current[None], block))[0]
-    return Statistics(frames.alignment.count, linear, quadratic, constant=log_likelihood - score)
+    return Statistics(frames.layout.count, linear, quadratic, constant=log_likelihood - score)
 
 
-def accumulate(chunks: Iterable[Frames], dim: int, block: int, transform: np.ndarray | None = None) -> Statistics:
+def accumulate(chunks: Iterable[TiledFrames], dim: int, block: int, transform: np.ndarray | None = None) -> Statistics:
     """Accumulate statistics of the untransformed frames, with the Gaussian posteriors of the transformed ones."""
     total = Statistics.zero(dim, block)
     for frames in chunks:

@@ -6,7 +6,7 @@ products serve all pdfs:
 1. A diagonal Gaussian's log-likelihood is the dot product of its *parameters*, [mean x precision; precision; gconst],
    with the *expanded* frame, [x; -x^2 / 2; 1]. Both have 2 dim + 1 elements.
 2. Mixtures are padded to a few sizes, and the pdfs of one size form a *table* (`Scorer`).
-3. Frames are sorted by pdf and cut into *tiles* of equal length, each of one pdf (`Alignment`).
+3. Frames are sorted by pdf and cut into *tiles* of equal length, each of one pdf (`TileLayout`).
 
 Features are (dim, frames) here, because numpy reduces fastest across rows.
 """
@@ -158,7 +158,7 @@ def _tile_groups(scorer: Scorer, tiles_of_rank: np.ndarray, first_column: np.nda
     return groups
 
 
-class Alignment:
+class TileLayout:
     """Frames with their pdfs and weights, arranged in tiles.
 
     Each pdf gets a whole number of tiles. With tiles of two columns, and pdfs a and b ranked in that order:
@@ -168,7 +168,7 @@ class Alignment:
         order    1 3 | 4 0 | 0 2
         weights  1 1 | 1 0 | 1 1
 
-    The methods take features whose columns are in this order, as `Frames` holds them.
+    The methods take features whose columns are in this order, as `TiledFrames` holds them.
 
     Attributes:
         order: (columns,) which of the given frames stands in each column. Padding repeats frame 0.
@@ -270,17 +270,17 @@ class Alignment:
         return moments[:-1], total
 
 
-class Frames(NamedTuple):
+class TiledFrames(NamedTuple):
     """Aligned frames in the model's feature space, before any warp."""
 
-    alignment: Alignment
-    features: np.ndarray  # (dim, columns), in the alignment's order
+    layout: TileLayout
+    features: np.ndarray  # (dim, columns), in the layout's order
 
     @classmethod
-    def arrange(cls, scorer: Scorer, features: np.ndarray, pdfs: np.ndarray, weights: np.ndarray) -> Frames:
+    def arrange(cls, scorer: Scorer, features: np.ndarray, pdfs: np.ndarray, weights: np.ndarray) -> TiledFrames:
         """Sort (frames, dim) features into tiles, given a pdf and a weight for each frame."""
-        alignment = Alignment(scorer, pdfs, weights)
-        return cls(alignment, np.ascontiguousarray(features[alignment.order].T, np.float32))
+        layout = TileLayout(scorer, pdfs, weights)
+        return cls(layout, np.ascontiguousarray(features[layout.order].T, np.float32))
 
     def transformed(self, transform: np.ndarray | None) -> np.ndarray:
         """Apply a (dim, dim + 1) transform, giving (dim, columns) features. None stands for the identity."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .likelihood import Frames
+from .likelihood import TiledFrames
 from .model import Gmms
 
 NO_CLASS = -1  # of a Gaussian that follows the global warp
@@ -21,21 +21,21 @@ def transform_means(means: np.ndarray, transform: np.ndarray) -> np.ndarray:
     return means @ transform[:, :-1].T + transform[:, -1]
 
 
-def sum_moments(chunks: Iterable[Frames], gmms: Gmms) -> np.ndarray:
-    """Sum `Alignment.moments` over all the frames."""
+def sum_moments(chunks: Iterable[TiledFrames], gmms: Gmms) -> np.ndarray:
+    """Sum `TileLayout.moments` over all the frames."""
     total = np.zeros((len(gmms.weights), 2 * gmms.dim + 1))
     for frames in chunks:
-        total += frames.alignment.moments(frames.features)[0]
+        total += frames.layout.moments(frames.features)[0]
     return total
 
 
 def occupancies(moments: np.ndarray) -> np.ndarray:
-    """Take the weighted frames of each Gaussian, from `Alignment.moments`, as (gaussians,)."""
+    """Take the weighted frames of each Gaussian, from `TileLayout.moments`, as (gaussians,)."""
     return moments[:, -1]
 
 
 def gaussian_scores(gmms: Gmms, moments: np.ndarray, transforms: np.ndarray) -> np.ndarray:
-    """Compute the (transforms, gaussians) shares of eq. 25, up to a constant, from `Alignment.moments`."""
+    """Compute the (transforms, gaussians) shares of eq. 25, up to a constant, from `TileLayout.moments`."""
     seen = occupancies(moments) > _MIN_OCCUPANCY
     sums = moments[seen, : gmms.dim]
     counts = occupancies(moments)[seen, None]
@@ -81,7 +81,7 @@ def mllr_transform(gmms: Gmms, moments: np.ndarray) -> np.ndarray:
 
 
 def map_means(gmms: Gmms, moments: np.ndarray, prior_frames: float) -> Gmms:
-    """Move each mean towards its frames, from `Alignment.moments` (Gauvain and Lee 1994).
+    """Move each mean towards its frames, from `TileLayout.moments` (Gauvain and Lee 1994).
 
     The old mean counts as `prior_frames` frames, so a Gaussian that has few of its own hardly moves.
     """

@@ -14,7 +14,7 @@ from ..kaldi.tables.reader import FormatError
 from ..support.errors import abbreviate_keys, log, require, warn_about
 from ..support.processes import Switches
 from ..support.walking import walk
-from .corpus import Turn
+from .corpus import Utterance
 from .lists import Listed, RecordingIndex, read_list, read_timed_table
 from .manifests import is_manifest
 from .speakers import (
@@ -49,7 +49,7 @@ class _File(NamedTuple):
     has_folder: bool  # or a name in its own, or a row in a list, that tells the speaker
 
 
-def read_folder(speech: Path, vocabulary: Vocabulary, name_pattern: str | None) -> list[Turn]:
+def read_folder(speech: Path, vocabulary: Vocabulary, name_pattern: str | None) -> list[Utterance]:
     """Read a folder of recordings, or a single one, with the transcripts that are found for them."""
     speech = Path(os.path.abspath(speech))
     folder = speech if speech.is_dir() else speech.parent
@@ -59,10 +59,10 @@ def read_folder(speech: Path, vocabulary: Vocabulary, name_pattern: str | None) 
 
     files = _place(recordings, folder if speech.is_dir() else speech.with_suffix(""), name_pattern)
     files = [transcripts.with_listed_speaker(file) for file in files]
-    turns = list(_placed_turns(files, transcripts.turns))
+    utterances = list(_placed_utterances(files, transcripts.utterances))
     if not name_pattern:
-        _suggest(files, turns, folder)
-    return turns
+        _suggest(files, utterances, folder)
+    return utterances
 
 
 def _list_files(speech: Path) -> tuple[list[Path], list[Path]]:
@@ -108,7 +108,7 @@ class _Transcripts:
     def __init__(
         self, recordings: Sequence[Path], others: Sequence[Path], vocabulary: Vocabulary, folder: Path
     ) -> None:
-        self.turns: dict[Path, list[Turn]] = {}
+        self.utterances: dict[Path, list[Utterance]] = {}
         self._listed: set[Path] = set()
         self._spellings: dict[str, str] = {}  # of the lists' speakers
         self._folder = folder
@@ -128,7 +128,9 @@ class _Transcripts:
         self._name_unused([path for path in self._unused if path not in manifests])
 
     def with_listed_speaker(self, file: _File) -> _File:
-        speakers = {turn.speaker for turn in self.turns[file.path]} if file.path in self._listed else set()
+        speakers = (
+            {utterance.speaker for utterance in self.utterances[file.path]} if file.path in self._listed else set()
+        )
         if len(speakers) != 1 or speakers == {""}:
             return file
         (speaker,) = speakers
@@ -144,19 +146,19 @@ class _Transcripts:
         other_tiers = set()
         for path in sorted((path for path in paths if owners[path]), key=rank):
             is_table = path.suffix.lower() not in TRANSCRIPT_ENDINGS
-            waiting = [recording for recording in owners[path] if recording not in self.turns]
+            waiting = [recording for recording in owners[path] if recording not in self.utterances]
             with self._reading(path):
-                turns = read_timed_table(path, self._vocabulary) if is_table or path.suffix == ".txt" else []
-                if is_table and not turns:
+                utterances = read_timed_table(path, self._vocabulary) if is_table or path.suffix == ".txt" else []
+                if is_table and not utterances:
                     self._unused[path] = None  # it may yet be a list
                 elif not waiting:
                     spare.append(path)
                 else:
-                    turns = turns or read_transcript(path, self._vocabulary)
-                    other_tiers |= {turn.speaker for turn in turns if turn.left_out == OTHER_TIER}
-                    turns = [turn for turn in turns if turn.left_out != OTHER_TIER]
-                    if any(turn.span or plain_words(turn.text) for turn in turns):
-                        self.turns |= dict.fromkeys(waiting, self._from(path, turns))
+                    utterances = utterances or read_transcript(path, self._vocabulary)
+                    other_tiers |= {utterance.speaker for utterance in utterances if utterance.left_out == OTHER_TIER}
+                    utterances = [utterance for utterance in utterances if utterance.left_out != OTHER_TIER]
+                    if any(utterance.span or plain_words(utterance.text) for utterance in utterances):
+                        self.utterances |= dict.fromkeys(waiting, self._from(path, utterances))
         if other_tiers:
             log.info(
                 "Not read, as they seem to annotate the speech: the tiers %s.", abbreviate_keys(sorted(other_tiers))
@@ -186,25 +188,25 @@ class _Transcripts:
                 with self._reading(path):
                     lists[path] = read_list(path, self._index, self._vocabulary)
         for path, listed in sorted(lists.items(), key=lambda item: item[1].is_guessed):
-            if not listed.turns:
+            if not listed.utterances:
                 self._unused[path] = None
                 continue
             self._describe(path, listed)
-            for recording, turns in listed.turns.items():
-                self._add_listed(recording, self._from(path, turns))
+            for recording, utterances in listed.utterances.items():
+                self._add_listed(recording, self._from(path, utterances))
 
     def _describe(self, path: Path, listed: Listed) -> None:
         """Say what a list adds to the transcripts that were read before it, and where it contradicts them."""
         name = os.path.relpath(path, self._folder)
-        worded = {recording: turns for recording, turns in listed.turns.items() if turns[0].text}
-        new = [turns[0].text for recording, turns in worded.items() if not self._has_words(recording)]
-        log.info("%s lists %d recordings, and gives the words of %d.", name, len(listed.turns), len(new))
+        worded = {recording: utterances for recording, utterances in listed.utterances.items() if utterances[0].text}
+        new = [utterances[0].text for recording, utterances in worded.items() if not self._has_words(recording)]
+        log.info("%s lists %d recordings, and gives the words of %d.", name, len(listed.utterances), len(new))
         if listed.is_guessed and new:
             log.info('No title says where those words are, so the column with "%s" is taken.', new[0])
         differing = [
-            f"{recording.name} has those of {self.turns[recording][0].source}"
-            for recording, turns in worded.items()
-            if self._has_words(recording) and _words_in(turns) != _words_in(self.turns[recording])
+            f"{recording.name} has those of {self.utterances[recording][0].source}"
+            for recording, utterances in worded.items()
+            if self._has_words(recording) and _words_in(utterances) != _words_in(self.utterances[recording])
         ]
         if not listed.is_guessed:
             warn_about(differing, f"{name} gives other words than another file. Remove the one that is wrong")
@@ -219,23 +221,26 @@ class _Transcripts:
             require(not Switches.current().strict, f"{path}: {error}")
             log.warning("%s is not used: %s", path, error)
 
-    def _from(self, path: Path, turns: Iterable[Turn]) -> list[Turn]:
+    def _from(self, path: Path, utterances: Iterable[Utterance]) -> list[Utterance]:
         source = os.path.relpath(path, self._folder)
-        return [turn._replace(source=source) for turn in turns]
+        return [utterance._replace(source=source) for utterance in utterances]
 
     def _has_words(self, recording: Path) -> bool:
-        return any(turn.text or turn.span for turn in self.turns.get(recording, []))
+        return any(utterance.text or utterance.span for utterance in self.utterances.get(recording, []))
 
-    def _add_listed(self, recording: Path, turns: list[Turn]) -> None:
-        """Take a list's turns. If the recording has words already, the list can still say whose they are."""
-        known = self.turns.get(recording, [])
-        first, second = (known, turns) if self._has_words(recording) else (turns, known)
-        if len(second) == 1 and second[0].speaker and not any(turn.speaker for turn in first):
+    def _add_listed(self, recording: Path, utterances: list[Utterance]) -> None:
+        """Take a list's utterances. If the recording has words already, the list can still say whose they are."""
+        known = self.utterances.get(recording, [])
+        first, second = (known, utterances) if self._has_words(recording) else (utterances, known)
+        if len(second) == 1 and second[0].speaker and not any(utterance.speaker for utterance in first):
             who = second[0]
-            first = [turn._replace(speaker=who.speaker, is_adult=who.is_adult, left_out=who.left_out) for turn in first]
+            first = [
+                utterance._replace(speaker=who.speaker, is_adult=who.is_adult, left_out=who.left_out)
+                for utterance in first
+            ]
         elif first is known:
             return
-        self.turns[recording] = first
+        self.utterances[recording] = first
         self._listed.add(recording)
 
     def _name_unused(self, paths: Sequence[Path]) -> None:
@@ -258,8 +263,8 @@ class _Transcripts:
         return [os.path.relpath(path, self._folder) for path in paths]
 
 
-def _words_in(turns: Iterable[Turn]) -> list[str]:
-    return plain_words(" ".join(turn.text for turn in turns))
+def _words_in(utterances: Iterable[Utterance]) -> list[str]:
+    return plain_words(" ".join(utterance.text for utterance in utterances))
 
 
 def _place(recordings: Sequence[Path], top: Path, name_pattern: str | None) -> list[_File]:
@@ -282,46 +287,50 @@ def _place(recordings: Sequence[Path], top: Path, name_pattern: str | None) -> l
     return files
 
 
-def _placed_turns(files: Sequence[_File], found: dict[Path, list[Turn]]) -> Iterator[Turn]:
-    """Give each turn its recording and its speaker."""
-    turns_of = _usable_turns(files, found)
+def _placed_utterances(files: Sequence[_File], found: dict[Path, list[Utterance]]) -> Iterator[Utterance]:
+    """Give each utterance its recording and its speaker."""
+    utterances_of = _usable_utterances(files, found)
     names: dict[str, set[str]] = {}
     for file in files:
-        names.setdefault(file.speaker, set()).update(names_in(turns_of[file.path]))
+        names.setdefault(file.speaker, set()).update(names_in(utterances_of[file.path]))
     spellings = {plain_label(file.speaker): file.speaker for file in files}  # the tier Ann is the folder ann
 
     for file in files:
-        turns = turns_of[file.path]
-        voices = len({plain_label(turn.speaker) for turn in turns if not turn.is_adult})
+        utterances = utterances_of[file.path]
+        voices = len({plain_label(utterance.speaker) for utterance in utterances if not utterance.is_adult})
         name = f"{file.speaker}_{file.name}" if file.has_folder else file.name
-        for turn in turns:
-            label = labelled_speaker(turn, name, voices, names[file.speaker], file.has_folder)
+        for utterance in utterances:
+            label = labelled_speaker(utterance, name, voices, names[file.speaker], file.has_folder)
             speaker = spellings.setdefault(plain_label(label), label) if label else file.speaker
-            yield turn._replace(
-                speaker=speaker, labels=(turn.speaker, *turn.labels), file=str(file.path), key=file.name
+            yield utterance._replace(
+                speaker=speaker, labels=(utterance.speaker, *utterance.labels), file=str(file.path), key=file.name
             )
 
 
-def _usable_turns(files: Sequence[_File], found: dict[Path, list[Turn]]) -> dict[Path, list[Turn]]:
-    """Keep a recording's timed turns if most are. Otherwise it is one turn, with all the words that are heard in it."""
+def _usable_utterances(files: Sequence[_File], found: dict[Path, list[Utterance]]) -> dict[Path, list[Utterance]]:
+    """Keep the timed utterances of a recording if most are timed. Otherwise join all its words into one utterance."""
     unlabelled = {
         file.speaker for file in files if any(each.text and not each.speaker for each in found.get(file.path, []))
     }
     usable = {}
     mixed, guesses = [], []
     for file in files:
-        turns = [turn for turn in found.get(file.path, []) if not turn.text or plain_words(turn.text)]
-        guesses += [turn.speaker for turn in turns if turn.is_label_guessed]
-        is_timed = sum(bool(turn.span) for turn in turns) > len(turns) / 2
-        has_several = len({plain_label(turn.speaker) for turn in turns} - {""}) > 1
-        if not _labels_hold(turns, file, is_timed, others_have_none=file.speaker in unlabelled):
-            if has_several or any(turn.is_adult for turn in turns):
-                mixed.append(turns[0].source)
-            turns = [turn._replace(speaker="", is_adult=False) for turn in turns]
+        utterances = [
+            utterance for utterance in found.get(file.path, []) if not utterance.text or plain_words(utterance.text)
+        ]
+        guesses += [utterance.speaker for utterance in utterances if utterance.is_label_guessed]
+        is_timed = sum(bool(utterance.span) for utterance in utterances) > len(utterances) / 2
+        has_several = len({plain_label(utterance.speaker) for utterance in utterances} - {""}) > 1
+        if not _labels_hold(utterances, file, is_timed, others_have_none=file.speaker in unlabelled):
+            if has_several or any(utterance.is_adult for utterance in utterances):
+                mixed.append(utterances[0].source)
+            utterances = [utterance._replace(speaker="", is_adult=False) for utterance in utterances]
         elif has_several and not is_timed:
-            mixed.append(turns[0].source)
-        timed = [turn if turn.span else turn._replace(left_out="it has no times") for turn in turns]
-        usable[file.path] = timed if is_timed else [_as_one_turn(turns)]
+            mixed.append(utterances[0].source)
+        timed = [
+            utterance if utterance.span else utterance._replace(left_out="it has no times") for utterance in utterances
+        ]
+        usable[file.path] = timed if is_timed else [_as_one_utterance(utterances)]
     warn_about(
         mixed,
         "transcripts may name other speakers, but have no times or lie in one's folder, so each is taken for one's."
@@ -332,28 +341,28 @@ def _usable_turns(files: Sequence[_File], found: dict[Path, list[Turn]]) -> dict
     return usable
 
 
-def _labels_hold(turns: Sequence[Turn], file: _File, is_timed: bool, others_have_none: bool) -> bool:
+def _labels_hold(utterances: Sequence[Utterance], file: _File, is_timed: bool, others_have_none: bool) -> bool:
     """Tell whether labels name speakers. Guessed ones may divide a recording in a speaker's folder, not take it."""
-    if not any(turn.is_label_guessed for turn in turns):
+    if not any(utterance.is_label_guessed for utterance in utterances):
         return True
-    has_speaker = any(is_surely_a_speaker(turn, file.speaker) for turn in turns)
+    has_speaker = any(is_surely_a_speaker(utterance, file.speaker) for utterance in utterances)
     if file.has_folder:
-        return has_speaker and is_timed and len({plain_label(turn.speaker) for turn in turns}) > 1
+        return has_speaker and is_timed and len({plain_label(utterance.speaker) for utterance in utterances}) > 1
     return has_speaker or is_timed or not others_have_none
 
 
-def _as_one_turn(turns: Sequence[Turn]) -> Turn:
+def _as_one_utterance(utterances: Sequence[Utterance]) -> Utterance:
     """Join the words of a recording. It keeps its speaker if it has only one."""
-    voices = {plain_label(turn.speaker): turn for turn in turns if turn.speaker}
-    whole = next(iter(voices.values()), turns[0] if turns else Turn())
+    voices = {plain_label(utterance.speaker): utterance for utterance in utterances if utterance.speaker}
+    whole = next(iter(voices.values()), utterances[0] if utterances else Utterance())
     if len(voices) > 1:
-        whole = Turn(source=whole.source)
-    return whole._replace(text=" ".join(turn.text for turn in turns), span=None)
+        whole = Utterance(source=whole.source)
+    return whole._replace(text=" ".join(utterance.text for utterance in utterances), span=None)
 
 
-def _suggest(files: Sequence[_File], turns: Sequence[Turn], folder: Path) -> None:
+def _suggest(files: Sequence[_File], utterances: Sequence[Utterance], folder: Path) -> None:
     """Point to --speaker-in-name where one speaker may well be several."""
-    speakers = {(turn.file, turn.speaker) for turn in turns}
+    speakers = {(utterance.file, utterance.speaker) for utterance in utterances}
     groups: dict[str, list[_File]] = {}
     for file in files:
         if (str(file.path), file.speaker) in speakers:  # its transcript did not name another

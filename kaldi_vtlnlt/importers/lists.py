@@ -1,6 +1,6 @@
 """Tables of sentences: CSV or TSV, JSON lines, or lines that start or end with a file's name.
 
-One is a list of recordings, or else the timed turns of the recording whose name it has.
+One is a list of recordings, or else the timed utterances of the recording whose name it has.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 from ..kaldi.tables.reader import FormatError
 from ..support.errors import log, warn_about
-from .corpus import TO_THE_END, Turn
+from .corpus import TO_THE_END, Utterance
 from .speakers import labelled
 from .transcripts import TRANSCRIPT_ENDINGS, is_about_speech, parse_time, read_text
 from .words import Vocabulary
@@ -33,7 +33,7 @@ _SPEAKER = ("speaker", "speaker_id", "speaker_name", "spk", "spk_id", "client_id
 _START = ("start", "start_time", "begin", "begin_time", "offset")
 _END = ("end", "end_time", "stop")
 _ROWS_TO_JUDGE = 200  # which column has the sentences
-_LONGEST_TURN = 100  # seconds; whole numbers that give longer turns are milliseconds, as Whisper writes them
+_LONGEST_TURN = 100  # seconds; whole numbers that give longer utterances are milliseconds, as Whisper writes them
 
 Row = Sequence[str]
 
@@ -78,12 +78,12 @@ def _as_path(cell: str) -> PurePosixPath:
 
 
 class Listed(NamedTuple):
-    turns: dict[Path, list[Turn]]
+    utterances: dict[Path, list[Utterance]]
     is_guessed: bool  # no title says which column has the words
 
 
 def read_list(path: Path, index: RecordingIndex, vocabulary: Vocabulary) -> Listed:
-    """Read the turns of each recording that a file lists. There are none if it is no such list."""
+    """Read the utterances of each recording that a file lists. There are none if it is no such list."""
     tables = [(*_file_column(rows, index), rows) for rows in _ways_to_split(read_text(path, vocabulary))]
     count, file_column, rows = max(tables, key=lambda table: table[0])
     names = [_cell(row, file_column) for row in rows if index.name_in(_cell(row, file_column))]
@@ -107,28 +107,33 @@ def read_list(path: Path, index: RecordingIndex, vocabulary: Vocabulary) -> List
     names_folders = any(map(index.has_folder, named_folders))
     if named_folders and not names_folders:
         log.info("%s names folders that are not here, such as %s. So it goes by file names.", path, named_folders[0])
-    found: dict[Path, list[Turn]] = {}
+    found: dict[Path, list[Utterance]] = {}
     unmatched = []
-    for row, turn in zip(rows, _turns(rows, titles, text_column), strict=True):
+    for row, utterance in zip(rows, _utterances(rows, titles, text_column), strict=True):
         cell = _cell(row, file_column)
         if path.stem == "invalidated":  # Common Voice's
-            turn = turn._replace(left_out="listeners rejected it")
+            utterance = utterance._replace(left_out="listeners rejected it")
         folder = _as_path(cell).parent
-        recordings = index.find(index.name_in(cell), [*_folders_above(folder, path), turn.speaker])
+        recordings = index.find(index.name_in(cell), [*_folders_above(folder, path), utterance.speaker])
         is_elsewhere = names_folders and folder.name and not index.has_folder(folder.name)
         if is_elsewhere or len({recording.parent for recording in recordings}) != 1:
             unmatched.append(cell or " ".join(row))
             continue
         for recording in recordings:
-            if turn not in found.setdefault(recording, []):
-                found[recording].append(turn)
+            if utterance not in found.setdefault(recording, []):
+                found[recording].append(utterance)
     warn_about(unmatched, f"{path}: rows name no recording, or one of several of the same name")
-    in_doubt = {each for each, turns in found.items() if len(turns) > 1 and not any(turn.span for turn in turns)}
+    in_doubt = {
+        each
+        for each, utterances in found.items()
+        if len(utterances) > 1 and not any(utterance.span for utterance in utterances)
+    }
     warn_about(
         sorted(each.name for each in in_doubt), f"{path}: recordings have several rows but no times, so none is used"
     )
     return Listed(
-        {each: turns for each, turns in found.items() if each not in in_doubt}, is_guessed and text_column is not None
+        {each: utterances for each, utterances in found.items() if each not in in_doubt},
+        is_guessed and text_column is not None,
     )
 
 
@@ -139,16 +144,16 @@ def _folders_above(written: PurePosixPath, list_file: Path) -> tuple[str, ...]:
     return folders if written.parts else (*folders, list_file.stem)
 
 
-def read_timed_table(path: Path, vocabulary: Vocabulary) -> list[Turn]:
-    """Read the turns of one recording from a table with the titles start, end and text. Any other file gives none."""
+def read_timed_table(path: Path, vocabulary: Vocabulary) -> list[Utterance]:
+    """Read the utterances of one recording from a table with the columns start, end and text. Other files give none."""
     for titles, *rows in filter(None, _ways_to_split(read_text(path, vocabulary))):
         titles = [as_title(cell) for cell in titles]
         if all(_column(titles, names) is not None for names in (_START, (*_END, "duration"), _TEXT)):
-            return _turns(rows, titles, _column(titles, _TEXT))
+            return _utterances(rows, titles, _column(titles, _TEXT))
     return []
 
 
-def _turns(rows: Sequence[Row], titles: Sequence[str], text_column: int | None) -> list[Turn]:
+def _utterances(rows: Sequence[Row], titles: Sequence[str], text_column: int | None) -> list[Utterance]:
     width = len(titles) or Counter(map(len, rows)).most_common(1)[0][0]
     if not titles and text_column == min(len(row) for row in rows if len(row) > 1) - 1:
         width = text_column + 1

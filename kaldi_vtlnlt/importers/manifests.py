@@ -15,7 +15,7 @@ from typing import Any
 
 from ..kaldi.tables.streams import is_input_pipe
 from ..support.errors import VtlnError, log, require, warn_about
-from .corpus import Turn
+from .corpus import Utterance
 from .speakers import labelled
 
 Item = dict[str, Any]
@@ -75,8 +75,8 @@ def with_partner(path: Path) -> list[Path]:
     return [path, *partners]
 
 
-def read_manifests(paths: Sequence[Path]) -> list[Turn]:
-    """Read one turn for each supervision, and for each cut that has none. Cuts outrank the other kinds."""
+def read_manifests(paths: Sequence[Path]) -> list[Utterance]:
+    """Read one utterance for each supervision, and for each cut that has none. Cuts outrank the other kinds."""
     items: dict[str | None, list[tuple[Path, Item]]] = {"cuts": [], "recordings": [], "supervisions": [], None: []}
     for path in paths:
         for item in _items(path):
@@ -91,9 +91,9 @@ def read_manifests(paths: Sequence[Path]) -> list[Turn]:
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
             raise VtlnError(f"{path}: {cut['id']} is damaged: {cause}.") from error
-    unnamed = [turn.key for turn in reader.turns if not (turn.left_out or any(turn.labels))]
+    unnamed = [utterance.key for utterance in reader.utterances if not (utterance.left_out or any(utterance.labels))]
     warn_about(unnamed, f"{paths[0]}: utterances name no speaker, so each of their recordings is taken for one")
-    return reader.turns
+    return reader.utterances
 
 
 def _as_cuts(
@@ -119,7 +119,7 @@ def _as_cuts(
 
 class _CutReader:
     def __init__(self) -> None:
-        self.turns: list[Turn] = []
+        self.utterances: list[Utterance] = []
         self._keys: dict[object, str] = {}  # by the audio, which copies of a cut and windows over a supervision share
 
     def read(self, cut: Item, manifest: Path) -> None:
@@ -142,7 +142,7 @@ class _CutReader:
 
     def _leave_out(self, item: Item, reason: str) -> None:
         text, speaker = (str(item.get(name) or "") for name in ("text", "speaker"))
-        self.turns.append(Turn(text, speaker, key=str(item["id"]), left_out=reason))
+        self.utterances.append(Utterance(text, speaker, key=str(item["id"]), left_out=reason))
 
     def _read_supervision(self, supervision: Item, cut: Item, manifest: Path) -> None:
         recording = cut["recording"]
@@ -166,11 +166,13 @@ class _CutReader:
         place = source["channels"].index(channels[0]) if len(channels) == 1 < len(source["channels"]) else None
         speaker = "" if supervision.get("speaker") is None else str(supervision["speaker"])
         key = str(supervision["id"])
-        turn = labelled(supervision.get("text") or "", speaker, span)._replace(labels=(speaker,), source=manifest.name)
+        utterance = labelled(supervision.get("text") or "", speaker, span)._replace(
+            labels=(speaker,), source=manifest.name
+        )
         audio = (entry, span, place, speaker)
         if audio not in self._keys:
-            self.turns.append(
-                turn._replace(speaker=speaker or str(recording["id"]), file=entry, channel=place, key=key)
+            self.utterances.append(
+                utterance._replace(speaker=speaker or str(recording["id"]), file=entry, channel=place, key=key)
             )
         if self._keys.setdefault(audio, key) != key:
             self._leave_out(supervision, "it is a copy of other speech")

@@ -1,6 +1,6 @@
 """Reading the user's speech, in whatever form it comes, as a corpus.
 
-folder, manifests, data directory or table -> turns -> the chosen speakers' -> spelt as the model does -> checked
+folder, manifests, data directory or table -> utterances -> the chosen speakers' -> spelt as the model does -> checked
 """
 
 from __future__ import annotations
@@ -12,13 +12,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from ..kaldi.data.datadir import DataDir, Utterance, read_audio_utterances
+from ..kaldi.data.datadir import DataDir, StoredUtterance, read_audio_utterances
 from ..kaldi.data.recordings import looks_like_audio
 from ..options import warn_unused
 from ..support.errors import VtlnError, abbreviate_keys, log, require
 from ..support.textfile import to_bytes
 from ..support.walking import walk
-from .corpus import Corpus, Turn, counted, warn_by_reason
+from .corpus import Corpus, Utterance, counted, warn_by_reason
 from .folders import read_folder
 from .manifests import MANIFEST_ENDING, is_manifest, read_manifests, with_partner
 from .speakers import ADULT, NOT_CHOSEN, choose_speakers
@@ -53,27 +53,34 @@ def read_corpus(
         warn_unused("where the speech has a table of its speakers", speaker_in_name=speaker_in_name)
 
     if data:
-        turns = choose_speakers(_read_data_dir(data, vocabulary), speakers)
-        chosen = {turn.speaker for turn in turns if not turn.left_out}
+        utterances = choose_speakers(_read_data_dir(data, vocabulary), speakers)
+        chosen = {utterance.speaker for utterance in utterances if not utterance.left_out}
         data = replace(data, speakers=tuple(each for each in data.speakers if each.name in chosen or not speakers))
     elif is_table:
-        turns = within_recordings(choose_speakers(_with_ids(read_table(speech, vocabulary)), speakers))
+        utterances = within_recordings(choose_speakers(_with_ids(read_table(speech, vocabulary)), speakers))
     else:
         found = read_manifests(manifests) if manifests else read_folder(speech, vocabulary, speaker_in_name)
-        turns = without_overlaps(within_recordings(choose_speakers(_with_ids(found), speakers)))
+        utterances = without_overlaps(within_recordings(choose_speakers(_with_ids(found), speakers)))
     # `choose_speakers` has named those whom it leaves out.
-    reasons = {turn.key: turn.left_out for turn in turns if turn.left_out not in ("", ADULT, NOT_CHOSEN)}
-    warn_by_reason(turns, reasons, "utterances are left out, each as")
+    reasons = {
+        utterance.key: utterance.left_out
+        for utterance in utterances
+        if utterance.left_out not in ("", ADULT, NOT_CHOSEN)
+    }
+    warn_by_reason(utterances, reasons, "utterances are left out, each as")
     table = data.table if data else manifests[0] if manifests else speech if speech.is_dir() else speech.parent
-    corpus = _spell(Corpus(table, turns, data), vocabulary)
-    require(corpus.turns, f"{speech}: it has no speech that can be used.")
-    corpus = corpus.without_transcripts(doubts_by_length(corpus.turns))
+    corpus = _spell(Corpus(table, utterances, data), vocabulary)
+    require(corpus.utterances, f"{speech}: it has no speech that can be used.")
+    corpus = corpus.without_transcripts(doubts_by_length(corpus.utterances))
     log.info(
         "%s: %s of %s, %d with a transcript.",
         speech,
-        counted(len(corpus.turns), "utterance" if data or any(turn.span for turn in corpus.turns) else "recording"),
+        counted(
+            len(corpus.utterances),
+            "utterance" if data or any(utterance.span for utterance in corpus.utterances) else "recording",
+        ),
         counted(len(corpus.speakers), "speaker"),
-        sum(turn.transcript is not None for turn in corpus.turns),
+        sum(utterance.transcript is not None for utterance in corpus.utterances),
     )
     return corpus
 
@@ -104,27 +111,27 @@ def _find_manifests(speech: Path) -> list[Path]:
     return []
 
 
-def _read_data_dir(data: DataDir, vocabulary: Vocabulary) -> list[Turn]:
+def _read_data_dir(data: DataDir, vocabulary: Vocabulary) -> list[Utterance]:
     lines = data.optional_map("text")
     # Together, the lines that are not UTF-8 show their code page better than each alone.
     foreign = [key for key, line in lines.items() if re.search("[\udc80-\udcff]", line)]
     decoded = vocabulary.decode(b"\n".join(to_bytes(lines[key]) for key in foreign))
     lines |= zip(foreign, decoded.split("\n"), strict=False)
     audio = _audio_of(data)
-    turns = []
+    utterances = []
     for speaker in data.speakers:
         for stored in speaker.utterances:
             key = stored.key
             shown = audio.get(key, stored)
             file = os.path.abspath(shown.entry) if os.path.isfile(shown.entry) else shown.entry
-            turn = Turn(
+            utterance = Utterance(
                 speaker=speaker.name, span=shown.segment, file=file, channel=shown.channel, key=key, stored=stored
             )
-            turns.append(turn._replace(text=lines[key], source="text") if key in lines else turn)
-    return turns
+            utterances.append(utterance._replace(text=lines[key], source="text") if key in lines else utterance)
+    return utterances
 
 
-def _audio_of(data: DataDir) -> dict[str, Utterance]:
+def _audio_of(data: DataDir) -> dict[str, StoredUtterance]:
     """Find the recordings, which the table shows in place of stored features. Those can do without them."""
     segments = data.path / "segments"
     try:
@@ -133,19 +140,19 @@ def _audio_of(data: DataDir) -> dict[str, Utterance]:
         return {}
 
 
-def _with_ids(turns: Sequence[Turn]) -> list[Turn]:
-    """Turn names into ids as Kaldi wants them: each utterance's starts with its speaker's."""
+def _with_ids(utterances: Sequence[Utterance]) -> list[Utterance]:
+    """Convert names into ids as Kaldi wants them: each utterance's starts with its speaker's."""
     speaker_ids: dict[str, str] = {}
     taken: Counter[str] = Counter()
     keys: Counter[str] = Counter()
     renamed = []
-    for turn in turns:
-        if turn.speaker not in speaker_ids:
-            speaker_ids[turn.speaker] = _new_id(turn.speaker, taken)
-        name = f"{speaker_ids[turn.speaker]}-{turn.key.removeprefix(f'{turn.speaker}-')}"
-        if turn.span:
-            name += f"-{round(turn.span[0] * 100):07d}"
-        renamed.append(turn._replace(key=_new_id(name, keys), speaker=speaker_ids[turn.speaker]))
+    for utterance in utterances:
+        if utterance.speaker not in speaker_ids:
+            speaker_ids[utterance.speaker] = _new_id(utterance.speaker, taken)
+        name = f"{speaker_ids[utterance.speaker]}-{utterance.key.removeprefix(f'{utterance.speaker}-')}"
+        if utterance.span:
+            name += f"-{round(utterance.span[0] * 100):07d}"
+        renamed.append(utterance._replace(key=_new_id(name, keys), speaker=speaker_ids[utterance.speaker]))
     return renamed
 
 
@@ -162,7 +169,7 @@ def _new_id(name: str, taken: Counter[str]) -> str:
 def _spell(corpus: Corpus, vocabulary: Vocabulary) -> Corpus:
     """Spell the transcripts as the model does, and set aside those whose errors would say nothing of the speech."""
     vocabulary.numbers.clear()  # of cells that were only tried
-    spelt = {turn.key: vocabulary.spell(turn.text) for turn in corpus.turns}
+    spelt = {utterance.key: vocabulary.spell(utterance.text) for utterance in corpus.utterances}
     # An empty transcript is more often one that nobody wrote than one of silence.
     spelt = {key: words for key, words in spelt.items() if plain_words(" ".join(words))}
     if vocabulary.code_pages:
@@ -176,7 +183,7 @@ def _spell(corpus: Corpus, vocabulary: Vocabulary) -> Corpus:
     counts = {key: vocabulary.count_unknown(words) for key, words in spelt.items()}
     aside = {key for key, (unknown, total) in counts.items() if unknown > total / 2}
     # Where most of a speaker's transcripts are foreign, the others likely are too, with a few words known by chance.
-    speaker_of = {turn.key: turn.speaker for turn in corpus.turns}
+    speaker_of = {utterance.key: utterance.speaker for utterance in corpus.utterances}
     bad, all_of = Counter(speaker_of[key] for key in aside), Counter(speaker_of[key] for key in spelt)
     aside |= {key for key in spelt if counts[key][0] and bad[speaker_of[key]] > all_of[speaker_of[key]] / 2}
 
@@ -192,7 +199,7 @@ def _spell(corpus: Corpus, vocabulary: Vocabulary) -> Corpus:
         log.warning(
             "are the transcripts in the model's language and script? The commonest unknown words: %s.", unknown_words
         )
-    corpus = replace(corpus, rows=[turn._replace(transcript=kept.get(turn.key)) for turn in corpus.rows])
+    corpus = replace(corpus, rows=[utterance._replace(transcript=kept.get(utterance.key)) for utterance in corpus.rows])
     return corpus.without_transcripts(dict.fromkeys(aside, "the model lacks most of the words"))
 
 

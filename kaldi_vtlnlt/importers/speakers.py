@@ -12,7 +12,7 @@ from itertools import takewhile
 from pathlib import PurePath
 
 from ..support.errors import abbreviate_keys, log, require, warn_about
-from .corpus import Turn
+from .corpus import Utterance
 
 NOT_CHOSEN = "--speakers leaves the speaker out"
 ADULT = "an adult speaks"
@@ -58,9 +58,9 @@ def is_adult_role(label: str) -> bool:
     return label in _ADULT_CODES or bool(_ADULT_ROLE.fullmatch(plain_label(label)))
 
 
-def labelled(text: str, speaker: str, span: tuple[float, float] | None) -> Turn:
-    """Make a turn whose label may mark a teacher, a parent or the like."""
-    return Turn(text, speaker, span, is_adult=is_adult_role(speaker))
+def labelled(text: str, speaker: str, span: tuple[float, float] | None) -> Utterance:
+    """Make an utterance whose label may mark a teacher, a parent or the like."""
+    return Utterance(text, speaker, span, is_adult=is_adult_role(speaker))
 
 
 def speakers_by_folder(paths: Sequence[PurePath], top: str) -> list[tuple[str, bool]]:
@@ -141,47 +141,49 @@ def suggest_speakers(paths: Sequence[PurePath], speaker: str) -> None:
     )
 
 
-def names_in(turns: Iterable[Turn]) -> set[str]:
+def names_in(utterances: Iterable[Utterance]) -> set[str]:
     """List the labels that tell children apart."""
-    labels = {plain_label(turn.speaker) for turn in turns if not turn.is_adult}
+    labels = {plain_label(utterance.speaker) for utterance in utterances if not utterance.is_adult}
     return {label for label in labels if not _NAMELESS.fullmatch(label)}
 
 
-def labelled_speaker(turn: Turn, recording: str, voices: int, names: Collection[str], has_folder: bool) -> str | None:
-    """Name a turn's speaker by its label, or give None if that says no more than the recording's place does.
+def labelled_speaker(
+    utterance: Utterance, recording: str, voices: int, names: Collection[str], has_folder: bool
+) -> str | None:
+    """Name an utterance's speaker by its label, or give None if that says no more than the recording's place does.
 
     Args:
-        turn: One of the recording's turns.
+        utterance: One of the recording's utterances.
         recording: The recording's name.
         voices: The number of speakers in the recording, without the adults.
         names: The `names_in` all recordings of the same place.
         has_folder: Whether that place stands for one speaker: a folder, or a name in the file's.
     """
-    label = turn.speaker
-    if turn.is_adult:
+    label = utterance.speaker
+    if utterance.is_adult:
         return label
     if _NAMELESS.fullmatch(plain_label(label)):
         return None
-    if _MERE_NUMBER.fullmatch(label) or label in turn.labels:
+    if _MERE_NUMBER.fullmatch(label) or label in utterance.labels:
         if voices > 1:
             return f"{recording}_{label}"  # the next recording's "Speaker 1" may be anybody
         return None if has_folder or len(names) == 1 else label
     return None if has_folder and voices == 1 and len(names) == 1 else label
 
 
-def is_surely_a_speaker(turn: Turn, folder: str) -> bool:
+def is_surely_a_speaker(utterance: Utterance, folder: str) -> bool:
     """Tell a label that is no word, as "Question:" may be: the folder's name, a role, "Speaker 1" or a full name."""
-    is_full_name = sum(not word.isdecimal() for word in turn.speaker.split()) > 1
-    is_folder = plain_label(turn.speaker) == plain_label(folder)
-    return is_folder or is_full_name or turn.is_adult or bool(_MERE_NUMBER.fullmatch(turn.speaker))
+    is_full_name = sum(not word.isdecimal() for word in utterance.speaker.split()) > 1
+    is_folder = plain_label(utterance.speaker) == plain_label(folder)
+    return is_folder or is_full_name or utterance.is_adult or bool(_MERE_NUMBER.fullmatch(utterance.speaker))
 
 
-def choose_speakers(turns: Sequence[Turn], wanted: str | None) -> list[Turn]:
+def choose_speakers(utterances: Sequence[Utterance], wanted: str | None) -> list[Utterance]:
     """Leave out all but the speakers that --speakers names, or else the adults. Say who was found, and who is used."""
-    found = [turn for turn in turns if not turn.left_out]
+    found = [utterance for utterance in utterances if not utterance.left_out]
     labels: dict[str, set[str]] = {}
-    for turn in found:
-        labels.setdefault(turn.speaker, set()).update(map(plain_label, (turn.speaker, *turn.labels)))
+    for utterance in found:
+        labels.setdefault(utterance.speaker, set()).update(map(plain_label, (utterance.speaker, *utterance.labels)))
 
     def named(pattern: str) -> set[str]:
         plain = "*" if pattern == "all" else plain_label(pattern)
@@ -191,7 +193,7 @@ def choose_speakers(turns: Sequence[Turn], wanted: str | None) -> list[Turn]:
 
     patterns = [pattern.strip() for pattern in (wanted or "").split(",") if pattern.strip()]
     chosen = {name for pattern in patterns if not pattern.startswith("-") for name in named(pattern)}
-    adults = set() if chosen else {turn.speaker for turn in found if turn.is_adult}
+    adults = set() if chosen else {utterance.speaker for utterance in found if utterance.is_adult}
     if adults == labels.keys():
         adults = set()
     chosen = chosen or labels.keys() - adults
@@ -206,14 +208,17 @@ def choose_speakers(turns: Sequence[Turn], wanted: str | None) -> list[Turn]:
     if not wanted and not adults:
         _warn_of_teacher(found)
     reasons = dict.fromkeys(others, NOT_CHOSEN) | dict.fromkeys(adults, ADULT)
-    return [turn._replace(left_out=turn.left_out or reasons.get(turn.speaker, "")) for turn in turns]
+    return [
+        utterance._replace(left_out=utterance.left_out or reasons.get(utterance.speaker, ""))
+        for utterance in utterances
+    ]
 
 
-def _warn_of_teacher(turns: Sequence[Turn]) -> None:
+def _warn_of_teacher(utterances: Sequence[Utterance]) -> None:
     voices: dict[str, Counter[str]] = {}
-    for turn in turns:
-        if any(turn.labels) and turn.span:
-            voices.setdefault(turn.file, Counter())[turn.speaker] += len(turn.text)
+    for utterance in utterances:
+        if any(utterance.labels) and utterance.span:
+            voices.setdefault(utterance.file, Counter())[utterance.speaker] += len(utterance.text)
     talkative = [counts.most_common(1)[0][0] for counts in voices.values() if len(counts) > 1]
     warn_about(
         list(dict.fromkeys(talkative)),
@@ -221,7 +226,7 @@ def _warn_of_teacher(turns: Sequence[Turn]) -> None:
     )
 
 
-def _list(turns: Sequence[Turn], speakers: Collection[str]) -> str:
+def _list(utterances: Sequence[Utterance], speakers: Collection[str]) -> str:
     """List speakers with the number of their utterances."""
-    counts = Counter(turn.speaker for turn in turns)
+    counts = Counter(utterance.speaker for utterance in utterances)
     return abbreviate_keys([f"{speaker} ({counts[speaker]})" for speaker in sorted(speakers)], _NAMES_SHOWN)

@@ -12,7 +12,7 @@ from pathlib import Path
 from ..kaldi.tables.reader import FormatError
 from ..support.errors import VtlnError, require
 from ..support.textfile import write_text
-from .corpus import TO_THE_END, Corpus, Turn
+from .corpus import TO_THE_END, Corpus, Utterance
 from .lists import as_title, span_of
 from .transcripts import read_text
 from .words import Vocabulary
@@ -20,17 +20,27 @@ from .words import Vocabulary
 TABLE = "utterances.csv"
 COLUMNS = ("file", "start", "end", "speaker", "words", "source", "left_out", "set_aside", "channel")
 
-# What a spreadsheet would run as a formula, or turn into a number or a date. An apostrophe keeps it text.
+# What a spreadsheet would run as a formula, or convert into a number or a date. An apostrophe keeps it text.
 _NO_PLAIN_TEXT = re.compile(r"(?s)'*(?:[=+\-@\t\r].*|0\d+|\d{12,}|\d+(?:[-/:.,eE]\d+)+%?)")
 
 
-def table_rows(turns: Sequence[Turn]) -> list[list[str]]:
+def table_rows(utterances: Sequence[Utterance]) -> list[list[str]]:
     rows = []
-    for turn in turns:
-        start, end = map(_as_cell, turn.span) if turn.span else ("", "")
-        channel = "" if turn.channel is None else str(turn.channel)
+    for utterance in utterances:
+        start, end = map(_as_cell, utterance.span) if utterance.span else ("", "")
+        channel = "" if utterance.channel is None else str(utterance.channel)
         rows.append(
-            [turn.file, start, end, turn.speaker, turn.text, turn.source, turn.left_out, turn.set_aside, channel]
+            [
+                utterance.file,
+                start,
+                end,
+                utterance.speaker,
+                utterance.text,
+                utterance.source,
+                utterance.left_out,
+                utterance.set_aside,
+                channel,
+            ]
         )
     return rows
 
@@ -48,18 +58,18 @@ def write_table(path: Path, corpus: Corpus) -> None:
     write_text(path, f"\ufeff{text.getvalue()}")  # without that mark, Excel takes it for a code page
 
 
-def read_table(path: Path, vocabulary: Vocabulary) -> list[Turn]:
+def read_table(path: Path, vocabulary: Vocabulary) -> list[Utterance]:
     """Read such a table to the letter. A row is used unless it has something under left_out."""
-    turns = []
+    utterances = []
     where = str(path)
     try:
         for number, row in _titled_rows(read_text(path, vocabulary)):
             where = f"{path}: row {number}"
-            turns.append(_as_turn(row, path))
+            utterances.append(_as_utterance(row, path))
     except (FormatError, csv.Error) as error:
         raise VtlnError(f"{where}: {error}") from error
-    require(turns, f"{path}: it has no rows.")
-    return turns
+    require(utterances, f"{path}: it has no rows.")
+    return utterances
 
 
 def _titled_rows(text: str) -> list[tuple[int, dict[str, str]]]:
@@ -82,7 +92,7 @@ def _unguarded(cell: str) -> str:
     return cell.removeprefix("'") if _NO_PLAIN_TEXT.fullmatch(cell) else cell
 
 
-def _as_turn(row: dict[str, str], table: Path) -> Turn:
+def _as_utterance(row: dict[str, str], table: Path) -> Utterance:
     cell = {name: _unguarded(row.get(name, "")) for name in COLUMNS}
     file, speaker, channel, left_out = (cell[name].strip() for name in ("file", "speaker", "channel", "left_out"))
     path = os.path.abspath(table.parent / file)
@@ -94,7 +104,7 @@ def _as_turn(row: dict[str, str], table: Path) -> Turn:
         raise FormatError("it needs a speaker, and its channel must be empty or a number.")
     span = span_of(cell["start"].strip(), cell["end"].strip(), duration="", may_be_open=True)
     number = int(channel) if channel else None
-    return Turn(
+    return Utterance(
         cell["words"],
         speaker,
         span,

@@ -1,4 +1,4 @@
-"""The transcript of one recording, as turns: plain text, Praat's TextGrids, subtitles or CHAT.
+"""The transcript of one recording, as utterances: plain text, Praat's TextGrids, subtitles or CHAT.
 
 The ending makes a file a transcript, and its content tells the format.
 """
@@ -16,7 +16,7 @@ from pathlib import Path
 from ..kaldi.tables.reader import FormatError
 from ..support.errors import VtlnError, import_extra
 from ..support.textfile import wide_encoding
-from .corpus import TO_THE_END, Turn
+from .corpus import TO_THE_END, Utterance
 from .speakers import NUMBERED, is_adult_role, labelled
 from .words import Vocabulary
 
@@ -80,7 +80,7 @@ def read_text(path: Path, vocabulary: Vocabulary) -> str:
     return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a")).strip() + "\n"
 
 
-def read_transcript(path: Path, vocabulary: Vocabulary) -> list[Turn]:
+def read_transcript(path: Path, vocabulary: Vocabulary) -> list[Utterance]:
     text = read_text(path, vocabulary)
     if text.isspace():
         return []
@@ -116,41 +116,55 @@ def _parsing(what: str) -> Iterator[None]:
         raise FormatError(f"it is damaged, or no {what} ({str(error)[:80] or type(error).__name__}).") from error
 
 
-def _read_prose(text: str) -> list[Turn]:
+def _read_prose(text: str) -> list[Utterance]:
     lines = [line.strip() for line in text.splitlines() if line.strip()]
     if len(lines) > 1 and all(re.match(rf"{number}[.)]\s+[^\d\s]", line) for number, line in enumerate(lines, 1)):
         lines = [line.split(maxsplit=1)[1] for line in lines]
     labels = [match for line in lines if (match := _AUDACITY_LABEL.fullmatch(line))]
     if len(labels) == len(lines) and all(parse_time(label[1]) <= parse_time(label[2]) for label in labels):
-        cues = [Turn(label[3] or "", span=(parse_time(label[1]), parse_time(label[2]))) for label in labels]
+        cues = [Utterance(label[3] or "", span=(parse_time(label[1]), parse_time(label[2]))) for label in labels]
         return _from_cues([cue for cue in cues if cue.text not in _SILENCE])
     counted = [match[1] for line in lines if (match := _SAMPLE_COUNTS.fullmatch(line))]
     if len(counted) == len(lines):
-        return [Turn(" ".join(words for words in counted if words not in _SILENCE))]
+        return [Utterance(" ".join(words for words in counted if words not in _SILENCE))]
 
-    turns: list[Turn] = []
+    utterances: list[Utterance] = []
     starts: list[float | None] = []
     for speaker, start, words in _split_labels(lines):
-        if turns and start is None and speaker in ("", turns[-1].speaker):
-            turns[-1] = turns[-1]._replace(text=f"{turns[-1].text} {words}")
-        elif turns and not turns[-1].text.strip() and None in (start, starts[-1]):  # name and time have a line each
-            turns[-1] = Turn(words, speaker or turns[-1].speaker)
+        if utterances and start is None and speaker in ("", utterances[-1].speaker):
+            utterances[-1] = utterances[-1]._replace(text=f"{utterances[-1].text} {words}")
+        elif (
+            utterances and not utterances[-1].text.strip() and None in (start, starts[-1])
+        ):  # name and time have a line each
+            utterances[-1] = Utterance(words, speaker or utterances[-1].speaker)
             starts[-1] = starts[-1] if start is None else start
         else:
-            turns.append(Turn(words, speaker or (turns[-1].speaker if turns else "")))
+            utterances.append(Utterance(words, speaker or (utterances[-1].speaker if utterances else "")))
             starts.append(start)
-    if len(turns) > 1 and not turns[0].speaker and starts[0] is None and all(turn.speaker for turn in turns[1:]):
-        del turns[0], starts[0]  # a title
-    turns = [_guessed(turn.text, turn.speaker, None) for turn in turns]
+    if (
+        len(utterances) > 1
+        and not utterances[0].speaker
+        and starts[0] is None
+        and all(utterance.speaker for utterance in utterances[1:])
+    ):
+        del utterances[0], starts[0]  # a title
+    utterances = [_guessed(utterance.text, utterance.speaker, None) for utterance in utterances]
 
-    # Such times are rough, so they serve only to tell speakers apart. A turn lasts until the next.
+    # Such times are rough, so they serve only to tell speakers apart. An utterance lasts until the next.
     times = [start for start in starts if start is not None]
-    if len({turn.speaker for turn in turns}) > 1 and len(times) == len(turns) and times == sorted(times):
-        return [turn._replace(span=span) for turn, span in zip(turns, pairwise([*times, TO_THE_END]), strict=True)]
-    return turns
+    if (
+        len({utterance.speaker for utterance in utterances}) > 1
+        and len(times) == len(utterances)
+        and times == sorted(times)
+    ):
+        return [
+            utterance._replace(span=span)
+            for utterance, span in zip(utterances, pairwise([*times, TO_THE_END]), strict=True)
+        ]
+    return utterances
 
 
-def _guessed(text: str, speaker: str, span: tuple[float, float] | None) -> Turn:
+def _guessed(text: str, speaker: str, span: tuple[float, float] | None) -> Utterance:
     return labelled(text.strip(), speaker, span)._replace(is_label_guessed=bool(speaker))
 
 
@@ -198,15 +212,15 @@ def parse_time(time: str) -> float:
     return sum(float(part) * 60**place for place, part in enumerate(reversed(parts)))
 
 
-def _from_cues(cues: Sequence[Turn]) -> list[Turn]:
+def _from_cues(cues: Sequence[Utterance]) -> list[Utterance]:
     return _join_words(_with_labels(_without_highlights(cues)))
 
 
-def _without_highlights(cues: Sequence[Turn]) -> list[Turn]:
+def _without_highlights(cues: Sequence[Utterance]) -> list[Utterance]:
     """Join the cues in which a sentence stays on the screen, while one word after another is highlighted."""
-    joined: list[Turn] = []
+    joined: list[Utterance] = []
     for cue in cues:
-        last = joined[-1] if joined else Turn()
+        last = joined[-1] if joined else Utterance()
         is_same = (last.text, last.speaker) == (cue.text, cue.speaker) and len(cue.text.split()) > 1
         if is_same and last.span and cue.span and cue.span[0] - last.span[1] < _SAME_TIME:
             joined[-1] = last._replace(span=(last.span[0], cue.span[1]))
@@ -215,7 +229,7 @@ def _without_highlights(cues: Sequence[Turn]) -> list[Turn]:
     return joined
 
 
-def _with_labels(cues: Sequence[Turn]) -> list[Turn]:
+def _with_labels(cues: Sequence[Utterance]) -> list[Utterance]:
     """Take the speakers of timed text from labels in it. A label holds until the next."""
     lines = [(number, line) for number, cue in enumerate(cues) for line in cue.text.split("\n")]
     parts = _split_labels([line for _, line in lines])
@@ -237,31 +251,39 @@ def _with_labels(cues: Sequence[Turn]) -> list[Turn]:
     ]
 
 
-def _join_words(turns: Sequence[Turn]) -> list[Turn]:
+def _join_words(utterances: Sequence[Utterance]) -> list[Utterance]:
     """Join words that are timed singly into utterances."""
-    if sum(len(turn.text.split()) == 1 and len(turn.text) < 20 for turn in turns) <= 0.9 * len(turns):
-        return list(turns)
-    joined: list[Turn] = []
-    for turn in sorted(turns, key=lambda turn: turn.span or (0, 0)):
+    if sum(len(utterance.text.split()) == 1 and len(utterance.text) < 20 for utterance in utterances) <= 0.9 * len(
+        utterances
+    ):
+        return list(utterances)
+    joined: list[Utterance] = []
+    for utterance in sorted(utterances, key=lambda utterance: utterance.span or (0, 0)):
         last = joined[-1] if joined else None
-        if last and last.span and turn.span and last.speaker == turn.speaker and bool(last.text) == bool(turn.text):
-            start, end = last.span[0], turn.span[1]
-            if turn.span[0] - last.span[1] <= _WORD_GAP and end - start <= _JOINED_SECONDS:
-                joined[-1] = last._replace(text=f"{last.text} {turn.text}".strip(), span=(start, end))
+        if (
+            last
+            and last.span
+            and utterance.span
+            and last.speaker == utterance.speaker
+            and bool(last.text) == bool(utterance.text)
+        ):
+            start, end = last.span[0], utterance.span[1]
+            if utterance.span[0] - last.span[1] <= _WORD_GAP and end - start <= _JOINED_SECONDS:
+                joined[-1] = last._replace(text=f"{last.text} {utterance.text}".strip(), span=(start, end))
                 continue
-        joined.append(turn)
+        joined.append(utterance)
     return joined
 
 
-def _read_subtitles(text: str, kind: str) -> list[Turn]:
+def _read_subtitles(text: str, kind: str) -> list[Utterance]:
     pysubs2 = import_extra("pysubs2", "vosk")
     with _parsing("file of subtitles"):
         events = pysubs2.SSAFile.from_string(text, kind).get_text_events()
-        cues = [Turn(event.plaintext, event.name, (event.start / 1000, event.end / 1000)) for event in events]
+        cues = [Utterance(event.plaintext, event.name, (event.start / 1000, event.end / 1000)) for event in events]
     return _from_cues([cue._replace(text=html.unescape(cue.text)) for cue in cues if cue.text.strip()])
 
 
-def _read_webvtt(text: str) -> list[Turn]:
+def _read_webvtt(text: str) -> list[Utterance]:
     # pysubs2 would take notes and the names of cues for speech.
     webvtt = import_extra("webvtt", "vosk")
     with _parsing("WebVTT file"):
@@ -277,7 +299,7 @@ def _read_webvtt(text: str) -> list[Turn]:
         for voice, words in zip(parts[::2], parts[1::2], strict=True):
             words = html.unescape(re.sub(r"<rt>.*?</rt>|<[^<>]*>", "", words)).strip()
             if words:
-                cues.append(Turn(words, html.unescape(voice).strip(), span))
+                cues.append(Utterance(words, html.unescape(voice).strip(), span))
     return _from_cues(cues)
 
 
@@ -286,53 +308,64 @@ def is_about_speech(title: str) -> bool:
     return bool(_ABOUT_SPEECH.search(title.lower().replace("_", " ")))
 
 
-def _read_textgrid(text: str, vocabulary: Vocabulary) -> list[Turn]:
+def _read_textgrid(text: str, vocabulary: Vocabulary) -> list[Utterance]:
     """Read the tiers of words. Each is a speaker's, unless a tier named "speaker" says who speaks when.
 
-    Every other tier gives one turn that is left out, so that it can be named.
+    Every other tier gives one utterance that is left out, so that it can be named.
     """
     textgrid_io = import_extra("praatio.utilities.textgrid_io", "vosk")
-    tiers: dict[str, list[Turn]] = {}
+    tiers: dict[str, list[Utterance]] = {}
     with _parsing("TextGrid in text form"):
         for tier in textgrid_io.parseTextgridStr(text)["tiers"]:
-            turns = [
-                Turn("" if label.lower() in _UNWRITTEN else label, span=(float(start), float(end)))
+            utterances = [
+                Utterance("" if label.lower() in _UNWRITTEN else label, span=(float(start), float(end)))
                 for start, end, label in (tier["entries"] if tier["class"] == "IntervalTier" else [])
                 if label.lower() not in _SILENCE
             ]
-            if turns:
-                tiers[tier["name"].strip().removesuffix("-MAU")] = turns  # WebMAUS adds that
+            if utterances:
+                tiers[tier["name"].strip().removesuffix("-MAU")] = utterances  # WebMAUS adds that
 
     who_tiers = [name for name in tiers if name.lower() in ("speaker", "speakers")]
     who = tiers.pop(who_tiers[0]) if who_tiers and len(tiers) > 1 else []
     spoken = _spoken_tiers(tiers, vocabulary)
     if not spoken:
         raise FormatError("it has no interval tier with words.")
-    turns = [
-        labelled(turn.text, _speaker_at(turn, who) or speaker, turn.span)
+    utterances = [
+        labelled(utterance.text, _speaker_at(utterance, who) or speaker, utterance.span)
         for speaker, name in spoken.items()
-        for turn in tiers[name]
+        for utterance in tiers[name]
     ]
     if len(spoken) == 1 and not who:  # the names may stand before the words
-        in_text = _with_labels([turn._replace(speaker="") for turn in turns])
-        turns = [turn if turn.speaker else labelled(turn.text, next(iter(spoken)), turn.span) for turn in in_text]
-    speakers = dict.fromkeys(turn.speaker for turn in turns)
-    joined = [turn for name in speakers for turn in _join_words([each for each in turns if each.speaker == name])]
-    return joined + [Turn(speaker=name, left_out=OTHER_TIER) for name in tiers if name not in spoken.values()]
+        in_text = _with_labels([utterance._replace(speaker="") for utterance in utterances])
+        utterances = [
+            utterance if utterance.speaker else labelled(utterance.text, next(iter(spoken)), utterance.span)
+            for utterance in in_text
+        ]
+    speakers = dict.fromkeys(utterance.speaker for utterance in utterances)
+    joined = [
+        utterance
+        for name in speakers
+        for utterance in _join_words([each for each in utterances if each.speaker == name])
+    ]
+    return joined + [Utterance(speaker=name, left_out=OTHER_TIER) for name in tiers if name not in spoken.values()]
 
 
-def _spoken_tiers(tiers: dict[str, list[Turn]], vocabulary: Vocabulary) -> dict[str, str]:
-    """Choose one tier for each speaker, and leave out those that code or translate the turns of another.
+def _spoken_tiers(tiers: dict[str, list[Utterance]], vocabulary: Vocabulary) -> dict[str, str]:
+    """Choose one tier for each speaker, and leave out those that code or translate the utterances of another.
 
     Such a tier has the times of its parent, or the parent's name in its own: ELAN writes code@parent.
     """
 
     def rank(name: str) -> tuple[bool, int, int]:
-        unknown, total = vocabulary.count_unknown(vocabulary.spell(" ".join(turn.text for turn in tiers[name])))
+        unknown, total = vocabulary.count_unknown(
+            vocabulary.spell(" ".join(utterance.text for utterance in tiers[name]))
+        )
         return "@" in _WORDS_TIER.sub("", name), unknown - total, len(tiers[name])  # sentences come before their words
 
     def annotates(name: str, speaker: str) -> bool:
-        spans, parents = ({turn.span for turn in tiers[each] if turn.span} for each in (name, spoken[speaker]))
+        spans, parents = (
+            {utterance.span for utterance in tiers[each] if utterance.span} for each in (name, spoken[speaker])
+        )
         if speaker in re.split(r"[-_ .:]", name):  # or it is another Ann, who speaks at other times
             return all(any(start < stop and begin < end for begin, stop in parents) for start, end in spans)
         return spans <= parents
@@ -345,32 +378,34 @@ def _spoken_tiers(tiers: dict[str, list[Turn]], vocabulary: Vocabulary) -> dict[
     return spoken
 
 
-def _speaker_at(turn: Turn, who: Sequence[Turn]) -> str:
-    middle = sum(turn.span or ()) / 2
+def _speaker_at(utterance: Utterance, who: Sequence[Utterance]) -> str:
+    middle = sum(utterance.span or ()) / 2
     return next((each.text for each in who if each.span and each.span[0] <= middle < each.span[1]), "")
 
 
-def _read_chat(text: str) -> list[Turn]:
+def _read_chat(text: str) -> list[Utterance]:
     """Read what is heard: with repetitions and fillers, and without corrections and omitted words."""
     pylangacq = import_extra("pylangacq", "vosk")
     with _parsing("CHAT file"):
         chat = pylangacq.CHAT.from_strs([text], parallel=False, strict=False, mor_tier=None, gra_tier=None)
         participants = {participant.code: participant for participant in chat.participants()}
-        utterances = [utterance for utterance in chat.utterances() if utterance.participant]
-    if not utterances:
+        spoken = [entry for entry in chat.utterances() if entry.participant]
+    if not spoken:
         raise FormatError("it has no lines of speech, such as *CHI:.")
-    turns = []
-    for utterance in utterances:
-        code = utterance.participant
+    utterances = []
+    for entry in spoken:
+        code = entry.participant
         participant = participants.get(code)
         name, role = (participant.name, participant.role) if participant else ("", "")
-        line = utterance.tiers[code]
-        words = _CHAT_CODES.sub(" ", utterance.audible or "")
+        line = entry.tiers[code]
+        words = _CHAT_CODES.sub(" ", entry.audible or "")
         if not re.search(r"\w", words) and re.search(r"\b(xxx|yyy|www)\b", line):
             words = ""
         bullets = _BULLET.findall(line)  # `time_marks` has only the first
         span = (int(bullets[0][0]) / 1000, int(bullets[-1][1]) / 1000) if bullets else None
         age = participant.age if participant else None
         is_adult = age.years >= _ADULT_YEARS if age else is_adult_role(role or name or code)
-        turns.append(Turn(" ".join(words.split()), name or code, span, labels=(code, role), is_adult=is_adult))
-    return turns
+        utterances.append(
+            Utterance(" ".join(words.split()), name or code, span, labels=(code, role), is_adult=is_adult)
+        )
+    return utterances

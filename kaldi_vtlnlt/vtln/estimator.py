@@ -21,11 +21,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..gmm.alignment import AlignedPiece, in_chunks
+from ..gmm.alignment import AlignedFrames, in_chunks
 from ..gmm.fmllr import Statistics, accumulate
 from ..gmm.likelihood import Scorer
 from ..gmm.model import Gmms
-from ..kaldi.data.datadir import DataDir, Speaker, Utterance, with_transcripts
+from ..kaldi.data.datadir import DataDir, Speaker, StoredUtterance, with_transcripts
 from ..kaldi.data.speaker_jobs import run_by_speaker
 from ..kaldi.results import REFINED_TRANSFORMS, JobResults, compact
 from ..support.atomic import PathLike
@@ -291,7 +291,7 @@ class RefiningEstimator:
             refined_static = refined.static_correction @ as_square(warp_static)
         return found.estimate._replace(transform=refined.transform, refined_static=refined_static)
 
-    def _best_timed(self, speech: AlignedSpeech, found: FoundWarp) -> Iterator[AlignedPiece]:
+    def _best_timed(self, speech: AlignedSpeech, found: FoundWarp) -> Iterator[AlignedFrames]:
         """Yield all the speech: re-timed if that helped the sample, and else as it was aligned."""
         retimer = self.finder.retimer
         if retimer is not None and self.finder.retiming_helped(speech.sample, found):
@@ -331,7 +331,7 @@ class RefiningEstimator:
         return replace(self, finder=finder, refiner=refiner)
 
 
-def _aligned_units(data: DataDir, per_utterance: bool) -> list[tuple[Speaker, Sequence[Utterance]]]:
+def _aligned_units(data: DataDir, per_utterance: bool) -> list[tuple[Speaker, Sequence[StoredUtterance]]]:
     units = []
     for speaker in data.speakers:
         for _, utterances in adaptation_units(speaker, per_utterance):

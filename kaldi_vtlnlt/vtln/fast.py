@@ -17,7 +17,7 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from ..gmm.likelihood import Frames, Scorer
+from ..gmm.likelihood import Scorer, TiledFrames
 from ..gmm.model import Gmms
 from ..support.errors import require
 from ..support.sampling import evenly_spaced
@@ -255,8 +255,8 @@ def _reestimate(gmm: Gmms, features: np.ndarray, variance_floor: np.ndarray) -> 
     """Run one iteration of expectation-maximisation on (frames, dim) features."""
     pdfs = np.zeros(len(features), np.intp)
     frame_weights = np.ones(len(features))
-    frames = Frames.arrange(Scorer(gmm), features, pdfs, frame_weights)
-    moments, _ = frames.alignment.moments(frames.features)
+    frames = TiledFrames.arrange(Scorer(gmm), features, pdfs, frame_weights)
+    moments, _ = frames.layout.moments(frames.features)
     sums = moments[:, : gmm.dim]
     sums_of_squares = moments[:, gmm.dim : -1]
     occupancies = moments[:, -1:] + 1e-6  # (gaussians, 1); never zero, even for a Gaussian with no frames

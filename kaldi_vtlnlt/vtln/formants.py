@@ -11,7 +11,7 @@ import numpy as np
 from ..audio.faults import skipping_bad_audio, was_skipped
 from ..frontends.mvdr import autocorrelation_matrix, levinson
 from ..frontends.spectrum import Spectra, analyse_frames, cut_frames_in_runs
-from ..kaldi.data.datadir import Speaker, Utterance
+from ..kaldi.data.datadir import Speaker, StoredUtterance
 from ..kaldi.data.recordings import AudioReader
 from ..kaldi.tables.options import ConfigFile
 from ..support.processes import single_blas_thread
@@ -65,7 +65,7 @@ def speakers_f3(
     return medians
 
 
-def _median_f3(reader: AudioReader, utterances: Iterable[Utterance], config: FeatureConfig) -> float | None:
+def _median_f3(reader: AudioReader, utterances: Iterable[StoredUtterance], config: FeatureConfig) -> float | None:
     """Measure the median third formant of a speaker's first vowels, in Hz; None if there are none."""
     order = prediction_order(config.sample_frequency)
     to_autocorrelation = autocorrelation_matrix(config.fft_size, order, alpha=0)  # (FFT bins, order + 1)
@@ -80,10 +80,12 @@ def _median_f3(reader: AudioReader, utterances: Iterable[Utterance], config: Fea
     return float(np.median(formants)) if formants else None
 
 
-def _loud_spectra(reader: AudioReader, utterances: Iterable[Utterance], config: FeatureConfig) -> Iterator[np.ndarray]:
+def _loud_spectra(
+    reader: AudioReader, utterances: Iterable[StoredUtterance], config: FeatureConfig
+) -> Iterator[np.ndarray]:
     """Yield the power spectra of the loud frames, in parts of bounded size. So each utterance is read twice."""
 
-    def spectra_of(utterance: Utterance) -> Iterator[Spectra]:
+    def spectra_of(utterance: StoredUtterance) -> Iterator[Spectra]:
         random = np.random.default_rng(0)
         for frames in cut_frames_in_runs(reader.blocks(utterance), config, _RUN_FRAMES):
             yield analyse_frames(frames, config, random)

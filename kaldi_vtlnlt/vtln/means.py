@@ -66,11 +66,11 @@ def _space_of_means(data: DataDir, aligned: AlignedData, family: WarpFamily, war
 
 
 def _gaussian_moments(speech: AlignedSpeech, means: np.ndarray) -> np.ndarray:
-    """Sum `Alignment.moments` of all the speech, with the posteriors of the model if it had these means."""
+    """Sum `TileLayout.moments` of all the speech, with the posteriors of the model if it had these means."""
     gmms = replace(speech.data.model.gmms, means=means)
     total = np.zeros((len(means), 2 * gmms.dim + 1))
     for frames in speech.scored_by(Scorer(gmms)):
-        moments, _ = frames.alignment.moments(frames.features)
+        moments, _ = frames.layout.moments(frames.features)
         total += moments
     return total
 

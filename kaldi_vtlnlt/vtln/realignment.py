@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..gmm.alignment import AlignedPiece
-from ..kaldi.data.datadir import Utterance
+from ..gmm.alignment import AlignedFrames
+from ..kaldi.data.datadir import StoredUtterance
 from ..support.errors import log
 from ..warping.matrices import apply_transform
 from .candidates import Candidates
@@ -20,7 +20,7 @@ from .speech import AlignedData, AlignedSpeech
 from .warp_finder import Standardiser
 
 if TYPE_CHECKING:
-    from ..engine.alignment import Aligner
+    from ..engine.alignment import ForcedAligner
 
 
 @dataclass
@@ -29,21 +29,21 @@ class Realignment:
 
     tree: Path
     lang_dir: Path
-    _aligner: Aligner | None = None  # made inside the job, because it cannot be pickled
+    _aligner: ForcedAligner | None = None  # made inside the job, because it cannot be pickled
 
     def scores(
-        self, data: AlignedData, utterance: Utterance, unwarped: np.ndarray, warped: Iterable[np.ndarray]
+        self, data: AlignedData, utterance: StoredUtterance, unwarped: np.ndarray, warped: Iterable[np.ndarray]
     ) -> np.ndarray | None:
         """Compute the Viterbi score of (frames, dim) features at each warp; None if they cannot be aligned.
 
         Silence cannot be left out of a path, so its states score the unwarped features, but for the silence weight.
         """
-        from ..engine.alignment import Aligner
+        from ..engine.alignment import ForcedAligner
 
         if utterance.words is None:
             return None
         if self._aligner is None:
-            self._aligner = Aligner(data.model, self.tree, self.lang_dir)
+            self._aligner = ForcedAligner(data.model, self.tree, self.lang_dir)
         transcript = self._aligner.compile(utterance.words)
         silence = data.silence_pdfs
         unwarped_silence = self._aligner.log_likelihoods(transcript, unwarped)[:, silence]
@@ -73,7 +73,7 @@ class RealigningEstimator:
             return no_estimate(candidates)
         transforms = candidates.transforms
         if self.logdet_scale is None:
-            moments = self.standardiser.moments(AlignedPiece.join(speech.sample).weighted(speech.data.silence_weight))
+            moments = self.standardiser.moments(AlignedFrames.join(speech.sample).weighted(speech.data.silence_weight))
             transforms = self.standardiser.standardise(transforms, moments)
         scores, num_frames = self._scores(speech, transforms)
         if num_frames == 0:

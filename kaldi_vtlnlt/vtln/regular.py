@@ -11,9 +11,9 @@ import numpy as np
 
 from ..audio.faults import was_skipped
 from ..frontends.base import Analysis
-from ..gmm.likelihood import Alignment
+from ..gmm.likelihood import TileLayout
 from ..gmm.pipeline import cmvn_stats
-from ..kaldi.data.datadir import Speaker, Utterance
+from ..kaldi.data.datadir import Speaker, StoredUtterance
 from ..kaldi.data.feature_sources import Analyser, AudioSource
 from ..support.spool import LongMatrix
 from .realignment import Realignment
@@ -35,7 +35,7 @@ class _CachingAnalyser:
         self._kept: dict[tuple[object, ...], LongMatrix] = {}
         self._num_bytes = 0
 
-    def __call__(self, utterance: Utterance) -> LongMatrix:
+    def __call__(self, utterance: StoredUtterance) -> LongMatrix:
         # Not the utterance's key, which --cmvn-data may give to other audio.
         audio = (utterance.entry, utterance.segment, utterance.channel, utterance.fault)
         if audio in self._kept:
@@ -69,7 +69,7 @@ class SearchTask:
     warps: np.ndarray
     per_utterance: bool
     realignment: Realignment | None  # None keeps the given alignment at every warp
-    cmvn_utterances: dict[str, Sequence[Utterance]]
+    cmvn_utterances: dict[str, Sequence[StoredUtterance]]
 
     def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
         with self.source.open(self.data.table) as analyser, open_results(directory, self.warps) as results:
@@ -90,7 +90,7 @@ class SearchTask:
                         cmvn[index] += cmvn_stats([self.source.features(analysis, warp)], self.source.dim)
         return cmvn
 
-    def _estimate(self, utterances: Sequence[Utterance], analyse: _CachingAnalyser, cmvn: np.ndarray) -> Estimate:
+    def _estimate(self, utterances: Sequence[StoredUtterance], analyse: _CachingAnalyser, cmvn: np.ndarray) -> Estimate:
         budget = SpeechBudget(self.data.max_frames)
         scores = np.zeros(len(self.warps))
         frames = []
@@ -121,7 +121,7 @@ class SearchTask:
         for warp, stats in zip(self.warps, cmvn, strict=True):
             yield self.data.pipeline(self.source.features(analysis, warp), stats)
 
-    def _curve(self, utterance: Utterance, analysis: Analysis, labels: Labels, cmvn: np.ndarray) -> _Curve | None:
+    def _curve(self, utterance: StoredUtterance, analysis: Analysis, labels: Labels, cmvn: np.ndarray) -> _Curve | None:
         """Score an utterance at each warp. Return None if it cannot be aligned, or has no frame that counts."""
         warped = self._features_at_each_warp(analysis, cmvn)
         if self.realignment:
@@ -134,7 +134,7 @@ class SearchTask:
             return _Curve(viterbi_scores, float(labels.weights.sum()))
         if len(labels.frames) == 0:
             return None
-        alignment = Alignment(self.data.scorer, labels.pdfs, labels.weights)
+        alignment = TileLayout(self.data.scorer, labels.pdfs, labels.weights)
         columns = labels.frames[alignment.order]
         scores = [alignment.log_likelihood(features.T[:, columns]) for features in warped]
         return _Curve(np.array(scores), alignment.count)

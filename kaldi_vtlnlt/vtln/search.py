@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..gmm.fmllr import Statistics, accumulate, block_rows
-from ..gmm.likelihood import Frames
+from ..gmm.likelihood import TiledFrames
 from .candidates import Candidates
 from .posterior import FIXED_POSTERIOR_SHARPNESS
 
@@ -62,7 +62,7 @@ def choose_warp(statistics: Statistics, candidates: Candidates, options: SearchO
     )
 
 
-def with_best_offset(chunks: Iterable[Frames], transform: np.ndarray, block: int) -> np.ndarray:
+def with_best_offset(chunks: Iterable[TiledFrames], transform: np.ndarray, block: int) -> np.ndarray:
     """Give a transform the offset under which the frames have the highest likelihood."""
     statistics = accumulate(chunks, len(transform), block, transform)
     fitted = transform.copy()
@@ -70,14 +70,14 @@ def with_best_offset(chunks: Iterable[Frames], transform: np.ndarray, block: int
     return fitted
 
 
-def exact_scores(chunks: Iterable[Frames], transforms: np.ndarray) -> tuple[np.ndarray, float]:
+def exact_scores(chunks: Iterable[TiledFrames], transforms: np.ndarray) -> tuple[np.ndarray, float]:
     """Compute the log-likelihood under each transform with its own Gaussian posteriors, and count the frames."""
     scores = np.zeros(len(transforms))
     count = 0.0
     for frames in chunks:
         for index, transform in enumerate(transforms):
-            scores[index] += frames.alignment.log_likelihood(frames.transformed(transform))
-        count += frames.alignment.count
+            scores[index] += frames.layout.log_likelihood(frames.transformed(transform))
+        count += frames.layout.count
     return scores, count
 
 
@@ -87,7 +87,7 @@ def _has_settled(previous: Estimate, estimate: Estimate, warps: np.ndarray) -> b
     return bool(gain < SETTLED * estimate.frames)
 
 
-def search_warp(chunks: Iterable[Frames], candidates: Candidates, options: SearchOptions) -> Estimate:
+def search_warp(chunks: Iterable[TiledFrames], candidates: Candidates, options: SearchOptions) -> Estimate:
     """Run expectation-maximisation over the grid. `chunks` is gone through once in each pass.
 
     One pass under-warps, because it finds the Gaussians that suit the unwarped frames. So each further pass takes

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..gmm.alignment import MAX_PIECE_FRAMES, AlignedPiece, apply_silence_weight
-from ..gmm.likelihood import Alignment, Frames, Scorer
+from ..gmm.alignment import MAX_SEGMENT_FRAMES, AlignedFrames, apply_silence_weight
+from ..gmm.likelihood import Scorer, TiledFrames, TileLayout
 from ..gmm.pipeline import Pipeline
-from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, Utterance
+from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, StoredUtterance
 from ..kaldi.model.expdir import check_same_phones, read_alignments, read_system, silence_phones
 from ..kaldi.model.gmm_files import AcousticModel
 from ..kaldi.model.transitions import Transitions
@@ -99,7 +99,7 @@ class Alignments:
     is_speech: np.ndarray  # by transition-id
     are_posteriors: bool
 
-    def count_speech(self, utterance: Utterance) -> float:
+    def count_speech(self, utterance: StoredUtterance) -> float:
         """Count an utterance's frames of speech without reading its features."""
         if not utterance.labels:
             return 0.0
@@ -109,7 +109,7 @@ class Alignments:
         _, records = _unpack_posteriors(stored)
         return float(self.is_speech.take(records["label"], mode="clip") @ records["weight"])
 
-    def labels(self, utterance: Utterance, num_frames: int) -> Labels:
+    def labels(self, utterance: StoredUtterance, num_frames: int) -> Labels:
         """Fetch an utterance's labels, and check them against the model and the length of its features."""
         assert utterance.labels
         stored = fetch_from(self.spool, utterance.labels)
@@ -267,7 +267,7 @@ class AlignedData:
         return labels._replace(weights=weights).select(np.flatnonzero(weights))
 
 
-def adaptation_units(speaker: Speaker, per_utterance: bool) -> list[tuple[str, Sequence[Utterance]]]:
+def adaptation_units(speaker: Speaker, per_utterance: bool) -> list[tuple[str, Sequence[StoredUtterance]]]:
     """List the key and the utterances of whatever gets a warp of its own: the speaker, or each utterance."""
     if per_utterance:
         return [(utterance.key, [utterance]) for utterance in speaker.utterances]
@@ -275,21 +275,21 @@ def adaptation_units(speaker: Speaker, per_utterance: bool) -> list[tuple[str, S
 
 
 class LabelledUtterance(NamedTuple):
-    utterance: Utterance
+    utterance: StoredUtterance
     features: np.ndarray  # (frames, raw dim), as stored
     labels: Labels  # of the frames that are used, before the silence weight
 
 
 @dataclass(eq=False)
 class AlignedSpeech:
-    """The aligned frames of some utterances of one speaker. Iterating gives chunks of `Frames`, as often as wanted."""
+    """The aligned frames of one speaker. Iterating gives chunks of `TiledFrames`, as often as wanted."""
 
     data: AlignedData
     reader: FeatureReader
-    utterances: Sequence[Utterance]
+    utterances: Sequence[StoredUtterance]
     cmvn: np.ndarray | None
     _other_scorer: Scorer | None = None  # see `scored_by`
-    _kept: list[Frames] | None = field(default=None, init=False)
+    _kept: list[TiledFrames] | None = field(default=None, init=False)
 
     @property
     def scorer(self) -> Scorer:
@@ -310,22 +310,24 @@ class AlignedSpeech:
             if len(labels.frames) > 0:
                 yield LabelledUtterance(utterance, features, labels)
 
-    def _pieces(self, skip: int = 0) -> Iterator[AlignedPiece]:
+    def _pieces(self, skip: int = 0) -> Iterator[AlignedFrames]:
         """Yield all the frames that have labels, silence included, in the order of time, less the first pieces."""
         pipeline = self.data.pipeline
         for _, features, labels in self.labelled():
             num_entries = len(labels.frames)
-            length = math.ceil(num_entries / math.ceil(num_entries / MAX_PIECE_FRAMES))  # all about equal
+            length = math.ceil(num_entries / math.ceil(num_entries / MAX_SEGMENT_FRAMES))  # all about equal
             starts = range(0, num_entries, length)
             if skip < len(starts):
                 padded, _ = pipeline.pad([features], self.cmvn)
                 for start in starts[skip:]:
                     part = labels.select(slice(start, start + length))
-                    yield AlignedPiece(pipeline.project(padded, part.frames).T, part.pdfs, part.weights, part.is_speech)
+                    yield AlignedFrames(
+                        pipeline.project(padded, part.frames).T, part.pdfs, part.weights, part.is_speech
+                    )
             skip = max(skip - len(starts), 0)
 
     @cached_property
-    def _first_pieces(self) -> list[AlignedPiece]:
+    def _first_pieces(self) -> list[AlignedFrames]:
         pieces = []
         num_frames = 0.0
         for piece in self._pieces():
@@ -336,11 +338,11 @@ class AlignedSpeech:
         return pieces
 
     @cached_property
-    def sample(self) -> list[AlignedPiece]:
+    def sample(self) -> list[AlignedFrames]:
         """The first pieces, as many as a warp needs. Those with no weight are left out."""
         return [piece for piece in self._first_pieces if piece.final_weights(self.data.silence_weight).any()]
 
-    def after_sample(self) -> Iterator[AlignedPiece]:
+    def after_sample(self) -> Iterator[AlignedFrames]:
         """Read the pieces that follow `sample`."""
         return self._pieces(skip=len(self._first_pieces))
 
@@ -349,19 +351,19 @@ class AlignedSpeech:
         if self._kept:
             alignment, features = self._kept[0]
             return features @ alignment.weights / alignment.count, alignment.pdf_counts / alignment.count
-        frames = AlignedPiece.join(self.sample).weighted(self.data.silence_weight)
+        frames = AlignedFrames.join(self.sample).weighted(self.data.silence_weight)
         shares = frames.weights / frames.weights.sum()
         return shares @ frames.features, np.bincount(frames.pdfs, shares, minlength=self.scorer.gmms.num_pdfs)
 
-    def __iter__(self) -> Iterator[Frames]:
+    def __iter__(self) -> Iterator[TiledFrames]:
         if self._kept is not None:
             yield from self._kept
             return
-        chunks: list[Frames] = []
+        chunks: list[TiledFrames] = []
         num_bytes = 0
         keeping = True
         for frames in self._read():
-            num_bytes += frames.features.nbytes + frames.alignment.nbytes
+            num_bytes += frames.features.nbytes + frames.layout.nbytes
             if num_bytes >= _KEPT_BYTES:
                 keeping = False
                 chunks.clear()
@@ -371,7 +373,7 @@ class AlignedSpeech:
         if keeping:
             self._kept = chunks
 
-    def _read(self) -> Iterator[Frames]:
+    def _read(self) -> Iterator[TiledFrames]:
         """Read the speech in batches of about one chunk, because each chunk has a fixed cost."""
         batch: list[LabelledUtterance] = []
         batch_frames = 0
@@ -385,7 +387,7 @@ class AlignedSpeech:
         if batch:
             yield from self._chunks(batch)
 
-    def _chunks(self, batch: list[LabelledUtterance]) -> Iterator[Frames]:
+    def _chunks(self, batch: list[LabelledUtterance]) -> Iterator[TiledFrames]:
         """Put only the frames that have weight through the pipeline, and at once in the order of their tiles."""
         pipeline = self.data.pipeline
         padded, starts = pipeline.pad([labelled.features for labelled in batch], self.cmvn)
@@ -393,5 +395,5 @@ class AlignedSpeech:
         joined = self.data.weighted(Labels.join([labelled.labels for labelled in batch], starts))
         for start in range(0, len(joined.frames), _CHUNK_FRAMES):
             labels = joined.select(slice(start, start + _CHUNK_FRAMES))
-            alignment = Alignment(self.scorer, labels.pdfs, labels.weights)
-            yield Frames(alignment, pipeline.project(padded, labels.frames[alignment.order]))
+            alignment = TileLayout(self.scorer, labels.pdfs, labels.weights)
+            yield TiledFrames(alignment, pipeline.project(padded, labels.frames[alignment.order]))

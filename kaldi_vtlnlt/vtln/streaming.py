@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from ..gmm.alignment import AlignedPiece
+from ..gmm.alignment import AlignedFrames
 from ..gmm.fmllr import Statistics, accumulate
 from ..gmm.likelihood import Scorer
 from ..gmm.pipeline import Pipeline
@@ -117,7 +117,7 @@ class StreamingEstimator:
         if not is_speech.any():
             return
         pdfs = self._transitions.pdf[alignment[is_speech]]
-        piece = AlignedPiece(features[is_speech], pdfs, weights=np.ones(len(pdfs)), is_speech=np.ones(len(pdfs), bool))
+        piece = AlignedFrames(features[is_speech], pdfs, weights=np.ones(len(pdfs)), is_speech=np.ones(len(pdfs), bool))
         # The frames are not kept, so each is scored once, under the variances that are known by then.
         self._moments += self._standardiser.moments(piece)
         transforms = self._standardiser.standardise(self._candidates.transforms, self._moments)

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..gmm.alignment import AlignedPiece, Retimer, in_chunks
-from ..gmm.likelihood import Frames, Scorer
+from ..gmm.alignment import AlignedFrames, Retimer, in_chunks
+from ..gmm.likelihood import Scorer, TiledFrames
 from ..gmm.model import Gmms
 from .candidates import Candidates, row_scales
 from .posterior import TEMPERING, WarpPrior, interpolate_curve, nearest_to_mean, nodes_around, nodes_of, peaks_of
@@ -61,7 +61,7 @@ class Standardiser:
         self._pdf_moments = np.array([gmms.pdf_means, gmms.pdf_squares])  # (2, pdfs, dim)
         self._model_covariance = gmms.covariance
 
-    def moments(self, piece: AlignedPiece) -> SpeechMoments:
+    def moments(self, piece: AlignedFrames) -> SpeechMoments:
         extended = np.column_stack([piece.features, np.ones(len(piece.pdfs))])
         pdf_counts = np.bincount(piece.pdfs, piece.weights, minlength=self._pdf_moments.shape[1])
         return SpeechMoments(observed=(extended.T * piece.weights) @ extended, expected=pdf_counts @ self._pdf_moments)
@@ -87,7 +87,7 @@ class Standardiser:
 class FoundWarp(NamedTuple):
     estimate: Estimate  # its transform is the candidate's own, unscaled
     scaled_transform: np.ndarray  # the same as it was scored
-    timing: AlignedPiece  # the sample, timed as suits that
+    timing: AlignedFrames  # the sample, timed as suits that
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,9 +108,9 @@ class WarpFinder:
             prior=WarpPrior(),
         )
 
-    def find(self, sample: Sequence[AlignedPiece], candidates: Candidates) -> FoundWarp:
+    def find(self, sample: Sequence[AlignedFrames], candidates: Candidates) -> FoundWarp:
         """Find the warp of a speaker's first pieces. There must be one, and each must have a frame with weight."""
-        moments = self.standardiser.moments(AlignedPiece.join(sample).weighted(self.silence_weight))
+        moments = self.standardiser.moments(AlignedFrames.join(sample).weighted(self.silence_weight))
         scaled = candidates.with_transforms(self.standardiser.standardise(candidates.transforms, moments))
         timings = self._timings(sample, scaled)
         curves = self._curves(timings, scaled)
@@ -125,9 +125,9 @@ class WarpFinder:
         )
         return FoundWarp(estimate, scaled.transforms[best], timings[curves[:, best].argmax()])
 
-    def retiming_helped(self, sample: Sequence[AlignedPiece], found: FoundWarp) -> bool:
+    def retiming_helped(self, sample: Sequence[AlignedFrames], found: FoundWarp) -> bool:
         """Say whether the full mixtures prefer the new timing to the given one. They do where the warp is strong."""
-        given = AlignedPiece.join(sample)
+        given = AlignedFrames.join(sample)
         moved = np.flatnonzero((given.pdfs != found.timing.pdfs) & (given.is_speech | found.timing.is_speech))
         totals = []
         for timing in (given.select(moved), found.timing.select(moved)):
@@ -135,17 +135,17 @@ class WarpFinder:
             totals.append(speech_score + self._silence_score(timing))
         return bool(totals[1] > totals[0])
 
-    def _timings(self, sample: Sequence[AlignedPiece], scaled: Candidates) -> list[AlignedPiece]:
+    def _timings(self, sample: Sequence[AlignedFrames], scaled: Candidates) -> list[AlignedFrames]:
         """Give the sample as one piece, once for each timing that is worth a closer look."""
         if self.retimer is None:
-            return [AlignedPiece.join(sample)]
+            return [AlignedFrames.join(sample)]
         timings = []
         for peak in self._scan(self.retimer, sample, scaled):
             retimed = [self.retimer.retime(piece, scaled.transforms[peak]) for piece in sample]
-            timings.append(AlignedPiece.join(retimed))
+            timings.append(AlignedFrames.join(retimed))
         return timings
 
-    def _scan(self, retimer: Retimer, sample: Sequence[AlignedPiece], scaled: Candidates) -> np.ndarray:
+    def _scan(self, retimer: Retimer, sample: Sequence[AlignedFrames], scaled: Candidates) -> np.ndarray:
         """Find the candidates at the peaks of a rough curve, on which every warp has its own timing."""
         nodes = nodes_of(scaled.warps, _SCAN_STEP)
         node_scores = np.zeros(len(nodes))
@@ -161,7 +161,7 @@ class WarpFinder:
                 break
         return peaks
 
-    def _curves(self, timings: Sequence[AlignedPiece], scaled: Candidates) -> np.ndarray:
+    def _curves(self, timings: Sequence[AlignedFrames], scaled: Candidates) -> np.ndarray:
         """Compute the (timings, warps) log-likelihoods."""
         stride = math.ceil(timings[0].weights.sum() / _CURVE_FRAMES)
         timings = [timing.select(slice(None, None, stride)) for timing in timings]
@@ -172,7 +172,7 @@ class WarpFinder:
             curves += (silence_scores - silence_scores.mean())[:, None]
         return stride * curves
 
-    def _curve(self, timing: AlignedPiece, scaled: Candidates) -> np.ndarray:
+    def _curve(self, timing: AlignedFrames, scaled: Candidates) -> np.ndarray:
         """Score a few nodes and the surroundings of their peak exactly, and interpolate the other warps."""
         chunks = self._counted_frames(timing)
         nodes = nodes_of(scaled.warps, _CURVE_STEP)
@@ -182,11 +182,11 @@ class WarpFinder:
         peak_scores, _ = exact_scores(chunks, scaled.transforms[near_peak])
         return interpolate_curve(scaled.warps, np.append(nodes, near_peak), np.append(scores, peak_scores))
 
-    def _counted_frames(self, timing: AlignedPiece) -> list[Frames]:
+    def _counted_frames(self, timing: AlignedFrames) -> list[TiledFrames]:
         return list(in_chunks([timing.weighted(self.silence_weight)], self.scorer))
 
-    def _silence_score(self, timing: AlignedPiece) -> float:
+    def _silence_score(self, timing: AlignedFrames) -> float:
         """Compute the log-likelihood of what `_counted_frames` leaves out, unwarped."""
         chunks = in_chunks([timing.select(~timing.is_speech)], self.scorer)
-        total = sum(frames.alignment.log_likelihood(frames.features) for frames in chunks)
+        total = sum(frames.layout.log_likelihood(frames.features) for frames in chunks)
         return (1 - self.silence_weight) * total

@@ -8,29 +8,29 @@ from scipy import stats
 from kaldi_vtlnlt.adaptation import vosk_search as search
 from kaldi_vtlnlt.adaptation.cross_validation import count_folds, deal
 from kaldi_vtlnlt.adaptation.evidence import Comparison, Hypothesis, tally
-from kaldi_vtlnlt.adaptation.sampling import Piece
+from kaldi_vtlnlt.adaptation.sampling import Segment
 from kaldi_vtlnlt.adaptation.summary import describe_check
-from kaldi_vtlnlt.adaptation.validation import errors_by_piece, words_covered
+from kaldi_vtlnlt.adaptation.validation import errors_by_segment, words_covered
 from kaldi_vtlnlt.adaptation.verdict import Reason, decide, is_settled, needs_confidence
 from kaldi_vtlnlt.evaluation.scoring import Change, paired_change
-from kaldi_vtlnlt.importers.corpus import Turn
+from kaldi_vtlnlt.importers.corpus import Utterance
 
 
 def distance(said, heard):
     return kaldialign.edit_distance(said, heard)["total"] if said else len(heard)
 
 
-def piece(key, transcript=None, recording=None, is_last=True, speaker="ann"):
-    return Piece(key, Turn(key=recording or key, speaker=speaker, transcript=transcript), "", 2.0, True, is_last)
+def segment(key, transcript=None, recording=None, is_last=True, speaker="ann"):
+    return Segment(key, Utterance(key=recording or key, speaker=speaker, transcript=transcript), "", 2.0, True, is_last)
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_errors_of_pieces_sum_to_those_of_the_whole(seed):
+def test_errors_of_segments_sum_to_those_of_the_whole(seed):
     random = np.random.default_rng(seed)
     said = random.choice(list("abc"), random.integers(15)).tolist()
-    pieces = [random.choice(list("abc"), random.integers(4)).tolist() for _ in range(4)]
-    heard = [word for each in pieces for word in each]
-    words, errors = errors_by_piece(said, pieces)
+    segments = [random.choice(list("abc"), random.integers(4)).tolist() for _ in range(4)]
+    heard = [word for each in segments for word in each]
+    words, errors = errors_by_segment(said, segments)
     assert (words.sum(), errors.sum()) == (len(said), distance(said, heard))
 
     assert words_covered([*heard, *said], heard) == len(heard)
@@ -45,18 +45,18 @@ def test_a_badly_recognised_start_is_held_to_about_the_words_that_were_said():
 
 
 def test_the_start_of_a_recording_is_held_to_the_start_of_its_transcript():
-    pieces = [piece(key, "One, two. Three, four. Five six seven.", "story", is_last=False) for key in "ab"]
+    segments = [segment(key, "One, two. Three, four. Five six seven.", "story", is_last=False) for key in "ab"]
     before = {"a": Hypothesis("ONE TOO", 1), "b": Hypothesis("THREE FOR", 1)}
     after = {"a": Hypothesis("ONE TWO <unk>", 1), "b": Hypothesis("THREE FOUR", 1)}
-    comparison = tally(pieces, [before, after]).compare(0, 1)
+    comparison = tally(segments, [before, after]).compare(0, 1)
     assert (comparison.words, comparison.errors[:2]) == (4, (50, 0))
 
 
-def test_noise_and_failed_pieces_have_no_score():
-    pieces = [piece(key) for key in "abc"]
+def test_noise_and_failed_segments_have_no_score():
+    segments = [segment(key) for key in "abc"]
     before = {"a": Hypothesis("yes", 10), "b": Hypothesis("", 10), "c": Hypothesis("", None)}
     after = {"a": Hypothesis("yes", 8), "b": Hypothesis("[noise]", 99), "c": Hypothesis("no", 99)}
-    assert tally(pieces, [before, after]).compare(0, 1).score == (5, 4, -np.inf, np.inf)
+    assert tally(segments, [before, after]).compare(0, 1).score == (5, 4, -np.inf, np.inf)
 
 
 @pytest.mark.parametrize("num_speakers", [3, 12])
@@ -86,7 +86,7 @@ def evidence(errors, score, confidence=None, **more):
         (None, moved(2, 1), SURER, "better", Reason.HIGHER_SCORE),
         (None, moved(1.5, 1), SURER, "cannot tell", Reason.LIKELY_GAIN),
         (None, moved(4, 1), LESS_SURE, "cannot tell", Reason.LIKELY_GAIN),
-        (None, moved(0.4, 0.01), SURER, "cannot tell", Reason.NO_SIGN),  # however well one speaker's pieces agree
+        (None, moved(0.4, 0.01), SURER, "cannot tell", Reason.NO_SIGN),  # however well one speaker's segments agree
         (None, moved(-1, 1), SURER, "no gain", Reason.SAME_SCORE),
         (None, moved(-1, 5), SURER, "cannot tell", Reason.NO_SIGN),
         (None, None, None, "cannot tell", Reason.NO_SIGN),
@@ -102,7 +102,7 @@ def evidence(errors, score, confidence=None, **more):
 def test_the_outcome_and_its_reason(errors, score, confidence, outcome, reason):
     comparison = evidence(errors, score, confidence)
     assert decide(comparison) == (outcome, reason)
-    verdict = describe_check(comparison, [piece("a"), piece("b")], "somehow", ["Written."])
+    verdict = describe_check(comparison, [segment("a"), segment("b")], "somehow", ["Written."])
     assert verdict.lower().startswith(outcome)
     assert ("To find out" in verdict) == ("--write-anyway" in verdict) == (outcome == "cannot tell")
 
@@ -130,7 +130,7 @@ def test_transcripts_that_agree_only_by_chance_decide_nothing():
         assert decide(evidence(errors, moved(9, 1))).outcome != "cannot tell"
         comparison = evidence(errors, moved(9, 1), agrees_only_by_chance=True)
         assert decide(comparison) == ("cannot tell", Reason.UNSUITED_TRANSCRIPTS)
-        assert "shuffled" in describe_check(comparison, [piece("a"), piece("b")], "somehow", ["Written."])
+        assert "shuffled" in describe_check(comparison, [segment("a"), segment("b")], "somehow", ["Written."])
 
 
 @pytest.mark.parametrize("num_speakers", [1, 5, 20])
@@ -139,16 +139,16 @@ def test_chance_is_seldom_taken_for_a_gain(num_speakers, is_network):
     """A network's score also errs for each speaker, and its confidence is a toss-up. GMMs have neither."""
     random = np.random.default_rng(0)
     own_error = search.score_error(0.85) if is_network else 0.0
-    pieces = [piece(str(number), speaker=str(number % num_speakers)) for number in range(40)]
-    before = {each.key: Hypothesis("yes", 0, [0.5] * is_network) for each in pieces}
+    segments = [segment(str(number), speaker=str(number % num_speakers)) for number in range(40)]
+    before = {each.key: Hypothesis("yes", 0, [0.5] * is_network) for each in segments}
     gains = []
     for _ in range(400):
         bias = random.normal(0, own_error, num_speakers)
         after = {
             each.key: Hypothesis("yes", 2 * random.normal(bias[int(each.speaker)], 1), random.random(int(is_network)))
-            for each in pieces
+            for each in segments
         }
-        gains.append(decide(tally(pieces, [before, after]).compare(0, 1, own_error)).is_better)
+        gains.append(decide(tally(segments, [before, after]).compare(0, 1, own_error)).is_better)
     assert np.mean(gains) < 0.025
 
 
@@ -160,7 +160,7 @@ def test_only_many_speakers_overrule_the_confidence(num_speakers, rise, is_bette
 
 
 def test_few_sentences_are_left_out_one_at_a_time_and_many_by_halves():
-    few, many = ([piece(str(number)) for number in range(count)] for count in (5, 50))
+    few, many = ([segment(str(number)) for number in range(count)] for count in (5, 50))
     assert sorted(deal(few, count_folds(few)).values()) == [0, 1, 2, 3, 4]
     assert sorted(deal(many, count_folds(many)).values()) == [0] * 25 + [1] * 25
 
@@ -168,27 +168,27 @@ def test_few_sentences_are_left_out_one_at_a_time_and_many_by_halves():
 @pytest.mark.parametrize("seed", range(5))
 def test_a_sentences_readings_stay_in_one_half_and_each_speaker_in_both(seed):
     random = np.random.default_rng(seed)
-    pieces = [
-        piece(f"{speaker}-{sentence}", f"sentence {sentence}", speaker=speaker)
+    segments = [
+        segment(f"{speaker}-{sentence}", f"sentence {sentence}", speaker=speaker)
         for speaker in "abcdefgh"
         for sentence in random.permutation(8)[:7]
     ]
-    stutterer = [piece(f"z-{number}", "again", speaker="z") for number in range(2)]
-    fold_of = deal(pieces + stutterer, 2)
-    assert len({(each.turn.transcript, fold_of[each.key]) for each in pieces}) == 8
-    assert len({(each.speaker, fold_of[each.key]) for each in pieces + stutterer}) == 18
+    stutterer = [segment(f"z-{number}", "again", speaker="z") for number in range(2)]
+    fold_of = deal(segments + stutterer, 2)
+    assert len({(each.utterance.transcript, fold_of[each.key]) for each in segments}) == 8
+    assert len({(each.speaker, fold_of[each.key]) for each in segments + stutterer}) == 18
 
 
 def test_two_sentences_that_change_alike_prove_nothing():
-    pieces = [piece(key, "one two three") for key in "ab"]
+    segments = [segment(key, "one two three") for key in "ab"]
     systems = [{key: Hypothesis(text, 1) for key in "ab"} for text in ("one two tree", "one two three")]
-    assert not tally(pieces, systems).compare(0, 1).errors.clearly_falls
+    assert not tally(segments, systems).compare(0, 1).errors.clearly_falls
 
 
 def test_recording_is_asked_for_only_while_it_can_help():
     def advice(score):
         return describe_check(
-            evidence(None, score, LESS_SURE), [piece(str(number)) for number in range(30)], "somehow", []
+            evidence(None, score, LESS_SURE), [segment(str(number)) for number in range(30)], "somehow", []
         )
 
     assert "record about 3 minutes more" in advice(moved(1, 2))  # four times the speech halves the noise
@@ -196,8 +196,8 @@ def test_recording_is_asked_for_only_while_it_can_help():
 
 
 def test_the_search_spares_whole_recordings_for_the_check():
-    short = [piece(key, speaker="ann") for key in "abc"]
-    long = [piece(key, recording="story", speaker="bo") for key in "de"]
+    short = [segment(key, speaker="ann") for key in "abc"]
+    long = [segment(key, recording="story", speaker="bo") for key in "de"]
     assert search.split_for_search(short + long) == ([*short[:2], long[0]], short[2:])
 
 
@@ -214,9 +214,9 @@ def test_climbing_finds_the_peak_of_a_parabola(best):
     assert len(tried) == 3 or not 0.85 < best < 1.05
 
 
-@pytest.mark.parametrize(("num_pieces", "best"), [(40, 1), (8, 0)])
-def test_errors_overrule_the_score_only_where_they_are_clear(num_pieces, best):
-    pieces = [piece(str(number), "yes") for number in range(num_pieces)]
-    scores_well = {each.key: Hypothesis("no" if int(each.key) % 4 == 0 else "yes", 2) for each in pieces}
-    is_right = {each.key: Hypothesis("yes", 1) for each in pieces}
-    assert search.warp_quality(tally(pieces, [scores_well, is_right])).argmax() == best
+@pytest.mark.parametrize(("num_segments", "best"), [(40, 1), (8, 0)])
+def test_errors_overrule_the_score_only_where_they_are_clear(num_segments, best):
+    segments = [segment(str(number), "yes") for number in range(num_segments)]
+    scores_well = {each.key: Hypothesis("no" if int(each.key) % 4 == 0 else "yes", 2) for each in segments}
+    is_right = {each.key: Hypothesis("yes", 1) for each in segments}
+    assert search.warp_quality(tally(segments, [scores_well, is_right])).argmax() == best

@@ -59,16 +59,16 @@ def test_the_check_never_tries_what_it_adapted_on_and_the_result_uses_all(kaldi_
     adapted_on, checked_on = {}, []
     real_adapt, real_recognise = GmmPasses.adapt, GmmPasses.recognise
 
-    def adapt(self, pieces):
-        adapted = real_adapt(self, pieces)
-        adapted_on[adapted.results] = {piece.key for piece in pieces}
+    def adapt(self, segments):
+        adapted = real_adapt(self, segments)
+        adapted_on[adapted.results] = {segment.key for segment in segments}
         return adapted
 
-    def recognise(self, pieces, adapted):
+    def recognise(self, segments, adapted):
         if adapted:
-            checked_on.extend(piece.key for piece in pieces)
-            assert not adapted_on[adapted.results] & {piece.key for piece in pieces}
-        return real_recognise(self, pieces, adapted)
+            checked_on.extend(segment.key for segment in segments)
+            assert not adapted_on[adapted.results] & {segment.key for segment in segments}
+        return real_recognise(self, segments, adapted)
 
     monkeypatch.setattr(GmmPasses, "adapt", adapt)
     monkeypatch.setattr(GmmPasses, "recognise", recognise)
@@ -96,8 +96,8 @@ def test_write_anyway_writes_what_the_check_cannot_show(kaldi_files, tmp_path):
 
 
 def test_shrunken_features_do_not_score(kaldi_files, tmp_path, monkeypatch):
-    def shrink(self, pieces):
-        adapted = self.identity(pieces)
+    def shrink(self, segments):
+        adapted = self.identity(segments)
         vtln.write_matrices(f"ark:{adapted.results.transform_files[0]}", [("child004", 0.5 * np.eye(39))])
         return adapted
 

@@ -10,7 +10,7 @@ from running import bash, cli
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.adaptation.gmm_passes import MEANS_PRIOR
-from kaldi_vtlnlt.gmm.likelihood import Frames, Scorer
+from kaldi_vtlnlt.gmm.likelihood import Scorer, TiledFrames
 from kaldi_vtlnlt.gmm.means import map_means, sum_moments
 from kaldi_vtlnlt.kaldi.model.expdir import has_group_means, model_path
 from kaldi_vtlnlt.kaldi.results import decoding_model
@@ -105,7 +105,7 @@ def test_the_update_is_kaldis(kaldi):
     key, *pdfs = bash("ali-to-pdf exp/mono/final.mdl ark:ali ark,t:-").stdout.splitlines()[0].split()
     features = dict(vtln.read_matrices("ark:tables/deltas.ark"))[key]
     gmms = vtln.read_model("exp/mono/final.mdl").gmms
-    frames = Frames.arrange(Scorer(gmms), features, np.array(pdfs, int), np.ones(len(pdfs)))
+    frames = TiledFrames.arrange(Scorer(gmms), features, np.array(pdfs, int), np.ones(len(pdfs)))
     ours = map_means(gmms, sum_moments([frames], gmms), MEANS_PRIOR)
     assert np.abs(ours.means - gmms.means).max() > 1
     np.testing.assert_allclose(ours.means, means("theirs.mdl"), atol=2e-3)

@@ -32,7 +32,7 @@ def test_only_commands_are_run_and_nothing_is_fetched(tmp_path, caplog):
     make(tmp_path, "a.wav")
     cuts = [cut("a", "a.wav"), cut("b", "cat b", "command"), cut("c", "cat c |"), cut("d", "file:///d.wav", "url")]
     corpus = read(write_cuts(tmp_path / "cuts.jsonl", *cuts))
-    assert [each.utterance.entry for each in corpus.turns] == [str(tmp_path / "a.wav"), "cat b |"]
+    assert [each.as_stored.entry for each in corpus.utterances] == [str(tmp_path / "a.wav"), "cat b |"]
     assert "nor a command (2): ann-c, ann-d" in caplog.text
 
 
@@ -67,7 +67,7 @@ def test_a_bad_manifest_is_named(tmp_path, content, message):
 
 
 def test_a_classroom_recording_gives_a_data_directory_with_segments(voices, tmp_path):
-    """Two children and a man take turns. The last time runs past the recording's end."""
+    """Two children and a man take utterances. The last time runs past the recording's end."""
     tiers, parts, position = {}, [], 0.0
     for data, speaker in (("train", None), ("test", "child001"), ("test", "child002")):
         wav_scp, text = read_map(f"corpus/{data}/wav.scp"), read_map(f"corpus/{data}/text")
@@ -86,7 +86,9 @@ def test_a_classroom_recording_gives_a_data_directory_with_segments(voices, tmp_
     assert read_map(data / "wav.scp") == {"recording00001": str(folder / "lesson.wav")}
     times = [[float(time) for time in line.split()[1:]] for line in read_map(data / "segments").values()]
     tiers["child002"][-1][1] -= 3
-    np.testing.assert_allclose(times, [turn[:2] for turn in tiers["child001"] + tiers["child002"]], atol=0.011)
+    np.testing.assert_allclose(
+        times, [utterance[:2] for utterance in tiers["child001"] + tiers["child002"]], atol=0.011
+    )
     assert read_map(data / "text").keys() == read_map(data / "feats.scp").keys()
     scripts = KALDI_ROOT / "egs/wsj/s5"
     if scripts.exists():

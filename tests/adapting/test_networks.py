@@ -13,9 +13,9 @@ from running import FIXTURES, cli_error, contents
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.adaptation import vosk_search as passes
 from kaldi_vtlnlt.adaptation.evidence import Hypothesis
-from kaldi_vtlnlt.adaptation.sampling import Piece
+from kaldi_vtlnlt.adaptation.sampling import Segment
 from kaldi_vtlnlt.adaptation.vosk_recogniser import Recogniser
-from kaldi_vtlnlt.importers.corpus import Turn
+from kaldi_vtlnlt.importers.corpus import Utterance
 from kaldi_vtlnlt.kaldi.model.reading import model_kind, read_model_dir
 from kaldi_vtlnlt.kaldi.tables.reading import read_numbers
 from kaldi_vtlnlt.support.textfile import read_lines, read_map
@@ -32,20 +32,20 @@ def recordings(tmp_path, monkeypatch):
     return "speech"
 
 
-def first_words(piece):
+def first_words(segment):
     """Many errors, but clearly those of a model that understands the speech."""
-    return " ".join((piece.turn.transcript or "one").split()[:2])
+    return " ".join((segment.utterance.transcript or "one").split()[:2])
 
 
 def pretend(monkeypatch, best_warps, steepness=100, confidence=lambda warp: 0.5):
     """A recogniser whose score peaks at each speaker's best warp."""
 
-    def decode(self, pieces, warps):
+    def decode(self, segments, warps):
         hypotheses = {}
-        for piece, warp in zip(pieces, warps, strict=True):
-            score = -steepness * piece.seconds * np.log(warp / best_warps[piece.speaker]) ** 2
-            hypotheses[piece.key] = Hypothesis(
-                first_words(piece), score, [confidence(warp)] * self._manner["with_words"]
+        for segment, warp in zip(segments, warps, strict=True):
+            score = -steepness * segment.seconds * np.log(warp / best_warps[segment.speaker]) ** 2
+            hypotheses[segment.key] = Hypothesis(
+                first_words(segment), score, [confidence(warp)] * self._manner["with_words"]
             )
         return hypotheses
 
@@ -113,11 +113,14 @@ def test_a_score_that_rises_is_held_to_the_confidence(recordings, monkeypatch, c
 
 
 def test_an_unchanged_model_has_not_helped_even_if_each_speakers_own_warp_would(voices, tmp_path, monkeypatch):
-    def decode(self, pieces, warps):
+    def decode(self, segments, warps):
         """It is right only where the speakers have different warps."""
         warps = list(warps)
         is_own = len(set(warps)) > 1
-        return {piece.key: Hypothesis(piece.turn.transcript if is_own else first_words(piece), 0.0) for piece in pieces}
+        return {
+            segment.key: Hypothesis(segment.utterance.transcript if is_own else first_words(segment), 0.0)
+            for segment in segments
+        }
 
     monkeypatch.setattr(Recogniser, "decode", decode)
     model = make_vosk(tmp_path / "model")
@@ -133,11 +136,11 @@ def test_vosk_is_repeatable_in_any_number_of_jobs(recordings):
     model = make_vosk(Path("model"))
     (model / "conf/mfcc.conf").write_text((model / "conf/mfcc.conf").read_text() + "--dither=100\n")
     soundfile.read("speech/child.wav", dtype="int16")[0].tofile("child.raw")
-    pieces = []
+    segments = []
     for key in "abc":
         file = shutil.copyfile("child.raw", Path(key).absolute())
-        pieces.append(Piece(key, Turn(key=key, speaker="ann", transcript=None), str(file), 1.0, True, True))
-    results = Recogniser(read_model_dir(model), Path(), num_jobs=2, with_words=True).decode(pieces, [0.9] * 3)
+        segments.append(Segment(key, Utterance(key=key, speaker="ann", transcript=None), str(file), 1.0, True, True))
+    results = Recogniser(read_model_dir(model), Path(), num_jobs=2, with_words=True).decode(segments, [0.9] * 3)
     assert results["a"] == results["b"] == results["c"] and results["a"].score is not None
 
 

@@ -10,7 +10,7 @@ from folders import make, read, textgrid
 from running import FIXTURES, cli, cli_error, contents
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.importers.corpus import Corpus, Turn
+from kaldi_vtlnlt.importers.corpus import Corpus, Utterance
 from kaldi_vtlnlt.importers.table import write_table
 
 GMMS = FIXTURES / "exp/mono"
@@ -74,11 +74,11 @@ def test_a_corrected_table_is_taken_to_the_letter(kind, tiny_model, child_record
 )
 def test_users_text_stays_text_and_comes_back_unchanged(text):
     make(Path(), "a.wav")
-    write_table(Path("table.csv"), Corpus(Path(), [Turn(text, "0001", file=str(Path("a.wav").absolute()))]))
+    write_table(Path("table.csv"), Corpus(Path(), [Utterance(text, "0001", file=str(Path("a.wav").absolute()))]))
     [row] = rows_of("table.csv")
     assert row["words"][0] not in "=+-@0123456789" and row["speaker"] == "'0001"
-    [turn] = read(Path("table.csv")).rows
-    assert (turn.text, turn.speaker) == (text, "0001")
+    [utterance] = read(Path("table.csv")).rows
+    assert (utterance.text, utterance.speaker) == (text, "0001")
 
 
 def test_the_table_of_a_data_directory_names_its_audio_and_copies(voices, tmp_path):

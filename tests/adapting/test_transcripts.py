@@ -154,7 +154,7 @@ def test_damage_anywhere_gives_no_traceback(tmp_path, ending):
             content[place : place + random.choice([0, 1, 30])] = random.choice([b"", b"\n", b'"', b"9", b":", b"\xe9"])
         make(tmp_path, "lesson.wav", files={f"lesson.{ending}": bytes(content)})
         try:
-            assert read_corpus(tmp_path, vocabulary, needs_audio=True).turns
+            assert read_corpus(tmp_path, vocabulary, needs_audio=True).utterances
         except VtlnError as error:
             assert "no speech that can be used" in str(error)
 
@@ -173,7 +173,7 @@ def test_a_tier_may_say_who_speaks_or_only_when(tmp_path):
     assert said(tmp_path) == [("Ann", (2, 4), "the cat sat"), ("Ann", (8, 9.5), "a dog"), ("Bo", (1, 3), None)]
 
 
-def test_turns_that_are_talked_over_or_empty_are_named(tmp_path, caplog):
+def test_utterances_that_are_talked_over_or_empty_are_named(tmp_path, caplog):
     tiers = {"Teacher": [(0, 2.2, "who is it"), (8, 9, "no no")], "Ann": [*ANN, (12, 12, "a cat")]}
     assert texts(make(tmp_path, "a.wav", files={"a.TextGrid": textgrid(tiers)})) == ["the cat sat"]
     assert "talk over it (1): Ann-a-0000800" in warnings(caplog) and "Ann-a-0001200" in warnings(caplog)
@@ -264,6 +264,6 @@ def test_no_file_is_left_out_without_a_word(tmp_path, caplog):
     doubtful = {"a.docx": b"PK\0", "a.eaf": "<x/>", "more.zip": b"PK\0", "lost.lab": "a cat"}
     make(tmp_path, "a.wav", files=doubtful | {"a.srt": LESSON["srt"], "a.txt": "no", "photo.jpg": b"\xff\xd8"})
     make(tmp_path, files={"voice": b"OggS" + bytes(60), "out/adapt.json": "{}", "out/graph/words.txt": "a 1"})
-    assert len({each.utterance.entry for each in read(tmp_path).turns}) == 2
+    assert len({each.as_stored.entry for each in read(tmp_path).utterances}) == 2
     assert all(name in warnings(caplog) for name in doubtful)
     assert "another transcript: a.txt" in caplog.text and "photo.jpg" in caplog.text and "words.txt" not in caplog.text

@@ -8,9 +8,9 @@ from running import FIXTURES
 
 from kaldi_vtlnlt import VtlnError
 from kaldi_vtlnlt.adaptation.evidence import Hypothesis, tally
-from kaldi_vtlnlt.adaptation.sampling import Piece
+from kaldi_vtlnlt.adaptation.sampling import Segment
 from kaldi_vtlnlt.adaptation.summary import describe_check
-from kaldi_vtlnlt.importers.corpus import Turn
+from kaldi_vtlnlt.importers.corpus import Utterance
 from kaldi_vtlnlt.importers.words import Vocabulary, plain_words
 from kaldi_vtlnlt.kaldi.model.fst import read_vosk_words
 
@@ -90,11 +90,13 @@ def test_a_model_whose_own_words_are_in_a_code_page(tmp_path):
 def test_characters_are_counted_wherever_words_were_cut():
     transcript = spell(CHINESE, "我们喜欢学校。")
     assert transcript == "我们 喜欢 学校"
-    pieces = [Piece(key, Turn(key=key, speaker="ann", transcript=transcript), "", 1.0, True, True) for key in "ab"]
+    segments = [
+        Segment(key, Utterance(key=key, speaker="ann", transcript=transcript), "", 1.0, True, True) for key in "ab"
+    ]
     before = {key: Hypothesis("我 们 喜欢 苹果", 0.0) for key in "ab"}
     after = {key: Hypothesis("我们 喜 欢 学", 0.0) for key in "ab"}
-    comparison = tally(pieces, [before, after]).compare(0, 1)
-    assert "33.3% of 12 characters before, 16.7% after" in describe_check(comparison, pieces, "", [])
+    comparison = tally(segments, [before, after]).compare(0, 1)
+    assert "33.3% of 12 characters before, 16.7% after" in describe_check(comparison, segments, "", [])
 
 
 def test_korean_is_cut_as_its_models_cut_it():

@@ -7,7 +7,7 @@ from toy import random_gmms
 
 from kaldi_vtlnlt.gmm import fmllr, means
 from kaldi_vtlnlt.gmm.fmllr import accumulate, block_rows
-from kaldi_vtlnlt.gmm.likelihood import Frames, Scorer
+from kaldi_vtlnlt.gmm.likelihood import Scorer, TiledFrames
 from kaldi_vtlnlt.vtln import posterior
 from kaldi_vtlnlt.vtln.fast import train_gmm
 from kaldi_vtlnlt.warping.matrices import with_deltas
@@ -26,7 +26,7 @@ def problem(seed, count=60):
         random,
         gmms,
         list(zip(features, pdfs, weights, strict=True)),
-        Frames.arrange(Scorer(gmms), features, pdfs, weights),
+        TiledFrames.arrange(Scorer(gmms), features, pdfs, weights),
     )
 
 
@@ -52,7 +52,7 @@ def test_moments_equal_a_loop_over_frames():
     for frame, pdf, weight in labelled:
         logs = gaussian_logs(gmms, pdf, frame)
         expected[gmms.rows(pdf)] += weight * np.outer(np.exp(logs - logsumexp(logs)), [*frame, *frame**2, 1])
-    np.testing.assert_allclose(frames.alignment.moments(frames.features)[0], expected, atol=1e-4)
+    np.testing.assert_allclose(frames.layout.moments(frames.features)[0], expected, atol=1e-4)
 
 
 def test_fmllr_reaches_the_optimum_of_a_general_optimiser():

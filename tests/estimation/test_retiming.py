@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import norm
 from toy import random_gmms
 
-from kaldi_vtlnlt.gmm.alignment import AlignedPiece, Retimer
+from kaldi_vtlnlt.gmm.alignment import AlignedFrames, Retimer
 from kaldi_vtlnlt.warping.matrices import apply_transform
 
 SILENCE = [0, 1]
@@ -22,7 +22,7 @@ def test_retiming_finds_the_best_of_all_segmentations_with_silence_unwarped(seed
     gmms = random_gmms(random, [1] * 6, 3)
     features = random.normal(size=(10, 3)).astype(np.float32)
     given = np.repeat([3, 0, 1, 5, 3], [1, 2, 3, 2, 2])
-    piece = AlignedPiece(features, given, np.ones(10), is_speech=given > 1)
+    piece = AlignedFrames(features, given, np.ones(10), is_speech=given > 1)
     transforms = np.eye(3, 4) + random.normal(size=(2, 3, 4)) / 2
     retimer = Retimer(gmms, np.array(SILENCE))
 

@@ -1,7 +1,7 @@
 import numpy as np
 from toy import random_gmms
 
-from kaldi_vtlnlt.gmm.alignment import AlignedPiece
+from kaldi_vtlnlt.gmm.alignment import AlignedFrames
 from kaldi_vtlnlt.vtln.warp_finder import Standardiser
 from kaldi_vtlnlt.warping.matrices import apply_transform
 
@@ -34,7 +34,7 @@ def test_any_transform_gets_the_variances_of_the_aligned_states_and_keeps_its_me
     features = random.normal(3, 2, (len(pdfs), 4))
     transforms = random.normal(size=(2, 4, 5))
     standardiser = Standardiser(gmms)
-    whole = AlignedPiece(features, pdfs, np.ones(len(pdfs)), np.ones(len(pdfs), bool))
+    whole = AlignedFrames(features, pdfs, np.ones(len(pdfs)), np.ones(len(pdfs), bool))
     moments = standardiser.moments(whole.select(slice(99))) + standardiser.moments(whole.select(slice(99, None)))
     for plain, scaled in zip(transforms, standardiser.standardise(transforms, moments), strict=True):
         result = apply_transform(scaled, features)

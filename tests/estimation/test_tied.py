@@ -4,7 +4,7 @@ from scipy.optimize import minimize
 from toy import random_gmms
 
 from kaldi_vtlnlt.gmm.fmllr import accumulate, block_rows, model_statistics
-from kaldi_vtlnlt.gmm.likelihood import Frames, Scorer
+from kaldi_vtlnlt.gmm.likelihood import Scorer, TiledFrames
 from kaldi_vtlnlt.gmm.pipeline import Pipeline
 from kaldi_vtlnlt.vtln.candidates import in_model_space
 from kaldi_vtlnlt.vtln.refinement import make_tying
@@ -20,7 +20,7 @@ def test_the_tied_matrix_reaches_the_optimum_of_a_general_optimiser_and_leaves_p
     gmms = random_gmms(random, [3] * 5, dim)
     pdfs = random.integers(5, size=300)
     features = 0.7 * gmms.pdf_means[pdfs] + random.normal(size=(300, dim)) * 1.5
-    frames = Frames.arrange(Scorer(gmms), features, pdfs, np.ones(300))
+    frames = TiledFrames.arrange(Scorer(gmms), features, pdfs, np.ones(300))
     statistics = accumulate([frames], dim, dim) + model_statistics(gmms) * 50
 
     def transform_of(matrix):

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 from kaldi_vtlnlt import FbankConfig, MfccConfig, extract_features, read_matrices, read_mfcc_config
 from kaldi_vtlnlt.frontends import FRONTENDS, make_frontend, mvdr
 from kaldi_vtlnlt.frontends.spectrum import analyse_frames, cut_frames
-from kaldi_vtlnlt.kaldi.data.datadir import Utterance
+from kaldi_vtlnlt.kaldi.data.datadir import StoredUtterance
 from kaldi_vtlnlt.kaldi.data.recordings import AudioReader
 from kaldi_vtlnlt.support.textfile import read_map
 from kaldi_vtlnlt.warping.config import WINDOW_TYPES
@@ -35,7 +35,7 @@ def assert_front_end_equals_kaldi(config, name, warp):
     expected = dict(read_matrices(f"ark:mfcc/{name}-{warp:.2f}.ark"))
     assert list(expected) == list(audio)
     for key, source in audio.items():
-        samples = reader.samples(Utterance(key, source))
+        samples = reader.samples(StoredUtterance(key, source))
         np.testing.assert_allclose(extract_features(samples, config, warp=warp), expected[key], atol=1e-2)
 
 

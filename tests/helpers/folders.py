@@ -21,8 +21,8 @@ def read(speech, words=WORDS, **options):
 
 def said(speech, words=WORDS, **options):
     """The speaker, times and transcript of each utterance."""
-    turns = read(speech, words, **options).turns
-    return [(each.speaker, each.utterance.segment, each.transcript) for each in turns]
+    utterances = read(speech, words, **options).utterances
+    return [(each.speaker, each.as_stored.segment, each.transcript) for each in utterances]
 
 
 def texts(speech, words=WORDS, **options):

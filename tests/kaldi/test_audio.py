@@ -7,7 +7,7 @@ import soundfile
 
 from kaldi_vtlnlt import MfccConfig, VtlnError
 from kaldi_vtlnlt.audio.samples import decode_audio
-from kaldi_vtlnlt.kaldi.data.datadir import Utterance
+from kaldi_vtlnlt.kaldi.data.datadir import StoredUtterance
 from kaldi_vtlnlt.kaldi.data.recordings import LOUDEST_CHANNEL, AudioReader, looks_like_audio
 
 SAMPLES = np.random.default_rng(0).integers(-9999, 9999, 1600).astype(np.int16)
@@ -61,7 +61,7 @@ def test_damaged_audio(data, message):
 
 def test_channels_rates_and_segments(tmp_path):
     (tmp_path / "a b.wav").write_bytes(encoded(np.column_stack([SAMPLES, -SAMPLES])))
-    whole = Utterance("u", str(tmp_path / "a b.wav"))
+    whole = StoredUtterance("u", str(tmp_path / "a b.wav"))
 
     def read(utterance=whole, channel=1, **options):
         return AudioReader("wav.scp", MfccConfig(**options), channel).samples(utterance)
@@ -81,7 +81,7 @@ def test_channels_rates_and_segments(tmp_path):
 @pytest.mark.parametrize("name", ["take |", "take:12", "take.gz"])
 def test_in_a_folder_an_entry_is_a_plain_path(tmp_path, name):
     (tmp_path / name).write_bytes(encoded())
-    samples = AudioReader(tmp_path, MfccConfig()).samples(Utterance("u", str(tmp_path / name)))
+    samples = AudioReader(tmp_path, MfccConfig()).samples(StoredUtterance("u", str(tmp_path / name)))
     np.testing.assert_array_equal(samples, SAMPLES)
 
 
@@ -89,7 +89,7 @@ def test_in_a_folder_an_entry_is_a_plain_path(tmp_path, name):
 def test_the_start_of_the_loudest_channel(tmp_path, table):
     (tmp_path / "a.wav").write_bytes(encoded(np.column_stack([SAMPLES // 9, SAMPLES])))
     reader = AudioReader(tmp_path / table, MfccConfig(), LOUDEST_CHANNEL)
-    utterance = Utterance("u", str(tmp_path / "a.wav"))
+    utterance = StoredUtterance("u", str(tmp_path / "a.wav"))
     start = reader.excerpt(utterance, 0.05)
     np.testing.assert_array_equal(start.samples, SAMPLES[:800])
     assert not start.is_whole

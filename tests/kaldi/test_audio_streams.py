@@ -11,7 +11,7 @@ import soundfile
 
 from kaldi_vtlnlt import MfccConfig, VtlnError
 from kaldi_vtlnlt.audio.faults import skipping_bad_audio
-from kaldi_vtlnlt.kaldi.data.datadir import Utterance
+from kaldi_vtlnlt.kaldi.data.datadir import StoredUtterance
 from kaldi_vtlnlt.kaldi.data.recordings import AudioReader
 from kaldi_vtlnlt.kaldi.tables.streams import output_of
 
@@ -55,7 +55,7 @@ def wave64_of_sox():
 
 def read(entry):
     with skipping_bad_audio():
-        return AudioReader("wav.scp", MfccConfig()).samples(Utterance("u", entry))
+        return AudioReader("wav.scp", MfccConfig()).samples(StoredUtterance("u", entry))
 
 
 def read_bytes(data):

@@ -16,7 +16,7 @@ import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.audio import codecs as decoding
 from kaldi_vtlnlt.audio.faults import skipping_bad_audio
 from kaldi_vtlnlt.frontends import base
-from kaldi_vtlnlt.kaldi.data.datadir import Utterance
+from kaldi_vtlnlt.kaldi.data.datadir import StoredUtterance
 from kaldi_vtlnlt.kaldi.data.recordings import AudioReader
 from kaldi_vtlnlt.support import processes, spool
 
@@ -52,22 +52,22 @@ def test_segments_are_those_of_the_whole_recording_resampled(all_is_long, rate, 
     kaldiio.save_ark("a.ark", {"a": (rate, NOISE), "b": (rate, -NOISE)})
     whole = resample_poly(NOISE[:, 1].astype(np.float32), 16000, rate).astype(np.float32)
     reader = AudioReader("wav.scp", ANY_RATE, channel=1)
-    np.testing.assert_array_equal(reader.samples(Utterance("u", entry)), whole)
+    np.testing.assert_array_equal(reader.samples(StoredUtterance("u", entry)), whole)
     random = np.random.default_rng(rate)
     for start, stop in [*np.sort(random.integers(0, len(whole), (4, 2))), (len(whole) - 9, len(whole) + 999), (0, 7)]:
-        segment = Utterance("u", entry, (start / 16000, stop / 16000))
+        segment = StoredUtterance("u", entry, (start / 16000, stop / 16000))
         np.testing.assert_array_equal(reader.samples(segment), whole[start:stop])
     for start, stop in [(1, len(whole) / 16000 + 0.6), (99, -1), (1e30, -1)]:
         with pytest.raises(vtln.VtlnError, match="outside the recording of"):
-            reader.samples(Utterance("u", entry, (start, stop)))
+            reader.samples(StoredUtterance("u", entry, (start, stop)))
 
 
 def test_a_file_in_which_nobody_can_seek_has_segments_too(all_is_long):
     soundfile.write("a.wav", NOISE[:, 0], 16000, "GSM610")
     reader = AudioReader("wav.scp", ANY_RATE)
-    whole = reader.samples(Utterance("u", "a.wav"))
+    whole = reader.samples(StoredUtterance("u", "a.wav"))
     for start in (3, 4, 1):
-        segment = reader.samples(Utterance("u", "a.wav", (start, start + 1)))
+        segment = reader.samples(StoredUtterance("u", "a.wav", (start, start + 1)))
         np.testing.assert_array_equal(segment, whole[16000 * start :][:16000])
 
 
@@ -108,7 +108,7 @@ def test_a_wav_stream_beyond_four_gigabytes_is_read_to_its_end():
         file.seek(seconds * 64000, io.SEEK_CUR)  # a hole, which takes no room
         file.write(NOISE.tobytes())
     with skipping_bad_audio():
-        samples = AudioReader("wav.scp", ANY_RATE, 1).samples(Utterance("u", "a.wav", (seconds, -1)))
+        samples = AudioReader("wav.scp", ANY_RATE, 1).samples(StoredUtterance("u", "a.wav", (seconds, -1)))
     np.testing.assert_array_equal(samples, NOISE[:, 1])
 
 

@@ -11,7 +11,7 @@ from scipy.signal import butter, resample_poly, sosfilt
 from kaldi_vtlnlt import MfccConfig, VtlnError
 from kaldi_vtlnlt.audio.faults import skipping_bad_audio
 from kaldi_vtlnlt.audio.samples import find_flaws
-from kaldi_vtlnlt.kaldi.data.datadir import Utterance
+from kaldi_vtlnlt.kaldi.data.datadir import StoredUtterance
 from kaldi_vtlnlt.kaldi.data.recordings import LOUDEST_CHANNEL, AudioReader, looks_like_audio
 
 TIMES = np.arange(5 * 16000) / 16000
@@ -32,7 +32,7 @@ def no_ffmpeg(monkeypatch):
 
 def read(name, segment=None):
     with skipping_bad_audio():
-        return AudioReader(Path.cwd(), MfccConfig(), LOUDEST_CHANNEL).samples(Utterance("u", name, segment))
+        return AudioReader(Path.cwd(), MfccConfig(), LOUDEST_CHANNEL).samples(StoredUtterance("u", name, segment))
 
 
 def assert_alike(samples, expected):
@@ -88,7 +88,7 @@ def test_long_shorten_goes_to_ffmpeg_for_the_same_samples(ffmpeg, shared, order,
 
 def test_a_pipe_of_wav_scp_may_give_any_format(ffmpeg):
     ffmpeg("-i", "sweep.wav", "a.m4a")
-    assert_alike(AudioReader("wav.scp", MfccConfig()).samples(Utterance("u", "cat a.m4a |")), SWEEP)
+    assert_alike(AudioReader("wav.scp", MfccConfig()).samples(StoredUtterance("u", "cat a.m4a |")), SWEEP)
 
 
 @pytest.mark.parametrize(
@@ -183,7 +183,7 @@ def test_a_flaw_is_pointed_out_once_for_all_its_recordings(flaw, strict, caplog,
     reader = AudioReader("wav.scp", MfccConfig(), as_recorded=True)
     with skipping_bad_audio():
         for key, name in [("a", "bad.wav"), ("b", "good.wav"), ("c", "bad.wav"), ("a", "bad.wav")]:
-            assert len(reader.samples(Utterance(key, name))) == 32000
+            assert len(reader.samples(StoredUtterance(key, name))) == 32000
     [message] = caplog.messages
     assert flaw in message and message.endswith("(2): a, c")
 

@@ -46,8 +46,8 @@ def test_each_form_gives_the_same_speech(tmp_path, parts, form, ending):
         forms[form]().to_file(tmp_path / f"m/kids_{form}_all.{ending}")
 
     corpus = read(tmp_path / "m" if form == "folder" else tmp_path / f"m/kids_{form}_all.{ending}")
-    assert [(each.speaker, each.transcript) for each in corpus.turns] == [("ann", "a cat"), ("bo", "a dog")]
+    assert [(each.speaker, each.transcript) for each in corpus.utterances] == [("ann", "a cat"), ("bo", "a dog")]
     reader = AudioReader(corpus.table, MfccConfig())
-    for recording, truth in zip(corpus.turns, supervisions, strict=False):
+    for recording, truth in zip(corpus.utterances, supervisions, strict=False):
         expected = recordings["a"].load_audio(truth.channel, truth.start, truth.duration)[0]
-        np.testing.assert_array_equal(reader.samples(recording.utterance), 32768 * expected)
+        np.testing.assert_array_equal(reader.samples(recording.as_stored), 32768 * expected)

@@ -21,7 +21,7 @@ from ..tables.streams import split_offset
 from ..tables.values import read_matrix
 
 
-class Utterance(NamedTuple):
+class StoredUtterance(NamedTuple):
     key: str
     entry: str  # in feats.scp, or in wav.scp for a directory opened for its audio
     segment: tuple[float, float] | None = None  # start and end in seconds; an end of -1 is that of the recording
@@ -34,7 +34,7 @@ class Utterance(NamedTuple):
 
 class Speaker(NamedTuple):
     name: str
-    utterances: tuple[Utterance, ...]
+    utterances: tuple[StoredUtterance, ...]
     cmvn_entry: str | None = None  # in cmvn.scp, if there is one
 
 
@@ -54,7 +54,7 @@ class DataDir:
             segments = path / "segments"
             utterances = read_audio_utterances(table, segments if segments.exists() else None)
         else:
-            utterances = {key: Utterance(key, entry) for key, entry in read_map(table).items()}
+            utterances = {key: StoredUtterance(key, entry) for key, entry in read_map(table).items()}
         require(utterances, f"{table}: there are no utterances.")
 
         utt2spk = read_utt2spk(path, utterances)
@@ -77,7 +77,7 @@ class DataDir:
         return cls(path, table, tuple(speakers))
 
     @property
-    def utterances(self) -> Iterator[Utterance]:
+    def utterances(self) -> Iterator[StoredUtterance]:
         for speaker in self.speakers:
             yield from speaker.utterances
 
@@ -97,7 +97,7 @@ class DataDir:
         """Make a copy whose utterances hold their transcript, if they have one."""
         return self._map_utterances(lambda utterance: utterance._replace(words=transcripts.get(utterance.key)))
 
-    def _map_utterances(self, change: Callable[[Utterance], Utterance]) -> DataDir:
+    def _map_utterances(self, change: Callable[[StoredUtterance], StoredUtterance]) -> DataDir:
         speakers = []
         for speaker in self.speakers:
             utterances = tuple(change(utterance) for utterance in speaker.utterances)
@@ -118,11 +118,11 @@ class DataDir:
         raise VtlnError(f"{self.table}: every utterance is empty.")
 
 
-def read_audio_utterances(wav_scp: PathLike, segments: PathLike | None) -> dict[str, Utterance]:
+def read_audio_utterances(wav_scp: PathLike, segments: PathLike | None) -> dict[str, StoredUtterance]:
     """Read one utterance for each line of `segments`, or without that, for each recording."""
     recordings = read_text_table(wav_scp)
     if not segments:
-        return {key: Utterance(key, entry) for key, entry in recordings.items()}
+        return {key: StoredUtterance(key, entry) for key, entry in recordings.items()}
     utterances = {}
     for recording, utterance in read_segments(segments):
         if recording in recordings:
@@ -136,24 +136,24 @@ def read_audio_utterances(wav_scp: PathLike, segments: PathLike | None) -> dict[
     return utterances
 
 
-def read_segments(segments: PathLike) -> Iterator[tuple[str, Utterance]]:
+def read_segments(segments: PathLike) -> Iterator[tuple[str, StoredUtterance]]:
     """Yield the recording of each line, and its utterance, which has no entry yet."""
     for key, line in read_text_table(segments).items():
         recording, *numbers = fields(line)
         try:
             yield recording, _parse_segment(key, numbers, f"{segments}: utterance {key}")
         except VtlnError as error:
-            yield recording, Utterance(key, "", fault=str(error))
+            yield recording, StoredUtterance(key, "", fault=str(error))
 
 
-def _parse_segment(key: str, numbers: list[str], where: str) -> Utterance:
+def _parse_segment(key: str, numbers: list[str], where: str) -> StoredUtterance:
     require(len(numbers) in (2, 3), f"{where}: expected a recording, a start, an end and perhaps a channel.")
     start = parse_number(numbers[0], where)
     end = parse_number(numbers[1], where)
     require(start >= 0 and (end > start or end == -1), f"{where}: {start} to {end} is no span of time.")
     channel = parse_integer(numbers[2], f"{where}: the channel") if len(numbers) == 3 else None
     require(channel is None or channel >= 0, f"{where}: {channel} is no channel. They count from 0.")
-    return Utterance(key, "", (start, end), channel=channel)
+    return StoredUtterance(key, "", (start, end), channel=channel)
 
 
 def read_utt2spk(path: Path, utterances: Iterable[str]) -> dict[str, str]:
@@ -184,9 +184,9 @@ def group_by_speaker(utt2spk: dict[str, str]) -> dict[str, list[str]]:
     return groups
 
 
-def group_utterances(spoken: Iterable[tuple[str, Utterance]]) -> tuple[Speaker, ...]:
+def group_utterances(spoken: Iterable[tuple[str, StoredUtterance]]) -> tuple[Speaker, ...]:
     """Sort pairs of a speaker's name and an utterance into speakers, in Kaldi's order."""
-    groups: dict[str, list[Utterance]] = {}
+    groups: dict[str, list[StoredUtterance]] = {}
     for name, utterance in sorted(spoken, key=lambda pair: to_bytes(pair[1].key)):
         groups.setdefault(name, []).append(utterance)
     return tuple(Speaker(name, tuple(groups[name])) for name in c_sorted(groups))
@@ -217,7 +217,7 @@ class FeatureReader(EntryReader):
     def __enter__(self) -> FeatureReader:
         return self
 
-    def features(self, utterance: Utterance, max_frames: int | None = None) -> np.ndarray:
+    def features(self, utterance: StoredUtterance, max_frames: int | None = None) -> np.ndarray:
         """Read an utterance's features, or only the first so many frames."""
         features = self.read_start(utterance.entry, max_frames, self.table, utterance.key)
         if len(features) and features.shape[1] != self.dim:

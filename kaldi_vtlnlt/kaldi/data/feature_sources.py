@@ -35,14 +35,14 @@ from ...warping.matrices import WarpFamily, apply_transform
 from ..tables.options import ConfigFile, read_fbank_config
 from ..tables.reading import read_warps, table_name
 from ..tables.streams import file_behind
-from .datadir import DataDir, FeatureReader, Utterance, lookup_keys
+from .datadir import DataDir, FeatureReader, StoredUtterance, lookup_keys
 from .feature_config import WARP_TABLES, disagreement, refuse_warped_data
 from .recordings import AudioReader, ChannelChoice
 
 # Reads an utterance, and does all the work that does not depend on the warp.
-Analyser = Callable[[Utterance], Iterable[Analysis]]
+Analyser = Callable[[StoredUtterance], Iterable[Analysis]]
 # Gives an utterance's features. It asks for the warp only if there are frames.
-Extractor = Callable[[Utterance, Callable[[], float]], LongMatrix]
+Extractor = Callable[[StoredUtterance, Callable[[], float]], LongMatrix]
 
 _PART_FRAMES = 12_000  # the last part of an utterance has up to twice as many
 
@@ -69,7 +69,7 @@ class AudioSource:
     def open(self, table: Path) -> Iterator[Analyser]:
         reader = AudioReader(table, self.frontend.config, self.channel, self.as_recorded)
 
-        def analyse(utterance: Utterance) -> Iterator[Analysis]:
+        def analyse(utterance: StoredUtterance) -> Iterator[Analysis]:
             parts = self.frontend.analyse_in_runs(reader.blocks(utterance), _dither_seed(utterance), _PART_FRAMES)
             return (part for part in parts if not was_skipped(utterance.key))
 
@@ -79,7 +79,7 @@ class AudioSource:
     def open_extractor(self, table: Path) -> Iterator[Extractor]:
         reader = AudioReader(table, self.frontend.config, self.channel, self.as_recorded)
 
-        def extract(utterance: Utterance, warp: Callable[[], float]) -> LongMatrix:
+        def extract(utterance: StoredUtterance, warp: Callable[[], float]) -> LongMatrix:
             runs = self.frontend.analyse_in_runs(reader.blocks(utterance), _dither_seed(utterance))
             features = self.long_features((run for run in runs if not was_skipped(utterance.key)), warp)
             return LongMatrix() if was_skipped(utterance.key) else features
@@ -97,7 +97,7 @@ class AudioSource:
         return LongMatrix(block - total / features.rows for block in features.blocks())
 
 
-def _dither_seed(utterance: Utterance) -> int:
+def _dither_seed(utterance: StoredUtterance) -> int:
     """Go by the key, so that features do not depend on the job that makes them."""
     return zlib.crc32(to_bytes(utterance.key))
 
@@ -122,7 +122,7 @@ class FbankSource(AudioSource):
     def open(self, table: Path) -> Iterator[Analyser]:
         with FeatureReader(table, self.stored.dim, "--from-fbank gives") as reader:
 
-            def analyse(utterance: Utterance) -> list[Analysis]:
+            def analyse(utterance: StoredUtterance) -> list[Analysis]:
                 return [analysis_of_fbank(reader.features(utterance), self.stored)]
 
             yield analyse
@@ -154,7 +154,7 @@ class MatrixSource:
     def open(self, table: Path) -> Iterator[Analyser]:
         with FeatureReader(table, self.dim) as reader:
 
-            def analyse(utterance: Utterance) -> list[Analysis]:
+            def analyse(utterance: StoredUtterance) -> list[Analysis]:
                 features = reader.features(utterance)
                 return [Analysis(features, log_energy=np.zeros(len(features)))]  # any energy is in the features
 

@@ -26,7 +26,7 @@ from ..tables.options import ConfigFile
 from ..tables.reading import EntryReader, entry_file, read_table
 from ..tables.values import read_matrix
 from ..tables.writing import ArchiveWriter, open_archive
-from .datadir import DataDir, FeatureReader, Speaker, Utterance
+from .datadir import DataDir, FeatureReader, Speaker, StoredUtterance
 from .feature_config import MARKER, VERSION, write_feature_config
 from .feature_sources import AudioSource, Extractor, WarpMap
 from .speaker_jobs import concatenate, gather_lines, run_by_speaker
@@ -72,7 +72,7 @@ class FeatureWriter:
         self,
         speaker: Speaker,
         reader: FeatureReader,
-        transform_of: Callable[[Speaker, Utterance], np.ndarray],
+        transform_of: Callable[[Speaker, StoredUtterance], np.ndarray],
         stored: WarpedStatistics | None,
     ) -> None:
         """Write a speaker's stored features, each utterance times its transform."""
@@ -168,7 +168,7 @@ def merge_features(jobs: Sequence[Path], data: DataDir, out: Path, *, final: Pat
     for speaker in data.speakers:
         keys = [utterance.key for utterance in speaker.utterances if utterance.key in feats]
         if keys:
-            utterances = tuple(Utterance(key, feats[key]) for key in keys)
+            utterances = tuple(StoredUtterance(key, feats[key]) for key in keys)
             speakers.append(Speaker(speaker.name, utterances, cmvn.get(speaker.name)))
     return DataDir(out, Path(final) / "feats.scp", tuple(speakers))
 

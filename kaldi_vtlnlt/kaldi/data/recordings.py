@@ -29,7 +29,7 @@ from ...warping.config import FeatureConfig
 from ..tables.reader import FormatError, Reader
 from ..tables.reading import read_table
 from ..tables.streams import check_entry_allowed, is_input_pipe, open_file, open_input, output_of, split_offset
-from .datadir import Utterance, read_segments
+from .datadir import StoredUtterance, read_segments
 
 LOUDEST_CHANNEL: Final = "loudest"  # one side of a recording is often dead
 ChannelChoice = int | Literal["loudest"] | None
@@ -112,11 +112,11 @@ class AudioReader:
         self._last_sound: Sound | VtlnError | None = None
         self._last_failure = 0  # the status of its command
 
-    def samples(self, utterance: Utterance) -> np.ndarray:
+    def samples(self, utterance: StoredUtterance) -> np.ndarray:
         """Read one channel at the configuration's rate."""
         return self.excerpt(utterance, math.inf).samples
 
-    def excerpt(self, utterance: Utterance, seconds: float) -> Excerpt:
+    def excerpt(self, utterance: StoredUtterance, seconds: float) -> Excerpt:
         """Read as `samples` does, but at most the first `seconds`."""
         nothing = np.zeros(0, np.float32)
         wanted = round(min(seconds * self.rate, NO_END))
@@ -127,13 +127,13 @@ class AudioReader:
             return Excerpt(samples[:wanted], len(samples) <= wanted)
         return Excerpt(nothing, is_whole=True)
 
-    def blocks(self, utterance: Utterance) -> Iterator[np.ndarray]:
+    def blocks(self, utterance: StoredUtterance) -> Iterator[np.ndarray]:
         """Read as `samples` does, in bounded memory. A fault may show late, so ask `was_skipped` at the end."""
         with self._skipping_if_bad(utterance):
             yield from self._read(utterance, NO_END)
 
     @contextmanager
-    def _skipping_if_bad(self, utterance: Utterance) -> Iterator[None]:
+    def _skipping_if_bad(self, utterance: StoredUtterance) -> Iterator[None]:
         faults = current_faults()
         if faults:
             faults.tried.add(utterance.key)
@@ -145,15 +145,15 @@ class AudioReader:
                 raise VtlnError(message) from error
             faults.skipped[utterance.key] = message
 
-    def _describe(self, error: VtlnError, utterance: Utterance) -> str:
+    def _describe(self, error: VtlnError, utterance: StoredUtterance) -> str:
         if not self._is_folder:
             return f"{self._table}: utterance {utterance.key} ({utterance.entry}): {error}"
         return str(error) if str(error).startswith(utterance.entry) else f"{utterance.entry}: {error}"
 
-    def _name(self, utterance: Utterance) -> str:
+    def _name(self, utterance: StoredUtterance) -> str:
         return utterance.entry if self._is_folder else utterance.key
 
-    def _read(self, utterance: Utterance, limit: int) -> Iterator[np.ndarray]:
+    def _read(self, utterance: StoredUtterance, limit: int) -> Iterator[np.ndarray]:
         """Choose the channel, and yield its first `limit` samples."""
         if utterance.fault:
             raise VtlnError(utterance.fault)
@@ -177,7 +177,7 @@ class AudioReader:
         position = first // resampler.down * resampler.up
         yield from self._cut(converted, position, limit, sound, utterance)
 
-    def _open(self, utterance: Utterance) -> Sound:
+    def _open(self, utterance: StoredUtterance) -> Sound:
         """Open the recording. An error is kept too, so that a bad one is not read again for each segment."""
         if utterance.entry != self._last_entry or self._last_sound is None:
             self._last_entry = utterance.entry
@@ -194,7 +194,7 @@ class AudioReader:
             raise self._last_sound.with_traceback(None)
         return self._last_sound
 
-    def _load(self, utterance: Utterance) -> RawRecording:
+    def _load(self, utterance: StoredUtterance) -> RawRecording:
         if utterance.audio is not None:
             return RawRecording(utterance.audio)
         if not self._is_folder:
@@ -203,7 +203,7 @@ class AudioReader:
         with open_file(utterance.entry) as stream:
             return RawRecording(hold(stream))
 
-    def _check(self, sound: Sound, utterance: Utterance) -> None:
+    def _check(self, sound: Sound, utterance: StoredUtterance) -> None:
         name = self._name(utterance)
         if self._last_failure:
             # Kaldi uses whatever such a command wrote. That is safe only if the header vouches for it.
@@ -229,14 +229,14 @@ class AudioReader:
             f" Correct that, or add {option}=true to it.",
         )
 
-    def _decode(self, sound: Sound, start: int, stop: int, utterance: Utterance) -> Iterator[np.ndarray]:
+    def _decode(self, sound: Sound, start: int, stop: int, utterance: StoredUtterance) -> Iterator[np.ndarray]:
         with _faults_of_recording():
             length = sound.length
             yield from sound.blocks(start, stop)
             if sound.length is not length:  # a long recording shows its damage only now
                 self._check(sound, utterance)
 
-    def _choose_channel(self, opening: np.ndarray, utterance: Utterance) -> int:
+    def _choose_channel(self, opening: np.ndarray, utterance: StoredUtterance) -> int:
         channels = opening.shape[1]
         channel = self._channel if utterance.channel is None else utterance.channel
         if channel == LOUDEST_CHANNEL:
@@ -251,14 +251,14 @@ class AudioReader:
         require(channel < channels, f"there is no channel {channel} among its {channels}.")
         return channel
 
-    def _span(self, utterance: Utterance) -> tuple[int, int]:
+    def _span(self, utterance: StoredUtterance) -> tuple[int, int]:
         """Find the utterance in its recording, in samples at the configuration's rate."""
         start, end = utterance.segment or (0, -1)
         rate = self._config.sample_frequency
         return int(min(start * rate + 0.5, NO_END)), NO_END if end == -1 else int(min(end * rate + 0.5, NO_END))
 
     def _cut(
-        self, blocks: Iterable[np.ndarray], position: int, limit: int, sound: Sound, utterance: Utterance
+        self, blocks: Iterable[np.ndarray], position: int, limit: int, sound: Sound, utterance: StoredUtterance
     ) -> Iterator[np.ndarray]:
         """Yield the utterance's first `limit` samples, from blocks that start at `position` of the recording."""
         start, stop = self._span(utterance)
@@ -331,12 +331,12 @@ def load_recording(entry: str) -> RawRecording:
 
 def archived_utterances(
     rspecifier: str, segments: PathLike | None, outputs: Sequence[str | None]
-) -> Iterator[Utterance]:
+) -> Iterator[StoredUtterance]:
     """Read an `ark:` table as wav-copy, extract-segments and kaldiio write it. Each utterance has its audio."""
     archive = read_table(rspecifier, _read_audio_value, outputs)
     if not segments:
         for key, audio in archive:
-            yield Utterance(key, f"recording {key}", audio=audio)
+            yield StoredUtterance(key, f"recording {key}", audio=audio)
         return
 
     # The archive can be read only once, so a recording is kept until its last segment.

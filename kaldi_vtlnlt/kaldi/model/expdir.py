@@ -17,7 +17,7 @@ from ...support.textfile import fields, parse_integer, read_lines, read_map
 from ..tables.reading import read_table
 from ..tables.values import read_integers
 from .gmm_files import AcousticModel, read_model
-from .settings import META, OPTION_FILES, read_aligner_options, read_pipeline, recipe_dirs
+from .settings import META, OPTION_FILES, read_mfa_options, read_pipeline, recipe_dirs
 
 SYSTEM_FILES = ("tree", "phones.txt", *OPTION_FILES)  # what lies beside a model
 _MODEL_FILES = ("final.mdl", "final.alimdl", "final.occs")
@@ -74,7 +74,7 @@ def _announce(model: Path) -> None:
             model,
             left_behind,
         )
-    elif (directory / "trans.1").exists() or read_aligner_options(directory).get("uses_speaker_adaptation"):
+    elif (directory / "trans.1").exists() or read_mfa_options(directory).get("uses_speaker_adaptation"):
         log.warning(
             "Scoring with %s, although its directory shows speaker adaptation (%s). If it is a SAT model, copy its"
             " final.alimdl beside it.",

@@ -11,13 +11,13 @@ from ...support.atomic import PathLike, atomic_file
 from ...support.errors import log, require
 from ...support.walking import walk
 from .expdir import read_symbols
-from .settings import META, read_aligner_meta
+from .settings import META, read_mfa_meta
 
 _DOWNLOADS = {"acoustic": ".zip", "dictionary": ".dict"}
 
 
-def is_aligner_model(directory: Path) -> bool:
-    return "architecture" in read_aligner_meta(directory) or (directory / "meta.yaml").exists()
+def is_mfa_model(directory: Path) -> bool:
+    return "architecture" in read_mfa_meta(directory) or (directory / "meta.yaml").exists()
 
 
 def or_downloaded(given: PathLike, kind: str) -> PathLike:
@@ -37,7 +37,7 @@ def read_phones(directory: Path) -> dict[str, int]:
     if (directory / "phones.txt").exists():
         phones = read_symbols(directory / "phones.txt")
     else:
-        phones = read_aligner_meta(directory).get("phone_mapping") or {}
+        phones = read_mfa_meta(directory).get("phone_mapping") or {}
     require(
         phones and all(isinstance(number, int) for number in phones.values()),
         f"{directory}: neither a phones.txt nor its {META} numbers its phones. Take a model of release 2.0 or later.",

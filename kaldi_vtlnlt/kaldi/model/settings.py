@@ -80,7 +80,7 @@ def _read_counts(path: Path | None, defaults: dict[str, int]) -> dict[str, int]:
     return values
 
 
-def read_aligner_meta(directory: PathLike) -> dict[str, Any]:
+def read_mfa_meta(directory: PathLike) -> dict[str, Any]:
     """Read a directory's `meta.json`, if it has one."""
     path = Path(directory) / META
     if not path.is_file():
@@ -92,17 +92,17 @@ def read_aligner_meta(directory: PathLike) -> dict[str, Any]:
     return meta if isinstance(meta, dict) else {}
 
 
-def read_aligner_options(directory: PathLike) -> dict[str, Any]:
+def read_mfa_options(directory: PathLike) -> dict[str, Any]:
     """Read the numbers and switches under "features" in a directory's `meta.json`, if it has one."""
-    features = read_aligner_meta(directory).get("features")
+    features = read_mfa_meta(directory).get("features")
     if not isinstance(features, dict):
         return {}
     return {name: value for name, value in features.items() if isinstance(value, int | float)}
 
 
-def read_aligner_config(directory: PathLike) -> ConfigFile[FeatureConfig] | None:
+def read_mfa_config(directory: PathLike) -> ConfigFile[FeatureConfig] | None:
     """Read the feature configuration in a directory's `meta.json`, if that has one."""
-    recorded = read_aligner_options(directory)
+    recorded = read_mfa_options(directory)
     options = {option: recorded[name] for name, option in _MFCC_OPTIONS.items() if name in recorded}
     if not options:
         return None
@@ -117,7 +117,7 @@ def read_aligner_config(directory: PathLike) -> ConfigFile[FeatureConfig] | None
 
 def check_model_features(directory: PathLike, config: FeatureConfig, config_name: str) -> None:
     """Warn if the model says that it was trained on other features. Kaldi's own directories do not say."""
-    own = read_aligner_config(directory)
+    own = read_mfa_config(directory)
     difference = differences(own.config, config) if own else None
     if own and difference:
         log.warning(
@@ -186,7 +186,7 @@ def find_model_config(
 
     With no `fits` to tell a wrong file by, take only mfcc.conf, and not that of the working directory.
     """
-    own = read_aligner_config(model_dir)
+    own = read_mfa_config(model_dir)
     if own:
         log.info("The features' configuration is %s.", own.name)
         return own
@@ -252,7 +252,7 @@ def find_lda(directory: Path, model_dim: int | None) -> Lda | None:
     if splice_options.exists():
         return lda
     # The aligner's packed models record the context, and its working directories do not.
-    options = read_aligner_options(directory)
+    options = read_mfa_options(directory)
     contexts = {name: options.get(f"splice_{name}") for name in ("left_context", "right_context")}
     for name, context in contexts.items():
         require(context in (None, *range(MAX_CONTEXT + 1)), f"{directory / META}: splice_{name} is out of range.")
@@ -266,7 +266,7 @@ def read_pipeline(directory: PathLike, raw_dim: int, model_dim: int | None = Non
     After CMVN, features of `raw_dim` columns are spliced and projected if there is an LDA, and get deltas otherwise.
     """
     directory = Path(directory)
-    uses_cmvn = bool(read_aligner_options(directory).get("uses_cmvn", True))
+    uses_cmvn = bool(read_mfa_options(directory).get("uses_cmvn", True))
     cmvn = _read_counts(directory / "cmvn_opts", {"norm_means": uses_cmvn, "norm_vars": False})
     norm_means = bool(cmvn["norm_means"])
     norm_vars = bool(cmvn["norm_vars"])
