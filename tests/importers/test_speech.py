@@ -10,7 +10,7 @@ from folders import read
 
 from kaldi_vtlnlt import MfccConfig
 from kaldi_vtlnlt.adaptation.sampling import Segment, by_speaker, cut_at_pauses, draw_sample
-from kaldi_vtlnlt.adaptation.vosk_recogniser import AudioPieces
+from kaldi_vtlnlt.adaptation.vosk_recogniser import AudioSegments
 from kaldi_vtlnlt.audio.faults import skipping_bad_audio
 from kaldi_vtlnlt.importers.corpus import Corpus, Utterance
 from kaldi_vtlnlt.kaldi.data.recordings import LOUDEST_CHANNEL, AudioReader
@@ -50,7 +50,7 @@ def test_only_the_start_of_a_long_file_is_read(tmp_path):
     noise[:4000] = 0
     soundfile.write(tmp_path / "long.wav", np.tile(noise, 900), 16000)
     corpus = read(tmp_path)
-    audio = AudioPieces(corpus, CONFIG, tmp_path)
+    audio = AudioSegments(corpus, CONFIG, tmp_path)
     tracemalloc.start()
     sample = draw_sample(corpus, audio.cut, seconds=20)
     _, peak = tracemalloc.get_traced_memory()
@@ -89,4 +89,4 @@ def test_the_sample_is_bounded_and_fair_and_prefers_transcripts(num_speakers, nu
     groups = by_speaker(sample).values()
     assert np.ptp([len(group) for group in groups]) <= 1
     if num_recordings > 1:
-        assert all(group[0].as_stored.transcript for group in groups)
+        assert all(group[0].utterance.transcript for group in groups)
