@@ -28,6 +28,7 @@ from .commands.recognition import decode as decode
 from .commands.searches import fast_vtn as fast_vtn
 from .commands.searches import formant_warps as formant_warps
 from .commands.searches import search_warps as search_warps
+from .commands.split_data import split_data as split_data
 from .commands.subsets import add_noise as add_noise
 from .commands.subsets import cut_words as cut_words
 from .commands.subsets import subset_data as subset_data

@@ -60,6 +60,7 @@ GROUPS = {
         Command("prepare-speechocean762"),
         Command("prepare-tidigits"),
         Command("subset-data"),
+        Command("split-data"),
         Command("cut-words"),
         Command("add-noise"),
         Command("make-table", prints_result=True),

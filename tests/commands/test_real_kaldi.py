@@ -66,11 +66,11 @@ def test_our_lang_directory_is_valid(kaldi_scripts, synthetic, tmp_path, monkeyp
     bash(f"utils/validate_lang.pl {synthetic}/lang_test")
 
 
-def test_the_recipes_split_data_as_kaldi_does(kaldi_scripts, kaldi_files_copy):
+def test_split_data_splits_as_kaldi_does(kaldi_scripts, kaldi_files_copy):
     kaldi_scripts()
-    bash(f"""cp -r data/children data/copy
+    bash("""cp -r data/children data/copy
         utils/split_data.sh data/children 3
-        python3 {ROOT}/local/split_data.py data/copy 3""")
+        kaldi-vtlnlt split-data --nj=3 data/copy data/copy/split3""")
     ours, theirs = contents("data/copy/split3"), contents("data/children/split3")
     assert ours.keys() == theirs.keys()
     for name in theirs:
