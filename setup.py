@@ -49,6 +49,7 @@ setup(
         "tqdm>=4.66",
     ],
     extras_require={"engine": ENGINE, "demo": DEMO, "lhotse": LHOTSE, "vosk": VOSK, "test": TEST},
+    scripts=["scripts/decode_vtln.sh"],
     entry_points={"console_scripts": ["kaldi-vtlnlt = kaldi_vtlnlt.cli.main:main"]},
     classifiers=[
         "Operating System :: POSIX :: Linux",

@@ -19,6 +19,7 @@ check() {
     PATH=$scratch/venv/bin:$PATH
     PYTHONPATH=$root/tests/helpers python -c 'import pathlib, toy; toy.make_toy(pathlib.Path.cwd())'
     kaldi-vtlnlt --version
+    decode_vtln.sh --help | grep -e --lattice-beam >/dev/null
     kaldi-vtlnlt estimate data lang ali out
     grep -qx 'ann 0.8' out/spk2warp
     kaldi-vtlnlt estimate --refine=auto data lang ali refined

@@ -8,11 +8,12 @@ import sys
 from pathlib import Path
 
 import pytest
-from running import FIXTURES, KALDI_ROOT, SHARED, VOSK_FIXTURES, cli, need_program
+from running import FIXTURES, KALDI_ROOT, ROOT, SHARED, VOSK_FIXTURES, cli, need_program
 from toy import make_toy
 
-# The recipes and the examples call `kaldi-vtlnlt`, which must be the one under test.
-os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+# The recipes and the examples call `kaldi-vtlnlt` and `decode_vtln.sh`, which must be those under test.
+# Even an editable install holds only a copy of the script.
+os.environ["PATH"] = os.pathsep.join([str(ROOT / "scripts"), str(Path(sys.executable).parent), os.environ["PATH"]])
 
 
 def writable_copy(source, target):
