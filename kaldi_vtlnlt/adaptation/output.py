@@ -14,7 +14,16 @@ from .._version import __version__
 from ..evaluation.report import Listing
 from ..importers.corpus import Corpus
 from ..importers.table import COLUMNS, TABLE, table_rows, write_table
-from ..support.atomic import KEEP, SCRATCH, PathLike, earlier_output, refuse_overwrite, remove, staged_directory
+from ..support.atomic import (
+    KEEP,
+    SCRATCH,
+    PathLike,
+    earlier_output,
+    existing_output,
+    refuse_overwrite,
+    remove,
+    staged_directory,
+)
 from ..support.errors import VtlnError, log, require
 from ..support.jobs import HOW_TO_RESUME
 from ..support.textfile import read_record, write_record
@@ -106,7 +115,7 @@ def staged_output(out_dir: PathLike, inputs: Sequence[PathLike | None], keep_log
 
     With `keep_logs`, a run that fails leaves its scratch directory, where the jobs of a cluster have their logs.
     """
-    target = Path(out_dir)
+    target = existing_output(out_dir)
     refuse_overwrite([target], inputs, may_hold=False)
     record = read_record(target / RECORD, _KIND, VERSION, ("contents",)) if (target / RECORD).exists() else None
     stale = earlier_output(target, record["contents"] if record else None, "adapt")

@@ -15,7 +15,7 @@ from types import FrameType
 
 from .._version import __version__
 from ..support.errors import VtlnError, describe_os_error, log
-from ..support.processes import BLAS_THREAD_VARIABLES, Switches, keep_freed_memory
+from ..support.processes import BLAS_THREAD_VARIABLES, Switches, keep_freed_memory, require_posix
 from .table import COMMANDS, Command
 
 # Exit statuses, as in the shell.
@@ -59,7 +59,7 @@ def _set_up_process() -> None:
     keep_freed_memory()
     gc.disable()  # until the imports are done: see `_end_of_imports`
     signal.signal(signal.SIGTERM, _exit_on_signal)
-    if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # as it is under nohup
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # as it is under nohup
         signal.signal(signal.SIGHUP, _exit_on_signal)
     handler = logging.StreamHandler()
     handler.setFormatter(_LogFormatter())
@@ -111,6 +111,7 @@ def _help_page(command: Command | None) -> str:
 def _run_command(command: Command, words: Sequence[str]) -> None:
     from .arguments import parse_command_line, read_signature
 
+    require_posix()
     function = command.load_function()
     _end_of_imports()
     call = parse_command_line(read_signature(command.name, function), words)

@@ -9,7 +9,7 @@ from ..kaldi.model.mfa import is_mfa_model, or_downloaded, write_zip, zip_holds
 from ..kaldi.model.reading import RECORD, ModelDir, opened_model, read_model_dir, read_model_record
 from ..kaldi.model.writing import write_warped_model
 from ..options import warn_unused, with_shared_options
-from ..support.atomic import PathLike, earlier_output, refuse_overwrite, staged_directory
+from ..support.atomic import PathLike, earlier_output, existing_output, refuse_overwrite, staged_directory
 from ..support.errors import log, require
 from ..warping.functions import check_warp
 
@@ -76,7 +76,7 @@ def warp_model(
 
 def _write_copy(model: ModelDir, target: Path, warp: float, method: str, warp_function: str) -> None:
     refuse_overwrite([target], [model.path, *model.parts.files.values()], may_hold=False, may_lie_inside=False)
-    record = read_model_record(target)
+    record = read_model_record(existing_output(target))
     stale = earlier_output(target, record["contents"] if record else None, "warp-model")
     model_entry = Path(model.model_name).parts[0]  # without it no client loads the directory, so it appears late
     with staged_directory(target, last=[model_entry, RECORD], stale=stale) as staging:

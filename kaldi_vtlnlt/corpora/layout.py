@@ -13,8 +13,9 @@ import numpy as np
 
 from ..audio.samples import decode_audio, encode_wav
 from ..kaldi.data.writing import write_speakers
-from ..support.atomic import PathLike, atomic_file, staged_directory
+from ..support.atomic import PathLike, atomic_file, existing_output, staged_directory
 from ..support.errors import VtlnError, require
+from ..support.publishing import LOCK, STAGING
 from ..support.textfile import c_sorted, read_bytes, write_lines, write_map
 
 _MARKER = ".prepared"  # an empty file, which says that a preparer may replace the directory's contents
@@ -118,9 +119,9 @@ def _is_plain_wav(content: bytes) -> bool:
 @contextmanager
 def open_corpus_writer(output_dir: PathLike) -> Iterator[CorpusWriter]:
     """Stage a corpus in a directory that is new, empty, or an earlier preparer's."""
-    path = Path(output_dir)
+    path = existing_output(output_dir)
     if path.is_dir():
-        is_empty = set(os.listdir(path)) <= {".partial"}
+        is_empty = set(os.listdir(path)) <= {STAGING, LOCK}
         require(is_empty or (path / _MARKER).exists(), f"{path}: it is not empty. Choose a new directory.")
     with staged_directory(path, last=["train"], stale=["wav", "dict", "test"]) as staging:
         (staging / _MARKER).touch()

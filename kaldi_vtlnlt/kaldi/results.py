@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..support.atomic import PathLike, staged_directory
+from ..support.atomic import PathLike, existing_output, staged_directory
 from ..support.errors import VtlnError, log, require, warn_about
 from ..support.textfile import read_record, write_lines, write_map, write_record
 from ..warping.comparison import KNEES, LAYOUT, decode_config, differences, encode_config, filterbank_differences
@@ -56,7 +56,7 @@ def staged_results(out_dir: PathLike) -> AbstractContextManager[Path]:
     stale = [*_ARCHIVES, "final.dubm"]
     for unit in ("spk", "utt"):
         stale += [f"{unit}2{table}" for table in _TABLES]
-    out = Path(out_dir)
+    out = existing_output(out_dir)
     foreign = [name for name in ("feats.scp", "wav.scp", "final.mdl", "final.alimdl") if (out / name).exists()]
     if foreign == ["final.mdl"] and (out / RECORD).exists() and "model" in StoredResults.read(out).record:
         foreign = []

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import errno
-import fcntl
 import glob
 import os
 import shutil
+import threading
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
 from .errors import RefusedError, VtlnError, require
+from .processes import require_posix
+from .publishing import JOURNAL, LOCK, STAGING, finish_interrupted, replace_content
 
 PathLike = str | os.PathLike[str]
 
@@ -22,6 +24,8 @@ KEEP = "keep"  # a file in the scratch directory: if it exists, a failed run lea
 _DESCRIPTOR_PATHS = ("/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/self/fd/")
 _FAILED_WRITES = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
 _WRITE_BUFFER_BYTES = 256 * 1024
+
+_locked_here: dict[Path, int] = {}  # the thread that holds each lock: a file lock excludes only other processes
 
 
 def is_special(path: PathLike) -> bool:
@@ -67,14 +71,46 @@ def _lies_in(path: PathLike, directory: PathLike) -> bool:
     return Path(os.path.realpath(path)).is_relative_to(os.path.realpath(directory))
 
 
-def _lock(descriptor: int, output: PathLike) -> None:
-    """Keep a second run from writing the same output. The lock ends with the descriptor, or with the process."""
+@contextmanager
+def _locked(path: Path, output: PathLike) -> Iterator[int]:
+    """Create and lock the file `path`, which keeps a second run from writing `output`, and yield its descriptor.
+
+    The file is removed before the lock is released. A lock also ends with its process.
+    """
+    require_posix()
+    import fcntl
+
+    busy = VtlnError(f"{output}: another run is writing it. Wait for that run, or stop it.")
+    if _locked_here.setdefault(path, threading.get_ident()) != threading.get_ident():
+        raise busy
+    with ExitStack() as cleanup:
+        cleanup.callback(_locked_here.pop, path, None)
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+        except OSError as error:
+            raise VtlnError(f"{output}: cannot write it: {error.strerror}.") from error
+        cleanup.callback(os.close, descriptor)
+        try:
+            fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (BlockingIOError, PermissionError) as error:
+            raise busy from error
+        except OSError:
+            pass  # some cluster file systems have no locks
+        if not _is_open_as(path, descriptor):
+            raise busy  # that run has finished and removed the file since we opened it
+        try:
+            yield descriptor
+        finally:
+            if _is_open_as(path, descriptor):
+                path.unlink()
+
+
+def _is_open_as(path: Path, descriptor: int) -> bool:
     try:
-        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except (BlockingIOError, PermissionError) as error:
-        raise VtlnError(f"{output}: another run is writing it. Wait for that run, or stop it.") from error
-    except OSError:
-        pass  # some cluster file systems have no locks
+        return os.path.samestat(os.stat(path), os.fstat(descriptor))
+    except FileNotFoundError:
+        return False
 
 
 @contextmanager
@@ -99,19 +135,11 @@ def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
     if target.is_dir():
         raise VtlnError(f"{path}: expected a file to write, found a directory.")
     partial = target.with_name(f".{target.name}.partial")
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o666)
-    except OSError as error:
-        raise VtlnError(f"{path}: cannot write it: {error.strerror}.") from error
-    _lock(descriptor, path)
-    try:
-        with naming(path), open(descriptor, "wb", buffering=_WRITE_BUFFER_BYTES) as stream:
+    with _locked(partial, path) as descriptor:
+        with naming(path), open(descriptor, "wb", buffering=_WRITE_BUFFER_BYTES, closefd=False) as stream:
             stream.truncate()  # only now, with the lock: what is in it may have been another run's
             yield stream
         os.replace(partial, target)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def discard_old(path: PathLike) -> None:
@@ -132,55 +160,46 @@ def remove(path: Path) -> None:
 def staged_directory(path: PathLike, last: Sequence[str], stale: Iterable[str] = ()) -> Iterator[Path]:
     """Give a hidden directory to fill, whose content becomes `path` on success.
 
-    A new directory appears in one rename. In an existing one, the files named in `last`, which make it look
-    complete, go first and come last; files that match the `stale` patterns go; all others are left alone.
+    A new directory appears in one rename. In an existing one, files of the same names and files that match the `stale`
+    patterns are replaced, and all others are left alone. `last` names the files that make the output look complete.
     """
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_dir():
         raise VtlnError(f"{path}: expected a directory to write, found a file.")
+    existed = target.exists()
     # Inside a target that exists: its parent may be read-only, or on another file system.
-    staging = target / ".partial" if target.exists() else target.with_name(f".{target.name}.partial")
+    staging = target / STAGING if existed else target.with_name(f".{target.name}{STAGING}")
     scratch = staging / SCRATCH
-    try:
+    with _locked(staging.with_name(f"{staging.name}.lock"), path), naming(path):
+        require(existed or not target.exists(), f"{path}: another run has just written it. Run this again.")
+        finish_interrupted(target)
         scratch.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise VtlnError(f"{path}: cannot write it: {error.strerror}.") from error
-    with open(scratch / "lock", "wb") as lock:
-        _lock(lock.fileno(), path)
         # Of a failed run, only the scratch directory is of use.
         for leftover in staging.iterdir():
             if leftover != scratch:
                 remove(leftover)
+        staged = staging.stat()
         try:
-            with naming(path):  # whatever has not named its own file
-                yield staging
-        except BaseException:
-            if not (scratch / KEEP).exists():
+            yield staging
+            shutil.rmtree(scratch)
+            if target.exists():
+                replace_content(staging, target, last, stale)
+            else:
+                staging.rename(target)
+        finally:
+            is_needed = (scratch / KEEP).exists() or (target / JOURNAL).exists()
+            # Once it has been renamed, a directory of that name is the next run's.
+            if not is_needed and staging.exists() and os.path.samestat(staged, staging.stat()):
                 shutil.rmtree(staging, ignore_errors=True)
-            raise
-    shutil.rmtree(scratch)
-    if target.exists():
-        _move_into(staging, target, last, stale)
-    else:
-        staging.rename(target)
 
 
-def _move_into(staging: Path, target: Path, last: Sequence[str], stale: Iterable[str]) -> None:
-    """Publish in an order that never lets a mixture of old and new files look complete."""
-    for pattern in [*reversed(last), *stale]:
-        for old in target.glob(pattern):
-            remove(old)
-    staged = os.listdir(staging)
-    early_names = [name for name in staged if name not in last]
-    last_names = [name for name in last if name in staged]
-    for name in early_names + last_names:
-        if (staging / name).is_dir():
-            # This merges with a directory that is there already, and moves each file in place of copying it.
-            shutil.copytree(staging / name, target / name, dirs_exist_ok=True, copy_function=os.replace)
-        else:
-            os.replace(staging / name, target / name)
-    with suppress(OSError):
-        shutil.rmtree(staging)
+def existing_output(path: PathLike) -> Path:
+    """Return an output directory that is to be inspected, after completing it if a run was killed as it published."""
+    target = Path(path)
+    if (target / JOURNAL).exists():
+        with _locked(Path(os.path.realpath(target / LOCK)), path):
+            finish_interrupted(target)
+    return target
 
 
 def refuse_foreign(target: Path, command: str) -> None:

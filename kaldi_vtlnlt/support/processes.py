@@ -3,6 +3,7 @@
 Workers are plain forks, because `ProcessPoolExecutor` does not end as we need. When the kernel kills one worker, it
 fails all unfinished jobs, and does not say which was killed. On Ctrl-C or SIGTERM it waits for the running ones.
 It also takes 25 ms to start, a tenth of the run time of a small directory, and importing joblib takes 80 ms.
+`multiprocessing.Process` refuses to start in a daemonic process, such as a worker of the caller's own pool.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
-from .errors import VtlnError
+from .errors import VtlnError, require
 
 Result = TypeVar("Result")
 
@@ -31,6 +32,14 @@ KILLED = "was killed, most likely for lack of memory"  # SIGKILL is how the kern
 
 ALLOW_COMMANDS = "VTLNLT_ALLOW_COMMANDS"
 STRICT = "VTLNLT_STRICT"
+
+
+def require_posix() -> None:
+    """Refuse to run where there are no forks, file locks or POSIX signals, as on Windows."""
+    require(
+        hasattr(os, "fork") and hasattr(signal, "SIGHUP") and sys.modules.get("fcntl", True) is not None,
+        "this needs Linux or macOS. On Windows, run it in WSL, which `wsl --install` sets up.",
+    )
 
 
 def count_cores() -> int:

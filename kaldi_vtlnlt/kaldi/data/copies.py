@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...support.atomic import SCRATCH, PathLike, naming, refuse_foreign, remove, staged_directory
+from ...support.atomic import SCRATCH, PathLike, existing_output, naming, refuse_foreign, remove, staged_directory
 from ...support.errors import abbreviate_keys, log, require, warn_about
 from ...support.spool import Slot, fetch, park
 from ...support.textfile import c_sorted, fields, to_bytes, write_lines, write_map, write_record
@@ -77,7 +77,7 @@ class LabelCopier:
 def staged_label_copy(source: PathLike, target: PathLike, utterances: Collection[str]) -> Iterator[LabelCopier]:
     """Read the labels of these utterances. What the copier then writes becomes `target` on success."""
     source = Path(source)
-    target = Path(target)
+    target = existing_output(target)
     kinds = [kind for kind in _READERS if any(source.glob(f"{kind}.[0-9]*.gz"))]
     require(kinds, f"{source}: found neither ali.1.gz nor lat.1.gz. Pass a directory of alignments or lattices.")
     if not (target / RECORD).exists():

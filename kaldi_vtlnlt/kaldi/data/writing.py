@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Literal
 
-from ...support.atomic import PathLike, staged_directory
+from ...support.atomic import PathLike, existing_output, staged_directory
 from ...support.errors import VtlnError, abbreviate_keys, log, require
 from ...support.textfile import (
     c_sorted,
@@ -52,7 +52,7 @@ _ROW = re.compile(r"(\S*)(.*)", re.ASCII | re.DOTALL)
 
 def staged_data_dir(path: PathLike) -> AbstractContextManager[Path]:
     """Stage a data directory. Only one that we made is ever replaced."""
-    path = Path(path)
+    path = existing_output(path)
     marker = path / _MADE_HERE
     if marker.exists():
         stale = ["feats.ark", "cmvn.ark", MARKER, *_KALDI_TABLES, *_AS_THEY_ARE]

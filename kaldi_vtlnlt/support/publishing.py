@@ -1,0 +1,120 @@
+"""Replacing the content of a directory so that the old or the new output is there whole, whatever stops the run.
+
+If the directory holds nothing but the old output, and the file system can swap two directories, that is one system
+call. Otherwise the files are renamed one by one, with signals blocked. Those renames are first listed in a journal:
+an error undoes them, and after SIGKILL the next run completes them.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+import signal
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+STAGING = ".partial"  # inside an output directory that exists
+LOCK = f"{STAGING}.lock"
+JOURNAL = f"{STAGING}.journal"
+
+_REPLACED = ".replaced"  # inside the staging directory: where old files wait until all new ones are in place
+_CURRENT_DIRECTORY, _RENAME_EXCHANGE = -100, 2  # Linux's constants for renameat2
+
+Rename = tuple[str, str]  # from and to, relative to the output directory
+
+
+def replace_content(staging: Path, target: Path, last: Sequence[str], stale: Iterable[str]) -> None:
+    """Publish `staging` in the directory `target`, in place of files of the same names or of the `stale` patterns.
+
+    The files named in `last` make an output look complete, so they are removed first and published last.
+    """
+    matched = dict.fromkeys(path for pattern in [*reversed(last), *stale] for path in target.glob(pattern))
+    old = [path for path in matched if matched.keys().isdisjoint(path.parents)]
+    names = sorted(os.listdir(staging), key=lambda name: last.index(name) if name in last else -1)
+    new = [entry for name in names for entry in _entries_to_move(staging / name, target / name, old)]
+    old += [path for _, path in new if os.path.lexists(path) and path not in matched]
+
+    with _signals_blocked():
+        known = {path.name for path in old if path.parent == target} | {STAGING, LOCK}
+        if not (known.issuperset(os.listdir(target)) and _swap(staging, target, known)):
+            _rename_with_journal(staging, target, old, new)
+
+
+def finish_interrupted(target: Path) -> None:
+    """Complete the renames of a run that was killed while it published. The caller holds the lock."""
+    if (target / JOURNAL).exists():
+        _rename_all(target, json.loads((target / JOURNAL).read_text()))
+        (target / JOURNAL).unlink()
+
+
+def _entries_to_move(source: Path, destination: Path, old: Sequence[Path]) -> Iterator[tuple[Path, Path]]:
+    """Pair a staged entry with its destination. A directory is merged file by file with one that stays."""
+    if source.is_dir() and destination.is_dir() and destination not in old:
+        for entry in source.iterdir():
+            yield from _entries_to_move(entry, destination / entry.name, old)
+    else:
+        yield source, destination
+
+
+@contextmanager
+def _signals_blocked() -> Iterator[None]:
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM, signal.SIGHUP})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _swap(staging: Path, target: Path, known: set[str]) -> bool:
+    """Swap the whole directories, and return whether that was possible. `known` names all that may be deleted."""
+    status = target.stat()
+    is_ours_to_replace = (status.st_uid, status.st_gid) == (os.getuid(), staging.stat().st_gid)
+    if sys.platform != "linux" or not is_ours_to_replace or os.path.samefile(target, os.curdir):
+        return False
+    beside = target.with_name(f".{target.name}.{os.getpid()}{_REPLACED}")
+    try:
+        shutil.copymode(target, staging)
+        staging.rename(beside)
+    except OSError:
+        return False  # the parent is read-only, or on another file system
+    if not _exchange(beside, target):
+        beside.rename(staging)
+        return False
+    for name in set(os.listdir(beside)) - known:  # somebody has added it since the directory was listed
+        os.replace(beside / name, target / name)
+    shutil.rmtree(beside, ignore_errors=True)
+    return True
+
+
+def _exchange(first: Path, second: Path) -> bool:
+    import ctypes  # Python has no binding of renameat2
+
+    renameat2 = getattr(ctypes.CDLL(None), "renameat2", None)
+    if renameat2 is None:
+        return False
+    return renameat2(_CURRENT_DIRECTORY, bytes(first), _CURRENT_DIRECTORY, bytes(second), _RENAME_EXCHANGE) == 0
+
+
+def _rename_with_journal(staging: Path, target: Path, old: Sequence[Path], new: Sequence[tuple[Path, Path]]) -> None:
+    (staging / _REPLACED).mkdir()
+    pairs = [(path, staging / _REPLACED / str(number)) for number, path in enumerate(old)] + list(new)
+    renames = [(os.path.relpath(source, target), os.path.relpath(destination, target)) for source, destination in pairs]
+    (staging / JOURNAL).write_text(json.dumps(renames))
+    (staging / JOURNAL).rename(target / JOURNAL)
+    try:
+        _rename_all(target, renames)
+    except BaseException:
+        _rename_all(target, [(destination, source) for source, destination in reversed(renames)])
+        (target / JOURNAL).unlink()
+        raise
+    (target / JOURNAL).unlink()
+
+
+def _rename_all(target: Path, renames: Iterable[Rename]) -> None:
+    """Do the renames that are not done yet. No rename replaces a file, so any of them can be repeated or undone."""
+    for source, destination in renames:
+        if os.path.lexists(target / source) and not os.path.lexists(target / destination):
+            os.rename(target / source, target / destination)
