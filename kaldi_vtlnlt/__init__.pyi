@@ -6,6 +6,7 @@ from .commands.adapt import adapt as adapt
 from .commands.adapt_means import adapt_means as adapt_means
 from .commands.apply import apply as apply
 from .commands.corpora import download_speechocean762 as download_speechocean762
+from .commands.corpora import prepare_an4 as prepare_an4
 from .commands.corpora import prepare_demo as prepare_demo
 from .commands.corpora import prepare_speechocean762 as prepare_speechocean762
 from .commands.corpora import prepare_tidigits as prepare_tidigits

@@ -56,6 +56,7 @@ GROUPS = {
     ],
     "For the recipes": [
         Command("prepare-demo"),
+        Command("prepare-an4"),
         Command("download-speechocean762"),
         Command("prepare-speechocean762"),
         Command("prepare-tidigits"),

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..corpora import an4
 from ..corpora.layout import PRONUNCIATIONS, group_by_speaker, open_corpus_writer
 from ..corpora.speechocean762 import (
     ARCHIVE_BYTES,
@@ -105,6 +106,41 @@ def prepare_speechocean762(
         write_lists(out, test)
         write_map(out.staging / "prompts", corpus.prompts)
         out.write_dictionary(read_lexicon(root / "resource/lexicon.txt"))
+
+
+def prepare_an4(corpus_dir: PathLike, output_dir: PathLike) -> None:
+    """Make data directories of AN4.
+
+    The data directory train has the men of the corpus's training split. The data directory test has the women of
+    both splits and the men of the test split. adapt.list has three utterances of each test speaker, and women.list
+    and men.list have the remaining utterances, which are scored.
+
+    Args:
+        corpus_dir: A clone of github.com/cmusphinx/an4, with etc/ and wav/. The audio may be WAV or FLAC.
+        output_dir: A new directory for train, test, dict and the lists.
+
+    Example:
+        kaldi-vtlnlt prepare-an4 an4 data/corpus
+    """
+    root = Path(corpus_dir)
+    refuse_overwrite([output_dir], [root])
+    require(
+        (root / "etc/an4_train.transcription").exists(), f"{root}: not AN4: there is no etc/an4_train.transcription."
+    )
+    train_split = an4.read_split(root, "train")
+    train = [utterance for utterance in train_split if an4.gender(utterance.speaker) == "m"]
+    test = [utterance for utterance in train_split if an4.gender(utterance.speaker) == "f"]
+    test += an4.read_split(root, "test")
+    lists = an4.divide_test_set(test)
+    require(train and all(lists.values()), f"{root}: it lacks men to train on, or women and men to test on.")
+
+    with open_corpus_writer(output_dir) as out:
+        for name, utterances in (("train", train), ("test", test)):
+            spk2gender = {utterance.speaker: an4.gender(utterance.speaker) for utterance in utterances}
+            out.write_set(name, [out.with_plain_wav(utterance) for utterance in utterances], spk2gender=spk2gender)
+        for name, utterances in lists.items():
+            out.write_list(name, utterances)
+        out.write_dictionary(an4.read_dictionary(root))
 
 
 def prepare_demo(
