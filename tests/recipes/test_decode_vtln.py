@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from running import ROOT, bash, contents, run, succeed
+from lattices import make_graph_dir
+from running import ROOT, contents, run, succeed
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.kaldi.tables.reading import read_numbers
@@ -27,9 +28,7 @@ done
 @pytest.fixture
 def recipe(kaldi, kaldi_files_copy):
     for system in ("mono", "tri_lda", "tri_sat"):
-        bash(f"""mkdir exp/{system}/graph
-            cp -r data/lang/{{words.txt,phones.txt,phones}} exp/{system}/graph
-            cp exp/{system}/HCLG_digits.fst exp/{system}/graph/HCLG.fst""")
+        make_graph_dir(system)
 
 
 def write_program(path, text):

@@ -163,6 +163,14 @@ def read_alignments(directory: PathLike) -> Iterator[tuple[str, np.ndarray]]:
         yield from read_table(f"ark:{file}", read_integers)
 
 
+def has_lattices(directory: PathLike) -> bool:
+    return any(Path(directory).glob("lat.[0-9]*.gz"))
+
+
+def lattice_files(directory: PathLike) -> list[Path]:
+    return numbered_files(directory, "lat.{}.gz", "Did one of the jobs that made the lattices fail?")
+
+
 def read_symbols(path: PathLike) -> dict[str, int]:
     """Read a symbol table such as `words.txt` or `phones.txt`."""
     return {symbol: parse_integer(number, f"{path}: {symbol}") for symbol, number in read_map(path).items()}
