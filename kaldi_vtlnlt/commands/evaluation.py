@@ -2,60 +2,152 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Sequence
 from pathlib import Path
+from typing import overload
 
-import numpy as np
-
+from ..evaluation.hypotheses import MAX_LM_WEIGHT, MIN_LM_WEIGHT, Hypotheses, read_decode_dir
 from ..evaluation.report import write_report
-from ..evaluation.scoring import Score
+from ..evaluation.scoring import Score, ScoreComparison, UtteranceErrors
 from ..kaldi.data.datadir import DataDir, read_utt2spk
 from ..kaldi.data.feature_config import disagreement
 from ..kaldi.results import RECORD, StoredResults
 from ..options import warn_unused
 from ..support.atomic import PathLike, refuse_overwrite
-from ..support.errors import abbreviate_keys, import_extra, log, require
-from ..support.textfile import c_sorted, fields, read_map
+from ..support.errors import abbreviate_keys, log, require, warn_about
+from ..support.textfile import read_map
+
+_LM_WEIGHT_LIMIT = 100
 
 
-def score(data_dir: PathLike, hypotheses: PathLike) -> Score:
-    """Print the word error rate.
+@overload
+def score(
+    data_dir: PathLike,
+    hypotheses: PathLike,
+    *,
+    baseline: None = None,
+    min_lmwt: int | None = None,
+    max_lmwt: int | None = None,
+    words: PathLike | None = None,
+) -> Score: ...
 
-    Words are compared whatever their letter case.
+
+@overload
+def score(
+    data_dir: PathLike,
+    hypotheses: PathLike,
+    *,
+    baseline: PathLike,
+    min_lmwt: int | None = None,
+    max_lmwt: int | None = None,
+    words: PathLike | None = None,
+) -> ScoreComparison: ...
+
+
+def score(
+    data_dir: PathLike,
+    hypotheses: PathLike,
+    *,
+    baseline: PathLike | None = None,
+    min_lmwt: int | None = None,
+    max_lmwt: int | None = None,
+    words: PathLike | None = None,
+) -> Score | ScoreComparison:
+    """Print the word error rate, or compare two with a paired interval.
+
+    Words are compared whatever their letter case. In a decode directory, the first of these is scored: the best
+    hypotheses of Kaldi's scoring script, against the references as that script filtered them; hyp.txt; the lattices,
+    at their best LM weight.
 
     Args:
         data_dir: A data directory, whose text file has the references.
-        hypotheses: A file in the format of text, such as the hyp.txt of decode.
+        hypotheses: A decode directory, Kaldi's or ours, or a file in the format of text.
+
+    Options:
+        baseline: Another such directory or file. Also print its WER, and the difference with its 95% interval.
+
+    Options for lattices:
+        min_lmwt: The lowest LM weight to try, by default 7. With this or `max_lmwt`, a directory's lattices are
+            scored even if it has other hypotheses.
+        max_lmwt: The highest LM weight to try, by default 17.
+        words: The words.txt of the decoding graph, or its directory. By default it is the one that the decoder's
+            log names, or else that of the model's graphs.
 
     Returns:
-        Each speaker's counts of words and errors. From Python, nothing is printed.
+        Each speaker's counts of words and errors. With `baseline`, an object with two of these, `score` and
+        `baseline`, and their `change`. From Python, nothing is printed.
+
+    Raises:
+        VtlnError: If the hypotheses are not those of this data, or the two systems have different references.
 
     Example:
-        kaldi-vtlnlt score data/kids exp/mono/decode_kids/hyp.txt
+        kaldi-vtlnlt score --baseline=exp/tri3/decode_kids data/kids exp/tri3/decode_vtln_kids
     """
-    edit_distance = import_extra("kaldialign", "engine").edit_distance
+    sources = [Path(source) for source in (hypotheses, baseline) if source]
+    if not any(source.is_dir() for source in sources):
+        warn_unused("without a decode directory", min_lmwt=min_lmwt, max_lmwt=max_lmwt, words=words)
+    lm_weights = _lm_weights(min_lmwt, max_lmwt)
     references = read_map(Path(data_dir) / "text", allow_empty=True)
-    recognised = read_map(hypotheses, allow_empty=True)
     utt2spk = read_utt2spk(Path(data_dir), references)
-    _require_utterances(references, recognised, hypotheses)
     _require_utterances(references, utt2spk, f"{data_dir}/utt2spk")
 
-    speakers = c_sorted({utt2spk[key] for key in references})
-    row_of_speaker = {speaker: row for row, speaker in enumerate(speakers)}
-    words = np.zeros(len(speakers), int)
-    edits = np.zeros((len(speakers), 3), int)
-    for key, text in references.items():
-        reference = fields(text.casefold())
-        hypothesis = fields(recognised[key].casefold())
-        row = row_of_speaker[utt2spk[key]]
-        words[row] += len(reference)
-        if reference:
-            counts = edit_distance(reference, hypothesis)
-            edits[row] += [counts["ins"], counts["del"], counts["sub"]]
-        else:  # every word is an insertion
-            edits[row] += [len(hypothesis), 0, 0]
-    require(words.sum() > 0, f"{data_dir}/text: it has no words.")
-    return Score(speakers, words, edits)
+    counts = []
+    for source in sources:
+        if source.is_dir():
+            candidates = read_decode_dir(source, Path(words) if words else None, lm_weights)
+            counts.append(_count_best(candidates, references, utt2spk))
+        else:
+            texts = read_map(source, allow_empty=True)
+            _require_utterances(references, texts, source)
+            counts.append(UtteranceErrors.align(references, texts, utt2spk))
+        require(any(counts[-1].references), f"{data_dir}/text: it has no words.")
+    if not baseline:
+        return counts[0].by_speaker()
+    require(
+        counts[0].references == counts[1].references,
+        f"{hypotheses} and {baseline} were scored against differently filtered references. Score both with the same"
+        " script, or pass --min-lmwt to score their lattices.",
+    )
+    return counts[0].compared_with(counts[1])
+
+
+def _lm_weights(lowest: int | None, highest: int | None) -> range | None:
+    if lowest is None and highest is None:
+        return None
+    if highest is None:
+        highest = max(MAX_LM_WEIGHT, lowest or 0)
+    if lowest is None:
+        lowest = min(MIN_LM_WEIGHT, highest)
+    require(
+        1 <= lowest <= highest <= _LM_WEIGHT_LIMIT,
+        f"--min-lmwt and --max-lmwt must lie between 1 and {_LM_WEIGHT_LIMIT}, in this order.",
+    )
+    return range(lowest, highest + 1)
+
+
+def _count_best(
+    candidates: Sequence[Hypotheses], references: dict[str, str], utt2spk: dict[str, str]
+) -> UtteranceErrors:
+    """Count the errors of the best of a decode directory's sets of hypotheses, which all have the same utterances."""
+    first = candidates[0]
+    missing = [key for key in references if key not in first.texts]
+    if 2 * len(missing) > len(references):  # a decoder fails on a few utterances, so this is other data
+        _require_utterances(references, first.texts, first.source)
+    if first.filtered_references:
+        filtered = read_map(first.filtered_references, allow_empty=True)
+        _require_utterances(references, filtered, first.filtered_references)
+        if any(filtered[key].split() != text.split() for key, text in references.items()):
+            log.info("Taking the references from %s, which differ from the data's text.", first.filtered_references)
+        references = {key: filtered[key] for key in references}
+
+    counts = [UtteranceErrors.align(references, candidate.texts, utt2spk) for candidate in candidates]
+    totals = [count.edits.sum() for count in counts]
+    best = totals.index(min(totals))
+    log.info("Scoring %s.", candidates[best].source)
+    warn_about(missing, f"{candidates[best].source}: utterances were not decoded, and their words count as deleted")
+    if len(totals) > 2 and totals[best] < min(totals[1:-1]):
+        log.warning("the best LM weight is at the edge of the range. See --min-lmwt and --max-lmwt.")
+    return counts[best]
 
 
 def _require_utterances(keys: Iterable[str], table: Container[str], table_name: PathLike) -> None:

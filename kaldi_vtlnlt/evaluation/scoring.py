@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+
+from ..support.errors import abbreviate_keys, import_extra, require
+from ..support.textfile import c_sorted, fields
 
 RESAMPLES = 10_000
 ENOUGH_SPEAKERS = 10  # with fewer, an interval over speakers says next to nothing, and it is taken over pieces
@@ -113,9 +117,23 @@ class Score(NamedTuple):
         """Test for a difference either way, by swapping the two systems at random for each speaker.
 
         Args:
-            other: Another system's score on the same speakers.
+            other: Another system's score on the same speech.
+
+        Raises:
+            VtlnError: If the two scores have different speakers, or a speaker has different numbers of words.
         """
-        differences = self.errors - other.errors
+        unpaired = c_sorted(set(self.speakers) ^ set(other.speakers))
+        require(
+            not unpaired, f"a paired test needs the same speakers, but one score lacks {abbreviate_keys(unpaired)}."
+        )
+        row_of_speaker = {speaker: row for row, speaker in enumerate(other.speakers)}
+        rows = [row_of_speaker[speaker] for speaker in self.speakers]
+        unequal = [self.speakers[row] for row in np.flatnonzero(self.words != other.words[rows])]
+        require(
+            not unequal,
+            f"a paired test needs the same references, but the word counts differ for {abbreviate_keys(unequal)}.",
+        )
+        differences = self.errors - other.errors[rows]
         signs = np.random.default_rng(0).choice([-1, 1], (RESAMPLES, len(differences)))
         is_as_large = np.abs(signs @ differences) >= abs(differences.sum())
         # The observed difference counts as one more draw, so that p is never 0.
@@ -127,3 +145,73 @@ class Score(NamedTuple):
             f"%WER {self.wer:.2f} [ {self.errors.sum()} / {self.words.sum()},"
             f" {insertions} ins, {deletions} del, {substitutions} sub ]"
         )
+
+
+class ScoreComparison(NamedTuple):
+    """Two systems' scores on the same speech. As a string, it is what `score --baseline` prints.
+
+    Args:
+        score: The system's score.
+        baseline: The baseline's score.
+        change: The WER in percent, from the baseline to the system, with the paired 95% interval of the difference.
+    """
+
+    score: Score
+    baseline: Score
+    change: Change
+
+    def __str__(self) -> str:
+        change = self.change
+        unit = "speakers" if len(self.score.speakers) >= ENOUGH_SPEAKERS else "the utterances of these few speakers"
+        outcome = (
+            "lower" if change.clearly_falls else "higher" if change.clearly_rises else "not significantly different"
+        )
+        return (
+            f"{self.score}\n{self.baseline} baseline\n"
+            f"Difference {change.difference:+.2f} (95% interval {change.low:+.2f} to {change.high:+.2f},"
+            f" paired over {unit}): the WER is {outcome}."
+        )
+
+
+class UtteranceErrors(NamedTuple):
+    """The word errors of each utterance, in the order of the references."""
+
+    speakers: list[str]
+    references: list[list[str]]  # case-folded
+    edits: np.ndarray  # (utterances, 3): insertions, deletions and substitutions
+
+    @classmethod
+    def align(
+        cls, references: Mapping[str, str], hypotheses: Mapping[str, str], utt2spk: Mapping[str, str]
+    ) -> UtteranceErrors:
+        """Align each reference with its hypothesis, whatever their letter case. A missing hypothesis is empty."""
+        edit_distance = import_extra("kaldialign", "engine").edit_distance
+        all_words = [fields(text.casefold()) for text in references.values()]
+        edits = np.zeros((len(references), 3), int)
+        for row, (key, reference) in enumerate(zip(references, all_words, strict=True)):
+            hypothesis = fields(hypotheses.get(key, "").casefold())
+            if reference:
+                counts = edit_distance(reference, hypothesis)
+                edits[row] = [counts["ins"], counts["del"], counts["sub"]]
+            else:  # every word is an insertion
+                edits[row] = [len(hypothesis), 0, 0]
+        return cls([utt2spk[key] for key in references], all_words, edits)
+
+    @property
+    def words(self) -> np.ndarray:
+        return np.array([len(reference) for reference in self.references], int)
+
+    def by_speaker(self) -> Score:
+        speakers = c_sorted(set(self.speakers))
+        row_of_speaker = {speaker: row for row, speaker in enumerate(speakers)}
+        totals = np.zeros((len(speakers), 4), int)
+        rows = [row_of_speaker[speaker] for speaker in self.speakers]
+        np.add.at(totals, rows, np.column_stack([self.words, self.edits]))
+        return Score(speakers, totals[:, 0], totals[:, 1:])
+
+    def compared_with(self, baseline: UtteranceErrors) -> ScoreComparison:
+        """Compare with another system's errors on the same references, which must have at least one word."""
+        before, after = (100 * system.edits.sum(axis=1) for system in (baseline, self))
+        change = paired_change(before, after, self.words, np.array(self.speakers))
+        assert change is not None
+        return ScoreComparison(self.by_speaker(), baseline.by_speaker(), change)

@@ -15,7 +15,11 @@ from kaldi_vtlnlt.evaluation.scoring import Score
 
 
 def counts(errors):
-    return Score([], np.full(len(errors), 100), np.column_stack([errors, np.zeros((len(errors), 2), int)]))
+    return Score(
+        [f"s{number}" for number in range(len(errors))],
+        np.full(len(errors), 100),
+        np.column_stack([errors, np.zeros((len(errors), 2), int)]),
+    )
 
 
 def test_the_interval_is_the_normal_one_for_many_speakers():
