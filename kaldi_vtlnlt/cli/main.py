@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from types import FrameType
 
 from .._version import __version__
-from ..support.errors import VtlnError, describe_os_error, log
+from ..support.errors import VtlnError, describe_os_error, log, shorten_lines
 from ..support.processes import BLAS_THREAD_VARIABLES, Switches, keep_freed_memory, require_posix
 from .table import COMMANDS, Command
 
@@ -43,7 +43,7 @@ def main() -> int:
 class _LogFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         if record.levelno == logging.WARNING:
-            return f"warning: {record.getMessage()}"
+            return f"warning: {shorten_lines(record.getMessage())}"
         return record.getMessage()
 
 

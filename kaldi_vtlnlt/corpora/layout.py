@@ -13,6 +13,7 @@ import numpy as np
 
 from ..audio.samples import decode_audio, encode_wav
 from ..kaldi.data.writing import write_speakers
+from ..kaldi.tables.streams import file_entry
 from ..support.atomic import PathLike, atomic_file, existing_output, staged_directory
 from ..support.errors import VtlnError, require
 from ..support.publishing import LOCK, STAGING
@@ -84,7 +85,7 @@ class CorpusWriter:
         """Write a data directory. Each keyword, such as `spk2age`, is a further file, cut down to its speakers."""
         directory = self.staging / name
         utt2spk = {recording.key: recording.speaker for recording in recordings}
-        write_map(directory / "wav.scp", {recording.key: recording.audio for recording in recordings})
+        write_map(directory / "wav.scp", {recording.key: file_entry(recording.audio) for recording in recordings})
         write_map(directory / "text", {recording.key: recording.text for recording in recordings})
         write_speakers(directory, utt2spk)
         for table, values in speaker_tables.items():

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import os
 import re
 import zlib
-from collections.abc import Iterator
 from pathlib import Path
 
 from ..support.errors import warn_about
+from ..support.walking import corpus_files
 from .layout import PRONUNCIATIONS, CorpusUtterance
 
 # Such as /train/man/ae/12za.wav: speaker ae says "one two zero", in take a.
@@ -21,25 +20,11 @@ PAPER_CHILDREN = 5  # of each sex
 _ADAPTATION_WORDS = 22  # twice the paper's largest amount, for the column "all"
 
 
-def _walk_files(root: Path) -> Iterator[Path]:
-    """Yield the files in sorted order. Links are followed, but no directory is entered twice."""
-    visited = set()
-    for directory, subdirectories, names in os.walk(root, followlinks=True):
-        real_path = os.path.realpath(directory)
-        if real_path in visited:
-            subdirectories.clear()
-            continue
-        visited.add(real_path)
-        subdirectories.sort()
-        for name in sorted(names):
-            yield Path(directory, name)
-
-
 def find_recordings(root: Path) -> dict[str, list[CorpusUtterance]]:
     """Find the utterances of each part of the corpus, such as "test/boy", sorted by key."""
     parts: dict[str, dict[str, CorpusUtterance]] = {}
     second_copies = []
-    for path in _walk_files(root):
+    for path in corpus_files(root):
         match = _PATH_ENDING.search(path.absolute().as_posix().lower())
         if match is None:
             continue

@@ -13,7 +13,7 @@ from ..kaldi.data.recordings import looks_like_audio
 from ..kaldi.tables.reader import FormatError
 from ..support.errors import abbreviate_keys, log, require, warn_about
 from ..support.processes import Switches
-from ..support.walking import walk
+from ..support.walking import corpus_files
 from .corpus import Utterance
 from .lists import Listed, RecordingIndex, read_list, read_timed_table
 from .manifests import is_manifest
@@ -70,9 +70,9 @@ def _list_files(speech: Path) -> tuple[list[Path], list[Path]]:
     if not speech.is_dir():
         beside = [path for path in sorted(speech.parent.iterdir()) if path.name.startswith(f"{speech.stem}.")]
         return [speech], [path for path in beside if path.is_file() and not looks_like_audio(path)]
-    files = list(walk(speech, skip_hidden=True))  # macOS leaves a hidden ._a.wav beside a.wav
-    outputs = [path.parent for path in files if path.name == "adapt.json" and path.parent != speech]
-    files = [path for path in files if not any(path.is_relative_to(output) for output in outputs)]
+    files = corpus_files(speech)
+    outputs = {path.parent for path in files if path.name == "adapt.json" and path.parent != speech}
+    files = [path for path in files if not outputs or outputs.isdisjoint(path.parents)]
     is_audio = {path: path.suffix.lower() not in TRANSCRIPT_ENDINGS and looks_like_audio(path) for path in files}
     recordings = [path for path in files if is_audio[path]]
     others = [path for path in files if not is_audio[path]]
@@ -80,7 +80,7 @@ def _list_files(speech: Path) -> tuple[list[Path], list[Path]]:
     if not any(path.suffix.lower() in _OWN_ENDINGS for path in others):
         index = RecordingIndex(recordings)
         for parallel in _folders_beside(speech):
-            found = [path for path in walk(parallel, skip_hidden=True) if index.has(path.stem)]
+            found = [path for path in corpus_files(parallel) if index.has(path.stem)]
             if found:
                 log.info("Looking for transcripts in %s.", parallel)
                 others += found

@@ -11,10 +11,11 @@ import zlib
 from collections.abc import Iterator, Sequence
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
-from ..kaldi.tables.streams import is_input_pipe
+from ..kaldi.tables.streams import is_plain_file_name
 from ..support.errors import VtlnError, log, require, warn_about
+from ..support.unpacking import check_ratio
 from .corpus import Utterance
 from .speakers import labelled
 
@@ -23,6 +24,7 @@ Item = dict[str, Any]
 MANIFEST_ENDING = re.compile(r"(?i).*\.jsonl?(\.gz)?")
 _SAME_SPEECH = ("Resample", "Volume")  # transforms that change neither the voice nor the times
 _ROUNDING = 0.001  # seconds
+_BLOCK_CHARACTERS = 1 << 20
 
 
 def is_manifest(path: Path) -> bool:
@@ -47,7 +49,7 @@ def _items(path: Path) -> Iterator[Any]:
         with open(path, "rb") as stream:
             is_zipped = stream.read(2) == b"\x1f\x8b"
         with (gzip.open if is_zipped else open)(path, "rt", encoding="utf-8-sig") as text:
-            lines = (line for line in text if line.strip())
+            lines = (line for line in _lines(text, path) if line.strip())
             first = next(lines, "[]")
             if first.lstrip().startswith("["):
                 yield from json.loads(first + "".join(lines))
@@ -55,6 +57,21 @@ def _items(path: Path) -> Iterator[Any]:
                 yield from map(json.loads, chain([first], lines))
     except (OSError, EOFError, ValueError, zlib.error, RecursionError) as error:
         raise VtlnError(f"{path}: cannot read it as a Lhotse manifest, in JSON or JSON lines: {error}.") from error
+
+
+def _lines(text: IO[str], path: Path) -> Iterator[str]:
+    """Yield lines, reading a long line in blocks so that a gzip bomb is refused before it fills the memory."""
+    packed_size = path.stat().st_size
+    size = 0
+    blocks = []
+    while block := text.readline(_BLOCK_CHARACTERS):
+        size += len(block)
+        check_ratio(path, size, packed_size)
+        blocks.append(block)
+        if block.endswith("\n"):
+            yield "".join(blocks)
+            blocks.clear()
+    yield "".join(blocks)
 
 
 def with_partner(path: Path) -> list[Path]:
@@ -186,4 +203,4 @@ def _entry(source: Item, manifest: Path) -> str | None:
         return None
     places = [os.path.abspath(base / source["source"]) for base in (Path(), manifest.parent, manifest.parent.parent)]
     path = next(filter(os.path.exists, places), places[0])
-    return None if is_input_pipe(path) else path  # the name of a file is never run
+    return path if is_plain_file_name(path) else None  # a file name must never be run as a command

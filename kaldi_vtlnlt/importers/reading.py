@@ -17,7 +17,7 @@ from ..kaldi.data.recordings import looks_like_audio
 from ..options import warn_unused
 from ..support.errors import VtlnError, abbreviate_keys, log, require
 from ..support.textfile import to_bytes
-from ..support.walking import walk
+from ..support.walking import corpus_files
 from .corpus import Corpus, Utterance, counted, warn_by_reason
 from .folders import read_folder
 from .manifests import MANIFEST_ENDING, is_manifest, read_manifests, with_partner
@@ -97,7 +97,7 @@ def _find_manifests(speech: Path) -> list[Path]:
     """List the manifests that `speech` stands for. A folder does so only if it has no recordings."""
     if speech.is_dir():
         manifests = [path for path in sorted(speech.iterdir()) if is_manifest(path)]
-        if not manifests or any(map(looks_like_audio, walk(speech, skip_hidden=True))):
+        if not manifests or any(map(looks_like_audio, corpus_files(speech))):
             return []
         log.info("Reading the manifests %s.", abbreviate_keys([path.name for path in manifests]))
         return manifests

@@ -1,9 +1,10 @@
-"""The error that bad input raises, and helpers that word it."""
+"""The exception for bad input, and helpers for error messages and warnings."""
 
 from __future__ import annotations
 
 import importlib
 import logging
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -11,13 +12,21 @@ log = logging.getLogger("kaldi_vtlnlt")
 
 Item = TypeVar("Item")
 
+MAX_QUOTED = 200  # characters of one name, word or cell in a message
+MAX_MESSAGE_LINE = 2000
+
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0a-\x1f\x7f-\x9f]")
+
 
 class VtlnError(Exception):
-    """Bad input. The message names the file, the key, the cause and the way out."""
+    """Bad input. The message names the file, the key, the cause and the remedy."""
+
+    def __str__(self) -> str:
+        return shorten_lines(super().__str__())
 
 
 class RefusedError(VtlnError):
-    """What the user forbade, or asked for by mistake. Unlike a damaged entry, it is never skipped."""
+    """An action that the user forbade, or requested by mistake. Unlike a damaged entry, it is never skipped."""
 
 
 def choose(registry: Mapping[str, Item], name: str, what: str) -> Item:
@@ -34,7 +43,7 @@ def require(condition: object, message: str) -> None:
 
 
 def import_extra(module: str, extra: str) -> Any:
-    """Import an optional dependency, or say which extra brings it."""
+    """Import an optional dependency, or raise an error that names the extra to install."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -43,9 +52,26 @@ def import_extra(module: str, extra: str) -> Any:
         ) from error
 
 
+def shorten(text: str, limit: int = MAX_QUOTED) -> str:
+    """Prepare the user's text for a message: cut out the middle of a long text, and escape control characters.
+
+    >>> shorten("abcdefghijklmnopqrstuvwxyz", 11)
+    'abcd...wxyz'
+    """
+    if len(text) > limit:
+        kept = (limit - 3) // 2
+        text = f"{text[:kept]}...{text[-kept:]}"
+    return _CONTROL_CHARACTER.sub(lambda match: repr(match[0])[1:-1], text)
+
+
+def shorten_lines(message: str) -> str:
+    """Limit each line of a message, whatever it quotes. The file at its start and the remedy at its end survive."""
+    return "\n".join(shorten(line, MAX_MESSAGE_LINE) for line in message.split("\n"))
+
+
 def abbreviate_keys(keys: Sequence[str], limit: int = 5) -> str:
     """List the first few keys, for a message."""
-    shown = ", ".join(keys[:limit])
+    shown = ", ".join(map(shorten, keys[:limit]))
     if len(keys) > limit:
         return f"{shown} and {len(keys) - limit} more"
     return shown
@@ -61,5 +87,5 @@ def describe_os_error(error: OSError) -> str:
     """Name the file and the cause, without Python's `[Errno 2]`."""
     if error.filename:
         target = f" to {error.filename2}" if error.filename2 else ""  # of a copy or a move
-        return f"{error.filename}{target}: {error.strerror}"
+        return shorten_lines(f"{error.filename}{target}: {error.strerror}")
     return str(error.strerror or error)

@@ -1,7 +1,7 @@
-"""Text files as people save them, in; as Kaldi wants them, out.
+"""Reading text files in the encodings that editors save, and writing them as Kaldi expects.
 
-Ids are bytes to Kaldi. Bytes that are not UTF-8 are therefore carried through unchanged, and only ASCII white
-space separates fields.
+Kaldi treats ids as bytes. Bytes that are not UTF-8 are therefore passed through unchanged (as surrogate escapes),
+and only ASCII white space separates fields.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from .atomic import PathLike, atomic_file
-from .errors import VtlnError
+from .errors import VtlnError, shorten
 
 # UTF-32 first: its little-endian mark starts with UTF-16's.
 _BYTE_ORDER_MARKS = [
@@ -29,6 +29,8 @@ _BYTE_ORDER_MARKS = [
 ]
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _INTEGER = re.compile(r"[+-]?\d{1,18}", re.ASCII)  # 18 digits fit in 64 bits
+
+_KEY = re.compile(r"\S+", re.ASCII)
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -52,16 +54,16 @@ def fields(text: str) -> list[str]:
 
 
 def parse_number(text: str, where: str) -> float:
-    """Parse a finite number as C reads it. Python's own `float` would also take `nan` and `1_0`."""
+    """Parse a finite number as C reads it. Python's `float` would also accept `nan` and `1_0`."""
     if not _NUMBER.fullmatch(text) or not math.isfinite(float(text)):
         hint = " Write decimals with a point." if "," in text else ""
-        raise VtlnError(f"{where}: '{text}' is not a finite number.{hint}")
+        raise VtlnError(f"{where}: '{shorten(text)}' is not a finite number.{hint}")
     return float(text)
 
 
 def parse_integer(text: str, where: str) -> int:
     if not _INTEGER.fullmatch(text):
-        raise VtlnError(f"{where}: '{text}' is not a whole number.")
+        raise VtlnError(f"{where}: '{shorten(text)}' is not a whole number.")
     return int(text)
 
 
@@ -95,7 +97,7 @@ def split_lines(data: bytes, name: PathLike) -> Iterator[tuple[int, bytes]]:
     if b"\0" in data:
         raise VtlnError(f"{name}: expected a text file, found binary data.")
     for number, line in enumerate(data.splitlines(), 1):
-        # A mark can start any line of a file that was joined from several.
+        # In a concatenation of several files, any line can start with a byte-order mark.
         line = line.removeprefix(codecs.BOM_UTF8).strip()
         if line:
             yield number, line
@@ -120,9 +122,9 @@ def parse_map(data: bytes, name: PathLike, allow_empty: bool = False) -> dict[st
         key = to_text(parts[0])
         value = to_text(parts[1]) if len(parts) == 2 else ""
         if key in entries:
-            raise VtlnError(f"{name}:{number}: duplicate key {key}. Keep one of its lines.")
+            raise VtlnError(f"{name}:{number}: duplicate key {shorten(key)}. Keep one of its lines.")
         if not value and not allow_empty:
-            raise VtlnError(f"{name}:{number}: expected a key and a value, found only '{key}'.")
+            raise VtlnError(f"{name}:{number}: expected a key and a value, found only '{shorten(key)}'.")
         entries[key] = value
     return entries
 
@@ -141,8 +143,21 @@ def write_lines(path: PathLike, lines: Iterable[object]) -> None:
 
 
 def write_map(path: PathLike, entries: Mapping[str, object]) -> None:
-    """Write lines of `key value` in Kaldi's order. A key with an empty value stands alone."""
-    lines = [f"{key} {entries[key]}".rstrip(" ") for key in c_sorted(entries)]
+    """Write lines of `key value` in Kaldi's order. A key with an empty value stands alone.
+
+    Raises:
+        VtlnError: If a key has white space or a value has a line break. Kaldi would read other entries than were
+            written, and in an scp file one of them could be a command.
+    """
+    lines = []
+    for key in c_sorted(entries):
+        line = f"{key} {entries[key]}".rstrip(" ")
+        if not _KEY.fullmatch(key) or "\n" in line or "\r" in line:
+            raise VtlnError(
+                f"{Path(path).name}: cannot write the entry '{shorten(line)}'. A Kaldi table allows no white space in"
+                " a key and no line break in a value. Rename the file or folder."
+            )
+        lines.append(line)
     write_lines(path, lines)
 
 

@@ -318,12 +318,21 @@ def _find_model(top: Path, output: Path) -> Path:
     return found[0] if found else top
 
 
-def _list_models(directory: Path, output: str, depth: int) -> Iterator[Path]:
-    if any(os.path.exists(directory / name) for name in _MODEL_FILES):
-        yield directory
-    elif is_package(directory):
-        yield directory / "model"
-    elif depth and os.path.isdir(directory) and os.access(directory, os.R_OK | os.X_OK):
-        for path in sorted(directory.iterdir()):
-            if not path.name.startswith(".") and os.path.realpath(path) != output:
-                yield from _list_models(path, output, depth - 1)
+def _list_models(top: Path, output: str, depth: int) -> Iterator[Path]:
+    """Search level by level, and enter each directory once, however many links lead to it."""
+    visited = {output, os.path.realpath(top)}
+    level = [top]
+    for remaining in range(depth, -1, -1):
+        below: list[Path] = []
+        for directory in level:
+            if any(os.path.exists(directory / name) for name in _MODEL_FILES):
+                yield directory
+            elif is_package(directory):
+                yield directory / "model"
+            elif remaining and os.path.isdir(directory) and os.access(directory, os.R_OK | os.X_OK):
+                below += [path for path in sorted(directory.iterdir()) if not path.name.startswith(".")]
+        level = []
+        for path in below:
+            if os.path.realpath(path) not in visited:
+                visited.add(os.path.realpath(path))
+                level.append(path)

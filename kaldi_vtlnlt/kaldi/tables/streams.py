@@ -19,7 +19,7 @@ from io import BufferedReader
 from typing import IO, Any, BinaryIO, cast
 
 from ...support.atomic import atomic_file
-from ...support.errors import RefusedError, VtlnError
+from ...support.errors import RefusedError, VtlnError, shorten
 from ...support.processes import ALLOW_COMMANDS, Switches
 from ...support.spool import Bytes, hold
 
@@ -56,6 +56,26 @@ def file_behind(name: str) -> str | None:
     if name in ("", "-") or is_input_pipe(name) or name.lstrip().startswith("|"):
         return None
     return split_offset(name)[0]
+
+
+def is_plain_file_name(path: str) -> bool:
+    """Tell whether an scp entry with this text would be read as the file of exactly this name.
+
+    >>> [is_plain_file_name(name) for name in ("/a b;c.wav", "/a |", "/a:12", "/a[0:9]", "/a ", "-")]
+    [True, False, False, False, False, False]
+    """
+    is_one_line = path.splitlines() == [path.strip()]
+    return is_one_line and file_behind(path) == path and not re.search(r"(\[[\d:,]+\]|\.gz)$", path)
+
+
+def file_entry(path: str) -> str:
+    """Return the scp entry for a file, or raise a `VtlnError` if its name would mean something else there."""
+    if not is_plain_file_name(path):
+        raise VtlnError(
+            f"'{shorten(path)}': Kaldi's tables cannot hold this name. It would be read as a command, an offset into"
+            " an archive, or another file. Rename the file."
+        )
+    return path
 
 
 def check_entry_allowed(entry: str) -> None:

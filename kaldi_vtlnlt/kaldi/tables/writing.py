@@ -46,6 +46,7 @@ class Wspecifier:
                 file_behind(archive) and not archive.endswith(".gz"),
                 f"'{wspecifier}': an scp file can only point into an uncompressed file.",
             )
+            require(len(archive.splitlines()) == 1, f"{archive!r}: an scp file cannot hold a name with a line break.")
         return cls(archive, script, binary="t" not in options, flush="f" in options)
 
     @property
