@@ -1,11 +1,12 @@
-"""What the sound of recordings shows without a model: which are copies of others, and whether they are speech at all.
+"""Two tests of the audio that need no acoustic model: duplicate recordings, and sound that is not speech.
 
-All of it works on cepstra, a hundred frames a second with the level in column 0, so it serves stored features too.
+Both work on cepstra at 100 frames a second, with the log energy in column 0, so they apply to stored features too.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,90 +15,137 @@ from ..support.errors import warn_about
 from ..vtln.fast import find_speech
 from .sampling import Cutter, Segment
 
-_HEARD_SECONDS = 120.0  # of each recording
-_MOST_DELAY = 15  # frames that a codec adds at the start or the end
-_LEAST_LIKENESS = 0.8  # lossy copies have 0.87 or more, and different recordings of real speech up to 0.5
+_ANALYSED_SECONDS = 120.0  # of each recording
 
-# Real speech has 0.06 or more, also in noise or an echoing room. Noise and drums have under 0.02.
-_LEAST_GLIDE = 0.035
-# Real speech has up to 5, and eSpeak's up to 7. Notes have 9 or more.
-_MOST_REDUNDANCY = 8.0
-_LEAST_LOUD_FRAMES = 300  # fewer show neither
+# Duplicate detection. benchmarks/copies.py measures it, and docs/speech.md has the figures.
+_MAX_DELAY = 15  # frames of padding that a codec adds at the start or the end
+_MIN_COMPARED_FRAMES = 10  # loud frames; fewer can correlate by chance
+_MIN_CONTOUR_CORRELATION = 0.6  # only selects the pairs to examine: different words often reach 0.9
+# Over n loud frames, the spectral detail must correlate by more than 0.35 + 0.6 / sqrt(n). The second term is the
+# allowance for chance, which matters in a single word.
+_MIN_DETAIL_CORRELATION = 0.35
+_CHANCE_CORRELATION = 0.6
+
+# Real speech has 0.06 or more, also with noise or reverberation. Noise and drums have under 0.02.
+_MIN_GLIDE = 0.035
+# Real speech has up to 5, and eSpeak's synthetic speech up to 7. Musical notes have 9 or more.
+_MAX_REDUNDANCY = 8.0
+_MIN_LOUD_FRAMES = 300  # with fewer, neither measure is reliable
+
+
+class Fingerprint(NamedTuple):
+    """What a recording keeps through any change of format, sample rate and gain. Both arrays have a norm of 1, or 0."""
+
+    contour: np.ndarray  # (frames,) the slope of the log energy
+    detail: np.ndarray  # (frames, cepstra) the curvature of each cepstral trajectory; zero in quiet frames
+    loud_frames: int
 
 
 class DistinctUtterances:
-    """Cuts recordings as `cut` does, but gives no segments for a copy of one that it has cut before.
+    """Wraps a `Cutter` so that a duplicate of an earlier utterance yields no segments.
 
-    `cepstra` gives those of so many seconds at the start of a recording.
+    Args:
+        cut: Cuts an utterance into segments.
+        cepstra: Returns the cepstra of the given number of seconds at the start of an utterance.
+
+    Attributes:
+        copies: The ids of the duplicates found so far.
     """
 
     def __init__(self, cut: Cutter, cepstra: Callable[[Utterance, float], np.ndarray]) -> None:
         self._cut = cut
         self._cepstra = cepstra
-        self._heard: list[np.ndarray] = []
-        self._outlines: list[np.ndarray] = []
+        self._accepted: list[np.ndarray] = []
+        self._fingerprints: list[Fingerprint] = []
         self.copies: list[str] = []
 
     def cut(self, utterance: Utterance, seconds: float) -> Iterable[Segment]:
-        cepstra = self._cepstra(utterance, _HEARD_SECONDS)
-        outline = outline_of(cepstra[:, 0])
-        if any(is_copy(outline, earlier) for earlier in self._outlines):
+        cepstra = self._cepstra(utterance, _ANALYSED_SECONDS)
+        fingerprint = fingerprint_of(cepstra)
+        if any(is_copy(fingerprint, earlier) for earlier in self._fingerprints):
             self.copies.append(utterance.key)
             return []
-        self._heard.append(cepstra)
-        self._outlines.append(outline)
+        self._accepted.append(cepstra)
+        self._fingerprints.append(fingerprint)
         return self._cut(utterance, seconds)
 
     @property
     def sound_like_speech(self) -> bool:
-        return sound_like_speech(self._heard)
+        return sound_like_speech(self._accepted)
 
 
-def outline_of(levels: np.ndarray) -> np.ndarray:
-    """Compute the change of level over 20 ms, with a norm of 1. Codecs keep little of the lowest third of its range."""
-    if len(levels) <= 2 * _MOST_DELAY:
-        return np.zeros(1)  # too short to show anything
-    quiet, loud = np.percentile(levels, [5, 95])
-    levels = np.maximum(levels, quiet + (loud - quiet) / 3)
-    rises = levels[2:] - levels[:-2]
-    return np.asarray(rises / (np.linalg.norm(rises) or 1))
+def fingerprint_of(cepstra: np.ndarray) -> Fingerprint:
+    """Compute the fingerprint of (frames, cepstra) features. That of a very short or silent clip matches nothing."""
+    nothing = Fingerprint(np.zeros(1), np.zeros((1, cepstra.shape[1] - 1)), 0)
+    if len(cepstra) < _MIN_COMPARED_FRAMES:
+        return nothing
+    energy, spectra = cepstra[:, 0], cepstra[:, 1:]
+    quiet, loud = np.percentile(energy, [20, 95])  # in a short clip, the lowest values can be a codec's padding
+    floor = quiet + (loud - quiet) / 4  # lossy codecs keep little of the quietest frames
+    is_loud = energy[2:-2] > floor
+    if is_loud.sum() < _MIN_COMPARED_FRAMES:
+        return nothing
+    energy = np.maximum(energy, floor)
+    contour = energy[3:-1] - energy[1:-3]
+
+    # The second difference removes the slow movement that a word dictates, and leaves the fluctuation of this one
+    # performance. Every coefficient and every frame then gets the same weight, so that no single onset decides.
+    detail = spectra[4:] - 2 * spectra[2:-2] + spectra[:-4]
+    detail = detail / (detail[is_loud].std(axis=0) + 1e-6)
+    detail = detail / (np.linalg.norm(detail, axis=1, keepdims=True) + 1e-6) * is_loud[:, None]
+    contour, detail = (values / (np.linalg.norm(values) or 1) for values in (contour, detail))
+    return Fingerprint(contour, detail, int(is_loud.sum()))
 
 
-def is_copy(outline: np.ndarray, other: np.ndarray) -> bool:
-    """Tell whether two recordings rise and fall together. That survives any format, rate and gain."""
-    if abs(len(outline) - len(other)) > 2 * _MOST_DELAY:
+def is_copy(first: Fingerprint, second: Fingerprint) -> bool:
+    """Tell whether two recordings hold the same performance, and not just the same word.
+
+    The energy contours give the delay between the two. They prove nothing more, because any two syllables rise and
+    fall alike. The evidence is the correlation of the spectral detail at that delay.
+    """
+    if abs(len(first.contour) - len(second.contour)) > 2 * _MAX_DELAY:
         return False
-    padded = np.concatenate([np.zeros(_MOST_DELAY), outline, np.zeros(3 * _MOST_DELAY)])
-    return bool(np.correlate(padded, other).max() > _LEAST_LIKENESS)
+    padded = np.concatenate([np.zeros(_MAX_DELAY), first.contour, np.zeros(3 * _MAX_DELAY)])
+    correlations = np.correlate(padded, second.contour)
+    best = int(correlations.argmax())
+    if correlations[best] < _MIN_CONTOUR_CORRELATION:
+        return False
+    delay = best - _MAX_DELAY
+    ours, theirs = first.detail[max(delay, 0) :], second.detail[max(-delay, 0) :]
+    frames = min(len(ours), len(theirs))
+    chance = _CHANCE_CORRELATION / np.sqrt(min(first.loud_frames, second.loud_frames))
+    return bool(np.vdot(ours[:frames], theirs[:frames]) > _MIN_DETAIL_CORRELATION + chance)
 
 
 def sound_like_speech(utterances: Sequence[np.ndarray]) -> bool:
-    """Tell speech from noise and music, which a recogniser also hears words in, and hears better once adapted.
+    """Tell speech from noise and music, in which a recogniser also finds words, with a gain from adaptation.
 
-    The spectrum of speech glides: it has moved further after 60 ms than after 30. That of noise only jitters, and that
-    of a note holds and then jumps. A few notes also set all the cepstra, which makes those far more redundant.
+    The spectrum of speech glides: it has moved further after 60 ms than after 30 ms. The spectrum of noise only
+    jitters, and that of a note holds and then jumps. In music a few notes also determine all the cepstra, which are
+    therefore far more correlated than in speech.
     """
-    heard = [(cepstra[:, 1:], find_speech(cepstra[:, 0])) for cepstra in utterances]
-    if sum(is_loud.sum() for _, is_loud in heard) < _LEAST_LOUD_FRAMES:
+    analysed = [(cepstra[:, 1:], find_speech(cepstra[:, 0])) for cepstra in utterances]
+    if sum(is_loud.sum() for _, is_loud in analysed) < _MIN_LOUD_FRAMES:
         return True
 
     def distance_after(frames: int) -> float:
-        """Compute the median squared distance between loud frames that lie so far apart."""
+        """Compute the median squared distance between loud frames at this lag."""
         distances = []
-        for spectra, is_loud in heard:
+        for spectra, is_loud in analysed:
             steps = (spectra[frames:] - spectra[:-frames])[is_loud[frames:] & is_loud[:-frames]]
             distances += (steps**2).sum(axis=1).tolist()
         return float(np.median(distances or [0.0]))
 
-    glides = distance_after(6) - distance_after(3) > _LEAST_GLIDE * distance_after(30)
+    glides = distance_after(6) - distance_after(3) > _MIN_GLIDE * distance_after(30)
     if not glides:
         return False
-    correlations = np.corrcoef(np.concatenate([spectra[is_loud] for spectra, is_loud in heard]).T)
-    redundancy = -np.linalg.slogdet(correlations)[1] / 2  # what the cepstra tell of each other, in nats
-    return bool(redundancy < _MOST_REDUNDANCY)
+    correlations = np.corrcoef(np.concatenate([spectra[is_loud] for spectra, is_loud in analysed]).T)
+    redundancy = -np.linalg.slogdet(correlations)[1] / 2  # the total correlation of the cepstra, in nats
+    return bool(redundancy < _MAX_REDUNDANCY)
 
 
 def without_copies(corpus: Corpus, keys: Iterable[str]) -> Corpus:
+    """Mark these utterances as left out, with a warning."""
     copies = sorted(set(keys))
     warn_about(copies, "recordings are copies of others, and the same speech counts once")
     return corpus.without(copies, "it is a copy of another")

@@ -1,5 +1,6 @@
-"""Evidence that is none: copies of a recording, noise and music."""
+"""Audio that must not count as evidence: duplicates of a recording, noise and music."""
 
+import gzip
 import json
 import shutil
 from itertools import combinations
@@ -12,7 +13,7 @@ from running import FIXTURES
 from sounds import RATE, SOUNDS, bursts, chords
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.adaptation.sound import is_copy, outline_of, sound_like_speech
+from kaldi_vtlnlt.adaptation.sound import fingerprint_of, is_copy, sound_like_speech
 from kaldi_vtlnlt.frontends import make_frontend
 from kaldi_vtlnlt.vtln.fast import summary_matrix
 
@@ -47,8 +48,37 @@ def test_every_real_speaker_sounds_like_speech_even_in_noise(shared):
 
 def test_no_two_real_recordings_are_copies(reference):
     stored = vtln.read_matrices("scp:data/children/feats.scp")
-    outlines = [outline_of(features @ TO_CEPSTRA[:, 0]) for _, features in stored]
-    assert not any(is_copy(first, second) for first, second in combinations(outlines, 2))
+    fingerprints = [fingerprint_of(features @ TO_CEPSTRA) for _, features in stored]
+    assert not any(is_copy(first, second) for first, second in combinations(fingerprints, 2))
+
+
+def test_real_single_words_are_no_copies_of_each_other_but_of_their_conversions(shared, ffmpeg, tmp_path):
+    clips = []
+    reference = json.loads(gzip.decompress((shared / "aligner/children_reference.json.gz").read_bytes()))
+    for key, entry in list(reference.items())[:120]:
+        samples, _ = soundfile.read(shared / f"speechocean762/WAVE/SPEAKER{key.replace('-', '/')}.flac")
+        clips += [samples[int(start * RATE) : int(end * RATE)] for start, end, _ in entry["words"] if end > start + 0.3]
+    fingerprints = [fingerprint_of(cepstra(clip)) for clip in clips]
+    assert len(clips) > 300 and not any(is_copy(first, second) for first, second in combinations(fingerprints, 2))
+
+    for clip, fingerprint in list(zip(clips, fingerprints, strict=True))[::100]:
+        soundfile.write(tmp_path / "word.wav", clip, RATE)
+        ffmpeg("-i", tmp_path / "word.wav", "-af", "volume=0.3,adelay=30", "-b:a", "32k", tmp_path / "word.mp3")
+        assert is_copy(fingerprint, fingerprint_of(cepstra(soundfile.read(tmp_path / "word.mp3")[0])))
+
+
+def test_the_same_loudness_contour_does_not_make_a_copy():
+    random = np.random.default_rng(0)
+    first, second = (np.hanning(RATE // 2) ** 4 * random.normal(0, 0.1, RATE // 2) for _ in range(2))
+    first, second, quieter = (fingerprint_of(cepstra(each)) for each in (first, second, first / 4))
+    assert first.contour @ second.contour > 0.8
+    assert not is_copy(first, second) and is_copy(first, quieter)
+
+
+@pytest.mark.parametrize("frames", [0, 3, 100])
+def test_silence_is_no_copy_of_silence(frames):
+    silence = fingerprint_of(np.zeros((frames, 13)))
+    assert not is_copy(silence, silence)
 
 
 @pytest.mark.parametrize("sound", [bursts, chords, SOUNDS[-1]])
