@@ -1,1 +1,1 @@
-"""Any layout of a corpus, read as a list of `Utterance`: the rows of utterances.csv."""
+"""Reading a corpus in any layout as a list of `Utterance`, which are the rows of utterances.csv."""

@@ -1,4 +1,4 @@
-"""A folder of recordings: which files are speech, which transcript is whose, and what is left over."""
+"""Reading a folder of recordings: finding the audio, matching transcripts to it, and reporting unused files."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from ..kaldi.data.recordings import looks_like_audio
 from ..kaldi.tables.reader import FormatError
-from ..support.errors import abbreviate_keys, log, require, warn_about
+from ..support.errors import abbreviate_keys, log, require, shorten, warn_about
 from ..support.processes import Switches
 from ..support.walking import corpus_files
 from .corpus import Utterance
@@ -26,12 +26,13 @@ from .speakers import (
     speakers_by_folder,
     suggest_speakers,
 )
-from .transcripts import OTHER_TIER, TRANSCRIPT_ENDINGS, read_transcript
-from .words import Vocabulary, plain_words
+from .table import TABLE, is_our_table
+from .transcripts import ANNOTATION_TIER, DOUBTFUL_TIER, TRANSCRIPT_EXTENSIONS, read_transcript
+from .words import Vocabulary
 
-_OWN_ENDINGS = (*TRANSCRIPT_ENDINGS, ".csv", ".tsv")  # of a file that is one recording's transcript
-_LIST_ENDINGS = (".csv", ".tsv", ".psv", ".jsonl", ".json", ".txt", ".trn", ".lab", ".transcription", ".list", "")
-_LIST_NAMES = ("text", "prompts", "transcript", "transcripts", "transcription", "transcriptions")  # with no ending
+_SIDECAR_EXTENSIONS = (*TRANSCRIPT_EXTENSIONS, ".csv", ".tsv")  # of a transcript of a single recording
+_LIST_EXTENSIONS = (".csv", ".tsv", ".psv", ".jsonl", ".json", ".txt", ".trn", ".lab", ".transcription", ".list", "")
+_LIST_NAMES = ("text", "prompts", "transcript", "transcripts", "transcription", "transcriptions")  # without extension
 _MAY_HOLD_SPEECH = re.compile(
     r"\.(docx?|odt|rtf|pdf|pages|md|html?|xlsx?|ods|numbers|eaf|trs|exb|xml|ttml|sbv|sub|smi|lrc|stm|ctm|rttm|wrd|text"
     r"|scp|parquet|zip|tar|t?gz|7z|rar)"
@@ -41,12 +42,12 @@ _NAME_ADDITION = re.compile(r"(?i)(\.[a-z][\w-]*|[ _-](transcript(ion)?|text|cap
 
 
 class _File(NamedTuple):
-    """A recording, and the speaker that its place stands for."""
+    """A recording, and the speaker that its folder or file name implies."""
 
     path: Path
     name: str  # its path below the speaker's folder
     speaker: str
-    has_folder: bool  # or a name in its own, or a row in a list, that tells the speaker
+    has_folder: bool  # whether a folder, the file name or a list really identifies the speaker
 
 
 def read_folder(speech: Path, vocabulary: Vocabulary, name_pattern: str | None) -> list[Utterance]:
@@ -59,7 +60,7 @@ def read_folder(speech: Path, vocabulary: Vocabulary, name_pattern: str | None) 
 
     files = _place(recordings, folder if speech.is_dir() else speech.with_suffix(""), name_pattern)
     files = [transcripts.with_listed_speaker(file) for file in files]
-    utterances = list(_placed_utterances(files, transcripts.utterances))
+    utterances = list(_placed_utterances(files, transcripts.utterances, vocabulary))
     if not name_pattern:
         _suggest(files, utterances, folder)
     return utterances
@@ -73,11 +74,11 @@ def _list_files(speech: Path) -> tuple[list[Path], list[Path]]:
     files = corpus_files(speech)
     outputs = {path.parent for path in files if path.name == "adapt.json" and path.parent != speech}
     files = [path for path in files if not outputs or outputs.isdisjoint(path.parents)]
-    is_audio = {path: path.suffix.lower() not in TRANSCRIPT_ENDINGS and looks_like_audio(path) for path in files}
+    is_audio = {path: path.suffix.lower() not in TRANSCRIPT_EXTENSIONS and looks_like_audio(path) for path in files}
     recordings = [path for path in files if is_audio[path]]
     others = [path for path in files if not is_audio[path]]
 
-    if not any(path.suffix.lower() in _OWN_ENDINGS for path in others):
+    if not any(path.suffix.lower() in _SIDECAR_EXTENSIONS for path in others):
         index = RecordingIndex(recordings)
         for parallel in _folders_beside(speech):
             found = [path for path in corpus_files(parallel) if index.has(path.stem)]
@@ -96,31 +97,35 @@ def _folders_beside(folder: Path) -> list[Path]:
 
 
 def _no_recordings(folder: Path, others: Sequence[Path]) -> str:
-    message = f"{folder}: it holds no audio or video file, and is no data directory with wav.scp or feats.scp."
+    message = f"{folder}: it holds no audio or video file, and is not a data directory with wav.scp or feats.scp."
     below = [path.parent for path in others if path.name in ("wav.scp", "feats.scp")]
-    below += [path for path in others if is_manifest(path)]
+    below += [path for path in others if is_manifest(path) or path.name == TABLE]
     return f"{message} Pass {below[0]}?" if below else message
 
 
 class _Transcripts:
-    """Finds and reads each recording's transcript, and names the files that this leaves unused."""
+    """Finds and reads each recording's transcript, and reports the files that remain unused."""
 
     def __init__(
         self, recordings: Sequence[Path], others: Sequence[Path], vocabulary: Vocabulary, folder: Path
     ) -> None:
         self.utterances: dict[Path, list[Utterance]] = {}
         self._listed: set[Path] = set()
-        self._spellings: dict[str, str] = {}  # of the lists' speakers
+        self._spellings: dict[str, str] = {}  # the first spelling of each speaker name in the lists
         self._folder = folder
         self._vocabulary = vocabulary
         self._index = RecordingIndex(recordings)
         self._audio_folders = {path.parent for path in recordings}
+        # Read as an ordinary list, such a table would lose its left_out column without a word.
+        tables = [path for path in others if path.suffix.lower() in (".csv", ".tsv") and is_our_table(path)]
+        warn_about(self._names(tables), f"tables in the form of {TABLE} are read only if passed as the speech")
+        others = [path for path in others if path not in tables]
         self._unused = dict.fromkeys(others)
 
-        self._read_own_files([path for path in others if path.suffix.lower() in _OWN_ENDINGS])
+        self._read_sidecars([path for path in others if path.suffix.lower() in _SIDECAR_EXTENSIONS])
         manifests = [path for path in self._unused if is_manifest(path) or path.name == "wav.scp"]
         self._read_lists(
-            [path for path in self._unused if path.suffix.lower() in _LIST_ENDINGS and path not in manifests]
+            [path for path in self._unused if path.suffix.lower() in _LIST_EXTENSIONS and path not in manifests]
         )
         warn_about(
             self._names(manifests), "data directories and Lhotse manifests are read only if passed as the speech"
@@ -136,51 +141,56 @@ class _Transcripts:
         (speaker,) = speakers
         return file._replace(speaker=self._spellings.setdefault(plain_label(speaker), speaker), has_folder=True)
 
-    def _read_own_files(self, paths: Sequence[Path]) -> None:
+    def _read_sidecars(self, paths: Sequence[Path]) -> None:
         owners = {path: self._owners(path) for path in paths}
 
         def rank(path: Path) -> tuple[int, bool, int]:
-            return _OWN_ENDINGS.index(path.suffix.lower()), path.parent != owners[path][0].parent, len(path.name)
+            return _SIDECAR_EXTENSIONS.index(path.suffix.lower()), path.parent != owners[path][0].parent, len(path.name)
 
         spare = []
-        other_tiers = set()
+        unread_tiers: dict[str, set[str]] = {ANNOTATION_TIER: set(), DOUBTFUL_TIER: set()}
         for path in sorted((path for path in paths if owners[path]), key=rank):
-            is_table = path.suffix.lower() not in TRANSCRIPT_ENDINGS
+            is_table = path.suffix.lower() not in TRANSCRIPT_EXTENSIONS
             waiting = [recording for recording in owners[path] if recording not in self.utterances]
             with self._reading(path):
                 utterances = read_timed_table(path, self._vocabulary) if is_table or path.suffix == ".txt" else []
                 if is_table and not utterances:
-                    self._unused[path] = None  # it may yet be a list
+                    self._unused[path] = None  # it may still be a list of recordings
                 elif not waiting:
                     spare.append(path)
                 else:
                     utterances = utterances or read_transcript(path, self._vocabulary)
-                    other_tiers |= {utterance.speaker for utterance in utterances if utterance.left_out == OTHER_TIER}
-                    utterances = [utterance for utterance in utterances if utterance.left_out != OTHER_TIER]
-                    if any(utterance.span or plain_words(utterance.text) for utterance in utterances):
+                    for utterance in utterances:
+                        if utterance.left_out in unread_tiers:
+                            unread_tiers[utterance.left_out].add(utterance.speaker)
+                    utterances = [utterance for utterance in utterances if utterance.left_out not in unread_tiers]
+                    if any(utterance.span or self._vocabulary.has_speech(utterance.text) for utterance in utterances):
                         self.utterances |= dict.fromkeys(waiting, self._from(path, utterances))
-        if other_tiers:
-            log.info(
-                "Not read, as they seem to annotate the speech: the tiers %s.", abbreviate_keys(sorted(other_tiers))
-            )
+        if annotations := sorted(unread_tiers[ANNOTATION_TIER]):
+            log.info("Not read, as they annotate the speech: the tiers %s.", abbreviate_keys(annotations))
+        warn_about(
+            sorted(unread_tiers[DOUBTFUL_TIER]),
+            "tiers are not read, as their names or times suggest annotations. If one is a speaker, rename the tier, or"
+            " add its rows to the table of --dry-run",
+        )
         if spare:
             log.info("Not read, as their recordings have another transcript: %s.", abbreviate_keys(self._names(spare)))
 
     def _owners(self, path: Path) -> list[Path]:
-        """Find the recordings that a file is the transcript of: its namesakes beside it, or in a parallel folder."""
+        """Find the recordings of a transcript: those of the same name, beside it or in a parallel folder."""
         name = path.stem if self._index.has(path.stem) else _NAME_ADDITION.sub("", path.stem)
         found = self._index.find(name, path.parent.parts)
         if path.parent in self._audio_folders:
             return [recording for recording in found if recording.parent == path.parent]
-        # Only one folder's name may differ: txt/cy/a.txt is not of wav/ann/a.wav.
+        # Only one folder's name may differ: txt/cy/a.txt does not belong to wav/ann/a.wav.
         is_parallel = sum(not self._index.has_folder(folder) for folder in path.parent.parts) <= 1
         return found if is_parallel and len({recording.parent for recording in found}) == 1 else []
 
     def _read_lists(self, paths: Sequence[Path]) -> None:
-        """Read the lists. One whose column of words is guessed only fills the gaps that the others leave."""
+        """Read the lists. A list whose transcript column is guessed only fills the gaps that the others leave."""
 
         def rank(path: Path) -> tuple[bool, int]:
-            return not self._index.has_folder(path.parent.name), _LIST_ENDINGS.index(path.suffix.lower())
+            return not self._index.has_folder(path.parent.name), _LIST_EXTENSIONS.index(path.suffix.lower())
 
         lists: dict[Path, Listed] = {}
         for path in sorted(paths, key=rank):
@@ -196,24 +206,24 @@ class _Transcripts:
                 self._add_listed(recording, self._from(path, utterances))
 
     def _describe(self, path: Path, listed: Listed) -> None:
-        """Say what a list adds to the transcripts that were read before it, and where it contradicts them."""
+        """Log what a list adds to the transcripts that were read before it, and where it contradicts them."""
         name = os.path.relpath(path, self._folder)
         worded = {recording: utterances for recording, utterances in listed.utterances.items() if utterances[0].text}
         new = [utterances[0].text for recording, utterances in worded.items() if not self._has_words(recording)]
         log.info("%s lists %d recordings, and gives the words of %d.", name, len(listed.utterances), len(new))
         if listed.is_guessed and new:
-            log.info('No title says where those words are, so the column with "%s" is taken.', new[0])
+            log.info('No header names its transcript column, so the column with "%s" is taken.', shorten(new[0]))
         differing = [
             f"{recording.name} has those of {self.utterances[recording][0].source}"
             for recording, utterances in worded.items()
-            if self._has_words(recording) and _words_in(utterances) != _words_in(self.utterances[recording])
+            if self._has_words(recording) and self._words_in(utterances) != self._words_in(self.utterances[recording])
         ]
         if not listed.is_guessed:
             warn_about(differing, f"{name} gives other words than another file. Remove the one that is wrong")
 
     @contextmanager
     def _reading(self, path: Path) -> Iterator[None]:
-        """Count a file as used. If it is damaged, say so and go on."""
+        """Mark a file as used. If it is damaged, warn and continue, or with --strict raise a `VtlnError`."""
         del self._unused[path]
         try:
             yield
@@ -225,11 +235,15 @@ class _Transcripts:
         source = os.path.relpath(path, self._folder)
         return [utterance._replace(source=source) for utterance in utterances]
 
+    def _words_in(self, utterances: Iterable[Utterance]) -> list[str]:
+        words = self._vocabulary.spell(" ".join(utterance.text for utterance in utterances))
+        return self._vocabulary.scored_words(" ".join(words))
+
     def _has_words(self, recording: Path) -> bool:
         return any(utterance.text or utterance.span for utterance in self.utterances.get(recording, []))
 
     def _add_listed(self, recording: Path, utterances: list[Utterance]) -> None:
-        """Take a list's utterances. If the recording has words already, the list can still say whose they are."""
+        """Add a list's utterances. If the recording already has a transcript, the list can still name its speaker."""
         known = self.utterances.get(recording, [])
         first, second = (known, utterances) if self._has_words(recording) else (utterances, known)
         if len(second) == 1 and second[0].speaker and not any(utterance.speaker for utterance in first):
@@ -244,13 +258,15 @@ class _Transcripts:
         self._listed.add(recording)
 
     def _name_unused(self, paths: Sequence[Path]) -> None:
-        endings = {path: path.suffix.lower() for path in paths}
-        orphans = [path for path in paths if endings[path] in _OWN_ENDINGS]
-        foreign = [path for path in paths if _MAY_HOLD_SPEECH.fullmatch(endings[path]) or ".json" in endings[path]]
+        extensions = {path: path.suffix.lower() for path in paths}
+        orphans = [path for path in paths if extensions[path] in _SIDECAR_EXTENSIONS]
+        foreign = [
+            path for path in paths if _MAY_HOLD_SPEECH.fullmatch(extensions[path]) or ".json" in extensions[path]
+        ]
         rest = sorted(set(paths) - {*orphans, *foreign})
         warn_about(
             self._names(orphans),
-            "files are not used, as by their names and titles they are no recording's transcript and no list",
+            "files are not used, as they are neither named after a recording nor lists of recordings",
         )
         warn_about(
             self._names(foreign),
@@ -263,12 +279,8 @@ class _Transcripts:
         return [os.path.relpath(path, self._folder) for path in paths]
 
 
-def _words_in(utterances: Iterable[Utterance]) -> list[str]:
-    return plain_words(" ".join(utterance.text for utterance in utterances))
-
-
 def _place(recordings: Sequence[Path], top: Path, name_pattern: str | None) -> list[_File]:
-    """Give each recording the speaker that its folders or its name stand for."""
+    """Assign each recording the speaker that its folders or its file name imply."""
     paths = [path.relative_to(top) if top in path.parents else PurePath(path.name) for path in recordings]
     files = []
     unnamed = []
@@ -287,9 +299,11 @@ def _place(recordings: Sequence[Path], top: Path, name_pattern: str | None) -> l
     return files
 
 
-def _placed_utterances(files: Sequence[_File], found: dict[Path, list[Utterance]]) -> Iterator[Utterance]:
-    """Give each utterance its recording and its speaker."""
-    utterances_of = _usable_utterances(files, found)
+def _placed_utterances(
+    files: Sequence[_File], found: dict[Path, list[Utterance]], vocabulary: Vocabulary
+) -> Iterator[Utterance]:
+    """Give each utterance its recording and its final speaker."""
+    utterances_of = _usable_utterances(files, found, vocabulary)
     names: dict[str, set[str]] = {}
     for file in files:
         names.setdefault(file.speaker, set()).update(names_in(utterances_of[file.path]))
@@ -307,7 +321,9 @@ def _placed_utterances(files: Sequence[_File], found: dict[Path, list[Utterance]
             )
 
 
-def _usable_utterances(files: Sequence[_File], found: dict[Path, list[Utterance]]) -> dict[Path, list[Utterance]]:
+def _usable_utterances(
+    files: Sequence[_File], found: dict[Path, list[Utterance]], vocabulary: Vocabulary
+) -> dict[Path, list[Utterance]]:
     """Keep the timed utterances of a recording if most are timed. Otherwise join all its words into one utterance."""
     unlabelled = {
         file.speaker for file in files if any(each.text and not each.speaker for each in found.get(file.path, []))
@@ -316,7 +332,9 @@ def _usable_utterances(files: Sequence[_File], found: dict[Path, list[Utterance]
     mixed, guesses = [], []
     for file in files:
         utterances = [
-            utterance for utterance in found.get(file.path, []) if not utterance.text or plain_words(utterance.text)
+            utterance
+            for utterance in found.get(file.path, [])
+            if not utterance.text or vocabulary.has_speech(utterance.text)
         ]
         guesses += [utterance.speaker for utterance in utterances if utterance.is_label_guessed]
         is_timed = sum(bool(utterance.span) for utterance in utterances) > len(utterances) / 2
@@ -333,8 +351,8 @@ def _usable_utterances(files: Sequence[_File], found: dict[Path, list[Utterance]
         usable[file.path] = timed if is_timed else [_as_one_utterance(utterances)]
     warn_about(
         mixed,
-        "transcripts may name other speakers, but have no times or lie in one's folder, so each is taken for one's."
-        " If that is wrong, give them times and move them out of it, or correct the table of --dry-run",
+        "transcripts may name other speakers, but have no times or lie in a speaker's folder, so each is given to one"
+        " speaker. If that is wrong, add times and move them out of that folder, or correct the table of --dry-run",
     )
     if guesses:
         log.info("Taken for labels, and not for words: %s.", abbreviate_keys(sorted(set(guesses))))
@@ -342,7 +360,7 @@ def _usable_utterances(files: Sequence[_File], found: dict[Path, list[Utterance]
 
 
 def _labels_hold(utterances: Sequence[Utterance], file: _File, is_timed: bool, others_have_none: bool) -> bool:
-    """Tell whether labels name speakers. Guessed ones may divide a recording in a speaker's folder, not take it."""
+    """Tell if labels name speakers. Guessed labels may split a recording in a speaker's folder, not reassign it."""
     if not any(utterance.is_label_guessed for utterance in utterances):
         return True
     has_speaker = any(is_surely_a_speaker(utterance, file.speaker) for utterance in utterances)
@@ -352,7 +370,7 @@ def _labels_hold(utterances: Sequence[Utterance], file: _File, is_timed: bool, o
 
 
 def _as_one_utterance(utterances: Sequence[Utterance]) -> Utterance:
-    """Join the words of a recording. It keeps its speaker if it has only one."""
+    """Join the utterances of a recording into one, which keeps the speaker label if there is only one label."""
     voices = {plain_label(utterance.speaker): utterance for utterance in utterances if utterance.speaker}
     whole = next(iter(voices.values()), utterances[0] if utterances else Utterance())
     if len(voices) > 1:
@@ -361,19 +379,21 @@ def _as_one_utterance(utterances: Sequence[Utterance]) -> Utterance:
 
 
 def _suggest(files: Sequence[_File], utterances: Sequence[Utterance], folder: Path) -> None:
-    """Point to --speaker-in-name where one speaker may well be several."""
+    """Suggest --speaker-in-name where recordings that were given to one speaker may be from several."""
     speakers = {(utterance.file, utterance.speaker) for utterance in utterances}
     groups: dict[str, list[_File]] = {}
     for file in files:
         if (str(file.path), file.speaker) in speakers:  # its transcript did not name another
             groups.setdefault(file.speaker, []).append(file)
-    for speaker, own in groups.items():
-        if len(own) > 1 and not any(file.has_folder for file in own):
-            suggest_speakers([file.path.relative_to(folder) for file in own], speaker)
-    divided = [own for own in groups.values() if len({file.path.parent for file in own}) > 1 and own[0].has_folder]
+    for speaker, group in groups.items():
+        if len(group) > 1 and not any(file.has_folder for file in group):
+            suggest_speakers([file.path.relative_to(folder) for file in group], speaker)
+    divided = [
+        group for group in groups.values() if len({file.path.parent for file in group}) > 1 and group[0].has_folder
+    ]
     if divided:
         log.info(
-            "All below a speaker's folder is theirs, such as %s. If those are the speakers, pass"
+            "Subfolders such as %s belong to the speaker above them. If they are the speakers, pass"
             " --speaker-in-name='NAME/*'.",
             abbreviate_keys(sorted({str(file.path.parent.relative_to(folder)) for file in divided[0]}), 2),
         )

@@ -1,6 +1,6 @@
-"""Tables of sentences: CSV or TSV, JSON lines, or lines that start or end with a file's name.
+"""Reading tables of transcripts: CSV, TSV, JSON lines, or lines that start or end with a file name.
 
-One is a list of recordings, or else the timed utterances of the recording whose name it has.
+A table either lists recordings, or holds the timed utterances of the one recording that it is named after.
 """
 
 from __future__ import annotations
@@ -18,13 +18,13 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from ..kaldi.tables.reader import FormatError
-from ..support.errors import log, warn_about
-from .corpus import TO_THE_END, Utterance
+from ..support.errors import log, shorten, warn_about
+from .corpus import MAX_SECONDS, Utterance
 from .speakers import labelled
-from .transcripts import TRANSCRIPT_ENDINGS, is_about_speech, parse_time, read_text
+from .transcripts import TRANSCRIPT_EXTENSIONS, is_about_speech, parse_time, read_text
 from .words import Vocabulary
 
-# The titles of each column, the surest first.
+# The headers of each kind of column, the least ambiguous first.
 _TEXT = (
     *("transcript", "transcription", "sentence", "text", "normalized_text"),
     *("words", "word", "wrd", "prompt", "utterance"),
@@ -32,14 +32,20 @@ _TEXT = (
 _SPEAKER = ("speaker", "speaker_id", "speaker_name", "spk", "spk_id", "client_id", "child", "student", "participant")
 _START = ("start", "start_time", "begin", "begin_time", "offset")
 _END = ("end", "end_time", "stop")
-_ROWS_TO_JUDGE = 200  # which column has the sentences
-_LONGEST_TURN = 100  # seconds; whole numbers that give longer utterances are milliseconds, as Whisper writes them
+_FILE = re.compile(r"((audio|wav|sound)_?)?(file|path)s?_?(name|path|id)?")
+_RECORDING = re.compile(r"(audio|wave?|sound|recording|clip)s?(_?(name|id))?")  # less certain than `_FILE`
+_NEARLY_A_TIME = re.compile(r"(start|begin|end|stop)(?![a-z]).+")
+_TIME = re.compile(r"[+-]?((\d+:){1,2}\d+([.,]\d*)?|(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?)")
+
+_ROWS_BEFORE_HEADER = 20
+_ROWS_TO_JUDGE = 200  # the number of rows that decide which column has the transcripts
+_LONGEST_UTTERANCE = 100  # seconds; integers that give longer utterances are milliseconds, as Whisper writes them
 
 Row = Sequence[str]
 
 
 class RecordingIndex:
-    """Finds recordings by their names, with or without endings. Neither case nor macOS's accents count."""
+    """Finds recordings by name, with or without the extension, ignoring case and Unicode normalisation."""
 
     def __init__(self, recordings: Iterable[Path]) -> None:
         self._folders = {path: {"", *map(_comparable, path.parts[:-1])} for path in recordings}
@@ -57,16 +63,18 @@ class RecordingIndex:
         return (_comparable(name), "") in self._by_name
 
     def find(self, name: str, folders: Iterable[str] = ()) -> list[Path]:
-        """Find the recordings of this name that lie below all those of these folders which hold any recording."""
+        """Find the recordings of this name that lie below all the given folders. Unknown folder names are ignored."""
         wanted = {"", *map(_comparable, folders)} & self._known_folders
         fewest = min((self._by_name.get((_comparable(name), folder), []) for folder in wanted), key=len)
         return [path for path in fewest if wanted <= self._folders[path]]
 
     def name_in(self, cell: str) -> str:
-        """Give the recording's name that a cell holds, if any. It may have been converted, and have another ending."""
+        """Return the recording name in a cell, or "". The extension may differ, as the file may have been converted."""
         written = _as_path(cell)
-        has_ending = re.fullmatch(r"\.[a-zA-Z]\w{1,3}", written.suffix)
-        return written.name if self.has(written.name) else written.stem if has_ending and self.has(written.stem) else ""
+        has_extension = re.fullmatch(r"\.[a-zA-Z]\w{1,3}", written.suffix)
+        return (
+            written.name if self.has(written.name) else written.stem if has_extension and self.has(written.stem) else ""
+        )
 
 
 def _comparable(name: str) -> str:
@@ -79,39 +87,53 @@ def _as_path(cell: str) -> PurePosixPath:
 
 class Listed(NamedTuple):
     utterances: dict[Path, list[Utterance]]
-    is_guessed: bool  # no title says which column has the words
+    is_guessed: bool  # no header says which column has the transcripts
 
 
 def read_list(path: Path, index: RecordingIndex, vocabulary: Vocabulary) -> Listed:
-    """Read the utterances of each recording that a file lists. There are none if it is no such list."""
-    tables = [(*_file_column(rows, index), rows) for rows in _ways_to_split(read_text(path, vocabulary))]
-    count, file_column, rows = max(tables, key=lambda table: table[0])
+    """Read the utterances of each recording that a file lists. The result is empty if the file is not a list."""
+    column = _file_column(list(_ways_to_split(read_text(path, vocabulary))), index, path)
+    if column is None:
+        return Listed({}, False)
+    rows, file_column, count = column.rows, column.number, len(column.names)
     names = [_cell(row, file_column) for row in rows if index.name_in(_cell(row, file_column))]
     # A stray transcript may start with a word that is some recording's name.
     has_ids = any(re.search(r"\w[./\\_-]\w|[^\W\d]\d", name) for name in names)
-    if not count or (path.suffix.lower() in TRANSCRIPT_ENDINGS and not has_ids and count <= max(len(rows) / 2, 1)):
+    if path.suffix.lower() in TRANSCRIPT_EXTENSIONS and not has_ids and count <= max(len(rows) / 2, 1):
         return Listed({}, False)
-    header = _find_header(rows, file_column, index)
-    titles = [as_title(cell) for cell in rows[header]] if header >= 0 else []
-    titles = [title if number != file_column else "" for number, title in enumerate(titles)]
-    rows = rows[header + 1 :]
-    text_column, speaker_column = _column(titles, _TEXT), _column(titles, _SPEAKER)
+    header_row = _find_header(rows, file_column, index)
+    headers = [as_header(cell) for cell in rows[header_row]] if header_row >= 0 else []
+    headers = [header if number != file_column else "" for number, header in enumerate(headers)]
+    rows = rows[header_row + 1 :]
+    text_column, speaker_column = _column(headers, _TEXT), _column(headers, _SPEAKER)
     is_guessed = text_column is None
     if is_guessed:
-        taken = {file_column, speaker_column, *(place for place, title in enumerate(titles) if is_about_speech(title))}
-        text_column = _wordiest_column(rows, taken, bool(titles), vocabulary)
+        taken = {
+            file_column,
+            speaker_column,
+            *(place for place, header in enumerate(headers) if is_about_speech(header)),
+        }
+        text_column = _wordiest_column(rows, taken, bool(headers), vocabulary)
     if text_column is None and speaker_column is None:
         return Listed({}, False)
+
+    if _column(headers, _START) is None or _column(headers, (*_END, "duration")) is None:
+        near = [header for header in headers if _NEARLY_A_TIME.fullmatch(header) and header not in _START + _END]
+        warn_about(near, f"{path}: columns are not read as times. Head them start and end, and give seconds")
 
     named_folders = sorted({_as_path(name).parent.name for name in names} - {""})
     names_folders = any(map(index.has_folder, named_folders))
     if named_folders and not names_folders:
-        log.info("%s names folders that are not here, such as %s. So it goes by file names.", path, named_folders[0])
-    found: dict[Path, list[Utterance]] = {}
+        log.info(
+            "%s names folders that are not here, such as %s, so only file names are matched.",
+            path,
+            shorten(named_folders[0]),
+        )
+    found: dict[Path, dict[Utterance, None]] = {}  # a repeated row counts once
     unmatched = []
-    for row, utterance in zip(rows, _utterances(rows, titles, text_column), strict=True):
+    for row, utterance in zip(rows, _utterances(rows, headers, text_column), strict=True):
         cell = _cell(row, file_column)
-        if path.stem == "invalidated":  # Common Voice's
+        if path.stem == "invalidated":  # Common Voice's list of rejected clips
             utterance = utterance._replace(left_out="listeners rejected it")
         folder = _as_path(cell).parent
         recordings = index.find(index.name_in(cell), [*_folders_above(folder, path), utterance.speaker])
@@ -120,51 +142,52 @@ def read_list(path: Path, index: RecordingIndex, vocabulary: Vocabulary) -> List
             unmatched.append(cell or " ".join(row))
             continue
         for recording in recordings:
-            if utterance not in found.setdefault(recording, []):
-                found[recording].append(utterance)
+            found.setdefault(recording, {})[utterance] = None
     warn_about(unmatched, f"{path}: rows name no recording, or one of several of the same name")
-    in_doubt = {
+    ambiguous = {
         each
         for each, utterances in found.items()
         if len(utterances) > 1 and not any(utterance.span for utterance in utterances)
     }
     warn_about(
-        sorted(each.name for each in in_doubt), f"{path}: recordings have several rows but no times, so none is used"
+        sorted(each.name for each in ambiguous), f"{path}: recordings have several rows but no times, so none is used"
     )
     return Listed(
-        {each: utterances for each, utterances in found.items() if each not in in_doubt},
+        {each: list(utterances) for each, utterances in found.items() if each not in ambiguous},
         is_guessed and text_column is not None,
     )
 
 
 def _folders_above(written: PurePosixPath, list_file: Path) -> tuple[str, ...]:
-    """Name what may be folders above a listed recording. A path leads from the list, if it can; Ann.csv is of Ann/."""
+    """List the likely folders of a recording. A path is relative to the list if it can be; Ann.csv implies Ann/."""
     from_list = os.path.normpath(list_file.parent / written)
     folders = Path(from_list).parts if os.path.isdir(from_list) else written.parts
     return folders if written.parts else (*folders, list_file.stem)
 
 
 def read_timed_table(path: Path, vocabulary: Vocabulary) -> list[Utterance]:
-    """Read the utterances of one recording from a table with the columns start, end and text. Other files give none."""
-    for titles, *rows in filter(None, _ways_to_split(read_text(path, vocabulary))):
-        titles = [as_title(cell) for cell in titles]
-        if all(_column(titles, names) is not None for names in (_START, (*_END, "duration"), _TEXT)):
-            return _utterances(rows, titles, _column(titles, _TEXT))
+    """Read one recording's utterances from a table with start, end and text columns. Any other file gives none."""
+    for headers, *rows in filter(None, _ways_to_split(read_text(path, vocabulary))):
+        headers = [as_header(cell) for cell in headers]
+        if all(_column(headers, names) is not None for names in (_START, (*_END, "duration"), _TEXT)):
+            return _utterances(rows, headers, _column(headers, _TEXT))
     return []
 
 
-def _utterances(rows: Sequence[Row], titles: Sequence[str], text_column: int | None) -> list[Utterance]:
-    width = len(titles) or Counter(map(len, rows)).most_common(1)[0][0]
-    if not titles and text_column == min(len(row) for row in rows if len(row) > 1) - 1:
+def _utterances(rows: Sequence[Row], headers: Sequence[str], text_column: int | None) -> list[Utterance]:
+    width = len(headers) or Counter(map(len, rows)).most_common(1)[0][0]
+    if not headers and text_column == min(len(row) for row in rows if len(row) > 1) - 1:
         width = text_column + 1
-    times = [[_cell(row, _column(titles, names)) for names in (_START, _END, ["duration"])] for row in rows]
-    spans = [span_of(start, end, duration) for start, end, duration in times]
-    if "".join(map("".join, times)).isdecimal() and any(span and span[1] - span[0] > _LONGEST_TURN for span in spans):
+    times = [[_cell(row, _column(headers, names)) for names in (_START, _END, ["duration"])] for row in rows]
+    spans = [_span_of(start, end, duration) for start, end, duration in times]
+    if "".join(map("".join, times)).isdecimal() and any(
+        span and span[1] - span[0] > _LONGEST_UTTERANCE for span in spans
+    ):
         log.info("A table's times are whole numbers too large for seconds, so they are taken for milliseconds.")
         spans = [span and (span[0] / 1000, span[1] / 1000) for span in spans]
     # Commas in a last column are often left unquoted.
     texts = [", ".join(row[text_column:]) if text_column == width - 1 else _cell(row, text_column) for row in rows]
-    speakers = [_cell(row, _column(titles, _SPEAKER)) for row in rows]
+    speakers = [_cell(row, _column(headers, _SPEAKER)) for row in rows]
     return [labelled(text.strip(), speaker, span) for text, speaker, span in zip(texts, speakers, spans, strict=True)]
 
 
@@ -185,40 +208,81 @@ def _ways_to_split(text: str) -> Iterator[list[Row]]:
     yield [match.groups() for line in lines if (match := re.fullmatch(r"(.*)\(([^()]+)\)", line))]  # sclite, Sphinx
 
 
-def _file_column(rows: Sequence[Row], index: RecordingIndex) -> tuple[int, int]:
-    """Find how many recordings one column names at most, and that column. A row's number may be a file's name too."""
-    named: dict[int, set[str]] = {}
-    for row in rows:
+class _FileColumn(NamedTuple):
+    """A column that may name the recordings, in one way of splitting a file into cells."""
+
+    rows: Sequence[Row]
+    number: int
+    names: set[str]  # the cells that are names of recordings
+    header_rank: int  # 2 for a header such as "file", 1 for one such as "audio", otherwise 0
+
+    @property
+    def is_numbers(self) -> bool:
+        return all(name.strip().isdecimal() for name in self.names)
+
+    @property
+    def rank(self) -> tuple[int, bool, int]:
+        return self.header_rank, any(_as_path(name).suffix for name in self.names), len(self.names)
+
+
+def _file_column(tables: Sequence[Sequence[Row]], index: RecordingIndex, path: Path) -> _FileColumn | None:
+    """Choose the column that names the recordings: by its header, then by file extensions, then by its matches.
+
+    The number of matches comes last because a row number or an age also matches recordings named 1.wav, 2.wav.
+    """
+    columns = [column for rows in tables for column in _candidate_columns(rows, index)]
+    if any(column.header_rank == 2 for column in columns):  # even if its files are all missing
+        columns = [column for column in columns if column.header_rank or not column.is_numbers]
+    most = max((len(column.names) for column in columns), default=0)
+    columns = [column for column in columns if column.names and (column.header_rank or 2 * len(column.names) >= most)]
+    best = max(columns, key=lambda column: column.rank, default=None)
+    if best and not best.header_rank and best.is_numbers and sum(column.rows is best.rows for column in columns) > 1:
+        log.warning(
+            "%s: several columns could name the recordings, and column %d is taken. Head the right one 'file'.",
+            *(path, best.number + 1),
+        )
+    return best
+
+
+def _candidate_columns(rows: Sequence[Row], index: RecordingIndex) -> list[_FileColumn]:
+    names: dict[int, set[str]] = {}
+    header_ranks: dict[int, int] = {}
+    for position, row in enumerate(rows):
         for number, cell in enumerate(row if len(row) > 1 else ()):
             if index.name_in(cell):
-                named.setdefault(number, set()).add(cell)
-    if not named:
-        return 0, 0
-    best = max(named, key=lambda number: (len(named[number]), sum("." in cell for cell in named[number])))
-    return len(named[best]), best
+                names.setdefault(number, set()).add(cell)
+        if not names and len(row) > 1 and position < _ROWS_BEFORE_HEADER:
+            for number, header in enumerate(map(as_header, row)):
+                if _FILE.fullmatch(header) or _RECORDING.fullmatch(header):
+                    header_ranks[number] = 2 if _FILE.fullmatch(header) else 1
+    return [
+        _FileColumn(rows, number, names.get(number, set()), header_ranks.get(number, 0))
+        for number in sorted(names.keys() | header_ranks.keys())
+    ]
 
 
-def as_title(cell: str) -> str:
+def as_header(cell: str) -> str:
+    """Normalise a column header: "File name" becomes file_name."""
     return "_".join(cell.lower().replace("-", " ").split())
 
 
-def _column(titles: Sequence[str], names: Sequence[str]) -> int | None:
-    return next((titles.index(name) for name in names if name in titles), None)
+def _column(headers: Sequence[str], names: Sequence[str]) -> int | None:
+    return next((headers.index(name) for name in names if name in headers), None)
 
 
 def _find_header(rows: Sequence[Row], file_column: int, index: RecordingIndex) -> int:
-    """Find the row of titles, above the first recording and perhaps below a caption. It is -1 if there is none."""
+    """Find the header row, above the first recording and perhaps below a caption. Return -1 if there is none."""
     first = next(number for number, row in enumerate(rows) if index.name_in(_cell(row, file_column)))
     for number in range(first):
-        if any(as_title(cell) in _TEXT + _SPEAKER for cell in rows[number]):
+        if any(as_header(cell) in _TEXT + _SPEAKER for cell in rows[number]):
             return number
     return 0 if first == 1 and len(rows[0]) > 1 and not re.search(r"[\d.]", _cell(rows[0], file_column)) else -1
 
 
 def _wordiest_column(
-    rows: Sequence[Row], taken: set[int | None], has_titles: bool, vocabulary: Vocabulary
+    rows: Sequence[Row], taken: set[int | None], has_headers: bool, vocabulary: Vocabulary
 ) -> int | None:
-    """Guess the column of sentences: that with the most words in its different cells, and if it can be, known ones."""
+    """Guess the transcript column: the one with the most in-vocabulary words in its distinct cells."""
     rows = rows[:_ROWS_TO_JUDGE]
     cells: dict[int, set[str]] = {}
     for row in rows:
@@ -233,9 +297,9 @@ def _wordiest_column(
     best = max(cells, key=words, default=None)
     if best is None:
         return None
-    # One word a row is as likely a name or a sex. It counts only with no title against it, and if the rows differ.
+    # A column of single words may as well hold names or genders. It counts only without headers, and if rows differ.
     known, total = words(best)
-    is_word_list = known and not has_titles and len(cells[best]) > len(rows) / 2
+    is_word_list = known and not has_headers and len(cells[best]) > len(rows) / 2
     return best if total > len(cells[best]) or is_word_list else None
 
 
@@ -243,11 +307,24 @@ def _cell(row: Row, column: int | None) -> str:
     return row[column].strip() if column is not None and column < len(row) else ""
 
 
-def span_of(start: str, end: str, duration: str, may_be_open: bool = False) -> tuple[float, float] | None:
-    if not all(re.fullmatch(r"((\d+:){0,2}\d+([.,]\d+)?)?", time) for time in (start, end or duration) if start or end):
-        raise FormatError(f"'{start}' and '{end or duration}' are no times in seconds.")
-    if may_be_open and (start or end):
-        return parse_time(start or "0"), parse_time(end) if end else TO_THE_END
-    if not start or not (end or duration):
+def parse_seconds(cell: str) -> float:
+    """Parse a time as spreadsheets write it. Raises `FormatError` for anything else.
+
+    >>> [parse_seconds(cell) for cell in ("1.5", "1,5", ".5", "1.5E-01", "1:02.5", "-2")]
+    [1.5, 1.5, 0.5, 0.15, 62.5, -2.0]
+    """
+    if not _TIME.fullmatch(cell):
+        raise FormatError(f"'{shorten(cell)}' is not a time. Write seconds, such as 62.5 or 1:02.5.")
+    seconds = parse_time(cell.lstrip("+-"))
+    return -seconds if cell.startswith("-") else seconds
+
+
+def _span_of(start: str, end: str, duration: str) -> tuple[float, float] | None:
+    if not start and not end:
         return None
-    return parse_time(start), parse_time(end) if end else parse_time(start) + parse_time(duration)
+    first, second = (parse_seconds(cell) if cell else None for cell in (start, end or duration))
+    if first is None or second is None:
+        return None
+    if abs(first) + abs(second) > 1000 * MAX_SECONDS:  # they may still turn out to be milliseconds
+        raise FormatError(f"'{shorten(start)}' and '{shorten(end or duration)}' are beyond the limit for times.")
+    return first, second if end else first + second

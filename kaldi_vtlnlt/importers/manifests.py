@@ -1,10 +1,9 @@
-"""Lhotse's manifests, read as the JSON that they are: importing Lhotse would bring PyTorch."""
+"""Reading Lhotse manifests as plain JSON, because importing Lhotse would load PyTorch."""
 
 from __future__ import annotations
 
 import gzip
 import json
-import math
 import os
 import re
 import zlib
@@ -14,14 +13,14 @@ from pathlib import Path
 from typing import IO, Any
 
 from ..kaldi.tables.streams import is_plain_file_name
-from ..support.errors import VtlnError, log, require, warn_about
+from ..support.errors import VtlnError, log, require, shorten, warn_about
 from ..support.unpacking import check_ratio
-from .corpus import Utterance
+from .corpus import MAX_SECONDS, Utterance
 from .speakers import labelled
 
 Item = dict[str, Any]
 
-MANIFEST_ENDING = re.compile(r"(?i).*\.jsonl?(\.gz)?")
+MANIFEST_NAME = re.compile(r"(?i).*\.jsonl?(\.gz)?")
 _SAME_SPEECH = ("Resample", "Volume")  # transforms that change neither the voice nor the times
 _ROUNDING = 0.001  # seconds
 _BLOCK_CHARACTERS = 1 << 20
@@ -29,7 +28,7 @@ _BLOCK_CHARACTERS = 1 << 20
 
 def is_manifest(path: Path) -> bool:
     try:
-        return bool(MANIFEST_ENDING.fullmatch(path.name) and path.is_file() and _kind(next(_items(path), None)))
+        return bool(MANIFEST_NAME.fullmatch(path.name) and path.is_file() and _kind(next(_items(path), None)))
     except VtlnError:
         return False
 
@@ -75,7 +74,7 @@ def _lines(text: IO[str], path: Path) -> Iterator[str]:
 
 
 def with_partner(path: Path) -> list[Path]:
-    """Pair a manifest of recordings with that of their supervisions, or the other way round, by Lhotse's names."""
+    """Pair a recordings manifest with its supervisions manifest, or the reverse, by Lhotse's naming convention."""
     kind = _kind(next(_items(path), None))
     require(kind, f"{path}: it is no Lhotse manifest of cuts, recordings or supervisions. For a list, pass its folder.")
     other = {"recordings": "supervisions", "supervisions": "recordings"}.get(kind or "")
@@ -93,7 +92,11 @@ def with_partner(path: Path) -> list[Path]:
 
 
 def read_manifests(paths: Sequence[Path]) -> list[Utterance]:
-    """Read one utterance for each supervision, and for each cut that has none. Cuts outrank the other kinds."""
+    """Read one utterance for each supervision, and for each cut without one. Cuts take precedence over the rest.
+
+    Raises:
+        VtlnError: If a manifest cannot be parsed, or an item is damaged.
+    """
     items: dict[str | None, list[tuple[Path, Item]]] = {"cuts": [], "recordings": [], "supervisions": [], None: []}
     for path in paths:
         for item in _items(path):
@@ -105,9 +108,9 @@ def read_manifests(paths: Sequence[Path]) -> list[Utterance]:
     for path, cut in items["cuts"] or _as_cuts(items["recordings"], items["supervisions"], paths[0]):
         try:
             reader.read(cut, path)
-        except (KeyError, TypeError, ValueError, AttributeError) as error:
+        except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
-            raise VtlnError(f"{path}: {cut['id']} is damaged: {cause}.") from error
+            raise VtlnError(f"{path}: {shorten(str(cut['id']))} is damaged: {shorten(cause)}.") from error
     unnamed = [utterance.key for utterance in reader.utterances if not (utterance.left_out or any(utterance.labels))]
     warn_about(unnamed, f"{paths[0]}: utterances name no speaker, so each of their recordings is taken for one")
     return reader.utterances
@@ -116,19 +119,20 @@ def read_manifests(paths: Sequence[Path]) -> list[Utterance]:
 def _as_cuts(
     recordings: Sequence[tuple[Path, Item]], supervisions: Sequence[tuple[Path, Item]], first: Path
 ) -> Iterator[tuple[Path, Item]]:
-    """Make a cut of each recording. Where there are supervisions, they say what is speech."""
-    own: dict[str, list[Item]] = {str(recording["id"]): [] for _, recording in recordings}
+    """Make a cut of each recording. If there are supervisions, only the supervised recordings are kept."""
+    by_recording: dict[str, list[Item]] = {str(recording["id"]): [] for _, recording in recordings}
     lost: list[Item] = []
     for _, supervision in supervisions:
-        own.get(str(supervision["recording_id"]), lost).append(supervision)
-    is_supervised = any(own.values())
+        by_recording.get(str(supervision["recording_id"]), lost).append(supervision)
+    is_supervised = any(by_recording.values())
     warn_about([str(each["id"]) for each in lost], f"{first}: supervisions are left out, as they have no recording")
     if is_supervised:
         warn_about(
-            [key for key in own if not own[key]], f"{first}: recordings are left out, as they have no supervision"
+            [key for key in by_recording if not by_recording[key]],
+            f"{first}: recordings are left out, as they have no supervision",
         )
     for path, recording in recordings:
-        found = own[str(recording["id"])]
+        found = by_recording[str(recording["id"])]
         if found or not is_supervised:
             whole = {"id": recording["id"], "start": 0, "duration": recording.get("duration")}
             yield path, whole | {"recording": recording, "supervisions": found}
@@ -137,10 +141,10 @@ def _as_cuts(
 class _CutReader:
     def __init__(self) -> None:
         self.utterances: list[Utterance] = []
-        self._keys: dict[object, str] = {}  # by the audio, which copies of a cut and windows over a supervision share
+        self._keys: dict[object, str] = {}  # by audio span, to find repeated cuts and supervisions
 
     def read(self, cut: Item, manifest: Path) -> None:
-        if "tracks" in cut:  # the speech is taken as it was before padding, noise and other speech were added
+        if "tracks" in cut:  # a mixed cut: take the speech without the padding, noise and other speech
             cuts = [
                 track["cut"] for track in cut["tracks"] if track.get("type", track["cut"].get("type")) != "PaddingCut"
             ]
@@ -176,14 +180,14 @@ class _CutReader:
 
         start = max(float(cut["start"]) + float(supervision["start"]), 0.0)
         end = float(cut["start"]) + float(supervision["start"]) + float(supervision["duration"])
-        if not math.isfinite(start + end):
-            raise ValueError("its times are not finite")
+        if not (start <= MAX_SECONDS and abs(end) <= MAX_SECONDS):  # which also refuses NaN
+            raise ValueError(f"its times are not numbers up to {MAX_SECONDS} s")
         is_whole = start < _ROUNDING and abs(end - float(recording["duration"])) < _ROUNDING
         span = None if is_whole else (round(start, 4), round(end, 4))
         place = source["channels"].index(channels[0]) if len(channels) == 1 < len(source["channels"]) else None
         speaker = "" if supervision.get("speaker") is None else str(supervision["speaker"])
         key = str(supervision["id"])
-        utterance = labelled(supervision.get("text") or "", speaker, span)._replace(
+        utterance = labelled(str(supervision.get("text") or ""), speaker, span)._replace(
             labels=(speaker,), source=manifest.name
         )
         audio = (entry, span, place, speaker)
@@ -196,7 +200,7 @@ class _CutReader:
 
 
 def _entry(source: Item, manifest: Path) -> str | None:
-    """Write a source as an entry of wav.scp. A path is relative to the working directory, or else to the manifest."""
+    """Convert a source to a wav.scp entry. A path is relative to the working directory, or else to the manifest."""
     if source["type"] == "command":
         return f"{source['source']} |"
     if source["type"] != "file":

@@ -1,4 +1,4 @@
-"""Who speaks: by a recording's folder or name, or by its transcript. And whom of them to adapt to."""
+"""Assigning speakers, from folder names, file names or transcript labels, and selecting the speakers to adapt to."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from fnmatch import fnmatchcase
 from itertools import takewhile
 from pathlib import PurePath
 
-from ..support.errors import abbreviate_keys, log, require, warn_about
+from ..support.errors import abbreviate_keys, log, require
 from .corpus import Utterance
 
 NOT_CHOSEN = "--speakers leaves the speaker out"
@@ -19,25 +19,28 @@ ADULT = "an adult speaks"
 
 _NAMES_SHOWN = 50
 
-# Folders that sort a corpus by something else than its speakers.
+# Folders that organise a corpus by something other than its speakers.
 _WRAPPER = re.compile(
     r"(?i)(train(ing)?|dev(elopment)?|test(ing)?|val(id|idation)?|eval(uation)?)([-_](set|clean|other|\d+))*"
     r"|(wave?s?|flac|mp3|audios?|sounds?|clips|recordings|speech|media|videos?)[-_]?(\d\dk?|files)?|data|corpus|raw"
 )
-_ALSO_NAMES = {"Dev", "Val"}  # with no train or test beside them
+_ALSO_NAMES = {"Dev", "Val"}  # given names, unless a folder such as train or test lies beside them
 _OCCASION = re.compile(
     r"(?i)(day|week|session|lesson|visit|take|part)[ _-]*\d+|\d{4}-\d\d-\d\d.*|(mon|tues|wednes|thurs|fri|satur|sun)day"
 )
 
-# Labels of speakers, in lower case and with spaces for underscores.
-_ADULT_ROLE = re.compile(
+# Speaker labels, as `plain_label` spells them. Only roles that imply an adult belong here: a child can be a guest, a
+# host, a visitor or a narrator, and speaks on "Mum's iPad".
+_ROLE = (
     r"(teacher|tutor|instructor|interviewer|investigator|examiner|experimenter|researcher|therapist|clinician|adult"
-    r"|parent|caretaker|caregiver|(grand)?(mother|father)|mom|mum|dad|aunt|uncle|babysitter|narrator|media|environment"
-    r"|relative|visitor|nurse|doctor|target adult|leader|guest|host"
-    r"|lehrer(in)?|lehrkraft|enseignante?|ma[iî]tresse|professeure?|maestr[ao]|profess?ora?|учитель(ница)?|老师|先生|선생님"
-    r")s?( ?\d+| .*)?|(mrs?|ms|miss|dr)\.? .+|.+ \(?teacher\)?"
+    r"|parent|caretaker|caregiver|(grand)?(mother|father)|mom|mum|dad|aunt|uncle|babysitter|nurse|doctor|target adult"
+    r"|lehrer(in)?|lehrkraft|enseignante?|ma[iî]tresse|professeure?|maestr[ao]|profess?ora?|учитель(ница)?|老师|先生|선생님)"
 )
-_ADULT_CODES = ("MOT", "FAT", "INV", "TEA", "EXA", "EXP", "ADU")  # CHAT's, also borrowed for tiers
+_ADULT_ROLE = re.compile(
+    rf"{_ROLE}s?( ?\d+| \w)?|.+ \({_ROLE}\)|.+ teacher"
+    r"|(teacher|aunt|uncle) [^\W\d]+|(mrs?|ms|miss|dr)\.? [^\W\d][^'\u2019\d]*"  # a title and a name
+)
+_ADULT_CODES = ("MOT", "FAT", "INV", "TEA", "EXA", "EXP", "ADU")  # CHAT's codes, also used as tier names
 _NAMELESS = re.compile(
     r"|chi|(target )?child|kid|student|pupil|participant|speaker|unknown( speaker)?|default|speech|silences"
     r"|trans(cript(ion)?)?|trn|(tier|interval)s? ?\d*|annotations?|labels?"
@@ -45,12 +48,12 @@ _NAMELESS = re.compile(
 NUMBERED = r"(?i:speaker|spk|sprecher|locuteur|hablante|说话人)[ _]?(?:\d+|[A-Z]\b)"
 _MERE_NUMBER = re.compile(rf"{NUMBERED}|[Ss] ?\d\d?|\w")
 
-# Where a file's name often has the speaker's.
+# Common positions of the speaker's name in a file name.
 _LIKELY_PATTERNS = ("NAME_*", "NAME-*", "NAME *", "NAME#", "*_NAME_*", "*-NAME-*", "*_NAME", "*-NAME", "* NAME")
 
 
 def plain_label(label: str) -> str:
-    """Spell a label so that the ways to type one name are the same."""
+    """Normalise a speaker label, so that different ways of typing one name compare equal."""
     return unicodedata.normalize("NFKC", label).replace("_", " ").casefold().strip(" .:")
 
 
@@ -59,15 +62,15 @@ def is_adult_role(label: str) -> bool:
 
 
 def labelled(text: str, speaker: str, span: tuple[float, float] | None) -> Utterance:
-    """Make an utterance whose label may mark a teacher, a parent or the like."""
+    """Make an utterance, marked as an adult's if its label is a role such as teacher or parent."""
     return Utterance(text, speaker, span, is_adult=is_adult_role(speaker))
 
 
 def speakers_by_folder(paths: Sequence[PurePath], top: str) -> list[tuple[str, bool]]:
-    """Name each recording's speaker after the first folder that sets it apart, and say whether there is one.
+    """Name each recording's speaker after the first folder that distinguishes it, and say whether one does.
 
-    Failing that, it is the last of the folders that hold all of them, from `top` on. Folders such as train and dev
-    are looked through only if all their neighbours are such too, and if they hold others that are not.
+    Without one, the speaker is the innermost folder that holds all recordings, starting from `top`. Folders such as
+    train and dev are skipped only if all their siblings are of that kind too, and they have ordinary subfolders.
     """
     subfolders: dict[tuple[str, ...], set[str]] = {}
     for path in paths:
@@ -84,13 +87,13 @@ def speakers_by_folder(paths: Sequence[PurePath], top: str) -> list[tuple[str, b
     below = [candidates(path.parts[:-1], len(shared)) for path in paths]
     if shared in looked_into:
         first_folders = sorted(subfolders[shared])
-        if not (holders and all(map(_OCCASION.fullmatch, first_folders))):  # as one child's days are
-            below = [own or path.parts[len(shared) : -1] for own, path in zip(below, paths, strict=True)]
+        if not (holders and all(map(_OCCASION.fullmatch, first_folders))):  # such as one child's recording days
+            below = [found or path.parts[len(shared) : -1] for found, path in zip(below, paths, strict=True)]
         are_speakers = any(folders and folders[0] in first_folders for folders in below)
         log.log(
             logging.WARNING if are_speakers else logging.INFO,
             "The folders %s are taken for %s. If that is wrong, see --speaker-in-name.",
-            *(abbreviate_keys(first_folders), "speakers" if are_speakers else "parts of the corpus, and no speakers"),
+            *(abbreviate_keys(first_folders), "speakers" if are_speakers else "parts of the corpus, not speakers"),
         )
     return [(folders[0], True) if folders else ([top, *holders][-1], False) for folders in below]
 
@@ -121,7 +124,7 @@ def speaker_in_name(pattern: str, path: PurePath) -> str | None:
 
 
 def suggest_speakers(paths: Sequence[PurePath], speaker: str) -> None:
-    """Say how to tell speakers apart in recordings that have no folders of their own."""
+    """Suggest a value of --speaker-in-name for recordings that are not sorted into speaker folders."""
     for pattern in _LIKELY_PATTERNS:
         names = [speaker_in_name(pattern, path) for path in paths]
         found = sorted({name for name in names if name})
@@ -142,7 +145,7 @@ def suggest_speakers(paths: Sequence[PurePath], speaker: str) -> None:
 
 
 def names_in(utterances: Iterable[Utterance]) -> set[str]:
-    """List the labels that tell children apart."""
+    """List the labels that identify a child, unlike "Teacher" or "speaker"."""
     labels = {plain_label(utterance.speaker) for utterance in utterances if not utterance.is_adult}
     return {label for label in labels if not _NAMELESS.fullmatch(label)}
 
@@ -150,14 +153,14 @@ def names_in(utterances: Iterable[Utterance]) -> set[str]:
 def labelled_speaker(
     utterance: Utterance, recording: str, voices: int, names: Collection[str], has_folder: bool
 ) -> str | None:
-    """Name an utterance's speaker by its label, or give None if that says no more than the recording's place does.
+    """Name an utterance's speaker by its label, or return None if the recording's folder or name says as much.
 
     Args:
         utterance: One of the recording's utterances.
         recording: The recording's name.
         voices: The number of speakers in the recording, without the adults.
-        names: The `names_in` all recordings of the same place.
-        has_folder: Whether that place stands for one speaker: a folder, or a name in the file's.
+        names: The result of `names_in` for all recordings that the folder or file name assigns to the same speaker.
+        has_folder: Whether a folder or the file name really identifies a speaker.
     """
     label = utterance.speaker
     if utterance.is_adult:
@@ -172,14 +175,18 @@ def labelled_speaker(
 
 
 def is_surely_a_speaker(utterance: Utterance, folder: str) -> bool:
-    """Tell a label that is no word, as "Question:" may be: the folder's name, a role, "Speaker 1" or a full name."""
+    """Tell a certain speaker label (the folder's name, a role, "Speaker 1" or a full name) from a word and a colon."""
     is_full_name = sum(not word.isdecimal() for word in utterance.speaker.split()) > 1
     is_folder = plain_label(utterance.speaker) == plain_label(folder)
     return is_folder or is_full_name or utterance.is_adult or bool(_MERE_NUMBER.fullmatch(utterance.speaker))
 
 
 def choose_speakers(utterances: Sequence[Utterance], wanted: str | None) -> list[Utterance]:
-    """Leave out all but the speakers that --speakers names, or else the adults. Say who was found, and who is used."""
+    """Keep the speakers that --speakers selects, or by default all but the adults, and log the selection.
+
+    Raises:
+        VtlnError: If --speakers names an unknown speaker, or leaves nobody.
+    """
     found = [utterance for utterance in utterances if not utterance.left_out]
     labels: dict[str, set[str]] = {}
     for utterance in found:
@@ -187,7 +194,7 @@ def choose_speakers(utterances: Sequence[Utterance], wanted: str | None) -> list
 
     def named(pattern: str) -> set[str]:
         plain = "*" if pattern == "all" else plain_label(pattern)
-        names = {name for name, own in labels.items() if plain in own or any(fnmatchcase(each, plain) for each in own)}
+        names = {name for name, aliases in labels.items() if any(_matches(alias, plain) for alias in aliases)}
         require(names, f"--speakers: there is no {pattern}. There are {_list(found, labels)}.")
         return names
 
@@ -202,11 +209,14 @@ def choose_speakers(utterances: Sequence[Utterance], wanted: str | None) -> list
 
     log.info("Speakers used: %s.", _list(found, chosen))
     if adults:
-        log.info("Left out as adults: %s. --speakers=all takes them too.", _list(found, adults))
+        log.warning(
+            "speakers are left out as adults, by their label or age: %s. --speakers=all includes them.",
+            _list(found, adults),
+        )
     if others := labels.keys() - chosen - adults:
         log.info("Left out by --speakers: %s.", _list(found, others))
-    if not wanted and not adults:
-        _warn_of_teacher(found)
+    if not wanted:
+        _warn_of_shared_recordings([utterance for utterance in found if utterance.speaker in chosen])
     reasons = dict.fromkeys(others, NOT_CHOSEN) | dict.fromkeys(adults, ADULT)
     return [
         utterance._replace(left_out=utterance.left_out or reasons.get(utterance.speaker, ""))
@@ -214,16 +224,21 @@ def choose_speakers(utterances: Sequence[Utterance], wanted: str | None) -> list
     ]
 
 
-def _warn_of_teacher(utterances: Sequence[Utterance]) -> None:
-    voices: dict[str, Counter[str]] = {}
+def _matches(label: str, pattern: str) -> bool:
+    return label == pattern or fnmatchcase(label, pattern)
+
+
+def _warn_of_shared_recordings(utterances: Sequence[Utterance]) -> None:
+    """Warn that an adult may be among the speakers. It names nobody: who talks most is as often the child."""
+    voices: dict[str, set[str]] = {}
     for utterance in utterances:
         if any(utterance.labels) and utterance.span:
-            voices.setdefault(utterance.file, Counter())[utterance.speaker] += len(utterance.text)
-    talkative = [counts.most_common(1)[0][0] for counts in voices.values() if len(counts) > 1]
-    warn_about(
-        list(dict.fromkeys(talkative)),
-        "several speakers share a recording, and all are used. --speakers=-NAME leaves out a teacher. These say most",
-    )
+            voices.setdefault(utterance.file, set()).add(utterance.speaker)
+    if any(len(speakers) > 1 for speakers in voices.values()):
+        log.warning(
+            "several speakers share a recording, and all are used. --dry-run shows who says what, and"
+            " --speakers=-NAME leaves out a teacher or another adult."
+        )
 
 
 def _list(utterances: Sequence[Utterance], speakers: Collection[str]) -> str:

@@ -1,30 +1,61 @@
-"""The table of what was read, which a user can correct in a spreadsheet and give back as the speech."""
+"""utterances.csv: the table of what was read, which a user can correct in a spreadsheet and pass as the speech.
+
+The table is the user's work, so it is read strictly. Where a row could mean two things, that is an error which names
+the row, and nothing is guessed.
+"""
 
 from __future__ import annotations
 
+import codecs
 import csv
 import io
 import os
 import re
-from collections.abc import Sequence
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from difflib import get_close_matches
+from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 from ..kaldi.tables.reader import FormatError
-from ..support.errors import VtlnError, require
-from ..support.textfile import write_text
-from .corpus import TO_THE_END, Corpus, Utterance
-from .lists import as_title, span_of
-from .transcripts import read_text
+from ..support.errors import VtlnError, abbreviate_keys, require, shorten, warn_about
+from ..support.textfile import to_text, wide_encoding, write_text
+from .corpus import MAX_SECONDS, TO_THE_END, Corpus, Utterance
+from .ids import as_id
+from .lists import as_header, parse_seconds
+from .speakers import plain_label
+from .transcripts import decode_text, file_content
 from .words import Vocabulary
 
 TABLE = "utterances.csv"
 COLUMNS = ("file", "start", "end", "speaker", "words", "source", "left_out", "set_aside", "channel")
+MAX_CHANNEL = 1023
+
+_REQUIRED = ("file", "speaker", "words")
+_OPTIONAL = ("start", "end", "left_out", "channel")  # the other columns are only information
+_DELIMITERS = ",;\t|"
+_ROWS_BEFORE_HEADER = 20
+_SNIFFED_BYTES = 4096
+
+_WORKBOOK_EXTENSIONS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".fods", ".numbers")
+_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # zip, and Excel's older container
 
 # What a spreadsheet would run as a formula, or convert into a number or a date. An apostrophe keeps it text.
 _NO_PLAIN_TEXT = re.compile(r"(?s)'*(?:[=+\-@\t\r].*|0\d+|\d{12,}|\d+(?:[-/:.,eE]\d+)+%?)")
+# JSON can spell these characters, but no text file can hold them. U+DC80 to U+DCFF stand for bytes, and stay.
+_UNWRITABLE = re.compile(r"[\0\ud800-\udc7f\udd00-\udfff]")
+
+
+class _Row(NamedTuple):
+    number: int  # as a spreadsheet shows it
+    cells: list[str]
 
 
 def table_rows(utterances: Sequence[Utterance]) -> list[list[str]]:
+    """Give the cells of each utterance, in the order of `COLUMNS`."""
     rows = []
     for utterance in utterances:
         start, end = map(_as_cell, utterance.span) if utterance.span else ("", "")
@@ -50,67 +81,251 @@ def _as_cell(time: float) -> str:
 
 
 def write_table(path: Path, corpus: Corpus) -> None:
+    """Write all rows of a corpus. `read_table` gives them back unchanged."""
+
     def guarded(column: str, cell: str) -> str:
+        cell = _UNWRITABLE.sub(" ", cell)
         return f"'{cell}" if column not in ("start", "end") and _NO_PLAIN_TEXT.fullmatch(cell) else cell
 
     text = io.StringIO()
     csv.writer(text).writerows([COLUMNS, *(list(map(guarded, COLUMNS, row)) for row in table_rows(corpus.rows))])
-    write_text(path, f"\ufeff{text.getvalue()}")  # without that mark, Excel takes it for a code page
+    write_text(path, f"\ufeff{text.getvalue()}")  # without a byte-order mark, Excel assumes a code page
+
+
+def is_table(path: Path) -> bool:
+    """Tell whether a file that was passed as the speech is meant as a table, in a readable format or not."""
+    return path.is_file() and (
+        path.suffix.lower() in (".csv", ".tsv", *_WORKBOOK_EXTENSIONS) or _has_headers(path, _REQUIRED)
+    )
+
+
+def is_our_table(path: Path) -> bool:
+    """Tell a copy of utterances.csv from a list that the user made."""
+    return _has_headers(path, (*_REQUIRED, "left_out"))
+
+
+def _has_headers(path: Path, names: Sequence[str]) -> bool:
+    with suppress(OSError):
+        if path.is_file():
+            with open(path, "rb") as stream:
+                start = stream.read(_SNIFFED_BYTES)
+            lines = start.decode(wide_encoding(start) or "utf-8-sig", "replace").splitlines()[:_ROWS_BEFORE_HEADER]
+            cells = (re.split(f"[{_DELIMITERS}]", line.replace('"', "")) for line in lines)
+            return any(set(names) <= set(map(as_header, row)) for row in cells)
+    return False
 
 
 def read_table(path: Path, vocabulary: Vocabulary) -> list[Utterance]:
-    """Read such a table to the letter. A row is used unless it has something under left_out."""
-    utterances = []
-    where = str(path)
+    """Read a table as it stands. A row is used unless it has something under left_out.
+
+    Raises:
+        VtlnError: If the file is a workbook, a header is missing or misspelt, or a row is damaged.
+    """
     try:
-        for number, row in _titled_rows(read_text(path, vocabulary)):
-            where = f"{path}: row {number}"
-            utterances.append(_as_utterance(row, path))
-    except (FormatError, csv.Error) as error:
-        raise VtlnError(f"{where}: {error}") from error
+        text = _read_text(path, vocabulary)
+        with _fields_up_to(len(text)):
+            delimiter, header_number = _find_header(text)
+            header, *rows = [row for row in _parse(text, delimiter) if row.number >= header_number]
+        columns = _find_columns(header, path)
+        rows = [row for row in rows if "".join(row.cells).strip()]
+        _check_widths(rows, len(header.cells), delimiter)
+        utterances = [_as_utterance(row, columns, delimiter, path) for row in rows]
+    except FormatError as error:
+        raise VtlnError(f"{path}: {error}") from error
     require(utterances, f"{path}: it has no rows.")
-    return utterances
+    return _with_one_spelling(utterances, path)
 
 
-def _titled_rows(text: str) -> list[tuple[int, dict[str, str]]]:
-    for delimiter in ",;\t":
-        rows = list(csv.reader(io.StringIO(text), delimiter=delimiter))
-        for first, header in enumerate(rows[:5]):
-            titles = [as_title(cell) for cell in header]
-            if {"file", "speaker", "words"} <= set(titles):
-                numbered = enumerate(rows[first + 1 :], first + 2)
-                return [
-                    (number, dict(zip(titles, row, strict=False))) for number, row in numbered if "".join(row).strip()
-                ]
-    raise FormatError(
-        f"it lacks the titles file, speaker and words, which {TABLE} has. For a list of your own, pass the folder that"
-        " holds it and the recordings."
+def _read_text(path: Path, vocabulary: Vocabulary) -> str:
+    data = file_content(path)
+    if data.startswith(_WORKBOOK_SIGNATURES) or path.suffix.lower() in _WORKBOOK_EXTENSIONS:
+        raise FormatError('it is a spreadsheet workbook. Save it as "CSV UTF-8", and pass that file.')
+    # After a byte-order mark, bytes that are not UTF-8 are those of a file name, as `write_table` keeps them.
+    is_utf8 = data.startswith(codecs.BOM_UTF8) and b"\0" not in data
+    return (to_text(data) if is_utf8 else decode_text(data, vocabulary)).lstrip("\ufeff").rstrip("\x1a")
+
+
+@contextmanager
+def _fields_up_to(length: int) -> Iterator[None]:
+    """Raise the csv module's limit on a cell, which the transcript of a long recording can exceed."""
+    previous = csv.field_size_limit(max(length, csv.field_size_limit()))
+    try:
+        yield
+    finally:
+        csv.field_size_limit(previous)
+
+
+def _parse(text: str, delimiter: str) -> Iterator[_Row]:
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, strict=True)
+    number = 0
+    try:
+        for number, cells in enumerate(reader, 1):
+            yield _Row(number, cells)
+    except csv.Error as error:
+        raise _bad_quote(number + 1) from error
+
+
+def _bad_quote(row: int) -> FormatError:
+    return FormatError(
+        f"row {row}: a cell starts with a quotation mark, but does not end with one. Remove the quote, or enclose the"
+        " whole cell in quotes and double the quotes inside it."
     )
+
+
+def _find_header(text: str) -> tuple[str, int]:
+    """Find the delimiter and the row that give the most known headers. A caption may stand above that row."""
+    best = (0, ",", 1)
+    for delimiter in _DELIMITERS:
+        with suppress(FormatError):
+            for row in islice(_parse(text, delimiter), _ROWS_BEFORE_HEADER):
+                count = len(set(COLUMNS).intersection(map(as_header, row.cells)))
+                if count > best[0]:
+                    best = (count, delimiter, row.number)
+    if not best[0]:
+        raise _missing_headers(_REQUIRED)
+    return best[1:]
+
+
+def _missing_headers(names: Sequence[str]) -> FormatError:
+    return FormatError(
+        f"it lacks the column headers {', '.join(names)}, which {TABLE} has. For a list of your own, pass the folder"
+        " that holds it and the recordings."
+    )
+
+
+def _find_columns(header: _Row, path: Path) -> dict[str, int]:
+    """Find the position of each known column. A column that may be a renamed one is never ignored silently."""
+    names = [as_header(cell) for cell in header.cells]
+    if repeated := [name for name, count in Counter(names).items() if count > 1 and name in COLUMNS]:
+        raise FormatError(f"row {header.number}: several columns are headed {repeated[0]}. Keep only one of them.")
+    absent = [name for name in (*_REQUIRED, *_OPTIONAL) if name not in names]
+    unknown = [cell.strip() for cell, name in zip(header.cells, names, strict=True) if name and name not in COLUMNS]
+    near_misses = [f"'{cell}' to {name}" for cell in unknown for name in absent if _resembles(cell, name)]
+    if near_misses:
+        raise FormatError(
+            f"row {header.number}: rename the column headers {abbreviate_keys(near_misses)}. Times must be in seconds."
+            " If such a column means something else, remove it."
+        )
+    if missing := [name for name in absent if name in _REQUIRED]:
+        raise _missing_headers(missing)
+    if absent:
+        warn_about(unknown, f"{path}: it has no column {' or '.join(absent)}, and these other columns are ignored")
+    return {name: names.index(name) for name in COLUMNS if name in names}
+
+
+def _resembles(header: str, column: str) -> bool:
+    """Tell whether a header is a column's name with an addition or a typing error.
+
+    >>> [_resembles(header, "end") for header in ("End (s)", "endtime", "edn", "gender")]
+    [True, True, True, False]
+    """
+    parts = re.findall(r"[a-z]+", header[:100].lower())
+    letters, wanted = "".join(parts), column.replace("_", "")
+    is_similar = bool(get_close_matches(letters, [wanted], cutoff=0.75)) or sorted(letters) == sorted(wanted)
+    return is_similar or letters.startswith(wanted) or wanted in parts
+
+
+def _check_widths(rows: Sequence[_Row], width: int, delimiter: str) -> None:
+    """Refuse a row with too many cells: an unquoted comma in its words would shift its source into left_out."""
+    is_padded = len(rows) > 1 and len({len(row.cells) for row in rows}) == 1
+    for row in rows:
+        if len(row.cells) > width and (not is_padded or "".join(row.cells[width:]).strip()):
+            raise FormatError(
+                f"row {row.number}: it has {len(row.cells)} cells, but the header has {width}. Put quotes around a"
+                f" cell that holds {delimiter!r}."
+            )
+
+
+def _as_utterance(row: _Row, columns: dict[str, int], delimiter: str, table: Path) -> Utterance:
+    if _has_swallowed_rows(row, columns, delimiter, table.parent):
+        raise _bad_quote(row.number)
+    cell = dict.fromkeys(COLUMNS, "") | {"source": table.name}
+    cell |= {name: _unguarded(row.cells[place]) for name, place in columns.items() if place < len(row.cells)}
+    file, left_out = _find_recording(cell["file"], table.parent), cell["left_out"].strip()
+    utterance = Utterance(
+        cell["words"],
+        cell["speaker"].strip(),
+        source=cell["source"],
+        file=file or cell["file"],
+        key=Path(file or cell["file"]).stem,
+        left_out=left_out,
+        row=row.number,
+    )
+    try:
+        utterance = utterance._replace(span=_parse_span(cell["start"].strip(), cell["end"].strip()))
+        utterance = utterance._replace(channel=_parse_channel(cell["channel"].strip()))
+        _check_usable(utterance, exists=bool(file))
+    except FormatError as error:
+        if not left_out:  # a row may be left out for the very reason that it is wrong
+            raise FormatError(f"row {row.number}: {error}") from error
+    return utterance
+
+
+def _has_swallowed_rows(row: _Row, columns: dict[str, int], delimiter: str, folder: Path) -> bool:
+    """Detect two stray quotes in different rows. They are valid CSV, but make one cell of the rows between them."""
+    last_required = max(columns[name] for name in _REQUIRED)
+    for cell in row.cells:
+        for line in re.split(r"[\r\n]+", cell)[1:]:
+            fields = line.split(delimiter)
+            if len(fields) > last_required and _find_recording(fields[columns["file"]].strip('"'), folder):
+                return True
+    return False
 
 
 def _unguarded(cell: str) -> str:
     return cell.removeprefix("'") if _NO_PLAIN_TEXT.fullmatch(cell) else cell
 
 
-def _as_utterance(row: dict[str, str], table: Path) -> Utterance:
-    cell = {name: _unguarded(row.get(name, "")) for name in COLUMNS}
-    file, speaker, channel, left_out = (cell[name].strip() for name in ("file", "speaker", "channel", "left_out"))
-    path = os.path.abspath(table.parent / file)
-    if not left_out and not os.path.isfile(path):
+def _find_recording(cell: str, folder: Path) -> str | None:
+    """Make a cell's path absolute, if it exists. Spaces around it count only if the file's name has them."""
+    paths = (os.path.abspath(folder / name) for name in (cell, cell.strip()))
+    return next((path for path in paths if os.path.lexists(path) and not os.path.isdir(path)), None)
+
+
+def _parse_span(start: str, end: str) -> tuple[float, float] | None:
+    if not start and not end:
+        return None
+    span = parse_seconds(start or "0"), parse_seconds(end) if end else TO_THE_END
+    for cell, seconds in zip((start, end), span, strict=True):
+        if abs(seconds) > MAX_SECONDS:
+            raise FormatError(f"'{shorten(cell)}' is beyond the limit for times, {MAX_SECONDS} seconds.")
+    return span
+
+
+def _parse_channel(cell: str) -> int | None:
+    if not cell:
+        return None
+    match = re.fullmatch(r"(\d{1,4})([.,]0*)?", cell)  # pandas writes 1.0 in a column with empty cells
+    if not match or int(match[1]) > MAX_CHANNEL:
+        raise FormatError(f"the channel '{shorten(cell)}' must be empty, or a number from 0 to {MAX_CHANNEL}.")
+    return int(match[1])
+
+
+def _check_usable(utterance: Utterance, exists: bool) -> None:
+    if not exists:
         raise FormatError(
-            f"there is no recording '{file}'. Commands and archives of a data directory cannot stand here."
+            f"there is no recording '{shorten(utterance.file)}'. The column takes plain files, and not the commands or"
+            " archives of a data directory."
         )
-    if not (speaker or left_out) or (channel and not channel.isdecimal()):
-        raise FormatError("it needs a speaker, and its channel must be empty or a number.")
-    span = span_of(cell["start"].strip(), cell["end"].strip(), duration="", may_be_open=True)
-    number = int(channel) if channel else None
-    return Utterance(
-        cell["words"],
-        speaker,
-        span,
-        source=table.name,
-        file=path,
-        channel=number,
-        key=Path(file).stem,
-        left_out=left_out,
+    if not utterance.speaker:
+        raise FormatError("it needs a speaker.")
+    start, end = utterance.span or (0, TO_THE_END)
+    if start < 0 or (end <= start and end != TO_THE_END):
+        raise FormatError(f"it lasts from {start:g} to {end:g} s. The start must be 0 or more, and before the end.")
+
+
+def _with_one_spelling(utterances: Sequence[Utterance], path: Path) -> list[Utterance]:
+    """Make "Ann Lee" and Ann_Lee one speaker. Names that differ in case stay apart, as the folders ann and Ann do."""
+    spellings: dict[str, str] = {}
+    renamed = []
+    for utterance in utterances:
+        speaker = as_id(utterance.speaker)
+        renamed.append(utterance._replace(speaker=spellings.setdefault(unicodedata.normalize("NFC", speaker), speaker)))
+    similar: dict[str, list[str]] = {}
+    for speaker in spellings.values():
+        similar.setdefault(re.sub(r"[\s\u200b-\u200f\ufeff']", "", plain_label(speaker)), []).append(speaker)
+    warn_about(
+        [" and ".join(names) for names in similar.values() if len(names) > 1],
+        f"{path}: speakers have nearly the same name, but are kept apart. Spell one speaker's name in one way",
     )
+    return renamed

@@ -1,6 +1,7 @@
-"""The transcript of one recording, as utterances: plain text, Praat's TextGrids, subtitles or CHAT.
+"""Reading the transcript of one recording: plain text, Praat TextGrids, subtitles or CHAT.
 
-The ending makes a file a transcript, and its content tells the format.
+The file extension marks a file as a transcript, and the content identifies the format. The words of the model's
+lexicon are protected before any format is parsed, so that `fo:r` is no speaker label and `<a b>` is no tag.
 """
 
 from __future__ import annotations
@@ -8,26 +9,28 @@ from __future__ import annotations
 import html
 import re
 import warnings
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
 
 from ..kaldi.tables.reader import FormatError
-from ..support.errors import VtlnError, import_extra
+from ..support.errors import VtlnError, import_extra, shorten
 from ..support.textfile import wide_encoding
-from .corpus import TO_THE_END, Utterance
+from .corpus import MAX_SECONDS, TO_THE_END, Utterance
 from .speakers import NUMBERED, is_adult_role, labelled
-from .words import Vocabulary
+from .words import Vocabulary, unprotected
 
-_SUBTITLE_ENDINGS = (".vtt", ".ass", ".ssa", ".srt")
-# Of several transcripts of a recording, the one that can say most is taken.
-TRANSCRIPT_ENDINGS = (".cha", ".textgrid", *_SUBTITLE_ENDINGS, ".lab", ".trn", ".txt")
+_PLAIN_EXTENSIONS = (".lab", ".trn", ".txt")
+_SUBTITLE_EXTENSIONS = (".vtt", ".ass", ".ssa", ".srt")
+# In order of preference: where a recording has several transcripts, the richest format is used.
+TRANSCRIPT_EXTENSIONS = (".cha", ".textgrid", *_SUBTITLE_EXTENSIONS, *_PLAIN_EXTENSIONS)
 
 _TIME = r"\d{1,2}(?::\d\d){1,2}(?:[.,]\d{1,3})?"
 _STAMP = rf"[\[(]?(?P<time>{_TIME})(?:\s*(?:-->|-|\u2013)\s*{_TIME})?[\])]?"
 _NAME = r"(?P<name>[^\W_][\w.'\u2019-]*(?: [\w.'\u2019#-]+){0,3})"
-# What may open a line, before its words. The first that fits is taken.
+# The speaker labels and time stamps that may open a line. The first pattern that matches is used.
 _OPENINGS = [
     re.compile(rf"(?:>>|[*-])?\s*(?:{pattern})\s*")
     for pattern in (
@@ -39,19 +42,21 @@ _OPENINGS = [
         rf"{_STAMP}(?:[\s:|-]+|$|(?<=[\])]))",
     )
 ]
-# What is never spoken, wherever it stands.
+# Time stamps, labels and credits that are not speech, anywhere in a line.
 _UNSPOKEN = re.compile(rf"#?\b\d\d?:\d\d:\d\d(?:[.,-]\d+)?#?|\b{NUMBERED}\s*:|^Transcribed by \S+$")
 _DISPLAY_NAME = re.compile(r"([^:\n]{1,60}): +(.*)")
 _AUDACITY_LABEL = re.compile(r"(\d+[.,]\d+)[\t ]+(\d+[.,]\d+)(?:[\t ]+(.*))?")
 _SAMPLE_COUNTS = re.compile(r"\d+\s+\d{4,}\s+(\D.*)")  # before the words, in TIMIT and HTK
 
 _SILENCE = ("sil", "sp", "spn", "silent", "<p:>")
-_UNWRITTEN = ("sounding", "speech", "x", "xxx", "yyy", "www")  # stand for speech whose words nobody wrote
-_ABOUT_SPEECH = re.compile(
-    r"\b(phon\w*|syll\w*|segments?|ipa|mau|kan|mas|tones?|breaks?|notes?|comments?|remarks?|transl\w*|gloss\w*|pos"
-    r"|misc|noises?|events?|errors?)\b"
+_UNWRITTEN = ("sounding", "speech", "x", "xxx", "yyy", "www")  # placeholders for untranscribed speech
+_ANNOTATION = (
+    r"(?:phon(?:e|em\w*|eti\w*|o\w*)?s?|syll?(?:s|ab\w*)?|segments?|ipa|mau|kan|mas|tones?|breaks?|notes?|comments?"
+    r"|remarks?|transl\w*|gloss(?:es)?|pos|misc|noises?|events?|errors?)"
 )
-OTHER_TIER = "its tier annotates the speech"
+# Why a tier is not read. Only the first is certain: the second may leave out a speaker.
+ANNOTATION_TIER = "its tier annotates the speech"
+DOUBTFUL_TIER = "its tier seems to annotate the speech"
 _WORDS_TIER = re.compile(r"(?i)(?:^|\s*[-_:@ ]\s*)(?:words?|utt(?:erance)?s?|sentences?|phrases?|text|ort\w*)$")
 _SAME_TIME = 0.05  # seconds
 _WORD_GAP = 0.5  # seconds; a longer pause between timed words ends their utterance
@@ -59,74 +64,99 @@ _JOINED_SECONDS = 10.0
 
 _ADULT_YEARS = 18
 _BULLET = re.compile(r"[\x15\u2022][^\x15\u2022]*?(\d+)_(\d+)-?[\x15\u2022]")
-# Bullets, events, the words that a listener puts in, and speech that nobody wrote down.
+# Time bullets, events, a listener's interposed words, and untranscribed speech.
 _CHAT_CODES = re.compile(rf"{_BULLET.pattern}|&=\S+|&?\*\S+|\b(?:xxx|yyy|www)\b")
 
 
 def read_text(path: Path, vocabulary: Vocabulary) -> str:
-    """Read a text file in any encoding. As everywhere here, a `FormatError` says why it cannot be."""
+    """Read a text file in any encoding, with Unix line ends. Raises `FormatError` if that is impossible."""
+    text = decode_text(file_content(path), vocabulary)
+    return re.sub(r"\r{1,3}\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a")).strip(" \t\n") + "\n"
+
+
+def file_content(path: Path) -> bytes:
     if not path.is_file():
-        raise FormatError("it is a broken link, or no plain file.")
+        raise FormatError("it is a broken link, or not a regular file.")
     try:
-        data = path.read_bytes()
-        encoding = wide_encoding(data)
-        if b"\0" in data and not encoding:
-            raise FormatError("it is no text file.")
-        text = data.decode(encoding) if encoding else vocabulary.decode(data)
+        return path.read_bytes()
     except OSError as error:
         raise FormatError(f"{error.strerror}.") from error
+
+
+def decode_text(data: bytes, vocabulary: Vocabulary) -> str:
+    encoding = wide_encoding(data)
+    if b"\0" in data and not encoding:
+        raise FormatError("it is not a text file.")
+    try:
+        return data.decode(encoding) if encoding else vocabulary.decode(data)
     except UnicodeError as error:
         raise FormatError(f"broken {encoding} text. Save it as UTF-8.") from error
-    return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a")).strip() + "\n"
 
 
 def read_transcript(path: Path, vocabulary: Vocabulary) -> list[Utterance]:
+    """Read the utterances of a transcript file. Raises `FormatError` if it is damaged."""
     text = read_text(path, vocabulary)
     if text.isspace():
         return []
+    if path.suffix.lower() in _PLAIN_EXTENSIONS and vocabulary.has_every_token(text):
+        return [Utterance(text.strip("\n").replace("\n", " "))]
+    utterances = _parse_transcript(text, path, vocabulary)
+    if not all(abs(time) <= MAX_SECONDS for utterance in utterances for time in utterance.span or ()):
+        raise FormatError(f"it has a time beyond the limit of {MAX_SECONDS} seconds.")
+    return [each._replace(text=unprotected(each.text), speaker=unprotected(each.speaker)) for each in utterances]
+
+
+def _parse_transcript(text: str, path: Path, vocabulary: Vocabulary) -> list[Utterance]:
     if text.startswith("{\\rtf"):
         raise FormatError("it is rich text. Save it as plain text.")
     if "ooTextFile" in text[:50] or path.suffix.lower() == ".textgrid":
         return _read_textgrid(text, vocabulary)
+    text = vocabulary.protect(text)
     if text.startswith(("@UTF8", "@Begin")) or path.suffix.lower() == ".cha":
         return _read_chat(text)
     if text.startswith("WEBVTT"):
-        return _read_webvtt(text)
+        return _read_webvtt(text, vocabulary)
     if text.startswith("[Script Info]"):
-        return _read_subtitles(text, "ass")
-    if re.search(r"(?m)^\s*\d+:\d+:\d+[.,]\d+\s*-->\s*[\d:.,]+( .*)?\s*$", text):
-        return _read_subtitles(text, "srt")
-    if path.suffix.lower() in _SUBTITLE_ENDINGS:
+        return _read_subtitles(text, "ass", vocabulary)
+    if re.search(r"(?m)^[ \t]*\d+:\d+:\d+[.,]\d+\s*-->\s*[\d:.,]+( .*)?\s*$", text):
+        return _read_subtitles(text, "srt", vocabulary)
+    if path.suffix.lower() in _SUBTITLE_EXTENSIONS:
         raise FormatError("it has no times as subtitles write them, such as 00:01:02,500 --> 00:01:04,000.")
-    # A line as in Kaldi's text starts with the recording's id.
-    is_id = len(path.stem) > 3 and re.search(r"\d", path.stem)
-    return _read_prose(re.sub(rf"\A{re.escape(path.stem)}[ \t]+(?=\S)", "", text) if is_id else text)
+    # A line copied from Kaldi's text file starts with the recording's id.
+    is_id = len(path.stem) > 3 and re.search(r"\d", path.stem) and path.stem not in vocabulary
+    return _read_prose(re.sub(rf"\A{re.escape(path.stem)}[ \t]+(?=\S)", "", text) if is_id else text, vocabulary)
 
 
 @contextmanager
 def _parsing(what: str) -> Iterator[None]:
-    """Word a library's failure. These parsers meet a damaged file with whatever exception comes first."""
+    """Turn any exception of a third-party parser into a `FormatError`: they raise no specific type for damage."""
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of layers, margins and the like
+            warnings.simplefilter("ignore")  # about layers, margins and the like
             yield
     except VtlnError:
         raise
     except Exception as error:
-        raise FormatError(f"it is damaged, or no {what} ({str(error)[:80] or type(error).__name__}).") from error
+        raise FormatError(f"it is damaged, or not a {what} ({shorten(str(error)) or type(error).__name__}).") from error
 
 
-def _read_prose(text: str) -> list[Utterance]:
+def _is_silence_mark(label: str, vocabulary: Vocabulary) -> bool:
+    """Tell an aligner's mark for a pause, unless the lexicon has it as a spoken word."""
+    return label.lower() in _SILENCE and not (label in vocabulary and vocabulary.has_speech(label))
+
+
+def _read_prose(text: str, vocabulary: Vocabulary) -> list[Utterance]:
+    """Read plain text, which may have line numbers, times and speaker labels."""
     lines = [line.strip() for line in text.splitlines() if line.strip()]
     if len(lines) > 1 and all(re.match(rf"{number}[.)]\s+[^\d\s]", line) for number, line in enumerate(lines, 1)):
         lines = [line.split(maxsplit=1)[1] for line in lines]
     labels = [match for line in lines if (match := _AUDACITY_LABEL.fullmatch(line))]
     if len(labels) == len(lines) and all(parse_time(label[1]) <= parse_time(label[2]) for label in labels):
         cues = [Utterance(label[3] or "", span=(parse_time(label[1]), parse_time(label[2]))) for label in labels]
-        return _from_cues([cue for cue in cues if cue.text not in _SILENCE])
+        return _from_cues([cue for cue in cues if not _is_silence_mark(cue.text, vocabulary)], vocabulary)
     counted = [match[1] for line in lines if (match := _SAMPLE_COUNTS.fullmatch(line))]
     if len(counted) == len(lines):
-        return [Utterance(" ".join(words for words in counted if words not in _SILENCE))]
+        return [Utterance(" ".join(words for words in counted if not _is_silence_mark(words, vocabulary)))]
 
     utterances: list[Utterance] = []
     starts: list[float | None] = []
@@ -135,7 +165,7 @@ def _read_prose(text: str) -> list[Utterance]:
             utterances[-1] = utterances[-1]._replace(text=f"{utterances[-1].text} {words}")
         elif (
             utterances and not utterances[-1].text.strip() and None in (start, starts[-1])
-        ):  # name and time have a line each
+        ):  # the name and the time are on separate lines
             utterances[-1] = Utterance(words, speaker or utterances[-1].speaker)
             starts[-1] = starts[-1] if start is None else start
         else:
@@ -147,10 +177,10 @@ def _read_prose(text: str) -> list[Utterance]:
         and starts[0] is None
         and all(utterance.speaker for utterance in utterances[1:])
     ):
-        del utterances[0], starts[0]  # a title
+        del utterances[0], starts[0]  # the document's heading
     utterances = [_guessed(utterance.text, utterance.speaker, None) for utterance in utterances]
 
-    # Such times are rough, so they serve only to tell speakers apart. An utterance lasts until the next.
+    # Time stamps in prose are rough, so they are used only to separate speakers. An utterance lasts until the next.
     times = [start for start in starts if start is not None]
     if (
         len({utterance.speaker for utterance in utterances}) > 1
@@ -172,7 +202,7 @@ def _split_labels(lines: Sequence[str]) -> list[tuple[str, float | None, str]]:
     """Split each line into its speaker's label, its time and its words."""
     parts = [_split_opening(line.strip()) for line in lines]
     stamped = [number for number, (speaker, start, _) in enumerate(parts) if start is not None and not speaker]
-    # A bare name is a label only if every time has one, above it or after it, and the words follow below.
+    # A name without a colon is a label only if every time stamp has one, above or after it, and the words follow below.
     for places in (stamped, [number - 1 for number in stamped]):
         has_words_below = all(number + 1 < len(parts) and number + 1 not in stamped for number in stamped)
         names = [parts[number][2] if number >= 0 else "" for number in places]
@@ -199,7 +229,7 @@ def _split_opening(line: str) -> tuple[str, float | None, str]:
 
 
 def _may_be_name(text: str) -> bool:
-    """Tell "Mrs Lee" and "child 2" from "He said"."""
+    """Tell a name, such as "Mrs Lee" or "child 2", from the start of a sentence, such as "He said"."""
     first, *others = text.split() or [""]
     if not first.isascii() and first.lower() == first.upper():  # a script without capitals
         return len(text) <= 8 and not text.endswith(("说", "道", "问"))
@@ -212,12 +242,12 @@ def parse_time(time: str) -> float:
     return sum(float(part) * 60**place for place, part in enumerate(reversed(parts)))
 
 
-def _from_cues(cues: Sequence[Utterance]) -> list[Utterance]:
-    return _join_words(_with_labels(_without_highlights(cues)))
+def _from_cues(cues: Sequence[Utterance], vocabulary: Vocabulary) -> list[Utterance]:
+    return _join_words(_with_labels(_without_highlights(cues), vocabulary))
 
 
 def _without_highlights(cues: Sequence[Utterance]) -> list[Utterance]:
-    """Join the cues in which a sentence stays on the screen, while one word after another is highlighted."""
+    """Merge consecutive cues that show the same sentence with one word after another highlighted."""
     joined: list[Utterance] = []
     for cue in cues:
         last = joined[-1] if joined else Utterance()
@@ -229,8 +259,8 @@ def _without_highlights(cues: Sequence[Utterance]) -> list[Utterance]:
     return joined
 
 
-def _with_labels(cues: Sequence[Utterance]) -> list[Utterance]:
-    """Take the speakers of timed text from labels in it. A label holds until the next."""
+def _with_labels(cues: Sequence[Utterance], vocabulary: Vocabulary) -> list[Utterance]:
+    """Assign speakers to timed text from the labels in it. A label applies until the next label."""
     lines = [(number, line) for number, cue in enumerate(cues) for line in cue.text.split("\n")]
     parts = _split_labels([line for _, line in lines])
     # A video call starts every cue with a display name, which need not look like a person's.
@@ -240,6 +270,9 @@ def _with_labels(cues: Sequence[Utterance]) -> list[Utterance]:
             (match[1], None, match[2]) if match and not part[0] else part
             for match, part in zip(matches, parts, strict=True)
         ]
+    # "Speaker A" is not a label if its whole cue consists of words in the lexicon.
+    is_plain = [vocabulary.has_every_token(unprotected(cue.text)) for cue in cues]
+    parts = [("", None, line) if is_plain[number] else part for (number, line), part in zip(lines, parts, strict=True)]
     texts: dict[tuple[int, str], str] = {}
     speaker = ""
     for (number, line), (label, _, words) in zip(lines, parts, strict=True):
@@ -252,7 +285,7 @@ def _with_labels(cues: Sequence[Utterance]) -> list[Utterance]:
 
 
 def _join_words(utterances: Sequence[Utterance]) -> list[Utterance]:
-    """Join words that are timed singly into utterances."""
+    """Join individually timed words into utterances."""
     if sum(len(utterance.text.split()) == 1 and len(utterance.text) < 20 for utterance in utterances) <= 0.9 * len(
         utterances
     ):
@@ -275,22 +308,22 @@ def _join_words(utterances: Sequence[Utterance]) -> list[Utterance]:
     return joined
 
 
-def _read_subtitles(text: str, kind: str) -> list[Utterance]:
+def _read_subtitles(text: str, kind: str, vocabulary: Vocabulary) -> list[Utterance]:
     pysubs2 = import_extra("pysubs2", "vosk")
-    with _parsing("file of subtitles"):
+    with _parsing("subtitle file"):
         events = pysubs2.SSAFile.from_string(text, kind).get_text_events()
         cues = [Utterance(event.plaintext, event.name, (event.start / 1000, event.end / 1000)) for event in events]
-    return _from_cues([cue._replace(text=html.unescape(cue.text)) for cue in cues if cue.text.strip()])
+    return _from_cues([cue._replace(text=html.unescape(cue.text)) for cue in cues if cue.text.strip()], vocabulary)
 
 
-def _read_webvtt(text: str) -> list[Utterance]:
-    # pysubs2 would take notes and the names of cues for speech.
+def _read_webvtt(text: str, vocabulary: Vocabulary) -> list[Utterance]:
+    # pysubs2 would read comments and cue identifiers as speech.
     webvtt = import_extra("webvtt", "vosk")
     with _parsing("WebVTT file"):
         captions = webvtt.from_string(text).captions
     if len(captions) < len(re.findall(r"\d\s*-->\s*\d", text)):
         raise FormatError("the times of some cues cannot be read. WebVTT writes them as 00:01:02.500.")
-    rolls = re.search(rf"<{_TIME}><c>", text)  # YouTube shows each line again above the next
+    rolls = re.search(rf"<{_TIME}><c>", text)  # YouTube repeats each line above the next one
     cues = []
     for caption in captions:
         span = (parse_time(caption.start), parse_time(caption.end))
@@ -300,33 +333,30 @@ def _read_webvtt(text: str) -> list[Utterance]:
             words = html.unescape(re.sub(r"<rt>.*?</rt>|<[^<>]*>", "", words)).strip()
             if words:
                 cues.append(Utterance(words, html.unescape(voice).strip(), span))
-    return _from_cues(cues)
+    return _from_cues(cues, vocabulary)
 
 
-def is_about_speech(title: str) -> bool:
-    """Tell whether the title of a tier or a column says that it has something else than the words."""
-    return bool(_ABOUT_SPEECH.search(title.lower().replace("_", " ")))
+def is_about_speech(name: str) -> bool:
+    """Tell whether the name of a tier or a column suggests annotations, such as phones or notes, and not words."""
+    return bool(re.search(rf"\b{_ANNOTATION}\b", name.lower().replace("_", " ")))
 
 
 def _read_textgrid(text: str, vocabulary: Vocabulary) -> list[Utterance]:
-    """Read the tiers of words. Each is a speaker's, unless a tier named "speaker" says who speaks when.
+    """Read the word tiers. Each tier is a speaker, unless a tier named "speaker" says who speaks when.
 
-    Every other tier gives one utterance that is left out, so that it can be named.
+    Every tier that is not read gives one utterance with a reason in `left_out`, so that the caller can report it.
     """
     textgrid_io = import_extra("praatio.utilities.textgrid_io", "vosk")
     tiers: dict[str, list[Utterance]] = {}
     with _parsing("TextGrid in text form"):
         for tier in textgrid_io.parseTextgridStr(text)["tiers"]:
-            utterances = [
-                Utterance("" if label.lower() in _UNWRITTEN else label, span=(float(start), float(end)))
-                for start, end, label in (tier["entries"] if tier["class"] == "IntervalTier" else [])
-                if label.lower() not in _SILENCE
-            ]
-            if utterances:
-                tiers[tier["name"].strip().removesuffix("-MAU")] = utterances  # WebMAUS adds that
+            if tier["class"] == "IntervalTier" and (utterances := _read_intervals(list(tier["entries"]), vocabulary)):
+                name = tier["name"].strip().removesuffix("-MAU")  # WebMAUS adds this suffix
+                tiers.setdefault(name, []).extend(utterances)
 
     who_tiers = [name for name in tiers if name.lower() in ("speaker", "speakers")]
     who = tiers.pop(who_tiers[0]) if who_tiers and len(tiers) > 1 else []
+    who.sort(key=_start_of)
     spoken = _spoken_tiers(tiers, vocabulary)
     if not spoken:
         raise FormatError("it has no interval tier with words.")
@@ -335,8 +365,9 @@ def _read_textgrid(text: str, vocabulary: Vocabulary) -> list[Utterance]:
         for speaker, name in spoken.items()
         for utterance in tiers[name]
     ]
-    if len(spoken) == 1 and not who:  # the names may stand before the words
-        in_text = _with_labels([utterance._replace(speaker="") for utterance in utterances])
+    if len(spoken) == 1 and not who:  # speaker labels may precede the words
+        cues = [Utterance(vocabulary.protect(utterance.text), span=utterance.span) for utterance in utterances]
+        in_text = _with_labels(cues, vocabulary)
         utterances = [
             utterance if utterance.speaker else labelled(utterance.text, next(iter(spoken)), utterance.span)
             for utterance in in_text
@@ -347,13 +378,37 @@ def _read_textgrid(text: str, vocabulary: Vocabulary) -> list[Utterance]:
         for name in speakers
         for utterance in _join_words([each for each in utterances if each.speaker == name])
     ]
-    return joined + [Utterance(speaker=name, left_out=OTHER_TIER) for name in tiers if name not in spoken.values()]
+    unread = [name for name in tiers if name not in spoken.values()]
+    return joined + [Utterance(speaker=name, left_out=_why_unread(name, spoken)) for name in unread]
+
+
+def _read_intervals(intervals: Sequence[tuple[str, str, str]], vocabulary: Vocabulary) -> list[Utterance]:
+    """Read a tier's intervals. A mark such as "silent" is a word if the lexicon has it and the tier has other words."""
+    has_words = any(label.lower() not in (*_SILENCE, *_UNWRITTEN) for _, _, label in intervals)
+    utterances = []
+    for start, end, label in intervals:
+        span = (float(start), float(end))
+        is_word = has_words and label in vocabulary and vocabulary.has_speech(label)
+        if is_word or label.lower() not in _SILENCE:
+            utterances.append(Utterance(label if is_word or label.lower() not in _UNWRITTEN else "", span=span))
+    return utterances
+
+
+def _why_unread(tier: str, spoken: dict[str, str]) -> str:
+    """Tell a tier that is plainly not a speaker from one that might be: Tone and Kan are also given names."""
+    last_word = re.split(r"[-_ :@]", tier)[-1]
+    is_annotation = re.fullmatch(_ANNOTATION, last_word.lower()) and not last_word.istitle() and "'s " not in tier
+    return ANNOTATION_TIER if is_annotation or _speaker_of_tier(tier) in spoken else DOUBTFUL_TIER
+
+
+def _speaker_of_tier(name: str) -> str:
+    return _WORDS_TIER.sub("", name).rpartition("@")[2]
 
 
 def _spoken_tiers(tiers: dict[str, list[Utterance]], vocabulary: Vocabulary) -> dict[str, str]:
-    """Choose one tier for each speaker, and leave out those that code or translate the utterances of another.
+    """Choose one tier for each speaker, and leave out dependent tiers, which code or translate another tier.
 
-    Such a tier has the times of its parent, or the parent's name in its own: ELAN writes code@parent.
+    A dependent tier has the times of its parent, or includes the parent's name: ELAN writes code@parent.
     """
 
     def rank(name: str) -> tuple[bool, int, int]:
@@ -366,25 +421,32 @@ def _spoken_tiers(tiers: dict[str, list[Utterance]], vocabulary: Vocabulary) -> 
         spans, parents = (
             {utterance.span for utterance in tiers[each] if utterance.span} for each in (name, spoken[speaker])
         )
-        if speaker in re.split(r"[-_ .:]", name):  # or it is another Ann, who speaks at other times
+        if speaker in re.split(r"[-_ .:]", name):  # "Ann B" is another speaker if her times differ from Ann's
             return all(any(start < stop and begin < end for begin, stop in parents) for start, end in spans)
         return spans <= parents
 
     spoken: dict[str, str] = {}
     for name in sorted((name for name in tiers if not is_about_speech(name)), key=rank):
-        speaker = _WORDS_TIER.sub("", name).rpartition("@")[2]
+        speaker = _speaker_of_tier(name)
         if speaker not in spoken and not any(annotates(name, other) for other in spoken):
             spoken[speaker] = name
     return spoken
 
 
+def _start_of(utterance: Utterance) -> float:
+    return utterance.span[0] if utterance.span else 0.0
+
+
 def _speaker_at(utterance: Utterance, who: Sequence[Utterance]) -> str:
+    """Look up the middle of an utterance in the sorted intervals of the speaker tier."""
     middle = sum(utterance.span or ()) / 2
-    return next((each.text for each in who if each.span and each.span[0] <= middle < each.span[1]), "")
+    place = bisect_right(who, middle, key=_start_of)
+    interval = who[place - 1] if place else Utterance()
+    return interval.text if interval.span and middle < interval.span[1] else ""
 
 
 def _read_chat(text: str) -> list[Utterance]:
-    """Read what is heard: with repetitions and fillers, and without corrections and omitted words."""
+    """Read the audible words: with repetitions and fillers, but without corrections and omitted words."""
     pylangacq = import_extra("pylangacq", "vosk")
     with _parsing("CHAT file"):
         chat = pylangacq.CHAT.from_strs([text], parallel=False, strict=False, mor_tier=None, gra_tier=None)

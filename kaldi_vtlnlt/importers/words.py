@@ -1,56 +1,65 @@
-"""From text as people write it to the words of a model, and to the units in which errors are counted."""
+"""The model's vocabulary: from text as people write it to the model's words, and to the units of the WER.
+
+The lexicon decides what a word is. A token is looked up as it stands, and only an out-of-vocabulary (OOV) token is
+normalised, split at punctuation, or dropped as an annotation.
+"""
 
 from __future__ import annotations
 
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cached_property
-from itertools import islice
-from typing import Any
 
-from ..support.errors import import_extra
 from ..support.textfile import to_text
+from .numerals import Numerals
 
 _UNSPACED = (
     "\u3005-\u3007\u3400-\u9fff\U00020000-\U000323af\u3040-\u30ff"  # Han and kana
     "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff"  # Thai, Lao, Myanmar and Khmer
-    "\uac00-\ud7a3"  # Hangul has spaces, but its models write a word's particles and endings apart
+    "\uac00-\ud7a3"  # Hangul has spaces, but Korean models split off a word's particles and suffixes
 )
 _UNSPACED_RUN = re.compile(f"([{_UNSPACED}]+)")
 _UNIT = re.compile(f"[{_UNSPACED}]|[^{_UNSPACED}]+")
-_LONGEST_WORD = 16  # characters that are tried as one word of such a script
+_LONGEST_WORD = 16  # characters, when segmenting a script without spaces
 
 _TAG = r"<[^<>]*>|\[[^\[\]]*\]|\{[^{}]*\}|【[^【】]*】|!sil\b"  # such as <unk> or [child laughs]
 _REMARK = r"\((?<!\(\()[^()\s]+(?: [^()\s]+){0,2}\)|\*[^*\s]+\*"  # (inaudible), *sighs*; a longer aside is read aloud
 _NOT_SPOKEN = re.compile(f"({_TAG}|{_REMARK})", re.IGNORECASE)
-_AROUND_WORDS = '.,;:!?"()'
-_NO_WORD = re.compile(r"<eps>|</?s>|#\d+")  # in a symbol table
+_AROUND_WORDS = '.,;:!?"()\u201c\u201d\u201e\u00ab\u00bb'
+_MAX_AROUND_WORD = 4  # punctuation marks on each side that a lookup tries to do without
+_TOKEN = re.compile(r"\S+", re.ASCII)  # as in Kaldi, a word may hold a Unicode space
+_COMMA_FIELD = re.compile(r"[^\s,]+")
+_NO_WORD = re.compile(r"<eps>|</?s>|#\d+")  # symbols of words.txt that are not words
+
+# Characters that are syntax in some transcript format, and letters in some lexicon. `Vocabulary.protect` replaces them
+# by Unicode's noncharacters, which are reserved for such internal use.
+_SYNTAX = ":<>{}[]()&*!#@+_^=/\\|$%\uff1a\u3010\u3011"
+_STAND_INS = "".join(chr(0xFDD0 + number) for number in range(len(_SYNTAX)))
+_PROTECT, _RESTORE = str.maketrans(_SYNTAX, _STAND_INS), str.maketrans(_STAND_INS, _SYNTAX)
 _NUMBER = re.compile(r"(\d+(?:[.,]\d+)*(?:(?:st|nd|rd|th)\b)?)")
 _TYPOGRAPHY = str.maketrans("\u2018\u2019\u02bc\u00b4\u200b", "'''' ", "\u00ad\u200e\u200f\ufeff")
 _ACCENTS = re.compile("[\u0300-\u036f\u0591-\u05c7\u064b-\u0652]")  # with the vowel points of Hebrew and Arabic
 
-# Of those that give the same words, the first is taken.
+# Where several code pages give the same words, the first is taken.
 _CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp1258", "cp874"),
     *("gb18030", "cp950", "cp932", "euc_jp", "cp949"),
     *("koi8_u", "cp866", "iso8859_2", "iso8859_5", "iso8859_7", "iso8859_15", "mac_roman", "mac_cyrillic", "cp850"),
 )
-_SEPARATORS = re.compile(rb"[\s,;:\"<>]+")  # in none of them part of a longer character
-_STRAY_BYTE = re.compile("[\udc80-\udcff]")  # as `to_text` keeps it
-_TOKENS_TO_JUDGE = 200  # so many words of a file decide its code page
+_SEPARATORS = re.compile(rb"[\s,;:\"<>]+")  # bytes that are never part of a multi-byte character
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")  # a byte that is not UTF-8, as `to_text` keeps it
+_TOKENS_TO_JUDGE = 200  # the number of a file's words that decide its code page
 
-_LEAST_DIGITS = 7  # of the ten, for a language to be the model's
-_MAX_DIGITS = 15  # the rules compute with floats
-_DECIMAL_POINT = ("en", "he", "hi", "ja", "ko", "th", "yue", "zh")  # the others write a comma
-_SOFT_HYPHEN = "\u00ad"  # the rules put it between the parts of a compound, which a model may have only singly
+# For a word whose pronunciation is not known. It is about the mean of running English text.
+_PHONES_PER_WORD = 3.5
 
 
 def plain_words(text: str) -> list[str]:
-    """Split into lower-case words without punctuation and tags, the form in which errors are counted.
+    """Split text into lower-case words without punctuation and tags, where no lexicon says otherwise.
 
-    In a script without spaces, where a word ends is a matter of taste. So there each character counts as one.
+    Word boundaries are arbitrary in a script without spaces, so there each character is a unit.
 
     >>> plain_words("'Well, it's twenty-one!' [laughs] 你好ok")
     ['well', "it's", 'twenty', 'one', '你', '好', 'ok']
@@ -59,9 +68,14 @@ def plain_words(text: str) -> list[str]:
 
 
 def counting_unit(text: str) -> str:
-    """Name what `plain_words` mostly makes of a text: "word" or "character"."""
+    """Name the unit of the error rate for a text: "word", or "character" if its script mostly has no spaces."""
     units = plain_words(text)
     return "character" if sum(bool(_UNSPACED_RUN.match(unit)) for unit in units) > len(units) / 2 else "word"
+
+
+def unprotected(text: str) -> str:
+    """Undo `Vocabulary.protect`."""
+    return text.translate(_RESTORE)
 
 
 def _normalised(text: str) -> str:
@@ -84,74 +98,166 @@ def _is_punctuation(character: str) -> bool:
 
 
 def _without_accents(word: str) -> str:
-    # Turkish has two letters i, and folding the case mixes them up.
+    # Turkish has two letters i, which case folding confuses.
     return _ACCENTS.sub("", unicodedata.normalize("NFD", word)).replace("\u0131", "i")
 
 
 class Vocabulary:
-    """The words that a model can write. They tell how to read a transcript: its code page, numbers and word ends.
+    """The words of a model, which decide how a transcript is read: its tokens, numbers and code page.
+
+    Args:
+        words: The symbols of words.txt, or the words of a dictionary.
+        pronunciations: The phone sequences of each word, as far as they are known. Phones may be names or ids.
+        silence_phones: The phones of silence and noise. A word that has no other phones is aligned but not scored.
 
     Attributes:
-        code_pages: How often `decode` has taken each.
-        numbers: What `spell` has made of each number in digits.
+        code_pages: How often `decode` has chosen each code page.
+        numbers: The words that `spell` has written for each number in digits.
     """
 
-    def __init__(self, words: Iterable[str]) -> None:
+    def __init__(
+        self,
+        words: Iterable[str],
+        pronunciations: Mapping[str, Collection[Sequence[object]]] | None = None,
+        silence_phones: Collection[object] = (),
+    ) -> None:
         self._words = dict.fromkeys(word for word in words if not _NO_WORD.fullmatch(word))
         self._spellings = {_fold(word): word for word in self._words}
+        self._num_phones: dict[str, int] = {}  # of the shortest spoken pronunciation; 0 for silence and noise
+        silence = set(silence_phones)
+        for word, variants in (pronunciations or {}).items():
+            lengths = [len(phones) for phones in variants if not silence.issuperset(phones)]
+            self._num_phones[word] = min(lengths, default=0)
         self.code_pages: Counter[str] = Counter()
         self.numbers: dict[str, str] = {}
 
     def __contains__(self, word: str) -> bool:
-        return _fold(word) in self._spellings
+        return word in self._words or _fold(word) in self._spellings
+
+    def has_every_token(self, text: str) -> bool:
+        """Tell whether a text consists only of in-vocabulary words, apart from letter case."""
+        return all(token in self for token in _TOKEN.findall(text))
+
+    def has_speech(self, text: str) -> bool:
+        """Tell whether a transcript has any word to score, and not just punctuation, annotations or silence."""
+        return bool(self.scored_words(" ".join(self.spell(text))))
+
+    def protect(self, text: str) -> str:
+        """Hide the colons, brackets and similar characters of in-vocabulary words from parsers and patterns.
+
+        `unprotected` restores them.
+
+        >>> unprotected(re.sub("<.*?>", "", Vocabulary(["<a", "b>"]).protect("<a b> <cough>")))
+        '<a b> '
+        """
+
+        def protect_token(match: re.Match[str]) -> str:
+            token = match[0]
+            if token == "-->" or token.translate(_PROTECT) == token:  # the arrow belongs to the times of subtitles
+                return token
+            word = self._word_in(token)
+            return token.replace(word, word.translate(_PROTECT), 1) if word else token
+
+        # The second pass finds a word that follows a comma directly, as the first word of an ASS subtitle does.
+        return _COMMA_FIELD.sub(protect_token, _TOKEN.sub(protect_token, text))
 
     def spell(self, text: str) -> list[str]:
-        """Split a transcript into words, spelt as the model does as far as it has them.
+        """Split a transcript into words, in the model's spelling for those that it has.
 
         >>> Vocabulary(["A", "X-RAY", "SHIRT", "你好", "吗"]).spell("A x-ray, a T-shirt (laughs). 你好吗?")
         ['A', 'X-RAY', 'A', 't', 'SHIRT', '你好', '吗']
+        >>> Vocabulary(["<a", "b>", "fo:r"]).spell("<a fo:r, b> <a cough>")
+        ['<a', 'fo:r', 'b>', '<a', 'cough']
         """
+        tokens = _TOKEN.findall(text)
+        if all(token in self._words for token in tokens):
+            return tokens
+        text = self.protect(" ".join(token if token in self._words else _normalised(token) for token in tokens))
         words: list[str] = []
-        for number, piece in enumerate(_NOT_SPOKEN.split(_normalised(text))):
-            if number % 2:
-                words += [self._spellings[piece.casefold()]] if piece.casefold() in self._spellings else []
-            else:
-                words += [word for token in piece.split() for word in self._spell_token(token)]
+        for number, part in enumerate(map(unprotected, _NOT_SPOKEN.split(text))):
+            if number % 2:  # an annotation, which the lexicon may have as a noise word
+                words += [self._spelling_of(part)] if part in self else []
+                continue
+            for token in _TOKEN.findall(part):
+                if word := self._word_in(token):
+                    words.append(self._spelling_of(word))
+                else:
+                    words += [word for each in token.split() for word in self._spell_unknown(each)]
         return words
 
-    def _spell_token(self, token: str) -> list[str]:
-        """Spell what stands between two spaces. A model may have US and us, so the writer's spelling comes first."""
+    def scored_words(self, transcript: str) -> list[str]:
+        """List the units in which errors are counted, for a reference or hypothesis in the model's spelling.
+
+        >>> Vocabulary(["S_IH", "SIL"], {"S_IH": [[2, 3]], "SIL": [[1]]}, [1]).scored_words("SIL S_IH x-ray")
+        ['s_ih', 'x', 'ray']
+        """
+        return [unit for word in _TOKEN.findall(transcript) for unit in self._units(word)]
+
+    def count_phones(self, transcript: str) -> float:
+        """Count the phones in a transcript's scored words. The count is estimated where no pronunciation is known."""
+        return sum(
+            self._num_phones.get(word) or sum(min(len(unit), _PHONES_PER_WORD) for unit in self._units(word))
+            for word in _TOKEN.findall(transcript)
+        )
+
+    def count_unknown(self, words: Iterable[str]) -> tuple[int, int]:
+        """Count the scored units of the OOV words among these, and those of all the words."""
+        sizes = [(word in self, len(self._units(word))) for word in words]
+        return sum(size for is_known, size in sizes if not is_known), sum(size for _, size in sizes)
+
+    def _units(self, word: str) -> list[str]:
+        if word not in self._words:
+            return plain_words(word)
+        return _UNIT.findall(word.casefold()) if self._is_spoken(word) else []
+
+    def _is_spoken(self, word: str) -> bool:
+        """Tell a real word from silence, noise and the OOV word: by its phones, or else by its spelling."""
+        if word in self._num_phones and word.lower() != "<unk>":
+            return self._num_phones[word] > 0
+        is_punctuation = all(unicodedata.category(character)[0] == "P" for character in word)
+        return not is_punctuation and not re.fullmatch(_TAG, word, re.IGNORECASE)
+
+    def _word_in(self, token: str) -> str | None:
+        """Find the vocabulary word that a token is, leaving off as little of the punctuation around it as possible."""
+        if token in self:
+            return token
+        before = min(len(token) - len(token.lstrip(_AROUND_WORDS)), _MAX_AROUND_WORD)
+        after = min(len(token) - len(token.rstrip(_AROUND_WORDS)), _MAX_AROUND_WORD)
+        forms = [token[start : len(token) - cut] for start in range(before + 1) for cut in range(after + 1)]
+        return max((form for form in forms if form.strip(_AROUND_WORDS) and form in self), key=len, default=None)
+
+    def _spelling_of(self, word: str) -> str:
+        """Give the model's spelling of a known word. A model may have US and us, so the writer's case comes first."""
+        return next((form for form in (word, word.lower()) if form in self._words), "") or self._spellings[_fold(word)]
+
+    def _spell_unknown(self, token: str) -> list[str]:
+        """Split an OOV token at punctuation and numbers, and spell each part as the model does."""
         parts = [token, token.strip(_AROUND_WORDS), *_split_at_punctuation(token)]
         written = {_fold(form): form for part in parts for form in (part.lower(), part) if form in self._words}
         folded = self._words_of(token.casefold())
         return [written.get(word) or self._spellings.get(word) or self._match_without_accents(word) for word in folded]
 
-    def count_unknown(self, words: Iterable[str]) -> tuple[int, int]:
-        """Count the units of `plain_words` that the model lacks, and all of them."""
-        sizes = [(word in self, len(plain_words(word))) for word in words]
-        return sum(size for is_known, size in sizes if not is_known), sum(size for _, size in sizes)
-
     def decode(self, data: bytes) -> str:
-        """Decode UTF-8, or else the code page that gives the most known words."""
+        """Decode bytes as UTF-8, or else in the code page that gives the most in-vocabulary words."""
         try:
             return data.decode()
         except UnicodeDecodeError:
             tokens = [token for token in _SEPARATORS.split(data) if not token.isascii()][:_TOKENS_TO_JUDGE]
         code_page = max(_CODE_PAGES, key=lambda name: self._fit(token.decode(name, "replace") for token in tokens))
         if self._fit(map(to_text, tokens)) > self._fit(token.decode(code_page, "replace") for token in tokens):
-            # Either the model's own words are in a code page, or this is UTF-8 with a stray byte.
+            # Either the model's words are themselves in a code page, or this is UTF-8 with a stray byte.
             is_in_code_page = any(_STRAY_BYTE.search(word) for word in self._spellings)
             return to_text(data) if is_in_code_page else data.decode(errors="replace")
         self.code_pages[code_page] += 1
         return data.decode(code_page, "replace")
 
     def _fit(self, tokens: Iterable[str]) -> int:
-        """Score a decoding. A wrong one also gives short words by chance, so a word counts by its length squared."""
+        """Score a decoding. A wrong one also gives short words by chance, so a word counts as its length squared."""
         score = 0
         for token in tokens:
             if not any(unicodedata.category(character) in ("So", "Sk", "Cc") for character in token):
                 words = self._split(_fold(token))
-                if not self._has_all(words):  # "caf" is no sign that the letter after it was read well
+                if not self._has_all(words):  # "caf" does not show that the next letter was decoded correctly
                     words = [word for word in words if word in self._spellings and not word.isascii()]
                 score += sum(len(word) ** 2 for word in words)
         return score
@@ -160,7 +266,7 @@ class Vocabulary:
         return all(word in self._spellings for word in words)
 
     def _words_of(self, token: str) -> list[str]:
-        """Split what stands between two spaces, and write out its numbers."""
+        """Split a case-folded token into words, and write out the numbers in it."""
         words = self._split(token)
         if self._has_all(words) and not re.search(r"\d[.,]\d", token):
             return words
@@ -186,7 +292,7 @@ class Vocabulary:
         return Numerals(self._spellings, lambda text: _split_at_punctuation(_fold(text)))
 
     def _split(self, token: str) -> list[str]:
-        """Split at punctuation, but keep whole what the model has with it."""
+        """Split a token at punctuation, unless the model has the word with its punctuation."""
         for form in (token, token.strip(_AROUND_WORDS)):
             if form in self._spellings and any(character.isalnum() for character in form):
                 return [form]
@@ -202,8 +308,8 @@ class Vocabulary:
         return words
 
     def _segment(self, run: str) -> list[str]:
-        """Cut unspaced text so that the fewest characters are in no known word, and then into the fewest words."""
-        best = [(0, 0, 0)]  # for each start of the run: its unknown characters, its words, and where the last begins
+        """Segment unspaced text into the fewest OOV characters and, given that, into the fewest words."""
+        best = [(0, 0, 0)]  # for each prefix: OOV characters, words, and the start of the last word
         for end in range(1, len(run) + 1):
             choices = [(best[-1][0] + 1, best[-1][1] + 1, end - 1)]
             for start in range(max(end - _LONGEST_WORD, 0), end):
@@ -218,7 +324,7 @@ class Vocabulary:
         return words[::-1]
 
     def _match_without_accents(self, word: str) -> str:
-        """Find the one word of the model that differs only in accents, as Russian's two letters e often do."""
+        """Find the model's only word that differs just in accents, as Russian's two letters e often do."""
         return self._by_bare_letters.get(_without_accents(word)) or word
 
     @cached_property
@@ -228,83 +334,3 @@ class Vocabulary:
             bare = _without_accents(word)
             spellings[bare] = None if bare in spellings else spelling
         return spellings
-
-
-class Numerals:
-    """Reads numbers in the language of a vocabulary, if that can be told.
-
-    Args:
-        words: The words that the model can write.
-        split: Gives the words of a text in the same form.
-    """
-
-    def __init__(self, words: Collection[str], split: Callable[[str], list[str]]) -> None:
-        self._rbnf = import_extra("unicode_rbnf", "vosk")
-        self._words = words
-        self._split = split
-        engines = map(self._rbnf.RbnfEngine.for_language, self._rbnf.RbnfEngine.get_supported_languages())
-        candidates = [engine for engine in engines if self._count_digits(engine) >= _LEAST_DIGITS]
-        # A large vocabulary has foreign numerals too, but they are in another script, or lack the rarer ordinals.
-        scripts = Counter(map(_script, islice(words, 0, None, len(words) // 1000 + 1)))
-        self._engine = max(candidates, key=lambda engine: self._fit(engine, scripts), default=None)
-
-    def readings(self, number: str) -> Iterator[str]:
-        """Yield the ways to read `12`, `1,200`, `1.5` or `12th`, the likeliest first."""
-        if self._engine is None:
-            return
-        language = self._engine.language.partition("_")[0]
-        point, comma = ".," if language in _DECIMAL_POINT else ",."
-        digits = number.rstrip("stndrh")
-        if re.fullmatch(rf"[1-9]\d{{0,2}}(\{comma}\d{{3}})+(\{point}\d+)?", digits):
-            digits = digits.replace(comma, "")
-
-        if comma in digits or digits.count(point) > 1:  # a list or a date
-            yield " ".join(next(self.readings(part), part) for part in re.split("[.,]", digits))
-        elif len(digits) > _MAX_DIGITS or re.match(r"0\d", digits):
-            yield self._digit_by_digit(digits)
-        elif number[-1].isalpha():
-            yield from self._format(self._engine, digits.replace(point, "."), "ORDINAL")
-        else:
-            if language in ("en", "de") and re.fullmatch(r"(19|20)\d\d", number):
-                yield from self._format(self._engine, digits, "YEAR")
-            yield from self._format(self._engine, digits.replace(point, "."), "CARDINAL")
-            if not self._has(self._engine, 10):  # a model of digits
-                yield self._digit_by_digit(digits)
-
-    def _digit_by_digit(self, digits: str) -> str:
-        return " ".join(self._has(self._engine, int(digit)) or digit for digit in digits if digit.isdecimal())
-
-    def _format(self, engine: Any, number: int | str, purpose: str) -> list[str]:
-        """List a number's forms, the plain one first. Each stands whole, and then in its parts."""
-        try:
-            result = engine.format_number(
-                number, self._rbnf.FormatPurpose[purpose], options=self._rbnf.FormatOptions.PRESERVE_SOFT_HYPENS
-            )
-        except (self._rbnf.engine.RbnfError, ValueError, RecursionError):  # the language has no rule for it
-            return []
-        forms = [result.text_by_ruleset.get("spellout-cardinal", result.text), *result.text_by_ruleset.values()]
-        return [form.replace(_SOFT_HYPHEN, joint) for form in forms for joint in ("", " ")]
-
-    def _has(self, engine: Any, number: int) -> str | None:
-        """Find a form of the number that the model has."""
-        forms = self._format(engine, number, "CARDINAL")
-        return next((form for form in forms if all(word in self._words for word in self._split(form))), None)
-
-    def _count_digits(self, engine: Any) -> int:
-        return sum(self._has(engine, digit) is not None for digit in range(10))
-
-    def _fit(self, engine: Any, scripts: Counter[str]) -> tuple[int, float]:
-        words = self._numerals(engine, range(101), "CARDINAL") | self._numerals(engine, range(1, 21), "ORDINAL")
-        in_script = scripts[_script(self._format(engine, 3, "CARDINAL")[0])]
-        if engine.language == "ja":  # its numerals are those of Chinese, but more than a few words are in kana
-            kana = scripts["HIRAGANA"] + scripts["KATAKANA"]
-            in_script += kana if kana > in_script / 20 else -1
-        return in_script, sum(word in self._words for word in words) / len(words)
-
-    def _numerals(self, engine: Any, numbers: Iterable[int], purpose: str) -> set[str]:
-        forms = [form for number in numbers for form in self._format(engine, number, purpose)[1:2]]
-        return {word for form in forms for word in self._split(form)}
-
-
-def _script(word: str) -> str:
-    return unicodedata.name(word[:1] or " ", "").partition(" ")[0]

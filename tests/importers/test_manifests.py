@@ -67,7 +67,7 @@ def test_a_bad_manifest_is_named(tmp_path, content, message):
 
 
 def test_a_classroom_recording_gives_a_data_directory_with_segments(voices, tmp_path):
-    """Two children and a man take utterances. The last time runs past the recording's end."""
+    """Two children and a man speak in turn. The last time runs past the recording's end."""
     tiers, parts, position = {}, [], 0.0
     for data, speaker in (("train", None), ("test", "child001"), ("test", "child002")):
         wav_scp, text = read_map(f"corpus/{data}/wav.scp"), read_map(f"corpus/{data}/text")

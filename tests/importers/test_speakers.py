@@ -1,14 +1,17 @@
-"""Who is taken to speak in a folder, and whom `adapt` uses."""
+"""How speakers are assigned in a folder, and which of them `adapt` uses."""
 
 import logging
 import re
 import shutil
+from random import Random
 
 import pytest
 from folders import make, read, said, textgrid
 from running import FIXTURES
 
 from kaldi_vtlnlt import VtlnError
+from kaldi_vtlnlt.importers.corpus import Utterance
+from kaldi_vtlnlt.importers.times import without_overlaps
 
 
 def speakers(speech, **options):
@@ -124,10 +127,47 @@ def test_the_user_chooses_speakers(tmp_path, caplog):
         read(tmp_path, speakers="Bo,-Bo")
 
 
-def test_a_teacher_who_cannot_be_told_is_asked_about(tmp_path, caplog):
-    tiers = {"Ann": [(0, 1, "a cat")], "Karen": [(2, 9, "look at the cat")]}
-    assert len(speakers(make(tmp_path, "a.wav", files={"a.TextGrid": textgrid(tiers)}))) == 2
-    assert "--speakers=-NAME leaves out a teacher. These say most (1): Karen" in caplog.text
+@pytest.mark.parametrize("names", [("Ann", "Karen"), ("Ann", "Karen", "Mother")])
+def test_the_warning_about_a_teacher_names_nobody(tmp_path, caplog, names):
+    assert list(speakers(make(tmp_path, "a.wav", files={"a.TextGrid": lesson(*names)}))) == ["Ann", "Karen"]
+    [warning] = [record.getMessage() for record in caplog.records if "--speakers=-NAME" in record.getMessage()]
+    assert "--dry-run" in warning and "Ann" not in warning
+
+
+@pytest.mark.parametrize(
+    "label",
+    ["Guest 1", "Host", "Visitor", "Leader", "Narrator", "Relative", "Mum's iPad", "Mom iPad", "MS_01", "Doctor Who"],
+)
+def test_a_label_that_does_not_mean_an_adult_leaves_nobody_out(tmp_path, label):
+    assert len(speakers(make(tmp_path, "a.wav", files={"a.TextGrid": lesson("Karen Jones", label)}))) == 2
+
+
+@pytest.mark.parametrize("label", ["Teacher 2", "Mrs. Lee", "Karen (therapist)", "Teacher Karen", "MOT"])
+def test_leaving_out_an_adult_is_a_warning(tmp_path, caplog, label):
+    assert speakers(make(tmp_path, "a.wav", files={"a.TextGrid": lesson("Ann", label)})) == {"Ann": 1}
+    [warning] = [record.getMessage() for record in caplog.records if record.levelno == logging.WARNING]
+    assert label.replace(" ", "_") in warning and "--speakers=all" in warning
+
+
+def test_a_tier_that_may_be_a_child_is_used_or_warned_of(tmp_path, caplog):
+    make(tmp_path, "a.wav", files={"a.TextGrid": lesson("Ann", "Phong", "Tone", "Ann - phones")})
+    assert list(speakers(tmp_path)) == ["Ann", "Phong"]
+    assert "--dry-run (1): Tone" in caplog.text
+
+
+def test_overlaps_agree_with_a_count_over_all_pairs():
+    random = Random(0)
+    for _ in range(50):
+        starts = [random.randrange(100) for _ in range(20)]
+        rows = [
+            Utterance(speaker=random.choice("abc"), span=(start, start + random.randint(1, 9)), key=str(number))
+            for number, start in enumerate(starts)
+        ]
+        for row in without_overlaps(rows):
+            start, end = row.span
+            spans = [other.span for other in rows if other.speaker != row.speaker]
+            overlap = sum(max(min(end, stop) - max(start, begin), 0) for begin, stop in spans)
+            assert bool(row.left_out) == (overlap > (end - start) / 4)
 
 
 def test_speakers_of_a_data_directory(tmp_path, caplog):

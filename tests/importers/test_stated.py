@@ -1,7 +1,8 @@
-"""What the user states beats what is guessed, and the audio checks whatever was read."""
+"""What the user states takes precedence over a guess, and transcripts are validated against the audio."""
 
 import json
 import logging
+import re
 import shutil
 
 import numpy as np
@@ -88,14 +89,14 @@ def test_the_list_of_a_child_whose_recordings_are_gone_yields_to_the_others(tmp_
     assert "ann/l.csv gives other words" in caplog.text
 
 
-def test_a_titled_column_beats_a_guessed_one_and_genders_are_no_transcripts(tmp_path, caplog):
+def test_a_column_with_a_header_beats_a_guessed_one_and_genders_are_no_transcripts(tmp_path, caplog):
     words = "a cat dog boy girl is"
     make(tmp_path, "a.wav", "b.wav", files={"a_children.csv": "file,age,gender\na.wav,6,boy\nb.wav,7,girl"})
     assert texts(tmp_path, words) == [None, None]
     make(tmp_path, files={"b_notes.csv": "file,notes\na.wav,is a boy\nb.wav,is a girl"})
     assert texts(tmp_path, words) == [None, None]
     make(tmp_path, files={"b_notes.csv": "file,Satz\na.wav,is a boy\nb.wav,is a girl"})
-    assert texts(tmp_path, words) == ["is a boy", "is a girl"] and "No title says where" in caplog.text
+    assert texts(tmp_path, words) == ["is a boy", "is a girl"] and "No header names" in caplog.text
     make(tmp_path, files={"c.tsv": "file\tsentence\na.wav\ta cat\nb.wav\ta dog"})
     assert texts(tmp_path, words) == ["a cat", "a dog"]
 
@@ -164,7 +165,7 @@ def test_the_names_of_a_video_call(tmp_path):
 def test_a_tier_that_codes_another_is_no_speaker(tmp_path, caplog, words, codes):
     tiers = {codes: [(0, 2, "C"), (4, 6, "N")], words: [(0, 2, "a cat"), (4, 6, "a dog")], "MOT": [(2, 4, "no")]}
     assert texts(make(tmp_path, "a.wav", files={"a.TextGrid": textgrid(tiers)})) == ["a cat", "a dog"]
-    assert f"annotate the speech: the tiers {codes}." in caplog.text
+    assert re.search(f"annotat.*{codes}", caplog.text)
 
 
 def test_a_tier_named_after_another_codes_it_unless_it_speaks_at_other_times(tmp_path):
@@ -235,7 +236,7 @@ def test_a_text_that_cannot_have_been_said_is_set_aside(tmp_path, caplog, text, 
     assert reason in caplog.text and "in a.txt" in caplog.text
 
 
-def test_swapped_transcripts_are_set_aside_by_ear(kaldi_files, child_recordings, tmp_path, caplog):
+def test_swapped_transcripts_are_rejected_after_decoding(kaldi_files, child_recordings, tmp_path, caplog):
     speech = shutil.copytree(child_recordings / "child001", tmp_path / "speech")
     honest = vtln.adapt("exp/mono", speech, tmp_path / "out")
     assert "set aside" not in caplog.text

@@ -4,14 +4,17 @@ import csv
 import json
 import shutil
 from pathlib import Path
+from random import Random
 
 import pytest
 from folders import make, read, textgrid
 from running import FIXTURES, cli, cli_error, contents
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.importers.corpus import Corpus, Utterance
-from kaldi_vtlnlt.importers.table import write_table
+from kaldi_vtlnlt.importers.corpus import TO_THE_END, Corpus, Utterance
+from kaldi_vtlnlt.importers.ids import with_ids
+from kaldi_vtlnlt.importers.table import read_table, table_rows, write_table
+from kaldi_vtlnlt.importers.words import Vocabulary
 
 GMMS = FIXTURES / "exp/mono"
 
@@ -95,14 +98,93 @@ def test_the_table_of_a_data_directory_names_its_audio_and_copies(voices, tmp_pa
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("file,sentence\na.wav,one", "lacks the titles"),
+        ("file,sentence\na.wav,one", "lacks the column headers speaker, words"),
         ("file,speaker,words\n", "no rows"),
         ("file,speaker,words\na.wav,ann,one\ncat a.wav |,ann,two", "row 3: there is no recording"),
         ("file,speaker,words\na.wav,,one", "row 2: it needs a speaker"),
         ("file,speaker,words,start\na.wav,ann,one,soon", "row 2: 'soon'"),
+        ('file,speaker,words\na.wav,ann,one\na.wav,ann,"two\na.wav,ann,six', "row 3: .*quot"),
+        ('file,speaker,words\na.wav,ann,"two\na.wav,ann,six"', "row 2: .*quot"),
+        ('file,speaker,words\na.wav,ann,"two" six', "row 2: .*quot"),
+        ("file,speaker,words,source,left_out\na.wav,ann,one, two,a.txt,", "row 2: it has 6 cells"),
+        ("file,speaker,words,start (s),End time\na.wav,ann,one,1,2", r"'start \(s\)' to start, 'End time' to end"),
+        ("file,speaker,words,left out?\na.wav,ann,one,x", r"'left out\?' to left_out"),
+        ("file,speakers,wrods\na.wav,ann,one", "'speakers' to speaker, 'wrods' to words"),
+        ("file,speaker,words,Words\na.wav,ann,one,two", "several columns are headed words"),
+        ("file,speaker,words,end\na.wav,ann,one,1e400", "row 2: '1e400' is beyond the limit"),
+        pytest.param("file,speaker,words,start\na.wav,ann,one," + "9" * 9999, r"row 2: '9{98}\.{3}9{98}'", id="long"),
+        ("file,speaker,words,start\na.wav,ann,one,nan", "row 2: 'nan' is not a time"),
+        ("file,speaker,words,start,end\na.wav,ann,one,3,2", "row 2: it lasts from 3 to 2 s"),
+        ("file,speaker,words,start\na.wav,ann,one,-1", "row 2: it lasts from -1"),
+        ("file,speaker,words,channel\na.wav,ann,one,99999999999", "row 2: the channel"),
+        (b"PK\x03\x04\0", "workbook.*CSV"),
     ],
 )
 def test_a_bad_table_is_named_with_its_row(content, message):
     make(Path(), "a.wav", files={"table.csv": content})
     with pytest.raises(vtln.VtlnError, match=f"table.csv: .*{message}"):
         read(Path("table.csv"))
+
+
+@pytest.mark.parametrize("name", ["table.xlsx", "table.ods", "table.numbers", "table.xls"])
+def test_a_workbook_is_to_be_saved_as_csv(name):
+    with pytest.raises(vtln.VtlnError, match=f"{name}: .*workbook.*CSV"):
+        read(make(Path(), files={name: b"PK\x03\x04"}) / name)
+
+
+def test_unicode_text_and_the_numbers_of_a_spreadsheet():
+    text = "File\tSpeaker\tWords\tStart\tEnd\tchannel\na.wav\tZoë\tone\t1.5E-01\t1,2e+0\t1.0\n"
+    make(Path(), "a.wav", files={"table.txt": text.encode("utf-16")})
+    [row] = read(Path("table.txt")).rows
+    assert (row.speaker, row.span, row.channel) == ("Zoë", (0.15, 1.2), 1)
+
+
+def test_a_renamed_column_is_not_ignored_silently(caplog):
+    read(make(Path(), "a.wav", files={"table.csv": "file,speaker,words,skip\na.wav,ann,one,x"}) / "table.csv")
+    assert "left_out" in caplog.text and "ignored (1): skip" in caplog.text
+
+
+def test_one_name_typed_in_several_ways(caplog):
+    names = ["Ann_Lee", "Ann Lee", " Ann\u00a0 Lee", "Zoe\u0308", "Zoë", "bo", "Bo"]
+    make(Path(), "a.wav", files={"table.csv": "file,speaker,words" + "".join(f"\na.wav,{name},one" for name in names)})
+    speakers = read(Path("table.csv")).speakers
+    assert {name: len(rows) for name, rows in speakers.items()} == {"Ann_Lee": 3, "Zoe\u0308": 2, "bo": 1, "Bo": 1}
+    assert "(1): bo and Bo" in caplog.text
+
+
+def test_all_notes_share_one_warning(caplog):
+    rows = "".join(f"\na.wav,ann,one,noisy at {number} s" for number in range(50))
+    make(Path(), "a.wav", files={"table.csv": f"file,speaker,words,left_out\na.wav,ann,one,{rows}"})
+    assert len(read(Path("table.csv")).utterances) == 1
+    [warning] = [record.getMessage() for record in caplog.records if record.levelname == "WARNING"]
+    assert "(50): row 3 (noisy at 0 s)" in warning
+
+
+def test_our_table_inside_the_folder_is_not_half_read(caplog):
+    make(Path("kids"), "a.wav", files={"mine.csv": "file,speaker,words,left_out\na.wav,ann,one,teacher"})
+    assert read(Path("kids")).rows[0].transcript is None
+    assert "only if passed as the speech (1): mine.csv" in caplog.text
+
+
+def test_any_table_that_we_write_is_read_back_unchanged():
+    random = Random(0)
+    parts = [*"ab01,;|\t\"\"''=+-@:.eE \n\r\\é你\udce9\ufeff\x1a\u2028", "file", "00"]
+
+    def text():
+        return "".join(random.choices(parts, k=random.randint(0, 6)))
+
+    for _ in range(200):
+        rows = []
+        for _ in range(random.randint(1, 5)):
+            file = Path(f"{text()}x{text()}").absolute()
+            file.touch()
+            left_out = text().strip() if random.random() < 0.3 else ""
+            start = random.randrange(-(10**4) if left_out else 0, 10**8) / 10**4
+            span = random.choice([None, (start, TO_THE_END), (start, round(start + random.choice([1e-4, 2.5]), 4))])
+            words = text() * random.choice([1] * 200 + [10**5])
+            channel = random.choice([None, 0, 7])
+            fields = {"source": text(), "file": str(file), "channel": channel, "left_out": left_out}
+            rows.append(Utterance(words, text(), span, **fields))
+        rows = with_ids(rows)
+        write_table(Path("table.csv"), Corpus(Path(), rows))
+        assert table_rows(with_ids(read_table(Path("table.csv"), Vocabulary([])))) == table_rows(rows)

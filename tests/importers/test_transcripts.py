@@ -55,7 +55,9 @@ def test_times_and_speakers_cut_the_teacher_out(tmp_path, caplog, ending, encodi
     make(tmp_path, "lesson.wav", files={f"lesson.{ending}": LESSON[ending].replace("\n", newline).encode(encoding)})
     expected = [("Ann", (2, 4), "the cat sat"), ("Ann", (8, 9.5), "a dog")]
     assert said(tmp_path) == expected
-    assert "Speakers used: Ann (2)" in caplog.text and "Left out as adults" in caplog.text and not warnings(caplog)
+    assert "Speakers used: Ann (2)" in caplog.text
+    [warning] = warnings(caplog).splitlines()
+    assert "left out as adults" in warning
     assert said(tmp_path / "lesson.wav") == expected
 
 
@@ -267,3 +269,42 @@ def test_no_file_is_left_out_without_a_word(tmp_path, caplog):
     assert len({each.as_stored.entry for each in read(tmp_path).utterances}) == 2
     assert all(name in warnings(caplog) for name in doubtful)
     assert "another transcript: a.txt" in caplog.text and "photo.jpg" in caplog.text and "words.txt" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "no,file,sentence\n1,3.wav,go\n2,5.wav,no\n3,1.wav,hello\n4,2.wav,look",
+        "no\tFile name\tsentence\n1\t3\tgo\n2\t5\tno\n3\t1\thello\n4\t2\tlook",
+        "age,audio,sentence\n1,3,go\n2,5,no\n3,1,hello\n4,2,look",
+        "Nr;Datei;text\n1;3.wav;go\n2;5.wav;no\n3;1.wav;hello\n4;2.wav;look",
+    ],
+)
+def test_a_running_number_is_not_the_file(tmp_path, content):
+    make(tmp_path, "1.wav", "2.wav", "3.wav", "4.wav", files={"list.csv": content})
+    assert texts(tmp_path) == ["hello", "look", "go", None]
+
+
+def test_a_running_number_does_not_stand_in_for_missing_files(tmp_path, caplog):
+    make(tmp_path, "1.wav", "2.wav", files={"list.csv": "no,file,text\n1,8.wav,go\n2,9.wav,no"})
+    assert texts(tmp_path) == [None, None] and "list.csv" in warnings(caplog)
+
+
+@pytest.mark.parametrize(
+    ("content", "warning"),
+    [
+        ("no,item,text\n1,2,go\n2,1,no", "several columns could name the recordings"),
+        ("file,start (s),end (s),text\n1.wav,0,2,go", "not read as times"),
+    ],
+)
+def test_a_doubtful_column_of_a_list_is_warned_of(tmp_path, caplog, content, warning):
+    read(make(tmp_path, "1.wav", "2.wav", files={"list.csv": content}))
+    assert warning in warnings(caplog)
+
+
+@pytest.mark.parametrize("end", ["9" * 400, "1e300"])
+def test_an_absurd_time_makes_a_transcript_damaged(tmp_path, caplog, end):
+    files = {"a.TextGrid": textgrid({"Ann": [(end, end, "go")]}), "l.csv": f"file,start,end,text\nb.wav,{end},{end},no"}
+    files["c.txt"] = f"{'9' * 400}.0\t{'9' * 400}.0\tgo"
+    assert texts(make(tmp_path, "a.wav", "b.wav", "c.wav", files=files)) == [None] * 3
+    assert all(f"{name} is not used" in warnings(caplog) for name in files)

@@ -28,7 +28,7 @@ def spell(words, text):
 
 def test_words_keep_their_marks_and_what_the_lexicon_has():
     assert plain_words("नमस्ते, Zoe\u0308!") == ["नमस्ते", "zoë"]
-    assert spell("<unk> 'em U.S. - <s>", "<s> <UNK> 'Em, - [a cough] u.s. it's.") == "<unk> 'em U.S. it's"
+    assert spell("<unk> 'em U.S. - <s>", "<s> <UNK> 'Em, - [a cough] u.s. it's.") == "<unk> 'em - U.S. it's"
     assert spell("straße l' eau cafe", "STRASSE, l\u2019eau, café") == "straße l' eau cafe"
     assert spell("dog cat cat's 's", "dog's cat's cow's") == "dog 's cat's cow's"
     assert spell(RUSSIAN, "еще") == "ещё"

@@ -1,0 +1,89 @@
+"""The lexicon decides what a word is: a token is looked up before any pattern touches it."""
+
+import json
+import string
+from random import Random
+
+import numpy as np
+import pytest
+import soundfile
+from folders import make, read, textgrid, texts
+
+from kaldi_vtlnlt.importers.reading import read_corpus
+from kaldi_vtlnlt.importers.times import is_too_fast
+from kaldi_vtlnlt.importers.words import Vocabulary
+
+# Buckwalter's Arabic, long vowels, phone strings, X-SAMPA, and words that look like the syntax of some format.
+ODD_WORDS = "<vry >tw {sks Aw} fo:r o: Ann: S_IH1_K_S *ahab $ms* (a b) [c d] r\\` @: a&b 3:30 1. Speaker 1 A sp x take1"
+ALPHABET = string.punctuation * 2 + "abAB12" * 6 + "é\u0301\u02d0\u02b0\u2019\u00ad\u00a0\uff1a\ufb01ßİ你好ก"
+
+FORMATS = {
+    "lab": lambda text: {"take1.lab": text},
+    "lines": lambda text: {"take1.txt": text.replace(" ", "\n", 2)},
+    "TextGrid": lambda text: {"take1.TextGrid": textgrid({"words": [(0, 9, text.replace('"', '""'))]})},
+    "csv": lambda text: {"list.csv": 'file,text\ntake1.wav,"' + text.replace('"', '""') + '"'},
+    "jsonl": lambda text: {"list.jsonl": json.dumps({"file": "take1.wav", "text": text})},
+    "data directory": lambda text: {"wav.scp": "take1 take1.wav", "utt2spk": "take1 a", "text": f"take1 {text}"},
+    "srt": lambda text: {"take1.srt": f"1\n00:00:00,000 --> 00:00:09,000\n{text}\n"},
+    "vtt": lambda text: {"take1.vtt": f"WEBVTT\n\n00:00.000 --> 00:09.000\n{text}\n"},
+    "ass": lambda text: {"take1.ass": f"[Script Info]\n[Events]\nDialogue: 0,0:00:00.00,0:00:09.00,x,,0,0,0,,{text}\n"},
+    "labelled": lambda text: {"take1.txt": f"Speaker 7: {text}"},
+}
+
+
+@pytest.mark.parametrize("form", FORMATS)
+def test_any_transcript_of_vocabulary_words_is_read_back_as_those_words(tmp_path, form):
+    random = Random(0)
+    for _ in range(150):
+        made_up = ["".join(random.choices(ALPHABET, k=random.randint(1, 5))) for _ in range(8)]
+        # Only a .lab file and Kaldi's text are exact about a Unicode space; #1 and <s> are Kaldi's reserved symbols.
+        words = [word for word in made_up if form in ("lab", "data directory") or "\u00a0" not in word]
+        words = [word for word in words + random.sample(ODD_WORDS.split(), 8) if word in Vocabulary([word])]
+        vocabulary = Vocabulary(words, {word: [["a"]] for word in words})
+        text = " ".join(random.choices(words, k=random.randint(2, 8)))
+        make(tmp_path, "take1.wav", files=FORMATS[form](text))
+        [utterance] = read_corpus(tmp_path, vocabulary, needs_audio=True).utterances
+        assert utterance.transcript == text
+
+
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ({"a.lab": "fo:r o: gnu"}, "fo:r o: gnu"),
+        ({"a.lab": "Fo:r, o:. [cough] <vry x >tw!"}, "fo:r o: <vry x >tw"),
+        ({"a.txt": "Bo: {sks (laughs) Aw}\nBo: o: A"}, "{sks Aw} o: A"),
+        ({"a.cha": "*CHI:\tfo:r &=laughs <vry >tw S_IH1_K_S ."}, "fo:r <vry >tw S_IH1_K_S"),
+        ({"a.TextGrid": textgrid({"words": [(0, 1, "sp"), (1, 2, "sil"), (1, 2, "x"), (2, 3, "A")]})}, "sp x A"),
+    ],
+)
+def test_words_keep_their_spelling_among_annotations_and_oov_words(tmp_path, files, expected):
+    assert texts(make(tmp_path, "a.wav", files=files), ODD_WORDS) == [expected]
+
+
+def test_a_word_that_is_also_the_file_name_is_no_utterance_id(tmp_path):
+    assert texts(make(tmp_path, "take1.wav", files={"take1.lab": "take1 x."}), ODD_WORDS) == ["take1 x"]
+
+
+def test_a_tier_of_only_speech_and_silence_marks_has_no_words(tmp_path):
+    make(tmp_path, "a.wav", files={"a.TextGrid": textgrid({"Bo": [(0, 1, "silent"), (1, 3, "sounding")]})})
+    assert [(each.span, each.transcript) for each in read(tmp_path, "silent sounding").utterances] == [((1, 3), None)]
+
+
+def test_each_spoken_word_is_scored_once_and_silence_is_not():
+    pronunciations = {"SIL": ["sil"], "NOISE": ["spn sil"], "<vry>": ["v r i"], "S_IH1_K_S": ["s i k s"], "-": ["d"]}
+    phones = {word: [each.split() for each in variants] for word, variants in pronunciations.items()}
+    vocabulary = Vocabulary(phones, phones, ["sil", "spn"])
+    transcript = "SIL <vry> NOISE S_IH1_K_S - SIL"
+    assert vocabulary.spell(transcript) == transcript.split()
+    assert vocabulary.scored_words(transcript) == ["<vry>", "s_ih1_k_s", "-"]
+    assert vocabulary.count_phones(transcript) == 8
+    assert not vocabulary.has_speech("sil, SIL")
+    assert Vocabulary(["<unk>", "[noise]", "!SIL", "<a", "b>"]).scored_words("!SIL <a [noise] b> <unk>") == ["<a", "b>"]
+
+
+def test_the_speaking_rate_is_counted_in_phones(tmp_path):
+    vocabulary = Vocabulary(["S", "SIX", "SIL"], {"S": [[2]], "SIX": [[2, 3, 4, 2]], "SIL": [[1]]}, [1])
+    assert not is_too_fast("S SIL " * 30, 2, vocabulary) and is_too_fast("SIX " * 30, 2, vocabulary)
+    soundfile.write(tmp_path / "a.wav", np.zeros(32000), 16000)
+    make(tmp_path, files={"a.lab": "S " * 30})
+    assert read_corpus(tmp_path, vocabulary, needs_audio=True).utterances[0].transcript
