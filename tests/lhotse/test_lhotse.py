@@ -1,9 +1,10 @@
 import dataclasses
+import re
 from importlib.util import find_spec
 
 import numpy as np
 import pytest
-from running import skip_unless
+from running import ROOT, skip_unless
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.frontends import FRONTENDS
@@ -134,17 +135,25 @@ def test_perturbation_is_seeded_and_the_same_in_numpy_and_torch(corpus):
     )
 
 
-def test_data_directories_go_both_ways(corpus, tmp_path, monkeypatch):
+@pytest.mark.parametrize("has_segments", [False, True])
+@pytest.mark.parametrize("snip_edges", ["true", "false"])
+def test_data_directories_go_both_ways(corpus, tmp_path, monkeypatch, snip_edges, has_segments):
+    """The way back is the manual's own code. It must keep every supervision, and give a training batch."""
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "mfcc.conf").write_text("--snip-edges=false\n")
+    (tmp_path / "mfcc.conf").write_text(f"--snip-edges={snip_edges}\n")
     recordings, supervisions, _ = corpus[1].decompose()
     export_to_kaldi(recordings, supervisions, "exported")
-    vtln.make_feats("exported", "data", mfcc_config="mfcc.conf")
-    vtln.fast_vtn("data", "warps", mfcc_config="mfcc.conf")
-    vtln.apply("data", "warps", "warped")
-    recordings, supervisions, features = load_kaldi_data_dir("warped", 16000, frame_shift=0.01)
-    expected = dict(vtln.read_matrices("scp:warped/feats.scp"))
-    cuts = lhotse.CutSet.from_manifests(recordings, supervisions, features)
+    if not has_segments:
+        (tmp_path / "exported/segments").unlink()
+    vtln.make_feats("exported", "data/plain", mfcc_config="mfcc.conf")
+    vtln.fast_vtn("data/plain", "warps")
+    vtln.apply("data/plain", "warps", "data/warped")
+
+    names = {"lhotse": lhotse, "load_kaldi_data_dir": load_kaldi_data_dir}
+    exec(re.search(r"^loaded = .*?(?=^```)", (ROOT / "docs/lhotse.md").read_text(), re.DOTALL | re.MULTILINE)[0], names)
+    cuts, expected = names["warped"], dict(vtln.read_matrices("scp:data/warped/feats.scp"))
     assert len(cuts) == len(expected)
     for cut in cuts:
         np.testing.assert_array_equal(cut.load_features(), expected[cut.recording_id])
+    texts = K2SpeechRecognitionDataset()[cuts]["supervisions"]["text"]
+    assert sorted(texts) == sorted(supervision.text for supervision in supervisions)
