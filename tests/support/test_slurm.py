@@ -9,9 +9,13 @@ import time
 from pathlib import Path
 
 import pytest
-from running import contents, run
+from lattices import make_graph_dir
+from running import contents, run, succeed
 
 import kaldi_vtlnlt as vtln
+
+# The node is this machine, so a choice of BLAS kernels must hold there too. Other kernels would round otherwise.
+SBATCH = "command sbatch --export=PATH,SLURM_CONF,OPENBLAS_CORETYPE,OPENBLAS_L2_SIZE --ntasks-per-node=1\n"
 
 
 def free_port():
@@ -21,7 +25,8 @@ def free_port():
 
 
 @pytest.fixture
-def slurm(kaldi, tmp_path_factory, monkeypatch):
+def slurm(kaldi_scripts, tmp_path_factory, monkeypatch):
+    """Runs Slurm. `kaldi_scripts` puts Kaldi's utils/, and so slurm.pl, on the PATH."""
     if not all(map(shutil.which, ("slurmctld", "slurmd", "munged", "sbatch"))) or os.geteuid():
         pytest.skip("needs Slurm (slurm-wlm and munge) and root")
     home = tmp_path_factory.mktemp("slurm")
@@ -69,7 +74,7 @@ def test_slurm_gives_the_local_result(slurm, synthetic, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(synthetic / "conf", "conf")
     Path("path.sh").touch()
-    Path("conf/slurm.conf").write_text("command sbatch --export=PATH,SLURM_CONF --ntasks-per-node=1\n")
+    Path("conf/slurm.conf").write_text(SBATCH)
     found = []
     for split in ({"nj": 1}, {"nj": 3, "cmd": "slurm.pl"}):
         vtln.make_feats(synthetic / "corpus/test", "out/data", **split)
@@ -78,3 +83,13 @@ def test_slurm_gives_the_local_result(slurm, synthetic, tmp_path, monkeypatch):
         found.append({name: data for name, data in contents("out").items() if "/log/" not in name})
     assert found[0] == found[1]
     assert "SLURM_ARRAY_TASK_ID=3" in Path("out/warps/log/estimate.3.log").read_text()
+
+
+def test_decode_vtln_runs_on_slurm(slurm, kaldi_files_copy):
+    make_graph_dir("tri_sat")
+    Path("path.sh").touch()
+    Path("conf/slurm.conf").write_text(f"{SBATCH}option num_threads=* --cpus-per-task $0\n")
+    succeed(["decode_vtln.sh", "--nj=2", "--cmd=slurm.pl", "exp/tri_sat/graph", "data/children", "exp/tri_sat/decode"])
+    assert vtln.score("data/children", "exp/tri_sat/decode").wer < 5
+    for log in ("log/decode.2.log", "vtln/log/estimate.2.log"):
+        assert "SLURM_ARRAY_TASK_ID=2" in Path("exp/tri_sat/decode", log).read_text()
