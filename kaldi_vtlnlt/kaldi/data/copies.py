@@ -14,8 +14,7 @@ from ...support.atomic import SCRATCH, PathLike, existing_output, naming, refuse
 from ...support.errors import abbreviate_keys, log, require, warn_about
 from ...support.spool import Slot, fetch, park
 from ...support.textfile import c_sorted, fields, to_bytes, write_lines, write_map, write_record
-from ..model.expdir import copy_system, numbered_files
-from ..model.settings import OPTION_FILES
+from ..model.expdir import SYSTEM_FILES, copy_system, numbered_files
 from ..tables.lattices import read_lattice_bytes
 from ..tables.reader import BINARY_MARK, Reader
 from ..tables.reading import read_table
@@ -27,8 +26,8 @@ from .writing import Row, copy_tables, read_rows, split_like_kaldi, write_rows
 RECORD = "copied_labels.json"  # marks the directory as ours, so that a later run may replace it
 VERSION = 1  # of its format
 
-_FURTHER_FILES = ("frame_subsampling_factor", "full.mat")  # beside those of `copy_system`
-_STALE = ("ali.*.gz", "lat.*.gz", "final.*", *OPTION_FILES, *_FURTHER_FILES)
+_FURTHER_FILES = ("frame_subsampling_factor",)  # beside those of `copy_system`
+_STALE = ("ali.*.gz", "lat.*.gz", "final.*", *SYSTEM_FILES, *_FURTHER_FILES)
 
 _WITHOUT_IDS = ("frame_shift", "glm")
 _SCORING_REFERENCES = ("stm", "ctm")  # they name files, which a prefixed copy is not

@@ -13,20 +13,32 @@ import numpy as np
 from ...gmm.pipeline import Pipeline
 from ...support.atomic import PathLike
 from ...support.errors import VtlnError, log, require
-from ...support.textfile import fields, parse_integer, read_lines, read_map
+from ...support.textfile import fields, parse_integer, read_lines, read_map, write_lines
+from ...warping.config import MfccConfig
 from ..tables.reading import read_table
 from ..tables.values import read_integers
 from .gmm_files import AcousticModel, read_model
-from .settings import META, OPTION_FILES, read_mfa_options, read_pipeline, recipe_dirs
+from .nnet3 import model_type
+from .settings import (
+    META,
+    OPTION_FILES,
+    find_lda,
+    frame_dim,
+    read_mfa_config,
+    read_mfa_options,
+    read_pipeline,
+    recipe_dirs,
+)
 
-SYSTEM_FILES = ("tree", "phones.txt", *OPTION_FILES)  # what lies beside a model
-_MODEL_FILES = ("final.mdl", "final.alimdl", "final.occs")
+SYSTEM_FILES = ("tree", "phones.txt", "final.occs", "full.mat", *OPTION_FILES)  # what lies beside a model
+# The second is the name that steps/online/prepare_online_decoding.sh gives it.
+_SPEAKER_INDEPENDENT_MODELS = ("final.alimdl", "final.oalimdl")
 
 
 def model_path(directory: PathLike) -> Path:
-    """Name the model for unadapted features: a SAT system's final.alimdl, or else final.mdl."""
-    speaker_independent = Path(directory) / "final.alimdl"
-    return speaker_independent if speaker_independent.exists() else Path(directory) / "final.mdl"
+    """Name the speaker-independent model: a SAT system's final.alimdl or final.oalimdl, or else final.mdl."""
+    paths = (Path(directory) / name for name in _SPEAKER_INDEPENDENT_MODELS)
+    return next((path for path in paths if path.exists()), Path(directory) / "final.mdl")
 
 
 def read_system(directory: PathLike, raw_dim: int, path: PathLike | None = None) -> tuple[AcousticModel, Pipeline]:
@@ -53,7 +65,8 @@ def read_adapted_model(directory: PathLike, unadapted: AcousticModel) -> Acousti
     model = read_model(path)
     require(
         model.gmms.dim == unadapted.gmms.dim and np.array_equal(model.transitions.pdf, unadapted.transitions.pdf),
-        f"{path} and the final.alimdl beside it are not of one system. Copy both from the model's directory.",
+        f"{path} and the {model_path(directory).name} beside it are not of one system. Copy both from the model's"
+        " directory.",
     )
     return model
 
@@ -62,8 +75,8 @@ def _announce(model: Path) -> None:
     """Say which model is scored. Nothing in a final.mdl shows that it is a SAT model, so look around it."""
     if not model.exists():
         return
-    if model.name == "final.alimdl":
-        log.info("Scoring with %s, the model for unadapted features.", model)
+    if model.name in _SPEAKER_INDEPENDENT_MODELS:
+        log.info("Scoring with %s, the speaker-independent model.", model)
         return
     directory = model.parent
     left_behind = _alimdl_of(model)
@@ -100,7 +113,7 @@ def _alimdl_of(model: Path) -> Path | None:
 
 def has_two_models(directory: PathLike) -> bool:
     """Tell whether this is a SAT system, with one model for adapted features and one for unadapted ones."""
-    return all((Path(directory) / name).exists() for name in ("final.mdl", "final.alimdl"))
+    return (Path(directory) / "final.mdl").exists() and model_path(directory).name != "final.mdl"
 
 
 def differ_in_means_only(unadapted: AcousticModel, adapted: AcousticModel) -> bool:
@@ -124,11 +137,39 @@ def has_group_means(directory: PathLike, unadapted: AcousticModel | None = None)
 
 
 def copy_system(source: PathLike, target: Path, only_model: str | None = None) -> None:
-    """Copy a system's models, tree and options. With `only_model`, that one alone, as final.mdl."""
-    models = {"final.mdl": only_model} if only_model else {name: name for name in _MODEL_FILES}
-    for name, source_name in (models | {name: name for name in SYSTEM_FILES}).items():
-        if (Path(source) / source_name).exists():
-            shutil.copyfile(Path(source) / source_name, target / name)
+    """Copy a system's models, tree and options, under the names that Kaldi's steps/ look for.
+
+    So a final.oalimdl becomes final.alimdl, and MFA's lda.mat also final.mat. With `only_model`, that model alone is
+    copied, as final.mdl.
+    """
+    source = Path(source)
+    files = {name: source / name for name in ("final.mdl", "final.alimdl", *SYSTEM_FILES)}
+    if model_path(source).name != "final.mdl":
+        files["final.alimdl"] = model_path(source)
+    if only_model:
+        files["final.mdl"] = files.get(only_model, source / only_model)
+        del files["final.alimdl"]
+    for name, path in files.items():
+        if path.exists():
+            shutil.copyfile(path, target / name)
+    _write_mfa_pipeline_for_kaldi(source, target)
+
+
+def _write_mfa_pipeline_for_kaldi(source: Path, target: Path) -> None:
+    """Without final.mat and splice_opts, Kaldi's scripts take MFA's LDA system for one on deltas."""
+    if not read_mfa_options(source).get("uses_cmvn", True) and not (source / "cmvn_opts").exists():
+        write_lines(target / "cmvn_opts", ["--norm-means=false"])
+    model = model_path(source)
+    if not ((source / "lda.mat").exists() and model.exists() and model_type(model) == "<DIMENSION>"):
+        return  # a neural model's lda.mat is something else
+    lda = find_lda(source, read_model(model).gmms.dim)
+    if lda is None or lda.path.name != "lda.mat":
+        return
+    config_file = read_mfa_config(source)
+    dim = frame_dim(lda, config_file.config if config_file else MfccConfig())
+    left, right = lda.splice(dim)
+    shutil.copyfile(lda.path, target / "final.mat")
+    write_lines(target / "splice_opts", [f"--left-context={left} --right-context={right}"])
 
 
 def numbered_files(directory: PathLike, pattern: str, way_out: str) -> list[Path]:

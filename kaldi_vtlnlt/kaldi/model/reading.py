@@ -14,8 +14,10 @@ from ...support.errors import VtlnError, abbreviate_keys, log, require
 from ...support.textfile import read_record, write_record
 from ...support.unpacking import known_as, unpacked
 from ...warping.config import FeatureConfig
-from ...warping.matrices import MAX_PITCH_COLUMNS, fits_with_pitch
+from ...warping.matrices import fits_with_pitch
 from ..tables.options import read_fbank_config, read_mfcc_config
+from ..tables.reading import read_object
+from ..tables.values import read_matrix
 from .gmm_files import read_model
 from .nnet3 import Network, model_type, read_network
 from .parts import (
@@ -31,7 +33,7 @@ from .parts import (
     find_extractor,
     rooted_at,
 )
-from .settings import Lda, check_model_features, check_normalisation, find_lda, find_model_config
+from .settings import check_model_features, check_normalisation, find_lda, find_model_config, frame_dim
 
 Kind = Literal["vosk", "nnet3", "gmm"]
 
@@ -180,23 +182,23 @@ def _nnet3_parts(directory: Path, takes_ivectors: bool, given_extractor: Path | 
 
 def _gmm_parts(directory: Path) -> ModelParts:
     parts = _kaldi_parts(directory, GMM_CONF)
-    if "final.mat" in parts.projections:  # named by the online configuration, with its splicing
-        return parts
-    lda = find_lda(directory, read_model(directory / "final.mdl").gmms.dim)
+    # The online configuration names final.mat together with its splicing.
+    lda = parts.projections.get("final.mat") or find_lda(directory, read_model(directory / "final.mdl").gmms.dim)
     if lda is None:
         raise VtlnError(
             f"{directory}: a GMM system on deltas cannot hold a warp: it has no final.mat to take the matrix, and"
             " its Gaussians would need full covariances. Warp the features instead, with estimate and apply."
         )
-    parts.files[lda.path.name] = lda.path
-    parts.projections[lda.path.name] = lda
+    if "final.mat" not in parts.projections:
+        # Kaldi's scripts read a final.mat beside MFA's lda.mat.
+        for name in {lda.path.name, "final.mat"} if (directory / "final.mat").exists() else {lda.path.name}:
+            parts.files[name] = lda.path
+            parts.projections[name] = lda
+    if (directory / "full.mat").exists():  # the square matrix whose top rows are final.mat, for raw fMLLR
+        parts.files["full.mat"] = directory / "full.mat"
+        full = read_object(directory / "full.mat", read_matrix)
+        parts.projections["full.mat"] = replace(lda, path=directory / "full.mat", matrix=full)
     return parts
-
-
-def frame_dim(lda: Lda, config: FeatureConfig) -> int:
-    """Count the columns of each frame that an LDA takes: the configuration's, and any of pitch that make it fit."""
-    dims = range(config.dim, config.dim + MAX_PITCH_COLUMNS + 1)
-    return next((dim for dim in dims if lda.takes(dim)), config.dim)
 
 
 def _choose_config(

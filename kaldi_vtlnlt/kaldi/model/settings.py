@@ -22,6 +22,7 @@ from ...support.textfile import fields, parse_integer, read_lines
 from ...support.unpacking import is_unpacked
 from ...warping.comparison import differences, format_option
 from ...warping.config import FbankConfig, FeatureConfig, MfccConfig
+from ...warping.matrices import MAX_PITCH_COLUMNS
 from ..tables.options import (
     ConfigFile,
     parse_bool,
@@ -229,6 +230,12 @@ class Lda:
         )
 
 
+def frame_dim(lda: Lda, config: FeatureConfig) -> int:
+    """Count the columns of each frame that an LDA takes: the configuration's, and any of pitch that make it fit."""
+    dims = range(config.dim, config.dim + MAX_PITCH_COLUMNS + 1)
+    return next((dim for dim in dims if lda.takes(dim)), config.dim)
+
+
 def read_lda(path: Path, splice_options: Path | None) -> Lda:
     """Read a matrix with its `splice_opts` or `splice.conf`. Without one, Kaldi splices four frames on each side."""
     splice = _read_counts(splice_options, {"left_context": 4, "right_context": 4})
@@ -239,10 +246,11 @@ def find_lda(directory: Path, model_dim: int | None) -> Lda | None:
     """Read the LDA of a GMM system, if it has one.
 
     Montreal Forced Aligner calls its `final.mat` `lda.mat`. Some of Kaldi's scripts leave another matrix under this
-    name, so it counts only if it gives `model_dim` columns.
+    name, so it counts only if it gives `model_dim` columns. In MFA's own directory, a final.mat is only its copy.
     """
     splice_options = directory / "splice_opts"
-    if (directory / "final.mat").exists():
+    is_mfa_lda = (directory / "lda.mat").exists() and (directory / META).exists()
+    if (directory / "final.mat").exists() and not is_mfa_lda:
         return read_lda(directory / "final.mat", splice_options)
     if not (directory / "lda.mat").exists():
         return None

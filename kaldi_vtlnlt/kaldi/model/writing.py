@@ -22,7 +22,8 @@ from ..tables.reader import BINARY_MARK
 from ..tables.reading import read_object
 from ..tables.values import encode_array, read_matrix
 from .parts import ID_FILE, extractor_id, relocated_lines
-from .reading import RECORD, ModelDir, frame_dim, write_model_record
+from .reading import RECORD, ModelDir, write_model_record
+from .settings import frame_dim
 
 
 def write_warped_model(
