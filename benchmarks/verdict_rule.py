@@ -73,7 +73,7 @@ class Trial:
 
 class Rule(NamedTuple):
     warp: float  # that is tested where there is no search
-    least_rise: float  # of the score, in standard errors
+    least_rise: float  # of the log-likelihood, in margins of its 95% interval
     heeds_confidence: bool
 
     def is_gain(self, trial: Trial) -> bool:
@@ -83,7 +83,7 @@ class Rule(NamedTuple):
         return decide(comparison, self.least_rise).is_better
 
 
-RULES = [Rule(*values) for values in product(WARPS[1:], (2, 2.5, 3), (True, False))]
+RULES = [Rule(*values) for values in product(WARPS[1:], (1, 1.25, 1.5), (True, False))]
 SHIPPED = RULES.index(Rule(search.USUAL_WARP, LEAST_RISE, heeds_confidence=True))
 
 

@@ -38,12 +38,16 @@ from .commands.transform_feats import transform_feats as transform_feats
 from .commands.warp_model import warp_model as warp_model
 from .frontends import extract_features as extract_features
 from .kaldi.model.gmm_files import read_model as read_model
+from .kaldi.model.gmm_files import write_model as write_model
+from .kaldi.results import VtlnResult as VtlnResult
 from .kaldi.results import Warps as Warps
 from .kaldi.tables.options import read_fbank_config as read_fbank_config
 from .kaldi.tables.options import read_mfcc_config as read_mfcc_config
 from .kaldi.tables.reading import read_matrices as read_matrices
 from .kaldi.tables.writing import write_matrices as write_matrices
 from .support.errors import VtlnError as VtlnError
+from .vtln.estimator import VtlnEstimator as VtlnEstimator
+from .vtln.means import map_adapt as map_adapt
 from .vtln.streaming import StreamingEstimator as StreamingEstimator
 from .warping.config import FbankConfig as FbankConfig
 from .warping.config import MfccConfig as MfccConfig

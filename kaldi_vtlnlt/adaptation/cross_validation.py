@@ -1,4 +1,4 @@
-"""The check of a GMM system: each fold of a sample is recognised after adapting on the others."""
+"""Cross-validation of a GMM system: each fold of a sample is decoded after adapting on the other folds."""
 
 from __future__ import annotations
 
@@ -6,13 +6,11 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
 
-from ..importers.corpus import Corpus
 from ..support.errors import log
 from ..support.progress import describe_duration
 from .evidence import Comparison, Hypothesis, tally
-from .gmm_passes import Adapted, GmmPasses
+from .gmm_passes import GmmFit, GmmPasses, HeldOut
 from .sampling import Segment, by_speaker, total_seconds
 from .verdict import is_settled
 
@@ -22,55 +20,56 @@ _ALIGNING_COST = 0.2  # of aligning and estimating, against decoding
 _FOLD_SECONDS = 180.0  # more than two folds must not hold more speech than this in all, tested or adapted on
 
 
-class Speech(NamedTuple):
-    sample: list[Segment]  # for the check
-    everything: list[Segment]  # for what is written
-    sounds_like_speech: bool
+def cross_validate(
+    passes: GmmPasses,
+    fit: Callable[[Sequence[Segment], HeldOut], GmmFit],
+    sample: Sequence[Segment],
+    fitted_later: Sequence[Segment],
+    sounds_like_speech: bool,
+) -> tuple[list[Segment], Comparison]:
+    """Compare the baseline with what `fit` makes, on as much of the sample as it takes, and return that part too.
 
-    def as_read_in(self, corpus: Corpus) -> Speech:
-        """Give the same segments, with the transcripts that their utterances now have."""
-        utterances = {utterance.key: utterance for utterance in corpus.rows}
-        return self._replace(
-            sample=[segment._replace(utterance=utterances[segment.utterance.key]) for segment in self.sample],
-            everything=[segment._replace(utterance=utterances[segment.utterance.key]) for segment in self.everything],
-        )
-
-
-class Checked(NamedTuple):
-    segments: list[Segment]
-    comparison: Comparison
-
-
-def check(passes: GmmPasses, speech: Speech, adapt: Callable[[Sequence[Segment]], Adapted]) -> Checked:
-    """Compare the system with and without what `adapt` makes, on as much of the sample as it takes."""
-    sample = [segment for own in by_speaker(speech.sample).values() if len(own) > 1 for segment in own]
+    `fitted_later` is the speech of the final fit, which only serves to estimate the time that is left.
+    """
+    sample = [segment for segments in by_speaker(sample).values() if len(segments) > 1 for segment in segments]
     if not sample:
-        return Checked([], tally([], [{}, {}], speech.sounds_like_speech).compare(0, 1))
+        return [], tally([], [{}, {}], sounds_like_speech).compare(0, 1)
+    fold_of = assign_folds(sample, count_folds(sample))
+    held_out = {
+        fold: frozenset(segment.utterance.key for segment in sample if fold_of[segment.key] == fold)
+        for fold in sorted(set(fold_of.values()))
+    }
+    graphs = {fold: passes.graph(keys) for fold, keys in held_out.items()}
+
+    def recognise_baseline(segments: Sequence[Segment]) -> dict[str, Hypothesis]:
+        hypotheses: dict[str, Hypothesis] = {}
+        for graph in dict.fromkeys(graphs.values()):
+            of_graph = [segment for segment in segments if graphs[fold_of[segment.key]] == graph]
+            hypotheses |= passes.recognise_baseline(of_graph, graph)
+        return hypotheses
+
     rounds = list(_growing_parts(sample))
     log.info("Decoding without adaptation.")
     start = time.monotonic()
-    passes.recognise(rounds[0], adapted=None)
+    recognise_baseline(rounds[0])
     pace = (time.monotonic() - start) / total_seconds(rounds[0])
-    adapted_on = [*sample, *speech.everything]
-    adapting = sum(segment.seconds * (_ALIGNING_COST if passes.can_align(segment) else 2) for segment in adapted_on)
-    log.info("Time left: %s.", describe_duration(pace * (total_seconds(sample) + adapting)))
+    fitting = sum(each.seconds * (_ALIGNING_COST if passes.can_align(each) else 2) for each in [*sample, *fitted_later])
+    log.info("Time left: %s.", describe_duration(pace * (total_seconds(sample) + fitting)))
 
-    log.info("Checking whether adapting helps.")
-    fold_of = deal(sample, count_folds(sample))
-    adapted = {
-        fold: adapt([segment for segment in sample if fold_of[segment.key] != fold])
-        for fold in sorted(set(fold_of.values()))
+    log.info("Cross-validating the adaptation in %d folds.", len(held_out))
+    systems = {
+        fold: fit([segment for segment in sample if fold_of[segment.key] != fold], keys).system
+        for fold, keys in held_out.items()
     }
     after: dict[str, Hypothesis] = {}
-    for checked in rounds:
-        for fold in adapted:
-            if new := [segment for segment in checked if fold_of[segment.key] == fold and segment.key not in after]:
-                after |= passes.recognise(new, adapted[fold])
-        before = passes.recognise(checked, adapted=None)
-        comparison = tally(checked, [before, after], speech.sounds_like_speech).compare(0, 1)
+    for tested in rounds:
+        for fold, system in systems.items():
+            if new := [segment for segment in tested if fold_of[segment.key] == fold and segment.key not in after]:
+                after |= passes.recognise(new, system, graphs[fold])
+        comparison = tally(tested, [recognise_baseline(tested), after], sounds_like_speech).compare(0, 1)
         if is_settled(comparison):
             break
-    return Checked(checked, comparison)
+    return tested, comparison
 
 
 def _growing_parts(sample: Sequence[Segment]) -> Iterator[list[Segment]]:
@@ -78,7 +77,11 @@ def _growing_parts(sample: Sequence[Segment]) -> Iterator[list[Segment]]:
     num_rounds = max(round(total_seconds(sample) / _ROUND_SECONDS), 1)
     speakers = by_speaker(sample).values()
     for number in range(1, num_rounds + 1):
-        yield [segment for own in speakers for segment in own[: math.ceil(len(own) * number / num_rounds)]]
+        yield [
+            segment
+            for of_speaker in speakers
+            for segment in of_speaker[: math.ceil(len(of_speaker) * number / num_rounds)]
+        ]
 
 
 def count_folds(sample: Sequence[Segment]) -> int:
@@ -87,32 +90,32 @@ def count_folds(sample: Sequence[Segment]) -> int:
     return max(min(most_segments, int(_FOLD_SECONDS / total_seconds(sample))), 2)
 
 
-def deal(sample: Sequence[Segment], num_folds: int) -> dict[str, int]:
+def assign_folds(sample: Sequence[Segment], num_folds: int) -> dict[str, int]:
     """Give each segment's key a fold, so that each speaker's are spread evenly. Every speaker must have two at least.
 
-    The readings of one sentence stay together where they can: a model that has heard it would do unfairly well.
+    The readings of one sentence stay together where they can: a model that was adapted on it would do unfairly well.
     """
     fold_of: dict[str, int] = {}
-    dealt: Counter[tuple[str, int]] = Counter()  # by speaker and fold
+    assigned: Counter[tuple[str, int]] = Counter()  # by speaker and fold
     for readings in sorted(_by_sentence(sample, num_folds), key=len, reverse=True):
-        loads = [sum(dealt[segment.speaker, fold] for segment in readings) for fold in range(num_folds)]
+        loads = [sum(assigned[segment.speaker, fold] for segment in readings) for fold in range(num_folds)]
         for segment in readings:
             fold_of[segment.key] = loads.index(min(loads))
-            dealt[segment.speaker, fold_of[segment.key]] += 1
-    for own in by_speaker(sample).values():
-        if len({fold_of[segment.key] for segment in own}) == 1:
-            fold_of.update((segment.key, number % num_folds) for number, segment in enumerate(own))
+            assigned[segment.speaker, fold_of[segment.key]] += 1
+    for of_speaker in by_speaker(sample).values():
+        if len({fold_of[segment.key] for segment in of_speaker}) == 1:
+            fold_of.update((segment.key, number % num_folds) for number, segment in enumerate(of_speaker))
     return fold_of
 
 
 def _by_sentence(sample: Sequence[Segment], num_folds: int) -> list[list[Segment]]:
-    """Group the segments that say the same. Of a story that was cut, each group is about the same stretch."""
+    """Group the segments that say the same. Of a story that was cut, each group is about the same part of it."""
     lengths = Counter(segment.utterance.key for segment in sample)
     seen: Counter[str] = Counter()
     groups: dict[object, list[Segment]] = {}
     for segment in sample:
         utterance = segment.utterance
-        stretch = num_folds * seen[utterance.key] // lengths[utterance.key]
+        part = num_folds * seen[utterance.key] // lengths[utterance.key]
         seen[utterance.key] += 1
-        groups.setdefault((utterance.transcript, stretch) if utterance.transcript else segment.key, []).append(segment)
+        groups.setdefault((utterance.transcript, part) if utterance.transcript else segment.key, []).append(segment)
     return list(groups.values())

@@ -1,4 +1,4 @@
-"""The evidence: what two systems made of the same speech, and how sure each difference is. `rule.py` judges it."""
+"""The evidence: what two systems made of the same speech, and how sure each difference is. `verdict.py` judges it."""
 
 from __future__ import annotations
 
@@ -17,9 +17,11 @@ from ..support.sampling import evenly_spaced
 from .sampling import Segment
 from .validation import Reading, agree_only_by_chance, errors_by_segment, false_transcripts, words_covered
 
-# How large a change is, in standard errors. One that is clear has a 95% interval that excludes 0.
-LIKELY, CLEAR, BEYOND_DOUBT = 1, 2, 3
+# A change is measured in *margins*: a margin is half the width of its 95% Student interval, so a change of more than
+# one margin is significant. That is two standard errors with many speakers, and more with few segments.
+SUGGESTIVE, SIGNIFICANT, STRONG = 0.5, 1.0, 1.5
 
+_DEVIATIONS_IN_MARGIN = 2  # of a normal distribution, rounded
 _EXAMPLES = 8
 
 
@@ -50,34 +52,33 @@ class Comparison:
     is_mostly_transcribed: bool
     unit: str = "word"  # of `errors` and `words`; "character" in a script without spaces
     num_speakers: int = 1
-    score_error: float = 0.0  # how far a speaker's score moves with no change in the errors, however long they speak
+    score_error: float = 0.0  # how far a speaker's log-likelihood moves at an unchanged WER, however long they speak
     sounds_like_speech: bool = True
     doubts: Mapping[str, str] = field(default_factory=dict)  # why the transcripts of some utterances were not counted
     examples: Sequence[Example] = ()
-    agrees_only_by_chance: bool = False  # what is heard, with the transcripts that were counted
+    agrees_only_by_chance: bool = False  # the hypotheses, with the transcripts that were counted
+    seconds: float = math.inf  # of the speech that was compared
 
-    def score_rises_by(self, standard_errors: float) -> bool:
-        """Say whether the score rises by so many standard errors, and by more than its own error.
+    def score_rises_by(self, margins: float) -> bool:
+        """Tell whether the log-likelihood rises by so many margins, and by more than `score_error`.
 
-        Speakers who are alike share that error, so no number of them makes a smaller rise count.
+        Similar speakers share that error, so no number of them makes a smaller rise count.
         """
-        if self.score is None:
-            return False
-        return self.score.difference > max(standard_errors * self._standard_error(self.score), self.score_error)
+        return self.score is not None and self.score.difference > max(margins * self.score_margin, self.score_error)
 
-    def score_stays_by(self, standard_errors: float) -> bool:
-        """Say whether the score would rise by no more than its own error, even with so many standard errors added."""
-        if self.score is None:
-            return False
-        return self.score.difference + standard_errors * self._standard_error(self.score) <= self.score_error
+    def score_stays_by(self, margins: float) -> bool:
+        """Tell whether the log-likelihood rises by no more than `score_error`, even with so many margins added."""
+        return self.score is not None and self.score.difference + margins * self.score_margin <= self.score_error
 
-    def errors_fall_by(self, standard_errors: float) -> bool:
-        return self.errors is not None and self.errors.difference < -standard_errors * self.errors.margin / CLEAR
+    def errors_fall_by(self, margins: float) -> bool:
+        return self.errors is not None and self.errors.difference < -margins * self.errors.margin
 
-    def _standard_error(self, score: Change) -> float:
-        """Add the score's own error to the noise between segments. An interval over speakers has it already."""
-        own = self.score_error / math.sqrt(self.num_speakers) if self.num_speakers < ENOUGH_SPEAKERS else 0.0
-        return math.hypot(score.margin / CLEAR, own)
+    @property
+    def score_margin(self) -> float:
+        """Add `score_error` to the variation between segments. An interval over speakers includes it already."""
+        assert self.score is not None
+        of_speakers = self.score_error / math.sqrt(self.num_speakers) if self.num_speakers < ENOUGH_SPEAKERS else 0.0
+        return math.hypot(self.score.margin, _DEVIATIONS_IN_MARGIN * of_speakers)
 
 
 class Tally(NamedTuple):
@@ -113,6 +114,7 @@ class Tally(NamedTuple):
             sounds_like_speech=self.sounds_like_speech,
             doubts=self.doubts,
             agrees_only_by_chance=self.agrees_only_by_chance,
+            seconds=float(self.seconds.sum()),
             examples=self._examples(before, after),
             unit="character" if self.words[self.is_unspaced].sum() > self.words.sum() / 2 else "word",
         )
@@ -133,7 +135,9 @@ class Tally(NamedTuple):
         if change is None:
             return None
         # A few segments can change alike by chance, and give an interval of no width. A count is never so exact.
-        counting_margin = 100 * CLEAR * math.sqrt(max(abs(new.sum() - old.sum()), 1)) / int(self.words.sum())
+        counting_margin = (
+            100 * _DEVIATIONS_IN_MARGIN * math.sqrt(max(abs(new.sum() - old.sum()), 1)) / int(self.words.sum())
+        )
         margin = max(change.margin, counting_margin)
         return change._replace(low=change.difference - margin, high=change.difference + margin)
 

@@ -1,84 +1,66 @@
-"""Adapting a GMM system: a transform for each speaker, and the means for all of them."""
+"""The back end for Kaldi's GMM systems: a transform for each speaker, and MAP-adapted means for the group."""
 
 from __future__ import annotations
 
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from ..evaluation.report import write_report
+from ..engine.bindings import khg
+from ..evaluation.report import Listing, write_report
 from ..importers.corpus import Corpus
 from ..kaldi.data.feature_config import checked_dim
-from ..kaldi.model.expdir import copy_system, model_path
+from ..kaldi.model.expdir import copy_system, has_two_models, model_path
 from ..kaldi.model.gmm_files import write_model
 from ..kaldi.model.mfa import is_mfa_model
 from ..kaldi.model.settings import check_model_features
-from ..kaldi.results import StoredResults, add_decoding_model, decode_command
+from ..kaldi.results import StoredResults, Warps, add_decoding_model, decode_command, summarise_warps, write_results
 from ..support.atomic import PathLike
 from ..support.errors import log, require, warn_about
 from ..support.textfile import write_lines
+from ..support.unpacking import is_unpacked, user_path
 from ..warping.config import MfccConfig
 from ..warping.matrices import WarpFamily
-from .cross_validation import Checked, Speech, check
-from .gmm_features import NEW_DATA, Features, FeatureSegments
-from .gmm_passes import Adapted, GmmPasses
+from .adapter import Adapter, Backend, Evidence, Exported, Workspace
+from .cross_validation import cross_validate
+from .gmm_features import NEW_DATA, FeatureSegments, find_or_make_features
+from .gmm_passes import GmmFit, GmmPasses, HeldOut
 from .gmm_system import GmmSystem
-from .output import REPORT, Output
-from .sampling import Segment, draw_sample, speakers_share
+from .sampling import Segment, by_speaker, draw_sample, speakers_share
 from .sound import DistinctUtterances, without_copies
-from .summary import Adaptation, check_record, describe_check
 from .validation import without_false_transcripts
 from .verdict import decide
 
-SAMPLE_SECONDS = 900.0  # of the check, for all speakers together
+SAMPLE_SECONDS = 900.0  # for cross-validation, of all speakers together
 # Of each speaker, for the transforms that are written. The priors then have a twentieth of the weight of the speech.
 SPEAKER_SECONDS = 300.0
+_FIRST_SECONDS = 20.0  # of a speaker's transcribed speech, for the first transform, which only serves to realign
+_KALDIS_DEFAULT_JOBS = 4  # steps/decode.sh fails with more jobs than speakers
 
 
 class GmmOptions(NamedTuple):
-    nj: int | None
-    cmd: str | None
     group_means: bool
-    write_anyway: bool
+    mfcc_config: PathLike | None
+    fbank_config: PathLike | None
 
 
-def adapt_gmm(system: GmmSystem, features: Features, speech: Path, output: Output, options: GmmOptions) -> Adaptation:
-    """Fill the output with what `estimate` writes, and with the group's model. Unless they help, it changes nothing."""
-    run = GmmRun(system, features, speech, output, options)
-    checked = run.check(run.passes.adapt)
-    is_better = decide(checked.comparison).is_better
-    is_written = is_better or options.write_anyway
-    adapted = run.adapt_on_all(run.passes.adapt) if is_written else run.passes.identity(checked.segments)
-    ending = _describe_output(output.final, adapted, is_better, options.write_anyway)
-    graph = system.graph.fst if system.graph else None
-    result = run.write(checked, adapted, ending, inputs={"lang": system.lang, "graph": graph})
-    data_dir = output.final / NEW_DATA if features.are_new else speech
-    log.info("Next: %s", decode_command(output.final, data_dir, (output.staging / "final.mdl").exists()))
-    return result
+def open_gmm(
+    model_dir: Path, lang: PathLike | None, graph: PathLike | None, options: GmmOptions, workspace: Workspace
+) -> Backend:
+    khg()  # a missing extra is named before any work is done
+    system = GmmSystem.find(model_dir, lang, graph)
+    return Backend(system.vocabulary, needs_audio=False, adapter=partial(GmmAdapter, system, options, workspace))
 
 
-def _describe_output(out_dir: Path, adapted: Adapted, is_better: bool, write_anyway: bool) -> list[str]:
-    if not (is_better or write_anyway):
-        return [f"Keep decoding as you do. {out_dir} has identity transforms, which change nothing."]
-    content = "each speaker's transform" + (", and a model with the group's means" if adapted.has_new_means else "")
-    if not is_better:
-        return [f"As you asked, {out_dir} has {content}. Decoding with it may be worse."]
-    lines = [f"Decode with {out_dir}, which has {content}, estimated anew from all the speech."]
-    if adapted.has_new_means and len(adapted.results.found.warps) > 1:
-        lines.append(f"For further speakers like these, give adapt {out_dir} as the model.")
-    return lines
-
-
-class GmmRun:
-    """The steps around the check, which are the same for Kaldi's systems and for the aligner's."""
-
-    def __init__(
-        self, system: GmmSystem, features: Features, speech: Path, output: Output, options: GmmOptions
-    ) -> None:
-        self._system, self._features, self._speech_path = system, features, speech
-        self._output, self._options = output, options
+class GmmAdapter(Adapter[GmmFit]):
+    def __init__(self, system: GmmSystem, options: GmmOptions, workspace: Workspace, corpus: Corpus) -> None:
+        self.system, self.workspace = system, workspace
+        self._adapts_means = options.group_means
+        self._features = features = find_or_make_features(
+            corpus, system, workspace, mfcc_config=options.mfcc_config, fbank_config=options.fbank_config
+        )
         dim = checked_dim(features.data, features.config, features.config_file.name)
         check_model_features(system.model_dir, features.config, features.config_file.name)
         transcribed = [utterance for utterance in features.corpus.utterances if utterance.transcript]
@@ -88,103 +70,185 @@ class GmmRun:
                 " transcripts only count the errors."
             )
         self.family = WarpFamily(features.config, "warped-idct", "kaldi", dim)
-        cutter = FeatureSegments(features.data, features.corpus, self.family, output.scratch)
-        self.passes = GmmPasses(system, cutter, transcribed, output, options.nj, options.cmd, options.group_means)
-        self._speech, self._corpus = _draw_speech(features.corpus, cutter)
-        require(self._speech.sample, f"{speech}: there is no speech to adapt on.")
+        self._cutter = FeatureSegments(features.data, features.corpus, self.family, workspace.scratch)
+        self.passes = GmmPasses(system, self._cutter, transcribed, workspace)
+        self._all_segments: list[Segment] = []
 
-    def check(self, adapt: Callable[[Sequence[Segment]], Adapted]) -> Checked:
-        """Run the check. A transcript that it finds false is not adapted on either.
+    def cross_validate(self) -> Evidence:
+        corpus, sample, sounds_like_speech = self._draw_speech()
+        while True:
+            tested, comparison = cross_validate(
+                self.passes, self.fit_segments, sample, self._all_segments, sounds_like_speech
+            )
+            corpus = without_false_transcripts(corpus, comparison.doubts)
+            sample, self._all_segments = _as_read_in(corpus, sample), _as_read_in(corpus, self._all_segments)
+            # A few mismatched transcripts only make the test too cautious. Repeat it if over half were rejected.
+            if len(comparison.doubts) <= len({each.utterance.key for each in tested if each.utterance.transcript}) / 2:
+                break
+        if tested and not any(map(self.passes.can_align, tested)):
+            self._adapts_means = False  # no fold had MAP-adapted means, so they are untested
+        return Evidence(
+            corpus, tested, comparison, "Cross-validation", self.baseline_name(), self._cutter.frame_seconds
+        )
 
-        A few of those only make the check too cautious. If it has mostly learnt from such, it is run again.
-        """
-        checked = check(self.passes, self._speech, adapt)
-        doubts = checked.comparison.doubts
-        self._corpus = without_false_transcripts(self._corpus, doubts)
-        self._speech = self._speech.as_read_in(self._corpus)
-        if (
-            len(doubts)
-            > len({segment.utterance.key for segment in checked.segments if segment.utterance.transcript}) / 2
-        ):
-            return self.check(adapt)
-        return checked
+    def baseline_name(self) -> str:
+        if self.passes.has_map_means:
+            return "your model with its MAP-adapted means (final.mdl), without transforms"
+        if has_two_models(self.system.model_dir):
+            return (
+                f"the speaker-independent pass ({model_path(self.system.model_dir).name}), without fMLLR."
+                " The gain over steps/decode_fmllr.sh, which also adapts, will be smaller"
+            )
+        return "your model, without adaptation"
 
-    def adapt_on_all(self, adapt: Callable[[Sequence[Segment]], Adapted]) -> Adapted:
+    def fit(self, evidence: Evidence) -> GmmFit:
         log.info("Adapting on all the speech, up to %d minutes of each speaker.", SPEAKER_SECONDS / 60)
-        adapted = adapt(self._speech.everything)
-        warn_about(adapted.aligned.failed, "utterances do not align with their transcripts, so they were decoded")
-        adapted.results.summarise(at_edge="is the speech recorded at its true rate?")
-        return adapted
+        fit = self.fit_segments(self._all_segments, held_out=frozenset())
+        warn_about(fit.alignments.failed, "utterances do not align with their transcripts, so they were decoded")
+        return fit
 
-    def write(
-        self,
-        checked: Checked,
-        adapted: Adapted,
-        ending: Sequence[str],
-        inputs: dict[str, PathLike | None],
-        warp: float | None = None,
-    ) -> Adaptation:
-        """Write the transforms and models, the report, and last the record. `warp` is that of a model for all."""
-        segments, comparison = checked
-        output = self._output
-        self._write_results(adapted, output.staging)
-        test = "each part after adapting on the rest"
-        verdict = describe_check(comparison, segments, test, ending, self._options.write_anyway)
-        decision = decide(comparison)
-        warps, errors, score = adapted.results.found.warps, comparison.errors, comparison.score
-        result = Adaptation(decision.is_better, warp, warps, errors, score, verdict, decision.outcome.value)
-        stored = StoredResults.read(output.staging)
-        listings = output.show_speech(self._corpus, comparison.examples)
-        write_report(
-            self._features.data,
-            stored,
-            output.staging / REPORT,
-            str(self._speech_path),
-            verdict=verdict,
-            listings=listings,
-        )
-        output.write_record(
-            result,
-            inputs={"model": self._system.model_dir, "speech": self._speech_path, **inputs},
-            kind="gmm",
-            warp=warp,
-            group_means=adapted.has_new_means,
-            check=check_record(segments, {"own": comparison}),
-        )
-        return result
+    def fit_segments(self, segments: Sequence[Segment], held_out: HeldOut) -> GmmFit:
+        """Estimate transforms, realign under them, estimate again, and MAP-adapt the means. Each fold runs this too.
 
-    def _write_results(self, adapted: Adapted, out: Path) -> None:
-        """Write the transforms and the model to decode with. With a group's means, the output is a whole system."""
-        model_dir, features = self._system.model_dir, self._features
-        choice = add_decoding_model(model_dir, out, adapted.suits_sat)
-        if adapted.has_new_means:
+        The first alignments are poor where the unadapted model suits the speaker badly.
+        """
+        first = self._first_segments(segments)
+        rough = self.passes.estimate(first, self.passes.align(first, None, held_out))
+        return self.with_group_means(
+            self.passes.estimate(segments, self.passes.align(segments, rough.system, held_out))
+        )
+
+    def with_group_means(self, fit: GmmFit) -> GmmFit:
+        return self.passes.with_map_means(fit) if self._adapts_means and fit.alignments.by_transcript else fit
+
+    def identity(self, evidence: Evidence) -> GmmFit:
+        return self.passes.identity(evidence.segments)
+
+    def export(self, fit: GmmFit, evidence: Evidence) -> Exported:
+        exported = self.export_for_kaldi(fit, evidence)
+        advice = self._describe_output(fit, decide(evidence.comparison).is_better, len(exported.warps))
+        next_command = None if fit.is_identity else self._decode_command(len(exported.warps))
+        return exported._replace(advice=advice, next_command=next_command)
+
+    def export_for_kaldi(self, fit: GmmFit, evidence: Evidence) -> Exported:
+        """Write what `estimate` writes. With MAP-adapted means, new or the baseline's, the output is a whole system."""
+        out, model_dir, features = self.workspace.staging, self.system.model_dir, self._features
+        choice = add_decoding_model(model_dir, out, self.passes.has_map_means)
+        if fit.has_new_means:
             copy_system(model_dir, out, only_model=model_path(model_dir).name)
-            write_model(out / "final.mdl", adapted.model)
-        is_for_next_speakers = adapted.has_new_means or (self.passes.has_group_means and adapted.suits_sat)
-        # The next speakers' warps are found with the model for unadapted features. The aligner reads no transforms,
-        # so if it is given this directory it must find that model too.
+            write_model(out / "final.mdl", fit.system.model)
+        is_for_next_speakers = fit.has_new_means or self.passes.has_map_means
+        # The next speakers' warps are found with the speaker-independent model. MFA reads no transforms, so if it is
+        # given this directory it must find that model too.
         if is_for_next_speakers or is_mfa_model(out):
             shutil.copyfile(model_path(model_dir), out / "final.alimdl")
         if is_for_next_speakers and isinstance(features.config, MfccConfig):
             write_lines(out / "mfcc.conf", features.config_file.lines)
-        adapted.results.write(
+        found: Warps = write_results(
             out,
+            fit.results,
+            fit.grid,
             features.config,
+            per_utterance=False,
             method=self.family.method,
             warp_function=self.family.warp_function,
-            beyond_warp=adapted.mode.beyond_warp,
+            beyond_warp=None if fit.is_identity else "--refine=auto",
             config_overruled=False,
             **choice,
         )
+        if not fit.is_identity:
+            summarise_warps(found, fit.grid, per_utterance=False, at_edge="is the speech recorded at its true rate?")
+        graph = self.system.graph.fst if self.system.graph else None
+        return Exported(
+            warp=None,
+            warps=found.warps,
+            advice=[],
+            inputs={"model": model_dir, "lang": self.system.lang, "graph": graph},
+            details={"kind": "gmm", "group_means": fit.has_new_means},
+            comparisons={"own": evidence.comparison},
+            write_report=self._write_report,
+        )
+
+    def _write_report(self, path: Path, verdict: str, listings: Sequence[Listing]) -> None:
+        results, title = StoredResults.read(self.workspace.staging), str(self.workspace.speech)
+        write_report(self._features.data, results, path, title, verdict=verdict, listings=listings)
+
+    def _draw_speech(self) -> tuple[Corpus, list[Segment], bool]:
+        """Cut the segments of the final fit, and return the corpus without copies and the sample to test on."""
+        corpus, cutter = self._features.corpus, self._cutter
+        sampled = DistinctUtterances(partial(cutter.cut, for_check=True), cutter.cepstra)
+        sample = draw_sample(corpus, sampled.cut, SAMPLE_SECONDS)
+        copies = list(sampled.copies)
+        for utterances in corpus.speakers.values():
+            distinct = DistinctUtterances(cutter.cut, cutter.cepstra)
+            self._all_segments += speakers_share(utterances, distinct.cut, SPEAKER_SECONDS)
+            copies += distinct.copies
+        require(sample, f"{self.workspace.speech}: there is no speech to adapt on.")
+        return without_copies(corpus, copies), sample, sampled.sound_like_speech
+
+    def _first_segments(self, segments: Sequence[Segment]) -> list[Segment]:
+        """Leave out each speaker's transcribed speech beyond what a first transform needs."""
+        first = []
+        for of_speaker in by_speaker(segments).values():
+            seconds = 0.0
+            for segment in of_speaker:
+                if seconds < _FIRST_SECONDS or not self.passes.can_align(segment):
+                    first.append(segment)
+                    seconds += segment.seconds
+        return first
+
+    def _describe_output(self, fit: GmmFit, is_better: bool, num_speakers: int) -> list[str]:
+        out_dir = self.workspace.out_dir
+        if fit.is_identity:
+            means = ", and keeps the MAP-adapted means of your model" if self.passes.has_map_means else ""
+            return [f"Keep decoding as you do. {out_dir} has identity transforms, which change nothing{means}."]
+        content = "each speaker's transform" + (" and a model with MAP-adapted means" if fit.has_new_means else "")
+        if not is_better:
+            return [f"As you asked, {out_dir} has {content}. Decoding with it may be worse."]
+        lines = [f"Decode with {out_dir}. It has {content}, estimated again from all the speech."]
+        if fit.has_new_means and num_speakers > 1:
+            lines.append(f"For further speakers like these, give adapt {out_dir} as the model.")
+        return lines
+
+    def _decode_command(self, num_speakers: int) -> str:
+        """Spell Kaldi's command. It takes final.mat and the options from the parent of the decode directory."""
+        speech, out_dir, staging, _ = self.workspace
+        has_model = (staging / "final.mdl").exists()
+        decode_dir = (
+            out_dir / "decode" if has_model else Path(user_path(self.system.model_dir), f"decode_{out_dir.name}")
+        )
+        command = decode_command(
+            out_dir,
+            out_dir / NEW_DATA if self._features.are_new else speech,
+            has_model,
+            graph_dir=self._export_graph(),
+            decode_dir=decode_dir,
+            num_jobs=num_speakers if num_speakers < _KALDIS_DEFAULT_JOBS else None,
+        )
+        return command if self.passes.fixed_graph else f"build a <graph-dir> with utils/mkgraph.sh, then run {command}"
+
+    def _export_graph(self) -> Path | None:
+        """Name a directory from which steps/decode.sh can take the graph that was tested, and make one if need be."""
+        graph = self.passes.fixed_graph
+        if graph is None:
+            return None  # a unigram of the transcripts is no graph for other speech
+        is_users_file = self.system.graph is not None and not is_unpacked(graph.fst)
+        if is_users_file and graph.fst.name == "HCLG.fst" and graph.words.parent == graph.fst.parent:
+            return graph.fst.parent
+        directory = self.workspace.staging / "graph"
+        (directory / "phones").mkdir(parents=True)
+        if is_users_file:
+            log.info("%s links to %s, under the name that Kaldi wants.", self.workspace.out_dir / "graph", graph.fst)
+            (directory / "HCLG.fst").symlink_to(graph.fst.resolve())
+        else:
+            shutil.copyfile(graph.fst, directory / "HCLG.fst")
+        shutil.copyfile(graph.words, directory / "words.txt")
+        for path in [*self.system.lang.glob("phones.txt"), *self.system.lang.glob("phones/*")]:
+            shutil.copyfile(path, directory / path.relative_to(self.system.lang))
+        return self.workspace.out_dir / "graph"
 
 
-def _draw_speech(corpus: Corpus, cutter: FeatureSegments) -> tuple[Speech, Corpus]:
-    sampled = DistinctUtterances(partial(cutter.cut, for_check=True), cutter.cepstra)
-    sample = draw_sample(corpus, sampled.cut, SAMPLE_SECONDS)
-    everything: list[Segment] = []
-    copies = list(sampled.copies)
-    for utterances in corpus.speakers.values():
-        own = DistinctUtterances(cutter.cut, cutter.cepstra)
-        everything += speakers_share(utterances, own.cut, SPEAKER_SECONDS)
-        copies += own.copies
-    return Speech(sample, everything, sampled.sound_like_speech), without_copies(corpus, copies)
+def _as_read_in(corpus: Corpus, segments: Sequence[Segment]) -> list[Segment]:
+    """Give the same segments, with the transcripts that their utterances have in `corpus`."""
+    utterances = {utterance.key: utterance for utterance in corpus.rows}
+    return [segment._replace(utterance=utterances[segment.utterance.key]) for segment in segments]

@@ -15,20 +15,20 @@ from ..importers.corpus import Corpus, Utterance
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, StoredUtterance, group_utterances
 from ..kaldi.data.feature_config import config_to_make, is_plp, stored_config, warn_if_warped
 from ..kaldi.data.feature_sources import NO_WARP, AudioSource, mention_warp_tables
-from ..kaldi.data.feature_writing import compute_features, describe_features
+from ..kaldi.data.feature_writing import compute_features, describe_features, write_features
 from ..kaldi.data.recordings import LOUDEST_CHANNEL
 from ..kaldi.data.writing import copy_tables, write_speakers
 from ..kaldi.model.settings import find_model_config
 from ..kaldi.tables.options import ConfigFile
 from ..kaldi.tables.writing import open_archive
-from ..support.atomic import SCRATCH, PathLike, remove
+from ..support.atomic import PathLike
 from ..support.errors import VtlnError, log, require
 from ..support.textfile import read_map, write_map
 from ..vtln.fast import summary_matrix
 from ..warping.config import FeatureConfig
 from ..warping.matrices import WarpFamily
+from .adapter import Workspace
 from .gmm_system import GmmSystem
-from .output import Output
 from .sampling import Segment, cut_at_pauses, longest_segment
 
 NEW_DATA = "data"  # the directory of the output that takes new features
@@ -49,14 +49,11 @@ class Features(NamedTuple):
 
 def find_or_make_features(
     corpus: Corpus,
-    speech: Path,
     system: GmmSystem,
-    output: Output,
+    workspace: Workspace,
     *,
     mfcc_config: PathLike | None,
     fbank_config: PathLike | None,
-    nj: int | None,
-    cmd: str | None,
 ) -> Features:
     """Open the features of a data directory, or else compute them into the output."""
     is_given = bool(mfcc_config or fbank_config)
@@ -73,19 +70,17 @@ def find_or_make_features(
         return Features(data, stored, are_new=False, corpus=corpus)
 
     config_file = None if is_given else find_model_config(system.model_dir)
-    config_file = config_file or config_to_make(speech, mfcc_config, fbank_config)
+    config_file = config_file or config_to_make(workspace.speech, mfcc_config, fbank_config)
     config_file = replace(
         config_file,
         config=replace(config_file.config, allow_downsample=True, allow_upsample=True),
         lines=(*config_file.lines, "--allow-downsample=true", "--allow-upsample=true"),
     )
-    data = _make_features(corpus, config_file, output, nj, cmd)
+    data = _make_features(corpus, config_file, workspace)
     return Features(data, config_file, are_new=True, corpus=corpus.with_features(data))
 
 
-def _make_features(
-    corpus: Corpus, config_file: ConfigFile[FeatureConfig], output: Output, nj: int | None, cmd: str | None
-) -> DataDir:
+def _make_features(corpus: Corpus, config_file: ConfigFile[FeatureConfig], workspace: Workspace) -> DataDir:
     """Write a data directory of the speech, with features, into the output."""
     audio = corpus.data or _as_data_dir(corpus)
     if corpus.data:
@@ -95,10 +90,9 @@ def _make_features(
     source = AudioSource(frontend, LOUDEST_CHANNEL if takes_loudest else config_file.channel, as_recorded=True)
 
     log.info("Computing features.")
-    out = output.staging / NEW_DATA
-    (out / SCRATCH).mkdir(parents=True)
-    written = compute_features(audio, source, NO_WARP, out, final=output.final / NEW_DATA, nj=nj, cmd=cmd)
-    remove(out / SCRATCH)
+    out = workspace.staging / NEW_DATA
+    features = compute_features(audio, source, NO_WARP, workspace.jobs)
+    written = write_features(features, audio, out, final=workspace.out_dir / NEW_DATA)
     if corpus.data:
         copy_tables(audio.path, out, written.utt2spk, same_features=False)
     else:
@@ -153,6 +147,7 @@ class FeatureSegments:
     def __init__(self, data: DataDir, corpus: Corpus, family: WarpFamily, scratch: Path) -> None:
         config, dim = family.config, family.dim
         self._data = data
+        self.table = data.table
         self._corpus = corpus
         self.family = family
         self._scratch = scratch.absolute()

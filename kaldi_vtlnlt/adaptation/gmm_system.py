@@ -70,8 +70,8 @@ class GmmSystem:
         numbered, _ = word_ids(transcripts, self.lang, name="the transcripts")
         return numbered
 
-    def decoding_graph(self, transcribed: Sequence[Utterance], transitions: Transitions, directory: Path) -> Graph:
-        """Take the system's graph, or else build one from the lang directory's grammar or from the transcripts."""
+    def fixed_graph(self, transcribed: Sequence[Utterance], transitions: Transitions, path: Path) -> Graph | None:
+        """Take the system's graph, or else build one at `path` from the lang directory's G.fst, if it has that."""
         if self.graph:
             return self.graph
         has_grammar = (self.lang / "G.fst").exists()
@@ -82,25 +82,29 @@ class GmmSystem:
         )
         if has_grammar:
             log.info("There is no --graph, so one is built from %s.", self.lang / "G.fst")
-            grammar = read_fst(self.lang / "G.fst")
-        else:
-            log.info("There is no --graph, so words are recognised with a unigram of the transcripts.")
-            grammar = word_loop(self._sentences(transcribed), self.lang, is_unigram=True, name="the transcripts")
-        return self._build_graph(grammar, transitions, directory)
+            return self._build_graph(read_fst(self.lang / "G.fst"), transitions, path)
+        log.info("There is no --graph, so each fold is decoded with a unigram of the other folds' transcripts.")
+        return None
 
-    def transcript_graph(self, transcribed: Sequence[Utterance], transitions: Transitions, directory: Path) -> Graph:
-        """Build a graph that follows these transcripts from any word on, for segments of their recordings."""
-        return self._build_graph(_word_pairs(self._sentences(transcribed)), transitions, directory)
+    def unigram_graph(self, counted: Sequence[Utterance], transitions: Transitions, path: Path) -> Graph:
+        """Build a unigram of these transcripts, in which every other word of the lexicon has one count."""
+        sentences = self._sentences(counted)
+        grammar = word_loop(sentences, self.lang, is_unigram=True, name="the transcripts", may_be_flat=True)
+        return self._build_graph(grammar, transitions, path)
+
+    def transcript_graph(self, transcribed: Sequence[Utterance], transitions: Transitions, path: Path) -> Graph:
+        """Build a graph that follows these transcripts from any word on, to align segments of their recordings."""
+        return self._build_graph(_unsmoothed_bigram(self._sentences(transcribed)), transitions, path)
 
     def _sentences(self, utterances: Sequence[Utterance]) -> list[tuple[int, ...]]:
         return list(self.word_ids({utterance.key: utterance for utterance in utterances}).values())
 
-    def _build_graph(self, grammar: Fst, transitions: Transitions, directory: Path) -> Graph:
-        write_fst(compose_hclg(self.lang, grammar, self.model_dir / "tree", transitions), directory / "HCLG.fst")
-        return Graph(directory / "HCLG.fst", self.lang / "words.txt")
+    def _build_graph(self, grammar: Fst, transitions: Transitions, path: Path) -> Graph:
+        write_fst(compose_hclg(self.lang, grammar, self.model_dir / "tree", transitions), path)
+        return Graph(path, self.lang / "words.txt")
 
 
-def _word_pairs(transcripts: Iterable[Sequence[int]]) -> Fst:
+def _unsmoothed_bigram(transcripts: Iterable[Sequence[int]]) -> Fst:
     """Build a grammar that starts and ends at any word, and goes on only to a word that follows it somewhere."""
     start = 0  # no word has this id
     pairs: Counter[tuple[int, int]] = Counter()

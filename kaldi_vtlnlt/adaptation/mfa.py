@@ -1,4 +1,4 @@
-"""Adapting a model of the aligner. It reads no transforms, so all that the speakers share goes into the model."""
+"""The back end for Montreal Forced Aligner (MFA). It reads no transforms, so the adaptation goes into the model."""
 
 from __future__ import annotations
 
@@ -7,20 +7,22 @@ import re
 import shlex
 import shutil
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from ..engine.bindings import write_fst
+from ..engine.bindings import khg, write_fst
 from ..engine.decoding import Search
 from ..engine.graph import RESERVED_WORDS, Pronunciation, add_disambig_symbols, lexicon_fst
-from ..gmm.alignment import in_chunks
+from ..gmm.alignment import AlignedFrames, in_chunks
 from ..gmm.fmllr import accumulate, full_transform, model_statistics
 from ..gmm.likelihood import Scorer
 from ..importers.corpus import Corpus
 from ..importers.words import Vocabulary
+from ..kaldi.model.expdir import has_two_models
 from ..kaldi.model.gmm_files import write_model
 from ..kaldi.model.mfa import read_phones, write_zip
 from ..kaldi.model.parts import all_files
@@ -35,13 +37,12 @@ from ..support.unpacking import user_path
 from ..vtln.refinement import FULL_PRIOR
 from ..warping.folding import fold_into_projection
 from ..warping.matrices import as_square
-from .gmm import GmmOptions, GmmRun
-from .gmm_features import Features
-from .gmm_passes import Adapted, GmmPasses
+from .adapter import Backend, Evidence, Exported, Workspace
+from .gmm import GmmAdapter, GmmOptions
+from .gmm_passes import GmmFit, HeldOut
 from .gmm_system import GmmSystem
-from .output import MODEL_ZIP, RECORD, Output
+from .output import MODEL_ZIP, RECORD
 from .sampling import Segment
-from .summary import Adaptation
 from .verdict import decide
 
 _SEARCH = Search(beam=8.0, max_active=500)  # the graph has only the corpus's words
@@ -52,7 +53,15 @@ _MOST_PROBABILITIES = 4  # of the pronunciation, of silence after it, and two co
 _POSITION = re.compile(r"_[BIES]$")
 
 
-def check_aligner_model(model_dir: Path) -> None:
+def open_mfa(model_dir: Path, dictionary_path: PathLike, options: GmmOptions, workspace: Workspace) -> Backend:
+    khg()  # a missing extra is named before any work is done
+    _check_model(model_dir)
+    dictionary = Dictionary(Path(dictionary_path), model_dir)
+    adapter = partial(MfaAdapter, model_dir, dictionary, options, workspace)
+    return Backend(dictionary.vocabulary, needs_audio=False, adapter=adapter)
+
+
+def _check_model(model_dir: Path) -> None:
     require(
         not (model_dir / RECORD).exists(),
         f"{model_dir}: this is an output of adapt. Pass its {MODEL_ZIP}, which is the model for the aligner.",
@@ -69,7 +78,7 @@ def check_aligner_model(model_dir: Path) -> None:
     )
 
 
-def system_for_corpus(model_dir: Path, dictionary: Dictionary, corpus: Corpus, scratch: Path) -> GmmSystem:
+def _system_for_corpus(model_dir: Path, dictionary: Dictionary, corpus: Corpus, scratch: Path) -> GmmSystem:
     """Compile the words of the transcripts. A published dictionary has a hundred times as many."""
     words = {word for utterance in corpus.utterances for word in (utterance.transcript or "").split()}
     require(
@@ -81,68 +90,86 @@ def system_for_corpus(model_dir: Path, dictionary: Dictionary, corpus: Corpus, s
     return GmmSystem(model_dir, scratch / "lang", graph=None, search=_SEARCH)
 
 
-def adapt_aligner(
-    system: GmmSystem, dictionary: PathLike, features: Features, speech: Path, output: Output, options: GmmOptions
-) -> Adaptation:
-    """Fill the output as for any GMM system, and add model.zip. That is the model which the check tests."""
-    run = GmmRun(system, features, speech, output, options)
-    checked = run.check(lambda segments: _one_for_all(run, _align_well(run.passes, segments)))
-    is_better = decide(checked.comparison).is_better
-    package = _copy_model(system.model_dir, output.scratch / "model")
-    model_zip = output.final / MODEL_ZIP
-    if is_better or options.write_anyway:
-        adapted = run.adapt_on_all(
-            lambda segments: run.passes.finish(segments, _align_well(run.passes, segments).aligned)
+class MfaAdapter(GmmAdapter):
+    """Writes model.zip, which is the model that is cross-validated, beside the output of any GMM system."""
+
+    def __init__(
+        self, model_dir: Path, dictionary: Dictionary, options: GmmOptions, workspace: Workspace, corpus: Corpus
+    ) -> None:
+        super().__init__(
+            _system_for_corpus(model_dir, dictionary, corpus, workspace.scratch), options, workspace, corpus
         )
-        warp = _write_into(package, _one_for_all(run, adapted), system.model_dir)
-        ending = f"Give the aligner {model_zip} in place of your model."
-        if not is_better:
-            ending = f"As you asked, {model_zip} is the adapted model. It may be worse."
-    else:
-        adapted, warp = run.passes.identity(checked.segments), 1.0
-        ending = f"Keep the model that you have. {model_zip} is a copy of it, and changes nothing."
-    write_zip(package, output.staging / MODEL_ZIP)
-    result = run.write(checked, adapted, [ending], {"lang": None, "graph": None, "dictionary": dictionary}, warp)
-    is_aligners_corpus = speech.is_dir() and not (speech / "wav.scp").exists() and not (speech / "feats.scp").exists()
-    corpus = shlex.quote(str(speech)) if is_aligners_corpus else "<corpus>"
-    log.info("Next: mfa align %s %s textgrids", corpus, shlex.join([str(dictionary), str(model_zip)]))
-    return result
+        self._dictionary = dictionary.path
+
+    def baseline_name(self) -> str:
+        if not has_two_models(self.system.model_dir):
+            return super().baseline_name()
+        return "the speaker-independent pass of your model. MFA 3.4 also runs fMLLR, so its gain will be smaller"
+
+    def fit_segments(self, segments: Sequence[Segment], held_out: HeldOut) -> GmmFit:
+        """Fold a global warp and fMLLR transform into the LDA matrix, then MAP-adapt the means.
+
+        These are estimated from the best alignments that can be had: those of the SAT model, whose boundaries are the
+        sharper ones, under per-speaker transforms from all the speech. The warp precedes splicing, where it is exact.
+        """
+        passes = self.passes
+        rough = passes.estimate(segments, passes.align(segments, None, held_out))
+        alignments = passes.align(segments, replace(rough.system, model=passes.sat_model), held_out)
+        fit = passes.estimate(segments, alignments)._replace(system=passes.baseline)
+
+        pipeline = fit.system.pipeline
+        if pipeline.lda is not None:  # a model on deltas has no matrix to fold a transform into
+            warp = self.family.static(_group_warp(fit))[:, :-1]
+            fit = _with_lda(fit, fold_into_projection(pipeline.projection, warp, pipeline.window_frames))
+            fit = _with_lda(fit, self._global_fmllr(fit) @ as_square(fit.system.pipeline.projection))
+        return self.with_group_means(fit)
+
+    def _global_fmllr(self, fit: GmmFit) -> np.ndarray:
+        gmms, transitions = fit.system.model.gmms, fit.system.model.transitions
+
+        def speech_frames() -> Iterator[AlignedFrames]:
+            for features, labels in self.passes.transcribed_speech(fit):
+                ids = labels.load()
+                weights, is_speech = np.ones(len(ids), np.float32), self.passes.scoring.is_speech[ids]
+                yield AlignedFrames(features, transitions.pdf[ids], weights, is_speech).weighted(silence_weight=0)
+
+        statistics = accumulate(in_chunks(speech_frames(), Scorer(gmms)), gmms.dim, block=gmms.dim)
+        return full_transform(statistics + model_statistics(gmms) * FULL_PRIOR)
+
+    def export(self, fit: GmmFit, evidence: Evidence) -> Exported:
+        speech, out_dir, staging, _ = self.workspace
+        package = _copy_model(self.system.model_dir, self.workspace.scratch / "model")
+        model_zip = out_dir / MODEL_ZIP
+        if fit.is_identity:
+            warp, for_kaldi = 1.0, fit
+            advice = f"Keep the model that you have. {model_zip} is a copy of it, and changes nothing."
+        else:
+            warp = _write_into(package, fit, self.system.model_dir)
+            per_speaker = fit._replace(system=self.passes.with_transforms(fit.results), has_new_means=False)
+            for_kaldi = self.with_group_means(per_speaker)
+            advice = f"Give MFA {model_zip} in place of your model."
+            if not decide(evidence.comparison).is_better:
+                advice = f"As you asked, {model_zip} is the adapted model. It may be worse."
+        write_zip(package, staging / MODEL_ZIP)
+
+        is_mfa_corpus = speech.is_dir() and not (speech / "wav.scp").exists() and not (speech / "feats.scp").exists()
+        corpus = shlex.quote(str(speech)) if is_mfa_corpus else "<corpus>"
+        command = f"mfa align {corpus} {shlex.join([str(self._dictionary), str(model_zip)])} textgrids"
+        exported = self.export_for_kaldi(for_kaldi, evidence)
+        inputs = exported.inputs | {"lang": None, "graph": None, "dictionary": self._dictionary}
+        return exported._replace(
+            warp=warp, advice=[advice], inputs=inputs, next_command=None if fit.is_identity else command
+        )
 
 
-def _align_well(passes: GmmPasses, segments: Sequence[Segment]) -> Adapted:
-    """Align under each speaker's own transform, with the SAT model. Its boundaries are the sharper ones.
-
-    That model needs a transform that is near to fMLLR, so this one comes from all of the speech.
-    """
-    rough = passes.rough_transforms(segments)
-    return rough._replace(aligned=passes.align(segments, rough._replace(model=passes.adapted_model)))
+def _with_lda(fit: GmmFit, lda: np.ndarray) -> GmmFit:
+    return fit._replace(system=replace(fit.system, pipeline=replace(fit.system.pipeline, lda=lda)))
 
 
-def _group_warp(adapted: Adapted) -> float:
-    found = adapted.results.found
-    warps = [warp for speaker, warp in found.warps.items() if found.frames[speaker]]
+def _group_warp(fit: GmmFit) -> float:
+    """Take the geometric mean of the warps of the speakers who have speech."""
+    warps = [result.warp for _, result in fit.results if result.frames]
     return round(float(np.exp(np.log(warps or [1.0]).mean())), 2)
-
-
-def _one_for_all(run: GmmRun, own: Adapted) -> Adapted:
-    """Make one model of what the speakers share, given each one's own transform: a warp, a correction and the means.
-
-    It learns from the best alignments that can be had, which are those under the own transforms. So it gains more than
-    it could find by itself. The warp goes before the splicing, where it is exact.
-    """
-    passes = run.passes
-    model, pipeline = passes.starting_model, passes.pipeline
-    shared = own._replace(model=model, has_new_means=False, shared_pipeline=pipeline)
-
-    if pipeline.lda is not None:  # a model on deltas has no matrix to take a transform
-        warp = run.family.static(_group_warp(own))[:, :-1]
-        pipeline = replace(pipeline, lda=fold_into_projection(pipeline.projection, warp, pipeline.window_frames))
-        speech = passes.transcribed_speech(shared._replace(shared_pipeline=pipeline))
-        frames = in_chunks((segment.weighted(silence_weight=0) for segment in speech), Scorer(model.gmms))
-        statistics = accumulate(frames, pipeline.dim, block=pipeline.dim) + model_statistics(model.gmms) * FULL_PRIOR
-        pipeline = replace(pipeline, lda=full_transform(statistics) @ as_square(pipeline.projection))
-        shared = shared._replace(shared_pipeline=pipeline)
-    return passes.with_new_means(shared) if passes.moves_means else shared
 
 
 def _copy_model(model_dir: Path, target: Path) -> Path:
@@ -152,16 +179,15 @@ def _copy_model(model_dir: Path, target: Path) -> Path:
     return target
 
 
-def _write_into(package: Path, shared: Adapted, source: Path) -> float:
-    """Replace the parts that were adapted, and return the warp. Both models are the one that was checked."""
+def _write_into(package: Path, fit: GmmFit, source: Path) -> float:
+    """Replace the parts that were adapted, and return the warp. Both models are the one that was cross-validated."""
     for name in ("final.mdl", "final.alimdl"):
         if (package / name).exists():
-            write_model(package / name, shared.model)
-    assert shared.shared_pipeline
-    if shared.shared_pipeline.lda is None:
+            write_model(package / name, fit.system.model)
+    if fit.system.pipeline.lda is None:
         return 1.0
-    write_object(package / "lda.mat", encode_array(shared.shared_pipeline.projection))
-    warp = _group_warp(shared)
+    write_object(package / "lda.mat", encode_array(fit.system.pipeline.projection))
+    warp = _group_warp(fit)
     contents = sorted(path.name for path in package.iterdir())
     write_model_record(package, {"warp": warp, "source": os.path.abspath(user_path(source)), "contents": contents})
     return warp

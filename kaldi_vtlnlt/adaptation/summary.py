@@ -1,4 +1,4 @@
-"""What `adapt` found, and how it says so."""
+"""The result of `adapt`, and the wording of its verdict."""
 
 from __future__ import annotations
 
@@ -9,22 +9,23 @@ from typing import Any
 
 from ..evaluation.scoring import Change
 from ..importers.corpus import counted
-from .evidence import BEYOND_DOUBT, CLEAR, LIKELY, Comparison
+from .adapter import Evidence
+from .evidence import Comparison
 from .sampling import Segment, total_seconds
-from .verdict import Outcome, Reason, decide
+from .verdict import USUAL_GAIN, Outcome, Reason, decide
 
-_LEAST_SECONDS = 60.0  # with less, the noise that is seen says little of how much speech is needed
-_USUAL_GAIN = 3.0  # points of word error rate, as measured for children with a model of men
-_MOST_SECONDS = 600.0  # about 1,000 words of slow reading, which show the usual gain; a network's check takes no more
+_LEAST_SECONDS = 60.0  # with less, the observed variance says little of how much speech is needed
+_MOST_SECONDS = 600.0  # about 1,000 words of slow reading, which show the usual gain; Vosk decodes no more
 
 _ANSWERS = {
     Reason.NO_SPEECH: "Cannot tell. This sounds like noise or music, and not like speech.",
-    Reason.UNSUITED_TRANSCRIPTS: "Cannot tell. The transcripts suit what the model hears no better than wrong ones do.",
-    Reason.MORE_ERRORS: "No gain. Adapted, the model would make more mistakes.",
-    Reason.FEWER_ERRORS: "Better. Adapted, the model makes fewer mistakes.",
-    Reason.SAME_ERRORS: "No gain. Adapted, the model would make about as many mistakes, or more.",
-    Reason.HIGHER_SCORE: "Better. Adapted, the model suits this speech better, and will probably make fewer mistakes.",
-    Reason.SAME_SCORE: "No gain. Adapting does not make the model suit this speech any better.",
+    Reason.UNSUITED_TRANSCRIPTS: "Cannot tell. The hypotheses match the transcripts no better than wrong ones.",
+    Reason.MORE_ERRORS: "No gain. The adapted model has a higher WER.",
+    Reason.FEWER_ERRORS: "Better. The adapted model has a lower WER.",
+    Reason.SAME_ERRORS: "No gain. The 95% interval excludes a relative WER reduction of 5%.",
+    Reason.NO_ERRORS_YET: "Cannot tell. The model makes no error on these few words, which proves little.",
+    Reason.HIGHER_SCORE: "Better. The adapted model has a higher log-likelihood, and probably a lower WER.",
+    Reason.SAME_SCORE: "No gain. Adapting does not raise the log-likelihood.",
     Reason.LIKELY_GAIN: "Cannot tell. A gain is likely, but this speech does not show it.",
     Reason.NO_SIGN: "Cannot tell. Adapting may help or harm, and this speech does not show which.",
 }
@@ -37,14 +38,13 @@ class Adaptation:
     Attributes:
         helped: Whether what is in the output is better than the model as it was. If not, the output changes nothing,
             unless `write_anyway` was given.
-        warp: The warp in the network or the aligner's model that was written; 1 if that is unwarped. None for a GMM
+        warp: The warp in the network or the MFA model that was written; 1 if that is unwarped. None for a GMM
             system of Kaldi.
         warps: Each speaker's warp, as in spk2warp.
-        errors: The word error rate in percent, on the speech of the check; None without transcripts. It is a named
+        errors: The word error rate in percent, on the tested speech; None without transcripts. It is a named
             tuple: `before`, `after`, and from `low` to `high` the 95% interval of after minus before. For a network
             it is that of one warp for all. In a script without spaces, characters are counted.
-        score: Likewise the recogniser's score for a second of speech, where higher is better. None if no word was
-            recognised.
+        score: Likewise the log-likelihood of the best path, for a second of speech. None if no word was recognised.
         verdict: All this in words.
         outcome: "better", "no gain", or "cannot tell" if the speech shows neither. Only the first has `helped`.
     """
@@ -61,108 +61,104 @@ class Adaptation:
         return self.verdict
 
 
-def describe_check(
-    comparison: Comparison, checked: Sequence[Segment], test: str, ending: Sequence[str], write_anyway: bool = False
+def describe_verdict(
+    evidence: Evidence, advice: Sequence[str], where_to_transcribe: str, write_anyway: bool = False
 ) -> str:
-    """Give the answer, then the evidence, then what to do next, for a reader who has never used Kaldi.
+    """Give the answer, then the figures, then what to do next.
 
     Args:
-        comparison: The model as it was, against the adapted one.
-        checked: The speech that they were compared on.
-        test: How that was done, to follow "Tested on 50 s of 1 speaker,".
-        ending: What was written, and how to use it.
+        evidence: The test of the adapted model against the baseline.
+        advice: What was written, and how to use it.
+        where_to_transcribe: Where this kind of corpus takes transcripts, such as "in a .txt file".
         write_anyway: Whether the user has given that option.
     """
+    comparison, tested = evidence.comparison, evidence.segments
     outcome, reason = decide(comparison)
-    lines = [_answer(reason, comparison, checked)]
-    if checked:
-        speakers = counted(len({segment.speaker for segment in checked}), "speaker")
-        lines += ["", f"Tested on {_length(total_seconds(checked))} of {speakers}, {test}:"]
-        lines += [f"  {line}" for line in _evidence(comparison)]
-    lines += ["", *ending]
-    can_take_more = _transcribed_seconds(checked) < 0.9 * _MOST_SECONDS
+    lines = [_answer(reason, comparison, tested)]
+    if tested:
+        speakers = counted(len({segment.speaker for segment in tested}), "speaker")
+        lines += ["", f"{evidence.method} on {_length(total_seconds(tested))} of {speakers}:"]
+        lines += [f"  {line}" for line in _figures(evidence)]
+    lines += ["", *advice]
+    can_take_more = _transcribed_seconds(tested) < 0.9 * _MOST_SECONDS
+    transcribe = f"transcribe {_amount_to_transcribe(comparison, tested)} ({where_to_transcribe}), and run this again"
     if reason is Reason.NO_SPEECH:
         lines.append("If it is speech, cut out any music, or transcribe some of it, and run this again.")
     elif reason is Reason.UNSUITED_TRANSCRIPTS:
-        lines.append("Are they shuffled, or in another language than the model's? The report shows what was heard.")
+        lines.append("Are they shuffled, or in another language than the model's? The report shows some hypotheses.")
     elif outcome is Outcome.CANNOT_TELL and can_take_more:
-        lines.append(_ask_for_more(comparison, checked))
+        lines.append(_ask_for_more(comparison, tested, transcribe))
     elif outcome is Outcome.CANNOT_TELL:
-        lines.append("Record no more for this: the test has about all that it takes, so any gain is small.")
+        lines.append("Record no more for this: the test has about all the speech that it uses, so any gain is small.")
     elif reason is Reason.HIGHER_SCORE and can_take_more:
-        lines.append(f"To count the gain in mistakes, {_what_to_transcribe(comparison, checked)}.")
+        lines.append(f"To measure the gain in WER, {transcribe}.")
     if outcome is Outcome.CANNOT_TELL and not write_anyway:
         lines.append("To try the adaptation all the same, add --write-anyway.")
     return "\n".join(lines)
 
 
-def _answer(reason: Reason, comparison: Comparison, checked: Sequence[Segment]) -> str:
-    if reason is Reason.NO_SIGN and len(checked) >= 2 and not comparison.score:
+def _answer(reason: Reason, comparison: Comparison, tested: Sequence[Segment]) -> str:
+    if reason is Reason.NO_SIGN and len(tested) >= 2 and not comparison.score:
         return "Cannot tell. No word was recognised. Is this speech, and in the model's language?"
-    if reason is Reason.NO_SIGN and (len(checked) < 2 or total_seconds(checked) < _LEAST_SECONDS):
+    if reason is Reason.NO_SIGN and (len(tested) < 2 or total_seconds(tested) < _LEAST_SECONDS):
         return "Cannot tell. There is too little speech to show whether adapting helps or harms."
+    if reason is Reason.SAME_ERRORS and comparison.errors and comparison.errors.before == 0:
+        return "No gain. The model makes no error on this speech as it is."
     return _ANSWERS[reason]
 
 
-def _evidence(comparison: Comparison) -> list[str]:
-    lines = [f"Mistakes: {describe_errors(comparison)}"]
-    if comparison.score:
-        lines.append(f"Match of the speech to the model: {_describe_score(comparison)}")
+def _figures(evidence: Evidence) -> list[str]:
+    comparison = evidence.comparison
+    lines = [f"Baseline: {evidence.baseline}.", describe_errors(comparison)]
+    if comparison.score and evidence.frame_seconds:
+        per_frame = Change(*(evidence.frame_seconds * figure for figure in comparison.score))
+        lines.append(f"Held-out log-likelihood per frame: {_describe_change(per_frame, '.2f')}")
+    elif comparison.score:
+        lines.append(f"Vosk's log-likelihood per second: {_describe_change(comparison.score, '.2f')}")
     if comparison.confidence:
         before, after = comparison.confidence
-        lines.append(f"The recogniser's confidence in its words: {before:.1%} before, {after:.1%} after.")
+        lines.append(f"Vosk's mean word confidence: {before:.1%} before, {after:.1%} after.")
     return lines
 
 
 def describe_errors(comparison: Comparison) -> str:
-    errors = comparison.errors
-    if errors is None:
-        return "not counted, for lack of transcripts."
-    amount = counted(comparison.words, comparison.unit)
-    figures = f"{errors.before:.1f}% of {amount} before, {errors.after:.1f}% after."
-    if errors.is_clear:
-        return f"{figures} That is more than chance."
-    if math.isinf(errors.margin):
-        return f"{figures} One sentence proves nothing."
-    return f"{figures} Chance alone can move that by {errors.margin:.1f} points."
+    if comparison.errors is None:
+        return "WER: not measured, as there are no transcripts."
+    name = "WER" if comparison.unit == "word" else "CER"
+    return f"{name} on {counted(comparison.words, comparison.unit)}: {_describe_change(comparison.errors, '.1f', '%')}"
 
 
-def _describe_score(comparison: Comparison) -> str:
-    if comparison.score_rises_by(BEYOND_DOUBT):
-        return "closer beyond doubt."
-    if comparison.score_rises_by(CLEAR):
-        return "clearly closer."
-    if comparison.score_rises_by(LIKELY):
-        return "probably closer."
-    return "no closer." if comparison.score_stays_by(LIKELY) else "no change beyond chance."
+def _describe_change(change: Change, digits: str, unit: str = "") -> str:
+    interval = f"95% interval {change.low:+{digits}} to {change.high:+{digits}}"
+    if math.isinf(change.margin):
+        interval = "one segment gives no interval"
+    figures = f"{change.before:{digits}}{unit} before, {change.after:{digits}}{unit} after"
+    return f"{figures}, a change of {change.difference:+{digits}} ({interval})."
 
 
-def _ask_for_more(comparison: Comparison, checked: Sequence[Segment]) -> str:
-    """Say what would settle it. More speech quiets the noise between segments, but not the score's own error."""
-    seconds = total_seconds(checked)
+def _ask_for_more(comparison: Comparison, tested: Sequence[Segment], transcribe: str) -> str:
+    """Say what would settle it. More speech narrows the interval over segments, but leaves the `score_error`."""
+    seconds = total_seconds(tested)
     score = comparison.score
     wanted = _LEAST_SECONDS
     if score and math.isfinite(score.margin):
-        bearable_noise = max(abs(score.difference), comparison.score_error) / CLEAR
-        noise = score.margin / CLEAR
-        wanted = seconds * (noise / bearable_noise) ** 2 if bearable_noise else _MOST_SECONDS
+        wanted_margin = max(abs(score.difference), comparison.score_error)
+        wanted = seconds * (score.margin / wanted_margin) ** 2 if wanted_margin else _MOST_SECONDS
     wanted = min(max(wanted, _LEAST_SECONDS), _MOST_SECONDS)
-    transcribe = _what_to_transcribe(comparison, checked)
     if wanted < 1.25 * seconds:
         return f"To find out, {transcribe}."
     record = f"record about {_minutes(wanted - seconds)} more, in several sentences, and run this again"
     return f"To find out, {record}.\nThe surer way is to {transcribe}."
 
 
-def _what_to_transcribe(comparison: Comparison, checked: Sequence[Segment]) -> str:
-    """Say how much transcribed speech would show a usual gain, at this speech's own pace and noise if known."""
-    seconds = _transcribed_seconds(checked)
+def _amount_to_transcribe(comparison: Comparison, tested: Sequence[Segment]) -> str:
+    """Say how much transcribed speech would show a usual gain, at the variance of this speech if that is known."""
+    seconds = _transcribed_seconds(tested)
     errors = comparison.errors
     wanted = _MOST_SECONDS
     if errors and seconds >= _LEAST_SECONDS:
-        wanted = min(seconds * (errors.margin / max(abs(errors.difference), _USUAL_GAIN)) ** 2, wanted)
-    amount = f"about {_minutes(wanted - seconds)} {'more' if seconds else 'of speech'}"
-    return f"transcribe {amount} (a .txt file beside each recording), and run this again"
+        wanted = min(seconds * (errors.margin / max(abs(errors.difference), USUAL_GAIN)) ** 2, wanted)
+    return f"about {_minutes(wanted - seconds)} {'more' if seconds else 'of speech'}"
 
 
 def _transcribed_seconds(segments: Sequence[Segment]) -> float:
@@ -177,7 +173,7 @@ def _minutes(seconds: float) -> str:
     return counted(max(round(seconds / 60), 1), "minute")
 
 
-def check_record(checked: Sequence[Segment], comparisons: dict[str, Comparison]) -> dict[str, Any]:
+def check_record(evidence: Evidence, comparisons: dict[str, Comparison]) -> dict[str, Any]:
     """Give the same figures for JSON, which has no infinity."""
 
     def figures(change: Change | None) -> dict[str, float | None] | None:
@@ -185,17 +181,19 @@ def check_record(checked: Sequence[Segment], comparisons: dict[str, Comparison])
             return None
         return {name: round(value, 4) if math.isfinite(value) else None for name, value in change._asdict().items()}
 
+    tested = evidence.segments
     record: dict[str, Any] = {
-        "speakers": len({segment.speaker for segment in checked}),
-        "pieces": len(checked),
-        "seconds": round(total_seconds(checked), 2),
+        "baseline": evidence.baseline,
+        "speakers": len({segment.speaker for segment in tested}),
+        "pieces": len(tested),
+        "seconds": round(total_seconds(tested), 2),
     }
     for name, comparison in comparisons.items():
-        decision = decide(comparison)
+        verdict = decide(comparison)
         record[name] = {
-            "outcome": decision.outcome.value,
-            "reason": decision.reason.name.lower().replace("_", " "),
-            "is_gain": decision.is_better,
+            "outcome": verdict.outcome.value,
+            "reason": verdict.reason.name.lower().replace("_", " "),
+            "is_gain": verdict.is_better,
             "words": comparison.words,
             "unit": comparison.unit,
             "errors": figures(comparison.errors),

@@ -1,7 +1,8 @@
 """The rule of the verdict, for every kind of model. docs/verdict.md has the evidence for it.
 
-Word errors decide where they are clear, which a few hundred words seldom are. The score varies far less, but it only
-stands in for the errors, and can rise with them. So it must rise clearly, and no other sign may speak against it.
+The WER decides where its change is significant, which on a few hundred words it seldom is. The log-likelihood varies
+far less, but it only stands in for the WER, and both can rise together. So it must rise by more than its 95% interval,
+and no other sign may speak against it.
 """
 
 from __future__ import annotations
@@ -11,10 +12,13 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from ..evaluation.scoring import ENOUGH_SPEAKERS
-from .evidence import BEYOND_DOUBT, CLEAR, LIKELY, Comparison
+from .evidence import SIGNIFICANT, STRONG, SUGGESTIVE, Comparison
 
-LEAST_RISE = 2.5  # of the score, in standard errors: the choice of benchmarks/verdict_rule.py
-_LEAST_GAIN = 0.05  # of the errors: a fall by less is not worth recording or transcribing more for
+LEAST_RISE = 1.25  # of the log-likelihood, in margins: the choice of benchmarks/verdict_rule.py
+USUAL_GAIN = 3.0  # points of WER, as measured for children with a model of men
+_LEAST_GAIN = 0.05  # a smaller relative WER reduction is not worth recording or transcribing more for
+# A warp needs so much speech. With less the folds adapt on too little, and their failure says nothing about more.
+_SECONDS_FOR_NO_GAIN = 15.0
 
 
 class Outcome(str, Enum):
@@ -29,13 +33,14 @@ class Reason(Enum):
     MORE_ERRORS = auto()
     FEWER_ERRORS = auto()
     SAME_ERRORS = auto()
+    NO_ERRORS_YET = auto()
     HIGHER_SCORE = auto()
     SAME_SCORE = auto()
     LIKELY_GAIN = auto()
     NO_SIGN = auto()
 
 
-class Decision(NamedTuple):
+class Verdict(NamedTuple):
     outcome: Outcome
     reason: Reason
 
@@ -44,36 +49,41 @@ class Decision(NamedTuple):
         return self.outcome is Outcome.BETTER
 
 
-def decide(evidence: Comparison, least_rise: float = LEAST_RISE) -> Decision:
+def decide(evidence: Comparison, least_rise: float = LEAST_RISE) -> Verdict:
     """Say whether the second system is better, and why. The first line that applies decides."""
     errors = evidence.errors
     most_words_are_right = errors is not None and errors.after < 50
     errors_rise = errors is not None and errors.after > errors.before
 
     if not (evidence.sounds_like_speech or most_words_are_right):
-        return Decision(Outcome.CANNOT_TELL, Reason.NO_SPEECH)
+        return Verdict(Outcome.CANNOT_TELL, Reason.NO_SPEECH)
     if evidence.agrees_only_by_chance:
-        return Decision(Outcome.CANNOT_TELL, Reason.UNSUITED_TRANSCRIPTS)
+        return Verdict(Outcome.CANNOT_TELL, Reason.UNSUITED_TRANSCRIPTS)
     if errors and errors.clearly_rises:
-        return Decision(Outcome.NO_GAIN, Reason.MORE_ERRORS)
+        return Verdict(Outcome.NO_GAIN, Reason.MORE_ERRORS)
     if errors and errors.clearly_falls:
-        return Decision(Outcome.BETTER, Reason.FEWER_ERRORS)
-    if _errors_rule_out_gain(evidence):
-        return Decision(Outcome.NO_GAIN, Reason.SAME_ERRORS)
+        return Verdict(Outcome.BETTER, Reason.FEWER_ERRORS)
+    is_enough = evidence.seconds >= _SECONDS_FOR_NO_GAIN
+    if is_enough and _errors_rule_out_gain(evidence):
+        return Verdict(Outcome.NO_GAIN, Reason.SAME_ERRORS)
+    if errors and errors.before == 0 and evidence.is_mostly_transcribed:
+        return Verdict(Outcome.CANNOT_TELL, Reason.NO_ERRORS_YET)
     if evidence.score_rises_by(least_rise) and not errors_rise and not _confidence_objects(evidence):
-        return Decision(Outcome.BETTER, Reason.HIGHER_SCORE)
-    if evidence.errors_fall_by(LIKELY) or (evidence.score_rises_by(LIKELY) and not errors_rise):
-        return Decision(Outcome.CANNOT_TELL, Reason.LIKELY_GAIN)
-    if evidence.score_stays_by(LIKELY):
-        return Decision(Outcome.NO_GAIN, Reason.SAME_SCORE)
-    return Decision(Outcome.CANNOT_TELL, Reason.NO_SIGN)
+        return Verdict(Outcome.BETTER, Reason.HIGHER_SCORE)
+    if evidence.errors_fall_by(SUGGESTIVE) or (evidence.score_rises_by(SUGGESTIVE) and not errors_rise):
+        return Verdict(Outcome.CANNOT_TELL, Reason.LIKELY_GAIN)
+    if is_enough and evidence.score_stays_by(SUGGESTIVE):
+        return Verdict(Outcome.NO_GAIN, Reason.SAME_SCORE)
+    return Verdict(Outcome.CANNOT_TELL, Reason.NO_SIGN)
 
 
 def _errors_rule_out_gain(evidence: Comparison) -> bool:
     if evidence.errors is None:
         return False
-    has_none_to_lose = evidence.errors.before == 0 and evidence.is_mostly_transcribed
-    return has_none_to_lose or evidence.errors.low > -_LEAST_GAIN * evidence.errors.before
+    # By the rule of three, no error in n words puts the WER below 3 / n with 95% confidence.
+    is_flawless = evidence.errors.before == 0 and evidence.is_mostly_transcribed
+    has_little_to_lose = is_flawless and evidence.words >= 100 * 3 / USUAL_GAIN
+    return has_little_to_lose or evidence.errors.low > -_LEAST_GAIN * evidence.errors.before
 
 
 def _confidence_objects(evidence: Comparison) -> bool:
@@ -81,7 +91,7 @@ def _confidence_objects(evidence: Comparison) -> bool:
     if evidence.confidence is None:
         return False
     before, after = evidence.confidence
-    is_overruled = evidence.num_speakers >= ENOUGH_SPEAKERS and evidence.score_rises_by(BEYOND_DOUBT)
+    is_overruled = evidence.num_speakers >= ENOUGH_SPEAKERS and evidence.score_rises_by(STRONG)
     return after < before and not is_overruled
 
 
@@ -91,18 +101,19 @@ def needs_confidence(evidence: Comparison) -> bool:
 
 
 def is_settled(evidence: Comparison) -> bool:
-    """Say whether the check may stop before the end of its sample.
+    """Tell whether the test may stop before the end of its sample.
 
-    Each look is one more chance for luck, so a gain must show by more than `decide` asks.
+    Each look is one more chance of a false gain, so "Better" needs 1.5 margins here. "No gain" changes nothing, and
+    needs one.
     """
     _, reason = decide(evidence)
     if reason is Reason.FEWER_ERRORS:
-        return evidence.score_rises_by(CLEAR) or evidence.errors_fall_by(BEYOND_DOUBT)
+        return evidence.score_rises_by(STRONG) or evidence.errors_fall_by(STRONG)
     if evidence.errors:  # what is left of the transcripts may still show it
         return reason in (Reason.MORE_ERRORS, Reason.SAME_ERRORS, Reason.NO_SPEECH)
     if reason is Reason.HIGHER_SCORE:
-        return evidence.score_rises_by(BEYOND_DOUBT)
-    return reason is Reason.NO_SPEECH or evidence.score_stays_by(CLEAR)
+        return evidence.score_rises_by(STRONG)
+    return reason is Reason.NO_SPEECH or evidence.score_stays_by(SIGNIFICANT)
 
 
 def own_warps_are_better(against_none: Comparison, against_group: Comparison, group_is_better: bool) -> bool:

@@ -1,88 +1,127 @@
-"""Adapting a network: the recogniser finds the group's warp, and fast VTN the differences between speakers."""
+"""The back end for neural models: Vosk finds the group's warp, and fast VTLN the differences between speakers."""
 
 from __future__ import annotations
 
 import shlex
 from collections.abc import Sequence
+from functools import cached_property, partial
 from pathlib import Path
 from typing import NamedTuple
 
 from ..audio.faults import skipping_bad_audio, was_skipped
-from ..evaluation.report import Trials, write_network_report
+from ..evaluation.report import Listing, Trials, write_network_report
 from ..importers.corpus import UNREADABLE, Corpus
+from ..importers.words import Vocabulary
+from ..kaldi.model.fst import read_vosk_words
 from ..kaldi.model.reading import ModelDir
 from ..kaldi.model.writing import write_warped_model
+from ..support.atomic import PathLike
 from ..support.errors import log, require, warn_about
+from ..support.processes import count_cores
 from ..support.textfile import write_map
 from ..support.unpacking import user_path
 from ..warping.config import FeatureConfig
+from .adapter import Adapter, Backend, Evidence, Exported, Workspace
 from .evidence import Comparison, Tally
-from .output import REPORT, Output
-from .sampling import Segment, by_speaker, draw_sample
+from .sampling import by_speaker, draw_sample
 from .sound import DistinctUtterances, without_copies
-from .summary import Adaptation, check_record, describe_check, describe_errors
+from .summary import describe_errors
 from .validation import without_false_transcripts
 from .verdict import decide, own_warps_are_better
+from .vosk_model import as_vosk_model
 from .vosk_recogniser import AudioSegments
 from .vosk_search import NetworkPasses, Searched, own_warp, relative_warps, score_error, warp_to_test
 
-SAMPLE_SECONDS = 600.0  # Vosk hears no more than this
+SAMPLE_SECONDS = 600.0  # Vosk decodes no more than this
 
 
-class Findings(NamedTuple):
-    searched: Searched
-    tested_warp: float
-    checked: Sequence[Segment]
-    group: Comparison  # no warp, against the tested one
-    own: Comparison  # no warp, against each speaker's own; the same as `group` if those were not tried
+class VoskFit(NamedTuple):
     warp: float  # of the model that is written
-    own_warps: dict[str, float] | None  # if they are better
-    relative: dict[str, float]  # each speaker's warp against the group
-    corpus: Corpus  # with what listening has found against its utterances
+    per_speaker: Comparison  # no warp against the per-speaker warps, or against the group's if those were not tried
+    speaker_warps: dict[str, float] | None = None  # if they are better than one warp for all
 
 
-def adapt_network(
-    model: ModelDir, corpus: Corpus, speech: Path, output: Output, num_jobs: int, write_anyway: bool
-) -> Adaptation:
-    """Fill the output with the Vosk model `model`, warped if that helps."""
-    found = _examine(model, corpus, speech, output.scratch, num_jobs, write_anyway)
-    test = f"with and without a warp of {found.tested_warp:g} (a shift of the voice's frequencies)"
-    verdict = describe_check(found.group, found.checked, test, _describe_output(model, output, found), write_anyway)
-    decision = decide(found.group)
-    warps = found.own_warps or dict.fromkeys(corpus.speakers, found.warp)
-    errors, score = found.group.errors, found.group.score
-    result = Adaptation(decision.is_better, found.warp, warps, errors, score, verdict, decision.outcome.value)
-    _write(model, speech, output, found, result)
-    return result
+def open_vosk(model: ModelDir, lang: PathLike | None, graph: PathLike | None, workspace: Workspace) -> Backend:
+    model = as_vosk_model(model, lang, graph, workspace.scratch)
+    vocabulary = Vocabulary(read_vosk_words(model.parts.files))
+    return Backend(vocabulary, needs_audio=True, adapter=partial(VoskAdapter, model, workspace))
 
 
-def _examine(
-    model: ModelDir, corpus: Corpus, speech: Path, scratch: Path, num_jobs: int, write_anyway: bool
-) -> Findings:
-    audio = AudioSegments(corpus, model.config, scratch)
-    utterances = DistinctUtterances(audio.cut, audio.cepstra)
-    with skipping_bad_audio():
-        sample = draw_sample(corpus, utterances.cut, SAMPLE_SECONDS)
-        relative = _compare_voices(corpus, audio, model.config) if sample else {}
-        unreadable = [utterance.key for utterance in corpus.utterances if was_skipped(utterance.key)]
-    require(sample, f"{speech}: there is no speech to adapt on, only silence or steady noise.")
+class VoskAdapter(Adapter[VoskFit]):
+    """One warp is the only parameter. It is searched for on half of the sample, and tested first on the other half."""
 
-    used = without_copies(corpus, utterances.copies).without(unreadable, UNREADABLE)
-    passes = NetworkPasses(model, sample, utterances.sound_like_speech, scratch, num_jobs)
-    searched = passes.find_warp()
-    tested_warp = warp_to_test(searched.best_warp, len(by_speaker(sample)))
-    checked, group = passes.check(tested_warp, relative)
-    is_better = decide(group).is_better
-    warp = tested_warp if is_better or write_anyway else 1.0
-    used = without_false_transcripts(used, group.doubts)
-    found = Findings(searched, tested_warp, checked, group, group, warp, None, relative, used)
-    if not (relative and (is_better or group.errors)):
-        return found
+    def __init__(self, model: ModelDir, workspace: Workspace, corpus: Corpus) -> None:
+        self._model, self._workspace = model, workspace
+        self._speakers = list(corpus.speakers)
+        audio = AudioSegments(corpus, model.config, workspace.scratch)
+        distinct = DistinctUtterances(audio.cut, audio.cepstra)
+        with skipping_bad_audio():
+            sample = draw_sample(corpus, distinct.cut, SAMPLE_SECONDS)
+            self._relative = _compare_voices(corpus, audio, model.config) if sample else {}
+            unreadable = [utterance.key for utterance in corpus.utterances if was_skipped(utterance.key)]
+        require(sample, f"{workspace.speech}: there is no speech to adapt on, only silence or steady noise.")
+        self._corpus = without_copies(corpus, distinct.copies).without(unreadable, UNREADABLE)
+        self._num_sampled_speakers = len(by_speaker(sample))
+        num_jobs = workspace.jobs.nj or count_cores()
+        self._passes = NetworkPasses(model, sample, distinct.sound_like_speech, workspace.scratch, num_jobs)
 
-    centre = tested_warp if is_better else searched.best_warp
-    own_warps = {speaker: own_warp(centre, relative.get(speaker)) for speaker in corpus.speakers}
-    own, against_group = passes.check_own_warps(checked, warp, own_warps, score_error(centre))
-    return found._replace(own=own, own_warps=own_warps if own_warps_are_better(own, against_group, is_better) else None)
+    @cached_property
+    def _searched(self) -> Searched:
+        return self._passes.find_warp()
+
+    @property
+    def _tested_warp(self) -> float:
+        return warp_to_test(self._searched.best_warp, self._num_sampled_speakers)
+
+    def cross_validate(self) -> Evidence:
+        tested, comparison = self._passes.check(self._tested_warp, self._relative)
+        corpus = without_false_transcripts(self._corpus, comparison.doubts)
+        method = f"Decoding with a warp of {self._tested_warp:g} (a shift of the voice's frequencies)"
+        return Evidence(corpus, tested, comparison, method, baseline="your model, without a warp")
+
+    def fit(self, evidence: Evidence) -> VoskFit:
+        return self._with_speaker_warps(self._tested_warp, evidence)
+
+    def identity(self, evidence: Evidence) -> VoskFit:
+        return self._with_speaker_warps(1.0, evidence)
+
+    def _with_speaker_warps(self, warp: float, evidence: Evidence) -> VoskFit:
+        """Test per-speaker warps too. They are only listed in spk2warp, and never written into the model."""
+        is_better = decide(evidence.comparison).is_better
+        if not (self._relative and (is_better or evidence.comparison.errors)):
+            return VoskFit(warp, evidence.comparison)
+        centre = self._tested_warp if is_better else self._searched.best_warp
+        warps = {speaker: own_warp(centre, self._relative.get(speaker)) for speaker in self._speakers}
+        against_none, against_group = self._passes.check_own_warps(evidence.segments, warp, warps, score_error(centre))
+        return VoskFit(
+            warp, against_none, warps if own_warps_are_better(against_none, against_group, is_better) else None
+        )
+
+    def export(self, fit: VoskFit, evidence: Evidence) -> Exported:
+        speech, out_dir, staging, _ = self._workspace
+        warps = fit.speaker_warps or dict.fromkeys(self._speakers, fit.warp)
+        curves = _curves(self._searched.tried, self._searched.results)
+        write_warped_model(self._model, fit.warp, staging, final_path=out_dir)
+        write_map(staging / "spk2warp", {speaker: f"{warp:g}" for speaker, warp in warps.items()})
+
+        def write_report(path: Path, verdict: str, listings: Sequence[Listing]) -> None:
+            write_network_report(path, str(speech), verdict, curves, warps, self._relative, listings)
+
+        return Exported(
+            warp=fit.warp,
+            warps=warps,
+            advice=_describe_output(self._model, out_dir, fit, decide(evidence.comparison).is_better),
+            inputs={"model": self._model.path, "graph": _graph_file(self._model)},
+            details={
+                "kind": "network",
+                "best_warp": self._searched.best_warp,
+                "tested_warp": self._tested_warp,
+                "own_warps": bool(fit.speaker_warps),
+                "tried": curves._asdict(),
+            },
+            comparisons={"group": evidence.comparison, "own": fit.per_speaker},
+            write_report=write_report,
+        )
 
 
 def _compare_voices(corpus: Corpus, audio: AudioSegments, config: FeatureConfig) -> dict[str, float]:
@@ -91,47 +130,24 @@ def _compare_voices(corpus: Corpus, audio: AudioSegments, config: FeatureConfig)
     log.info("Comparing the speakers' voices.")
     relative = relative_warps(list(corpus.speakers), audio.features_of_speaker, config)
     silent = [speaker for speaker in corpus.speakers if speaker not in relative]
-    warn_about(silent, "speakers have too little speech for a warp of their own")
+    warn_about(silent, "speakers have too little speech for a per-speaker warp")
     return relative
 
 
-def _describe_output(model: ModelDir, output: Output, found: Findings) -> list[str]:
+def _describe_output(model: ModelDir, out_dir: Path, fit: VoskFit, is_better: bool) -> list[str]:
     """Say what was written, and what to do with it."""
-    out_dir = output.final
-    is_better = decide(found.group).is_better
     if is_better:
-        lines = [f"Load {out_dir} in place of your model. It is the same model with a warp of {found.warp:g}."]
-    elif found.warp != 1:
-        lines = [f"As you asked, {out_dir} is your model with a warp of {found.warp:g}. It may be worse."]
+        lines = [f"Load {out_dir} in place of your model. It is the same model with a warp of {fit.warp:g}."]
+    elif fit.warp != 1:
+        lines = [f"As you asked, {out_dir} is your model with a warp of {fit.warp:g}. It may be worse."]
     else:
         lines = [f"Keep the model that you have. {out_dir} is a copy of it, and changes nothing."]
-    if found.own_warps and not is_better:
-        lines.append(f"But a model for each speaker does make fewer mistakes: {describe_errors(found.own)}")
-    if found.own_warps:
-        lines.append(f"{out_dir / 'spk2warp'} has each speaker's own warp. To make a model for one of them:")
+    if fit.speaker_warps and not is_better:
+        lines.append(f"But a model for each speaker does lower the WER. {describe_errors(fit.per_speaker)}")
+    if fit.speaker_warps:
+        lines.append(f"{out_dir / 'spk2warp'} has the per-speaker warps. To make a model for one of them:")
         lines.append(f"  kaldi-vtlnlt warp-model --warp=<their warp> {shlex.quote(user_path(model.path))} <new-model>")
     return lines
-
-
-def _write(model: ModelDir, speech: Path, output: Output, found: Findings, result: Adaptation) -> None:
-    curves = _curves(found.searched.tried, found.searched.results)
-    write_warped_model(model, found.warp, output.staging, final_path=output.final)
-    write_map(output.staging / "spk2warp", {speaker: f"{warp:g}" for speaker, warp in result.warps.items()})
-    listings = output.show_speech(found.corpus, found.group.examples)
-    write_network_report(
-        output.staging / REPORT, str(speech), result.verdict, curves, result.warps, found.relative, listings
-    )
-    output.write_record(
-        result,
-        inputs={"model": model.path, "speech": speech, "graph": _graph_file(model)},
-        kind="network",
-        warp=found.warp,
-        best_warp=found.searched.best_warp,
-        tested_warp=found.tested_warp,
-        own_warps=bool(found.own_warps),
-        tried=curves._asdict(),
-        check=check_record(found.checked, {"group": found.group, "own": found.own}),
-    )
 
 
 def _curves(tried: list[float], trials: Tally) -> Trials:

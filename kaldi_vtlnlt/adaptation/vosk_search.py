@@ -18,7 +18,7 @@ from ..vtln import fast
 from ..warping.config import FeatureConfig
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 from ..warping.matrices import WarpFamily
-from .evidence import BEYOND_DOUBT, Comparison, Hypothesis, Tally, tally
+from .evidence import STRONG, Comparison, Hypothesis, Tally, tally
 from .sampling import Segment, by_speaker, total_seconds
 from .verdict import is_settled, needs_confidence
 from .vosk_recogniser import Recogniser
@@ -118,7 +118,7 @@ class NetworkPasses:
         """Decode little speech at the usual warp and at none, if that can stand in for a search.
 
         A search would cost more in loading models than in decoding, and its peak would be mostly noise. So it is left
-        for a score that moves beyond doubt.
+        for a log-likelihood that moves by 1.5 margins.
         """
         sample = self._sample
         if total_seconds(sample) >= _SEARCH_SECONDS:
@@ -128,7 +128,7 @@ class NetworkPasses:
         results = tally(sample, [self._recogniser.decode(sample, [USUAL_WARP] * len(sample)), unwarped])
         rise = results.compare(1, 0, score_error(USUAL_WARP))
         fall = results.compare(0, 1, score_error(1 / USUAL_WARP))  # it would speak for a warp above 1
-        if rise.score_rises_by(BEYOND_DOUBT) or fall.score_rises_by(BEYOND_DOUBT):
+        if rise.score_rises_by(STRONG) or fall.score_rises_by(STRONG):
             return None
         return [USUAL_WARP, 1.0], results
 

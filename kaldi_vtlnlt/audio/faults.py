@@ -3,17 +3,15 @@
     with skipping_bad_audio():
         ...  # an `AudioReader` now gives no samples for a bad utterance
 
-The jobs of `run_by_speaker` are such blocks already. Outside one, and with `--strict`, every fault is an error.
+The jobs of `map_speakers` are such blocks already. Outside one, and with `--strict`, every fault is an error.
 """
 
 from __future__ import annotations
 
-import json
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from ..support.errors import VtlnError, abbreviate_keys, log, warn_about
 from ..support.processes import Switches
@@ -32,18 +30,14 @@ class AudioFaults:
     needs_every_recording: bool = False  # only segments may be skipped
     is_strict: bool = False
 
-    def save(self, path: Path) -> None:
-        path.write_text(json.dumps([sorted(self.tried), self.skipped, self.doubts]))
-
     @classmethod
-    def load(cls, paths: Iterable[Path]) -> AudioFaults:
-        """Read the sum of what several jobs saved."""
+    def total(cls, parts: Iterable[AudioFaults]) -> AudioFaults:
+        """Sum the faults of several jobs."""
         total = cls()
-        for path in paths:
-            tried, skipped, doubts = json.loads(path.read_text())
-            total.tried.update(tried)
-            total.skipped.update(skipped)
-            for problem, keys in doubts.items():
+        for part in parts:
+            total.tried.update(part.tried)
+            total.skipped.update(part.skipped)
+            for problem, keys in part.doubts.items():
                 total.doubts.setdefault(problem, []).extend(keys)
         return total
 

@@ -2,28 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
-from ..adaptation.gmm import GmmOptions, adapt_gmm
-from ..adaptation.gmm_features import find_or_make_features
-from ..adaptation.gmm_system import GmmSystem
-from ..adaptation.mfa import Dictionary, adapt_aligner, check_aligner_model, system_for_corpus
-from ..adaptation.output import staged_output, write_dry_run
+from ..adaptation.adapter import Backend, Workspace
+from ..adaptation.gmm import GmmOptions, open_gmm
+from ..adaptation.mfa import open_mfa
+from ..adaptation.output import staged_output, write_dry_run, write_summary
 from ..adaptation.summary import Adaptation
-from ..adaptation.vosk import adapt_network
-from ..adaptation.vosk_model import as_vosk_model
+from ..adaptation.verdict import decide
+from ..adaptation.vosk import open_vosk
 from ..adaptation.vosk_recogniser import require_vosk
-from ..engine.bindings import khg
 from ..importers.reading import read_corpus
-from ..importers.words import Vocabulary
-from ..kaldi.model.fst import read_vosk_words
 from ..kaldi.model.mfa import or_downloaded
 from ..kaldi.model.reading import model_kind, opened_model, read_model_dir
 from ..options import warn_unused, with_shared_options
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import require
-from ..support.processes import count_cores, single_blas_thread
+from ..support.processes import single_blas_thread
 
 
 @with_shared_options
@@ -82,59 +80,77 @@ def adapt(
         {parts_of_model}
 
     Returns:
-        Whether it helped, the warps, and the errors and the score before and after. From Python, nothing is printed.
+        Whether it helped, the warps, and the WER and the log-likelihood before and after.
+        From Python, nothing is printed.
 
     Example:
         kaldi-vtlnlt adapt vosk-model-small-en-us recordings vosk-model-children
     """
     require(nj is None or nj >= 1, "--nj must be at least 1.")
     require(not (mfcc_config and fbank_config), "give either --mfcc-config or --fbank-config, not both.")
-    speech = Path(speech)
-    read_speech = partial(read_corpus, speech, speakers=speakers, speaker_in_name=speaker_in_name)
     require(not (dictionary and (lang or graph)), "give either --dictionary, or --lang and --graph, not both.")
+    speech = Path(speech)
     model_dir = or_downloaded(model_dir, "acoustic")
     dictionary = dictionary and or_downloaded(dictionary, "dictionary")
     refuse_overwrite([out_dir], [model_dir], may_hold=False)
-    with opened_model(model_dir, out_dir) as model_dir:
-        kind = model_kind(model_dir)
-        # All that lies inside a Vosk model is part of it. Kaldi's directories often hold their results.
-        refuse_overwrite([out_dir], [model_dir], may_hold=False, may_lie_inside=kind != "vosk")
-        inputs = [model_dir, speech, dictionary, lang, graph, mfcc_config, fbank_config, ivector_extractor]
+    parts = _ModelParts(dictionary, lang, graph, mfcc_config, fbank_config, ivector_extractor)
 
-        if kind == "gmm":
-            require(not ivector_extractor, f"--ivector-extractor: the GMM system in {model_dir} takes no i-vectors.")
-            khg()  # a missing extra is named before any work is done
-            options = GmmOptions(nj, cmd, group_means, write_anyway)
-            get_features = partial(
-                find_or_make_features, mfcc_config=mfcc_config, fbank_config=fbank_config, nj=nj, cmd=cmd
+    with opened_model(model_dir, out_dir) as model_dir, single_blas_thread():
+        open_backend, model_files = _choose_backend(model_dir, out_dir, parts, group_means, cmd)
+        with staged_output(speech, out_dir, [model_dir, *parts, *model_files], nj, cmd) as workspace:
+            backend = open_backend(workspace)
+            corpus = read_corpus(
+                speech,
+                backend.vocabulary,
+                needs_audio=backend.needs_audio,
+                speakers=speakers,
+                speaker_in_name=speaker_in_name,
             )
-            with staged_output(out_dir, inputs, keep_logs=bool(cmd)) as output, single_blas_thread():
-                if dictionary:
-                    check_aligner_model(model_dir)
-                parts = (
-                    Dictionary(Path(dictionary), model_dir) if dictionary else GmmSystem.find(model_dir, lang, graph)
-                )
-                corpus = read_speech(parts.vocabulary, needs_audio=False)
-                if dry_run:
-                    return write_dry_run(output, corpus, model_dir, speech)
-                if isinstance(parts, GmmSystem):
-                    return adapt_gmm(parts, get_features(corpus, speech, parts, output), speech, output, options)
-                system = system_for_corpus(model_dir, parts, corpus, output.scratch)
-                return adapt_aligner(
-                    system, parts.path, get_features(corpus, speech, system, output), speech, output, options
-                )
-
-        if kind == "vosk" and not graph:
-            warn_unused("on a Vosk model without --graph", lang=lang)
-        warn_unused("on a network, whose jobs share one copy of the model on this machine", cmd=cmd)
-        warn_unused("on a network", adapt, group_means=group_means, dictionary=dictionary)
-        require_vosk()
-        model = read_model_dir(
-            model_dir, mfcc_config=mfcc_config, fbank_config=fbank_config, ivector_extractor=ivector_extractor
-        )
-        with staged_output(out_dir, [*inputs, *model.parts.files.values()]) as output, single_blas_thread():
-            model = as_vosk_model(model, lang, graph, output.scratch)
-            corpus = read_speech(Vocabulary(read_vosk_words(model.parts.files)), needs_audio=True)
             if dry_run:
-                return write_dry_run(output, corpus, model_dir, speech)
-            return adapt_network(model, corpus, speech, output, nj or count_cores(), write_anyway)
+                return write_dry_run(workspace, corpus, model_dir)
+
+            adapter = backend.adapter(corpus)
+            evidence = adapter.cross_validate()
+            verdict = decide(evidence.comparison)
+            fit = adapter.fit(evidence) if verdict.is_better or write_anyway else adapter.identity(evidence)
+            exported = adapter.export(fit, evidence)
+            return write_summary(workspace, corpus, evidence, verdict, exported, write_anyway)
+
+
+class _ModelParts(NamedTuple):
+    """The options that name parts of the model which lie outside its directory."""
+
+    dictionary: PathLike | None
+    lang: PathLike | None
+    graph: PathLike | None
+    mfcc_config: PathLike | None
+    fbank_config: PathLike | None
+    ivector_extractor: PathLike | None
+
+
+def _choose_backend(
+    model_dir: Path, out_dir: PathLike, parts: _ModelParts, group_means: bool, cmd: str | None
+) -> tuple[Callable[[Workspace], Backend], list[Path]]:
+    """Return the function that opens this kind of model, and any further files that the output must not replace."""
+    kind = model_kind(model_dir)
+    # All that lies inside a Vosk model is part of it. Kaldi's directories often hold their results.
+    refuse_overwrite([out_dir], [model_dir], may_hold=False, may_lie_inside=kind != "vosk")
+    if kind == "gmm":
+        require(not parts.ivector_extractor, f"--ivector-extractor: the GMM system in {model_dir} takes no i-vectors.")
+        options = GmmOptions(group_means, parts.mfcc_config, parts.fbank_config)
+        if parts.dictionary:
+            return partial(open_mfa, model_dir, parts.dictionary, options), []
+        return partial(open_gmm, model_dir, parts.lang, parts.graph, options), []
+
+    if kind == "vosk" and not parts.graph:
+        warn_unused("on a Vosk model without --graph", lang=parts.lang)
+    warn_unused("on a network, whose jobs share one copy of the model on this machine", cmd=cmd)
+    warn_unused("on a network", adapt, group_means=group_means, dictionary=parts.dictionary)
+    require_vosk()
+    model = read_model_dir(
+        model_dir,
+        mfcc_config=parts.mfcc_config,
+        fbank_config=parts.fbank_config,
+        ivector_extractor=parts.ivector_extractor,
+    )
+    return partial(open_vosk, model, parts.lang, parts.graph), list(model.parts.files.values())

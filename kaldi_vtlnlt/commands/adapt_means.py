@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
-import shutil
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
-from ..kaldi.data.datadir import Speaker
+import numpy as np
+
+from ..gmm.means import NO_CLASS
 from ..kaldi.data.feature_config import StoredFeatures
-from ..kaldi.data.speaker_jobs import gather_lines, run_by_speaker
+from ..kaldi.data.speaker_jobs import map_speakers
+from ..kaldi.model.expdir import read_system, silence_phones
 from ..kaldi.model.gmm_files import write_model
 from ..kaldi.model.settings import check_model_features
 from ..kaldi.results import check_warp_function
+from ..kaldi.tables.reading import read_warps
 from ..options import warn_unused, with_shared_options
 from ..support.atomic import PathLike, refuse_overwrite, staged_directory
-from ..support.errors import log, warn_about
-from ..support.textfile import fields, write_lines, write_map
-from ..vtln.candidates import WarpGrid
-from ..vtln.means import Adapter, MeansMode, choose_mode
-from ..vtln.speech import AlignedData, AlignedSpeech
-from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP
+from ..support.errors import abbreviate_keys, choose, log, require, warn_about
+from ..support.jobs import Jobs
+from ..support.textfile import write_map
+from ..vtln.means import adapt_each_speaker, read_classes
+from ..vtln.speakers import attach_alignments, model_space
+from ..vtln.speech import AlignmentModel
+from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 
 
 @with_shared_options
@@ -79,16 +83,13 @@ def adapt_means(
         kaldi-vtlnlt adapt-means data/kids data/lang exp/tri_ali_kids exp/means_kids
     """
     refuse_overwrite([out_dir, Path(out_dir) / "spk2warp"], [data_dir, lang_dir, ali_dir, warps])
-    mode = choose_mode(
-        WarpGrid(min_warp, max_warp, warp_step),
-        lang_dir=lang_dir,
-        adaptation=adaptation,
-        warps=warps,
-        phone_classes=phone_classes,
-        min_count=min_count,
-    )
+    is_mllr = choose({"warp": False, "mllr": True}, adaptation, "adaptation")
+    asked_for = [option for option in (is_mllr, warps, phone_classes) if option]
+    require(len(asked_for) <= 1, "--adaptation=mllr, --warps and --phone-classes exclude each other.")
+    given_warps = read_warps(warps) if warps else {}
+    all_warps = np.unique(list(given_warps.values())) if warps else warp_grid(min_warp, max_warp, warp_step)
     grid = {"min_warp": min_warp, "max_warp": max_warp, "warp_step": warp_step}
-    if adaptation == "mllr":
+    if is_mllr:
         when = "with --adaptation=mllr, which finds no warp"
         warn_unused(when, adapt_means, method=method, warp_function=warp_function, **grid)
     elif warps:
@@ -103,67 +104,35 @@ def adapt_means(
     check_model_features(ali_dir, config_file.config, config_file.name)
     if warps:
         check_warp_function(warps, warp_function)
-    mode.check_speakers(data)
+        missing = [speaker.name for speaker in data.speakers if speaker.name not in given_warps]
+        require(not missing, f"{warps}: there is no warp for {abbreviate_keys(missing)}.")
     # Speaker ids may hold any character, so the files are numbered.
     spk2model = {speaker.name: f"models/{number}.mdl" for number, speaker in enumerate(data.speakers, 1)}
 
     stale = ["models/[0-9]*.mdl", "spk2warp", "spk2class_warps"]
     with staged_directory(out_dir, last=["spk2model"], stale=stale) as out:
-        data, aligned = AlignedData.attach(
-            data,
-            raw_dim=family.dim,
-            lang_dir=lang_dir,
-            ali_dir=ali_dir,
-            posteriors=posteriors,
-            silence_weight=silence_weight,
-            max_frames=max_frames,
-            staging=out,
-        )
-        task = _MeansTask(aligned, mode.make_adapter(data, aligned, family), spk2model)
-        jobs = run_by_speaker(task, data.speakers, out, name="means", nj=nj, cmd=cmd)
-        for job in jobs:
-            shutil.copytree(job / "models", out / "models", dirs_exist_ok=True)
-        _merge_warps(jobs, out, mode)
-        warn_about(gather_lines(jobs, "unadapted"), "speakers have too little speech, and keep the model as it is")
+        model, pipeline = read_system(ali_dir, family.dim)
+        scoring = AlignmentModel(model, pipeline, silence_phones(lang_dir), silence_weight, max_frames)
+        data, source = attach_alignments(data, lang_dir, ali_dir, posteriors, out)
+        # A warp takes this speaker's features to the model's speakers. The means go the other way.
+        space = None if is_mllr else model_space(data, pipeline, family, 1 / all_warps)
+        classes = np.full(len(model.gmms.weights), NO_CLASS)
+        if phone_classes:
+            classes = read_classes(phone_classes, lang_dir, model)
+        step = partial(adapt_each_speaker, scoring, source, space, all_warps, given_warps, classes, min_count)
+
+        spk2warp, spk2class_warps, unadapted = {}, {}, []
+        for speaker, adapted in map_speakers(step, data.speakers, Jobs(out, nj, cmd), "means"):
+            if adapted.means is None:
+                unadapted.append(speaker)
+            gmms = model.gmms if adapted.means is None else replace(model.gmms, means=adapted.means)
+            write_model(out / spk2model[speaker], model._replace(gmms=gmms))
+            spk2warp[speaker] = f"{adapted.warp:g}"
+            spk2class_warps[speaker] = " ".join(f"{warp:g}" for warp in adapted.class_warps)
+        warn_about(unadapted, "speakers have too little speech, and keep the model as it is")
+        if not is_mllr:
+            write_map(out / "spk2warp", spk2warp)
+        if phone_classes:
+            write_map(out / "spk2class_warps", spk2class_warps)
         write_map(out / "spk2model", spk2model)
     log.info("Wrote %d models, which %s/spk2model lists.", len(spk2model), out_dir)
-
-
-def _merge_warps(jobs: Sequence[Path], out: Path, mode: MeansMode) -> None:
-    spk2warp = {}
-    spk2class_warps = {}
-    for row in gather_lines(jobs, "warps"):
-        speaker, warp, *class_warps = fields(row)
-        spk2warp[speaker] = warp
-        spk2class_warps[speaker] = " ".join(class_warps)
-    if mode.has_warps:
-        write_map(out / "spk2warp", spk2warp)
-    if mode.has_class_warps:
-        write_map(out / "spk2class_warps", spk2class_warps)
-
-
-@dataclass(frozen=True, eq=False)
-class _MeansTask:
-    """What each job does with its speakers: it writes their models, a row of warps for each, and who is unadapted."""
-
-    data: AlignedData
-    adapter: Adapter
-    spk2model: dict[str, str]
-
-    def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
-        rows = []
-        unadapted = []
-        with self.data.reader() as reader:
-            for speaker in speakers:
-                speech = AlignedSpeech(self.data, reader, speaker.utterances, reader.cmvn(speaker))
-                adapted = self.adapter(speaker, speech)
-                model = self.data.model
-                if adapted.means is None:
-                    unadapted.append(speaker.name)
-                else:
-                    model = model._replace(gmms=replace(model.gmms, means=adapted.means))
-                write_model(directory / self.spk2model[speaker.name], model)
-                class_warps = [f"{warp:g}" for warp in adapted.class_warps]
-                rows.append(" ".join([speaker.name, f"{adapted.warp:g}", *class_warps]))
-        write_lines(directory / "warps", rows)
-        write_lines(directory / "unadapted", unadapted)

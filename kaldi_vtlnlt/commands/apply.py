@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,14 +10,21 @@ import numpy as np
 
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, StoredUtterance, archives_of
 from ..kaldi.data.feature_config import checked_dim, copy_feature_config, refuse_warped_data
-from ..kaldi.data.feature_writing import WarpedStatistics, complete_data_dir, merge_features, open_features
-from ..kaldi.data.speaker_jobs import run_by_speaker
+from ..kaldi.data.feature_writing import (
+    FeatureResult,
+    WarpedStatistics,
+    complete_data_dir,
+    transform_speaker,
+    write_features,
+)
+from ..kaldi.data.speaker_jobs import map_speakers
 from ..kaldi.data.writing import staged_data_dir
 from ..kaldi.results import RECORD, REFINED_TRANSFORMS, StoredResults, check_same_features
 from ..kaldi.tables.reading import open_transforms, read_warps
 from ..options import with_shared_options
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import VtlnError, abbreviate_keys, log, require
+from ..support.jobs import Jobs
 
 
 @with_shared_options
@@ -58,7 +65,7 @@ def apply(
     transforms = _choose_transforms(results, warp_only)
     check_same_features(results, data)
     warps = _warps_for(data, results, data_dir)
-    task = _ApplyTask(
+    step = _ApplyStep(
         table=data.table,
         dim=checked_dim(data, results.config, str(results.path / RECORD), "Estimate on features of this kind."),
         transforms=transforms,
@@ -66,9 +73,9 @@ def apply(
         per_utterance=results.record["per_utterance"],
     )
     with staged_data_dir(new_data_dir) as out:
-        jobs = run_by_speaker(task, data.speakers, out, name="apply", nj=nj, cmd=cmd)
+        features = map_speakers(step, data.speakers, Jobs(out, nj, cmd), "apply")
         warping = {"source": data.path.absolute(), "warps": warps}
-        complete_data_dir(merge_features(jobs, data, out, final=new_data_dir), data, warping)
+        complete_data_dir(write_features(features, data, out, final=new_data_dir), data, warping)
         copy_feature_config(data, out, used=results.config)
 
 
@@ -120,8 +127,8 @@ def _stored_statistics(reader: FeatureReader, speaker: Speaker) -> WarpedStatist
 
 
 @dataclass(frozen=True)
-class _ApplyTask:
-    """One job: multiply its speakers' features by their matrices."""
+class _ApplyStep:
+    """Multiplies the speakers' features by their matrices."""
 
     table: Path
     dim: int
@@ -129,11 +136,10 @@ class _ApplyTask:
     written_at: int  # of the transforms, so that a re-run sees a change
     per_utterance: bool
 
-    def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
+    def __call__(self, speakers: Iterable[Speaker]) -> Iterator[FeatureResult]:
         with (
             FeatureReader(self.table, self.dim) as reader,
             open_transforms([f"ark:{self.transforms}"]) as transforms,
-            open_features(directory, self.dim) as writer,
         ):
 
             def transform_of(speaker: Speaker, utterance: StoredUtterance) -> np.ndarray:
@@ -141,7 +147,7 @@ class _ApplyTask:
                 return self._checked(transforms[key], key)
 
             for speaker in speakers:
-                writer.write_transformed(speaker, reader, transform_of, _stored_statistics(reader, speaker))
+                yield from transform_speaker(speaker, reader, transform_of, _stored_statistics(reader, speaker))
 
     def _checked(self, transform: np.ndarray, key: str) -> np.ndarray:
         """Check a transform's size. One more column of pitch in the estimate would otherwise pass for an offset."""

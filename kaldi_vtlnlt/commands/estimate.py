@@ -6,18 +6,31 @@ import shlex
 from dataclasses import replace
 from pathlib import Path
 
+from ..gmm.pipeline import Pipeline
+from ..kaldi.data.datadir import with_transcripts
 from ..kaldi.data.feature_config import StoredFeatures
-from ..kaldi.model.expdir import differ_in_means_only, has_group_means, has_two_models, read_adapted_model
+from ..kaldi.model.expdir import (
+    has_group_means,
+    has_two_models,
+    read_adapted_model,
+    read_system,
+    silence_phones,
+)
+from ..kaldi.model.lvtln import check_origin, read_lvtln
 from ..kaldi.model.settings import check_model_features
-from ..kaldi.results import Warps, add_decoding_model, decode_command, staged_results
+from ..kaldi.results import Warps, add_decoding_model, decode_command, staged_results, summarise_warps, write_results
 from ..options import warn_unused, with_shared_options
 from ..support.atomic import PathLike, refuse_overwrite
-from ..support.errors import log
+from ..support.errors import choose, log, require
+from ..support.jobs import Jobs
 from ..support.processes import single_blas_thread
-from ..vtln.candidates import LvtlnMatrices, WarpGrid
-from ..vtln.estimator import DefaultSearch, EstimateMode, Refinement, choose_mode, estimate_transforms, suits_sat_model
-from ..vtln.speech import AlignedData
-from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP
+from ..vtln.candidates import Candidates
+from ..vtln.estimator import EstimatorOptions, VtlnEstimator
+from ..vtln.realignment import TranscriptScorer
+from ..vtln.speakers import attach_alignments, estimate_speakers, model_space, pool_speakers
+from ..vtln.speech import AlignmentModel
+from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
+from ..warping.matrices import WarpFamily, as_affine
 
 
 @with_shared_options
@@ -51,8 +64,8 @@ def estimate(
     """Find each speaker's warp and transforms from alignments.
 
     `out_dir` gets spk2warp, trans.1 for steps/decode.sh --transform-dir, and raw_trans.1 for the stored features.
-    That script looks transforms up by speaker, so with `per_utterance` use apply. Of a SAT system's two models,
-    the one to decode with is put there too, as final.mdl.
+    That script looks transforms up by speaker, so with `per_utterance` use apply. For a SAT system, the model to decode
+    with is put there too, as final.mdl: it is the system's speaker-independent model, final.alimdl.
 
     Args:
         data_dir: The Kaldi data directory of the speakers, with unwarped features.
@@ -62,10 +75,10 @@ def estimate(
 
     Options:
         {config_of_data}
-        refine: Either none, for the warp alone, or auto, which adds corrections that grow with the amount of speech.
+        refine: Either none, for the warp alone, or auto, which follows the warp by fMLLR with a prior.
         {per_utterance}
         max_frames: Use only the first so many speech frames of each speaker. By default a warp takes the first
-            15 s, and a refinement all.
+            15 s, and fMLLR all.
 
     Options for the warp:
         {matrix}
@@ -75,9 +88,9 @@ def estimate(
         logdet_scale: Take the criterion of Panchapagesan (2006), the plain likelihood, with this weight on the
             Jacobian; his is 0. By default the variances are standardised instead, and the warp has a prior.
         num_iters: The passes of Panchapagesan's search; by default they go on until the warp settles.
-            With the default criterion, 1 keeps the timing of the given alignment.
+            With the default criterion, 1 keeps the state boundaries of the given alignment.
         {labels}
-        pool: When `refine` is auto, learn the warp's prior and a first correction from all speakers of the directory.
+        pool: When `refine` is auto, learn the warp's prior and a shared tied fMLLR from all speakers of the directory.
         {realign}
         lvtln: Choose among the matrices of this final.lvtln, on its grid and by Kaldi's criterion.
         norm_type: Either none, or offset to fit one for each candidate. By default it is offset with `lvtln`,
@@ -93,86 +106,123 @@ def estimate(
         kaldi-vtlnlt estimate data/kids data/lang exp/tri_ali_kids exp/vtln_kids
     """
     refuse_overwrite([out_dir], [data_dir, lang_dir, ali_dir])
-    source = LvtlnMatrices(lvtln) if lvtln else WarpGrid(min_warp, max_warp, warp_step)
-    mode = choose_mode(
-        source,
-        lang_dir=lang_dir,
-        ali_dir=ali_dir,
-        refine=refine,
-        pool=pool,
-        realign=realign,
-        num_iters=num_iters,
-        logdet_scale=logdet_scale,
-        norm_type=norm_type,
-        max_frames=max_frames,
-        posteriors=posteriors,
-        per_utterance=per_utterance,
-    )
+    is_refined = choose({"none": False, "auto": True}, refine, "value of --refine")
+    _refuse_contradictions(is_refined, realign, num_iters, logdet_scale, norm_type, max_frames, posteriors)
     if lvtln:
         grid = {"min_warp": min_warp, "max_warp": max_warp, "warp_step": warp_step}
         warn_unused("with --lvtln, which has its own grid", estimate, **grid)
-    if refine == "auto":
+    if is_refined:
         warn_unused("with --refine=auto, which sets its own criterion", logdet_scale=logdet_scale)
+        logdet_scale = None
     else:
         warn_unused("without --refine=auto", estimate, pool=pool)
-    if isinstance(mode, DefaultSearch) and num_iters != 1:
+        if lvtln and logdet_scale is None:
+            logdet_scale = 0.0  # Kaldi's matrices keep the variances already, and this is how Kaldi chooses among them
+    if logdet_scale is None and num_iters != 1:
         warn_unused("without --logdet-scale or --lvtln, unless it is 1", num_iters=num_iters)
-    elif isinstance(mode, DefaultSearch) and posteriors:
-        warn_unused("with --posteriors, whose timing is kept anyway", num_iters=num_iters)
+    elif logdet_scale is None and posteriors:
+        warn_unused("with --posteriors, which are never realigned", num_iters=num_iters)
+    options = EstimatorOptions(
+        refine=is_refined,
+        logdet_scale=logdet_scale,
+        num_iters=num_iters,
+        fit_offset=choose({"none": False, "offset": True}, norm_type or ("offset" if lvtln else "none"), "--norm-type"),
+        keep_boundaries=num_iters == 1 or bool(posteriors) or logdet_scale is not None,
+        transcript_scorer=TranscriptScorer(Path(ali_dir) / "tree", Path(lang_dir)) if realign else None,
+    )
 
     stored = StoredFeatures.read(
         data_dir, mfcc_config=mfcc_config, fbank_config=fbank_config, method=method, warp_function=warp_function
     )
     data, config_file, family = stored
     check_model_features(ali_dir, config_file.config, config_file.name)
-    data = mode.complete_data(data)
+    if realign:
+        data = with_transcripts(data, lang_dir)
 
     with staged_results(out_dir) as out, single_blas_thread():
-        data, aligned = AlignedData.attach(
-            data,
-            raw_dim=family.dim,
-            lang_dir=lang_dir,
-            ali_dir=ali_dir,
-            posteriors=posteriors,
-            silence_weight=silence_weight,
-            max_frames=max_frames,
-            staging=out,
-        )
-        if isinstance(mode, Refinement):
-            target = read_adapted_model(ali_dir, aligned.model)
-            mode, has_means = replace(mode, target=target.gmms), differ_in_means_only(aligned.model, target)
-        else:
-            has_means = has_group_means(ali_dir, aligned.model)
-        results = estimate_transforms(
-            data, aligned, family, mode, per_utterance=per_utterance, staging=out, nj=nj, cmd=cmd
-        )
-        results.write(
+        model, pipeline = read_system(ali_dir, family.dim)
+        scoring = AlignmentModel(model, pipeline, silence_phones(lang_dir), silence_weight, max_frames)
+        data, source = attach_alignments(data, lang_dir, ali_dir, posteriors, out)
+        trained = _read_lvtln_matrices(lvtln, pipeline, family) if lvtln else None
+        warps = trained.warps if trained else warp_grid(min_warp, max_warp, warp_step)
+        adapted_model = read_adapted_model(ali_dir, model) if is_refined else None
+        estimator = VtlnEstimator(scoring, family, warps, options, adapted_model)
+        estimator = estimator.in_space(replace(model_space(data, pipeline, family, warps), trained=trained))
+        if is_refined and pool:
+            estimator = pool_speakers(estimator, data, source, per_utterance)
+        results = estimate_speakers(estimator, data, source, Jobs(out, nj, cmd), per_utterance)
+
+        beyond_warp = _option_beyond_warp(options, bool(lvtln))
+        has_map_means = estimator.model is not model if is_refined else has_group_means(ali_dir, model)
+        found = write_results(
             out,
+            results,
+            warps,
             config_file.config,
+            per_utterance=per_utterance,
             method=method,
             warp_function=warp_function,
-            beyond_warp=mode.beyond_warp,
+            beyond_warp=beyond_warp,
             config_overruled=stored.is_config_overruled,
-            **add_decoding_model(ali_dir, out, has_means or suits_sat_model(data, aligned, mode, per_utterance)),
+            **add_decoding_model(ali_dir, out, has_map_means),
         )
-    results.summarise()
-    _suggest_next(data_dir, out_dir, mode, per_utterance, ali_dir)
-    return results.found
+    summarise_warps(found, warps, per_utterance)
+    can_be_applied = not beyond_warp or (is_refined and not lvtln)
+    _suggest_next(data_dir, ali_dir, out_dir, can_be_applied, per_utterance)
+    return found
+
+
+def _refuse_contradictions(
+    is_refined: bool,
+    realign: bool,
+    num_iters: int | None,
+    logdet_scale: float | None,
+    norm_type: str | None,
+    max_frames: int | None,
+    posteriors: str | None,
+) -> None:
+    require(num_iters is None or num_iters >= 1, "--num-iters must be at least 1.")
+    require(abs(logdet_scale or 0) <= 100, "--logdet-scale must be a number, usually 0 or 1.")
+    require(
+        not (is_refined and (num_iters or logdet_scale or norm_type)),
+        "--refine=auto sets its own passes, Jacobian and offset: drop --num-iters, --logdet-scale, --norm-type.",
+    )
+    require(
+        not (realign and (is_refined or max_frames or posteriors or norm_type or num_iters)),
+        "--realign scores whole transcribed utterances under a warp alone, in one pass:"
+        " drop --refine, --max-frames, --posteriors, --norm-type and --num-iters.",
+    )
+
+
+def _read_lvtln_matrices(path: PathLike, pipeline: Pipeline, family: WarpFamily) -> Candidates:
+    warps, matrices = read_lvtln(path)
+    rows = matrices.shape[1]
+    require(rows == pipeline.dim, f"{path}: its matrices have {rows} rows, but the model has {pipeline.dim}.")
+    check_origin(path, matrices, pipeline, family)
+    return Candidates(warps, as_affine(matrices), block=pipeline.dim)
+
+
+def _option_beyond_warp(options: EstimatorOptions, has_lvtln: bool) -> str | None:
+    """Name the option, if any, that puts more into the transforms than their warps."""
+    if options.refine:
+        return "--refine=auto"
+    if has_lvtln:
+        return "--lvtln"
+    return "--norm-type=offset" if options.fit_offset else None
 
 
 def _suggest_next(
-    data_dir: PathLike, out_dir: PathLike, mode: EstimateMode, per_utterance: bool, ali_dir: PathLike
+    data_dir: PathLike, ali_dir: PathLike, out_dir: PathLike, can_be_applied: bool, per_utterance: bool
 ) -> None:
     data = shlex.quote(str(data_dir))
     out = shlex.quote(str(out_dir))
     warped_data = shlex.quote(f"{Path(data_dir)}_vtln")
-    commands = []
-    if mode.refines_stored_features or not mode.beyond_warp:
-        then = f"; steps/decode_fmllr.sh <graph-dir> {warped_data} <decode-dir>" if has_two_models(ali_dir) else ""
-        commands.append(f"kaldi-vtlnlt apply {data} {out} {warped_data}{then}")
     if per_utterance:
         log.info("These transforms are by utterance. steps/decode.sh --transform-dir would find none of them.")
-        commands.append(f"transform-feats ark:{out}/trans.1 <model-features> <out>")
+        commands = [f"transform-feats ark:{out}/trans.1 <model-features> <out>"]
     else:
-        commands.append(decode_command(out_dir, data_dir, has_two_models(ali_dir)))
-    log.info("Next: %s", "\n  or: ".join(reversed(commands)))
+        commands = [decode_command(out_dir, data_dir, has_two_models(ali_dir))]
+    if can_be_applied:
+        then = f"; steps/decode_fmllr.sh <graph-dir> {warped_data} <decode-dir>" if has_two_models(ali_dir) else ""
+        commands.append(f"kaldi-vtlnlt apply {data} {out} {warped_data}{then}")
+    log.info("Next: %s", "\n  or: ".join(commands))

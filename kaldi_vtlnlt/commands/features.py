@@ -13,7 +13,7 @@ from ..frontends.ife import analysis_of_fbank
 from ..kaldi.data.datadir import StoredUtterance, archives_of, read_audio_utterances
 from ..kaldi.data.feature_config import config_to_make
 from ..kaldi.data.feature_sources import AudioSource, FbankSource, WarpMap, frontend_source, mention_warp_tables
-from ..kaldi.data.feature_writing import complete_data_dir, compute_features, describe_features
+from ..kaldi.data.feature_writing import complete_data_dir, compute_features, describe_features, write_features
 from ..kaldi.data.recordings import archived_utterances
 from ..kaldi.data.writing import staged_data_dir
 from ..kaldi.results import check_warp_function
@@ -33,6 +33,7 @@ from ..kaldi.tables.writing import Wspecifier, open_table
 from ..options import warn_unused, with_shared_options
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import log, require, warn_about
+from ..support.jobs import Jobs
 from ..support.processes import single_blas_thread
 from ..support.spool import LongMatrix
 
@@ -216,6 +217,7 @@ def make_feats(
         mention_warp_tables(data.path, "To apply it, pass it as --vtln-map.", applied=vtln_map)
 
     with staged_data_dir(new_data_dir) as out:
-        written = compute_features(data, source, warps, out, final=new_data_dir, nj=nj, cmd=cmd)
+        features = compute_features(data, source, warps, Jobs(out, nj, cmd))
+        written = write_features(features, data, out, final=new_data_dir)
         complete_data_dir(written, data, warping)
         describe_features(out, config_file, channel)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,12 +14,19 @@ import numpy as np
 from ..kaldi.data.copies import prefixed_copies, staged_label_copy
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, StoredUtterance, archives_of
 from ..kaldi.data.feature_config import checked_dim, copy_feature_config, refuse_warped_data, stored_config
-from ..kaldi.data.feature_writing import WarpedStatistics, complete_data_dir, merge_features, open_features
-from ..kaldi.data.speaker_jobs import run_by_speaker
+from ..kaldi.data.feature_writing import (
+    FeatureResult,
+    WarpedStatistics,
+    complete_data_dir,
+    transform_speaker,
+    write_features,
+)
+from ..kaldi.data.speaker_jobs import map_speakers
 from ..kaldi.data.writing import staged_data_dir
 from ..options import warn_unused, with_shared_options
 from ..support.atomic import SCRATCH, PathLike, refuse_overwrite
 from ..support.errors import log, require
+from ..support.jobs import Jobs
 from ..support.textfile import to_bytes, write_map
 from ..warping.matrices import WarpFamily
 
@@ -109,10 +116,10 @@ def perturb(
             labels = outputs.enter_context(staged_label_copy(ali_dir, new_ali_dir, utterances))
         out = outputs.enter_context(staged_data_dir(new_data_dir))
         copied = prefixed_copies(data, prefixes, out / SCRATCH)
-        task = _PerturbTask(data.table, family, warps, per_utterance)
-        jobs = run_by_speaker(task, copied.speakers, out, name="perturb", nj=nj, cmd=cmd)
+        step = _PerturbStep(data.table, family, warps, per_utterance)
+        warped = map_speakers(step, copied.speakers, Jobs(out, nj, cmd), "perturb")
         warping = {"source": data.path.absolute(), "warps": warps, "seed": seed, "method": method}
-        written = merge_features(jobs, copied, out, final=new_data_dir)
+        written = write_features(warped, copied, out, final=new_data_dir)
         complete_data_dir(written, copied, warping)
         copy_feature_config(data, out, used=features.config)
 
@@ -154,21 +161,20 @@ def _draw_warp(key: str, seed: int, min_warp: float, max_warp: float) -> float:
 
 
 @dataclass(frozen=True)
-class _PerturbTask:
-    """One job: write the warped features of its speakers, which are copies under their new ids."""
+class _PerturbStep:
+    """Warps the features of the speakers, which are copies under their new ids."""
 
     table: Path
     family: WarpFamily
     warps: dict[str, float]
     per_utterance: bool
 
-    def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
-        dim = self.family.dim
-        with FeatureReader(self.table, dim) as reader, open_features(directory, dim) as writer:
+    def __call__(self, speakers: Iterable[Speaker]) -> Iterator[FeatureResult]:
+        with FeatureReader(self.table, self.family.dim) as reader:
             for speaker in speakers:
                 has_statistics = speaker.cmvn_entry and speaker.utterances
                 stored = WarpedStatistics(reader.cmvn(speaker)) if has_statistics else None
-                writer.write_transformed(speaker, reader, self._transform_of, stored)
+                yield from transform_speaker(speaker, reader, self._transform_of, stored)
 
     def _transform_of(self, speaker: Speaker, utterance: StoredUtterance) -> np.ndarray:
         return self.family.cached_static(self.warps[utterance.key if self.per_utterance else speaker.name])

@@ -9,11 +9,14 @@ from ..engine.alignment import DEFAULT_BEAMS, align_speakers
 from ..engine.decoding import DEFAULT_SEARCH, MAX_INT32, MIN_ACTIVE, Search, decode_speakers
 from ..engine.system import System
 from ..kaldi.data.datadir import DataDir, Speaker, with_transcripts
-from ..kaldi.data.speaker_jobs import concatenate
+from ..kaldi.data.writing import split_like_kaldi
 from ..kaldi.model.expdir import Graph, check_same_phones, copy_system
+from ..kaldi.tables.writing import open_archive
 from ..options import warn_unused, with_shared_options
-from ..support.atomic import PathLike, refuse_overwrite, staged_directory
+from ..support.atomic import SCRATCH, PathLike, refuse_overwrite, staged_directory
 from ..support.errors import require, warn_about
+from ..support.jobs import Jobs
+from ..support.spool import Spool
 from ..support.textfile import read_map, write_lines
 
 
@@ -56,15 +59,18 @@ def align(
     system = System.read(data, model_dir, transform_dir)
     tree = Path(model_dir) / "tree"
     with staged_directory(ali_dir, last=["num_jobs"], stale=["ali.*.gz"]) as out:
-        jobs, failed = align_speakers(
-            system, data.speakers, tree, Path(lang_dir), (beam, retry_beam), staging=out, nj=nj, cmd=cmd
-        )
-        require(len(failed) < len(data.utt2spk), f"{data_dir}: no utterance could be aligned.")
-        warn_about(failed, f"{data_dir}: utterances could not be aligned")
+        results = align_speakers(system, data.speakers, tree, Path(lang_dir), Jobs(out, nj, cmd), (beam, retry_beam))
+        alignments = Spool(out / SCRATCH / "alignments").add(results)
+        require(alignments, f"{data_dir}: no utterance could be aligned.")
+        utt2spk = data.utt2spk
+        warn_about([key for key in utt2spk if key not in alignments], f"{data_dir}: utterances could not be aligned")
         copy_system(model_dir, out)
-        for number, job in enumerate(jobs, 1):
-            concatenate([job], "ali.gz", out / f"ali.{number}.gz")
-        write_lines(out / "num_jobs", [len(jobs)])
+        splits = split_like_kaldi(utt2spk, min(nj or 1, len(set(utt2spk.values()))))
+        for number, keys in enumerate(splits, 1):
+            with open_archive(out / f"ali.{number}.gz") as archive:
+                for key in filter(alignments.__contains__, keys):
+                    archive.write(key, alignments[key].load())
+        write_lines(out / "num_jobs", [len(splits)])
 
 
 def _find_speaker_models(directory: PathLike, speakers: Iterable[Speaker]) -> dict[str, Path]:
@@ -120,10 +126,17 @@ def decode(
     search = Search(acoustic_scale, beam, max_active)
     models = _find_speaker_models(speaker_models, data.speakers) if speaker_models else None
     with staged_directory(out_dir, last=["hyp.txt"], stale=["ali.*.gz"]) as out:
-        decoding = decode_speakers(system, data.speakers, graph, search, models, staging=out, nj=nj, cmd=cmd)
-        warn_about(decoding.partial, f"{data_dir}: utterances reached no final state")
+        results = decode_speakers(system, data.speakers, graph, search, Jobs(out, nj, cmd), models)
+        warn_about(
+            [each.key for each in results if not each.is_complete], f"{data_dir}: utterances reached no final state"
+        )
         copy_system(model_dir, out)
-        concatenate(decoding.jobs, "hyp.txt", out / "hyp.txt")
-        concatenate(decoding.jobs, "scores", out / "scores")
-        concatenate(decoding.jobs, "ali.gz", out / "ali.1.gz")
+        write_lines(out / "hyp.txt", (f"{each.key} {each.text}".rstrip(" ") for each in results))
+        scores = []
+        with open_archive(out / "ali.1.gz") as archive:
+            for each in results:
+                if each.alignment is not None:
+                    archive.write(each.key, each.alignment)
+                    scores.append(f"{each.key} {each.log_likelihood:.2f}")
+        write_lines(out / "scores", scores)
         write_lines(out / "num_jobs", [1])

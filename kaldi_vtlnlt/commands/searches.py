@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,22 +12,25 @@ import numpy as np
 from ..kaldi.data.datadir import DataDir, StoredUtterance, with_transcripts
 from ..kaldi.data.feature_config import StoredFeatures, config_to_make, disagreement, evidence_of_warping
 from ..kaldi.data.feature_sources import AudioSource, FbankSource, MatrixSource, frontend_source, mention_warp_tables
-from ..kaldi.data.speaker_jobs import run_by_speaker
+from ..kaldi.data.speaker_jobs import map_speakers
+from ..kaldi.model.expdir import read_system, silence_phones
 from ..kaldi.model.gmm_files import read_gmm, write_gmm
-from ..kaldi.results import JobResults, Warps, check_gmm, staged_results
+from ..kaldi.results import Warps, check_gmm, staged_results, summarise_warps, write_results
 from ..kaldi.tables.options import DEFAULT_MFCC_CONFIG, ConfigFile
 from ..options import warn_unused, with_shared_options
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import abbreviate_keys, log, require, warn_about
+from ..support.jobs import Jobs
 from ..support.processes import single_blas_thread
 from ..support.sampling import evenly_spaced
 from ..support.textfile import write_map
 from ..vtln import fast
-from ..vtln.fast_speakers import FastVtnTask, SourceSummariser, train_on_data
+from ..vtln.fast_speakers import SourceSummariser, search_speakers, train_on_data
 from ..vtln.formants import speakers_f3
-from ..vtln.realignment import Realignment
-from ..vtln.regular import SearchTask
-from ..vtln.speech import AlignedData
+from ..vtln.realignment import TranscriptScorer
+from ..vtln.regular import RegularVtln
+from ..vtln.speakers import attach_alignments
+from ..vtln.speech import AlignmentModel
 from ..warping.config import FeatureConfig
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, MAX_WARP, MIN_WARP, warp_grid
 
@@ -113,37 +117,22 @@ def search_warps(
             log.warning("%s Going by %s.", problem, config_file.name)
     warps = warp_grid(min_warp, max_warp, warp_step)
     cmvn_utterances = _cmvn_utterances(data, source, cmvn_data)
-    realignment = None
+    transcript_scorer = None
     if realign:
         data = with_transcripts(data, lang_dir)
-        realignment = Realignment(Path(ali_dir) / "tree", Path(lang_dir))
+        transcript_scorer = TranscriptScorer(Path(ali_dir) / "tree", Path(lang_dir))
+    scoring = AlignmentModel(*read_system(ali_dir, source.dim), silence_phones(lang_dir), silence_weight, max_frames)
+    if not scoring.pipeline.norm_means:
+        warn_unused("on a model that does not normalise means", cmvn_data=cmvn_data)
 
     with staged_results(out_dir) as out:
-        data, aligned = AlignedData.attach(
-            data,
-            raw_dim=source.dim,
-            lang_dir=lang_dir,
-            ali_dir=ali_dir,
-            posteriors=posteriors,
-            silence_weight=silence_weight,
-            max_frames=max_frames,
-            staging=out,
-        )
-        if not aligned.pipeline.norm_means:
-            warn_unused("on a model that does not normalise means", cmvn_data=cmvn_data)
-        task = SearchTask(
-            data=aligned,
-            source=source,
-            warps=warps,
-            per_utterance=per_utterance,
-            realignment=realignment,
-            cmvn_utterances=cmvn_utterances,
-        )
-        jobs = run_by_speaker(task, data.speakers, out, name="search", nj=nj, cmd=cmd)
-        results = JobResults(jobs, warps, per_utterance)
-        results.write(out, config, frontend=frontend, warp_function=source.frontend.warp_function)
-    results.summarise()
-    return results.found
+        data, labels = attach_alignments(data, lang_dir, ali_dir, posteriors, out)
+        step = RegularVtln(scoring, labels, source, warps, per_utterance, transcript_scorer, cmvn_utterances)
+        estimates = map_speakers(step, data.speakers, Jobs(out, nj, cmd), "search")
+        settings = {"frontend": frontend, "warp_function": source.frontend.warp_function}
+        found = write_results(out, estimates, warps, config, per_utterance=per_utterance, **settings)
+    summarise_warps(found, warps, per_utterance)
+    return found
 
 
 def _cmvn_utterances(
@@ -263,12 +252,12 @@ def fast_vtn(
             model = train_on_data(summariser, data, num_gauss)
         write_gmm(out / "final.dubm", model)
         model = read_gmm(out / "final.dubm")  # as rounded in the file, so that --gmm gives the same scores later
-        task = FastVtnTask(fast.FastVtn(summariser, model, warps, max_frames), source, data.table, per_utterance)
-        jobs = run_by_speaker(task, data.speakers, out, name="fast", nj=nj, cmd=cmd)
-        results = JobResults(jobs, warps, per_utterance)
-        results.write(out, config, **settings)
-    results.summarise()
-    return results.found
+        search = fast.FastVtn(summariser, model, warps, max_frames)
+        step = partial(search_speakers, search, source, data.table, per_utterance)
+        estimates = map_speakers(step, data.speakers, Jobs(out, nj, cmd), "fast")
+        found = write_results(out, estimates, warps, config, per_utterance=per_utterance, **settings)
+    summarise_warps(found, warps, per_utterance)
+    return found
 
 
 def _check_training_features(reference: DataDir, config_file: ConfigFile[FeatureConfig], was_asked: bool) -> None:

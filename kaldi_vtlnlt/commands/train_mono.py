@@ -1,13 +1,14 @@
 """Monophone training from a flat start, on the schedule of `steps/train_mono.sh`.
 
 Graphs, alignment, the maximum-likelihood update and mixing up are Kaldi's code. Each pass collects statistics in
-jobs (`training_pass`), and makes a new model of their sum (`training_update`).
+jobs, and makes a new model of their sum (`engine/training.py`).
 """
 
 from __future__ import annotations
 
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
@@ -15,19 +16,21 @@ import numpy as np
 
 from ..engine.bindings import Tree, from_khg_transitions, khg, khg_topology
 from ..engine.system import System
-from ..engine.training import TrainingPass, TrainingStatistics, update_model
+from ..engine.training import TrainedUtterance, TrainingPass, TrainingStatistics, update_model
 from ..gmm.model import Gmms
 from ..gmm.pipeline import Pipeline
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, with_transcripts
-from ..kaldi.data.speaker_jobs import SpeakerJob, concatenate, gather_lines, split_speakers
+from ..kaldi.data.speaker_jobs import map_speakers
 from ..kaldi.model.expdir import read_integer_rows
 from ..kaldi.model.gmm_files import AcousticModel, write_model
 from ..kaldi.model.transitions import read_topology
 from ..kaldi.tables.reading import read_object
+from ..kaldi.tables.writing import open_archive
 from ..options import with_shared_options
-from ..support.atomic import PathLike, refuse_overwrite, staged_directory
+from ..support.atomic import SCRATCH, PathLike, refuse_overwrite, staged_directory
 from ..support.errors import log, require, warn_about
-from ..support.jobs import run_jobs
+from ..support.jobs import Jobs
+from ..support.spool import Spool, Spooled
 from ..support.textfile import write_lines
 
 # As in steps/train_mono.sh.
@@ -72,23 +75,22 @@ def train_mono(
     data = with_transcripts(DataDir.read(data_dir), lang_dir)
     _, raw_dim = data.first_width()
     pipeline = Pipeline(raw_dim)
-    speakers_by_job = split_speakers([_transcribed_only(speaker) for speaker in data.speakers], nj)
     model, tree = _flat_start(data, pipeline, lang)
     schedule = _mix_up_schedule(model.gmms.num_pdfs, totgauss, num_iters)
+    data = replace(data, speakers=tuple(map(_transcribed_only, data.speakers)))
 
     with staged_directory(exp_dir, last=["final.mdl"], stale=["ali.*.gz"]) as out:
         tree.write(binary=True, filename=str(out / "tree"))
-        earlier_passes: list[list[Path]] = []  # for each, the directories of its jobs
+        graphs: dict[str, Spooled] = {}
         for iteration, num_gaussians in enumerate(schedule):
-            system = System(model, pipeline, data.table)
-            jobs = []
-            for job, speakers in enumerate(speakers_by_job):
-                earlier_dirs = tuple(directories[job] for directories in earlier_passes)
-                jobs.append(SpeakerJob(TrainingPass(system, out / "tree", lang, iteration, earlier_dirs), speakers))
-            job_dirs = run_jobs(jobs, out, f"train.{iteration}", cmd)
-            earlier_passes.append(job_dirs)
+            step = TrainingPass(System(model, pipeline, data.table), out / "tree", lang, iteration, graphs)
+            results = map_speakers(step, data.speakers, Jobs(out, nj, cmd), f"train.{iteration}")
+            if iteration == 0:
+                compiled = ((each.key, each.graph) for each in results if isinstance(each, TrainedUtterance))
+                graphs = Spool(out / SCRATCH / "graphs").add(compiled)
 
-            statistics = TrainingStatistics.sum_of_jobs(model, job_dirs)
+            statistics = TrainingStatistics.zeros(model)
+            data = data.with_labels(Spool(out / SCRATCH / "alignments").add(_alignments(results, statistics)))
             require(statistics.num_frames > 0, f"{data_dir}: no utterance could be aligned in pass {iteration}.")
             per_frame = statistics.log_likelihood / statistics.num_frames
             log.info("pass %d: log-likelihood %.3f for each frame", iteration, per_frame)
@@ -97,12 +99,27 @@ def train_mono(
                 model, tree, statistics, num_gaussians=num_gaussians, power=power, min_occupancy=min_occupancy
             )
 
-        warn_about(gather_lines(job_dirs, "failed"), f"{data_dir}: utterances could not be aligned")
-        concatenate(job_dirs, "ali.gz", out / "ali.1.gz")
+        failed = [utterance.key for utterance in data.utterances if not utterance.labels]
+        warn_about(failed, f"{data_dir}: utterances could not be aligned")
+        with open_archive(out / "ali.1.gz") as archive:
+            for utterance in data.utterances:
+                if utterance.labels:
+                    archive.write(utterance.key, utterance.labels.load())
         write_lines(out / "num_jobs", [1])
         write_lines(out / "cmvn_opts", [""])
         shutil.copyfile(lang / "phones.txt", out / "phones.txt")
         write_model(out / "final.mdl", model)
+
+
+def _alignments(
+    results: Iterable[TrainedUtterance | TrainingStatistics], total: TrainingStatistics
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the alignments of a pass, and add the statistics of its jobs to `total`."""
+    for result in results:
+        if isinstance(result, TrainingStatistics):
+            total.add(result)
+        elif result.alignment is not None:
+            yield result.key, result.alignment
 
 
 def _transcribed_only(speaker: Speaker) -> Speaker:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,11 +11,10 @@ import numpy as np
 
 from ..gmm.likelihood import Scorer
 from ..kaldi.data.datadir import Speaker
-from ..kaldi.data.speaker_jobs import gather_lines, run_by_speaker
+from ..kaldi.data.speaker_jobs import map_speakers
 from ..kaldi.model.gmm_files import AcousticModel
-from ..kaldi.tables.writing import open_archive
 from ..support.atomic import PathLike
-from ..support.textfile import write_lines
+from ..support.jobs import Jobs
 from .bindings import Fst, fst, khg, read_fst, read_tree, to_khg_transitions
 from .decoding import BestPath, best_path
 from .graph import SELF_LOOP_SCALE, read_disambig_phones
@@ -102,47 +101,22 @@ def _input_labels(graph: Fst) -> list[int]:
     return labels
 
 
-class ForcedAlignment(NamedTuple):
-    jobs: list[Path]  # each directory has an ali.gz
-    failed: list[str]  # the utterances that those lack
-
-
 def align_speakers(
     system: System,
     speakers: Sequence[Speaker],
     tree: Path,
     lang: Path,
+    jobs: Jobs,
     beams: Sequence[float] = DEFAULT_BEAMS,
-    *,
-    staging: Path,
-    nj: int | None,
-    cmd: str | None,
-) -> ForcedAlignment:
-    """Align each utterance with the words that it carries."""
-    jobs = run_by_speaker(_AlignTask(system, tree, lang, beams), speakers, staging, "align", nj, cmd)
-    return ForcedAlignment(jobs, gather_lines(jobs, "failed"))
+) -> Iterable[tuple[str, np.ndarray]]:
+    """Align each utterance with its `words`, and give the key and the transition-ids of each one that aligns."""
+    return map_speakers(partial(_align, system, tree, lang, beams), speakers, jobs, "align")
 
 
-@dataclass(frozen=True)
-class _AlignTask:
-    """One job: writes `ali.gz`, and lists in `failed` the utterances that it lacks."""
-
-    system: System
-    tree: Path
-    lang: Path
-    beams: Sequence[float]
-
-    def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
-        aligner = ForcedAligner(self.system.model, self.tree, self.lang)
-        failed = []
-        with open_archive(directory / "ali.gz") as archive:
-            for _, utterance, features in self.system.features(speakers):
-                path = None
-                if utterance.words is not None:
-                    transcript = aligner.compile(utterance.words)
-                    path = aligner.align(transcript, features, self.beams)
-                if path is not None:
-                    archive.write(utterance.key, path.alignment)
-                else:
-                    failed.append(utterance.key)
-        write_lines(directory / "failed", failed)
+def _align(
+    system: System, tree: Path, lang: Path, beams: Sequence[float], speakers: Iterable[Speaker]
+) -> Iterator[tuple[str, np.ndarray]]:
+    aligner = ForcedAligner(system.model, tree, lang)
+    for _, utterance, features in system.features(speakers):
+        if utterance.words is not None and (path := aligner.align(aligner.compile(utterance.words), features, beams)):
+            yield utterance.key, path.alignment

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,13 +11,12 @@ import numpy as np
 
 from ..gmm.likelihood import Scorer
 from ..kaldi.data.datadir import Speaker
-from ..kaldi.data.speaker_jobs import gather_lines, run_by_speaker
+from ..kaldi.data.speaker_jobs import map_speakers
 from ..kaldi.model.expdir import Graph, read_symbols
 from ..kaldi.model.gmm_files import read_model
 from ..kaldi.model.transitions import Transitions
-from ..kaldi.tables.writing import open_archive
 from ..support.errors import import_extra, require
-from ..support.textfile import read_map, write_lines
+from ..support.jobs import Jobs
 from .bindings import Fst, fst, read_fst
 from .system import System
 
@@ -73,11 +72,14 @@ class Search(NamedTuple):
 DEFAULT_SEARCH = Search()
 
 
-class Decoding(NamedTuple):
-    jobs: list[Path]  # each directory has the best paths, in ali.gz
-    hypotheses: dict[str, str]
-    scores: dict[str, float]  # the log-likelihood of the best path, where there is one
-    partial: list[str]  # the utterances that reached no final state
+class Decoded(NamedTuple):
+    """The best path of an utterance. If there is no path at all, it has no alignment and no log-likelihood."""
+
+    key: str
+    text: str
+    alignment: np.ndarray | None
+    log_likelihood: float | None  # the graph's costs included, to two decimals
+    is_complete: bool  # the path ends in a final state
 
 
 def decode_speakers(
@@ -85,64 +87,39 @@ def decode_speakers(
     speakers: Sequence[Speaker],
     graph: Graph,
     search: Search,
+    jobs: Jobs,
     speaker_models: dict[str, Path] | None = None,
-    *,
-    staging: Path,
-    nj: int | None,
-    cmd: str | None,
-) -> Decoding:
-    """Find each utterance's best path, with the system's model or with its speaker's own."""
+) -> Iterable[Decoded]:
+    """Find each utterance's best path, with the system's model, or with its speaker's in `speaker_models`."""
     words = {word_id: word for word, word_id in read_symbols(graph.words).items()}
-    task = _DecodeTask(system, graph.fst, words, search, speaker_models)
-    jobs = run_by_speaker(task, speakers, staging, "decode", nj, cmd)
-    hypotheses: dict[str, str] = {}
-    scores: dict[str, float] = {}
-    for job in jobs:
-        hypotheses |= read_map(job / "hyp.txt", allow_empty=True)
-        scores |= {key: float(score) for key, score in read_map(job / "scores").items()}
-    return Decoding(jobs, hypotheses, scores, gather_lines(jobs, "partial"))
+    return map_speakers(partial(_decode, system, graph.fst, words, search, speaker_models), speakers, jobs, "decode")
 
 
-@dataclass(frozen=True)
-class _DecodeTask:
-    """One job: writes `hyp.txt`, `scores` and `ali.gz`, and lists in `partial` what reaches no final state."""
-
-    system: System
-    graph: Path
-    words: dict[int, str]
-    search: Search
-    speaker_models: dict[str, Path] | None
-
-    def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
-        transitions = self.system.model.transitions
-        graph = read_fst(self.graph, transitions)
-        scorer = Scorer(self.system.model.gmms)
-        speaker_of_scorer = None
-        hypotheses = []
-        scores = []
-        partial = []
-        with open_archive(directory / "ali.gz") as alignments:
-            for speaker, utterance, features in self.system.features(speakers):
-                if self.speaker_models and speaker.name != speaker_of_scorer:
-                    scorer = Scorer(read_model(self.speaker_models[speaker.name]).gmms)
-                    speaker_of_scorer = speaker.name
-                log_likelihoods = scorer.log_likelihoods(features)
-                path = best_path(graph, transitions, log_likelihoods, *self.search)
-                words = []
-                if path is not None:
-                    self._check_path(path, utterance.key)
-                    alignments.write(utterance.key, path.alignment)
-                    scores.append(f"{utterance.key} {-path.cost / self.search.acoustic_scale:.2f}")
-                    words = [self.words[word_id] for word_id in path.words]
-                hypotheses.append(" ".join([utterance.key, *words]))
-                if path is None or not path.is_complete:
-                    partial.append(utterance.key)
-        write_lines(directory / "hyp.txt", hypotheses)
-        write_lines(directory / "scores", scores)
-        write_lines(directory / "partial", partial)
-
-    def _check_path(self, path: BestPath, key: str) -> None:
-        """Refuse the graph of another model. Its labels can be in range, but its paths do not follow these HMMs."""
-        follows_hmms = self.system.model.transitions.is_path(path.alignment)
-        has_known_words = all(word_id in self.words for word_id in path.words)
-        require(follows_hmms and has_known_words, f"{self.graph}: utterance {key}: the graph is not for this model.")
+def _decode(
+    system: System,
+    graph_file: Path,
+    words: dict[int, str],
+    search: Search,
+    speaker_models: dict[str, Path] | None,
+    speakers: Iterable[Speaker],
+) -> Iterator[Decoded]:
+    transitions = system.model.transitions
+    graph = read_fst(graph_file, transitions)
+    scorer = Scorer(system.model.gmms)
+    speaker_of_scorer = None
+    for speaker, utterance, features in system.features(speakers):
+        if speaker_models and speaker.name != speaker_of_scorer:
+            scorer = Scorer(read_model(speaker_models[speaker.name]).gmms)
+            speaker_of_scorer = speaker.name
+        path = best_path(graph, transitions, scorer.log_likelihoods(features), *search)
+        if path is None:
+            yield Decoded(utterance.key, "", alignment=None, log_likelihood=None, is_complete=False)
+            continue
+        # The labels of another model's graph can be in range, but its paths do not follow this model's HMMs.
+        require(
+            transitions.is_path(path.alignment) and all(word_id in words for word_id in path.words),
+            f"{graph_file}: utterance {utterance.key}: the graph is not for this model.",
+        )
+        text = " ".join(words[word_id] for word_id in path.words)
+        log_likelihood = round(-path.cost / search.acoustic_scale, 2)
+        yield Decoded(utterance.key, text, path.alignment, log_likelihood, path.is_complete)

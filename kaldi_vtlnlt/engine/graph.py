@@ -140,8 +140,13 @@ class _ChainBuilder:
             self.arcs.append(Arc(state, end, ilabels[-1], olabel, cost))
 
 
-def word_loop(sentences: Collection[Sequence[int]], lang: Path, is_unigram: bool, name: PathLike) -> Fst:
-    """Build either grammar of `make_grammar` from word ids. `name` says where they come from, for messages."""
+def word_loop(
+    sentences: Collection[Sequence[int]], lang: Path, is_unigram: bool, name: PathLike, may_be_flat: bool = False
+) -> Fst:
+    """Build either grammar of `make_grammar` from word ids. `name` says where they come from, for messages.
+
+    With `may_be_flat`, a unigram of no sentences is allowed, in which all words are equally likely.
+    """
     counts = Counter(word for sentence in sentences for word in sentence)
     if is_unigram:
         for word, word_id in read_symbols(lang / "words.txt").items():
@@ -149,9 +154,9 @@ def word_loop(sentences: Collection[Sequence[int]], lang: Path, is_unigram: bool
                 counts.setdefault(word_id, 1)
     oov = read_integer_rows(lang / "oov.int")[0][0]
     counts.pop(oov, None)
-    require(counts and sentences, f"{name}: it has no word of the lexicon.")
+    require(counts and (sentences or may_be_flat), f"{name}: it has no word of the lexicon.")
     if is_unigram:
-        return _one_state_grammar(counts, end_count=len(sentences))
+        return _one_state_grammar(counts, end_count=max(len(sentences), 1))
     return _one_state_grammar(dict.fromkeys(counts, 1), end_count=1)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -32,6 +32,7 @@ class System:
     table: Path  # the feats.scp of the data
     transform_files: tuple[TransformFile, ...] = ()
     transform_keys: dict[str, str] = field(default_factory=dict)  # of each utterance
+    speaker_transforms: Mapping[str, np.ndarray] = field(default_factory=dict)  # in memory, in place of the files
 
     @classmethod
     def read(cls, data: DataDir, model_dir: PathLike, transform_dir: PathLike | None) -> System:
@@ -43,12 +44,10 @@ class System:
         if not transform_dir:
             return system
         files = numbered_files(transform_dir, "trans.{}", "Pass a directory that estimate wrote.")
-        return system.with_transforms(files, _transform_keys(data, Path(transform_dir), files))
-
-    def with_transforms(self, files: Iterable[Path], keys: dict[str, str]) -> System:
-        """Return the system with these archives of transforms, in which `keys` says what each utterance looks up."""
         stamped = tuple(TransformFile(path, path.stat().st_mtime_ns) for path in files)
-        return replace(self, transform_files=stamped, transform_keys=keys)
+        return replace(
+            system, transform_files=stamped, transform_keys=_transform_keys(data, Path(transform_dir), files)
+        )
 
     def features(self, speakers: Iterable[Speaker]) -> Iterator[tuple[Speaker, StoredUtterance, np.ndarray]]:
         """Yield each utterance as the model takes it, (frames, dim).
@@ -67,6 +66,8 @@ class System:
                         if len(transform) != self.pipeline.dim:
                             raise VtlnError(f"{transforms.name}: key {key}: the transform is not for this model.")
                         features = apply_transform(transform, features)
+                    elif speaker.name in self.speaker_transforms:
+                        features = apply_transform(self.speaker_transforms[speaker.name], features)
                     yield speaker, utterance, features
 
 

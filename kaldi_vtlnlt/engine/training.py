@@ -1,13 +1,12 @@
 """One pass of training: each job aligns if it is time and accumulates statistics, and then the model is updated.
 
-The Gaussians' statistics come from our batched scorer, because the wheel takes one frame for each call.
+The Gaussians' statistics come from our batched scorer, because kaldi-hmm-gmm takes one frame for each call.
 """
 
 from __future__ import annotations
 
-import pickle
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -19,11 +18,8 @@ from ..gmm.model import Gmms
 from ..kaldi.data.datadir import Speaker
 from ..kaldi.model.gmm_files import AcousticModel
 from ..kaldi.model.transitions import Transitions
-from ..kaldi.tables.reading import read_table
-from ..kaldi.tables.values import read_integers
-from ..kaldi.tables.writing import open_archive
-from ..support.atomic import naming
-from ..support.textfile import to_bytes, write_lines
+from ..support.spool import Spooled
+from ..support.textfile import to_bytes
 from .alignment import ForcedAligner, TranscriptGraph
 from .bindings import Fst, Tree, from_khg_gmms, from_khg_transitions, fst, khg, to_khg_gmms, to_khg_transitions
 from .system import System
@@ -51,90 +47,57 @@ class TrainingStatistics:
         moments = np.zeros((len(model.gmms.weights), 2 * model.gmms.dim + 1))
         return cls(moments, np.zeros(len(model.transitions.pdf)))
 
-    @classmethod
-    def sum_of_jobs(cls, model: AcousticModel, job_dirs: Iterable[Path]) -> TrainingStatistics:
-        total = cls.zeros(model)
-        for job_dir in job_dirs:
-            with np.load(job_dir / "statistics.npz") as stored:
-                total.moments += stored["moments"]
-                total.transition_counts += stored["counts"]
-                total.log_likelihood += float(stored["log_likelihood"])
-        return total
-
-    def save(self, job_dir: Path) -> None:
-        np.savez(
-            job_dir / "statistics.npz",
-            moments=self.moments,
-            counts=self.transition_counts,
-            log_likelihood=self.log_likelihood,
-        )
+    def add(self, other: TrainingStatistics) -> None:
+        self.moments += other.moments
+        self.transition_counts += other.transition_counts
+        self.log_likelihood += other.log_likelihood
 
     @property
     def num_frames(self) -> float:
         return float(self.transition_counts.sum())
 
 
-class _Attempt(NamedTuple):
-    """An utterance, and what came of aligning it."""
-
+class TrainedUtterance(NamedTuple):
     key: str
-    features: np.ndarray  # (frames, dim)
-    alignment: np.ndarray | None  # (frames,) transition-ids
+    alignment: np.ndarray | None  # (frames,) transition-ids; None if it could not be aligned
+    graph: tuple[str, np.ndarray] | None = None  # from the first pass: its graph as text, and the pdfs in that graph
 
 
 @dataclass(frozen=True)
 class TrainingPass:
-    """Writes `ali.gz` and the statistics, and lists in `failed` the utterances that it leaves out."""
+    """Yields each utterance's alignment, and last the statistics. An utterance's labels are its last alignment."""
 
     system: System
     tree: Path
     lang: Path
     iteration: int
-    earlier_dirs: tuple[Path, ...]  # this job's directory of each earlier pass
+    graphs: Mapping[str, Spooled]
 
-    def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
-        if self.iteration == 0:
-            attempts = self._align_equally(speakers, graphs_file=directory / "graphs")
-        elif _is_time_to_realign(self.iteration):
-            attempts = self._realign(speakers, graphs_file=self.earlier_dirs[0] / "graphs")
-        else:
-            attempts = self._reuse_alignments(speakers, self.earlier_dirs[-1] / "ali.gz")
-
+    def __call__(self, speakers: Iterable[Speaker]) -> Iterator[TrainedUtterance | TrainingStatistics]:
+        aligner = (
+            ForcedAligner(self.system.model, self.tree, self.lang) if _is_time_to_realign(self.iteration) else None
+        )
         accumulator = _Accumulator(self.system.model)
-        failed = []
-        with open_archive(directory / "ali.gz") as archive:
-            for key, features, alignment in attempts:
-                if alignment is None:
-                    failed.append(key)
-                else:
-                    archive.write(key, alignment)
-                    accumulator.add(features, alignment)
-        accumulator.finish().save(directory)
-        write_lines(directory / "failed", failed)
-
-    def _align_equally(self, speakers: Iterable[Speaker], graphs_file: Path) -> Iterator[_Attempt]:
-        """Align evenly, and store each transcript's compiled graph for the later passes."""
-        aligner = ForcedAligner(self.system.model, self.tree, self.lang)
-        with naming(graphs_file), open(graphs_file, "wb") as graphs:
-            for _, utterance, features in self.system.features(speakers):
-                graph, pdfs = aligner.compile_unweighted(utterance.words or ())
-                pickle.dump((graph.to_str(), pdfs), graphs)
-                yield _Attempt(utterance.key, features, _equal_alignment(graph, len(features), utterance.key))
-
-    def _realign(self, speakers: Iterable[Speaker], graphs_file: Path) -> Iterator[_Attempt]:
-        aligner = ForcedAligner(self.system.model, self.tree, self.lang)
-        beam = _FIRST_BEAM if self.iteration == 1 else _BEAM
-        with open(graphs_file, "rb") as graphs:
-            for _, utterance, features in self.system.features(speakers):
-                graph_text, pdfs = pickle.load(graphs)
-                transcript = aligner.weighted(TranscriptGraph(fst().compile(graph_text), pdfs))
-                path = aligner.align(transcript, features, [beam, _RETRY_FACTOR * beam])
-                yield _Attempt(utterance.key, features, path.alignment if path else None)
-
-    def _reuse_alignments(self, speakers: Iterable[Speaker], archive: Path) -> Iterator[_Attempt]:
-        alignments = dict(read_table(f"ark:{archive}", read_integers))
         for _, utterance, features in self.system.features(speakers):
-            yield _Attempt(utterance.key, features, alignments.get(utterance.key))
+            if aligner is None:
+                result = TrainedUtterance(utterance.key, utterance.labels.load() if utterance.labels else None)
+            elif self.iteration == 0:
+                graph, pdfs = aligner.compile_unweighted(utterance.words or ())
+                alignment = _equal_alignment(graph, len(features), utterance.key)
+                result = TrainedUtterance(utterance.key, alignment, (graph.to_str(), pdfs))
+            else:
+                result = TrainedUtterance(utterance.key, self._realign(aligner, utterance.key, features))
+            if result.alignment is not None:
+                accumulator.add(features, result.alignment)
+            yield result
+        yield accumulator.finish()
+
+    def _realign(self, aligner: ForcedAligner, key: str, features: np.ndarray) -> np.ndarray | None:
+        graph_text, pdfs = self.graphs[key].load()
+        transcript = aligner.weighted(TranscriptGraph(fst().compile(graph_text), pdfs))
+        beam = _FIRST_BEAM if self.iteration == 1 else _BEAM
+        path = aligner.align(transcript, features, [beam, _RETRY_FACTOR * beam])
+        return path.alignment if path else None
 
 
 def _is_time_to_realign(iteration: int) -> bool:
@@ -249,7 +212,7 @@ def _update_gmms(gmms: Gmms, moments: np.ndarray, num_gaussians: int, power: flo
 
 
 def _separate_copies(gmms: Gmms) -> Gmms:
-    """Perturb the Gaussians of a split. The wheel's own way cannot be seeded, and training must be repeatable."""
+    """Perturb the Gaussians of a split repeatably. The perturbation of kaldi-hmm-gmm cannot be seeded."""
     # The Gaussians that came of a split are those that share their pdf and their mean with another.
     pdf_and_mean = np.column_stack([gmms.pdf_of_gaussian, gmms.means])
     _, group_of_gaussian, group_sizes = np.unique(pdf_and_mean, axis=0, return_inverse=True, return_counts=True)

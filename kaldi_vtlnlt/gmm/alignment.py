@@ -1,4 +1,12 @@
-"""Aligned speech in short pieces, with its frames in the order of time."""
+"""Aligned frames in the order of time, and moving their state boundaries to suit a transform.
+
+The `Realigner` needs no tree or lexicon, as it keeps the sequence of states. A *state* here is a run of frames with one
+pdf. A whole pause counts as one state, in which every frame takes its most likely silence pdf. Silence has no vocal
+tract, so it is scored untransformed.
+
+It scores each pdf as one Gaussian with the mean and variance of its mixture. That is several times faster, and the
+broad Gaussian tolerates a warp that is still a little wrong.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +18,7 @@ import numpy as np
 from .likelihood import Scorer, TiledFrames, expand, gaussian_parameters
 from .model import Gmms
 
-MAX_SEGMENT_FRAMES = 800  # re-timing a piece costs its frames times its states, so longer utterances are cut
+MAX_SEGMENT_FRAMES = 800  # realigning a segment costs its frames times its states, so longer utterances are cut
 _CHUNK_FRAMES = 8192
 
 _PAUSE = -1  # stands in place of a pdf
@@ -29,12 +37,12 @@ class AlignedFrames(NamedTuple):
     is_speech: np.ndarray  # (frames,)
 
     @classmethod
-    def join(cls, pieces: Sequence[AlignedFrames]) -> AlignedFrames:
+    def join(cls, segments: Sequence[AlignedFrames]) -> AlignedFrames:
         return cls(
-            features=np.concatenate([piece.features for piece in pieces]),
-            pdfs=np.concatenate([piece.pdfs for piece in pieces]),
-            weights=np.concatenate([piece.weights for piece in pieces]),
-            is_speech=np.concatenate([piece.is_speech for piece in pieces]),
+            features=np.concatenate([segment.features for segment in segments]),
+            pdfs=np.concatenate([segment.pdfs for segment in segments]),
+            weights=np.concatenate([segment.weights for segment in segments]),
+            is_speech=np.concatenate([segment.is_speech for segment in segments]),
         )
 
     def select(self, which: np.ndarray | slice) -> AlignedFrames:
@@ -52,13 +60,13 @@ class AlignedFrames(NamedTuple):
         return TiledFrames.arrange(scorer, self.features, self.pdfs, self.weights)
 
 
-def in_chunks(pieces: Iterable[AlignedFrames], scorer: Scorer) -> Iterator[TiledFrames]:
-    """Join the pieces into chunks of bounded size, because scoring has a fixed cost for each."""
+def in_chunks(segments: Iterable[AlignedFrames], scorer: Scorer) -> Iterator[TiledFrames]:
+    """Join the segments into chunks of bounded size, because scoring has a fixed cost for each."""
     batch: list[AlignedFrames] = []
     num_frames = 0
-    for piece in pieces:
-        batch.append(piece)
-        num_frames += len(piece.pdfs)
+    for segment in segments:
+        batch.append(segment)
+        num_frames += len(segment.pdfs)
         if num_frames >= _CHUNK_FRAMES:
             yield AlignedFrames.join(batch).arranged(scorer)
             batch = []
@@ -102,38 +110,38 @@ class _StateScores(NamedTuple):
     best_silence: np.ndarray  # (frames,): the pdf that a pause would take
 
 
-class Retimer:
-    """Re-times pieces of speech under one model."""
+class Realigner:
+    """Realigns segments of speech under one model."""
 
     def __init__(self, gmms: Gmms, silence_pdfs: np.ndarray) -> None:
         self._parameters = gaussian_parameters(gmms.merged())  # (pdfs + 1, 2 dim + 1)
         self._silence_pdfs = silence_pdfs
 
-    def _score_states(self, piece: AlignedFrames, transforms: np.ndarray) -> _StateScores:
-        state_of_frame = np.where(piece.is_speech, piece.pdfs, _PAUSE)
+    def _score_states(self, segment: AlignedFrames, transforms: np.ndarray) -> _StateScores:
+        state_of_frame = np.where(segment.is_speech, segment.pdfs, _PAUSE)
         # What is prepended equals no state, so that frame 0 starts one.
         states = state_of_frame[np.flatnonzero(np.diff(state_of_frame, prepend=_PAUSE - 1))]
 
-        features = piece.features.T
+        features = segment.features.T
         dim, num_frames = features.shape
         rows = transforms.astype(np.float32).swapaxes(0, 1).reshape(-1, dim + 1)  # by dimension, then by transform
         transformed = (rows[:, :-1] @ features + rows[:, -1:]).reshape(dim, -1)
         scores = (self._parameters[states] @ expand(transformed)).reshape(len(states), len(transforms), num_frames)
 
-        if piece.is_speech.all():
-            return _StateScores(states, scores, best_silence=piece.pdfs)
+        if segment.is_speech.all():
+            return _StateScores(states, scores, best_silence=segment.pdfs)
         silence_scores = self._parameters[self._silence_pdfs] @ expand(features)
         scores[states == _PAUSE] = silence_scores.max(axis=0)
         return _StateScores(states, scores, best_silence=self._silence_pdfs[silence_scores.argmax(axis=0)])
 
-    def path_scores(self, piece: AlignedFrames, transforms: np.ndarray) -> np.ndarray:
-        """Compute the log-likelihood of the best timing under each (dim, dim + 1) transform, as (transforms,)."""
-        best_scores, _ = _forward(self._score_states(piece, transforms).scores)
+    def path_scores(self, segment: AlignedFrames, transforms: np.ndarray) -> np.ndarray:
+        """Compute the log-likelihood of the best alignment under each (dim, dim + 1) transform, as (transforms,)."""
+        best_scores, _ = _forward(self._score_states(segment, transforms).scores)
         return best_scores
 
-    def retime(self, piece: AlignedFrames, transform: np.ndarray) -> AlignedFrames:
-        """Give the same frames and the same states, in the same order, the timing that suits the transform."""
-        states, scores, best_silence = self._score_states(piece, transform[None])
+    def realign(self, segment: AlignedFrames, transform: np.ndarray) -> AlignedFrames:
+        """Give the same frames and the same states, in the same order, the boundaries that suit the transform."""
+        states, scores, best_silence = self._score_states(segment, transform[None])
         state_of_frame = np.repeat(states, best_durations(scores[:, 0]))
         is_speech = state_of_frame != _PAUSE
-        return piece._replace(pdfs=np.where(is_speech, state_of_frame, best_silence), is_speech=is_speech)
+        return segment._replace(pdfs=np.where(is_speech, state_of_frame, best_silence), is_speech=is_speech)

@@ -1,4 +1,4 @@
-"""The sufficient statistics of a feature transform under diagonal Gaussians.
+"""fMLLR (Gales 1998): the sufficient statistics of a feature transform under diagonal Gaussians, and their optimum.
 
 With Gaussian posteriors held fixed, the log-likelihood of y = W [x; 1] is, up to a constant, the sum over the rows
 w_i of W of  w_i . k_i - w_i' G_i w_i / 2.  These are the statistics of fMLLR:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import logging
 import shlex
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +20,11 @@ from ..warping.comparison import KNEES, LAYOUT, decode_config, differences, enco
 from ..warping.config import FeatureConfig
 from .data.datadir import DataDir
 from .data.feature_config import disagreement
-from .data.speaker_jobs import concatenate, gather_lines
 from .model.expdir import SYSTEM_FILES, copy_system, has_group_means, has_two_models, model_path
 from .tables.options import ConfigFile
 from .tables.reading import table_name
 from .tables.streams import file_behind
+from .tables.writing import open_archive
 
 RECORD = "estimate.json"
 VERSION = 1
@@ -51,6 +52,58 @@ class Warps:
     intervals: dict[str, tuple[float, float]]
 
 
+@dataclass(frozen=True, eq=False)
+class WarpEstimate:
+    """What any search finds for one speaker or utterance."""
+
+    warp: float
+    interval: tuple[float, float]
+    frames: float
+    log_likelihoods: np.ndarray  # (warps,), of all the frames
+    raw_transform: np.ndarray | None  # None for the warp of a front end, which has no matrix
+
+    def _archive_entries(self) -> dict[str, np.ndarray]:
+        """Give this estimate's entry in each archive of a results directory."""
+        entries = {"scores.ark": self.log_likelihoods / max(self.frames, 1e-30)}
+        if self.raw_transform is not None:
+            entries["raw_trans.1"] = compact(self.raw_transform)
+        return entries
+
+
+@dataclass(frozen=True, eq=False)
+class VtlnResult(WarpEstimate):
+    """One speaker's warp and transforms, as `VtlnEstimator.estimate` returns them.
+
+    Each transform is affine: its last column is an offset. `apply_transform` applies it.
+
+    Attributes:
+        warp: The warp, as Kaldi's `--vtln-warp` takes it, so children lie below 1. It is 1 if there was no speech.
+        interval: The lower and upper end of the warp's 90% interval.
+        frames: The weighted number of frames that the warp was estimated from; 0 if there was no speech.
+        log_likelihoods: The log-likelihood of those frames at each of the estimator's `warps`.
+        raw_transform: The warp alone, on the features before CMVN, as in raw_trans.1: (raw dim, raw dim + 1).
+        transform: The warp and any fMLLR after it, on the features after CMVN and deltas or LDA, as in trans.1:
+            (dim, dim + 1).
+        refined_raw_transform: The warp and the tied fMLLR, on the features before CMVN, as in refined_raw_trans.1.
+            It is None unless `refine` is "auto".
+        mean_features: For the report, as in means.ark: the mean static features before and after `transform`, and the
+            model's mean for the same states, (3, raw dim). It is None if there was no speech.
+    """
+
+    raw_transform: np.ndarray
+    transform: np.ndarray
+    refined_raw_transform: np.ndarray | None
+    mean_features: np.ndarray | None
+
+    def _archive_entries(self) -> dict[str, np.ndarray]:
+        entries = super()._archive_entries() | {"trans.1": compact(self.transform)}
+        if self.refined_raw_transform is not None:
+            entries[REFINED_TRANSFORMS] = compact(self.refined_raw_transform)
+        if self.mean_features is not None:
+            entries["means.ark"] = self.mean_features
+        return entries
+
+
 def staged_results(out_dir: PathLike) -> AbstractContextManager[Path]:
     """Stage a directory to write into, whose files replace any earlier results in `out_dir` when all went well."""
     stale = [*_ARCHIVES, "final.dubm"]
@@ -70,14 +123,17 @@ def compact(transform: np.ndarray) -> np.ndarray:
     return transform if transform[:, -1].any() else transform[:, :-1]
 
 
-def add_decoding_model(model_dir: PathLike, out: Path, suits_sat: bool) -> dict[str, str]:
-    """Copy the one of a SAT system's two models that suits the transforms into the results, as final.mdl.
+def add_decoding_model(model_dir: PathLike, out: Path, has_map_means: bool) -> dict[str, str]:
+    """Copy the one of a system's two models that suits the transforms into the results, as final.mdl.
+
+    That is final.alimdl, unless final.mdl is that model with MAP-adapted means. A SAT model was trained on features
+    after full fMLLR, and does not reliably gain from our transforms (docs/refinement.md).
 
     Returns the entry of estimate.json that names it. A system with one model needs no copy, and gives no entry.
     """
     if not has_two_models(model_dir):
         return {}
-    name = "final.mdl" if suits_sat else "final.alimdl"
+    name = "final.mdl" if has_map_means else model_path(model_dir).name
     copy_system(model_dir, out, only_model=name)
     return {"model": name}
 
@@ -87,83 +143,79 @@ def decoding_model(model_dir: PathLike, transform_dir: PathLike) -> Path:
     if not (Path(transform_dir) / RECORD).exists():
         return Path(model_dir) / "final.mdl"
     record = StoredResults.read(transform_dir).record
-    changes_nothing = record["warps"] == [1] and not record.get("beyond_warp")
-    if record.get("model") == "final.mdl" or (has_group_means(model_dir) and not changes_nothing):
+    if record.get("model") == "final.mdl" or has_group_means(model_dir):
         return Path(model_dir) / "final.mdl"
     # Release 0.1.0 recorded no choice. In doubt, the model for unadapted features is the safer.
     return model_path(model_dir)
 
 
-def decode_command(out_dir: PathLike, data_dir: PathLike, has_model: bool) -> str:
+def decode_command(
+    out_dir: PathLike,
+    data_dir: PathLike,
+    has_model: bool,
+    *,
+    graph_dir: PathLike | None = None,
+    decode_dir: PathLike | None = None,
+    num_jobs: int | None = None,
+) -> str:
     """Spell the command with which Kaldi decodes under these results, and with their final.mdl if they have one."""
-    out = shlex.quote(str(out_dir))
-    model = f" --model {out}/final.mdl" if has_model else ""
-    return f"steps/decode.sh{model} --transform-dir {out} <graph-dir> {shlex.quote(str(data_dir))} <decode-dir>"
+
+    def quoted(path: PathLike | None, placeholder: str = "") -> str:
+        return placeholder if path is None else shlex.quote(str(path))
+
+    options = [f"--model {quoted(Path(out_dir) / 'final.mdl')}"] if has_model else []
+    options += [f"--transform-dir {quoted(out_dir)}", *([f"--nj {num_jobs}"] if num_jobs else [])]
+    arguments = [quoted(graph_dir, "<graph-dir>"), quoted(data_dir), quoted(decode_dir, "<decode-dir>")]
+    return " ".join(["steps/decode.sh", *options, *arguments])
 
 
-class JobResults:
-    """What the jobs of an estimation left in their directories, for the warps of `grid`."""
+def write_results(
+    out: Path,
+    estimates: Iterable[tuple[str, WarpEstimate]],
+    grid: np.ndarray,
+    config: FeatureConfig,
+    *,
+    per_utterance: bool,
+    **settings: Any,
+) -> Warps:
+    """Write a results directory, and return what its tables hold. `settings` are further entries of estimate.json."""
+    found = Warps(warps={}, frames={}, intervals={})
+    with ExitStack() as stack:
+        open_once = cache(lambda name: stack.enter_context(open_archive(out / name)))
+        for key, estimate in estimates:
+            found.warps[key] = float(f"{estimate.warp:g}")
+            found.frames[key] = round(estimate.frames, 2)
+            found.intervals[key] = round(estimate.interval[0], 3), round(estimate.interval[1], 3)
+            for name, array in estimate._archive_entries().items():
+                open_once(name).write(key, array)
+    unit = "utt" if per_utterance else "spk"
+    write_map(out / f"{unit}2warp", {key: f"{warp:g}" for key, warp in found.warps.items()})
+    write_map(out / f"{unit}2frames", {key: f"{frames:.10g}" for key, frames in found.frames.items()})
+    write_map(out / f"{unit}2interval", {key: f"{low:.3f} {high:.3f}" for key, (low, high) in found.intervals.items()})
+    if (out / "trans.1").exists():
+        write_lines(out / "num_jobs", [1])
+    content = {"per_utterance": per_utterance, "warps": grid.tolist(), "features": encode_config(config)}
+    write_record(out / RECORD, "estimate", VERSION, content | settings)
+    return found
 
-    def __init__(self, jobs: Sequence[Path], grid: np.ndarray, per_utterance: bool) -> None:
-        self._jobs = jobs
-        self._grid = grid
-        self._per_utterance = per_utterance
-        self.found = Warps(warps={}, frames={}, intervals={})
-        for row in gather_lines(jobs, "rows"):
-            key, warp, frames, low, high = row.split(" ")
-            self.found.warps[key] = float(warp)
-            self.found.frames[key] = float(frames)
-            self.found.intervals[key] = (float(low), float(high))
 
-    @property
-    def transform_files(self) -> list[Path]:
-        return [job / "trans.1" for job in self._jobs]
-
-    def write(self, out: Path, config: FeatureConfig, **settings: Any) -> None:
-        """Join the jobs' files in a results directory. `settings` become further entries of estimate.json."""
-        for name in _ARCHIVES:
-            jobs_with_archive = [job for job in self._jobs if (job / name).exists()]
-            if jobs_with_archive:
-                concatenate(jobs_with_archive, name, out / name)
-        found = self.found
-        unit = "utt" if self._per_utterance else "spk"
-        write_map(out / f"{unit}2warp", {key: f"{warp:g}" for key, warp in found.warps.items()})
-        write_map(out / f"{unit}2frames", {key: f"{frames:.10g}" for key, frames in found.frames.items()})
-        intervals = {key: f"{low:.3f} {high:.3f}" for key, (low, high) in found.intervals.items()}
-        write_map(out / f"{unit}2interval", intervals)
-        if (out / "trans.1").exists():
-            write_lines(out / "num_jobs", [1])
-        content = {
-            "per_utterance": self._per_utterance,
-            "warps": self._grid.tolist(),
-            "features": encode_config(config),
-        }
-        write_record(out / RECORD, "estimate", VERSION, content | settings)
-
-    def summarise(self, at_edge: str = "see --min-warp and --max-warp") -> None:
-        """Log the warps, and warn of those that deserve a look. `at_edge` is the advice for one that ends the grid."""
-        found, grid = self.found, self._grid
-        noun = "utterances" if self._per_utterance else "speakers"
-        estimated = {key: warp for key, warp in found.warps.items() if found.frames[key] > 0}
-        silent = [key for key in found.warps if key not in estimated]
-        uncertain = [key for key in estimated if found.frames[key] < LITTLE_SPEECH]
-        wide = [key for key in estimated if key not in uncertain and is_wide(*found.intervals[key])]
-        on_edge = [key for key, warp in estimated.items() if is_on_edge(warp, grid)]
-        warn_about(silent, f"{noun} have no speech, and get the identity")
-        warn_about(uncertain, f"{noun} have under {LITTLE_SPEECH} frames of speech, so their warps are uncertain")
-        warn_about(wide, "warps are uncertain by more than 5%: the speech is short, or two warps compete")
-        warn_about(on_edge, f"warps lie on the edge of the grid, {grid[0]:g} to {grid[-1]:g}; {at_edge}")
-        if estimated:
-            warps = list(estimated.values())
-            log.info(
-                "Warps for %d %s from %.0f frames: mean %.2f, from %.2f to %.2f.",
-                len(warps),
-                noun,
-                sum(found.frames.values()),
-                np.mean(warps),
-                min(warps),
-                max(warps),
-            )
+def summarise_warps(
+    found: Warps, grid: np.ndarray, per_utterance: bool, at_edge: str = "see --min-warp and --max-warp"
+) -> None:
+    """Log the warps, and warn of those that deserve a look. `at_edge` is the advice for one that ends the grid."""
+    noun = "utterances" if per_utterance else "speakers"
+    estimated = {key: warp for key, warp in found.warps.items() if found.frames[key] > 0}
+    silent = [key for key in found.warps if key not in estimated]
+    uncertain = [key for key in estimated if found.frames[key] < LITTLE_SPEECH]
+    wide = [key for key in estimated if found.frames[key] >= LITTLE_SPEECH and is_wide(*found.intervals[key])]
+    on_edge = [key for key, warp in estimated.items() if is_on_edge(warp, grid)]
+    warn_about(silent, f"{noun} have no speech, and get the identity")
+    warn_about(uncertain, f"{noun} have under {LITTLE_SPEECH} frames of speech, so their warps are uncertain")
+    warn_about(wide, "warps are uncertain by more than 5%: the speech is short, or two warps compete")
+    warn_about(on_edge, f"warps lie on the edge of the grid, {grid[0]:g} to {grid[-1]:g}; {at_edge}")
+    if warps := list(estimated.values()):
+        figures = (len(warps), noun, sum(found.frames.values()), np.mean(warps), min(warps), max(warps))
+        log.info("Warps for %d %s from %.0f frames: mean %.2f, from %.2f to %.2f.", *figures)
 
 
 def is_on_edge(warp: float, grid: np.ndarray) -> bool:

@@ -16,7 +16,9 @@ import shutil
 import signal
 import struct
 import sys
+import tempfile
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -25,9 +27,18 @@ from .atomic import KEEP, SCRATCH, remove
 from .errors import VtlnError
 from .processes import BLAS_THREAD_VARIABLES, KILLED, Switches, Worker, count_cores, fork
 from .progress import Progress
-from .worker import Job, JobFiles, NumberedJob, StoredJob, execute, show_messages
-
-HOW_TO_RESUME = " Run the same command again to repeat only what failed."
+from .worker import (
+    Job,
+    JobFiles,
+    JobOutput,
+    Message,
+    NumberedJob,
+    StoredJob,
+    collecting,
+    execute,
+    execute_for_parent,
+    show_messages,
+)
 
 _REDRAW_SECONDS = 0.1
 _SHELL_SAFE_SYMBOLS = "/._-+@:,="
@@ -35,31 +46,58 @@ _SHELL_SAFE_SYMBOLS = "/._-+@:,="
 _INTERPRETER_VARIABLES = ("LD_LIBRARY_PATH", "PYTHONHOME")
 
 
-def run_jobs(jobs: Sequence[Job], staging: Path, name: str, cmd: str | None = None) -> list[Path]:
-    """Run the jobs of a staged output, and return the directory that each filled."""
-    scratch = staging / SCRATCH
-    all_jobs = []
-    for number, job in enumerate(jobs, 1):
-        all_jobs.append(NumberedJob(number, job, JobFiles(scratch / f"{name}.{number}")))
-    pending = _prepare_pending(all_jobs)
+@dataclass(frozen=True)
+class Jobs:
+    """How the steps of one command are run: Kaldi's `--nj` and `--cmd`, and the staged output that they work in.
 
-    try:
-        if pending and cmd:
-            (scratch / KEEP).touch()  # the logs must outlive a failure
-            run_through_cmd(cmd, pending, scratch, name)
-        elif pending:
-            run_locally(pending)
-    finally:
-        if len(all_jobs) > 1 and any(numbered.files.succeeded() for numbered in all_jobs):
-            (scratch / KEEP).touch()  # should the run fail from here on, the next one need not repeat these
+    A command that is not `resumable` starts afresh after a failure. In return it may run a step of one name many times.
+    """
 
-    show_messages(numbered.files.messages for numbered in all_jobs)
-    failed = [numbered for numbered in pending if not numbered.files.succeeded()]
-    if failed:
-        raise VtlnError(_describe_failure(failed, len(all_jobs), cmd))
-    if cmd and (scratch / "log").is_dir():
-        shutil.copytree(scratch / "log", staging / "log", dirs_exist_ok=True)
-    return [numbered.files.directory for numbered in all_jobs]
+    staging: Path
+    nj: int | None = None
+    cmd: str | None = None
+    resumable: bool = True
+
+    def run(self, jobs: Sequence[Job], name: str) -> list[JobOutput]:
+        """Run the jobs of the step `name`, and return what each gave."""
+        stem = self._directory() / name
+        numbered = [NumberedJob(n, job, JobFiles(Path(f"{stem}.{n}"))) for n, job in enumerate(jobs, 1)]
+        if len(jobs) == 1 and not self.cmd:
+            return [_run_in_this_process(jobs[0], numbered[0].files.results)]
+
+        keep = self.staging / SCRATCH / KEEP
+        pending = _prepare_pending(numbered) if self.resumable else numbered
+        try:
+            if pending and self.cmd:
+                keep.touch()  # the logs must outlive a failure
+                _run_through_cmd(self.cmd, pending, stem.parent, name)
+            elif pending:
+                _run_in_workers(pending)
+        finally:
+            if self.resumable and any(each.files.succeeded() for each in numbered):
+                keep.touch()  # should the run fail from here on, the next one need not repeat these
+
+        show_messages(message for each in numbered for message in each.files.read_messages())
+        if failed := [each for each in pending if not each.files.succeeded()]:
+            cause, files = _cause_of_failure(failed, self.cmd)
+            summary = self.describe_failure([each.number for each in failed], len(jobs), files.log)
+            raise VtlnError(f"{cause}\n{summary}")
+        if self.cmd and self.resumable and (stem.parent / "log").is_dir():
+            shutil.copytree(stem.parent / "log", self.staging / "log", dirs_exist_ok=True)
+        return [each.files.read_output() for each in numbered]
+
+    def discard(self, name: str, number: int) -> None:
+        """Make a job that has finished count as failed, so that a re-run repeats it."""
+        remove(self.staging / SCRATCH / f"{name}.{number}")
+
+    def describe_failure(self, failed: Sequence[int], num_jobs: int, log_file: Path | None = None) -> str:
+        log_hint = f" Log: {log_file}." if log_file and self.cmd else ""
+        how_to_resume = " Run the same command again to repeat only what failed." if self.resumable else ""
+        return f"Failed: job {', '.join(map(str, failed))} of {num_jobs}.{log_hint}{how_to_resume}"
+
+    def _directory(self) -> Path:
+        scratch = self.staging / SCRATCH
+        return scratch if self.resumable else Path(tempfile.mkdtemp(prefix="step.", dir=scratch))
 
 
 def _prepare_pending(all_jobs: Sequence[NumberedJob]) -> list[NumberedJob]:
@@ -70,7 +108,7 @@ def _prepare_pending(all_jobs: Sequence[NumberedJob]) -> list[NumberedJob]:
         signature = _signature(numbered.job)
         if files.succeeded() and files.signature.exists() and files.signature.read_text() == signature:
             continue
-        for leftover in (files.directory, files.error, files.killed, files.messages, files.log):
+        for leftover in (files.results, files.error, files.killed, files.messages, files.log):
             remove(leftover)
         files.signature.write_text(signature)
         pending.append(numbered)
@@ -90,32 +128,18 @@ def _signature(job: Job) -> str:
     return digest.hexdigest()
 
 
-def _describe_failure(failed: Sequence[NumberedJob], num_jobs: int, cmd: str | None) -> str:
-    """Give one cause, from the first job for which one is known, and the numbers of all that failed."""
-    explained = [numbered for numbered in failed if numbered.files.error.exists()]
-    killed = [numbered for numbered in failed if numbered.files.killed.exists()]
-    if explained:
-        files = explained[0].files
-        cause = files.read_error()
-        if num_jobs == 1 and not cmd:
-            return cause  # to the user there were no jobs
-    elif killed:
-        files = killed[0].files
-        way_out = "Ask for more in --cmd (queue.pl and slurm.pl take --mem 8G)" if cmd else "Free some"
-        cause = f"job {killed[0].number} {KILLED}. {way_out}, or run fewer jobs at once with a lower --nj."
-    else:
-        files = failed[0].files
-        cause = "a job was killed or did not start."
-        if cmd:
-            cause += " A cluster ends jobs that pass its limit of memory or time: raise those in --cmd."
-    resumption = describe_resumption([numbered.number for numbered in failed], num_jobs, files.log if cmd else None)
-    return f"{cause}\n{resumption}"
-
-
-def describe_resumption(failed: Sequence[int], num_jobs: int, log_file: Path | None = None) -> str:
-    numbers = ", ".join(map(str, failed))
-    log_hint = f" Log: {log_file}." if log_file else ""
-    return f"Failed: job {numbers} of {num_jobs}.{log_hint}{HOW_TO_RESUME}"
+def _cause_of_failure(failed: Sequence[NumberedJob], cmd: str | None) -> tuple[str, JobFiles]:
+    """Give one cause, with the files of the first job for which a cause is known."""
+    for numbered in failed:
+        if numbered.files.error.exists():
+            return numbered.files.read_error(), numbered.files
+    for numbered in failed:
+        if numbered.files.killed.exists():
+            way_out = "Ask for more in --cmd (queue.pl and slurm.pl take --mem 8G)" if cmd else "Free some"
+            cause = f"job {numbered.number} {KILLED}. {way_out}, or run fewer jobs at once with a lower --nj."
+            return cause, numbered.files
+    limits = " A cluster ends jobs that pass its limit of memory or time: raise those in --cmd." if cmd else ""
+    return f"a job was killed or did not start.{limits}", failed[0].files
 
 
 class _SharedCounters:
@@ -132,16 +156,17 @@ class _SharedCounters:
         return sum(self._values)
 
 
-def run_locally(pending: Sequence[NumberedJob]) -> None:
-    num_speakers = sum(len(numbered.job) for numbered in pending)
-    with Progress(num_speakers, "speakers") as progress:
-        if len(pending) == 1:
-            execute(pending[0].job, pending[0].files, progress.advance)
-        else:
-            _run_in_workers(pending, progress)
+def _run_in_this_process(job: Job, spool: Path) -> JobOutput:
+    messages: list[Message] = []
+    try:
+        with Progress(len(job), "speakers") as progress, collecting(messages):
+            return execute(job, spool, progress.advance)
+    finally:
+        show_messages(messages)
 
 
-def _run_in_workers(pending: Sequence[NumberedJob], progress: Progress) -> None:
+def _run_in_workers(pending: Sequence[NumberedJob]) -> None:
+    progress = Progress(sum(len(numbered.job) for numbered in pending), "speakers")
     ticks = _SharedCounters(len(pending))
     waiting = list(enumerate(pending))
     running: dict[Worker, JobFiles] = {}
@@ -150,7 +175,7 @@ def _run_in_workers(pending: Sequence[NumberedJob], progress: Progress) -> None:
             while waiting and len(running) < count_cores():
                 index, next_job = waiting.pop(0)
                 tick = partial(ticks.increment, index)
-                worker = fork(partial(execute, next_job.job, next_job.files, tick))
+                worker = fork(partial(execute_for_parent, next_job.job, next_job.files, tick))
                 running[worker] = next_job.files
             ended, _, _ = select.select(list(running), [], [], _REDRAW_SECONDS)
             for worker in ended:
@@ -159,11 +184,12 @@ def _run_in_workers(pending: Sequence[NumberedJob], progress: Progress) -> None:
                 del running[worker]
             progress.show(ticks.total())
     finally:
+        progress.close()
         for worker in running:
             worker.kill()
 
 
-def run_through_cmd(cmd: str, pending: Sequence[NumberedJob], scratch: Path, name: str) -> None:
+def _run_through_cmd(cmd: str, pending: Sequence[NumberedJob], scratch: Path, name: str) -> None:
     import subprocess  # here, to spare the start-up of runs without --cmd
 
     passable_scratch = _passable_path(scratch)

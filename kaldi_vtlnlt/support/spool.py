@@ -1,20 +1,25 @@
-"""Arrays parked in a scratch file, to give a stream random access without holding it in memory."""
+"""Data that is spooled to a scratch file, so that memory does not grow with the amount of speech."""
 
 from __future__ import annotations
 
 import io
 import os
+import pickle
 import stat
 import weakref
 import zlib
 from collections.abc import Iterable, Iterator
-from typing import IO, BinaryIO, NamedTuple, cast
+from pathlib import Path
+from typing import IO, Any, BinaryIO, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from .atomic import naming
 from .errors import VtlnError
 
+Value = TypeVar("Value")
+
+_BUFFER_BYTES = 256 * 1024
 MAX_IN_MEMORY = 16 * 2**20
 _COPY_BYTES = 2**20
 
@@ -25,13 +30,12 @@ class Slot(NamedTuple):
     offset: int
     shape: tuple[int, ...]
     dtype: str
-    checksum: int  # makes a job's signature follow the content
 
 
 def park(stream: BinaryIO, array: np.ndarray) -> Slot:
     """Append an array to the file. Flush the stream before fetching it."""
     data = array.tobytes()
-    slot = Slot(stream.tell(), array.shape, array.dtype.str, zlib.crc32(data))
+    slot = Slot(stream.tell(), array.shape, array.dtype.str)
     stream.write(data)
     return slot
 
@@ -43,13 +47,71 @@ def fetch(descriptor: int, slot: Slot) -> np.ndarray:
     return array
 
 
-def fetch_from(path: str, slot: Slot) -> np.ndarray:
-    """Read an array back, for a job that has only the file's name."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        return fetch(descriptor, slot)
-    finally:
-        os.close(descriptor)
+class Spooled(NamedTuple):
+    """A reference to a value in a `Spool`. It is small, so that it can be sent to a job in place of the value."""
+
+    path: str
+    offset: int
+    size: int
+    checksum: int  # makes a job's signature depend on the value
+
+    def load(self) -> Any:
+        descriptor = os.open(self.path, os.O_RDONLY)
+        try:
+            return pickle.loads(os.pread(descriptor, self.size, self.offset))
+        finally:
+            os.close(descriptor)
+
+
+class Spool:
+    """A scratch file of values, any of which any job can load."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = str(path)
+        path.write_bytes(b"")
+
+    def add(self, values: Iterable[tuple[str, object]]) -> dict[str, Spooled]:
+        """Append (key, value) pairs, and return a reference to each value by its key."""
+        references = {}
+        with naming(self._path), open(self._path, "ab") as stream:
+            for key, value in values:
+                data = pickle.dumps(value, protocol=5)
+                references[key] = Spooled(self._path, stream.tell(), len(data), zlib.crc32(data))
+                stream.write(data)
+        return references
+
+
+class SpooledList(Generic[Value]):
+    """Values in the order in which they were appended. The file `path` is made only if they exceed a buffer."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._buffer = io.BytesIO()
+
+    def append(self, value: Value) -> None:
+        pickle.dump(value, self._buffer, protocol=5)
+        if self._buffer.tell() > _BUFFER_BYTES:
+            self.flush()
+
+    def flush(self) -> None:
+        """Move all values to the file, from which a `SpooledList` of another process can read them."""
+        with naming(self._path), open(self._path, "ab") as stream:
+            stream.write(self._buffer.getvalue())
+        self._buffer = io.BytesIO()
+
+    def __iter__(self) -> Iterator[Value]:
+        if self._path.exists():
+            with open(self._path, "rb", buffering=_BUFFER_BYTES) as stream:
+                yield from _unpickle_all(stream)
+        yield from _unpickle_all(io.BytesIO(self._buffer.getvalue()))
+
+
+def _unpickle_all(stream: BinaryIO) -> Iterator[Any]:
+    while True:
+        try:
+            yield pickle.load(stream)
+        except EOFError:
+            return
 
 
 class LongMatrix:

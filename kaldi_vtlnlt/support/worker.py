@@ -15,13 +15,15 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from .atomic import naming, remove
 from .errors import VtlnError, describe_os_error, log
 from .processes import Switches, exit_when, keep_freed_memory, single_blas_thread
+from .spool import SpooledList
 
 Tick = Callable[[], None]  # a job calls it after each speaker, for the progress bar
+Message = tuple[int, str]  # a level of logging, and the text
 
 
 class Job(Protocol):
@@ -33,19 +35,28 @@ class Job(Protocol):
     def source_files(self) -> Iterable[str]:
         """List the files that it reads. If one changes, a re-run does not reuse the job's result."""
 
-    def run(self, directory: Path, tick: Tick) -> None:
-        """Do the work, and write its results into `directory`."""
+    def run(self, results: SpooledList[Any], tick: Tick) -> Any:
+        """Do the work, append its results, and return a small summary of how it went."""
+
+
+class JobOutput(NamedTuple):
+    results: SpooledList[Any]
+    summary: Any
 
 
 @dataclass(frozen=True)
 class JobFiles:
     """Where one job keeps its state. Files are all that a job on a cluster shares with the process that started it."""
 
-    directory: Path  # <scratch>/<name>.<number>: it holds the results, and exists only once the job has succeeded
+    results: Path  # <scratch>/<name>.<number>, which exists only once the job has succeeded
+
+    @property
+    def summary(self) -> Path:
+        return self._beside("summary")
 
     @property
     def signature(self) -> Path:
-        """Says which work the directory holds."""
+        """A hash of the work that the results came from."""
         return self._beside("signature")
 
     @property
@@ -70,16 +81,22 @@ class JobFiles:
 
     @property
     def unfinished(self) -> Path:
-        """The directory while it is filled. It is this process's own, as a job of a killed run may still be writing."""
+        """The results while they are written. A job of a killed run may still be writing, so the name has the pid."""
         return self._beside(f"{os.getpid()}.partial")
 
     @property
     def log(self) -> Path:
         """Where `--cmd` puts what the job prints."""
-        return self.directory.parent / "log" / f"{self.directory.name}.log"
+        return self.results.parent / "log" / f"{self.results.name}.log"
 
     def succeeded(self) -> bool:
-        return self.directory.is_dir()
+        return self.results.is_file()
+
+    def read_output(self) -> JobOutput:
+        return JobOutput(SpooledList(self.results), pickle.loads(self.summary.read_bytes()))
+
+    def read_messages(self) -> list[Message]:
+        return json.loads(self.messages.read_text()) if self.messages.exists() else []
 
     def write_error(self, message: str) -> None:
         self.error.write_text(message, "utf-8", "surrogateescape")
@@ -88,7 +105,7 @@ class JobFiles:
         return self.error.read_text("utf-8", "surrogateescape")
 
     def _beside(self, suffix: str) -> Path:
-        return self.directory.with_name(f"{self.directory.name}.{suffix}")
+        return self.results.with_name(f"{self.results.name}.{suffix}")
 
 
 @dataclass(frozen=True)
@@ -98,27 +115,40 @@ class NumberedJob:
     files: JobFiles
 
 
-def execute(job: Job, files: JobFiles, tick: Tick) -> bool:
-    """Run a job, and say whether it succeeded. It leaves its directory or, on bad input, its error file."""
+def execute(job: Job, spool: Path, tick: Tick) -> JobOutput:
+    """Run a job in this process. Its results stay in memory, or go to the file `spool` if they are many."""
     keep_freed_memory()
-    remove(files.unfinished)
-    files.unfinished.mkdir()
+    remove(spool)
+    results: SpooledList[Any] = SpooledList(spool)
     try:
-        with single_blas_thread(), naming(files.unfinished), messages_kept_in(files.messages):
-            job.run(files.unfinished, tick)
-        files.unfinished.rename(files.directory)
+        with single_blas_thread(), naming(spool):
+            return JobOutput(results, job.run(results, tick))
+    except OSError as error:
+        raise VtlnError(describe_os_error(error)) from error
+
+
+def execute_for_parent(job: Job, files: JobFiles, tick: Tick) -> bool:
+    """Run a job in a worker, and return whether it succeeded. It leaves its results or, on bad input, its error."""
+    messages: list[Message] = []
+    try:
+        with collecting(messages), naming(files.results):
+            results, summary = execute(job, files.unfinished, tick)
+            results.flush()
+            files.summary.write_bytes(pickle.dumps(summary))
     except (VtlnError, OSError) as error:
         remove(files.unfinished)  # first, to make room for the message on a full disk
-        message = describe_os_error(error) if isinstance(error, OSError) else str(error)
-        files.write_error(message)
+        files.write_error(describe_os_error(error) if isinstance(error, OSError) else str(error))
         return False
+    finally:
+        if messages:
+            files.messages.write_text(json.dumps(messages))
+    files.unfinished.rename(files.results)
     return True
 
 
 @contextmanager
-def messages_kept_in(path: Path) -> Iterator[None]:
-    """Write what is logged in this block to a file, in place of showing it."""
-    messages = []
+def collecting(messages: list[Message]) -> Iterator[None]:
+    """Append what is logged in this block to `messages`, in place of showing it."""
 
     def keep(record: logging.LogRecord) -> bool:
         messages.append((record.levelno, record.getMessage()))
@@ -129,20 +159,12 @@ def messages_kept_in(path: Path) -> Iterator[None]:
         yield
     finally:
         log.removeFilter(keep)
-        if messages:
-            path.write_text(json.dumps(messages))
 
 
-def show_messages(paths: Iterable[Path]) -> None:
-    """Log what these files hold. What several jobs said alike is said once."""
-    shown = set()
-    for path in paths:
-        if not path.exists():
-            continue
-        for level, message in json.loads(path.read_text()):
-            if message not in shown:
-                shown.add(message)
-                log.log(level, "%s", message)
+def show_messages(messages: Iterable[Message]) -> None:
+    """Log the messages of jobs, each text once, so that they do not depend on the number of jobs."""
+    for level, text in dict.fromkeys((level, text) for level, text in messages):
+        log.log(level, "%s", text)
 
 
 class StoredJob(NamedTuple):
@@ -154,7 +176,7 @@ class StoredJob(NamedTuple):
 
 
 def main() -> int:
-    """Run the job whose directory is the one argument."""
+    """Run the job whose file of results is the one argument."""
     files = JobFiles(Path(sys.argv[1]))
     with open(files.pickled, "rb") as stream:
         stored: StoredJob = pickle.load(stream)
@@ -168,8 +190,8 @@ def main() -> int:
     log.addHandler(logging.StreamHandler())
     log.setLevel(logging.INFO)  # the parent chooses what to show
     warnings.showwarning = _log_python_warning
-    succeeded = execute(stored.job, files, tick=lambda: None)
-    show_messages([files.messages])  # for the job's log
+    succeeded = execute_for_parent(stored.job, files, tick=lambda: None)
+    show_messages(files.read_messages())  # for the job's log
     if not succeeded:
         print("error:", files.read_error(), file=sys.stderr)
     return 0 if succeeded else 1

@@ -6,22 +6,19 @@ A warp's *static* transform acts on the stored features. The model sees those on
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import TypeVar
 
 import numpy as np
 
 from ..gmm.fmllr import block_rows
-from ..gmm.pipeline import Pipeline, fake_columns
-from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker
-from ..kaldi.model.lvtln import check_origin, read_lvtln
-from ..support.atomic import PathLike
-from ..support.errors import require
+from ..gmm.pipeline import Pipeline
 from ..support.sampling import evenly_spaced
-from ..warping.functions import warp_grid
-from ..warping.matrices import WarpFamily, as_affine, as_square, with_deltas
+from ..warping.matrices import WarpFamily, as_square, with_deltas
+
+Item = TypeVar("Item")
 
 _MIN_LOG_DETERMINANT = -1e6  # keeps the score of a singular matrix finite
 _ROUNDING_NOISE = 1e-10
@@ -126,57 +123,36 @@ def make_candidates(
     return Candidates(warps, in_model_space(static, pipeline, spliced_moments), pipeline.block, static)
 
 
-def _second_moments(pieces: Iterable[np.ndarray], dim: int, smoothing: float) -> np.ndarray:
-    """Compute the (dim + 1, dim + 1) mean of [frame; 1] [frame; 1]' over (frames, dim) pieces.
+def _second_moments(blocks: Iterable[np.ndarray], dim: int, smoothing: float) -> np.ndarray:
+    """Compute the (dim + 1, dim + 1) mean of [frame; 1] [frame; 1]' over (frames, dim) blocks.
 
     `smoothing` frames of its diagonal are added, so that it can be inverted.
     """
     sums = np.zeros((dim + 1, dim + 1))
-    for piece in pieces:
-        extended = np.column_stack([piece, np.ones(len(piece), np.float32)])
+    for frames in blocks:
+        extended = np.column_stack([frames, np.ones(len(frames), np.float32)])
         sums += extended.T @ extended
     count = sums[-1, -1]
     diagonal = np.diag(sums.diagonal() / max(count, 1) + 1e-6)
     return (sums + smoothing * diagonal) / (count + smoothing)
 
 
-def _spliced_sample(data: DataDir, pipeline: Pipeline) -> Iterator[np.ndarray]:
-    """Yield normalised, spliced frames of a fixed sample, so that all speakers and jobs share one fit."""
-    speakers = evenly_spaced([speaker for speaker in data.speakers if speaker.utterances], _SAMPLED_SPEAKERS)
-    with FeatureReader(data.table, pipeline.raw_dim) as reader:
-        for speaker in speakers:
-            cmvn = reader.cmvn(speaker)
-            for utterance in evenly_spaced(speaker.utterances, _SAMPLED_UTTERANCES // len(speakers)):
-                features = reader.features(utterance)
-                if len(features) > 0:
-                    padded, _ = pipeline.pad([features[:_SAMPLED_FRAMES]], cmvn)
-                    yield pipeline.splice_frames(padded)
+def choose_sample(speakers: Sequence[Sequence[Item]]) -> Iterator[tuple[int, list[Item]]]:
+    """Choose a fixed, bounded sample for the fit after LDA: the index of each chosen speaker, and some utterances."""
+    chosen = evenly_spaced([index for index, utterances in enumerate(speakers) if utterances], _SAMPLED_SPEAKERS)
+    for index in chosen:
+        yield index, evenly_spaced(speakers[index], _SAMPLED_UTTERANCES // len(chosen))
 
 
-def _spliced_moments(data: DataDir, pipeline: Pipeline) -> np.ndarray:
+def _spliced_moments(sample: Iterable[tuple[np.ndarray, np.ndarray]], pipeline: Pipeline) -> np.ndarray:
+    padded = (pipeline.pad([features[:_SAMPLED_FRAMES]], cmvn)[0] for features, cmvn in sample if len(features))
     spliced_dim = pipeline.window_frames * pipeline.raw_dim
-    moments = _second_moments(_spliced_sample(data, pipeline), spliced_dim, _SMOOTHING_FRAMES)
+    moments = _second_moments(map(pipeline.splice_frames, padded), spliced_dim, _SMOOTHING_FRAMES)
     if pipeline.norm_means:
-        # The last row and column hold the mean. That of the whole is zero, if not that of the sample.
+        # The last row and column hold the mean. After CMN that is zero for all the speech, if not for the sample.
         moments[-1, :-1] = 0
         moments[:-1, -1] = 0
     return moments
-
-
-def _has_fake_cmvn(data: DataDir, raw_dim: int) -> bool:
-    """Tell whether the statistics are those of `compute_cmvn_stats.sh --fake`, with which CMVN does nothing."""
-    with FeatureReader(data.table, raw_dim) as reader:
-        speakers = (speaker for speaker in data.speakers if speaker.utterances)
-        return all(speaker.cmvn_entry and fake_columns(reader.cmvn(speaker)).all() for speaker in speakers)
-
-
-def _normalised_utterances(
-    speaker: Speaker, reader: FeatureReader, mean: np.ndarray, deviation: np.ndarray
-) -> Iterator[np.ndarray]:
-    for utterance in speaker.utterances:
-        features = reader.features(utterance)
-        if len(features) > 0:
-            yield (features - mean) / deviation
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,28 +163,37 @@ class ModelSpace:
     warps: np.ndarray
     static: np.ndarray  # (warps, raw dim, raw dim + 1): the transforms on the stored features
     spliced_moments: np.ndarray | None  # of [spliced frame; 1], for a model with LDA
-    num_warped_columns: int  # of the stored features; any others are pitch
+    trained: Candidates | None = None  # the matrices of Kaldi's final.lvtln, which then replace ours
 
     @staticmethod
-    def build(data: DataDir, pipeline: Pipeline, family: WarpFamily, warps: np.ndarray) -> ModelSpace:
-        if _has_fake_cmvn(data, pipeline.raw_dim):
+    def build(
+        pipeline: Pipeline,
+        family: WarpFamily,
+        warps: np.ndarray,
+        sample: Iterable[tuple[np.ndarray, np.ndarray]] = (),
+        has_fake_cmvn: bool = False,
+    ) -> ModelSpace:
+        """Build the space. For a model with LDA, `sample` has utterances, each with its speaker's CMVN statistics.
+
+        With the statistics of `compute_cmvn_stats.sh --fake`, CMVN does nothing, and a warp keeps its offset.
+        """
+        if has_fake_cmvn:
             pipeline = replace(pipeline, norm_means=False, norm_vars=False)
-        static = np.array([family.static(warp) for warp in warps])
-        spliced_moments = None if pipeline.lda is None else _spliced_moments(data, pipeline)
-        return ModelSpace(pipeline, warps, static, spliced_moments, family.config.dim)
+        spliced_moments = None if pipeline.lda is None else _spliced_moments(sample, pipeline)
+        return ModelSpace(pipeline, warps, family.on_grid(warps), spliced_moments)
 
     @cached_property
     def _shared_candidates(self) -> Candidates:
         static = after_cmvn(self.static, self.pipeline)
         return make_candidates(self.warps, static, self.pipeline, self.spliced_moments)
 
-    def candidates(self, speaker: Speaker, reader: FeatureReader, cmvn: np.ndarray | None) -> Candidates:
-        """Return a speaker's candidates, which are the same for all unless the model normalises variances."""
-        if not self.pipeline.norm_vars:
-            return self._shared_candidates
+    def candidates(self, utterances: Iterable[np.ndarray] = (), cmvn: np.ndarray | None = None) -> Candidates:
+        """Return a speaker's candidates. They depend on the speaker only if the model normalises variances."""
+        if self.trained or not self.pipeline.norm_vars:
+            return self.trained or self._shared_candidates
         mean, deviation = self.pipeline.normaliser(cmvn)
-        utterances = _normalised_utterances(speaker, reader, mean, deviation)
-        moments = _second_moments(utterances, self.pipeline.raw_dim, smoothing=1e-6)
+        normalised = ((features - mean) / deviation for features in utterances if len(features))
+        moments = _second_moments(normalised, self.pipeline.raw_dim, smoothing=1e-6)
         normalised_mean = moments[-1, :-1]
         covariance = moments[:-1, :-1] - np.outer(normalised_mean, normalised_mean)
         static = after_cmvn(self.static, self.pipeline, deviation, covariance)
@@ -231,55 +216,3 @@ class ModelSpace:
         projection = as_square(self.pipeline.projection.astype(float))
         cross_moments = self.spliced_moments @ projection.T
         return np.linalg.solve(projection @ cross_moments, cross_moments[own_frame].T).T
-
-
-@dataclass(frozen=True, eq=False)
-class _LvtlnSpace(ModelSpace):
-    """Gives every speaker the matrices that Kaldi trained, which are on the model's features already."""
-
-    trained: Candidates
-
-    def candidates(self, speaker: Speaker, reader: FeatureReader, cmvn: np.ndarray | None) -> Candidates:
-        return self.trained
-
-
-@dataclass(frozen=True)
-class WarpGrid:
-    """Candidates that follow from the feature configuration, at evenly spaced warps."""
-
-    min_warp: float
-    max_warp: float
-    warp_step: float
-
-    default_norm_type: ClassVar[str] = "none"
-    beyond_warp: ClassVar[str | None] = None
-
-    def warps(self) -> np.ndarray:
-        return warp_grid(self.min_warp, self.max_warp, self.warp_step)
-
-    def model_space(self, data: DataDir, pipeline: Pipeline, family: WarpFamily) -> ModelSpace:
-        return ModelSpace.build(data, pipeline, family, self.warps())
-
-
-@dataclass(frozen=True)
-class LvtlnMatrices:
-    """Candidates from a final.lvtln, at its own warps."""
-
-    path: PathLike
-
-    default_norm_type: ClassVar[str] = "offset"
-    beyond_warp: ClassVar[str | None] = "--lvtln"
-
-    def model_space(self, data: DataDir, pipeline: Pipeline, family: WarpFamily) -> ModelSpace:
-        warps, matrices = read_lvtln(self.path)
-        rows = matrices.shape[1]
-        require(rows == pipeline.dim, f"{self.path}: its matrices have {rows} rows, but the model has {pipeline.dim}.")
-        check_origin(self.path, matrices, pipeline, family)
-        trained = Candidates(warps, as_affine(matrices), block=pipeline.dim)
-        space = ModelSpace.build(data, pipeline, family, warps)
-        return _LvtlnSpace(
-            pipeline, warps, space.static, space.spliced_moments, space.num_warped_columns, trained=trained
-        )
-
-
-CandidateSource = WarpGrid | LvtlnMatrices

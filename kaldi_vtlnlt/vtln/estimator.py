@@ -1,340 +1,368 @@
-"""Each speaker's warp and transforms, from aligned speech: `estimate_transforms`.
+"""`VtlnEstimator`: one speaker's warp and transforms, from features and alignments.
 
-It works in one of four modes. `choose_mode` picks one from the options of `estimate`, and nothing else asks which.
-
-    DefaultSearch     our criterion, with a prior
-    PlainSearch       Panchapagesan's criterion: --logdet-scale, or --lvtln
-    RealignedSearch   --realign
-    Refinement        --refine=auto
-
-Each of them takes its candidate transforms from a `WarpGrid`, or with --lvtln from `LvtlnMatrices`.
+`estimate`, `adapt` and `StreamingEstimator` are built on it. They read their speech lazily, so they call
+`estimate_speech`, which is what `estimate` calls once it has checked its arrays.
 """
 
 from __future__ import annotations
 
-import itertools
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import copy
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from ..gmm.alignment import AlignedFrames, in_chunks
-from ..gmm.fmllr import Statistics, accumulate
+from ..gmm.fmllr import Statistics, accumulate, model_statistics
 from ..gmm.likelihood import Scorer
-from ..gmm.model import Gmms
-from ..kaldi.data.datadir import DataDir, Speaker, StoredUtterance, with_transcripts
-from ..kaldi.data.speaker_jobs import run_by_speaker
-from ..kaldi.results import REFINED_TRANSFORMS, JobResults, compact
+from ..gmm.pipeline import cmvn_stats, fake_columns
+from ..kaldi.model.expdir import (
+    differ_in_means_only,
+    find_lang,
+    model_path,
+    read_adapted_model,
+    read_system,
+    silence_phones,
+)
+from ..kaldi.model.gmm_files import AcousticModel
+from ..kaldi.model.settings import check_model_features, find_model_config
+from ..kaldi.results import VtlnResult
+from ..kaldi.tables.options import read_given_config
 from ..support.atomic import PathLike
-from ..support.errors import choose, require
-from ..support.sampling import evenly_spaced
+from ..support.errors import VtlnError, choose, require
+from ..support.processes import single_blas_thread
+from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 from ..warping.matrices import WarpFamily, apply_transform, as_square
-from .candidates import Candidates, CandidateSource, LvtlnMatrices, ModelSpace
-from .posterior import learn_prior
-from .realignment import RealigningEstimator, Realignment
-from .refinement import FULL_PRIOR, Refiner, make_tying
+from .candidates import Candidates, ModelSpace, choose_sample
+from .posterior import interval, learn_prior
+from .realignment import TranscriptScorer, search_by_realignment
+from .refinement import Refiner, make_tying
 from .search import Estimate, SearchOptions, no_estimate, search_warp, with_best_offset
-from .speakers import open_results
-from .speech import AlignedData, AlignedSpeech, adaptation_units
-from .warp_finder import SAMPLE_FRAMES, FoundWarp, Standardiser, WarpFinder
-
-# A SAT model was trained on features after full fMLLR. A refinement comes near that once the speech far outweighs its
-# prior. With less, the SAT model costs several times what it gains with more, so nearly all speakers must have that.
-_FRAMES_FOR_SAT = 3 * FULL_PRIOR
-_SHARE_FOR_SAT = 0.8
-_POOLED_UNITS = 200  # what speakers share is learnt from the first speech of so many
-
-# Gives the estimate of one speaker, or of one utterance. It is sent to the jobs, so it must pickle.
-Estimator = Callable[[AlignedSpeech, Candidates], Estimate]
+from .speech import AlignedSpeech, AlignedUtterance, AlignmentModel, checked_features, checked_transition_ids
+from .warp_finder import SAMPLE_FRAMES, FoundWarp, WarpFinder
 
 
 @dataclass(frozen=True)
-class EstimateMode(ABC):
-    source: CandidateSource
+class EstimatorOptions:
+    """How the warp is searched for, and what follows it. The default is the search of `warp_finder.py` alone."""
+
+    refine: bool = False  # follow the warp by fMLLR with a prior
+    logdet_scale: float | None = None  # take Panchapagesan's criterion, with this weight on the Jacobian
+    num_iters: int | None = None  # the passes of his search
+    fit_offset: bool = False
+    keep_boundaries: bool = False  # do not move the state boundaries of the given alignment
+    transcript_scorer: TranscriptScorer | None = None  # realign with the transcripts at every warp
+
+
+class VtlnEstimator:
+    """Estimates speakers' warps and transforms for a GMM system with deltas, LDA or SAT. It writes no file.
+
+    Make one with `load`. Its attribute `warps` is the grid that is searched. Its attribute `model` is the model to
+    decode the transformed features with: final.alimdl of a SAT system, and the MAP-adapted final.mdl of an output of
+    `adapt`. The constructor, `in_space`, `pooled` and `estimate_speech` are internal, and may change.
+
+    Args:
+        scoring: The speaker-independent model, with its feature pipeline and silence phones.
+        family: The matrices of the warps, for the features' configuration.
+        warps: The grid of warps.
+        options: How the warp is searched for, and what follows it.
+        adapted_model: The system's final.mdl, if that is another model than the speaker-independent one.
+    """
+
+    def __init__(
+        self,
+        scoring: AlignmentModel,
+        family: WarpFamily,
+        warps: np.ndarray,
+        options: EstimatorOptions,
+        adapted_model: AcousticModel | None = None,
+    ) -> None:
+        self.scoring, self.family, self.warps, self.options = scoring, family, warps, options
+        adapted_model = adapted_model or scoring.model
+        self.model = adapted_model if differ_in_means_only(scoring.model, adapted_model) else scoring.model
+        self.finder = WarpFinder.for_model(
+            scoring.scorer, scoring.silence_pdfs, scoring.silence_weight, realign=not options.keep_boundaries
+        )
+        # The warp is scored with the speaker-independent model, but fMLLR aims at the model for adapted features.
+        self._fmllr_scorer = scoring.scorer if adapted_model is scoring.model else Scorer(adapted_model.gmms)
+        self._prior_frame = model_statistics(adapted_model.gmms) if options.refine else None
+        self._pdf_means = scoring.model.gmms.pdf_means
+        self._space: ModelSpace | None = None
+        self.refiner: Refiner | None = None
+
+    @classmethod
+    def load(
+        cls,
+        model_dir: PathLike,
+        *,
+        lang: PathLike | None = None,
+        mfcc_config: PathLike | None = None,
+        fbank_config: PathLike | None = None,
+        refine: str = "none",
+        method: str = "warped-idct",
+        warp_function: str = "kaldi",
+        min_warp: float = DEFAULT_MIN_WARP,
+        max_warp: float = DEFAULT_MAX_WARP,
+        warp_step: float = 0.01,
+        silence_weight: float = 0.0,
+        max_frames: int | None = None,
+    ) -> VtlnEstimator:
+        """Read a Kaldi system. The options are those of the command `estimate`.
+
+        Args:
+            model_dir: A model or alignment directory: final.mdl, and any final.alimdl, final.mat and splice_opts.
+            lang: The lang directory, which names the silence phones. By default the recipe's data/lang.
+            mfcc_config: The compute-mfcc-feats configuration of the features. By default the model's, or the recipe's
+                conf/mfcc.conf.
+            fbank_config: The compute-fbank-feats configuration, for log filterbank features in place of MFCCs.
+            refine: "none" for the warp alone, or "auto" to follow it by fMLLR with a prior.
+            method: How a warp becomes a matrix on the features.
+            warp_function: How a warp moves each frequency.
+            min_warp: The lowest warp of the grid. Children lie below 1.
+            max_warp: The highest warp of the grid.
+            warp_step: The step of the grid.
+            silence_weight: The weight of silence frames, from 0 to 1.
+            max_frames: Use only the first so many speech frames of a speaker.
+
+        Raises:
+            VtlnError: A file is missing or damaged, the files are not of one system, or an option is out of range.
+        """
+        directory = Path(model_dir)
+        require(model_path(directory).is_file(), f"{directory}: there is no final.mdl. Pass a model directory.")
+        options = EstimatorOptions(refine=choose({"none": False, "auto": True}, refine, "value of refine"))
+        lang_dir = Path(lang) if lang and not Path(lang, "words.txt").exists() else find_lang(directory, lang)
+        if lang_dir is None:
+            raise VtlnError(f"{directory}: found no lang directory for this model. Pass it as lang=.")
+        config_file = None if mfcc_config or fbank_config else find_model_config(directory)
+        config_file = config_file or read_given_config(mfcc_config, fbank_config)
+        check_model_features(directory, config_file.config, config_file.name)
+
+        model, pipeline = read_system(directory, config_file.config.dim, may_have_pitch=True)
+        scoring = AlignmentModel(model, pipeline, silence_phones(lang_dir), silence_weight, max_frames)
+        family = WarpFamily(config_file.config, method, warp_function, pipeline.raw_dim)
+        warps = warp_grid(min_warp, max_warp, warp_step)
+        family.on_grid(warps)  # to refuse a bad warp function now
+        with single_blas_thread():
+            return cls(scoring, family, warps, options, read_adapted_model(directory, model))
+
+    def estimate(
+        self, features: Sequence[np.ndarray], alignments: Sequence[np.ndarray], *, cmvn: np.ndarray | None = None
+    ) -> VtlnResult:
+        """Estimate the warp and the transforms of one speaker.
+
+        Args:
+            features: The speaker's utterances, each (frames, raw dim), as feats.scp has them: before CMVN.
+            alignments: For each utterance, the transition-id of each frame.
+            cmvn: The speaker's (2, raw dim + 1) statistics, as cmvn.scp has them. By default they are accumulated from
+                `features`. Give the statistics that you will decode with.
+
+        Raises:
+            VtlnError: A shape or a length is wrong, a value is not finite, or an alignment is of another model.
+        """
+        features = self._checked(features)
+        require(
+            len(alignments) == len(features), f"{len(features)} feature matrices have {len(alignments)} alignments."
+        )
+        stats = self._statistics_of(features, cmvn)
+        utterances = []
+        for index, (matrix, labels) in enumerate(zip(features, alignments, strict=True)):
+            name = f"utterance {index}"
+            alignment = self.scoring.alignment(checked_transition_ids(labels, name), len(matrix), name)
+            utterances.append(AlignedUtterance(str(index), matrix, alignment))
+
+        with single_blas_thread():
+            estimator = self if self._space else self._with_checked_sample([features], [stats])
+            speech = AlignedSpeech(self.scoring, lambda: utterances, stats)
+            return estimator.estimate_speech(speech, estimator.space.candidates(features, stats))
+
+    def with_sample(
+        self, speakers: Sequence[Sequence[np.ndarray]], *, cmvn: Sequence[np.ndarray] | None = None
+    ) -> VtlnEstimator:
+        """Return an estimator whose speakers share one fit after LDA, as in the command `estimate`.
+
+        After LDA no matrix is exactly a warp, so the closest one is fitted on speech. Without a sample that is done for
+        each call of `estimate`, on its speech. With one it is done once, and is more reliable for short utterances.
+
+        Args:
+            speakers: The utterances of each of some speakers, as `estimate` takes them. They need no alignments. At
+                most 120 utterances of 40 speakers are used.
+            cmvn: The statistics of each speaker. By default they are accumulated from the utterances.
+
+        Raises:
+            VtlnError: A shape or a length is wrong, or a value is not finite.
+        """
+        given: Sequence[np.ndarray | None] = [None] * len(speakers) if cmvn is None else cmvn
+        require(
+            len(speakers) == len(given) > 0, f"the sample has {len(speakers)} speakers, and {len(given)} statistics."
+        )
+        speakers = [self._checked(utterances) for utterances in speakers]
+        stats = [self._statistics_of(*pair) for pair in zip(speakers, given, strict=True)]
+        return self._with_checked_sample(speakers, stats)
+
+    def _with_checked_sample(
+        self, speakers: Sequence[Sequence[np.ndarray]], stats: Sequence[np.ndarray]
+    ) -> VtlnEstimator:
+        sample = ((matrix, stats[index]) for index, chosen in choose_sample(speakers) for matrix in chosen)
+        has_fake_cmvn = all(fake_columns(each).all() for each in stats)
+        with single_blas_thread():
+            return self.in_space(
+                ModelSpace.build(self.scoring.pipeline, self.family, self.warps, sample, has_fake_cmvn)
+            )
+
+    def model_features(
+        self, features: Sequence[np.ndarray], *, transform: np.ndarray | None = None, cmvn: np.ndarray | None = None
+    ) -> list[np.ndarray]:
+        """Compute what the model takes from one speaker's utterances: CMVN, deltas or LDA, and then a transform.
+
+        Args:
+            features: The utterances, as `estimate` takes them.
+            transform: The `transform` of the speaker's result. By default there is none.
+            cmvn: The speaker's statistics, as `estimate` takes them.
+
+        Raises:
+            VtlnError: A shape is wrong, or a value is not finite.
+        """
+        features = self._checked(features)
+        stats = self._statistics_of(features, cmvn)
+        projected = [self.scoring.pipeline(matrix, stats) for matrix in features]
+        if transform is None:
+            return projected
+        dim = self.scoring.pipeline.dim
+        shape = np.shape(transform)
+        require(shape in ((dim, dim), (dim, dim + 1)), f"the transform has the shape {shape}, not {(dim, dim + 1)}.")
+        return [apply_transform(np.asarray(transform, np.float32), matrix) for matrix in projected]
+
+    def _checked(self, features: Sequence[np.ndarray]) -> list[np.ndarray]:
+        require(len(features) > 0, "there are no utterances. Pass a list with a feature matrix for each utterance.")
+        raw_dim = self.scoring.pipeline.raw_dim
+        return [checked_features(matrix, raw_dim, f"utterance {index}") for index, matrix in enumerate(features)]
+
+    def _statistics_of(self, features: Sequence[np.ndarray], cmvn: np.ndarray | None) -> np.ndarray:
+        raw_dim = self.scoring.pipeline.raw_dim
+        if cmvn is None:
+            return cmvn_stats(features, raw_dim)
+        stats = checked_features(cmvn, raw_dim + 1, "cmvn", dtype=float)
+        require(len(stats) == 2 and stats[0, -1] > 0, "cmvn: expected Kaldi's two rows of statistics, with a count.")
+        return stats
+
+    # What follows is for the package, and is no part of the public interface.
 
     @property
-    def beyond_warp(self) -> str | None:
-        """The option, if any, that puts more into the transforms than their warps."""
-        return self.source.beyond_warp
+    def space(self) -> ModelSpace:
+        """The candidate transforms, once `with_sample` or `in_space` has given them."""
+        assert self._space
+        return self._space
 
-    @property
-    def refines_stored_features(self) -> bool:
-        """Whether a part of what lies beyond the warp is a matrix on the stored features, which `apply` can carry."""
-        return False
+    def in_space(self, space: ModelSpace) -> VtlnEstimator:
+        """Return an estimator that takes its candidate transforms from a space that is built already.
 
-    def complete_data(self, data: DataDir) -> DataDir:
-        """Add to the data directory whatever else this mode has to read from it."""
-        return data
-
-    @abstractmethod
-    def make_estimator(self, data: DataDir, aligned: AlignedData, space: ModelSpace) -> Estimator:
-        """Prepare the estimator. This runs once, before the jobs, so what it learns does not depend on their number."""
-
-
-def _make_finder(aligned: AlignedData, retime: bool = True) -> WarpFinder:
-    has_timing = not aligned.alignments.are_posteriors
-    return WarpFinder.for_model(
-        aligned.scorer, aligned.silence_pdfs, aligned.silence_weight, retime=retime and has_timing
-    )
-
-
-@dataclass(frozen=True)
-class DefaultSearch(EstimateMode):
-    """The posterior mean of the warp, with the variances standardised and the alignment re-timed."""
-
-    retime: bool
-    fit_offset: bool
-
-    @property
-    def beyond_warp(self) -> str | None:
-        return "--norm-type=offset" if self.fit_offset else None
-
-    def make_estimator(self, data: DataDir, aligned: AlignedData, space: ModelSpace) -> Estimator:
-        return partial(self._estimate, _make_finder(aligned, self.retime))
-
-    def _estimate(self, finder: WarpFinder, speech: AlignedSpeech, candidates: Candidates) -> Estimate:
-        if not speech.sample:
-            return no_estimate(candidates)
-        found = finder.find(speech.sample, candidates).estimate
-        if self.fit_offset:
-            return found._replace(transform=with_best_offset(speech, found.transform, candidates.block))
-        return found
-
-
-@dataclass(frozen=True)
-class PlainSearch(EstimateMode):
-    """The candidate with the highest likelihood on the statistics of the given alignment."""
-
-    options: SearchOptions
-
-    @property
-    def beyond_warp(self) -> str | None:
-        if self.source.beyond_warp:
-            return self.source.beyond_warp
-        return "--norm-type=offset" if self.options.fit_offset else None
-
-    def make_estimator(self, data: DataDir, aligned: AlignedData, space: ModelSpace) -> Estimator:
-        return partial(search_warp, options=self.options)
-
-
-@dataclass(frozen=True)
-class RealignedSearch(EstimateMode):
-    """Viterbi scores, with each candidate aligned afresh with the transcripts."""
-
-    realignment: Realignment
-    logdet_scale: float | None  # None for the default criterion
-
-    def complete_data(self, data: DataDir) -> DataDir:
-        return with_transcripts(data, self.realignment.lang_dir)
-
-    def make_estimator(self, data: DataDir, aligned: AlignedData, space: ModelSpace) -> Estimator:
-        return RealigningEstimator(self.realignment, Standardiser(aligned.model.gmms), self.logdet_scale)
-
-
-@dataclass(frozen=True)
-class Refinement(EstimateMode):
-    """The default search, followed by corrections that grow with the amount of speech."""
-
-    pool: bool = False  # learn the prior and a shared correction from the directory's speakers
-    per_utterance: bool = False
-    target: Gmms | None = None  # the model that will decode, if that is not the one that scores the warps
-
-    @property
-    def beyond_warp(self) -> str | None:
-        return "--refine=auto"
-
-    @property
-    def refines_stored_features(self) -> bool:
-        return not isinstance(self.source, LvtlnMatrices)
-
-    def make_estimator(self, data: DataDir, aligned: AlignedData, space: ModelSpace) -> Estimator:
-        gmms = self.target or aligned.model.gmms
-        tying = make_tying(space.pipeline, space.num_warped_columns, space.spliced_moments)
-        scorer = aligned.scorer if gmms is aligned.model.gmms else Scorer(gmms)
-        estimator = RefiningEstimator(_make_finder(aligned), scorer, Refiner.for_model(gmms, tying))
-        if self.pool:
-            return estimator.pooled(data, aligned, space, self.per_utterance)
+        Args:
+            space: The candidates, for this estimator's grid.
+        """
+        estimator = copy.copy(self)
+        estimator._space = space
+        if self._prior_frame:
+            tying = make_tying(space.pipeline, self.family.config.dim, space.spliced_moments)
+            estimator.refiner = Refiner(self._prior_frame, tying)
         return estimator
 
+    def pooled(self, speakers: Iterable[tuple[AlignedSpeech, Candidates]]) -> VtlnEstimator:
+        """Return an estimator with a prior on the warp, and a tied transform, that are learnt from some speakers.
 
-def choose_mode(
-    source: CandidateSource,
-    *,
-    lang_dir: PathLike,
-    ali_dir: PathLike,
-    refine: str,
-    pool: bool,
-    realign: bool,
-    num_iters: int | None,
-    logdet_scale: float | None,
-    norm_type: str | None,
-    max_frames: int | None,
-    posteriors: str | None,
-    per_utterance: bool,
-) -> EstimateMode:
-    """Pick the mode that these options of `estimate` ask for. Options that contradict it are refused."""
-    require(num_iters is None or num_iters >= 1, "--num-iters must be at least 1.")
-    require(abs(logdet_scale or 0) <= 100, "--logdet-scale must be a number, usually 0 or 1.")
-    refined = choose({"none": False, "auto": True}, refine, "value of --refine")
-    fit_offset = choose({"none": False, "offset": True}, norm_type or source.default_norm_type, "--norm-type")
-    if refined:
-        require(
-            not (num_iters or logdet_scale or norm_type),
-            "--refine=auto sets its own passes, Jacobian and offset: drop --num-iters, --logdet-scale, --norm-type.",
+        Args:
+            speakers: The speech and the candidate transforms of each.
+        """
+        assert self.refiner
+        limited = replace(self.scoring, max_frames=min(self.scoring.max_frames or SAMPLE_FRAMES, SAMPLE_FRAMES))
+        curves = []
+
+        def warped_statistics() -> Iterator[Statistics]:
+            for whole, candidates in speakers:
+                speech = replace(whole, scoring=limited)
+                if speech.sample:
+                    found = self.finder.find(speech.sample, candidates)
+                    curves.append(found.estimate.scores)
+                    yield self._fmllr_statistics(speech, found).after(found.estimate.transform)
+
+        estimator = copy.copy(self)
+        estimator.refiner = self.refiner.pooled(warped_statistics())
+        if len(curves) < 2:
+            return self
+        estimator.finder = replace(self.finder, prior=learn_prior(self.warps, np.array(curves)))
+        return estimator
+
+    def estimate_speech(self, speech: AlignedSpeech, candidates: Candidates) -> VtlnResult:
+        """Estimate as `estimate` does, from speech that is read as it is needed.
+
+        Args:
+            speech: The aligned speech of one speaker.
+            candidates: That speaker's candidate transforms, from `space`.
+        """
+        found = self._search(speech, candidates)
+        refined_raw = None
+        if found.refined_static is not None:
+            refined_raw = self.space.before_cmvn(found.refined_static, speech.cmvn)
+        elif self.refiner and not self.space.trained:
+            refined_raw = self.family.static(1.0)
+        return VtlnResult(
+            warp=found.warp,
+            interval=interval(self.warps, found.scores / found.sharpness, found.log_prior),
+            frames=found.frames,
+            log_likelihoods=found.scores,
+            raw_transform=self.family.cached_static(found.warp).copy(),
+            transform=found.transform.copy(),
+            refined_raw_transform=refined_raw,
+            mean_features=self._mean_features(speech, found.transform) if found.frames > 0 else None,
         )
-    if realign:
-        require(
-            not (refined or max_frames or posteriors or norm_type or num_iters),
-            "--realign scores whole transcribed utterances under a warp alone, in one pass:"
-            " drop --refine, --max-frames, --posteriors, --norm-type and --num-iters.",
-        )
-    if refined:
-        return Refinement(source, pool, per_utterance)
-    if logdet_scale is None and isinstance(source, LvtlnMatrices):
-        logdet_scale = 0.0  # Kaldi's matrices keep the variances already, and this is how Kaldi chooses among them
-    if realign:
-        return RealignedSearch(source, Realignment(Path(ali_dir) / "tree", Path(lang_dir)), logdet_scale)
-    if logdet_scale is None:
-        return DefaultSearch(source, retime=num_iters != 1, fit_offset=fit_offset)
-    return PlainSearch(source, SearchOptions(num_iters, logdet_scale, fit_offset))
 
-
-def suits_sat_model(data: DataDir, aligned: AlignedData, mode: EstimateMode, per_utterance: bool = False) -> bool:
-    """Tell whether a SAT system's final.mdl decodes the transformed features better than its final.alimdl."""
-    if not isinstance(mode, Refinement) or (aligned.max_frames or _FRAMES_FOR_SAT) < _FRAMES_FOR_SAT:
-        return False
-    units = [utterances for speaker in data.speakers for _, utterances in adaptation_units(speaker, per_utterance)]
-    has_enough = []
-    for utterances in evenly_spaced(units, _POOLED_UNITS):
-        frames_so_far = itertools.accumulate(map(aligned.alignments.count_speech, utterances))
-        has_enough.append(any(frames >= _FRAMES_FOR_SAT for frames in frames_so_far))
-    return bool(np.mean(has_enough) >= _SHARE_FOR_SAT)
-
-
-def estimate_transforms(
-    data: DataDir,
-    aligned: AlignedData,
-    family: WarpFamily,
-    mode: EstimateMode,
-    *,
-    per_utterance: bool = False,
-    staging: Path,
-    nj: int | None,
-    cmd: str | None,
-) -> JobResults:
-    """Estimate the warp and the transforms of each speaker, or of each utterance, from the labels that `data` has."""
-    space = mode.source.model_space(data, aligned.pipeline, family)
-    estimator = mode.make_estimator(data, aligned, space)
-    task = _EstimateTask(aligned, space, family, estimator, per_utterance, mode.refines_stored_features)
-    jobs = run_by_speaker(task, data.speakers, staging, name="estimate", nj=nj, cmd=cmd)
-    return JobResults(jobs, space.warps, per_utterance)
-
-
-@dataclass(frozen=True, eq=False)
-class _EstimateTask:
-    """What each job does with its speakers."""
-
-    data: AlignedData
-    space: ModelSpace
-    family: WarpFamily
-    estimator: Estimator
-    per_utterance: bool
-    writes_refined_static: bool
-
-    def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
-        pdf_means = self.data.model.gmms.pdf_means
-        with self.data.reader() as reader, open_results(directory, self.space.warps) as results:
-            for speaker in speakers:
-                cmvn = reader.cmvn(speaker)
-                candidates = self.space.candidates(speaker, reader, cmvn)
-                for key, utterances in adaptation_units(speaker, self.per_utterance):
-                    speech = AlignedSpeech(self.data, reader, utterances, cmvn)
-                    found = self.estimator(speech, candidates)
-                    results.add(key, found)
-                    results.write("trans.1", key, compact(found.transform))
-                    results.write("raw_trans.1", key, compact(self.family.cached_static(found.warp)))
-                    if self.writes_refined_static:
-                        refined = self.family.cached_static(1.0)
-                        if found.refined_static is not None:
-                            refined = self.space.before_cmvn(found.refined_static, cmvn)
-                        results.write(REFINED_TRANSFORMS, key, compact(refined))
-                    if found.frames > 0:
-                        results.write("means.ark", key, self._report_means(speech, found.transform, pdf_means))
-
-    def _report_means(self, speech: AlignedSpeech, transform: np.ndarray, pdf_means: np.ndarray) -> np.ndarray:
-        """Compute the report's (3, raw dim) means: before and after the transform, and the model's in those states."""
-        before, pdf_shares = speech.first_averages()
-        after = transform @ np.append(before, 1)
-        expected = pdf_shares @ pdf_means
-        return apply_transform(self.space.to_static, np.array([before, after, expected]))
-
-
-@dataclass(frozen=True, eq=False)
-class RefiningEstimator:
-    """Finds the warp as the default search does, and then the corrections from all the speech."""
-
-    finder: WarpFinder
-    scorer: Scorer  # of the model that will decode the transformed features
-    refiner: Refiner
-
-    def __call__(self, speech: AlignedSpeech, candidates: Candidates) -> Estimate:
+    def _search(self, speech: AlignedSpeech, candidates: Candidates) -> Estimate:
+        options = self.options
+        if options.logdet_scale is not None and not options.transcript_scorer:
+            search = SearchOptions(options.num_iters, options.logdet_scale, options.fit_offset)
+            return search_warp(speech, candidates, search)
         if not speech.sample:
             return no_estimate(candidates)
+        if options.transcript_scorer:
+            return search_by_realignment(
+                speech, candidates, options.transcript_scorer, self.finder, options.logdet_scale
+            )
+
         found = self.finder.find(speech.sample, candidates)
-        refined = self.refiner.correct(self._statistics(speech, found), found.estimate.transform)
+        if self.refiner:
+            return self._refine(self.refiner, speech, candidates, found)
+        if options.fit_offset:
+            return found.estimate._replace(
+                transform=with_best_offset(speech, found.estimate.transform, candidates.block)
+            )
+        return found.estimate
+
+    def _refine(self, refiner: Refiner, speech: AlignedSpeech, candidates: Candidates, found: FoundWarp) -> Estimate:
+        refined = refiner.correct(self._fmllr_statistics(speech, found), found.estimate.transform)
         refined_static = None
         if candidates.static is not None:
             warp_static = candidates.static[np.searchsorted(candidates.warps, found.estimate.warp)]
             refined_static = refined.static_correction @ as_square(warp_static)
         return found.estimate._replace(transform=refined.transform, refined_static=refined_static)
 
-    def _best_timed(self, speech: AlignedSpeech, found: FoundWarp) -> Iterator[AlignedFrames]:
-        """Yield all the speech: re-timed if that helped the sample, and else as it was aligned."""
-        retimer = self.finder.retimer
-        if retimer is not None and self.finder.retiming_helped(speech.sample, found):
-            yield found.timing
-            for piece in speech.after_sample():
-                yield retimer.retime(piece, found.scaled_transform)
+    def _fmllr_statistics(self, speech: AlignedSpeech, found: FoundWarp) -> Statistics:
+        """Accumulate full statistics over all the speech, with the Gaussian posteriors of the warped frames."""
+        segments = (each.weighted(self.scoring.silence_weight) for each in self._best_aligned(speech, found))
+        dim = len(found.scaled_transform)
+        return accumulate(in_chunks(segments, self._fmllr_scorer), dim, block=dim, transform=found.scaled_transform)
+
+    def _best_aligned(self, speech: AlignedSpeech, found: FoundWarp) -> Iterator[AlignedFrames]:
+        """Yield all the speech: realigned under the warp if that raised the sample's likelihood, and else as given."""
+        realigner = self.finder.realigner
+        if realigner is not None and self.finder.realigning_helped(speech.sample, found):
+            yield found.frames
+            for segment in speech.after_sample():
+                yield realigner.realign(segment, found.scaled_transform)
         else:
             yield from speech.sample
             yield from speech.after_sample()
 
-    def _statistics(self, speech: AlignedSpeech, found: FoundWarp) -> Statistics:
-        """Accumulate full statistics, with the Gaussian posteriors of the warped frames."""
-        pieces = (piece.weighted(self.finder.silence_weight) for piece in self._best_timed(speech, found))
-        dim = len(found.scaled_transform)
-        return accumulate(in_chunks(pieces, self.scorer), dim, block=dim, transform=found.scaled_transform)
-
-    def pooled(self, data: DataDir, aligned: AlignedData, space: ModelSpace, per_utterance: bool) -> RefiningEstimator:
-        """Learn the distribution of the directory's warps, and the correction that its speakers share."""
-        units = evenly_spaced(_aligned_units(data, per_utterance), _POOLED_UNITS)
-        limited = replace(aligned, max_frames=min(aligned.max_frames or SAMPLE_FRAMES, SAMPLE_FRAMES))
-        curves = []
-
-        def warped_statistics() -> Iterator[Statistics]:
-            with aligned.reader() as reader:
-                for speaker, utterances in units:
-                    cmvn = reader.cmvn(speaker)
-                    speech = AlignedSpeech(limited, reader, utterances, cmvn)
-                    if speech.sample:
-                        found = self.finder.find(speech.sample, space.candidates(speaker, reader, cmvn))
-                        curves.append(found.estimate.scores)
-                        yield self._statistics(speech, found).after(found.estimate.transform)
-
-        refiner = self.refiner.pooled(warped_statistics())
-        if len(curves) < 2:
-            return self
-        finder = replace(self.finder, prior=learn_prior(space.warps, np.array(curves)))
-        return replace(self, finder=finder, refiner=refiner)
-
-
-def _aligned_units(data: DataDir, per_utterance: bool) -> list[tuple[Speaker, Sequence[StoredUtterance]]]:
-    units = []
-    for speaker in data.speakers:
-        for _, utterances in adaptation_units(speaker, per_utterance):
-            if any(utterance.labels for utterance in utterances):
-                units.append((speaker, utterances))
-    return units
+    def _mean_features(self, speech: AlignedSpeech, transform: np.ndarray) -> np.ndarray:
+        before, pdf_shares = speech.first_averages()
+        after = transform @ np.append(before, 1)
+        return apply_transform(self.space.to_static, np.array([before, after, pdf_shares @ self._pdf_means]))

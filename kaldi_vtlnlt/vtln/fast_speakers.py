@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 
@@ -14,11 +14,11 @@ from ..frontends.base import Analysis
 from ..gmm.model import Gmms
 from ..kaldi.data.datadir import DataDir, Speaker
 from ..kaldi.data.feature_sources import AudioSource, MatrixSource
-from ..kaldi.results import compact
+from ..kaldi.results import WarpEstimate
 from ..support.errors import VtlnError
 from . import fast
-from .speakers import best_of, open_results
-from .speech import adaptation_units
+from .search import best_of
+from .speakers import adaptation_units
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,22 +53,18 @@ def train_on_data(summariser: SourceSummariser, data: DataDir, num_gauss: int) -
     return gmm
 
 
-@dataclass(frozen=True, eq=False)
-class FastVtnTask:
-    """One job: score the grid of warps for each of its speakers, or for each of their utterances."""
-
-    search: fast.FastVtn[Analysis]
-    source: AudioSource | MatrixSource
-    table: Path
-    per_utterance: bool
-
-    def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
-        warps = self.search.warps
-        with self.source.open(self.table) as analyse, open_results(directory, warps) as results:
-            for speaker in speakers:
-                for key, utterances in adaptation_units(speaker, self.per_utterance):
-                    scores, num_frames = self.search.score(chain.from_iterable(map(analyse, utterances)))
-                    estimate = best_of(warps, scores, num_frames)
-                    results.add(key, estimate)
-                    if isinstance(self.source, MatrixSource):
-                        results.write("raw_trans.1", key, compact(self.source.family.cached_static(estimate.warp)))
+def search_speakers(
+    search: fast.FastVtn[Analysis],
+    source: AudioSource | MatrixSource,
+    table: Path,
+    per_utterance: bool,
+    speakers: Iterable[Speaker],
+) -> Iterator[tuple[str, WarpEstimate]]:
+    """Give the key and the estimate of each speaker, or of each utterance."""
+    with source.open(table) as analyse:
+        for speaker in speakers:
+            for key, utterances in adaptation_units(speaker, per_utterance):
+                estimate = best_of(search.warps, *search.score(chain.from_iterable(map(analyse, utterances))))
+                if isinstance(source, MatrixSource):
+                    estimate = replace(estimate, raw_transform=source.family.cached_static(estimate.warp))
+                yield key, estimate

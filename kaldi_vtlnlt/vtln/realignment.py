@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,21 +10,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..gmm.alignment import AlignedFrames
-from ..kaldi.data.datadir import StoredUtterance
 from ..support.errors import log
 from ..warping.matrices import apply_transform
 from .candidates import Candidates
-from .posterior import WarpPrior, nearest_to_mean
+from .posterior import nearest_to_mean
 from .search import Estimate, no_estimate
-from .speech import AlignedData, AlignedSpeech
-from .warp_finder import Standardiser
+from .speech import AlignedSpeech, AlignmentModel
+from .warp_finder import WarpFinder
 
 if TYPE_CHECKING:
     from ..engine.alignment import ForcedAligner
 
 
 @dataclass
-class Realignment:
+class TranscriptScorer:
     """Scores utterances against their transcripts, with the model's tree and the lexicon of a lang directory."""
 
     tree: Path
@@ -32,7 +31,12 @@ class Realignment:
     _aligner: ForcedAligner | None = None  # made inside the job, because it cannot be pickled
 
     def scores(
-        self, data: AlignedData, utterance: StoredUtterance, unwarped: np.ndarray, warped: Iterable[np.ndarray]
+        self,
+        scoring: AlignmentModel,
+        key: str,
+        words: Sequence[int] | None,
+        unwarped: np.ndarray,
+        warped: Iterable[np.ndarray],
     ) -> np.ndarray | None:
         """Compute the Viterbi score of (frames, dim) features at each warp; None if they cannot be aligned.
 
@@ -40,63 +44,60 @@ class Realignment:
         """
         from ..engine.alignment import ForcedAligner
 
-        if utterance.words is None:
+        if words is None:
             return None
         if self._aligner is None:
-            self._aligner = ForcedAligner(data.model, self.tree, self.lang_dir)
-        transcript = self._aligner.compile(utterance.words)
-        silence = data.silence_pdfs
+            self._aligner = ForcedAligner(scoring.model, self.tree, self.lang_dir)
+        transcript = self._aligner.compile(words)
+        silence = scoring.silence_pdfs
         unwarped_silence = self._aligner.log_likelihoods(transcript, unwarped)[:, silence]
         scores = []
         for features in warped:
             log_likelihoods = self._aligner.log_likelihoods(transcript, features)
             change = log_likelihoods[:, silence] - unwarped_silence
-            log_likelihoods[:, silence] = unwarped_silence + data.silence_weight * change
+            log_likelihoods[:, silence] = unwarped_silence + scoring.silence_weight * change
             score = self._aligner.viterbi_score(transcript, log_likelihoods)
             if score is None:
-                log.warning("utterance %s cannot be aligned with its transcript, and is not used.", utterance.key)
+                log.warning("utterance %s cannot be aligned with its transcript, and is not used.", key)
                 return None
             scores.append(score)
         return np.array(scores)
 
 
-@dataclass(frozen=True, eq=False)
-class RealigningEstimator:
-    """Chooses among matrices by their Viterbi scores."""
+def search_by_realignment(
+    speech: AlignedSpeech,
+    candidates: Candidates,
+    scorer: TranscriptScorer,
+    finder: WarpFinder,
+    logdet_scale: float | None,
+) -> Estimate:
+    """Choose among the candidates by their Viterbi scores.
 
-    realignment: Realignment
-    standardiser: Standardiser
-    logdet_scale: float | None  # None for the default criterion: standardised variances, and a prior
+    Without a `logdet_scale`, the criterion is the default one of `finder`: standardised variances, and a prior.
+    """
+    scoring = speech.scoring
+    transforms = candidates.transforms
+    if logdet_scale is None:
+        moments = finder.standardiser.moments(AlignedFrames.join(speech.sample).weighted(scoring.silence_weight))
+        transforms = finder.standardiser.standardise(transforms, moments)
 
-    def __call__(self, speech: AlignedSpeech, candidates: Candidates) -> Estimate:
-        if not speech.sample:
-            return no_estimate(candidates)
-        transforms = candidates.transforms
-        if self.logdet_scale is None:
-            moments = self.standardiser.moments(AlignedFrames.join(speech.sample).weighted(speech.data.silence_weight))
-            transforms = self.standardiser.standardise(transforms, moments)
-        scores, num_frames = self._scores(speech, transforms)
-        if num_frames == 0:
-            return no_estimate(candidates)
+    scores = np.zeros(len(transforms))
+    num_frames = 0.0
+    for key, stored, alignment, words in speech.utterances():
+        features = scoring.pipeline(stored, speech.cmvn)
+        warped = (apply_transform(transform, features) for transform in transforms)
+        utterance_scores = scorer.scores(scoring, key, words, features, warped)
+        if utterance_scores is not None:
+            scores += utterance_scores
+            num_frames += float(scoring.weighted(alignment).weights.sum())
+    if num_frames == 0:
+        return no_estimate(candidates)
 
+    if logdet_scale is None:
+        log_prior = finder.prior.log_density(candidates.warps)
+        best = nearest_to_mean(candidates.warps, scores, finder.prior)
+    else:
         log_prior = np.zeros(len(scores))
-        if self.logdet_scale is None:
-            log_prior = WarpPrior().log_density(candidates.warps)
-            best = nearest_to_mean(candidates.warps, scores, WarpPrior())
-        else:
-            scores += self.logdet_scale * num_frames * candidates.log_determinants
-            best = int(scores.argmax())
-        return Estimate(float(candidates.warps[best]), candidates.transforms[best], scores, num_frames, log_prior)
-
-    def _scores(self, speech: AlignedSpeech, transforms: np.ndarray) -> tuple[np.ndarray, float]:
-        """Sum the scores under each transform, and the weighted frames of the given alignment."""
-        scores = np.zeros(len(transforms))
-        num_frames = 0.0
-        for utterance, stored, labels in speech.labelled():
-            features = speech.data.pipeline(stored, speech.cmvn)
-            warped = (apply_transform(transform, features) for transform in transforms)
-            utterance_scores = self.realignment.scores(speech.data, utterance, features, warped)
-            if utterance_scores is not None:
-                scores += utterance_scores
-                num_frames += float(speech.data.weighted(labels).weights.sum())
-        return scores, num_frames
+        scores += logdet_scale * num_frames * candidates.log_determinants
+        best = int(scores.argmax())
+    return Estimate(float(candidates.warps[best]), candidates.transforms[best], scores, num_frames, log_prior)

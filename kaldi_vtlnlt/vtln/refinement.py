@@ -1,4 +1,9 @@
-"""`--refine=auto`: corrections after the warp that grow with the evidence. See docs/refinement.md."""
+"""`--refine=auto`: fMLLR with a prior after the warp, first tied and then full. See docs/refinement.md.
+
+Any linear change of the spectrum acts alike on every frame of a window. So *tied* fMLLR is one matrix on the static
+features, estimated from statistics of the model's features. It has a tenth of the parameters of full fMLLR, and stored
+features can hold it.
+"""
 
 from __future__ import annotations
 
@@ -15,9 +20,7 @@ from ..gmm.fmllr import (
     log_determinant,
     log_determinant_gradient,
     maximise,
-    model_statistics,
 )
-from ..gmm.model import Gmms
 from ..gmm.pipeline import Pipeline
 from ..warping.matrices import as_affine, as_square, with_deltas
 from .candidates import in_model_space
@@ -135,10 +138,6 @@ class Refiner:
     prior_frame: Statistics  # of one frame drawn from the model
     tying: Tying
     shared: TiedCorrection | None = None
-
-    @classmethod
-    def for_model(cls, gmms: Gmms, tying: Tying) -> Refiner:
-        return cls(model_statistics(gmms), tying)
 
     def _tied(self, statistics: Statistics) -> TiedCorrection:
         return self.tying.best(statistics + self.prior_frame * TIED_PRIOR)

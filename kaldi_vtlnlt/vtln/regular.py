@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +14,12 @@ from ..gmm.likelihood import TileLayout
 from ..gmm.pipeline import cmvn_stats
 from ..kaldi.data.datadir import Speaker, StoredUtterance
 from ..kaldi.data.feature_sources import Analyser, AudioSource
+from ..kaldi.results import WarpEstimate
 from ..support.spool import LongMatrix
-from .realignment import Realignment
-from .search import Estimate
-from .speakers import best_of, open_results
-from .speech import AlignedData, Labels, SpeechBudget, adaptation_units
+from .realignment import TranscriptScorer
+from .search import best_of
+from .speakers import SpeechSource, adaptation_units
+from .speech import Alignment, AlignmentModel, SpeechBudget
 
 _KEPT_BYTES = 150 << 20  # of one speaker's spectra; what does not fit is analysed a second time
 
@@ -61,37 +61,40 @@ class _Curve(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class SearchTask:
-    """What each job does with its speakers."""
+class RegularVtln:
+    """The step that gives the key and the estimate of each speaker, or of each utterance."""
 
-    data: AlignedData
+    scoring: AlignmentModel
+    labels: SpeechSource
     source: AudioSource
     warps: np.ndarray
     per_utterance: bool
-    realignment: Realignment | None  # None keeps the given alignment at every warp
+    transcript_scorer: TranscriptScorer | None  # None keeps the given alignment at every warp
     cmvn_utterances: dict[str, Sequence[StoredUtterance]]
 
-    def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
-        with self.source.open(self.data.table) as analyser, open_results(directory, self.warps) as results:
+    def __call__(self, speakers: Iterable[Speaker]) -> Iterator[tuple[str, WarpEstimate]]:
+        with self.source.open(self.labels.table) as analyser:
             for speaker in speakers:
                 analyse = _CachingAnalyser(analyser)
                 cmvn = self._cmvn_at_each_warp(speaker, analyse)
                 for key, utterances in adaptation_units(speaker, self.per_utterance):
-                    results.add(key, self._estimate(utterances, analyse, cmvn))
+                    yield key, self._estimate(utterances, analyse, cmvn)
 
     def _cmvn_at_each_warp(self, speaker: Speaker, analyse: _CachingAnalyser) -> np.ndarray:
         """Accumulate (warps, 2, raw dim + 1) statistics. They stay zero where nothing would use them."""
         cmvn = np.zeros((len(self.warps), 2, self.source.dim + 1))
         is_aligned = any(utterance.labels for utterance in speaker.utterances)
-        if self.data.pipeline.norm_means and is_aligned:
+        if self.scoring.pipeline.norm_means and is_aligned:
             for utterance in self.cmvn_utterances[speaker.name]:
                 for analysis in map(_as_analysis, analyse(utterance).blocks()):
                     for index, warp in enumerate(self.warps):
                         cmvn[index] += cmvn_stats([self.source.features(analysis, warp)], self.source.dim)
         return cmvn
 
-    def _estimate(self, utterances: Sequence[StoredUtterance], analyse: _CachingAnalyser, cmvn: np.ndarray) -> Estimate:
-        budget = SpeechBudget(self.data.max_frames)
+    def _estimate(
+        self, utterances: Sequence[StoredUtterance], analyse: _CachingAnalyser, cmvn: np.ndarray
+    ) -> WarpEstimate:
+        budget = SpeechBudget(self.scoring.max_frames)
         scores = np.zeros(len(self.warps))
         frames = []
         for utterance in utterances:
@@ -100,41 +103,47 @@ class SearchTask:
             spectra = analyse(utterance)
             if was_skipped(utterance.key):
                 continue
-            labels = self.data.weighted(budget.take(self.data.alignments.labels(utterance, spectra.rows)))
-            for analysis, own_labels in self._parts(spectra, labels):
-                if curve := self._curve(utterance, analysis, own_labels, cmvn):
+            alignment = self.scoring.weighted(budget.take(self.labels.alignment(self.scoring, utterance, spectra.rows)))
+            for analysis, part in self._parts(spectra, alignment):
+                if curve := self._curve(utterance, analysis, part, cmvn):
                     scores += curve.scores
                     frames.append(curve.frames)
         return best_of(self.warps, scores, sum(frames))
 
-    def _parts(self, spectra: LongMatrix, labels: Labels) -> Iterator[tuple[Analysis, Labels]]:
-        """Give each part of an utterance its labels. It is scored as one of its own, unless it must be aligned."""
-        blocks = [np.concatenate(list(spectra.blocks()))] if self.realignment and spectra.rows else spectra.blocks()
+    def _parts(self, spectra: LongMatrix, alignment: Alignment) -> Iterator[tuple[Analysis, Alignment]]:
+        """Pair each block of an utterance with its alignment. For realignment, the blocks are joined first."""
+        blocks = (
+            [np.concatenate(list(spectra.blocks()))] if self.transcript_scorer and spectra.rows else spectra.blocks()
+        )
         start = 0
         for block in blocks:
-            own = labels.select((start <= labels.frames) & (labels.frames < start + len(block)))
+            own = alignment.select((start <= alignment.frames) & (alignment.frames < start + len(block)))
             yield _as_analysis(block), own._replace(frames=own.frames - start)
             start += len(block)
 
     def _features_at_each_warp(self, analysis: Analysis, cmvn: np.ndarray) -> Iterator[np.ndarray]:
         """Yield the model's (frames, dim) input at each warp."""
         for warp, stats in zip(self.warps, cmvn, strict=True):
-            yield self.data.pipeline(self.source.features(analysis, warp), stats)
+            yield self.scoring.pipeline(self.source.features(analysis, warp), stats)
 
-    def _curve(self, utterance: StoredUtterance, analysis: Analysis, labels: Labels, cmvn: np.ndarray) -> _Curve | None:
+    def _curve(
+        self, utterance: StoredUtterance, analysis: Analysis, alignment: Alignment, cmvn: np.ndarray
+    ) -> _Curve | None:
         """Score an utterance at each warp. Return None if it cannot be aligned, or has no frame that counts."""
         warped = self._features_at_each_warp(analysis, cmvn)
-        if self.realignment:
+        if self.transcript_scorer:
             nearest_to_one = np.abs(self.warps - 1).argmin()
             stored = self.source.features(analysis, self.warps[nearest_to_one])
-            unwarped = self.data.pipeline(stored, cmvn[nearest_to_one])
-            viterbi_scores = self.realignment.scores(self.data, utterance, unwarped, warped)
+            unwarped = self.scoring.pipeline(stored, cmvn[nearest_to_one])
+            viterbi_scores = self.transcript_scorer.scores(
+                self.scoring, utterance.key, utterance.words, unwarped, warped
+            )
             if viterbi_scores is None:
                 return None
-            return _Curve(viterbi_scores, float(labels.weights.sum()))
-        if len(labels.frames) == 0:
+            return _Curve(viterbi_scores, float(alignment.weights.sum()))
+        if len(alignment.frames) == 0:
             return None
-        alignment = TileLayout(self.data.scorer, labels.pdfs, labels.weights)
-        columns = labels.frames[alignment.order]
-        scores = [alignment.log_likelihood(features.T[:, columns]) for features in warped]
-        return _Curve(np.array(scores), alignment.count)
+        layout = TileLayout(self.scoring.scorer, alignment.pdfs, alignment.weights)
+        columns = alignment.frames[layout.order]
+        scores = [layout.log_likelihood(features.T[:, columns]) for features in warped]
+        return _Curve(np.array(scores), layout.count)

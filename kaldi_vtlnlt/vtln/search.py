@@ -10,8 +10,9 @@ import numpy as np
 
 from ..gmm.fmllr import Statistics, accumulate, block_rows
 from ..gmm.likelihood import TiledFrames
+from ..kaldi.results import WarpEstimate
 from .candidates import Candidates
-from .posterior import FIXED_POSTERIOR_SHARPNESS
+from .posterior import FIXED_POSTERIOR_SHARPNESS, interval
 
 MAX_PASSES = 20
 SETTLED = 0.01  # a pass that gains less log-likelihood than this for each frame is the last
@@ -40,6 +41,12 @@ def no_estimate(candidates: Candidates) -> Estimate:
     """Return the identity, for a speaker with no speech."""
     identity = np.eye(candidates.dim, candidates.dim + 1)
     return Estimate(warp=1.0, transform=identity, scores=np.zeros(len(candidates.warps)), frames=0.0)
+
+
+def best_of(warps: np.ndarray, log_likelihoods: np.ndarray, num_frames: float) -> WarpEstimate:
+    """Take the peak of a finished log-likelihood curve, for a search that makes no transform."""
+    warp = float(warps[log_likelihoods.argmax()]) if num_frames > 0 else 1.0
+    return WarpEstimate(warp, interval(warps, log_likelihoods, 0.0), num_frames, log_likelihoods, raw_transform=None)
 
 
 def choose_warp(statistics: Statistics, candidates: Candidates, options: SearchOptions) -> Estimate:

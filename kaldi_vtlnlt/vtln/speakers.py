@@ -1,50 +1,151 @@
-"""Estimation for all the speakers of a data directory."""
+"""Estimation for all the speakers of a data directory, whose features and alignments are read as they are needed."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from ..kaldi.tables.writing import ArchiveWriter, open_archive
-from ..support.textfile import write_lines
-from .posterior import interval
-from .search import Estimate
+from ..gmm.pipeline import Pipeline, fake_columns
+from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, StoredUtterance
+from ..kaldi.data.speaker_jobs import map_speakers
+from ..kaldi.model.expdir import check_same_phones, read_alignments
+from ..kaldi.results import VtlnResult
+from ..kaldi.tables.reading import read_table
+from ..kaldi.tables.values import read_posteriors
+from ..support.atomic import SCRATCH, PathLike
+from ..support.errors import VtlnError, log, require, warn_about
+from ..support.jobs import Jobs
+from ..support.sampling import evenly_spaced
+from ..support.spool import Spool
+from ..warping.matrices import WarpFamily
+from .candidates import Candidates, ModelSpace, choose_sample
+from .estimator import VtlnEstimator
+from .speech import AlignedSpeech, AlignedUtterance, Alignment, AlignmentModel, pack_posteriors
+
+_POOLED_UNITS = 200  # --pool learns from the first speech of at most so many speakers or utterances
 
 
-class ResultWriter:
-    """One job's share: its archives, and a row "key warp frames low high" for each estimate."""
+@dataclass(frozen=True)
+class SpeechSource:
+    """Where the features and the labels of a data directory come from. It is small, so that jobs can take it."""
 
-    def __init__(self, directory: Path, warps: np.ndarray, stack: ExitStack) -> None:
-        self._directory = directory
-        self._warps = warps
-        self._stack = stack
-        self._archives: dict[str, ArchiveWriter] = {}
-        self.rows: list[str] = []
+    table: Path  # feats.scp or wav.scp
+    labels_name: str  # the alignment directory or rspecifier, which messages name
 
-    def add(self, key: str, estimate: Estimate) -> None:
-        low, high = interval(self._warps, estimate.scores / estimate.sharpness, estimate.log_prior)
-        self.rows.append(f"{key} {estimate.warp:g} {estimate.frames:.2f} {low:.3f} {high:.3f}")
-        self.write("scores.ark", key, estimate.scores / max(estimate.frames, 1e-30))
+    def alignment(self, scoring: AlignmentModel, utterance: StoredUtterance, num_frames: int) -> Alignment:
+        assert utterance.labels
+        return scoring.alignment(utterance.labels.load(), num_frames, f"{self.labels_name}: utterance {utterance.key}")
 
-    def write(self, archive: str, key: str, array: np.ndarray) -> None:
-        """Add an entry to an archive, which is made when it is first needed."""
-        if archive not in self._archives:
-            self._archives[archive] = self._stack.enter_context(open_archive(self._directory / archive))
-        self._archives[archive].write(key, array)
+    def speech(
+        self, scoring: AlignmentModel, reader: FeatureReader, utterances: Sequence[StoredUtterance], cmvn: np.ndarray
+    ) -> AlignedSpeech:
+        """Give the aligned speech of those utterances of one speaker that have labels."""
 
+        def read() -> Iterator[AlignedUtterance]:
+            for utterance in utterances:
+                if utterance.labels:
+                    features = reader.features(utterance)
+                    alignment = self.alignment(scoring, utterance, len(features))
+                    yield AlignedUtterance(utterance.key, features, alignment, utterance.words)
 
-@contextmanager
-def open_results(directory: Path, warps: np.ndarray) -> Iterator[ResultWriter]:
-    with ExitStack() as stack:
-        writer = ResultWriter(directory, warps, stack)
-        yield writer
-    write_lines(directory / "rows", writer.rows)
+        return AlignedSpeech(scoring, read, cmvn)
 
 
-def best_of(warps: np.ndarray, scores: np.ndarray, count: float) -> Estimate:
-    """Make the estimate that a finished curve gives, where no transform goes with it."""
-    warp = float(warps[scores.argmax()]) if count > 0 else 1.0
-    return Estimate(warp, transform=np.zeros((0, 0)), scores=scores, frames=count)
+def attach_alignments(
+    data: DataDir, lang_dir: PathLike, ali_dir: PathLike, posteriors: str | None, staging: Path
+) -> tuple[DataDir, SpeechSource]:
+    """Spool the alignments or posteriors, so that any job can read those of its speakers, and report mismatches."""
+    check_same_phones(lang_dir, ali_dir)
+    name = posteriors or str(ali_dir)
+    wanted = data.utt2spk
+    seen, foreign = set(), []
+
+    def wanted_labels() -> Iterator[tuple[str, np.ndarray]]:
+        for key, labels in _read_labels(ali_dir, posteriors):
+            if key in seen:
+                raise VtlnError(f"{name}: duplicate key {key}.")
+            if key in wanted:
+                seen.add(key)
+                yield key, labels
+            else:
+                foreign.append(key)
+
+    data = data.with_labels(Spool(staging / SCRATCH / "labels").add(wanted_labels()))
+    require(seen, f"{name}: it has none of the utterances of {data.path}.")
+    warn_about(foreign, f"{name}: utterances are not in {data.path}")
+    if len(seen) < len(wanted):
+        log.info("%d of %d utterances have no alignment and are not used.", len(wanted) - len(seen), len(wanted))
+    return data, SpeechSource(data.table, name)
+
+
+def _read_labels(ali_dir: PathLike, posteriors: str | None) -> Iterator[tuple[str, np.ndarray]]:
+    if posteriors:
+        for key, (length, records) in read_table(posteriors, read_posteriors):
+            yield key, pack_posteriors(length, records)
+    else:
+        yield from read_alignments(ali_dir)
+
+
+def adaptation_units(speaker: Speaker, per_utterance: bool) -> list[tuple[str, Sequence[StoredUtterance]]]:
+    """List the key and the utterances of each unit that gets a warp: the speaker, or each of the utterances."""
+    if per_utterance:
+        return [(utterance.key, [utterance]) for utterance in speaker.utterances]
+    return [(speaker.name, speaker.utterances)]
+
+
+def model_space(data: DataDir, pipeline: Pipeline, family: WarpFamily, warps: np.ndarray) -> ModelSpace:
+    """Build the candidates of a data directory from a fixed sample, so that all speakers and jobs share one fit."""
+    with FeatureReader(data.table, pipeline.raw_dim) as reader:
+
+        def sample() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+            for index, utterances in choose_sample([speaker.utterances for speaker in data.speakers]):
+                cmvn = reader.cmvn(data.speakers[index])
+                yield from ((reader.features(utterance), cmvn) for utterance in utterances)
+
+        speakers = (speaker for speaker in data.speakers if speaker.utterances)
+        has_fake_cmvn = all(speaker.cmvn_entry and fake_columns(reader.cmvn(speaker)).all() for speaker in speakers)
+        return ModelSpace.build(pipeline, family, warps, sample(), has_fake_cmvn)
+
+
+def pool_speakers(estimator: VtlnEstimator, data: DataDir, source: SpeechSource, per_utterance: bool) -> VtlnEstimator:
+    """Learn what the speakers share. This runs before the jobs, so the result does not depend on their number."""
+    units = [
+        (speaker, utterances)
+        for speaker in data.speakers
+        for _, utterances in adaptation_units(speaker, per_utterance)
+        if any(utterance.labels for utterance in utterances)
+    ]
+
+    def sample() -> Iterator[tuple[AlignedSpeech, Candidates]]:
+        with FeatureReader(source.table, estimator.family.dim) as reader:
+            for speaker, utterances in evenly_spaced(units, _POOLED_UNITS):
+                cmvn = reader.cmvn(speaker)
+                candidates = estimator.space.candidates(map(reader.features, speaker.utterances), cmvn)
+                yield source.speech(estimator.scoring, reader, utterances, cmvn), candidates
+
+    return estimator.pooled(sample())
+
+
+def estimate_speakers(
+    estimator: VtlnEstimator, data: DataDir, source: SpeechSource, jobs: Jobs, per_utterance: bool = False
+) -> Iterable[tuple[str, VtlnResult]]:
+    """Give the key and the result of each speaker, or of each utterance."""
+    return map_speakers(partial(_estimate, estimator, source, per_utterance), data.speakers, jobs, "estimate")
+
+
+def _estimate(
+    estimator: VtlnEstimator, source: SpeechSource, per_utterance: bool, speakers: Iterable[Speaker]
+) -> Iterator[tuple[str, VtlnResult]]:
+    with FeatureReader(source.table, estimator.family.dim) as reader:
+        for speaker in speakers:
+            cmvn = reader.cmvn(speaker)
+            candidates = estimator.space.candidates(map(reader.features, speaker.utterances), cmvn)
+            for key, utterances in adaptation_units(speaker, per_utterance):
+                yield (
+                    key,
+                    estimator.estimate_speech(source.speech(estimator.scoring, reader, utterances, cmvn), candidates),
+                )

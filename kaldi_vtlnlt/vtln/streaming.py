@@ -11,7 +11,6 @@ import numpy as np
 
 from ..gmm.alignment import AlignedFrames
 from ..gmm.fmllr import Statistics, accumulate
-from ..gmm.likelihood import Scorer
 from ..gmm.pipeline import Pipeline
 from ..kaldi.model.gmm_files import AcousticModel
 from ..support.atomic import PathLike, atomic_file
@@ -20,11 +19,12 @@ from ..warping.comparison import KNEES, LAYOUT, decode_config, differences, enco
 from ..warping.config import FeatureConfig
 from ..warping.functions import DEFAULT_MAX_WARP, DEFAULT_MIN_WARP, warp_grid
 from ..warping.matrices import WarpFamily, fits_with_pitch, identity
-from .candidates import after_cmvn, make_candidates
-from .posterior import WarpPrior, interval, nearest_to_mean
-from .refinement import Refiner, make_tying
+from .candidates import ModelSpace
+from .estimator import EstimatorOptions, VtlnEstimator
+from .posterior import interval, nearest_to_mean
 from .search import exact_scores
-from .warp_finder import SpeechMoments, Standardiser
+from .speech import AlignmentModel
+from .warp_finder import SpeechMoments
 
 _VERSION = 1
 
@@ -46,7 +46,7 @@ class StreamingEstimator:
         config: The configuration of the features, before their deltas.
         silence_phones: The ids of the silence phones, as in phones/silence.csl. Their frames are not used.
         delta_order: The orders of deltas that the model takes.
-        refine: "none" for the warp alone; "auto" adds corrections that grow with the amount of speech.
+        refine: "none" for the warp alone; "auto" follows the warp by fMLLR with a prior.
         method: How a warp becomes a matrix on the features; `kaldi-vtlnlt list methods` shows the choices.
         warp_function: How a warp moves each frequency.
         min_warp: The lowest warp of the grid. Children lie below 1.
@@ -76,15 +76,12 @@ class StreamingEstimator:
         )
         warps = warp_grid(min_warp, max_warp, warp_step)
         family = WarpFamily(config, method, warp_function, pipeline.raw_dim)
-        static = np.array([family.static(warp) for warp in warps])
-        self._candidates = make_candidates(warps, after_cmvn(static, pipeline), pipeline)
-        self._refiner = None
-        if choose({"none": False, "auto": True}, refine, "value of refine"):
-            self._refiner = Refiner.for_model(model.gmms, make_tying(pipeline, config.dim, spliced_moments=None))
-        self._standardiser = Standardiser(model.gmms)
-        self._transitions = model.transitions
-        self._scorer = Scorer(model.gmms)
-        self._is_speech = ~np.isin(model.transitions.phone, list(silence_phones))  # by transition-id
+        scoring = AlignmentModel(model, pipeline, list(silence_phones))
+        is_refined = choose({"none": False, "auto": True}, refine, "value of refine")
+        estimator = VtlnEstimator(scoring, family, warps, EstimatorOptions(refine=is_refined, keep_boundaries=True))
+        estimator = estimator.in_space(ModelSpace.build(pipeline, family, warps))
+        self._scoring, self._finder, self._refiner = scoring, estimator.finder, estimator.refiner
+        self._candidates = estimator.space.candidates()
         # A saved state names its model and options, so that no other estimator goes on from it.
         self._setup = f"{_checksum(model)} {refine} {method} {warp_function} {warps.tolist()}"
         self._config = config
@@ -112,16 +109,21 @@ class StreamingEstimator:
             f"expected {alignment.size} x {dim} features for this alignment, found {features.shape}.",
         )
         require(np.isfinite(features).all(), "the features hold NaN or infinity.")
-        require(self._transitions.has_ids(alignment), "the alignment's transition-ids come from another model.")
-        is_speech = self._is_speech[alignment]
+        require(
+            self._scoring.model.transitions.has_ids(alignment),
+            "the alignment's transition-ids come from another model.",
+        )
+        is_speech = self._scoring.is_speech[alignment]
         if not is_speech.any():
             return
-        pdfs = self._transitions.pdf[alignment[is_speech]]
-        piece = AlignedFrames(features[is_speech], pdfs, weights=np.ones(len(pdfs)), is_speech=np.ones(len(pdfs), bool))
+        pdfs = self._scoring.model.transitions.pdf[alignment[is_speech]]
+        speech = AlignedFrames(
+            features[is_speech], pdfs, weights=np.ones(len(pdfs)), is_speech=np.ones(len(pdfs), bool)
+        )
         # The frames are not kept, so each is scored once, under the variances that are known by then.
-        self._moments += self._standardiser.moments(piece)
-        transforms = self._standardiser.standardise(self._candidates.transforms, self._moments)
-        frames = piece.arranged(self._scorer)
+        self._moments += self._finder.standardiser.moments(speech)
+        transforms = self._finder.standardiser.standardise(self._candidates.transforms, self._moments)
+        frames = speech.arranged(self._scoring.scorer)
         scores, count = exact_scores([frames], transforms)
         self._scores = self._scores + scores
         self._count += count
@@ -132,7 +134,7 @@ class StreamingEstimator:
 
     @property
     def _best(self) -> int:
-        return nearest_to_mean(self._candidates.warps, self._scores, WarpPrior())
+        return nearest_to_mean(self._candidates.warps, self._scores, self._finder.prior)
 
     @property
     def num_frames(self) -> int:
@@ -150,7 +152,7 @@ class StreamingEstimator:
     def interval(self) -> tuple[float, float]:
         """The 90% interval of the warp."""
         warps = self._candidates.warps
-        return interval(warps, self._scores, WarpPrior().log_density(warps))
+        return interval(warps, self._scores, self._finder.prior.log_density(warps))
 
     @property
     def transform(self) -> np.ndarray:
@@ -180,7 +182,7 @@ class StreamingEstimator:
                 setup=self._setup,
                 features=json.dumps(encode_config(self._config)),
                 delta_order=self._delta_order,
-                is_speech=self._is_speech,
+                is_speech=self._scoring.is_speech,
                 count=self._count,
                 scores=self._scores,
                 observed=self._moments.observed,
@@ -222,4 +224,7 @@ class StreamingEstimator:
         difference = differences(saved, self._config, (*LAYOUT, *KNEES))
         require(not difference, f"{path}: it was saved with other features: {difference}.")
         require(state["delta_order"] == self._delta_order, f"{path}: it was saved with another order of deltas.")
-        require(np.array_equal(state["is_speech"], self._is_speech), f"{path}: it was saved with other silence phones.")
+        require(
+            np.array_equal(state["is_speech"], self._scoring.is_speech),
+            f"{path}: it was saved with other silence phones.",
+        )

@@ -1,9 +1,13 @@
-"""The criterion that compares warps fairly.
+"""The default search for one speaker's warp. docs/methods.md gives the reasons.
 
-A warp's matrix smooths the spectrum, and so shrinks the features. Gaussians reward that whoever speaks, which drives
-the plain likelihood away from a warp of 1. The Jacobian overcorrects, because the matrix is nearly singular in
-directions that the model hardly looks at. So every candidate's rows are scaled until the speaker's warped frames
-have the variances that the model expects of their states. No warp can then win by the size of its features.
+1. Standardise the candidates. A warp's matrix smooths the spectrum, and so shrinks the features. Gaussians reward that
+   whoever speaks, which drives the plain likelihood away from a warp of 1. The Jacobian overcorrects, because the
+   matrix is nearly singular in directions that the model hardly uses. So each candidate's rows are scaled until the
+   speaker's warped frames have the variances that the model expects of their states.
+2. Scan the whole range, and move the state boundaries at each warp (`Realigner`). The given alignment was made with no
+   warp, and is worst for the speakers who need the strongest.
+3. For each peak of the scan that could be the best, take its alignment and score the warps with the full mixtures.
+4. A warp's log-likelihood is its best over those alignments. The result is the posterior mean under a prior.
 """
 
 from __future__ import annotations
@@ -15,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..gmm.alignment import AlignedFrames, Retimer, in_chunks
+from ..gmm.alignment import AlignedFrames, Realigner, in_chunks
 from ..gmm.likelihood import Scorer, TiledFrames
 from ..gmm.model import Gmms
 from .candidates import Candidates, row_scales
@@ -37,7 +41,7 @@ _HOPELESS = 5.0  # a peak of the scan whose log posterior is this far below the 
 
 @dataclass(frozen=True, eq=False)
 class SpeechMoments:
-    """Weighted sums over a speaker's frames. Those of several pieces add up."""
+    """Weighted sums over a speaker's frames. Those of several segments add up."""
 
     observed: np.ndarray  # (dim + 1, dim + 1): of [x; 1] [x; 1]'
     expected: np.ndarray  # (2, dim): of the mean of x and of x^2 under each frame's pdf
@@ -61,10 +65,12 @@ class Standardiser:
         self._pdf_moments = np.array([gmms.pdf_means, gmms.pdf_squares])  # (2, pdfs, dim)
         self._model_covariance = gmms.covariance
 
-    def moments(self, piece: AlignedFrames) -> SpeechMoments:
-        extended = np.column_stack([piece.features, np.ones(len(piece.pdfs))])
-        pdf_counts = np.bincount(piece.pdfs, piece.weights, minlength=self._pdf_moments.shape[1])
-        return SpeechMoments(observed=(extended.T * piece.weights) @ extended, expected=pdf_counts @ self._pdf_moments)
+    def moments(self, segment: AlignedFrames) -> SpeechMoments:
+        extended = np.column_stack([segment.features, np.ones(len(segment.pdfs))])
+        pdf_counts = np.bincount(segment.pdfs, segment.weights, minlength=self._pdf_moments.shape[1])
+        return SpeechMoments(
+            observed=(extended.T * segment.weights) @ extended, expected=pdf_counts @ self._pdf_moments
+        )
 
     def standardise(self, transforms: np.ndarray, moments: SpeechMoments) -> np.ndarray:
         """Scale each row of (warps, dim, dim + 1) transforms about the mean that it gives the speaker."""
@@ -87,33 +93,33 @@ class Standardiser:
 class FoundWarp(NamedTuple):
     estimate: Estimate  # its transform is the candidate's own, unscaled
     scaled_transform: np.ndarray  # the same as it was scored
-    timing: AlignedFrames  # the sample, timed as suits that
+    frames: AlignedFrames  # the sample, realigned under the selected warp
 
 
 @dataclass(frozen=True, eq=False)
 class WarpFinder:
     scorer: Scorer
     standardiser: Standardiser
-    retimer: Retimer | None  # None keeps the given timing
+    realigner: Realigner | None  # None keeps the given alignment
     silence_weight: float
     prior: WarpPrior
 
     @classmethod
-    def for_model(cls, scorer: Scorer, silence_pdfs: np.ndarray, silence_weight: float, retime: bool) -> WarpFinder:
+    def for_model(cls, scorer: Scorer, silence_pdfs: np.ndarray, silence_weight: float, realign: bool) -> WarpFinder:
         return cls(
             scorer=scorer,
             standardiser=Standardiser(scorer.gmms),
-            retimer=Retimer(scorer.gmms, silence_pdfs) if retime else None,
+            realigner=Realigner(scorer.gmms, silence_pdfs) if realign else None,
             silence_weight=silence_weight,
             prior=WarpPrior(),
         )
 
     def find(self, sample: Sequence[AlignedFrames], candidates: Candidates) -> FoundWarp:
-        """Find the warp of a speaker's first pieces. There must be one, and each must have a frame with weight."""
+        """Find the warp of a speaker's first segments. There must be one, and each must have a frame with weight."""
         moments = self.standardiser.moments(AlignedFrames.join(sample).weighted(self.silence_weight))
         scaled = candidates.with_transforms(self.standardiser.standardise(candidates.transforms, moments))
-        timings = self._timings(sample, scaled)
-        curves = self._curves(timings, scaled)
+        alignments = self._alignments(sample, scaled)
+        curves = self._curves(alignments, scaled)
         scores = curves.max(axis=0)
         best = nearest_to_mean(candidates.warps, scores, self.prior)
         estimate = Estimate(
@@ -123,36 +129,36 @@ class WarpFinder:
             frames=moments.count,
             log_prior=self.prior.log_density(candidates.warps),
         )
-        return FoundWarp(estimate, scaled.transforms[best], timings[curves[:, best].argmax()])
+        return FoundWarp(estimate, scaled.transforms[best], alignments[curves[:, best].argmax()])
 
-    def retiming_helped(self, sample: Sequence[AlignedFrames], found: FoundWarp) -> bool:
-        """Say whether the full mixtures prefer the new timing to the given one. They do where the warp is strong."""
+    def realigning_helped(self, sample: Sequence[AlignedFrames], found: FoundWarp) -> bool:
+        """Say whether the full mixtures prefer the new alignment to the given one. They do where the warp is strong."""
         given = AlignedFrames.join(sample)
-        moved = np.flatnonzero((given.pdfs != found.timing.pdfs) & (given.is_speech | found.timing.is_speech))
+        moved = np.flatnonzero((given.pdfs != found.frames.pdfs) & (given.is_speech | found.frames.is_speech))
         totals = []
-        for timing in (given.select(moved), found.timing.select(moved)):
-            [speech_score], _ = exact_scores(self._counted_frames(timing), found.scaled_transform[None])
-            totals.append(speech_score + self._silence_score(timing))
+        for alignment in (given.select(moved), found.frames.select(moved)):
+            [speech_score], _ = exact_scores(self._counted_frames(alignment), found.scaled_transform[None])
+            totals.append(speech_score + self._silence_score(alignment))
         return bool(totals[1] > totals[0])
 
-    def _timings(self, sample: Sequence[AlignedFrames], scaled: Candidates) -> list[AlignedFrames]:
-        """Give the sample as one piece, once for each timing that is worth a closer look."""
-        if self.retimer is None:
+    def _alignments(self, sample: Sequence[AlignedFrames], scaled: Candidates) -> list[AlignedFrames]:
+        """Give the sample as one segment, once for each alignment that is worth a closer look."""
+        if self.realigner is None:
             return [AlignedFrames.join(sample)]
-        timings = []
-        for peak in self._scan(self.retimer, sample, scaled):
-            retimed = [self.retimer.retime(piece, scaled.transforms[peak]) for piece in sample]
-            timings.append(AlignedFrames.join(retimed))
-        return timings
+        alignments = []
+        for peak in self._scan(self.realigner, sample, scaled):
+            realigned = [self.realigner.realign(segment, scaled.transforms[peak]) for segment in sample]
+            alignments.append(AlignedFrames.join(realigned))
+        return alignments
 
-    def _scan(self, retimer: Retimer, sample: Sequence[AlignedFrames], scaled: Candidates) -> np.ndarray:
-        """Find the candidates at the peaks of a rough curve, on which every warp has its own timing."""
+    def _scan(self, realigner: Realigner, sample: Sequence[AlignedFrames], scaled: Candidates) -> np.ndarray:
+        """Find the candidates at the peaks of a rough curve, on which every warp has its own alignment."""
         nodes = nodes_of(scaled.warps, _SCAN_STEP)
         node_scores = np.zeros(len(nodes))
         num_frames = 0
-        for piece in sample:
-            node_scores += retimer.path_scores(piece, scaled.transforms[nodes])
-            num_frames += len(piece.pdfs)
+        for segment in sample:
+            node_scores += realigner.path_scores(segment, scaled.transforms[nodes])
+            num_frames += len(segment.pdfs)
             scores = interpolate_curve(scaled.warps, nodes, node_scores)
             log_posterior = TEMPERING * scores + self.prior.log_density(scaled.warps)
             peaks = peaks_of(log_posterior)
@@ -161,20 +167,20 @@ class WarpFinder:
                 break
         return peaks
 
-    def _curves(self, timings: Sequence[AlignedFrames], scaled: Candidates) -> np.ndarray:
-        """Compute the (timings, warps) log-likelihoods."""
-        stride = math.ceil(timings[0].weights.sum() / _CURVE_FRAMES)
-        timings = [timing.select(slice(None, None, stride)) for timing in timings]
-        curves = np.array([self._curve(timing, scaled) for timing in timings])
-        if len(timings) > 1:
+    def _curves(self, alignments: Sequence[AlignedFrames], scaled: Candidates) -> np.ndarray:
+        """Compute the (alignments, warps) log-likelihoods."""
+        stride = math.ceil(alignments[0].weights.sum() / _CURVE_FRAMES)
+        alignments = [alignment.select(slice(None, None, stride)) for alignment in alignments]
+        curves = np.array([self._curve(alignment, scaled) for alignment in alignments])
+        if len(alignments) > 1:
             # Timings differ in which frames are speech, so they compare only with their silence counted too.
-            silence_scores = np.array([self._silence_score(timing) for timing in timings])
+            silence_scores = np.array([self._silence_score(alignment) for alignment in alignments])
             curves += (silence_scores - silence_scores.mean())[:, None]
         return stride * curves
 
-    def _curve(self, timing: AlignedFrames, scaled: Candidates) -> np.ndarray:
+    def _curve(self, alignment: AlignedFrames, scaled: Candidates) -> np.ndarray:
         """Score a few nodes and the surroundings of their peak exactly, and interpolate the other warps."""
-        chunks = self._counted_frames(timing)
+        chunks = self._counted_frames(alignment)
         nodes = nodes_of(scaled.warps, _CURVE_STEP)
         scores, _ = exact_scores(chunks, scaled.transforms[nodes])
         rough = interpolate_curve(scaled.warps, nodes, scores)
@@ -182,11 +188,11 @@ class WarpFinder:
         peak_scores, _ = exact_scores(chunks, scaled.transforms[near_peak])
         return interpolate_curve(scaled.warps, np.append(nodes, near_peak), np.append(scores, peak_scores))
 
-    def _counted_frames(self, timing: AlignedFrames) -> list[TiledFrames]:
-        return list(in_chunks([timing.weighted(self.silence_weight)], self.scorer))
+    def _counted_frames(self, alignment: AlignedFrames) -> list[TiledFrames]:
+        return list(in_chunks([alignment.weighted(self.silence_weight)], self.scorer))
 
-    def _silence_score(self, timing: AlignedFrames) -> float:
+    def _silence_score(self, alignment: AlignedFrames) -> float:
         """Compute the log-likelihood of what `_counted_frames` leaves out, unwarped."""
-        chunks = in_chunks([timing.select(~timing.is_speech)], self.scorer)
+        chunks = in_chunks([alignment.select(~alignment.is_speech)], self.scorer)
         total = sum(frames.layout.log_likelihood(frames.features) for frames in chunks)
         return (1 - self.silence_weight) * total

@@ -72,6 +72,7 @@ class WarpFamily:
         self._from_cepstra = config.from_cepstra  # (features, cepstra)
         self._to_cepstra = np.linalg.pinv(self._from_cepstra)  # (cepstra, features)
         self._kept: dict[float, np.ndarray] = {}
+        self._grids: dict[bytes, np.ndarray] = {}
 
     def static(self, warp: float) -> np.ndarray:
         """Compute the (dim, dim + 1) transform of features without deltas. Energy and appended pitch pass through."""
@@ -91,6 +92,12 @@ class WarpFamily:
         if energy is not None:
             transform[energy, energy] = 1
         return transform
+
+    def on_grid(self, warps: np.ndarray) -> np.ndarray:
+        """Return `static` for each warp, as (warps, dim, dim + 1). The array is shared: do not change it."""
+        if warps.tobytes() not in self._grids:
+            self._grids[warps.tobytes()] = np.array([self.static(warp) for warp in warps])
+        return self._grids[warps.tobytes()]
 
     def cached_static(self, warp: float) -> np.ndarray:
         """Return `static` in the single precision of stored features. The array is shared: do not change it."""

@@ -1,15 +1,18 @@
 """Counting errors, intervals, the rule for a gain, and the search for a network's warp."""
 
+import re
+
 import kaldialign
 import numpy as np
 import pytest
 from scipy import stats
 
 from kaldi_vtlnlt.adaptation import vosk_search as search
-from kaldi_vtlnlt.adaptation.cross_validation import count_folds, deal
+from kaldi_vtlnlt.adaptation.adapter import Evidence
+from kaldi_vtlnlt.adaptation.cross_validation import assign_folds, count_folds
 from kaldi_vtlnlt.adaptation.evidence import Comparison, Hypothesis, tally
 from kaldi_vtlnlt.adaptation.sampling import Segment
-from kaldi_vtlnlt.adaptation.summary import describe_check
+from kaldi_vtlnlt.adaptation.summary import describe_verdict
 from kaldi_vtlnlt.adaptation.validation import errors_by_segment, words_covered
 from kaldi_vtlnlt.adaptation.verdict import Reason, decide, is_settled, needs_confidence
 from kaldi_vtlnlt.evaluation.scoring import Change, paired_change
@@ -68,6 +71,10 @@ def test_the_interval_is_students_over_speakers_if_there_are_enough(num_speakers
     np.testing.assert_allclose(change[2:], stats.ttest_rel(after, before).confidence_interval())
 
 
+def describe_check(comparison, segments, method, advice):
+    return describe_verdict(Evidence(None, segments, comparison, method, "as it was"), advice, "somewhere")
+
+
 def moved(by, margin):
     return Change(50, 50 + by, by - margin, by + margin)
 
@@ -118,6 +125,34 @@ def test_better_never_stands_above_more_errors_or_an_unclear_score(seed):
             assert errors.high < 0 or score.low > 0
 
 
+@pytest.mark.parametrize(("words", "outcome"), [(4, "cannot tell"), (99, "cannot tell"), (100, "no gain")])
+def test_no_errors_rule_out_a_gain_only_on_enough_words(words, outcome):
+    """By the rule of three, 100 words without an error put the WER below 3%. No log-likelihood makes it "Better"."""
+    comparison = Comparison(Change(0, 0, -200 / words, 200 / words), moved(9, 1), None, words, True)
+    assert decide(comparison).outcome == outcome
+
+
+@pytest.mark.parametrize("errors", [None, moved(1, 2)])
+def test_a_few_seconds_never_show_that_there_is_no_gain(errors):
+    assert decide(evidence(errors, moved(-9, 1), seconds=60)).outcome == "no gain"
+    assert decide(evidence(errors, moved(-9, 1), seconds=5)).outcome == "cannot tell"
+
+
+def test_a_gain_stops_the_test_early_only_at_one_and_a_half_margins():
+    for errors, score, stops in [(-1.4, 1.4, False), (-1.6, 0, True), (-1.1, 1.6, True)]:
+        comparison = evidence(moved(errors, 1), moved(score, 1), score_error=0)
+        assert decide(comparison).is_better and is_settled(comparison) == stops
+
+
+def test_the_verdict_gives_each_figure_with_its_interval():
+    comparison = evidence(Change(50, 40, -14, -6), Change(-5000, -4810, 160, 220))
+    tested = Evidence(None, [segment("a")], comparison, "Cross-validation", "the old model", frame_seconds=0.01)
+    baseline, errors, score = describe_verdict(tested, [], "somewhere").splitlines()[3:6]
+    assert "the old model" in baseline
+    assert re.findall(r"[-+]?\d+\.\d+", errors) == ["50.0", "40.0", "-10.0", "-14.0", "-6.0"]
+    assert re.findall(r"[-+]?\d+\.\d+", score) == ["-50.00", "-48.10", "+1.90", "+1.60", "+2.20"]
+
+
 def test_noise_is_never_better_unless_most_of_its_words_are_recognised():
     fewer_insertions, recognised = Change(180, 105, -90, -60), Change(70, 20, -60, -40)
     assert decide(evidence(None, moved(9, 1), sounds_like_speech=False)).reason is Reason.NO_SPEECH
@@ -161,8 +196,8 @@ def test_only_many_speakers_overrule_the_confidence(num_speakers, rise, is_bette
 
 def test_few_sentences_are_left_out_one_at_a_time_and_many_by_halves():
     few, many = ([segment(str(number)) for number in range(count)] for count in (5, 50))
-    assert sorted(deal(few, count_folds(few)).values()) == [0, 1, 2, 3, 4]
-    assert sorted(deal(many, count_folds(many)).values()) == [0] * 25 + [1] * 25
+    assert sorted(assign_folds(few, count_folds(few)).values()) == [0, 1, 2, 3, 4]
+    assert sorted(assign_folds(many, count_folds(many)).values()) == [0] * 25 + [1] * 25
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -174,7 +209,7 @@ def test_a_sentences_readings_stay_in_one_half_and_each_speaker_in_both(seed):
         for sentence in random.permutation(8)[:7]
     ]
     stutterer = [segment(f"z-{number}", "again", speaker="z") for number in range(2)]
-    fold_of = deal(segments + stutterer, 2)
+    fold_of = assign_folds(segments + stutterer, 2)
     assert len({(each.utterance.transcript, fold_of[each.key]) for each in segments}) == 8
     assert len({(each.speaker, fold_of[each.key]) for each in segments + stutterer}) == 18
 

@@ -1,22 +1,26 @@
 """`adapt` on GMM systems, with synthetic speech."""
 
 import json
+import shlex
 import shutil
 import tracemalloc
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
 from benchmark import word_error_rate
-from running import cli, contents
+from running import bash, cli, contents
 from scipy.signal import resample_poly
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.adaptation import cross_validation as check
 from kaldi_vtlnlt.adaptation import gmm as adaptation
 from kaldi_vtlnlt.adaptation import gmm_passes as passes
+from kaldi_vtlnlt.adaptation.gmm import GmmAdapter
 from kaldi_vtlnlt.adaptation.gmm_passes import GmmPasses
+from kaldi_vtlnlt.adaptation.gmm_system import GmmSystem
 from kaldi_vtlnlt.audio.samples import decode_audio
 from kaldi_vtlnlt.kaldi.data.recordings import load_recording
 from kaldi_vtlnlt.kaldi.tables.reading import read_numbers
@@ -45,7 +49,7 @@ def test_a_sat_system_with_nothing_named(kaldi_files, tmp_path):
     vtln.subset_data("data/children", "data/children/adapt.list", tmp_path / "data")
     out = tmp_path / "out"
     result = cli("adapt", "exp/tri_sat", tmp_path / "data", out)
-    assert "words before" in result.stdout and "That is more than chance." in result.stdout
+    assert result.stdout.count("95% interval") == 2 and "speaker-independent" in result.stdout
     assert result.stdout.startswith("Better.")
     assert "warning" not in result.stderr and ".scratch" not in result.stderr
     record = json.loads((out / "adapt.json").read_text())
@@ -55,31 +59,115 @@ def test_a_sat_system_with_nothing_named(kaldi_files, tmp_path):
     assert word_error_rate(tmp_path, "digits", "tri_sat", transform_dir=out) < 10  # unadapted, about 70
 
 
-def test_the_check_never_tries_what_it_adapted_on_and_the_result_uses_all(kaldi_files, tmp_path, monkeypatch):
-    adapted_on, checked_on = {}, []
-    real_adapt, real_recognise = GmmPasses.adapt, GmmPasses.recognise
+@pytest.mark.parametrize("is_transcribed", [False, True])
+def test_no_fold_is_tested_on_what_it_adapted_on_and_the_result_uses_all(
+    kaldi_files, tmp_path, monkeypatch, is_transcribed
+):
+    adapted_on, tested_on = {}, []
+    real_fit, real_recognise = GmmAdapter.fit_segments, GmmPasses.recognise
 
-    def adapt(self, segments):
-        adapted = real_adapt(self, segments)
-        adapted_on[adapted.results] = {segment.key for segment in segments}
-        return adapted
+    def fit_segments(self, segments, held_out):
+        fit = real_fit(self, segments, held_out)
+        adapted_on[fit.system] = {segment.key for segment in segments}
+        assert set(fit.alignments.labels) <= adapted_on[fit.system] and fit.has_new_means == is_transcribed
+        return fit
 
-    def recognise(self, segments, adapted):
-        if adapted:
-            checked_on.extend(segment.key for segment in segments)
-            assert not adapted_on[adapted.results] & {segment.key for segment in segments}
-        return real_recognise(self, segments, adapted)
+    def recognise(self, segments, system, graph):
+        tested_on.extend(segment.key for segment in segments)
+        assert not adapted_on[system] & {segment.key for segment in segments}
+        return real_recognise(self, segments, system, graph)
 
-    monkeypatch.setattr(GmmPasses, "adapt", adapt)
+    monkeypatch.setattr(GmmAdapter, "fit_segments", fit_segments)
     monkeypatch.setattr(GmmPasses, "recognise", recognise)
     keys = [key for key in read_map("data/children/text") if key.startswith("child001")]
     data = subset(keys, tmp_path / "data")
-    (data / "text").unlink()
+    if not is_transcribed:
+        (data / "text").unlink()
     result = vtln.adapt("exp/mono", data, tmp_path / "out", nj=1)
-    assert sorted(checked_on) == keys and list(adapted_on.values())[-1] == set(keys)
-    assert result.helped and result.errors is None and "Mistakes: not counted" in str(result)
+    assert sorted(tested_on) == keys and list(adapted_on.values())[-1] == set(keys)
+    assert result.helped and (result.errors is not None) == is_transcribed
     assert_near(result.warps, {"child001": 0.73})
-    assert not (tmp_path / "out/final.mdl").exists()  # only transcribed speech moves the means
+    assert (tmp_path / "out/final.mdl").exists() == is_transcribed  # only transcribed speech moves the means
+    if not is_transcribed:
+        assert "WER: not measured" in str(result) and f"{data}/text" in str(result) and ".txt" not in str(result)
+
+
+def test_without_a_graph_no_held_out_transcript_is_in_the_unigram(kaldi_files_copy, monkeypatch):
+    Path("exp/mono/HCLG_digits.fst").unlink()
+    counted_in, graph_of = {}, {}
+    real_unigram, real_recognise = GmmSystem.unigram_graph, GmmPasses.recognise
+
+    def unigram_graph(self, counted, *more):
+        graph = real_unigram(self, counted, *more)
+        counted_in[graph] = {utterance.key for utterance in counted}
+        return graph
+
+    def recognise(self, segments, system, graph):
+        graph_of.update((segment.key, graph) for segment in segments)
+        assert all((graph, segment.key) in self._hypotheses for segment in segments)  # the baseline had this graph too
+        return real_recognise(self, segments, system, graph)
+
+    monkeypatch.setattr(GmmSystem, "unigram_graph", unigram_graph)
+    monkeypatch.setattr(GmmPasses, "recognise", recognise)
+    keys = list(read_map("data/children/text"))[:4]
+    vtln.adapt("exp/mono", subset(keys, "few"), "out", nj=1)
+    assert {key: counted_in[graph] for key, graph in graph_of.items()} == {key: set(keys) - {key} for key in keys}
+
+
+def test_the_model_that_is_written_is_the_one_that_was_tested(kaldi_files_copy, monkeypatch):
+    """Each fold has under 30 s of the speaker, and all the speech has more."""
+    tested = []
+    real_recognise = GmmPasses.recognise
+
+    def recognise(self, segments, system, graph):
+        tested.append(system.model.gmms.means)
+        return real_recognise(self, segments, system, graph)
+
+    monkeypatch.setattr(GmmPasses, "recognise", recognise)
+    data = subset(list(read_map("data/children/text"))[:36], Path("data/one"))
+    for name in ("text", "spk2utt", "cmvn.scp"):
+        (data / name).unlink()
+    write_map(data / "utt2spk", dict.fromkeys(read_map(data / "feats.scp"), "child"))
+    vtln.adapt("exp/tri_sat", data, "out", nj=1, write_anyway=True)
+    assert tested and all(np.array_equal(means, vtln.read_model("out/final.mdl").gmms.means) for means in tested)
+
+
+def test_means_that_no_fold_could_test_are_not_written(kaldi_files_copy):
+    """The only transcript is of a speaker whose one utterance is too short to be split into folds."""
+    text = read_map("data/children/text")
+    features = dict(vtln.read_matrices("scp:data/children/feats.scp"))
+    untranscribed = {key: features[key] for key in list(text)[:5]}
+    word = min((key for key in text if key.startswith("child004")), key=lambda key: len(features[key]))
+    Path("few").mkdir()
+    vtln.write_matrices("ark,scp:few/feats.ark,few/feats.scp", [*untranscribed.items(), (word, features[word][:95])])
+    write_map("few/utt2spk", {key: key[:8] for key in [*untranscribed, word]})
+    write_map("few/text", {word: text[word].split()[0]})
+    vtln.adapt("exp/mono", "few", "out", nj=1, write_anyway=True)
+    assert not json.loads(Path("out/adapt.json").read_text())["group_means"]
+
+
+@pytest.mark.parametrize(("system", "group_means"), [("tri_lda", "false"), ("tri_sat", "true")])
+def test_the_printed_command_runs_as_it_stands(kaldi_files_copy, kaldi_scripts, system, group_means):
+    kaldi_scripts()
+    Path("local").mkdir()
+    Path("local/score.sh").write_text("#!/bin/sh\n")
+    Path("local/score.sh").chmod(0o755)
+    data = subset(read_lines("data/children/adapt.list")[:10], "data/few")
+    printed = cli("adapt", f"--group-means={group_means}", f"exp/{system}", data, "out").stderr.partition("Next: ")[2]
+    bash(printed)
+    assert Path(shlex.split(printed)[-1], "lat.1.gz").stat().st_size > 1000
+
+
+def test_a_command_is_printed_only_for_a_change_and_names_the_graph(kaldi_files_copy):
+    keys = read_lines("data/children/adapt.list")
+    assert "steps/decode.sh" not in cli("adapt", "exp/tri_sat", subset(keys[:1], "one"), "out").stderr
+    command = cli("adapt", "exp/tri_sat", subset(keys[:10], "few"), "out").stderr.partition("Next: ")[2]
+    graph_dir = Path(shlex.split(command)[-3])
+    assert (graph_dir / "HCLG.fst").samefile("exp/tri_sat/HCLG_digits.fst") and (graph_dir / "words.txt").exists()
+
+    shutil.copytree(graph_dir, "graph")
+    assert " graph few " in cli("adapt", "--graph=graph", "exp/tri_sat", "few", "out").stderr
+    assert not Path("out/graph").exists()
 
 
 def test_the_check_stops_once_the_answer_is_clear(kaldi_files, tmp_path, monkeypatch):
@@ -96,12 +184,11 @@ def test_write_anyway_writes_what_the_check_cannot_show(kaldi_files, tmp_path):
 
 
 def test_shrunken_features_do_not_score(kaldi_files, tmp_path, monkeypatch):
-    def shrink(self, segments):
-        adapted = self.identity(segments)
-        vtln.write_matrices(f"ark:{adapted.results.transform_files[0]}", [("child004", 0.5 * np.eye(39))])
-        return adapted
+    def shrink(self, segments, held_out):
+        system = replace(self.passes.baseline, speaker_transforms={"child004": 0.5 * np.eye(39, dtype=np.float32)})
+        return self.passes.identity(segments)._replace(system=system)
 
-    monkeypatch.setattr(GmmPasses, "adapt", shrink)
+    monkeypatch.setattr(GmmAdapter, "fit_segments", shrink)
     data = subset([key for key in read_map("data/children/text") if key.startswith("child004")], tmp_path / "data")
     (data / "text").unlink()
     result = vtln.adapt("exp/mono", data, tmp_path / "out", nj=1)
@@ -120,7 +207,7 @@ def test_no_gain_decodes_no_more_than_the_check(kaldi_files, tmp_path, monkeypat
 
     monkeypatch.setattr(passes, "decode_speakers", decode)
     monkeypatch.setattr(adaptation, "SAMPLE_SECONDS", 1)
-    monkeypatch.setattr(GmmPasses, "adapt", GmmPasses.identity)
+    monkeypatch.setattr(GmmAdapter, "fit_segments", lambda self, segments, _: self.passes.identity(segments))
     assert not vtln.adapt("exp/tri_lda", "data/children", tmp_path / "out", nj=1).helped
     checked = json.loads((tmp_path / "out/adapt.json").read_text())["check"]["pieces"]
     assert len(decoded) == 2 * checked < 20  # before and after; the directory has 48 utterances

@@ -9,12 +9,12 @@ import pytest
 from running import bash, cli
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.adaptation.gmm_passes import MEANS_PRIOR
-from kaldi_vtlnlt.gmm.likelihood import Scorer, TiledFrames
-from kaldi_vtlnlt.gmm.means import map_means, sum_moments
 from kaldi_vtlnlt.kaldi.model.expdir import has_group_means, model_path
 from kaldi_vtlnlt.kaldi.results import decoding_model
+from kaldi_vtlnlt.kaldi.tables.reading import read_table
+from kaldi_vtlnlt.kaldi.tables.values import read_integers
 from kaldi_vtlnlt.support.textfile import read_lines, write_lines
+from kaldi_vtlnlt.vtln.means import MAP_PRIOR_FRAMES
 
 pytestmark = pytest.mark.usefixtures("kaldi_files_copy")
 
@@ -88,6 +88,25 @@ def test_the_next_children_keep_the_means(system):
         vtln.estimate(new, "data/lang", "ali", "class_model")
 
 
+def test_the_baseline_of_an_adapted_model_has_its_means_and_no_gain_keeps_them():
+    vtln.adapt("exp/tri_sat", part("class", [1, 2]), "class_model")
+    shutil.copytree("class_model", "means_alone")
+    Path("means_alone/final.alimdl").unlink()
+    new = part("new", [3])
+    result, alone, original = (vtln.adapt(model, new, "out") for model in ("class_model", "means_alone", "exp/tri_sat"))
+    assert "MAP-adapted means" in str(result) and "speaker-independent" in str(original)
+    assert result.score.before == alone.score.before != original.score.before
+    assert result.errors.before == alone.errors.before
+
+    key, features = next(iter(vtln.read_matrices("scp:new/feats.scp")))
+    Path("one").mkdir()
+    vtln.write_matrices("ark,scp:one/feats.ark,one/feats.scp", [(key, features[:90])])  # too short to be tested
+    assert not vtln.adapt("class_model", "one", "kept").helped
+    for name in ("final.mdl", "final.alimdl"):
+        assert Path("kept", name).read_bytes() == Path("class_model", name).read_bytes()
+    assert decoding_model("class_model", "kept") == Path("class_model/final.mdl")
+
+
 def test_a_second_class_starts_from_the_means_of_the_first():
     vtln.adapt("exp/mono", part("first", [1, 2]), "first_model")
     vtln.adapt("first_model", part("second", [3]), "second_model")
@@ -100,12 +119,11 @@ def test_the_update_is_kaldis(kaldi):
     bash(f"""
         gunzip -c exp/mono_ali_all/ali.1.gz >ali
         gmm-acc-stats-ali exp/mono/final.mdl ark:tables/deltas.ark ark:ali - |
-          gmm-ismooth-stats --smooth-from-model --tau={MEANS_PRIOR} exp/mono/final.mdl - - |
+          gmm-ismooth-stats --smooth-from-model --tau={MAP_PRIOR_FRAMES} exp/mono/final.mdl - - |
           gmm-est --update-flags=m --remove-low-count-gaussians=false exp/mono/final.mdl - theirs.mdl""")
-    key, *pdfs = bash("ali-to-pdf exp/mono/final.mdl ark:ali ark,t:-").stdout.splitlines()[0].split()
-    features = dict(vtln.read_matrices("ark:tables/deltas.ark"))[key]
-    gmms = vtln.read_model("exp/mono/final.mdl").gmms
-    frames = TiledFrames.arrange(Scorer(gmms), features, np.array(pdfs, int), np.ones(len(pdfs)))
-    ours = map_means(gmms, sum_moments([frames], gmms), MEANS_PRIOR)
-    assert np.abs(ours.means - gmms.means).max() > 1
-    np.testing.assert_allclose(ours.means, means("theirs.mdl"), atol=2e-3)
+    features = dict(vtln.read_matrices("ark:tables/deltas.ark"))
+    alignments = dict(read_table("ark:ali", read_integers))
+    model = vtln.read_model("exp/mono/final.mdl")
+    vtln.write_model("ours.mdl", vtln.map_adapt(model, features.values(), [alignments[key] for key in features]))
+    assert np.abs(means("ours.mdl") - model.gmms.means).max() > 1
+    np.testing.assert_allclose(means("ours.mdl"), means("theirs.mdl"), atol=2e-3)

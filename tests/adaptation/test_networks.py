@@ -126,7 +126,7 @@ def test_an_unchanged_model_has_not_helped_even_if_each_speakers_own_warp_would(
     model = make_vosk(tmp_path / "model")
     result = vtln.adapt(model, "corpus/test", tmp_path / "out")
     assert (result.helped, result.outcome, result.warp) == (False, "no gain", 1)
-    assert "a model for each speaker does make fewer mistakes" in str(result)
+    assert "a model for each speaker does lower the WER" in str(result)
     assert len(set(read_numbers(tmp_path / "out/spk2warp").values())) > 1
     assert json.loads((tmp_path / "out/adapt.json").read_text())["own_warps"]
     assert contents(model).items() <= contents(tmp_path / "out").items()
@@ -175,7 +175,7 @@ def test_refusals(recordings):
     with pytest.raises(vtln.VtlnError, match="lies inside it"):
         vtln.adapt(model, recordings, model / "children")
     shutil.copytree(FIXTURES / "data/children", "features", ignore=shutil.ignore_patterns("wav.scp"))
-    with pytest.raises(vtln.VtlnError, match="Vosk takes audio"):
+    with pytest.raises(vtln.VtlnError, match="Vosk needs audio"):
         vtln.adapt(model, "features", "out")
     Path("hiss").mkdir()
     soundfile.write("hiss/a.wav", np.random.default_rng(0).normal(0, 0.01, 48000), 16000)

@@ -124,7 +124,10 @@ def test_a_speaker_too_large_to_keep_gives_the_same_result(toy, monkeypatch, opt
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda old: old | {"cy-1": old["cy-1"][:-1]}, "utterance cy-1 has 79 frames there, but its features have 80"),
+        (
+            lambda old: old | {"cy-1": old["cy-1"][:-1]},
+            "utterance cy-1 has 79 frames in its alignment, but its features have 80",
+        ),
         (lambda old: old | {"cy-1": old["cy-1"] + 50}, "cy-1: its transition-ids come from another model"),
         (lambda old: {"eve-0": old["cy-1"]}, "none of the utterances"),
     ],

@@ -89,20 +89,14 @@ def repeated(times):
     vtln.align("more", "data/lang", "exp/tri_sat", "ali", retry_beam=1000)
 
 
-@pytest.mark.parametrize(
-    ("times", "options", "chosen"),
-    [
-        (3, {"refine": "auto"}, "final.mdl"),
-        (1, {"refine": "auto"}, "final.alimdl"),
-        (3, {"refine": "auto", "max_frames": 500}, "final.alimdl"),
-        (3, {}, "final.alimdl"),
-    ],
-)
-def test_a_sat_estimate_holds_the_model_to_decode_with(kaldi_files_copy, caplog, times, options, chosen):
+@pytest.mark.parametrize(("times", "options"), [(3, {"refine": "auto"}), (1, {"refine": "auto"}), (3, {})])
+def test_a_sat_estimate_holds_the_speaker_independent_model_whatever_the_amount(
+    kaldi_files_copy, caplog, times, options
+):
     repeated(times)
     with caplog.at_level("INFO"):
         vtln.estimate("more", "data/lang", "ali", "out", **options)
-    assert Path("out/final.mdl").read_bytes() == Path("exp/tri_sat", chosen).read_bytes()
+    assert Path("out/final.mdl").read_bytes() == Path("exp/tri_sat/final.alimdl").read_bytes()
     assert "--model out/final.mdl --transform-dir out" in caplog.text
     for model_dir in ("exp/tri_sat", "out"):
         system = System.read(DataDir.read("more"), model_dir, "out")

@@ -4,7 +4,7 @@ import pytest
 
 from kaldi_vtlnlt.support.atomic import SCRATCH
 from kaldi_vtlnlt.support.errors import log
-from kaldi_vtlnlt.support.jobs import run_jobs
+from kaldi_vtlnlt.support.jobs import Jobs
 
 
 @dataclass
@@ -17,7 +17,7 @@ class WarningJob:
     def source_files(self):
         return []
 
-    def run(self, directory, tick):
+    def run(self, results, tick):
         log.warning("from every job")
         log.warning("from %s", self.name)
 
@@ -27,5 +27,5 @@ def test_warnings_of_jobs_are_shown_once_also_when_their_work_is_reused(tmp_path
     (tmp_path / SCRATCH).mkdir()
     for _ in range(2):
         caplog.clear()
-        run_jobs([WarningJob(name) for name in names], tmp_path, "warn")
+        Jobs(tmp_path).run([WarningJob(name) for name in names], "warn")
         assert caplog.messages == ["from every job", *[f"from {name}" for name in names]]

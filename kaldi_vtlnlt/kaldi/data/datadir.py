@@ -13,7 +13,7 @@ from ...gmm.pipeline import cmvn_stats
 from ...support.atomic import PathLike
 from ...support.errors import VtlnError, abbreviate_keys, log, require, warn_about
 from ...support.processes import Switches
-from ...support.spool import Bytes, Slot
+from ...support.spool import Bytes, Spooled
 from ...support.textfile import c_sorted, fields, parse_integer, parse_number, read_map, to_bytes
 from ..model.expdir import read_integer_rows, read_symbols
 from ..tables.reading import EntryReader, entry_file, read_text_table
@@ -25,7 +25,7 @@ class StoredUtterance(NamedTuple):
     key: str
     entry: str  # in feats.scp, or in wav.scp for a directory opened for its audio
     segment: tuple[float, float] | None = None  # start and end in seconds; an end of -1 is that of the recording
-    labels: Slot | None = None  # its alignment or posteriors, once those are attached
+    labels: Spooled | None = None  # its alignment or posteriors, once those are attached
     words: tuple[int, ...] | None = None  # its transcript, likewise
     channel: int | None = None  # from the fifth column of segments
     fault: str | None = None  # what is wrong with its line of segments; reading its audio reports that
@@ -89,7 +89,7 @@ class DataDir:
                 utt2spk[utterance.key] = speaker.name
         return utt2spk
 
-    def with_labels(self, labels: Mapping[str, Slot]) -> DataDir:
+    def with_labels(self, labels: Mapping[str, Spooled]) -> DataDir:
         """Make a copy whose utterances know where their alignment or posteriors are, if they have any."""
         return self._map_utterances(lambda utterance: utterance._replace(labels=labels.get(utterance.key)))
 

@@ -1,35 +1,31 @@
-"""A data directory's features and CMVN statistics, written by jobs and then merged.
-
-A job leaves feats.ark and cmvn.ark, the byte offsets of their entries in feats.offsets and cmvn.offsets, the
-number of frames of each utterance in `lengths`, and in `carried` the speakers whose statistics are not fresh.
-"""
+"""Writing the features and CMVN statistics of a data directory, which jobs compute speaker by speaker."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ...gmm.pipeline import cmvn_stats, fake_columns, with_fake_columns
 from ...support.atomic import PathLike
 from ...support.errors import VtlnError, abbreviate_keys, log, require, warn_about
+from ...support.jobs import Jobs
 from ...support.spool import LongMatrix
-from ...support.textfile import read_map, write_lines, write_map, write_record
+from ...support.textfile import write_lines, write_map, write_record
 from ...warping.config import FeatureConfig
 from ...warping.matrices import apply_transform
 from ..tables.options import ConfigFile
-from ..tables.reading import EntryReader, entry_file, read_table
-from ..tables.values import read_matrix
-from ..tables.writing import ArchiveWriter, open_archive
+from ..tables.reading import EntryReader, entry_file
+from ..tables.values import encode_long_matrix, read_matrix
+from ..tables.writing import open_archive
 from .datadir import DataDir, FeatureReader, Speaker, StoredUtterance
 from .feature_config import MARKER, VERSION, write_feature_config
-from .feature_sources import AudioSource, Extractor, WarpMap
-from .speaker_jobs import concatenate, gather_lines, run_by_speaker
+from .feature_sources import AudioSource, WarpMap
+from .speaker_jobs import map_speakers
 from .writing import copy_tables
 
 _VARIANCE_FLOOR = 1e-20  # as in apply-cmvn
@@ -37,102 +33,78 @@ _VARIANCE_FLOOR = 1e-20  # as in apply-cmvn
 _SAME_MEAN = 0.01
 
 
-class FeatureWriter:
-    """One job's features, with CMVN statistics for each speaker."""
+class EncodedFeatures(NamedTuple):
+    """A part of an utterance's features, as an archive holds them: the header, or a block of frames."""
 
-    def __init__(self, features: ArchiveWriter, cmvn: ArchiveWriter, dim: int) -> None:
-        self._features = features
-        self._cmvn = cmvn
-        self._dim = dim
-        self.lengths: list[str] = []  # lines of "<utterance> <frames>", of the empty utterances too
-        self.carried: list[str] = []
-
-    def write_speaker(
-        self, speaker: Speaker, utterances: Iterable[LongMatrix], stored: WarpedStatistics | None = None
-    ) -> None:
-        """Write the (frames, dim) features of each of `speaker.utterances`. Empty ones stay out of the archive.
-
-        The statistics are fresh, unless `stored`, once it has seen the utterances, has others to carry over.
-        """
-        stats = cmvn_stats([], self._dim)
-        for utterance, features in zip(speaker.utterances, utterances, strict=True):
-            self.lengths.append(f"{utterance.key} {features.rows}")
-            if features.rows:
-                self._features.write(utterance.key, features)
-                stats += cmvn_stats(features.blocks(), self._dim)
-        carried = stored.carried_over() if stored else None
-        if carried is not None:
-            stats = carried
-            self.carried.append(speaker.name)
-        num_frames = stats[0, -1]
-        if num_frames > 0:
-            self._cmvn.write(speaker.name, stats, double=True)
-
-    def write_transformed(
-        self,
-        speaker: Speaker,
-        reader: FeatureReader,
-        transform_of: Callable[[Speaker, StoredUtterance], np.ndarray],
-        stored: WarpedStatistics | None,
-    ) -> None:
-        """Write a speaker's stored features, each utterance times its transform."""
-
-        def transformed() -> Iterator[LongMatrix]:
-            for utterance in speaker.utterances:
-                features = reader.features(utterance)
-                transform = transform_of(speaker, utterance)
-                if stored:
-                    stored.add(features, transform)
-                yield LongMatrix([apply_transform(transform, features)])
-
-        self.write_speaker(speaker, transformed(), stored)
+    key: str
+    num_frames: int  # of the whole utterance
+    content: bytes
 
 
-@contextmanager
-def open_features(directory: Path, dim: int) -> Iterator[FeatureWriter]:
-    """Open the writer of the job whose directory this is."""
-    with open_archive(directory / "feats.ark") as features, open_archive(directory / "cmvn.ark") as cmvn:
-        writer = FeatureWriter(features, cmvn, dim)
-        yield writer
-    write_lines(directory / "lengths", writer.lengths)
-    write_lines(directory / "carried", writer.carried)
-    write_map(directory / "feats.offsets", features.offsets)
-    write_map(directory / "cmvn.offsets", cmvn.offsets)
+class SpeakerStatistics(NamedTuple):
+    speaker: str
+    cmvn: np.ndarray
+    is_carried_over: bool  # warped from the stored statistics, and not accumulated from the new features
 
 
-@dataclass(frozen=True)
-class _ExtractTask:
-    """One job: compute the features of its speakers."""
+FeatureResult = EncodedFeatures | SpeakerStatistics
 
-    source: AudioSource
-    table: Path
-    warps: WarpMap
-    warp_keys: dict[str, str]  # of each utterance
 
-    def __call__(self, speakers: Iterable[Speaker], directory: Path) -> None:
-        with self.source.open_extractor(self.table) as extract, open_features(directory, self.source.dim) as writer:
-            for speaker in speakers:
-                writer.write_speaker(speaker, self._features(extract, speaker))
+def _encode_speaker(
+    speaker: Speaker, utterances: Iterable[LongMatrix], dim: int, stored: WarpedStatistics | None = None
+) -> Iterator[FeatureResult]:
+    """Encode the (frames, dim) features of each of `speaker.utterances`, and then give the speaker's statistics.
 
-    def _features(self, extract: Extractor, speaker: Speaker) -> Iterator[LongMatrix]:
+    The statistics are fresh, unless `stored`, once it has seen the utterances, has others to carry over.
+    """
+    stats = cmvn_stats([], dim)
+    for utterance, features in zip(speaker.utterances, utterances, strict=True):
+        for content in encode_long_matrix(features, binary=True):
+            yield EncodedFeatures(utterance.key, features.rows, content)
+        stats += cmvn_stats(features.blocks(), dim)
+    carried = stored.carried_over() if stored else None
+    yield SpeakerStatistics(speaker.name, stats if carried is None else carried, carried is not None)
+
+
+def transform_speaker(
+    speaker: Speaker,
+    reader: FeatureReader,
+    transform_of: Callable[[Speaker, StoredUtterance], np.ndarray],
+    stored: WarpedStatistics | None,
+) -> Iterator[FeatureResult]:
+    """Multiply each of a speaker's stored utterances by its transform."""
+
+    def transformed() -> Iterator[LongMatrix]:
         for utterance in speaker.utterances:
-            yield extract(utterance, partial(self.warps.warp, self.warp_keys[utterance.key]))
+            features = reader.features(utterance)
+            transform = transform_of(speaker, utterance)
+            if stored:
+                stored.add(features, transform)
+            yield LongMatrix([apply_transform(transform, features)])
+
+    return _encode_speaker(speaker, transformed(), reader.dim, stored)
 
 
-def compute_features(
-    data: DataDir, source: AudioSource, warps: WarpMap, out: Path, *, final: PathLike, nj: int | None, cmd: str | None
-) -> DataDir:
-    """Compute the features of all utterances, and write and return them as `merge_features` does."""
-    task = _ExtractTask(source, data.table, warps, warps.keys_for(data.utt2spk))
-    jobs = run_by_speaker(task, data.speakers, out, name="feats", nj=nj, cmd=cmd)
-    return merge_features(jobs, data, out, final=final)
+def compute_features(data: DataDir, source: AudioSource, warps: WarpMap, jobs: Jobs) -> Iterable[FeatureResult]:
+    """Compute the features of all utterances from their audio."""
+    step = partial(_extract_speakers, source, data.table, warps, warps.keys_for(data.utt2spk))
+    return map_speakers(step, data.speakers, jobs, "feats")
 
 
-def merge_features(jobs: Sequence[Path], data: DataDir, out: Path, *, final: PathLike) -> DataDir:
-    """Join the jobs' features and statistics, and write feats.scp, cmvn.scp and utt2num_frames.
+def _extract_speakers(
+    source: AudioSource, table: Path, warps: WarpMap, warp_keys: Mapping[str, str], speakers: Iterable[Speaker]
+) -> Iterator[FeatureResult]:
+    with source.open_extractor(table) as extract:
+        for speaker in speakers:
+            features = (extract(each, partial(warps.warp, warp_keys[each.key])) for each in speaker.utterances)
+            yield from _encode_speaker(speaker, features, source.dim)
+
+
+def write_features(results: Iterable[FeatureResult], data: DataDir, out: Path, *, final: PathLike) -> DataDir:
+    """Write feats.ark, cmvn.ark, their scp files and utt2num_frames.
 
     Args:
-        jobs: The jobs' directories, in the order of their speakers.
+        results: What `compute_features` or `transform_speaker` gave for all speakers.
         data: The data directory that the features were made from.
         out: The staged directory to write into.
         final: Where `out` will be moved to. The scp files point there.
@@ -140,21 +112,27 @@ def merge_features(jobs: Sequence[Path], data: DataDir, out: Path, *, final: Pat
     Returns:
         The utterances that have frames, with entries that can be read while the directory is still staged.
     """
-    num_frames = {}
-    for line in gather_lines(jobs, "lengths"):
-        key, length = line.split(" ")
-        num_frames[key] = int(length)
-    require(any(num_frames.values()), f"{data.table}: no utterance is as long as one frame.")
+    num_frames: dict[str, int] = {}
+    statistics = []
+    with open_archive(out / "feats.ark") as features:
+        for result in results:
+            if isinstance(result, SpeakerStatistics):
+                statistics.append(result)
+                continue
+            num_frames[result.key] = result.num_frames
+            if result.num_frames:
+                features.write_encoded(result.key, result.content)
+    require(features.offsets, f"{data.table}: no utterance is as long as one frame.")
     warn_about([key for key in num_frames if not num_frames[key]], "utterances have no frames, and are left out")
     write_map(out / "utt2num_frames", {key: length for key, length in num_frames.items() if length})
 
-    feats_offsets = _join_archives(jobs, "feats", out)
-    cmvn_offsets = _join_archives(jobs, "cmvn", out)
-    cmvn_offsets = _keep_fake_statistics(data, out) or cmvn_offsets
-    write_map(out / "feats.scp", _entries(Path(final) / "feats.ark", feats_offsets))
-    write_map(out / "cmvn.scp", _entries(Path(final) / "cmvn.ark", cmvn_offsets))
-    carried = gather_lines(jobs, "carried")
-    if carried:
+    fresh = {each.speaker: each.cmvn for each in statistics if each.cmvn[0, -1] > 0}
+    with open_archive(out / "cmvn.ark") as cmvn:
+        for name, stats in _keep_fake_statistics(data, fresh).items():
+            cmvn.write(name, stats, double=True)
+    write_map(out / "feats.scp", _entries(Path(final) / "feats.ark", features.offsets))
+    write_map(out / "cmvn.scp", _entries(Path(final) / "cmvn.ark", cmvn.offsets))
+    if carried := [each.speaker for each in statistics if each.is_carried_over]:
         log.info(
             "The CMVN statistics of %s are not those of their frames in %s, as in a subset or after --two-channel."
             " They are warped, and not computed afresh.",
@@ -162,19 +140,18 @@ def merge_features(jobs: Sequence[Path], data: DataDir, out: Path, *, final: Pat
             data.table.parent,
         )
 
-    feats = _entries(out / "feats.ark", feats_offsets)
-    cmvn = _entries(out / "cmvn.ark", cmvn_offsets)
+    feats_entries = _entries(out / "feats.ark", features.offsets)
+    cmvn_entries = _entries(out / "cmvn.ark", cmvn.offsets)
     speakers = []
     for speaker in data.speakers:
-        keys = [utterance.key for utterance in speaker.utterances if utterance.key in feats]
-        if keys:
-            utterances = tuple(StoredUtterance(key, feats[key]) for key in keys)
-            speakers.append(Speaker(speaker.name, utterances, cmvn.get(speaker.name)))
+        if keys := [utterance.key for utterance in speaker.utterances if utterance.key in feats_entries]:
+            utterances = tuple(StoredUtterance(key, feats_entries[key]) for key in keys)
+            speakers.append(Speaker(speaker.name, utterances, cmvn_entries.get(speaker.name)))
     return DataDir(out, Path(final) / "feats.scp", tuple(speakers))
 
 
 def complete_data_dir(written: DataDir, source: DataDir, warping: Mapping[str, object] | None) -> None:
-    """Give what `merge_features` wrote the other tables of its source, and as warped.json any `warping`."""
+    """Give what `write_features` wrote the other tables of its source, and as warped.json any `warping`."""
     utt2spk = written.utt2spk
     copy_tables(source.path, written.path, utt2spk, same_features=False)
     if warping:
@@ -186,18 +163,6 @@ def describe_features(out: Path, config_file: ConfigFile[FeatureConfig], channel
     """Record in a staged data directory how its new features were made."""
     write_lines(out / "frame_shift", [f"{config_file.config.frame_shift / 1000:g}"])  # in seconds
     write_feature_config(out, config_file, channel)
-
-
-def _join_archives(jobs: Sequence[Path], name: str, out: Path) -> dict[str, int]:
-    """Join the jobs' `<name>.ark`, and return where each entry lies in the result."""
-    offsets = {}
-    job_start = 0  # the byte at which a job's part begins
-    for job in jobs:
-        for key, offset in read_map(job / f"{name}.offsets").items():
-            offsets[key] = job_start + int(offset)
-        job_start += (job / f"{name}.ark").stat().st_size
-    concatenate(jobs, f"{name}.ark", out / f"{name}.ark")
-    return offsets
 
 
 def _entries(archive: Path, offsets: Mapping[str, int]) -> dict[str, str]:
@@ -219,32 +184,27 @@ def _source_statistics(data: DataDir) -> dict[str, np.ndarray]:
     return {speaker: stats for speaker, stats in found.items() if len(stats) == 2 and stats.shape[1] > 1}
 
 
-def _keep_fake_statistics(data: DataDir, out: Path) -> dict[str, int] | None:
-    """Fake the new statistics where those of `data` are fake, so that CMVN leaves the same columns alone.
-
-    Returns the offsets in cmvn.ark, if that had to be written again.
-    """
+def _keep_fake_statistics(data: DataDir, statistics: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Fake the new statistics where those of `data` are fake, so that CMVN leaves the same columns alone."""
     fake = {speaker: fake_columns(stats) for speaker, stats in _source_statistics(data).items()}
     if not any(columns.any() for columns in fake.values()):
-        return None
-    table = dict(read_table(f"ark:{out / 'cmvn.ark'}", read_matrix))
-    lost = []
-    with open_archive(out / "cmvn.ark") as archive:
-        for speaker, stats in table.items():
-            dim = stats.shape[1] - 1
-            columns = fake.get(speaker, np.zeros(dim, bool))
-            if len(columns) != dim:
-                if columns.any() and not columns.all():
-                    lost.append(speaker)
-                columns = np.full(dim, columns.all())
-            archive.write(speaker, with_fake_columns(stats, columns), double=True)
+        return statistics
+    faked, lost = {}, []
+    for speaker, stats in statistics.items():
+        dim = stats.shape[1] - 1
+        columns = fake.get(speaker, np.zeros(dim, bool))
+        if len(columns) != dim:
+            if columns.any() and not columns.all():
+                lost.append(speaker)
+            columns = np.full(dim, columns.all())
+        faked[speaker] = with_fake_columns(stats, columns)
     if lost:
         log.warning(
             "%s/cmvn.scp is fake in some columns. The new features have others, and true statistics.", data.table.parent
         )
     else:
         log.info("%s/cmvn.scp holds fake statistics, which stay fake.", data.table.parent)
-    return archive.offsets
+    return faked
 
 
 def _mean_and_deviation(stats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,35 +1,60 @@
-"""Work split by speaker into jobs, and merged so that the result does not depend on their number."""
+"""`map_speakers`: running a step over speakers, in this process, in forked workers or through Kaldi's `--cmd`."""
 
 from __future__ import annotations
 
-import shutil
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from ...audio.faults import AudioFaults, noting_faults
-from ...support.atomic import naming, remove
 from ...support.errors import VtlnError, require
-from ...support.jobs import describe_resumption, run_jobs
+from ...support.jobs import Jobs
 from ...support.processes import count_cores
-from ...support.textfile import read_lines
+from ...support.spool import SpooledList
 from ...support.worker import Tick
 from .datadir import Speaker, archives_of
 
-# Goes through the speakers once, and writes what it finds into the directory.
-Task = Callable[[Iterable[Speaker], Path], None]
+Result = TypeVar("Result")
+
+# A step goes through some speakers once, and yields its results. A job sends both by pickle.
+Step = Callable[[Iterable[Speaker]], Iterable[Result]]
 
 _UTTERANCES_WORTH_A_PROCESS = 50
-_FAULTS = "audio_faults.json"  # in the directory of a job that read audio
 
 
 @dataclass(frozen=True)
-class SpeakerJob:
-    """A task on some of the speakers, in the form that `run_jobs` takes. Progress is counted in speakers."""
+class Results(Generic[Result]):
+    """What a step yielded, in the order of the speakers. It can be iterated again until the output is published."""
 
-    task: Task
+    parts: Sequence[Iterable[Result]]
+
+    def __iter__(self) -> Iterator[Result]:
+        for part in self.parts:
+            yield from part
+
+
+def map_speakers(step: Step[Result], speakers: Sequence[Speaker], jobs: Jobs, name: str) -> Results[Result]:
+    """Run a step over the speakers. The results do not depend on the number of jobs, and need not fit in memory.
+
+    Bad audio is skipped with a warning. If the jobs together find too much of it, the step fails.
+    """
+    outputs = jobs.run([_SpeakerJob(step, run) for run in _split_speakers(speakers, jobs.nj)], name)
+    faults = AudioFaults.total(output.summary for output in outputs)
+    if faults.are_too_many():
+        failed = [number for number, output in enumerate(outputs, 1) if output.summary.skipped]
+        for number in failed:
+            jobs.discard(name, number)
+        which_jobs = f"\n{jobs.describe_failure(failed, len(outputs))}" if len(outputs) > 1 else ""
+        raise VtlnError(faults.describe_failure() + which_jobs)
+    faults.warn()
+    return Results([output.results for output in outputs])
+
+
+@dataclass(frozen=True)
+class _SpeakerJob:
+    step: Step[Any]
     speakers: Sequence[Speaker]
 
     def __len__(self) -> int:
@@ -38,19 +63,19 @@ class SpeakerJob:
     def source_files(self) -> Iterable[str]:
         return archives_of(self.speakers)
 
-    def run(self, directory: Path, tick: Tick) -> None:
+    def run(self, results: SpooledList[Any], tick: Tick) -> AudioFaults:
         def counted() -> Iterator[Speaker]:
             for speaker in self.speakers:
                 yield speaker
                 tick()
 
         with noting_faults() as faults:
-            self.task(counted(), directory)
-        if faults.tried or faults.doubts:
-            faults.save(directory / _FAULTS)
+            for result in self.step(counted()):
+                results.append(result)
+        return faults
 
 
-def split_speakers(speakers: Sequence[Speaker], nj: int | None) -> list[Sequence[Speaker]]:
+def _split_speakers(speakers: Sequence[Speaker], nj: int | None) -> list[Sequence[Speaker]]:
     """Consecutive runs of speakers with about equally many utterances. By default, one run for each core."""
     require(nj is None or nj >= 1, "--nj must be at least 1.")
     # A speaker counts as one utterance more, so that even one without any is some work.
@@ -71,46 +96,3 @@ def split_speakers(speakers: Sequence[Speaker], nj: int | None) -> list[Sequence
         start = end
     runs.append(speakers[start:])
     return runs
-
-
-def run_by_speaker(
-    task: Task, speakers: Sequence[Speaker], staging: Path, name: str, nj: int | None, cmd: str | None
-) -> list[Path]:
-    """Run the task in jobs, and return the directory that each wrote, in the speakers' order."""
-    jobs = [SpeakerJob(task, run) for run in split_speakers(speakers, nj)]
-    directories = run_jobs(jobs, staging, name, cmd)
-    _judge_audio(directories)
-    return directories
-
-
-def _judge_audio(directories: Sequence[Path]) -> None:
-    """Decide over all jobs whether too much audio was bad, so that their number does not matter."""
-    files = {number: job / _FAULTS for number, job in enumerate(directories, 1) if (job / _FAULTS).exists()}
-    faults = AudioFaults.load(files.values())
-    if not faults.are_too_many():
-        faults.warn()
-        return
-    # These jobs count as failed, so that a re-run repeats them.
-    failed = [number for number, file in files.items() if AudioFaults.load([file]).skipped]
-    for number in failed:
-        remove(files[number].parent)
-    message = faults.describe_failure()
-    if len(directories) > 1:
-        message += "\n" + describe_resumption(failed, len(directories))
-    raise VtlnError(message)
-
-
-def concatenate(directories: Sequence[Path], name: str, target: Path) -> None:
-    """Join the jobs' files of one name, which works for archives and text tables alike."""
-    with naming(target), open(target, "wb") as joined:
-        for directory in directories:
-            with open(directory / name, "rb") as part:
-                shutil.copyfileobj(part, joined, 1 << 20)
-
-
-def gather_lines(directories: Sequence[Path], name: str) -> list[str]:
-    """Read the lines of the jobs' files of one name."""
-    lines = []
-    for directory in directories:
-        lines += read_lines(directory / name)
-    return lines

@@ -15,6 +15,7 @@ from ...support.atomic import PathLike
 from ...support.errors import VtlnError, log, require
 from ...support.textfile import fields, parse_integer, read_lines, read_map, write_lines
 from ...warping.config import MfccConfig
+from ...warping.matrices import MAX_PITCH_COLUMNS
 from ..tables.reading import read_table
 from ..tables.values import read_integers
 from .gmm_files import AcousticModel, read_model
@@ -41,12 +42,20 @@ def model_path(directory: PathLike) -> Path:
     return next((path for path in paths if path.exists()), Path(directory) / "final.mdl")
 
 
-def read_system(directory: PathLike, raw_dim: int, path: PathLike | None = None) -> tuple[AcousticModel, Pipeline]:
-    """Read a directory's model, or the one at `path`, and its pipeline for features of `raw_dim` columns."""
+def read_system(
+    directory: PathLike, raw_dim: int, path: PathLike | None = None, *, may_have_pitch: bool = False
+) -> tuple[AcousticModel, Pipeline]:
+    """Read a directory's model, or the one at `path`, and its pipeline for features of `raw_dim` columns.
+
+    With `may_have_pitch`, the features have as many more columns as the model needs for pitch.
+    """
     if path is None:
         path = model_path(directory)
         _announce(path)
     model = read_model(path)
+    if may_have_pitch:
+        widths = range(raw_dim, raw_dim + MAX_PITCH_COLUMNS + 1)
+        raw_dim = next((width for width in widths if _takes(directory, model, width)), raw_dim)
     pipeline = read_pipeline(directory, raw_dim, model.gmms.dim)
     no_lda = " An LDA system needs its final.mat or lda.mat there." if pipeline.lda is None else ""
     require(
@@ -55,6 +64,13 @@ def read_system(directory: PathLike, raw_dim: int, path: PathLike | None = None)
         f" by the options in {directory}. Is this the model for these features?{no_lda}",
     )
     return model, pipeline
+
+
+def _takes(directory: PathLike, model: AcousticModel, raw_dim: int) -> bool:
+    try:
+        return read_pipeline(directory, raw_dim, model.gmms.dim).dim == model.gmms.dim
+    except VtlnError:
+        return False
 
 
 def read_adapted_model(directory: PathLike, unadapted: AcousticModel) -> AcousticModel:

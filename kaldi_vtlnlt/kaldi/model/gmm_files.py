@@ -109,6 +109,15 @@ def _encode_mixtures(gmms: Gmms) -> bytes:
 
 
 def write_model(path: PathLike, model: AcousticModel) -> None:
+    """Write a GMM-HMM acoustic model in Kaldi's binary format. A file appears only when it is complete.
+
+    Args:
+        path: A file such as `exp/adapted/final.mdl`, or any Kaldi wxfilename.
+        model: The model, from `read_model` or `map_adapt`.
+
+    Raises:
+        VtlnError: The file cannot be written.
+    """
     sizes = b"<DIMENSION> " + encode_integer(model.gmms.dim) + b"<NUMPDFS> " + encode_integer(model.gmms.num_pdfs)
     write_object(path, encode_transitions(model.transitions) + sizes + _encode_mixtures(model.gmms))
 

@@ -7,7 +7,6 @@ import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
-from itertools import chain
 from typing import IO
 
 import numpy as np
@@ -66,20 +65,31 @@ class ArchiveWriter:
         self.offsets: dict[str, int] = {}
 
     def write(self, key: str, array: np.ndarray | LongMatrix, double: bool = False) -> None:
+        self._start_entry(key)
+        if isinstance(array, LongMatrix):
+            for part in encode_long_matrix(array, self._binary):
+                self._write_bytes(part)
+        else:
+            self._write_bytes(encode_array(array, self._binary, double))
+        if self._flush:
+            self._stream.flush()
+
+    def write_encoded(self, key: str, part: bytes) -> None:
+        """Write a part of a value that is encoded already. Consecutive parts of one key make one entry."""
+        if key != next(reversed(self.offsets), None):
+            self._start_entry(key)
+        self._write_bytes(part)
+
+    def _start_entry(self, key: str) -> None:
         name = to_bytes(key)
         if name.split() != [name] or key in self.offsets:
             raise VtlnError(f"cannot write the key '{key}': it is empty, holds white space, or is a duplicate.")
-        if isinstance(array, LongMatrix):
-            body: Iterable[bytes] = encode_long_matrix(array, self._binary)
-        else:
-            body = [encode_array(array, self._binary, double)]
-        head = name + b" " + (BINARY_MARK if self._binary else b"")
         self.offsets[key] = self._position + len(name) + 1  # after the key and its space
-        for piece in chain([head], body):
-            self._position += len(piece)
-            self._stream.write(piece)
-        if self._flush:
-            self._stream.flush()
+        self._write_bytes(name + b" " + (BINARY_MARK if self._binary else b""))
+
+    def _write_bytes(self, data: bytes) -> None:
+        self._position += len(data)
+        self._stream.write(data)
 
     def append(self, archive: IO[bytes], offsets: dict[str, int]) -> None:
         """Add the entries that another writer wrote."""
