@@ -15,6 +15,7 @@ from ..adaptation.summary import Adaptation
 from ..adaptation.verdict import decide
 from ..adaptation.vosk import open_vosk
 from ..adaptation.vosk_recogniser import require_vosk
+from ..engine.bindings import clashing_library
 from ..importers.reading import read_corpus
 from ..kaldi.model.mfa import or_downloaded
 from ..kaldi.model.reading import model_kind, opened_model, read_model_dir
@@ -22,6 +23,7 @@ from ..options import warn_unused, with_shared_options
 from ..support.atomic import PathLike, refuse_overwrite
 from ..support.errors import require
 from ..support.processes import single_blas_thread
+from ..support.worker import call_in_new_interpreter
 
 
 @with_shared_options
@@ -86,6 +88,8 @@ def adapt(
     Example:
         kaldi-vtlnlt adapt vosk-model-small-en-us recordings vosk-model-children
     """
+    if clashing_library():
+        return call_in_new_interpreter(partial(adapt, **locals()))
     require(nj is None or nj >= 1, "--nj must be at least 1.")
     require(not (mfcc_config and fbank_config), "give either --mfcc-config or --fbank-config, not both.")
     require(not (dictionary and (lang or graph)), "give either --dictionary, or --lang and --graph, not both.")

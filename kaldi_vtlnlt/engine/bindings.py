@@ -6,6 +6,7 @@ The wheels are optional, so they are imported on first use, through `khg()` and 
 from __future__ import annotations
 
 import os
+import sys
 import tempfile
 from collections.abc import Iterable
 from functools import cache
@@ -33,6 +34,7 @@ EPSILON = 0  # the label of an arc that reads or writes nothing
 
 # Later releases bring another OpenFst; beside that, importing kaldi_hmm_gmm hangs.
 _NEWEST_RELEASES = {"kaldifst": (1, 7), "kaldi-decoder": (0, 2)}
+_OTHER_OPENFSTS = {"_kalpy": "kalpy", "_pynini": "pynini", "_pywrapfst": "pywrapfst"}  # by their compiled modules
 _SMALLEST_PROBABILITY = 1e-10
 
 
@@ -63,8 +65,20 @@ def khg() -> Any:
     return import_extra("_kaldi_hmm_gmm", "engine")
 
 
+def clashing_library() -> str | None:
+    """Name an imported library beside which the import of kaldifst would never return, if that is still to come."""
+    if "kaldifst" in sys.modules:
+        return None
+    return next((library for module, library in _OTHER_OPENFSTS.items() if module in sys.modules), None)
+
+
 def fst() -> Any:
     """Import kaldifst."""
+    if library := clashing_library():
+        raise VtlnError(
+            f"{library} is imported in this process, and its OpenFst would make kaldifst hang. Call this before you"
+            f" import {library}, or in another process, as the command kaldi-vtlnlt does."
+        )
     return import_extra("kaldifst", "engine")
 
 

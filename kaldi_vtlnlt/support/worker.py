@@ -9,18 +9,21 @@ import json
 import logging
 import os
 import pickle
+import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from .atomic import naming, remove
 from .errors import VtlnError, describe_os_error, log
 from .processes import Switches, exit_when, keep_freed_memory, single_blas_thread
 from .spool import SpooledList
+
+Result = TypeVar("Result")
 
 Tick = Callable[[], None]  # a job calls it after each speaker, for the progress bar
 Message = tuple[int, str]  # a level of logging, and the text
@@ -195,6 +198,58 @@ def main() -> int:
     if not succeeded:
         print("error:", files.read_error(), file=sys.stderr)
     return 0 if succeeded else 1
+
+
+def call_in_new_interpreter(function: Callable[[], Result]) -> Result:
+    """Call a picklable function in a Python that has imported none of this process's libraries.
+
+    Its messages are logged here as they come, and its `VtlnError` or `OSError` is raised here. `multiprocessing` would
+    import the caller's main module again, with the very libraries that are to be avoided.
+    """
+    import subprocess
+
+    read_end, write_end = os.pipe()
+    code = f"import sys; sys.path[:] = {sys.path!a}; from {__name__} import answer_call; answer_call({write_end})"
+    with (
+        subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE, pass_fds=[write_end]) as child,
+        open(read_end, "rb") as replies,
+    ):
+        os.close(write_end)
+        try:
+            assert child.stdin
+            pickle.dump(function, child.stdin)
+            child.stdin.close()
+            while isinstance(reply := pickle.load(replies), logging.LogRecord):
+                if log.isEnabledFor(reply.levelno):
+                    log.handle(reply)
+        except EOFError:
+            raise VtlnError(f"a worker ended with status {child.wait()}, and without a result.") from None
+        except BaseException:
+            child.terminate()
+            raise
+    if isinstance(reply, Exception):
+        raise reply
+    return reply
+
+
+def answer_call(descriptor: int) -> None:
+    """The other side of `call_in_new_interpreter`."""
+    from logging.handlers import QueueHandler
+    from types import SimpleNamespace
+
+    def send(reply: object) -> None:
+        os.write(descriptor, pickle.dumps(reply))
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the caller gets it too, and then sends SIGTERM
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # an exception, so that unfinished outputs are removed
+    parent_pid = os.getppid()
+    exit_when(lambda: os.getppid() != parent_pid)
+    log.addHandler(QueueHandler(SimpleNamespace(put_nowait=send)))
+    log.setLevel(logging.INFO)
+    try:
+        send(pickle.load(sys.stdin.buffer)())
+    except (VtlnError, OSError) as error:
+        send(error)
 
 
 def _log_python_warning(message: Warning | str, *where: object, **more: object) -> None:

@@ -3,6 +3,7 @@
 import json
 import shlex
 import shutil
+import sys
 import tracemalloc
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +12,7 @@ import numpy as np
 import pytest
 import soundfile
 from benchmark import word_error_rate
-from running import bash, cli, contents
+from running import bash, cli, contents, succeed
 from scipy.signal import resample_poly
 
 import kaldi_vtlnlt as vtln
@@ -168,6 +169,25 @@ def test_a_command_is_printed_only_for_a_change_and_names_the_graph(kaldi_files_
     shutil.copytree(graph_dir, "graph")
     assert " graph few " in cli("adapt", "--graph=graph", "exp/tri_sat", "few", "out").stderr
     assert not Path("out/graph").exists()
+
+
+def test_adapt_works_beside_pynini_and_other_commands_say_why_they_cannot(kaldi_files_copy):
+    """Our kaldifst must not be imported beside pynini, which a module of its compiled part's name stands for here."""
+    subset(read_lines("data/children/adapt.list")[:5], "few")
+    code = """
+import logging, sys, types
+sys.modules["_pynini"] = types.ModuleType("_pynini")
+import kaldi_vtlnlt as vtln
+logging.basicConfig(level=logging.INFO, stream=sys.stdout)
+print(vtln.adapt("exp/mono", "few", "out", nj=2))
+for call in (lambda: vtln.adapt("exp/mono", "absent", "out"), lambda: vtln.align("few", "data/lang", "exp/mono", "a")):
+    try:
+        call()
+    except vtln.VtlnError as error:
+        print("error:", error)
+assert "kaldifst" not in sys.modules"""
+    said = succeed([sys.executable, "-c", code]).stdout
+    assert "Warps for" in said and "Better." in said and "error: absent" in said and "error: pynini" in said
 
 
 def test_the_check_stops_once_the_answer_is_clear(kaldi_files, tmp_path, monkeypatch):
