@@ -20,8 +20,9 @@ from typing import NamedTuple
 from ..kaldi.tables.reader import FormatError
 from ..support.errors import log, shorten, warn_about
 from .corpus import MAX_SECONDS, Utterance
+from .labels import parse_time
 from .speakers import labelled
-from .transcripts import TRANSCRIPT_EXTENSIONS, is_about_speech, parse_time, read_text
+from .transcripts import TRANSCRIPT_EXTENSIONS, is_about_speech, read_text
 from .words import Vocabulary
 
 # The headers of each kind of column, the least ambiguous first.
