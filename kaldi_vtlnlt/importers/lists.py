@@ -314,6 +314,7 @@ def parse_seconds(cell: str) -> float:
     >>> [parse_seconds(cell) for cell in ("1.5", "1,5", ".5", "1.5E-01", "1:02.5", "-2")]
     [1.5, 1.5, 0.5, 0.15, 62.5, -2.0]
     """
+    cell = unicodedata.normalize("NFKC", cell)
     if not _TIME.fullmatch(cell):
         raise FormatError(f"'{shorten(cell)}' is not a time. Write seconds, such as 62.5 or 1:02.5.")
     seconds = parse_time(cell.lstrip("+-"))

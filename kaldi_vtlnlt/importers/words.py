@@ -88,7 +88,7 @@ def _fold(text: str) -> str:
 
 def _split_at_punctuation(text: str) -> list[str]:
     spaced = "".join(" " if _is_punctuation(character) else character for character in text)
-    words = [word.strip("'") for word in spaced.split()]
+    words = [word.strip("'\u200d\ufe0f") for word in spaced.split()]  # also what emoji leave behind
     return [word for word in words if word]
 
 
