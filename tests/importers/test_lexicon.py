@@ -1,6 +1,7 @@
 """The lexicon decides what a word is: a token is looked up before any pattern touches it."""
 
 import json
+import shutil
 import string
 from random import Random
 
@@ -8,7 +9,9 @@ import numpy as np
 import pytest
 import soundfile
 from folders import make, read, textgrid, texts
+from running import FIXTURES
 
+from kaldi_vtlnlt.importers.lexicons import lang_vocabulary, vosk_vocabulary
 from kaldi_vtlnlt.importers.reading import read_corpus
 from kaldi_vtlnlt.importers.times import is_too_fast
 from kaldi_vtlnlt.importers.words import Vocabulary
@@ -87,3 +90,15 @@ def test_the_speaking_rate_is_counted_in_phones(tmp_path):
     soundfile.write(tmp_path / "a.wav", np.zeros(32000), 16000)
     make(tmp_path, files={"a.lab": "S " * 30})
     assert read_corpus(tmp_path, vocabulary, needs_audio=True).utterances[0].transcript
+
+
+@pytest.mark.parametrize("removed", ["L.fst", "phones/align_lexicon.int"])
+def test_either_of_kaldis_lexicon_files_gives_the_pronunciations(tmp_path, removed):
+    lang = shutil.copytree(FIXTURES / "data/lang", tmp_path / "lang")
+    (lang / removed).unlink()
+    (lang / "words.txt").write_text((lang / "words.txt").read_text().replace("<UNK>", "PAUSE"))
+    entries = [line.split() for line in (lang / "phones/align_lexicon.txt").read_text().splitlines()[2:]]
+    files = {"am/final.mdl": None, "graph/words.txt": lang / "words.txt"}
+    for vocabulary in (lang_vocabulary(lang), vosk_vocabulary(files)):
+        assert [vocabulary.count_phones(entry[0]) for entry in entries] == [len(entry) - 2 for entry in entries]
+        assert vocabulary.scored_words("PAUSE OH PAUSE") == ["oh"]

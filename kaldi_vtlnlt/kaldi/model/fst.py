@@ -43,6 +43,12 @@ class VectorFst(NamedTuple):
     highest_input: int  # of the arcs' labels; in a decoding graph, a transition-id
 
 
+class StoredArc(NamedTuple):
+    input: int
+    output: int
+    target: int
+
+
 class _Body(NamedTuple):
     words: np.ndarray  # states and arcs, as a vector FST lays them out
     arcs: np.ndarray  # (arcs, 4)
@@ -132,6 +138,21 @@ def as_vector_fst(data: bytes) -> VectorFst:
     vector_header = header._replace(version=_VECTOR_VERSION, flags=0, properties=properties, num_arcs=0)
     content = _signature(b"vector") + HEADER.pack(*vector_header) + body.words.tobytes()
     return VectorFst(content, highest_input=int(inputs.max(initial=0)))
+
+
+def read_arcs(data: bytes) -> list[list[StoredArc]]:
+    """List the arcs of each state, without costs, from the content of a vector or const FST file."""
+    content = as_vector_fst(data).content
+    offset = len(_signature(b"vector"))
+    header = Header._make(HEADER.unpack_from(content, offset))
+    words = memoryview(np.frombuffer(content, "<i4", offset=offset + HEADER.size).astype(np.int32).data)
+    states = []
+    end = 0
+    for _ in range(header.num_states):
+        start = end + _VECTOR_STATE_WORDS
+        end = start + _ARC_WORDS * words[end + 1]
+        states.append([StoredArc(words[at], words[at + 1], words[at + 3]) for at in range(start, end, _ARC_WORDS)])
+    return states
 
 
 def read_vosk_words(files: Mapping[str, Path]) -> list[str]:

@@ -1,0 +1,73 @@
+"""Building a `Vocabulary`, with pronunciations, from a lang directory or a Vosk model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from ..kaldi.model.expdir import read_integer_rows, read_symbols
+from ..kaldi.model.fst import read_arcs, read_vosk_words
+from ..kaldi.tables.reader import FormatError
+from ..support.errors import VtlnError
+from ..support.textfile import read_bytes
+from .words import Vocabulary
+
+Pronunciations = dict[int, list[list[int]]]  # the phone ids of each variant, by word id
+
+
+def lang_vocabulary(lang: Path) -> Vocabulary:
+    """Read the words of a lang or graph directory, with their pronunciations if it has a lexicon.
+
+    Raises:
+        VtlnError: If words.txt is missing, or a file is damaged.
+    """
+    return Vocabulary(read_symbols(lang / "words.txt"), *_read_lexicon(lang))
+
+
+def vosk_vocabulary(files: Mapping[str, Path], lang: Path | None = None) -> Vocabulary:
+    """Read the words of a Vosk model, whose `files` are keyed by their names in it.
+
+    The pronunciations come from `lang`, or else from the graph's directory. Small published models have none.
+    """
+    words_file = files.get("graph/words.txt") or files.get("words.txt")
+    directory = lang or (words_file.parent if words_file else None)
+    return Vocabulary(read_vosk_words(files), *(_read_lexicon(directory) if directory else ({}, [])))
+
+
+def _read_lexicon(lang: Path) -> tuple[dict[str, list[list[int]]], list[int]]:
+    """Read the pronunciations by word, and the silence phones. Both are empty if the directory lacks either."""
+    silence, align_lexicon = lang / "phones/silence.csl", lang / "phones/align_lexicon.int"
+    if not (silence.exists() and (lang / "words.txt").exists()):
+        return {}, []
+    by_id: Pronunciations = {}
+    if align_lexicon.exists():
+        for row in read_integer_rows(align_lexicon):
+            if len(row) > 2:  # the word twice, and then its phones
+                by_id.setdefault(row[0], []).append(row[2:])
+    elif (lang / "L.fst").exists():
+        by_id = _read_lexicon_fst(lang / "L.fst")
+    by_word = {word: by_id[number] for word, number in read_symbols(lang / "words.txt").items() if number in by_id}
+    return by_word, [phone for row in read_integer_rows(silence) for phone in row]
+
+
+def _read_lexicon_fst(path: Path) -> Pronunciations:
+    """Follow each word's chain of arcs, from the arc that outputs the word to a state where the next word starts."""
+    try:
+        arcs_of_state = read_arcs(read_bytes(path))
+    except FormatError as error:
+        raise VtlnError(f"{path}: {error}") from error
+    starts = {state for state, arcs in enumerate(arcs_of_state) if any(arc.output for arc in arcs)}
+    pronunciations: Pronunciations = {}
+    for first in (arc for state in sorted(starts) for arc in arcs_of_state[state] if arc.output):
+        chain = {first.target: first.input}  # the phone that leads into each state
+        state = first.target
+        while state not in starts and arcs_of_state[state]:
+            # A word's last state forks. The branch without the optional silence has no phone, or ends the word at once.
+            arc = min(arcs_of_state[state], key=lambda each: (each.target not in starts, each.input != 0))
+            if arc.target in chain:
+                break
+            state = arc.target
+            chain[state] = arc.input
+        if phones := [phone for phone in chain.values() if phone]:
+            pronunciations.setdefault(first.output, []).append(phones)
+    return pronunciations
