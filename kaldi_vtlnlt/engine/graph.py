@@ -11,7 +11,7 @@ from typing import NamedTuple
 from ..kaldi.model.expdir import read_integer_rows, read_symbols
 from ..kaldi.model.transitions import Transitions
 from ..support.atomic import PathLike
-from ..support.errors import require
+from ..support.errors import VtlnError, require, shorten
 from ..support.textfile import fields, read_lines
 from .bindings import (
     EPSILON,
@@ -26,6 +26,8 @@ from .bindings import (
 )
 
 RESERVED_WORDS = ("<eps>", "#0", "<s>", "</s>")
+
+MAX_PHONES_IN_WORD = 500  # finding the prefixes of a pronunciation takes memory in the square of its length
 
 _SILENCE_PROBABILITY = 0.5
 
@@ -47,12 +49,23 @@ class Pronunciation(NamedTuple):
     phones: tuple[str, ...]
 
 
+def check_pronunciation(word: str, phones: Sequence[str], path: PathLike) -> None:
+    """Raise a `VtlnError` if a lexicon entry has no phones, or more than the limit."""
+    if not phones:
+        raise VtlnError(f"{path}: the word {shorten(word)} has no phones.")
+    if len(phones) > MAX_PHONES_IN_WORD:
+        raise VtlnError(
+            f"{path}: the word {shorten(word)} has {len(phones)} phones, and the limit is {MAX_PHONES_IN_WORD}."
+            " Are line breaks missing?"
+        )
+
+
 def read_lexicon(path: Path, known_phones: set[str]) -> list[Pronunciation]:
     """Read the entries of a `lexicon.txt` in its order, without repeats."""
     lexicon = []
     for line in read_lines(path):
         word, *phones = fields(line)
-        require(phones, f"{path}: the word {word} has no phones.")
+        check_pronunciation(word, phones, path)
         require(word not in RESERVED_WORDS, f"{path}: {word} is reserved and cannot be a word.")
         for phone in phones:
             require(phone in known_phones, f"{path}: the word {word} has the phone {phone}, which no phone list names.")

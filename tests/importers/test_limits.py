@@ -12,6 +12,7 @@ from running import cli_error
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.corpora.layout import CorpusUtterance, CorpusWriter
+from kaldi_vtlnlt.engine.graph import read_lexicon
 from kaldi_vtlnlt.support import unpacking
 from kaldi_vtlnlt.support.errors import MAX_MESSAGE_LINE, abbreviate_keys
 from kaldi_vtlnlt.support.textfile import write_map
@@ -88,6 +89,12 @@ def test_a_huge_tar_header_is_not_read():
         tar.addfile(tarfile.TarInfo("x" * 2 * 10**6))
     with pytest.raises(vtln.VtlnError, match=r"model.tgz: .*a header of \d+ bytes"):
         vtln.warp_model("model.tgz", "out", warp=0.9)
+
+
+def test_the_length_of_a_pronunciation_is_limited():
+    make(Path(), files={"lexicon.txt": "long" + " A" * 500 + "\nlonger" + " A" * 501})
+    with pytest.raises(vtln.VtlnError, match=r"lexicon.txt: the word longer has 501 phones"):
+        read_lexicon(Path("lexicon.txt"), {"A"})
 
 
 def test_quoted_text_is_limited():
