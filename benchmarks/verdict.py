@@ -1,9 +1,10 @@
 """The verdict of `adapt` as a classifier, as the Markdown tables of docs/verdict.md.
 
-    python benchmarks/verdict.py ../shared <work-dir> [--short] [men adults mono tri_sat]
+    python benchmarks/verdict.py ../shared <work-dir> [--short] [--alone] [men adults mono tri_sat]
 
-Each cell has the share of runs that are told "Better", and the change in word error rate of what they wrote, from a
-plain decode. The cells share their speech, so what a recogniser made of an utterance is kept and not decoded again:
+Each cell has the shares of runs that are told "Better" and "No gain", the change in WER from a plain decode with what
+they wrote, and how many of the runs told "Better" are harmed, which means that they make more word errors than the
+baseline. The cells share their speech, so what a recogniser made of an utterance is kept and not decoded again:
 see result_tables/memo.py. Finished runs are kept in the work directory too, so remove that after a change.
 """
 
@@ -99,7 +100,13 @@ def cell(work: Path, model: str, data: Path, size: int, is_short: bool, is_trans
 def describe(runs: list[Run]) -> str:
     better, no_gain = (np.mean([each.outcome == outcome for each in runs]) for outcome in ("better", "no gain"))
     change = 100 * sum(each.more_errors for each in runs) / sum(each.words for each in runs)
-    return f"{percent(better)} / {percent(no_gain)}, " + (f"{change:+.1f}" if better else "0")
+    shares = f"{percent(better)} / {percent(no_gain)}"
+    told_better = [each for each in runs if each.outcome == "better"]
+    if not told_better:
+        return f"{shares}, 0"
+    harms = [100 * each.more_errors / each.words for each in told_better if each.more_errors > 0]
+    worst = f", at worst {max(harms):+.1f}" if harms else ""
+    return f"{shares}, {change:+.1f}, {len(harms)} of {len(told_better)} harmed{worst}"
 
 
 def main() -> None:
@@ -108,6 +115,7 @@ def main() -> None:
     parser.add_argument("work", type=Path)
     parser.add_argument("models", nargs="*", default=[*NETWORKS, *GMMS], help="by default all four")
     parser.add_argument("--short", action="store_true", help="only the columns of 30 s")
+    parser.add_argument("--alone", action="store_true", help="only the rows of one speaker at a time")
     arguments = parser.parse_args()
     columns = COLUMNS[:2] if arguments.short else COLUMNS
     work = arguments.work.resolve()
@@ -119,7 +127,7 @@ def main() -> None:
     rows = []
     for model, data in product(arguments.models, groups):
         more_errors = 0
-        for size in sorted({1, 5, len(utterances_by_speaker(data))}):
+        for size in [1] if arguments.alone else sorted({1, 5, len(utterances_by_speaker(data))}):
             cells = [cell(work, model, data, size, *column) for column in columns]
             rows.append([f"`{model}`", data.name, f"{len(cells[0])} of {size}", *map(describe, cells)])
             print(*rows[-1], sep=" | ", flush=True)

@@ -68,7 +68,7 @@ def test_a_corrected_table_is_taken_to_the_letter(kind, tiny_model, child_record
     check = json.loads(Path("out/adapt.json").read_text())["check"]
     assert check["own"]["words"] == sum(len(row["words"].split()) for row in rows[1:10]) - 1
     report = Path("out/report.html").read_text()
-    assert "What was heard" in report and "she coughs" in report and "&lt;b&gt;</td>" in report
+    assert "Hypotheses" in report and "she coughs" in report and "&lt;b&gt;</td>" in report
     assert "would replace the adaptation" in cli_error("adapt", "--dry-run", model, "corrected.csv", "out")
 
 
