@@ -29,7 +29,7 @@ def test_readme(tmp_path, monkeypatch):
 
     # Another processor may round a word or two differently, so the figures are held to about a point.
     printed, shown = succeed(command.split()).stdout, blocks("README.md", "text")[0]
-    figure = r"[\d.]+(?=%)"
+    figure = r"[-+]?\d+\.\d+"
     assert re.sub(figure, "", printed).startswith(re.sub(figure, "", shown))
     for ours, theirs in zip(re.findall(figure, printed), re.findall(figure, shown), strict=True):
         assert float(ours) == pytest.approx(float(theirs), abs=1.2)
