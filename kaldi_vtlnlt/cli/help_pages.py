@@ -20,6 +20,9 @@ The format is Google's, with the keyword-only parameters in groups of their own:
     Returns:
         For Python callers; `--help` leaves it out.
 
+    Raises:
+        VtlnError: Also for Python callers; `--help` leaves it out.
+
     Example:
         kaldi-vtlnlt estimate data/kids data/lang exp/tri_ali_kids exp/vtln_kids
 

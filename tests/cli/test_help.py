@@ -92,6 +92,9 @@ def stretch(in_dir, *, factor: float, frontend: str = "kaldi", dry_run: bool = F
     Returns:
         Nothing for the shell.
 
+    Raises:
+        VtlnError: Only for Python callers.
+
     Example:
         kaldi-vtlnlt stretch --factor=2 data
     """
@@ -123,6 +126,7 @@ def test_the_layout_of_a_page(monkeypatch):
     assert listed_options(page)[-4:] == ["--config", "--allow-commands", "--strict", "--verbose"]
     assert page.endswith("\n\nExample:\n  kaldi-vtlnlt stretch --factor=2 data")
     assert "Nothing for the shell" not in page
+    assert "Raises" not in page and "VtlnError" not in page
 
 
 def test_words_become_typed_values():
