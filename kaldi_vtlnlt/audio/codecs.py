@@ -14,7 +14,7 @@ import numpy as np
 
 from ..support.errors import VtlnError, require
 from ..support.spool import Bytes, as_stream, as_whole_file
-from .headers import SIGNATURE_BYTES, Length, container_of, is_chained_ogg, mend_header
+from .headers import SIGNATURE_BYTES, Length, container_of, fix_header, is_chained_ogg
 
 FULL_SCALE = 32768
 MAX_SAMPLE_RATE = 768_000
@@ -165,7 +165,7 @@ class _LibsndfileSound(Sound):
     def __init__(self, data: Bytes) -> None:
         if is_chained_ogg(data):
             raise _UnknownFormatError("it holds several streams")  # of which libsndfile would read the first
-        self._data, length = mend_header(data)
+        self._data, length = fix_header(data)
         self._is_mp3 = container_of(self._data[:4]) == "MP3"
         self._file = self._open()
         self._position = 0  # of the file; -1 if an error has spoilt it

@@ -1,7 +1,7 @@
 """Headers of audio files: which container they announce, and how to mend one that has the wrong length, or none.
 
 A program that writes to a pipe cannot go back to fill in the length. libsndfile refuses some such files, reads others
-as empty, and shortens the rest in silence. `mend_header` gives it a file that it reads to the end, and says how the
+as empty, and shortens the rest in silence. `fix_header` gives it a file that it reads to the end, and says how the
 header's length compares with what is there.
 """
 
@@ -80,7 +80,7 @@ class Length(Enum):
     SHORT = auto()  # there is less
 
 
-class Mended(NamedTuple):
+class FixedAudio(NamedTuple):
     data: Bytes
     length: Length | None  # None where only decoding can tell
 
@@ -105,21 +105,21 @@ class _Chunk(NamedTuple):
     claimed: int  # the length of its content
 
 
-def mend_header(data: Bytes) -> Mended:
+def fix_header(data: Bytes) -> FixedAudio:
     magic = data[:4]
     if magic in (b"RIFF", b"RIFX", b"RF64", b"BW64", b"riff"):
-        return _mend_wave(data)
+        return _fix_wave(data)
     if magic == b"FORM":
         return _measure_aiff(data)
     if magic in (b".snd", b"dns."):
         return _measure_au(data)
     if magic == b"caff":
-        return _mend_caf(data)
+        return _fix_caf(data)
     if data[:7] == b"NIST_1A":
-        return _mend_sphere(data)
+        return _fix_sphere(data)
     if container_of(magic) == "MP3":
-        return _mend_mp3(data)
-    return Mended(data, None)
+        return _fix_mp3(data)
+    return FixedAudio(data, None)
 
 
 def is_unknown_length(claimed: int) -> bool:
@@ -175,13 +175,13 @@ def _rest_of_stream(data: Bytes, header_bytes: int) -> tuple[int, int]:
     return min(start, stop), stop
 
 
-def _mend_wave(data: Bytes) -> Mended:
+def _fix_wave(data: Bytes) -> FixedAudio:
     """Make a plain WAV file of the `fmt ` and `data` chunks, which RIFF, RIFX, RF64 and Wave64 all hold."""
     magic = data[:4]
     layout = {b"RIFX": _RIFX_AND_AIFF, b"riff": _WAVE64}.get(magic, _RIFF)
     chunks = _chunks_up_to(b"data", data, layout)
     if b"fmt " not in chunks or b"data" not in chunks:
-        return Mended(data, None)  # for libsndfile to judge
+        return FixedAudio(data, None)  # for libsndfile to judge
     start, claimed = chunks[b"data"]
     present = len(data) - start
     if b"ds64" in chunks:
@@ -197,11 +197,11 @@ def _mend_wave(data: Bytes) -> Mended:
     format_start, format_bytes = chunks[b"fmt "]
     audio_format = data[format_start : format_start + min(format_bytes, _MAX_HEADER_BYTES)]
     if audio_format.startswith(_MP3_IN_WAV):
-        return Mended(
-            _mend_mp3(splice(b"", data, start, stop)).data, length if length is Length.SHORT else Length.UNKNOWN
+        return FixedAudio(
+            _fix_mp3(splice(b"", data, start, stop)).data, length if length is Length.SHORT else Length.UNKNOWN
         )
     header = _wav_header(audio_format, stop - start, big_endian=magic == b"RIFX")
-    return Mended(splice(header, data, start, stop), length)
+    return FixedAudio(splice(header, data, start, stop), length)
 
 
 def _wav_header(audio_format: bytes, size: int, big_endian: bool) -> bytes:
@@ -217,38 +217,38 @@ def _wav_header(audio_format: bytes, size: int, big_endian: bool) -> bytes:
     return chunk.pack(b"RF64", _UINT32_MAX) + b"WAVE" + sizes + format_chunk + chunk.pack(b"data", _UINT32_MAX)
 
 
-def _measure_aiff(data: Bytes) -> Mended:
+def _measure_aiff(data: Bytes) -> FixedAudio:
     chunk = _chunks_up_to(b"SSND", data, _RIFX_AND_AIFF).get(b"SSND")
-    return Mended(data, _compare(chunk.claimed, len(data) - chunk.start) if chunk else None)
+    return FixedAudio(data, _compare(chunk.claimed, len(data) - chunk.start) if chunk else None)
 
 
-def _measure_au(data: Bytes) -> Mended:
+def _measure_au(data: Bytes) -> FixedAudio:
     if len(data) < 12:
-        return Mended(data, None)
+        return FixedAudio(data, None)
     fields = struct.Struct(">II" if data[:4] == b".snd" else "<II")
     start, claimed = fields.unpack(data[4:12])
     length = _compare(claimed, len(data) - start)
     if length is not Length.WHOLE:
         header = data[:4] + fields.pack(start, _UINT32_MAX)  # the format's own word for "unknown"
         data = splice(header, data, len(header), len(data))
-    return Mended(data, length)
+    return FixedAudio(data, length)
 
 
-def _mend_caf(data: Bytes) -> Mended:
+def _fix_caf(data: Bytes) -> FixedAudio:
     chunk = _chunks_up_to(b"data", data, _CAF).get(b"data")
     if not chunk:
-        return Mended(data, None)
+        return FixedAudio(data, None)
     edit_count_bytes = 4  # they come before the samples
     length = _compare(chunk.claimed - edit_count_bytes, len(data) - chunk.start - edit_count_bytes)
     if length is Length.WHOLE:
-        return Mended(data, length)
+        return FixedAudio(data, length)
     start, stop = _rest_of_stream(data, chunk.start + edit_count_bytes)
     header = _CAF.chunk_header.pack(b"data", edit_count_bytes + stop - start)
     header = data[: chunk.start - len(header)] + header + bytes(edit_count_bytes)
-    return Mended(splice(header, data, start, stop), length)
+    return FixedAudio(splice(header, data, start, stop), length)
 
 
-def _mend_mp3(data: Bytes) -> Mended:
+def _fix_mp3(data: Bytes) -> FixedAudio:
     """Put a frame in front that claims more than any file has, unless a first frame gives the true length.
 
     libsndfile would guess the length from the first bit rate, and stop there: a third of the speech can be lost.
@@ -258,23 +258,23 @@ def _mend_mp3(data: Bytes) -> Mended:
         start += 10 + sum(byte << 7 * place for place, byte in enumerate(reversed(tag[6:])))
     frame = data[start : start + 64]
     if len(frame) < 64 or not re.match(rb"\xff[\xe2\xe3\xf2\xf3\xfa\xfb]", frame) or frame[2] & 0x0C == 0x0C:
-        return Mended(data, Length.UNKNOWN)  # not layer III
+        return FixedAudio(data, Length.UNKNOWN)  # not layer III
     version, is_mono = frame[1] >> 3 & 3, frame[3] >> 6 == 3
     is_mpeg1 = version == 3
     side_bytes = (17 if is_mono else 32) if is_mpeg1 else (9 if is_mono else 17)
     word, flags, _, size = struct.unpack_from(">4sIII", frame, 4 + side_bytes)
     are_joined_files = flags & 2 and size < 0.9 * (len(data) - start)
     if word in (b"Xing", b"Info") and flags & 1 and not are_joined_files:
-        return Mended(data, None)
+        return FixedAudio(data, None)
 
     rate = (44100, 48000, 32000)[frame[2] >> 2 & 3] >> {3: 0, 2: 1, 0: 2}[version]
     frame_bytes = (144 * 128_000 if is_mpeg1 else 72 * 80_000) // rate  # at the ninth bit rate
     header = bytes([0xFF, frame[1] | 1, 0x90 | frame[2] & 0x0C, frame[3]]) + bytes(side_bytes)
     header += struct.pack(">4sII", b"Xing", 1, 1 << 30)
-    return Mended(splice(header.ljust(frame_bytes, b"\0"), data, start, len(data)), Length.UNKNOWN)
+    return FixedAudio(splice(header.ljust(frame_bytes, b"\0"), data, start, len(data)), Length.UNKNOWN)
 
 
-def _mend_sphere(data: Bytes) -> Mended:
+def _fix_sphere(data: Bytes) -> FixedAudio:
     """Give plain samples the header of an AU file, which has the same codings and both byte orders."""
     size_line = re.match(rb"NIST_1A\s+(\d{1,9})\s", data[:32])
     header_bytes = int(size_line[1]) if size_line else _SPHERE_HEADER_BYTES
@@ -299,10 +299,10 @@ def _mend_sphere(data: Bytes) -> Mended:
     size = frame_bytes * (claimed if length is Length.WHOLE else present)
     layout = "<6I" if order.startswith(b"0") else ">6I"
     header = struct.pack(layout, int.from_bytes(b".snd", "big"), 24, _UINT32_MAX, encoding, int(rate[0]), channels)
-    return Mended(splice(header, data, header_bytes, header_bytes + size), length)
+    return FixedAudio(splice(header, data, header_bytes, header_bytes + size), length)
 
 
-def _decode_shorten(header: bytes, payload: bytes, claimed: int, channels: int) -> Mended:
+def _decode_shorten(header: bytes, payload: bytes, claimed: int, channels: int) -> FixedAudio:
     import desphere
 
     def transcode(count: int) -> bytes:
@@ -315,12 +315,12 @@ def _decode_shorten(header: bytes, payload: bytes, claimed: int, channels: int) 
     try:
         try:
             if claimed:
-                return Mended(transcode(claimed), Length.WHOLE)
+                return FixedAudio(transcode(claimed), Length.WHOLE)
         except (desphere.DesphereError, VtlnError):
             pass  # perhaps for its count, which only a further decoding can check
         present = _count_shortened(payload)
         length = _compare(claimed, present)
-        return Mended(transcode(claimed if length is Length.WHOLE else present), length)
+        return FixedAudio(transcode(claimed if length is Length.WHOLE else present), length)
     except (desphere.DesphereError, ValueError, IndexError, OverflowError, MemoryError) as error:
         raise VtlnError(f"cannot decode the SPHERE file: {error}") from error
 

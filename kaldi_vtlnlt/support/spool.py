@@ -24,7 +24,7 @@ MAX_IN_MEMORY = 16 * 2**20
 _COPY_BYTES = 2**20
 
 
-class Slot(NamedTuple):
+class ArrayLocation(NamedTuple):
     """Where an array lies in the file, and what is needed to read it back."""
 
     offset: int
@@ -32,18 +32,18 @@ class Slot(NamedTuple):
     dtype: str
 
 
-def park(stream: BinaryIO, array: np.ndarray) -> Slot:
+def append_array(stream: BinaryIO, array: np.ndarray) -> ArrayLocation:
     """Append an array to the file. Flush the stream before fetching it."""
     data = array.tobytes()
-    slot = Slot(stream.tell(), array.shape, array.dtype.str)
+    location = ArrayLocation(stream.tell(), array.shape, array.dtype.str)
     stream.write(data)
-    return slot
+    return location
 
 
-def fetch(descriptor: int, slot: Slot) -> np.ndarray:
+def read_array(descriptor: int, location: ArrayLocation) -> np.ndarray:
     """Read an array back. The file's position stays, so forked workers can share one descriptor."""
-    array = np.empty(slot.shape, slot.dtype)
-    os.preadv(descriptor, [array], slot.offset)  # type: ignore[list-item]
+    array = np.empty(location.shape, location.dtype)
+    os.preadv(descriptor, [array], location.offset)  # type: ignore[list-item]
     return array
 
 
@@ -120,7 +120,7 @@ class LongMatrix:
     def __init__(self, blocks: Iterable[np.ndarray] = ()) -> None:
         self.rows = 0
         self._first: list[np.ndarray] = []
-        self._slots: list[Slot] = []
+        self._locations: list[ArrayLocation] = []
         self._file: BinaryIO | None = None
         for block in blocks:
             if len(block):
@@ -137,14 +137,14 @@ class LongMatrix:
             self._file = tempfile.TemporaryFile()  # noqa: SIM115
             weakref.finalize(self, self._file.close)
         with naming(tempfile.gettempdir()):
-            self._slots.append(park(self._file, block))
+            self._locations.append(append_array(self._file, block))
             self._file.flush()
 
     def blocks(self) -> Iterator[np.ndarray]:
         yield from self._first
         if self._file:
-            for slot in self._slots:
-                yield fetch(self._file.fileno(), slot)
+            for location in self._locations:
+                yield read_array(self._file.fileno(), location)
 
 
 class LargeBytes:

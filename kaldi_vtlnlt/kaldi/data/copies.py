@@ -12,7 +12,7 @@ import numpy as np
 
 from ...support.atomic import SCRATCH, PathLike, existing_output, naming, refuse_foreign, remove, staged_directory
 from ...support.errors import abbreviate_keys, log, require, warn_about
-from ...support.spool import Slot, fetch, park
+from ...support.spool import ArrayLocation, append_array, read_array
 from ...support.textfile import c_sorted, fields, to_bytes, write_lines, write_map, write_record
 from ..model.expdir import SYSTEM_FILES, copy_system, numbered_files
 from ..tables.lattices import read_lattice_bytes
@@ -48,18 +48,18 @@ class LabelCopier:
     out: Path
     num_jobs: int
     spool: Path
-    slots: dict[str, dict[str, Slot]]  # for "ali", "lat" or both: each utterance's place in the spool
+    locations: dict[str, dict[str, ArrayLocation]]  # for "ali", "lat" or both: each utterance's place in the spool
 
     def write(self, utt2spk: Mapping[str, str], original_of: Mapping[str, str]) -> None:
         """Give each utterance of `utt2spk` the labels of its original."""
         num_jobs = min(self.num_jobs, len(set(utt2spk.values())))
         with open(self.spool, "rb") as spool:
             for job, keys in enumerate(split_like_kaldi(utt2spk, num_jobs), 1):
-                for kind, slots in self.slots.items():
+                for kind, locations in self.locations.items():
                     with open_output(str(self.out / f"{kind}.{job}.gz")) as archive:
                         for key in keys:
-                            if original_of[key] in slots:
-                                labels = fetch(spool.fileno(), slots[original_of[key]])
+                            if original_of[key] in locations:
+                                labels = read_array(spool.fileno(), locations[original_of[key]])
                                 archive.write(to_bytes(f"{key} ") + labels.tobytes())
 
         copy_system(self.source, self.out)
@@ -84,19 +84,19 @@ def staged_label_copy(source: PathLike, target: PathLike, utterances: Collection
 
     with staged_directory(target, last=["num_jobs"], stale=_STALE) as out:
         spool_path = out / SCRATCH / "labels"
-        slots: dict[str, dict[str, Slot]] = {kind: {} for kind in kinds}
+        locations: dict[str, dict[str, ArrayLocation]] = {kind: {} for kind in kinds}
         with naming(spool_path), open(spool_path, "wb") as spool:
-            for kind, found in slots.items():
+            for kind, found in locations.items():
                 files = numbered_files(source, f"{kind}.{{}}.gz", "Did one of the jobs that made them fail?")
                 for file in files:
                     for key, labels in read_table(f"ark:{file}", _READERS[kind]):
                         require(key not in found, f"{file}: key {key}: an earlier archive has it too.")
                         if key in utterances:
-                            found[key] = park(spool, np.frombuffer(labels, np.uint8))
+                            found[key] = append_array(spool, np.frombuffer(labels, np.uint8))
                 require(found, f"{source}/{kind}.*.gz: none of the data's utterances is there. Is this the right one?")
                 missing = [key for key in utterances if key not in found]
                 warn_about(missing, f"{source}/{kind}.*.gz: utterances are missing, and so will their copies be")
-        yield LabelCopier(source, out, len(files), spool_path, slots)
+        yield LabelCopier(source, out, len(files), spool_path, locations)
 
 
 def prefixed_copies(data: DataDir, prefixes: Sequence[str], scratch: Path) -> DataDir:

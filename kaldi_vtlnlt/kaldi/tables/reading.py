@@ -21,7 +21,7 @@ import numpy as np
 from ...support.atomic import PathLike, refuse_overwrite
 from ...support.errors import RefusedError, VtlnError, log, require
 from ...support.processes import Switches
-from ...support.spool import Slot, fetch, park
+from ...support.spool import ArrayLocation, append_array, read_array
 from ...support.textfile import parse_map, parse_number, split_lines, to_text, wide_encoding
 from ...warping.functions import check_warp
 from .reader import BINARY_MARK, FormatError, Reader, read_word
@@ -255,22 +255,22 @@ def read_object(name: PathLike, read_value: Callable[[Reader], Value]) -> Value:
 class TransformTable:
     """Random access to matrices that wait in a scratch file."""
 
-    def __init__(self, name: str, spool: BinaryIO, slots: dict[str, Slot]) -> None:
+    def __init__(self, name: str, spool: BinaryIO, locations: dict[str, ArrayLocation]) -> None:
         self.name = name
         self._spool = spool
-        self._slots = slots
+        self._locations = locations
         # A speaker's utterances come in a row, and all ask for the same matrix.
         self._last_key: str | None = None
         self._last_matrix = np.zeros((0, 0), np.float32)
 
     def __contains__(self, key: str) -> bool:
-        return key in self._slots
+        return key in self._locations
 
     def __getitem__(self, key: str) -> np.ndarray:
         if key != self._last_key:
-            if key not in self._slots:
+            if key not in self._locations:
                 raise VtlnError(f"{self.name}: there is no transform for {key}. Are its keys speakers or utterances?")
-            self._last_matrix = fetch(self._spool.fileno(), self._slots[key])
+            self._last_matrix = read_array(self._spool.fileno(), self._locations[key])
             self._last_key = key
         return self._last_matrix
 
@@ -279,12 +279,12 @@ class TransformTable:
 def open_transforms(rspecifiers: Sequence[str], outputs: Sequence[str | None] = ()) -> Iterator[TransformTable]:
     """Open the matrices of several tables as one. Where two have the same key, the later one counts."""
     with tempfile.TemporaryFile() as spool:
-        slots = {}
+        locations = {}
         for rspecifier in rspecifiers:
             for key, matrix in read_table(rspecifier, read_matrix, outputs):
-                slots[key] = park(spool, matrix.astype(np.float32))
+                locations[key] = append_array(spool, matrix.astype(np.float32))
         spool.flush()
-        yield TransformTable(" ".join(rspecifiers), spool, slots)
+        yield TransformTable(" ".join(rspecifiers), spool, locations)
 
 
 def read_warps(specifier: PathLike) -> dict[str, float]:
