@@ -35,6 +35,7 @@ parallel_opts=
 #
 # Further options:
 refine=auto            # none estimates the warp alone
+first_lattice_beam=2.0 # of the passes before the final one; a wider one costs time, and gives no better estimates
 num_estimates=2        # 1 leaves out stages 2 and 3
 mfcc_config=           # by default the one in <data-dir>/conf, or else conf/mfcc.conf
 fbank_config=          # for log filterbank features in place of MFCCs
@@ -129,17 +130,17 @@ features() {
     fi
 }
 
-# Usage: decode <model> <beam> <max-active> <lattice-beam>. Reads features, and writes lattices.
+# Usage: decode <model> <beam> <max-active> <lattice-beam> [<option>...]. Reads features, and writes lattices.
 decode() {
   local decoder=(gmm-latgen-faster)
   [ "$num_threads" -eq 1 ] || decoder=(gmm-latgen-faster-parallel --num-threads="$num_threads")
   # shellcheck disable=SC2086
   "${decoder[@]}" --beam="$2" --max-active="$3" --lattice-beam="$4" --acoustic-scale="$acwt" --allow-partial=true \
-    --word-symbol-table="$graph/words.txt" $decode_extra_opts "$1" "$graph/HCLG.fst" ark:- ark:-
+    --word-symbol-table="$graph/words.txt" "${@:5}" $decode_extra_opts "$1" "$graph/HCLG.fst" ark:- ark:-
 }
 
 first_pass() {
-  features "$1" | decode "$alignment_model" "$first_beam" "$first_max_active" "$lattice_beam" |
+  features "$1" | decode "$alignment_model" "$first_beam" "$first_max_active" "$first_lattice_beam" |
     gzip -c >"$si_dir/lat.$1.gz"
 }
 
@@ -147,8 +148,10 @@ first_posteriors() {
   gunzip -c "$si_dir/lat.$1.gz" | lattice-to-post --acoustic-scale="$acwt" ark:- "ark:$dir/post.$1"
 }
 
+# Kaldi keeps 200 states active whatever the beam, which is most of a small graph. Adapted features do not need that.
 second_pass() {
-  features "$1" "$dir/vtln/trans.1" | decode "$adapted_model" "$first_beam" "$first_max_active" "$lattice_beam" |
+  features "$1" "$dir/vtln/trans.1" |
+    decode "$adapted_model" "$first_beam" "$first_max_active" "$first_lattice_beam" --min-active=20 |
     lattice-to-post --acoustic-scale="$acwt" ark:- "ark:$dir/post.$1"
 }
 
@@ -169,7 +172,7 @@ run_jobs() {
   {
     echo "set -euo pipefail; export LC_ALL=C"
     declare -p graph system dir si_dir alignment_model adapted_model final_model cmvn_opts splice_opts delta_opts \
-      acwt first_beam first_max_active beam max_active lattice_beam num_threads decode_extra_opts log
+      acwt first_beam first_max_active first_lattice_beam beam max_active lattice_beam num_threads decode_extra_opts log
     declare -f features decode "$task"
     echo "$task \"\$1\"; touch \"\$log.\$1.done\""
   } >"$log.sh"
@@ -251,7 +254,8 @@ clear_results() {
 # Usage: report_undecoded <log, less .N.log>. The decoder leaves out an utterance with only a line in its log.
 report_undecoded() {
   local decoded wanted
-  decoded=$(cat "$1".*.log | sed -n -E 's/.*Done ([0-9]+) utterances, failed for.*/\1/p' | awk '{ n += $1 } END { print n + 0 }')
+  decoded=$(cat "$1".*.log | sed -n -E 's/.*Done ([0-9]+) utterances, failed for.*/\1/p' |
+    awk '{ n += $1 } END { print n + 0 }')
   wanted=$(awk 'END { print NR }' "$data/utt2spk")
   [ "$decoded" -ge "$wanted" ] || warn "$((wanted - decoded)) of $wanted utterances have no lattice. See $1.*.log"
 }
@@ -276,11 +280,12 @@ system=$(dirname "$dir")
 
 need_match '[1-9][0-9]*' "a positive integer" nj num_threads max_active first_max_active max_fmllr_jobs
 need_match '-?[0-9]+' "an integer" stage
-need_match '([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?' "a number" acwt first_beam beam lattice_beam silence_weight
+need_match '([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?' "a number" acwt first_beam first_lattice_beam beam \
+  lattice_beam silence_weight
 need_match 'true|false' "true or false" skip_scoring
 need_match 'auto|none' "auto or none" refine
 need_match '1|2' "1 or 2" num_estimates
-[ -z "$adapt_model" ] || warn "--adapt-model is ignored: the transforms are estimated for the speaker-independent model."
+[ -z "$adapt_model" ] || warn "--adapt-model is ignored: transforms are estimated for the speaker-independent model."
 [ -z "$fmllr_update_type" ] || warn "--fmllr-update-type is ignored: the prior sets how far fMLLR goes. See --refine."
 [ -z "$parallel_opts" ] || warn "--parallel-opts is ignored, as it is by Kaldi. Put such options into --cmd."
 if [ -n "$scoring_opts" ] && ! $skip_scoring && [ ! -x local/score.sh ]; then
