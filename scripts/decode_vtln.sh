@@ -215,10 +215,12 @@ estimate() {
   [ "$1" -lt "$num_estimates" ] || grep -E '^(warning:|Warps for)' "$log" >&2 || true
 }
 
-# The model that the transforms were estimated for. Of a system with two models, estimate copies that one.
+# Finds the model that the transforms were estimated for. Of a system with two models, estimate copies that one: the
+# speaker-independent model, or the MAP-adapted model in an output of kaldi-vtlnlt adapt.
 find_adapted_model() {
   need_files "$dir/vtln/trans.1"
-  adapted_model=$alignment_model
+  adapted_model=$dir/vtln/final.mdl
+  [ -f "$adapted_model" ] || adapted_model=$alignment_model
 }
 
 # Usage: score <decode-dir>
@@ -317,6 +319,9 @@ fi
 need_files "$graph"/{HCLG.fst,words.txt,phones/silence.csl} "$data"/{feats.scp,cmvn.scp,utt2spk} "$alignment_model" \
   ${final_model:+"$final_model"} ${mfcc_config:+"$mfcc_config"} ${fbank_config:+"$fbank_config"} \
   ${si_dir:+"$si_dir/num_jobs" "$si_dir/lat.1.gz"}
+if [ -z "$mfcc_config$fbank_config$(ls {"$data",.}/conf/{mfcc,fbank}.conf 2>/dev/null)" ]; then
+  die "neither $data/conf nor conf has an mfcc.conf. Pass the configuration of the features as --mfcc-config."
+fi
 [ ! "$si_dir" -ef "$dir" ] || die "--si-dir $si_dir is the output directory. Decode into another."
 if [ -f "$graph/num_pdfs" ]; then
   for model in "$alignment_model" ${final_model:+"$final_model"}; do

@@ -133,6 +133,14 @@ def test_bad_options_are_refused_before_any_work(recipe, options, cause):
     assert not Path("exp/tri_sat/decode").exists()
 
 
+def test_a_missing_feature_configuration_is_reported_before_the_first_pass(recipe):
+    shutil.rmtree("data/children/conf")
+    os.rename("conf/mfcc.conf", "my.conf")
+    assert "--mfcc-config" in error_of(*SAT)
+    assert not Path("exp/tri_sat/decode.si").exists()
+    succeed([SCRIPT, "--mfcc-config", "my.conf", "--nj", "1", "--num-estimates", "1", *SAT])
+
+
 def test_the_graph_of_another_model_is_refused(recipe):
     Path("exp/tri_sat/graph/num_pdfs").write_text("7\n")
     assert "exp/tri_sat/graph was made for 7" in error_of(*SAT)
@@ -142,3 +150,12 @@ def test_the_two_pass_script_runs_on_it(recipe):
     succeed([ROOT / "local/decode_two_pass.sh", "--nj", "2", "exp/mono/graph", "data/children", "exp/mono/decode"])
     assert wer("exp/mono/decode") < 0.5 * wer("exp/mono/decode.si")
     assert np.mean(list(read_numbers("exp/mono/decode.vtln/spk2warp").values())) < 0.9
+
+
+def test_an_output_of_adapt_is_decoded_with_its_map_means(recipe):
+    vtln.adapt("exp/tri_sat", "data/children", "exp/kids", nj=1)
+    succeed([SCRIPT, "--nj", "1", "exp/tri_sat/graph", "data/children", "exp/kids/decode"])
+    assert " exp/kids/decode/vtln/final.mdl " in Path("exp/kids/decode/log/decode.1.log").read_text()
+    models = contents("exp/kids")
+    assert models["decode/vtln/final.mdl"] == models["final.mdl"] != models["final.alimdl"]
+    assert wer("exp/kids/decode") < 5
