@@ -51,6 +51,7 @@ SHARED_OPTIONS = {
     "labels": """
         silence_weight: The weight of frames of silence, from 0 to 1.
         posteriors: An rspecifier of transition-id posteriors, as from lattice-to-post, in place of the alignments.
+        acoustic_scale: The scale for the posteriors of lattices. By default it is Kaldi's --acwt, 0.083333.
     """,
     "realign": """
         realign: Align afresh at every warp and take the Viterbi score. It is slow, and needs transcripts

@@ -13,6 +13,7 @@ from ..kaldi.data.feature_config import StoredFeatures
 from ..kaldi.data.speaker_jobs import map_speakers
 from ..kaldi.model.expdir import read_system, silence_phones
 from ..kaldi.model.gmm_files import write_model
+from ..kaldi.model.labels import LabelSource
 from ..kaldi.model.settings import check_model_features
 from ..kaldi.results import check_warp_function
 from ..kaldi.tables.reading import read_warps
@@ -48,6 +49,7 @@ def adapt_means(
     silence_weight: float = 0.0,
     max_frames: int | None = None,
     posteriors: str | None = None,
+    acoustic_scale: float | None = None,
     nj: int | None = None,
     cmd: str | None = None,
 ) -> None:
@@ -58,7 +60,8 @@ def adapt_means(
     Args:
         data_dir: The Kaldi data directory of the speakers, with unwarped features.
         lang_dir: The lang directory of the model, which names the silence phones.
-        ali_dir: The directory with the model, final.mdl, and its alignments of this data, ali.N.gz.
+        ali_dir: A directory of alignments of this data, ali.N.gz, or a decode directory of lattices, lat.N.gz.
+            The model, final.mdl, is in it, or for lattices in the directory above.
         out_dir: Where the models go.
 
     Options:
@@ -82,7 +85,9 @@ def adapt_means(
     Example:
         kaldi-vtlnlt adapt-means data/kids data/lang exp/tri_ali_kids exp/means_kids
     """
-    refuse_overwrite([out_dir, Path(out_dir) / "spk2warp"], [data_dir, lang_dir, ali_dir, warps])
+    label_source = LabelSource.find(ali_dir, posteriors, acoustic_scale)
+    model_dir = label_source.model_dir
+    refuse_overwrite([out_dir, Path(out_dir) / "spk2warp"], [data_dir, lang_dir, ali_dir, model_dir, warps])
     is_mllr = choose({"warp": False, "mllr": True}, adaptation, "adaptation")
     asked_for = [option for option in (is_mllr, warps, phone_classes) if option]
     require(len(asked_for) <= 1, "--adaptation=mllr, --warps and --phone-classes exclude each other.")
@@ -101,7 +106,7 @@ def adapt_means(
     data, config_file, family = StoredFeatures.read(
         data_dir, mfcc_config=mfcc_config, fbank_config=fbank_config, method=method, warp_function=warp_function
     )
-    check_model_features(ali_dir, config_file.config, config_file.name)
+    check_model_features(model_dir, config_file.config, config_file.name)
     if warps:
         check_warp_function(warps, warp_function)
         missing = [speaker.name for speaker in data.speakers if speaker.name not in given_warps]
@@ -111,9 +116,9 @@ def adapt_means(
 
     stale = ["models/[0-9]*.mdl", "spk2warp", "spk2class_warps"]
     with staged_directory(out_dir, last=["spk2model"], stale=stale) as out:
-        model, pipeline = read_system(ali_dir, family.dim)
+        model, pipeline = read_system(model_dir, family.dim)
         scoring = AlignmentModel(model, pipeline, silence_phones(lang_dir), silence_weight, max_frames)
-        data, source = attach_alignments(data, lang_dir, ali_dir, posteriors, out)
+        data, source = attach_alignments(data, lang_dir, label_source, out)
         # A warp takes this speaker's features to the model's speakers. The means go the other way.
         space = None if is_mllr else model_space(data, pipeline, family, 1 / all_warps)
         classes = np.full(len(model.gmms.weights), NO_CLASS)

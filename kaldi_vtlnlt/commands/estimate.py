@@ -16,6 +16,7 @@ from ..kaldi.model.expdir import (
     read_system,
     silence_phones,
 )
+from ..kaldi.model.labels import LabelSource
 from ..kaldi.model.lvtln import check_origin, read_lvtln
 from ..kaldi.model.settings import check_model_features
 from ..kaldi.results import Warps, add_decoding_model, decode_command, staged_results, summarise_warps, write_results
@@ -53,6 +54,7 @@ def estimate(
     max_frames: int | None = None,
     per_utterance: bool = False,
     posteriors: str | None = None,
+    acoustic_scale: float | None = None,
     refine: str = "none",
     pool: bool = False,
     realign: bool = False,
@@ -61,7 +63,7 @@ def estimate(
     nj: int | None = None,
     cmd: str | None = None,
 ) -> Warps:
-    """Find each speaker's warp and transforms from alignments.
+    """Find each speaker's warp and transforms from alignments, or from the lattices of a first pass.
 
     `out_dir` gets spk2warp, trans.1 for steps/decode.sh --transform-dir, and raw_trans.1 for the stored features.
     That script looks transforms up by speaker, so with `per_utterance` use apply. For a SAT system, the model to decode
@@ -70,7 +72,8 @@ def estimate(
     Args:
         data_dir: The Kaldi data directory of the speakers, with unwarped features.
         lang_dir: The lang directory of the model, which names the silence phones.
-        ali_dir: The directory with the model, final.mdl, and its alignments of this data, ali.N.gz.
+        ali_dir: A directory of alignments of this data, ali.N.gz, or a decode directory of lattices, lat.N.gz.
+            The model, final.mdl, is in it, or for lattices in the directory above.
         out_dir: Where the warps and transforms go. Kaldi's decoding scripts take it as --transform-dir.
 
     Options:
@@ -105,7 +108,10 @@ def estimate(
     Example:
         kaldi-vtlnlt estimate data/kids data/lang exp/tri_ali_kids exp/vtln_kids
     """
-    refuse_overwrite([out_dir], [data_dir, lang_dir, ali_dir])
+    label_source = LabelSource.find(ali_dir, posteriors, acoustic_scale)
+    model_dir = label_source.model_dir
+    require(not (realign and label_source.are_lattices), f"--realign needs alignments, but {ali_dir} has lattices.")
+    refuse_overwrite([out_dir], [data_dir, lang_dir, ali_dir, model_dir])
     is_refined = choose({"none": False, "auto": True}, refine, "value of --refine")
     _refuse_contradictions(is_refined, realign, num_iters, logdet_scale, norm_type, max_frames, posteriors)
     if lvtln:
@@ -120,32 +126,32 @@ def estimate(
             logdet_scale = 0.0  # Kaldi's matrices keep the variances already, and this is how Kaldi chooses among them
     if logdet_scale is None and num_iters != 1:
         warn_unused("without --logdet-scale or --lvtln, unless it is 1", num_iters=num_iters)
-    elif logdet_scale is None and posteriors:
-        warn_unused("with --posteriors, which are never realigned", num_iters=num_iters)
+    elif logdet_scale is None and label_source.are_posteriors:
+        warn_unused("with --posteriors or lattices, which are never realigned", num_iters=num_iters)
     options = EstimatorOptions(
         refine=is_refined,
         logdet_scale=logdet_scale,
         num_iters=num_iters,
         fit_offset=choose({"none": False, "offset": True}, norm_type or ("offset" if lvtln else "none"), "--norm-type"),
-        keep_boundaries=num_iters == 1 or bool(posteriors) or logdet_scale is not None,
-        transcript_scorer=TranscriptScorer(Path(ali_dir) / "tree", Path(lang_dir)) if realign else None,
+        keep_boundaries=num_iters == 1 or label_source.are_posteriors or logdet_scale is not None,
+        transcript_scorer=TranscriptScorer(model_dir / "tree", Path(lang_dir)) if realign else None,
     )
 
     stored = StoredFeatures.read(
         data_dir, mfcc_config=mfcc_config, fbank_config=fbank_config, method=method, warp_function=warp_function
     )
     data, config_file, family = stored
-    check_model_features(ali_dir, config_file.config, config_file.name)
+    check_model_features(model_dir, config_file.config, config_file.name)
     if realign:
         data = with_transcripts(data, lang_dir)
 
     with staged_results(out_dir) as out, single_blas_thread():
-        model, pipeline = read_system(ali_dir, family.dim)
+        model, pipeline = read_system(model_dir, family.dim)
         scoring = AlignmentModel(model, pipeline, silence_phones(lang_dir), silence_weight, max_frames)
-        data, source = attach_alignments(data, lang_dir, ali_dir, posteriors, out)
+        data, source = attach_alignments(data, lang_dir, label_source, out)
         trained = _read_lvtln_matrices(lvtln, pipeline, family) if lvtln else None
         warps = trained.warps if trained else warp_grid(min_warp, max_warp, warp_step)
-        adapted_model = read_adapted_model(ali_dir, model) if is_refined else None
+        adapted_model = read_adapted_model(model_dir, model) if is_refined else None
         estimator = VtlnEstimator(scoring, family, warps, options, adapted_model)
         estimator = estimator.in_space(replace(model_space(data, pipeline, family, warps), trained=trained))
         if is_refined and pool:
@@ -153,7 +159,7 @@ def estimate(
         results = estimate_speakers(estimator, data, source, Jobs(out, nj, cmd), per_utterance)
 
         beyond_warp = _option_beyond_warp(options, bool(lvtln))
-        has_map_means = estimator.model is not model if is_refined else has_group_means(ali_dir, model)
+        has_map_means = estimator.model is not model if is_refined else has_group_means(model_dir, model)
         found = write_results(
             out,
             results,
@@ -164,11 +170,11 @@ def estimate(
             warp_function=warp_function,
             beyond_warp=beyond_warp,
             config_overruled=stored.is_config_overruled,
-            **add_decoding_model(ali_dir, out, has_map_means),
+            **add_decoding_model(model_dir, out, has_map_means),
         )
     summarise_warps(found, warps, per_utterance)
     can_be_applied = not beyond_warp or (is_refined and not lvtln)
-    _suggest_next(data_dir, ali_dir, out_dir, can_be_applied, per_utterance)
+    _suggest_next(data_dir, model_dir, out_dir, can_be_applied, per_utterance)
     return found
 
 
@@ -212,7 +218,7 @@ def _option_beyond_warp(options: EstimatorOptions, has_lvtln: bool) -> str | Non
 
 
 def _suggest_next(
-    data_dir: PathLike, ali_dir: PathLike, out_dir: PathLike, can_be_applied: bool, per_utterance: bool
+    data_dir: PathLike, model_dir: PathLike, out_dir: PathLike, can_be_applied: bool, per_utterance: bool
 ) -> None:
     data = shlex.quote(str(data_dir))
     out = shlex.quote(str(out_dir))
@@ -221,8 +227,8 @@ def _suggest_next(
         log.info("These transforms are by utterance. steps/decode.sh --transform-dir would find none of them.")
         commands = [f"transform-feats ark:{out}/trans.1 <model-features> <out>"]
     else:
-        commands = [decode_command(out_dir, data_dir, has_two_models(ali_dir))]
+        commands = [decode_command(out_dir, data_dir, has_two_models(model_dir))]
     if can_be_applied:
-        then = f"; steps/decode_fmllr.sh <graph-dir> {warped_data} <decode-dir>" if has_two_models(ali_dir) else ""
+        then = f"; steps/decode_fmllr.sh <graph-dir> {warped_data} <decode-dir>" if has_two_models(model_dir) else ""
         commands.append(f"kaldi-vtlnlt apply {data} {out} {warped_data}{then}")
     log.info("Next: %s", "\n  or: ".join(commands))

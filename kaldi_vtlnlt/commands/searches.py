@@ -15,6 +15,7 @@ from ..kaldi.data.feature_sources import AudioSource, FbankSource, MatrixSource,
 from ..kaldi.data.speaker_jobs import map_speakers
 from ..kaldi.model.expdir import read_system, silence_phones
 from ..kaldi.model.gmm_files import read_gmm, write_gmm
+from ..kaldi.model.labels import LabelSource
 from ..kaldi.results import Warps, check_gmm, staged_results, summarise_warps, write_results
 from ..kaldi.tables.options import DEFAULT_MFCC_CONFIG, ConfigFile
 from ..options import warn_unused, with_shared_options
@@ -58,6 +59,7 @@ def search_warps(
     max_frames: int | None = None,
     per_utterance: bool = False,
     posteriors: str | None = None,
+    acoustic_scale: float | None = None,
     realign: bool = False,
     cmvn_data: PathLike | None = None,
     nj: int | None = None,
@@ -70,7 +72,8 @@ def search_warps(
     Args:
         data_dir: The Kaldi data directory of the speakers, with their audio.
         lang_dir: The lang directory of the model, which names the silence phones.
-        ali_dir: The directory with the model, final.mdl, and its alignments of this data, ali.N.gz.
+        ali_dir: A directory of alignments of this data, ali.N.gz, or a decode directory of lattices, lat.N.gz.
+            The model, final.mdl, is in it, or for lattices in the directory above.
         out_dir: Where the warps go.
 
     Options:
@@ -98,7 +101,10 @@ def search_warps(
     Example:
         kaldi-vtlnlt search-warps --frontend=ife data/kids data/lang exp/tri_ali_kids exp/ife_kids
     """
-    refuse_overwrite([out_dir], [data_dir, lang_dir, ali_dir, cmvn_data])
+    label_source = LabelSource.find(ali_dir, posteriors, acoustic_scale)
+    model_dir = label_source.model_dir
+    require(not (realign and label_source.are_lattices), f"--realign needs alignments, but {ali_dir} has lattices.")
+    refuse_overwrite([out_dir], [data_dir, lang_dir, ali_dir, model_dir, cmvn_data])
     require(not (realign and (max_frames or posteriors)), "--realign does not go with --max-frames or --posteriors.")
     config_file = config_to_make(data_dir, mfcc_config, fbank_config)
     config = config_file.config
@@ -120,13 +126,13 @@ def search_warps(
     transcript_scorer = None
     if realign:
         data = with_transcripts(data, lang_dir)
-        transcript_scorer = TranscriptScorer(Path(ali_dir) / "tree", Path(lang_dir))
-    scoring = AlignmentModel(*read_system(ali_dir, source.dim), silence_phones(lang_dir), silence_weight, max_frames)
+        transcript_scorer = TranscriptScorer(model_dir / "tree", Path(lang_dir))
+    scoring = AlignmentModel(*read_system(model_dir, source.dim), silence_phones(lang_dir), silence_weight, max_frames)
     if not scoring.pipeline.norm_means:
         warn_unused("on a model that does not normalise means", cmvn_data=cmvn_data)
 
     with staged_results(out_dir) as out:
-        data, labels = attach_alignments(data, lang_dir, ali_dir, posteriors, out)
+        data, labels = attach_alignments(data, lang_dir, label_source, out)
         step = RegularVtln(scoring, labels, source, warps, per_utterance, transcript_scorer, cmvn_utterances)
         estimates = map_speakers(step, data.speakers, Jobs(out, nj, cmd), "search")
         settings = {"frontend": frontend, "warp_function": source.frontend.warp_function}

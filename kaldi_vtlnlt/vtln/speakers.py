@@ -12,10 +12,10 @@ import numpy as np
 from ..gmm.pipeline import Pipeline, fake_columns
 from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, StoredUtterance
 from ..kaldi.data.speaker_jobs import map_speakers
-from ..kaldi.model.expdir import check_same_phones, read_alignments
+from ..kaldi.model.expdir import check_same_phones
+from ..kaldi.model.labels import LabelSource
 from ..kaldi.results import VtlnResult
-from ..kaldi.tables.reading import read_table
-from ..kaldi.tables.values import read_posteriors
+from ..kaldi.tables.values import Posteriors
 from ..support.atomic import SCRATCH, PathLike
 from ..support.errors import VtlnError, log, require, warn_about
 from ..support.jobs import Jobs
@@ -56,21 +56,21 @@ class SpeechSource:
 
 
 def attach_alignments(
-    data: DataDir, lang_dir: PathLike, ali_dir: PathLike, posteriors: str | None, staging: Path
+    data: DataDir, lang_dir: PathLike, source: LabelSource, staging: Path
 ) -> tuple[DataDir, SpeechSource]:
     """Spool the alignments or posteriors, so that any job can read those of its speakers, and report mismatches."""
-    check_same_phones(lang_dir, ali_dir)
-    name = posteriors or str(ali_dir)
+    check_same_phones(lang_dir, source.model_dir)
+    name = source.name
     wanted = data.utt2spk
     seen, foreign = set(), []
 
     def wanted_labels() -> Iterator[tuple[str, np.ndarray]]:
-        for key, labels in _read_labels(ali_dir, posteriors):
+        for key, labels in source.read():
             if key in seen:
                 raise VtlnError(f"{name}: duplicate key {key}.")
             if key in wanted:
                 seen.add(key)
-                yield key, labels
+                yield key, pack_posteriors(*labels) if isinstance(labels, Posteriors) else labels
             else:
                 foreign.append(key)
 
@@ -80,14 +80,6 @@ def attach_alignments(
     if len(seen) < len(wanted):
         log.info("%d of %d utterances have no alignment and are not used.", len(wanted) - len(seen), len(wanted))
     return data, SpeechSource(data.table, name)
-
-
-def _read_labels(ali_dir: PathLike, posteriors: str | None) -> Iterator[tuple[str, np.ndarray]]:
-    if posteriors:
-        for key, (length, records) in read_table(posteriors, read_posteriors):
-            yield key, pack_posteriors(length, records)
-    else:
-        yield from read_alignments(ali_dir)
 
 
 def adaptation_units(speaker: Speaker, per_utterance: bool) -> list[tuple[str, Sequence[StoredUtterance]]]:

@@ -163,7 +163,15 @@ class AlignmentModel:
                 f"{name} has {length} frames in its alignment, but its features have {num_frames}."
                 " Align these features again."
             )
-        return Alignment(frames, transitions.pdf.take(transition_ids), weights, self.is_speech.take(transition_ids))
+        alignment = Alignment(
+            frames, transitions.pdf.take(transition_ids), weights, self.is_speech.take(transition_ids)
+        )
+        if labels.ndim == 2:
+            # Posteriors are not realigned, so entries with no weight would only move the ends of the segments.
+            # Without them, the result is the same whether or not weight-silence-post has removed the silence.
+            used = np.flatnonzero(apply_silence_weight(weights, alignment.is_speech, self.silence_weight))
+            return alignment.select(used)
+        return alignment
 
     def weighted(self, alignment: Alignment) -> Alignment:
         """Apply the silence weight, and drop the frames that are left with no weight."""

@@ -211,7 +211,7 @@ def alignment_files(directory: PathLike) -> list[Path]:
     archives = sorted(Path(directory).glob("ali.*.ark"))
     if archives and not any(Path(directory).glob("ali.*.gz")):
         return archives
-    return numbered_files(directory, "ali.{}.gz", "Align the data first, or pass posteriors.")
+    return numbered_files(directory, "ali.{}.gz", "Align or decode the data first, or pass posteriors.")
 
 
 def read_alignments(directory: PathLike) -> Iterator[tuple[str, np.ndarray]]:
