@@ -7,6 +7,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
+from ..importers.words import Vocabulary
 from ..support.errors import log
 from ..support.progress import describe_duration
 from .evidence import Comparison, Hypothesis, tally
@@ -26,6 +27,7 @@ def cross_validate(
     sample: Sequence[Segment],
     fitted_later: Sequence[Segment],
     sounds_like_speech: bool,
+    vocabulary: Vocabulary,
 ) -> tuple[list[Segment], Comparison]:
     """Compare the baseline with what `fit` makes, on as much of the sample as it takes, and return that part too.
 
@@ -66,7 +68,7 @@ def cross_validate(
         for fold, system in systems.items():
             if new := [segment for segment in tested if fold_of[segment.key] == fold and segment.key not in after]:
                 after |= passes.recognise(new, system, graphs[fold])
-        comparison = tally(tested, [recognise_baseline(tested), after], sounds_like_speech).compare(0, 1)
+        comparison = tally(tested, [recognise_baseline(tested), after], sounds_like_speech, vocabulary).compare(0, 1)
         if is_settled(comparison):
             break
     return tested, comparison

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..evaluation.scoring import ENOUGH_SPEAKERS, Change, paired_change
 from ..importers.times import TOO_MANY_WORDS, is_too_fast
-from ..importers.words import counting_unit, plain_words
+from ..importers.words import Vocabulary, counting_unit
 from ..support.sampling import evenly_spaced
 from .sampling import Segment
 from .validation import Reading, agree_only_by_chance, errors_by_segment, false_transcripts, words_covered
@@ -142,18 +142,27 @@ class Tally(NamedTuple):
         return change._replace(low=change.difference - margin, high=change.difference + margin)
 
 
-def tally(segments: Sequence[Segment], systems: Sequence[Hypotheses], sounds_like_speech: bool = True) -> Tally:
-    """Count each system's errors and scores. The segments of a recording must stand in their order, from its first."""
+def tally(
+    segments: Sequence[Segment],
+    systems: Sequence[Hypotheses],
+    sounds_like_speech: bool = True,
+    vocabulary: Vocabulary | None = None,
+) -> Tally:
+    """Count each system's errors and scores. The segments of a recording must stand in their order, from its first.
+
+    The `vocabulary` tells which words are silence, and which hold punctuation. Without one, spelling decides.
+    """
+    vocabulary = vocabulary or Vocabulary([])
     is_scored = np.zeros(len(segments), bool)
     scores = np.zeros((len(systems), len(segments)))
     for column, segment in enumerate(segments):
         hypotheses = [system[segment.key] for system in systems]
         # Noise too scores better under one warp than another. So a segment counts only if a word was heard in it.
-        has_words = any(plain_words(hypothesis.text) for hypothesis in hypotheses)
+        has_words = any(vocabulary.scored_words(hypothesis.text) for hypothesis in hypotheses)
         if has_words and all(hypothesis.score is not None for hypothesis in hypotheses):
             is_scored[column] = True
             scores[:, column] = [hypothesis.score for hypothesis in hypotheses]
-    words, errors, doubts, readings = _count_errors(segments, systems)
+    words, errors, doubts, readings = _count_errors(segments, systems, vocabulary)
     confidences = [[value for segment in segments for value in system[segment.key].confidences] for system in systems]
     return Tally(
         speakers=np.array([segment.speaker for segment in segments], object),
@@ -177,7 +186,7 @@ def tally(segments: Sequence[Segment], systems: Sequence[Hypotheses], sounds_lik
 
 
 def _count_errors(
-    segments: Sequence[Segment], systems: Sequence[Hypotheses]
+    segments: Sequence[Segment], systems: Sequence[Hypotheses], vocabulary: Vocabulary
 ) -> tuple[np.ndarray, np.ndarray, dict[str, str], list[Reading]]:
     """Count the words of each segment, and (systems, segments) errors.
 
@@ -193,15 +202,17 @@ def _count_errors(
     doubts, readings = {}, {}
     for key, columns in columns_of_utterance.items():
         last = segments[columns[-1]]
-        transcript = plain_words(last.utterance.transcript or "")
+        transcript = vocabulary.scored_words(last.utterance.transcript or "")
         recognised = []  # for each system, the words of each segment
         for system in systems:
-            recognised.append([plain_words(system[segments[column].key].text) for column in columns])
+            recognised.append([vocabulary.scored_words(system[segments[column].key].text) for column in columns])
         joined = [list(chain.from_iterable(by_segment)) for by_segment in recognised]
         if not last.is_last:
             # All systems are held to the same words, and none has more say in which those are.
             transcript = transcript[: round(np.mean([words_covered(transcript, heard) for heard in joined]))]
-        elif is_too_fast(last.utterance.transcript or "", sum(segments[column].seconds for column in columns)):
+        elif is_too_fast(
+            last.utterance.transcript or "", sum(segments[column].seconds for column in columns), vocabulary
+        ):
             doubts[key] = TOO_MANY_WORDS
             continue
         for row, by_segment in enumerate(recognised):

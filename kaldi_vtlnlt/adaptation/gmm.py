@@ -78,7 +78,7 @@ class GmmAdapter(Adapter[GmmFit]):
         corpus, sample, sounds_like_speech = self._draw_speech()
         while True:
             tested, comparison = cross_validate(
-                self.passes, self.fit_segments, sample, self._all_segments, sounds_like_speech
+                self.passes, self.fit_segments, sample, self._all_segments, sounds_like_speech, corpus.vocabulary
             )
             corpus = without_false_transcripts(corpus, comparison.doubts)
             sample, self._all_segments = _as_read_in(corpus, sample), _as_read_in(corpus, self._all_segments)

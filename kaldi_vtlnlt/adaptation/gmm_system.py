@@ -14,9 +14,10 @@ from ..engine.bindings import Arc, Fst, build_fst, read_fst, write_fst
 from ..engine.decoding import Search
 from ..engine.graph import compose_hclg, word_loop
 from ..importers.corpus import Utterance
+from ..importers.lexicons import lang_vocabulary
 from ..importers.words import Vocabulary
 from ..kaldi.data.datadir import word_ids
-from ..kaldi.model.expdir import Graph, find_graph, find_lang, read_symbols, with_words
+from ..kaldi.model.expdir import Graph, find_graph, find_lang, with_words
 from ..kaldi.model.mfa import is_mfa_model
 from ..kaldi.model.transitions import Transitions
 from ..support.atomic import PathLike
@@ -62,7 +63,7 @@ class GmmSystem:
 
     @cached_property
     def vocabulary(self) -> Vocabulary:
-        return Vocabulary(read_symbols(self.lang / "words.txt"))
+        return lang_vocabulary(self.lang)
 
     def word_ids(self, utterances: Mapping[str, Utterance]) -> dict[str, tuple[int, ...]]:
         """Look up the words of each transcript. Those that the lexicon lacks become its OOV word."""

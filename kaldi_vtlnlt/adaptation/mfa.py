@@ -16,7 +16,7 @@ import numpy as np
 
 from ..engine.bindings import khg, write_fst
 from ..engine.decoding import Search
-from ..engine.graph import RESERVED_WORDS, Pronunciation, add_disambig_symbols, lexicon_fst
+from ..engine.graph import RESERVED_WORDS, Pronunciation, add_disambig_symbols, check_pronunciation, lexicon_fst
 from ..gmm.alignment import AlignedFrames, in_chunks
 from ..gmm.fmllr import accumulate, full_transform, model_statistics
 from ..gmm.likelihood import Scorer
@@ -207,6 +207,7 @@ class Dictionary:
         self._has_positions = len(phones) < len(self._phone_ids)
         if self._noise not in phones:
             self._noise = self._silence
+        self._silence_phones = (self._silence, self._noise, "sp")
 
         entries = list(_read_entries(path))
         self.pronunciations: dict[str, list[tuple[str, ...]]] = {}
@@ -222,7 +223,7 @@ class Dictionary:
 
     @property
     def vocabulary(self) -> Vocabulary:
-        return Vocabulary(self.pronunciations)
+        return Vocabulary(self.pronunciations, self.pronunciations, self._silence_phones)
 
     def write_lang(self, words: Iterable[str], lang: Path) -> None:
         """Write what aligning and decoding need of a lang directory, for those of these words that are known."""
@@ -235,8 +236,9 @@ class Dictionary:
         disambig_ids = {symbol: number for number, symbol in enumerate(symbols, first_free)}
         phone_ids = self._phone_ids | disambig_ids
         word_ids = {word: number for number, word in enumerate(["<eps>", _UNKNOWN, *known, "#0"])}
-        no_speech = (self._silence, self._noise, "sp")
-        silence_ids = [number for name, number in self._phone_ids.items() if _POSITION.sub("", name) in no_speech]
+        silence_ids = [
+            number for name, number in self._phone_ids.items() if _POSITION.sub("", name) in self._silence_phones
+        ]
 
         write_lines(lang / "words.txt", [f"{word} {number}" for word, number in word_ids.items()])
         write_lines(lang / "oov.int", [word_ids[_UNKNOWN]])
@@ -267,6 +269,6 @@ def _read_entries(path: Path) -> Iterable[Pronunciation]:
         first_phone = 0
         while first_phone < min(len(rest), _MOST_PROBABILITIES) and _PROBABILITY.fullmatch(rest[first_phone]):
             first_phone += 1
-        require(rest[first_phone:], f"{path}: the word {word} has no phones.")
+        check_pronunciation(word, rest[first_phone:], path)
         if word not in RESERVED_WORDS:
             yield Pronunciation(unicodedata.normalize("NFKC", word).lower(), tuple(rest[first_phone:]))

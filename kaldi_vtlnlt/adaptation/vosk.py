@@ -11,8 +11,7 @@ from typing import NamedTuple
 from ..audio.faults import skipping_bad_audio, was_skipped
 from ..evaluation.report import Listing, Trials, write_network_report
 from ..importers.corpus import UNREADABLE, Corpus
-from ..importers.words import Vocabulary
-from ..kaldi.model.fst import read_vosk_words
+from ..importers.lexicons import vosk_vocabulary
 from ..kaldi.model.reading import ModelDir
 from ..kaldi.model.writing import write_warped_model
 from ..support.atomic import PathLike
@@ -42,8 +41,9 @@ class VoskFit(NamedTuple):
 
 
 def open_vosk(model: ModelDir, lang: PathLike | None, graph: PathLike | None, workspace: Workspace) -> Backend:
+    lang_dir = Path(lang) if lang and (graph or model.kind != "vosk") else None
     model = as_vosk_model(model, lang, graph, workspace.scratch)
-    vocabulary = Vocabulary(read_vosk_words(model.parts.files))
+    vocabulary = vosk_vocabulary(model.parts.files, lang_dir)
     return Backend(vocabulary, needs_audio=True, adapter=partial(VoskAdapter, model, workspace))
 
 
@@ -63,7 +63,9 @@ class VoskAdapter(Adapter[VoskFit]):
         self._corpus = without_copies(corpus, distinct.copies).without(unreadable, UNREADABLE)
         self._num_sampled_speakers = len(by_speaker(sample))
         num_jobs = workspace.jobs.nj or count_cores()
-        self._passes = NetworkPasses(model, sample, distinct.sound_like_speech, workspace.scratch, num_jobs)
+        self._passes = NetworkPasses(
+            model, sample, corpus.vocabulary, distinct.sound_like_speech, workspace.scratch, num_jobs
+        )
 
     @cached_property
     def _searched(self) -> Searched:

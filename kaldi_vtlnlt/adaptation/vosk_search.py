@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from ..importers.words import Vocabulary
 from ..kaldi.model.reading import ModelDir
 from ..support.errors import log
 from ..support.progress import Progress, describe_duration
@@ -53,10 +55,16 @@ class NetworkPasses:
     """Runs Vosk on a sample of the speech, to search for a warp and to check one."""
 
     def __init__(
-        self, model: ModelDir, sample: Sequence[Segment], sounds_like_speech: bool, scratch: Path, num_jobs: int
+        self,
+        model: ModelDir,
+        sample: Sequence[Segment],
+        vocabulary: Vocabulary,
+        sounds_like_speech: bool,
+        scratch: Path,
+        num_jobs: int,
     ) -> None:
         self._sample = sample
-        self._sounds_like_speech = sounds_like_speech
+        self._tally = partial(tally, sounds_like_speech=sounds_like_speech, vocabulary=vocabulary)
         self._searched, self._spared = split_for_search(sample)
         self._rough = Recogniser(model, scratch, num_jobs, is_rough=True)
         self._with_words = Recogniser(model, scratch, num_jobs, with_words=True)
@@ -94,13 +102,13 @@ class NetworkPasses:
         segments = self._spared if total_seconds(self._spared) >= total_seconds(self._sample) / 4 else checked
         systems = [self._recogniser.decode(segments, [warp] * len(segments)) for warp in (1.0, group_warp)]
         systems.append(self._recogniser.decode(segments, [own_warps[segment.speaker] for segment in segments]))
-        results = tally(segments, systems, self._sounds_like_speech)
+        results = self._tally(segments, systems)
         return results.compare(0, 2, score_error), results.compare(1, 2)
 
     def _compare(self, segments: Sequence[Segment], warp: float, relative: Mapping[str, float]) -> Comparison:
         def compare_by(recogniser: Recogniser) -> Comparison:
             systems = [recogniser.decode(segments, [each] * len(segments)) for each in (1.0, warp)]
-            results = tally(segments, systems, self._sounds_like_speech)
+            results = self._tally(segments, systems)
             if results.doubts:
                 # A voice far from the group's is understood at neither warp. So it is heard at its own as well,
                 # before its transcripts are called false.
@@ -108,7 +116,7 @@ class NetworkPasses:
                     own_warp(warp, relative.get(segment.speaker)) if segment.utterance.key in results.doubts else warp
                     for segment in segments
                 ]
-                results = tally(segments, [*systems, recogniser.decode(segments, warps)], self._sounds_like_speech)
+                results = self._tally(segments, [*systems, recogniser.decode(segments, warps)])
             return results.compare(0, 1, score_error(warp))
 
         comparison = compare_by(self._recogniser)
@@ -125,7 +133,7 @@ class NetworkPasses:
             return None
         unwarped = _first_pass(self._recogniser, sample, passes_left=1.5)
         log.info("Trying a warp of %g.", USUAL_WARP)
-        results = tally(sample, [self._recogniser.decode(sample, [USUAL_WARP] * len(sample)), unwarped])
+        results = self._tally(sample, [self._recogniser.decode(sample, [USUAL_WARP] * len(sample)), unwarped])
         rise = results.compare(1, 0, score_error(USUAL_WARP))
         fall = results.compare(0, 1, score_error(1 / USUAL_WARP))  # it would speak for a warp above 1
         if rise.score_rises_by(STRONG) or fall.score_rises_by(STRONG):
@@ -141,7 +149,7 @@ class NetworkPasses:
         hypotheses = {1.0: _first_pass(self._rough, segments, passes_left)}
         while True:
             tried = sorted(hypotheses)
-            results = tally(segments, [hypotheses[warp] for warp in tried])
+            results = self._tally(segments, [hypotheses[warp] for warp in tried])
             further = next_warp(tried, warp_quality(results))
             if further is None:
                 return tried, results

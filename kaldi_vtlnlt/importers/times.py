@@ -91,9 +91,9 @@ def _summed_overlaps(spans: np.ndarray) -> np.ndarray:
     return integral[1::2] - integral[::2]
 
 
-def is_too_fast(transcript: str, seconds: float, vocabulary: Vocabulary | None = None) -> bool:
+def is_too_fast(transcript: str, seconds: float, vocabulary: Vocabulary) -> bool:
     """Tell whether a transcript has more phones than anyone can say in this time."""
-    return (vocabulary or Vocabulary([])).count_phones(transcript) > _MAX_PHONES_PER_SECOND * seconds + _SPARE_PHONES
+    return vocabulary.count_phones(transcript) > _MAX_PHONES_PER_SECOND * seconds + _SPARE_PHONES
 
 
 def implausible_transcripts(utterances: Iterable[Utterance], vocabulary: Vocabulary) -> dict[str, str]:

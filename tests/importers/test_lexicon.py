@@ -1,6 +1,7 @@
 """The lexicon decides what a word is: a token is looked up before any pattern touches it."""
 
 import json
+import re
 import shutil
 import string
 from random import Random
@@ -11,6 +12,7 @@ import soundfile
 from folders import make, read, textgrid, texts
 from running import FIXTURES
 
+import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.importers.lexicons import lang_vocabulary, vosk_vocabulary
 from kaldi_vtlnlt.importers.reading import read_corpus
 from kaldi_vtlnlt.importers.times import is_too_fast
@@ -102,3 +104,32 @@ def test_either_of_kaldis_lexicon_files_gives_the_pronunciations(tmp_path, remov
     for vocabulary in (lang_vocabulary(lang), vosk_vocabulary(files)):
         assert [vocabulary.count_phones(entry[0]) for entry in entries] == [len(entry) - 2 for entry in entries]
         assert vocabulary.scored_words("PAUSE OH PAUSE") == ["oh"]
+
+
+@pytest.mark.parametrize("kind", ["gmms", "network"])
+def test_the_spelling_of_words_does_not_change_the_wer(kind, tiny_model, child_recordings, tmp_path):
+    def check(name, spellings):
+        work = tmp_path / name
+        shutil.copytree(child_recordings / "child001", work / "speech")
+        shutil.copytree(FIXTURES / "data/lang" if kind == "gmms" else tiny_model, work / "parts")
+        for path in [*work.glob("speech/*.txt"), *work.rglob("words.txt")]:
+            path.write_text(re.sub(r"\w+", lambda word: spellings.get(word[0].upper(), word[0]), path.read_text()))
+        model, lang = (FIXTURES / "exp/mono", work / "parts") if kind == "gmms" else (work / "parts", None)
+        vtln.adapt(model, work / "speech", work / "out", lang=lang, nj=1)
+        found = json.loads((work / "out/adapt.json").read_text())["check"]["own"]
+        return found["words"], found["errors"]
+
+    odd = {"THREE": "<vry", "TWO": ">tw", "SIX": "S_IH1_K_S", "OH": "Aw}", "ONE": "{wn", "FOUR": "fo:r"}
+    assert check("odd", odd) == check("plain", {})
+
+
+def test_a_silence_word_of_an_mfa_dictionary_is_not_scored(child_recordings, tmp_path):
+    speech = shutil.copytree(child_recordings / "child001", tmp_path / "speech")
+    transcripts = {path: path.read_text().split() for path in speech.glob("*.txt")}
+    for path, words in transcripts.items():
+        path.write_text(" ".join(["SIL", *words, "SIL"]))
+    dictionary = tmp_path / "my.dict"
+    dictionary.write_text((FIXTURES.parent / "aligner/digits.dict").read_text() + "SIL\tsil\n")
+    result = vtln.adapt(FIXTURES.parent / "aligner/men.zip", speech, tmp_path / "out", dictionary=dictionary, nj=1)
+    check = json.loads((tmp_path / "out/adapt.json").read_text())["check"]
+    assert check["own"]["words"] == sum(map(len, transcripts.values())) and result.errors.after < 15

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 from folders import make, read
-from running import cli_error
+from running import FIXTURES, cli_error
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.corpora.layout import CorpusUtterance, CorpusWriter
@@ -95,6 +95,8 @@ def test_the_length_of_a_pronunciation_is_limited():
     make(Path(), files={"lexicon.txt": "long" + " A" * 500 + "\nlonger" + " A" * 501})
     with pytest.raises(vtln.VtlnError, match=r"lexicon.txt: the word longer has 501 phones"):
         read_lexicon(Path("lexicon.txt"), {"A"})
+    with pytest.raises(vtln.VtlnError, match=r"lexicon.txt: the word longer has 501 phones"):
+        vtln.adapt(FIXTURES.parent / "aligner/men.zip", "speech", "out", dictionary="lexicon.txt")
 
 
 def test_quoted_text_is_limited():
