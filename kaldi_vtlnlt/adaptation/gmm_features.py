@@ -20,9 +20,10 @@ from ..kaldi.data.recordings import LOUDEST_CHANNEL
 from ..kaldi.data.writing import copy_tables, write_speakers
 from ..kaldi.model.settings import find_model_config
 from ..kaldi.tables.options import ConfigFile
+from ..kaldi.tables.streams import file_entry
 from ..kaldi.tables.writing import open_archive
 from ..support.atomic import PathLike
-from ..support.errors import VtlnError, log, require
+from ..support.errors import VtlnError, log
 from ..support.textfile import read_map, write_map
 from ..vtln.fast import summary_matrix
 from ..warping.config import FeatureConfig
@@ -102,9 +103,10 @@ def _make_features(corpus: Corpus, config_file: ConfigFile[FeatureConfig], works
 
 
 def _as_data_dir(folder: Corpus) -> DataDir:
-    for utterance in folder.utterances:
-        path = utterance.as_stored.entry
-        require(len(path.splitlines()) == 1, f"{path!r}: Kaldi's tables cannot hold this name. Rename the file.")
+    """Group the utterances by speaker, after refusing any file name that wav.scp cannot hold."""
+    if folder.table.is_dir():  # its entries are file names, whereas a manifest can hold commands
+        for utterance in folder.utterances:
+            file_entry(utterance.file)
     speakers = group_utterances((utterance.speaker, utterance.as_stored) for utterance in folder.utterances)
     return DataDir(folder.table, folder.table, speakers)
 

@@ -113,6 +113,16 @@ def test_a_corpus_preparer_writes_no_file_name_that_kaldi_would_misread(name):
     assert not Path("out/test/wav.scp").exists()
 
 
+@pytest.mark.parametrize("name", SPECIAL_NAMES)
+@pytest.mark.parametrize("speech", ["kids", "read/utterances.csv"])
+def test_adapt_writes_no_file_name_that_kaldi_would_misread(name, speech, child_recordings):
+    make(Path("kids"), files={name: (child_recordings / "child001/001.flac").read_bytes()})
+    vtln.adapt(FIXTURES / "exp/mono", "kids", "read", dry_run=True)
+    with pytest.raises(vtln.VtlnError, match=r"kids/.*Rename the file"):
+        vtln.adapt(FIXTURES / "exp/mono", speech, "out")
+    assert not Path("out").exists() and not Path("RAN").exists()
+
+
 def test_a_line_break_cannot_add_an_entry_to_a_table():
     for entries in ({"a": "/touch RAN |\nb/feats.ark:2"}, {"a touch": "RAN |"}):
         with pytest.raises(vtln.VtlnError, match=r"feats\.scp: cannot write"):
