@@ -29,7 +29,7 @@ from .gmm_features import NEW_DATA, FeatureSegments, find_or_make_features
 from .gmm_passes import GmmFit, GmmPasses, HeldOut
 from .gmm_system import GmmSystem
 from .sampling import Segment, by_speaker, draw_sample, speakers_share
-from .sound import DistinctUtterances, without_copies
+from .sound import COPY, DistinctUtterances, without_copies
 from .validation import without_false_transcripts
 from .verdict import decide
 
@@ -179,7 +179,8 @@ class GmmAdapter(Adapter[GmmFit]):
         sampled = DistinctUtterances(partial(cutter.cut, for_check=True), cutter.cepstra)
         sample = draw_sample(corpus, sampled.cut, SAMPLE_SECONDS)
         copies = list(sampled.copies)
-        for utterances in corpus.speakers.values():
+        # The sample also shows the copies across speakers, which the search within each speaker cannot find.
+        for utterances in corpus.without(copies, COPY).speakers.values():
             distinct = DistinctUtterances(cutter.cut, cutter.cepstra)
             self._all_segments += speakers_share(utterances, distinct.cut, SPEAKER_SECONDS)
             copies += distinct.copies

@@ -15,6 +15,8 @@ from ..support.errors import warn_about
 from ..vtln.fast import find_speech
 from .sampling import Cutter, Segment
 
+COPY = "it is a copy of another"  # the reason in left_out
+
 _ANALYSED_SECONDS = 120.0  # of each recording
 
 # Duplicate detection. benchmarks/copies.py measures it, and docs/speech.md has the figures.
@@ -148,4 +150,4 @@ def without_copies(corpus: Corpus, keys: Iterable[str]) -> Corpus:
     """Mark these utterances as left out, with a warning."""
     copies = sorted(set(keys))
     warn_about(copies, "recordings are copies of others, and the same speech counts once")
-    return corpus.without(copies, "it is a copy of another")
+    return corpus.without(copies, COPY)

@@ -57,10 +57,11 @@ class VoskAdapter(Adapter[VoskFit]):
         distinct = DistinctUtterances(audio.cut, audio.cepstra)
         with skipping_bad_audio():
             sample = draw_sample(corpus, distinct.cut, SAMPLE_SECONDS)
-            self._relative = _compare_voices(corpus, audio, model.config) if sample else {}
+            originals = without_copies(corpus, distinct.copies)
+            self._relative = _compare_voices(originals, audio, model.config) if sample else {}
             unreadable = [utterance.key for utterance in corpus.utterances if was_skipped(utterance.key)]
         require(sample, f"{workspace.speech}: there is no speech to adapt on, only silence or steady noise.")
-        self._corpus = without_copies(corpus, distinct.copies).without(unreadable, UNREADABLE)
+        self._corpus = originals.without(unreadable, UNREADABLE)
         self._num_sampled_speakers = len(by_speaker(sample))
         num_jobs = workspace.jobs.nj or count_cores()
         self._passes = NetworkPasses(
@@ -130,7 +131,7 @@ def _compare_voices(corpus: Corpus, audio: AudioSegments, config: FeatureConfig)
     if len(corpus.speakers) == 1:
         return {}
     log.info("Comparing the speakers' voices.")
-    relative = relative_warps(list(corpus.speakers), audio.features_of_speaker, config)
+    relative = relative_warps(list(corpus.speakers), lambda name: audio.features_of(corpus.speakers[name]), config)
     silent = [speaker for speaker in corpus.speakers if speaker not in relative]
     warn_about(silent, "speakers have too little speech for a per-speaker warp")
     return relative

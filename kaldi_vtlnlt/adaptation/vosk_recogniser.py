@@ -194,10 +194,10 @@ class AudioSegments:
         samples = self._reader.excerpt(utterance.as_stored, seconds).samples
         return self._frontend(samples, 1.0, 0) @ self._to_cepstra
 
-    def features_of_speaker(self, speaker: str) -> Iterator[np.ndarray]:
-        """Compute features from the speaker's first recordings, whether those are in the sample or not."""
+    def features_of(self, utterances: Sequence[Utterance]) -> Iterator[np.ndarray]:
+        """Compute features from a speaker's first recordings, whether those are in the sample or not."""
         seconds = _VOICE_SECONDS
-        for utterance in self._corpus.speakers[speaker]:
+        for utterance in utterances:
             samples = self._reader.excerpt(utterance.as_stored, _VOICE_SECONDS).samples
             yield self._frontend(samples, 1.0, 0)
             seconds -= len(samples) / self._reader.rate

@@ -1,5 +1,6 @@
 """Audio that must not count as evidence: duplicates of a recording, noise and music."""
 
+import csv
 import gzip
 import json
 import shutil
@@ -15,6 +16,7 @@ from sounds import RATE, SOUNDS, bursts, chords
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.adaptation.sound import fingerprint_of, is_copy, sound_like_speech
 from kaldi_vtlnlt.frontends import make_frontend
+from kaldi_vtlnlt.support.textfile import read_map
 from kaldi_vtlnlt.vtln.fast import summary_matrix
 
 CONFIG = vtln.read_mfcc_config(FIXTURES / "conf/mfcc.conf")
@@ -111,3 +113,22 @@ def test_the_same_speech_counts_once_however_it_was_converted(model, child_recor
     again = check()
     assert (again["pieces"], again["own"]["words"]) == (once["pieces"], once["own"]["words"])
     assert "copies of others" in caplog.text and "(12)" in caplog.text
+
+
+def test_a_copy_under_another_speaker_is_really_left_out(child_recordings, tmp_path):
+    def run(name):
+        vtln.adapt(speech=tmp_path / "speech", out_dir=tmp_path / name, write_anyway=True, nj=1, **GMMS)
+        with open(tmp_path / name / "utterances.csv", encoding="utf-8-sig") as table:
+            copies = [Path(row["file"]) for row in csv.DictReader(table) if row["left_out"]]
+        return copies, [float(frames) for frames in read_map(tmp_path / name / "spk2frames").values()]
+
+    for child in ("child001", "child002"):
+        (tmp_path / "speech" / child).mkdir(parents=True)
+        for file in [*child_recordings.glob(f"{child}/00[12].*"), *child_recordings.glob("child003/00[3-6].*")]:
+            shutil.copyfile(file, tmp_path / "speech" / child / file.name)
+    copies, frames = run("with")
+    assert len(copies) == 4
+    for file in copies:
+        file.unlink()
+    none, expected = run("without")
+    assert not none and frames == pytest.approx(expected, rel=0.15)
