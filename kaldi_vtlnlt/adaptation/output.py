@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
+import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +39,7 @@ MODEL_ZIP = "model.zip"  # for Montreal Forced Aligner
 VERSION = 1  # of the record's format
 _ROWS_IN_REPORT = 2000  # more would slow a browser
 _KIND = "adapt"
+_TABLE_CHECKSUM = "utterances_sha256"  # in the record; releases up to 0.3.0 wrote none
 
 
 def write_summary(
@@ -65,7 +69,7 @@ def write_summary(
 def _where_to_transcribe(corpus: Corpus, speech: Path) -> str:
     if corpus.data:
         return f"as lines of {speech / 'text'}"
-    if speech.suffix.lower() in (".csv", ".tsv"):
+    if any(utterance.row for utterance in corpus.rows):
         return f"in the words column of {speech}"
     if corpus.table.is_file():
         return "as the text of the manifest's supervisions"
@@ -97,6 +101,7 @@ def _write_record(workspace: Workspace, result: Adaptation, inputs: dict[str, Pa
         "outcome": result.outcome,
         "verdict": result.verdict.splitlines(),
         **details,
+        _TABLE_CHECKSUM: _checksum(workspace.staging / TABLE),
         "contents": sorted(path.name for path in workspace.staging.iterdir() if path.name != SCRATCH),
     }
     write_record(workspace.staging / RECORD, _KIND, VERSION, content)
@@ -139,6 +144,12 @@ def staged_output(
     refuse_overwrite([target], [speech, *inputs], may_hold=False)
     record = read_record(target / RECORD, _KIND, VERSION, ("contents",)) if (target / RECORD).exists() else None
     stale = earlier_output(target, record["contents"] if record else None, "adapt")
+    as_written = record.get(_TABLE_CHECKSUM) if record else None
+    require(
+        not as_written or _checksum(target / TABLE) in (as_written, None),
+        f"{target / TABLE}: it was edited after adapt wrote it, and this run would replace it. To use the corrections,"
+        " pass it as the speech, with a new output directory. To discard them, delete it.",
+    )
     # Without the first three no client takes the directory, so they appear late.
     last = ["am", "final.mdl", "trans.1", RECORD]
     with staged_directory(target, last=last, stale=stale) as staging:
@@ -146,3 +157,17 @@ def staged_output(
         remove(workspace.scratch)  # of a run that was killed
         workspace.scratch.mkdir()
         yield workspace
+        if _checksum(target / TABLE) not in (as_written, None, _checksum(staging / TABLE)):
+            _keep_table(target, staging)
+
+
+def _checksum(path: Path) -> str | None:
+    return hashlib.sha256(path.read_bytes()).hexdigest() if path.is_file() else None
+
+
+def _keep_table(target: Path, staging: Path) -> None:
+    """Keep a table that was edited during this run, or has no checksum. No record lists the copy, so it stays."""
+    names = (f"{Path(TABLE).stem}.{number}.csv" for number in count(1))
+    name = next(name for name in names if not os.path.lexists(target / name))
+    shutil.copyfile(target / TABLE, staging / name)
+    log.warning("%s may hold your corrections, so it is kept as %s.", target / TABLE, name)

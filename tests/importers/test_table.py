@@ -11,6 +11,7 @@ from folders import make, read, textgrid
 from running import FIXTURES, cli, cli_error, contents
 
 import kaldi_vtlnlt as vtln
+from kaldi_vtlnlt.adaptation.output import staged_output
 from kaldi_vtlnlt.importers.corpus import TO_THE_END, Corpus, Utterance
 from kaldi_vtlnlt.importers.ids import with_ids
 from kaldi_vtlnlt.importers.table import read_table, table_rows, write_table
@@ -188,3 +189,30 @@ def test_any_table_that_we_write_is_read_back_unchanged():
         rows = with_ids(rows)
         write_table(Path("table.csv"), Corpus(Path(), rows))
         assert table_rows(with_ids(read_table(Path("table.csv"), Vocabulary([])))) == table_rows(rows)
+
+
+def test_an_edited_table_is_never_overwritten(child_recordings):
+    table = Path("read/utterances.csv")
+    for speakers in ("child001", "child002"):
+        vtln.adapt(GMMS, child_recordings, "read", dry_run=True, speakers=speakers)
+    assert sorted(contents("read")) == ["adapt.json", "utterances.csv"]
+    table.write_bytes(edited := table.read_bytes().replace(b",child003,", b",Cyrus,"))
+    for dry_run in (True, False):
+        with pytest.raises(vtln.VtlnError, match=r"utterances.csv: it was edited"):
+            vtln.adapt(GMMS, child_recordings, "read", dry_run=dry_run)
+    assert table.read_bytes() == edited
+
+    record = json.loads(Path("read/adapt.json").read_text())
+    del record["utterances_sha256"]  # as release 0.3.0 wrote it
+    Path("read/adapt.json").write_text(json.dumps(record))
+    for _ in range(2):
+        vtln.adapt(GMMS, child_recordings, "read", dry_run=True)
+        assert Path("read/utterances.1.csv").read_bytes() == edited and len(contents("read")) == 3
+
+
+def test_a_table_that_is_edited_during_the_run_is_kept(child_recordings):
+    vtln.adapt(GMMS, child_recordings, "read", dry_run=True)
+    with staged_output(child_recordings, "read", [], None, None) as workspace:
+        (workspace.staging / "utterances.csv").write_text("new")
+        Path("read/utterances.csv").write_text("mine")
+    assert contents("read") == {"utterances.csv": b"new", "utterances.1.csv": b"mine"}

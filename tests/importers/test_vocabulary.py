@@ -9,7 +9,7 @@ from running import FIXTURES
 from kaldi_vtlnlt import VtlnError
 from kaldi_vtlnlt.adaptation.evidence import Hypothesis, tally
 from kaldi_vtlnlt.adaptation.sampling import Segment
-from kaldi_vtlnlt.adaptation.summary import describe_check
+from kaldi_vtlnlt.adaptation.summary import describe_errors
 from kaldi_vtlnlt.importers.corpus import Utterance
 from kaldi_vtlnlt.importers.words import Vocabulary, plain_words
 from kaldi_vtlnlt.kaldi.model.fst import read_vosk_words
@@ -96,7 +96,7 @@ def test_characters_are_counted_wherever_words_were_cut():
     before = {key: Hypothesis("我 们 喜欢 苹果", 0.0) for key in "ab"}
     after = {key: Hypothesis("我们 喜 欢 学", 0.0) for key in "ab"}
     comparison = tally(segments, [before, after]).compare(0, 1)
-    assert "33.3% of 12 characters before, 16.7% after" in describe_check(comparison, segments, "", [])
+    assert "12 characters: 33.3% before, 16.7% after" in describe_errors(comparison)
 
 
 def test_korean_is_cut_as_its_models_cut_it():
