@@ -66,8 +66,16 @@ class GmmSystem:
         return lang_vocabulary(self.lang)
 
     def word_ids(self, utterances: Mapping[str, Utterance]) -> dict[str, tuple[int, ...]]:
-        """Look up the words of each transcript. Those that the lexicon lacks become its OOV word."""
-        transcripts = {key: fields(utterance.transcript or "") for key, utterance in utterances.items()}
+        """Look up the words of each transcript. Those that the lexicon lacks become its OOV word.
+
+        Words for a pause are dropped, as the lexicon allows silence between any words. Where a mismatched speaker
+        must pass through several of them, the beam search stays in the silence and finds no alignment.
+        """
+        pauses = self.vocabulary.pause_words
+        transcripts = {
+            key: [word for word in fields(utterance.transcript or "") if word not in pauses]
+            for key, utterance in utterances.items()
+        }
         numbered, _ = word_ids(transcripts, self.lang, name="the transcripts")
         return numbered
 

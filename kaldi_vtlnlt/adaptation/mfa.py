@@ -241,6 +241,8 @@ class Dictionary:
         ]
 
         write_lines(lang / "words.txt", [f"{word} {number}" for word, number in word_ids.items()])
+        write_lines(lang / "phones.txt", [f"{name} {number}" for name, number in phone_ids.items()])
+        write_lines(lang / "phones/optional_silence.txt", [self._silence])
         write_lines(lang / "oov.int", [word_ids[_UNKNOWN]])
         write_lines(lang / "phones/silence.csl", [":".join(map(str, silence_ids))])
         write_lines(lang / "phones/disambig.int", disambig_ids.values())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from ..kaldi.model.expdir import read_integer_rows, read_symbols
 from ..kaldi.model.fst import read_arcs, read_vosk_words
 from ..kaldi.tables.reader import FormatError
 from ..support.errors import VtlnError
-from ..support.textfile import read_bytes
+from ..support.textfile import read_bytes, read_lines
 from .words import Vocabulary
 
 Pronunciations = dict[int, list[list[int]]]  # the phone ids of each variant, by word id
@@ -21,7 +22,7 @@ def lang_vocabulary(lang: Path) -> Vocabulary:
     Raises:
         VtlnError: If words.txt is missing, or a file is damaged.
     """
-    return Vocabulary(read_symbols(lang / "words.txt"), *_read_lexicon(lang))
+    return Vocabulary(read_symbols(lang / "words.txt"), *_read_lexicon(lang), _read_pause_phones(lang))
 
 
 def vosk_vocabulary(files: Mapping[str, Path], lang: Path | None = None) -> Vocabulary:
@@ -48,6 +49,15 @@ def _read_lexicon(lang: Path) -> tuple[dict[str, list[list[int]]], list[int]]:
         by_id = _read_lexicon_fst(lang / "L.fst")
     by_word = {word: by_id[number] for word, number in read_symbols(lang / "words.txt").items() if number in by_id}
     return by_word, [phone for row in read_integer_rows(silence) for phone in row]
+
+
+def _read_pause_phones(lang: Path) -> list[int]:
+    """List the ids of the optional silence, which has one for each word position in most systems."""
+    if not ((lang / "phones/optional_silence.txt").exists() and (lang / "phones.txt").exists()):
+        return []
+    names = read_lines(lang / "phones/optional_silence.txt")
+    phones = read_symbols(lang / "phones.txt")
+    return [number for name, number in phones.items() if re.sub("_[BIES]$", "", name) in names]
 
 
 def _read_lexicon_fst(path: Path) -> Pronunciations:

@@ -108,9 +108,11 @@ class Vocabulary:
     Args:
         words: The symbols of words.txt, or the words of a dictionary.
         pronunciations: The phone sequences of each word, as far as they are known. Phones may be names or ids.
-        silence_phones: The phones of silence and noise. A word that has no other phones is aligned but not scored.
+        silence_phones: The phones of silence and noise. A word that has no other phones is not scored.
+        pause_phones: The lexicon's optional silence, in each of its word positions.
 
     Attributes:
+        pause_words: The words that consist of `pause_phones` only, such as SIL.
         code_pages: How often `decode` has chosen each code page.
         numbers: The words that `spell` has written for each number in digits.
     """
@@ -120,14 +122,18 @@ class Vocabulary:
         words: Iterable[str],
         pronunciations: Mapping[str, Collection[Sequence[object]]] | None = None,
         silence_phones: Collection[object] = (),
+        pause_phones: Collection[object] = (),
     ) -> None:
         self._words = dict.fromkeys(word for word in words if not _NO_WORD.fullmatch(word))
         self._spellings = {_fold(word): word for word in self._words}
         self._num_phones: dict[str, int] = {}  # of the shortest spoken pronunciation; 0 for silence and noise
-        silence = set(silence_phones)
+        self.pause_words: set[str] = set()
+        silence, pauses = set(silence_phones), set(pause_phones)
         for word, variants in (pronunciations or {}).items():
             lengths = [len(phones) for phones in variants if not silence.issuperset(phones)]
             self._num_phones[word] = min(lengths, default=0)
+            if not lengths and all(map(pauses.issuperset, variants)):
+                self.pause_words.add(word)
         self.code_pages: Counter[str] = Counter()
         self.numbers: dict[str, str] = {}
 

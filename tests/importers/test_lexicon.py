@@ -104,6 +104,7 @@ def test_either_of_kaldis_lexicon_files_gives_the_pronunciations(tmp_path, remov
     for vocabulary in (lang_vocabulary(lang), vosk_vocabulary(files)):
         assert [vocabulary.count_phones(entry[0]) for entry in entries] == [len(entry) - 2 for entry in entries]
         assert vocabulary.scored_words("PAUSE OH PAUSE") == ["oh"]
+    assert lang_vocabulary(lang).pause_words - {"<eps>"} == {"PAUSE"}
 
 
 @pytest.mark.parametrize("kind", ["gmms", "network"])
@@ -123,13 +124,14 @@ def test_the_spelling_of_words_does_not_change_the_wer(kind, tiny_model, child_r
     assert check("odd", odd) == check("plain", {})
 
 
-def test_a_silence_word_of_an_mfa_dictionary_is_not_scored(child_recordings, tmp_path):
-    speech = shutil.copytree(child_recordings / "child001", tmp_path / "speech")
+def test_a_silence_word_of_an_mfa_dictionary_is_a_pause(child_recordings, tmp_path, caplog):
+    speech = shutil.copytree(child_recordings / "child002", tmp_path / "speech")
     transcripts = {path: path.read_text().split() for path in speech.glob("*.txt")}
     for path, words in transcripts.items():
-        path.write_text(" ".join(["SIL", *words, "SIL"]))
+        path.write_text(" ".join(["SIL", *words[:2], "SIL", *words[2:], "SIL"]))
     dictionary = tmp_path / "my.dict"
     dictionary.write_text((FIXTURES.parent / "aligner/digits.dict").read_text() + "SIL\tsil\n")
     result = vtln.adapt(FIXTURES.parent / "aligner/men.zip", speech, tmp_path / "out", dictionary=dictionary, nj=1)
     check = json.loads((tmp_path / "out/adapt.json").read_text())["check"]
     assert check["own"]["words"] == sum(map(len, transcripts.values())) and result.errors.after < 15
+    assert result.warps["speech"] < 0.9 and "do not align" not in caplog.text
