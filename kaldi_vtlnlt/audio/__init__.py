@@ -1,1 +1,1 @@
-"""Reading and resampling audio: headers, codecs, samples, and what happens to a faulty recording."""
+"""Reading and resampling audio: file headers, decoders, sample processing, and the policy for bad recordings."""

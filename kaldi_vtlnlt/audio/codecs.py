@@ -1,4 +1,4 @@
-"""The bytes of a recording to its samples, in blocks: by libsndfile where that can, and else by ffmpeg."""
+"""Decoding audio files into blocks of samples, with libsndfile where possible and otherwise with ffmpeg."""
 
 from __future__ import annotations
 
@@ -21,13 +21,13 @@ MAX_SAMPLE_RATE = 768_000
 NO_END = 1 << 62  # libsndfile reports at least this for a stream of unknown length
 
 # In samples, over all channels.
-_SHORT_SAMPLES = 1 << 22  # a recording of up to so many is decoded once, and kept
+_SHORT_SAMPLES = 1 << 22  # a recording up to this size is decoded once and cached
 _BLOCK_SAMPLES = 1 << 20
 
-_BLOCK_SECONDS = 30  # bounds a block after upsampling too
+_BLOCK_SECONDS = 30  # also limits the size of a block after upsampling
 _LONG_SHORTEN_BYTES = 1 << 20
-_RUN_UP = 1 << 15  # after a seek, a lossy decoder gives wrong samples for up to so many
-# A peak up to so many times full scale is only an overshoot, and no sign of another scale.
+_SEEK_PREROLL = 1 << 15  # after a seek, a lossy decoder can return up to this many wrong samples
+# A peak of up to this multiple of full scale is treated as overshoot, and not as a sign of a different scale.
 _RESAMPLER_HEADROOM = 2.0
 _LOSSY_HEADROOM = 4.0
 _MAX_ARRAY_CHANNELS = 8  # a wider array is more likely a matrix of features
@@ -38,13 +38,13 @@ _Decoded = Generator[np.ndarray, None, None]
 
 
 def open_sound(data: Bytes) -> Sound:
-    """Open a recording of any format."""
+    """Open the bytes of an audio file with libsndfile or ffmpeg, or raise a `VtlnError` if neither can read them."""
     import shutil
 
     start = data[:SIGNATURE_BYTES]
     container = container_of(start)
     if len(data) > _LONG_SHORTEN_BYTES and b"pcm,embedded-shorten" in start and shutil.which("ffmpeg"):
-        return _FfmpegSound(data, container)  # desphere would hold it whole, as Python's integers
+        return _FfmpegSound(data, container)  # desphere would load all samples as Python integers
     try:
         return _LibsndfileSound(data)
     except _UnknownFormatError as error:
@@ -65,18 +65,18 @@ class _UnknownFormatError(VtlnError):
 
 
 class Sound:
-    """An open recording. A subclass decodes it, and sets these attributes."""
+    """An open audio recording. Each subclass implements a decoder and sets the attributes below."""
 
     rate: int
     channels: int
-    frames: int = NO_END  # samples of each channel, as far as that is known
-    length: Length = Length.UNKNOWN  # it turns to SHORT when decoding breaks off
-    full_scale = 1.0  # of its floats, which are divided by this
+    frames: int = NO_END  # samples per channel, or NO_END if unknown
+    length: Length = Length.UNKNOWN  # becomes SHORT if decoding ends early
+    full_scale = 1.0  # the decoded value that corresponds to full scale
     _headroom = _RESAMPLER_HEADROOM
     _whole: np.ndarray | None = None
 
     def blocks(self, start: int = 0, stop: int = NO_END) -> Iterator[np.ndarray]:
-        """Yield (samples, channels) on the scale of 16-bit integers, from `start` up to `stop` or the end."""
+        """Yield (samples, channels) blocks on the 16-bit integer scale, from sample `start` to `stop` or the end."""
         if self._whole is None:
             with closing(self._decode(start, stop)) as blocks:
                 yield from map(self._on_integer_scale, blocks)
@@ -96,7 +96,7 @@ class Sound:
         require(self.rate <= MAX_SAMPLE_RATE, f"the header claims {self.rate} Hz; the limit is {MAX_SAMPLE_RATE} Hz.")
 
     def _read_opening(self) -> None:
-        """Decode the first samples, which show the scale. Keep them if they are all."""
+        """Decode the start of the recording to detect its full scale. Cache the samples if the recording is short."""
         opening = []
         size = 0
         with closing(self._decode(0, NO_END)) as blocks:
@@ -122,7 +122,10 @@ class Sound:
 
 
 def _true_full_scale(samples: np.ndarray, headroom: float) -> float:
-    """Find the true full scale of floats. Often they are integers that a script forgot to divide."""
+    """Return the full-scale value of floating-point samples, inferred from their peak.
+
+    It should be 1, but scripts often store integer sample values as floats without normalising them.
+    """
     peak = float(np.abs(samples).max(initial=0))
     require(peak <= 2**32, _NOT_FINITE)
     if peak <= headroom:
@@ -134,7 +137,7 @@ def _true_full_scale(samples: np.ndarray, headroom: float) -> float:
 
 
 class ArraySound(Sound):
-    """A NumPy file of 16-bit integers, or of floats with a full scale of 1. It does not say its rate."""
+    """Audio in a NumPy file, as int16 or as floats with a full scale of 1. The caller supplies the sample rate."""
 
     length = Length.WHOLE
 
@@ -150,7 +153,7 @@ class ArraySound(Sound):
         is_audio = array.ndim == 2 and 0 < array.shape[1] <= _MAX_ARRAY_CHANNELS
         require(
             is_audio and (array.dtype.kind == "f" or array.dtype == np.int16),
-            f"an array of {array.dtype} and shape {array.shape} is no audio.",
+            f"an array of {array.dtype} and shape {array.shape} is not audio.",
         )
         self.rate = rate
         self.channels = array.shape[1]
@@ -164,11 +167,11 @@ class ArraySound(Sound):
 class _LibsndfileSound(Sound):
     def __init__(self, data: Bytes) -> None:
         if is_chained_ogg(data):
-            raise _UnknownFormatError("it holds several streams")  # of which libsndfile would read the first
+            raise _UnknownFormatError("it holds several streams")  # libsndfile would read only the first stream
         self._data, length = fix_header(data)
         self._is_mp3 = container_of(self._data[:4]) == "MP3"
         self._file = self._open()
-        self._position = 0  # of the file; -1 if an error has spoilt it
+        self._position = 0  # the read position in samples; -1 if unknown, as after an error
         self.rate = self._file.samplerate
         self.channels = self._file.channels
         self._check_rate()
@@ -178,8 +181,8 @@ class _LibsndfileSound(Sound):
         if length is not Length.UNKNOWN:
             self.frames = min(self._file.frames, NO_END)
         # For other formats, such as Ogg, libsndfile takes the length from the data that is there.
-        is_vouched_for = self._file.format == "FLAC" and self.frames < NO_END
-        self.length = length or (Length.WHOLE if is_vouched_for else Length.UNKNOWN)
+        has_declared_length = self._file.format == "FLAC" and self.frames < NO_END
+        self.length = length or (Length.WHOLE if has_declared_length else Length.UNKNOWN)
 
         may_be_short = self._file.frames * self.channels <= _SHORT_SAMPLES or len(data) < _SHORT_SAMPLES // 4
         if may_be_short or self._file.subtype in ("FLOAT", "DOUBLE"):
@@ -198,9 +201,10 @@ class _LibsndfileSound(Sound):
             raise _UnknownFormatError(_cause(error)) from error
 
     def _call(self, function: Any, *arguments: Any, **options: Any) -> Any:
-        """Call libsndfile. It reads through Python callbacks, where the exception of a signal would be lost.
+        """Call a libsndfile function in a helper thread, and return its result.
 
-        Signals are raised in the main thread only, so the call is made in another.
+        libsndfile reads through Python callbacks, which would swallow an exception raised by a signal handler, such as
+        KeyboardInterrupt. Python runs signal handlers only in the main thread, so the helper thread avoids this.
         """
         from concurrent.futures import ThreadPoolExecutor
 
@@ -208,10 +212,10 @@ class _LibsndfileSound(Sound):
             return thread.submit(function, *arguments, **options).result()
 
     def _go_to(self, start: int) -> None:
-        """Seek to `start` or a little before, or if the file does not allow that, go back to its beginning."""
+        """Seek to sample `start`, or slightly before it in a lossy format. If seeking fails, rewind the file."""
         import soundfile
 
-        target = max(start - _RUN_UP, 0) if self._is_lossy else start
+        target = max(start - _SEEK_PREROLL, 0) if self._is_lossy else start
         if target <= self._position <= start:
             return
         if target and self._position < 0:
@@ -258,7 +262,10 @@ def _cause(error: Exception) -> str:
 
 @contextmanager
 def _muting_stderr() -> Iterator[None]:
-    """Mute the MP3 decoder, which prints errors after each seek, even in a sound file, and has no switch for that."""
+    """Redirect standard error to /dev/null within the block.
+
+    The MP3 decoder prints errors after every seek, even in a valid file, and has no option to turn them off.
+    """
     saved = os.dup(2)
     try:
         with open(os.devnull, "wb") as nowhere:
@@ -269,35 +276,35 @@ def _muting_stderr() -> Iterator[None]:
         os.close(saved)
 
 
-# Only containers that hold their own sound: a playlist or a concat script could name any other file or address.
+# Only self-contained formats are allowed: a playlist or a concat script could refer to any other file or URL.
 _FFMPEG_FORMATS = (
     "aac,ac3,aiff,amr,ape,asf,au,avi,caf,dsf,dss,dts,dv,eac3,flac,flv,gsm,ircam,loas,matroska,mov,mp3,mpc,mpc8,mpeg,"
     "mpegts,mxf,nistsphere,nut,ogg,oma,qcp,rm,shn,sox,tak,tta,voc,w64,wav,wv"
 )
-_AU_HEADER = struct.Struct(">4xI8xII")  # its own size, the rate and the channels
+_AU_HEADER = struct.Struct(">4xI8xII")  # header size, sample rate and number of channels
 
 
 class _FfmpegSound(Sound):
     _headroom = _LOSSY_HEADROOM
 
     def __init__(self, data: Bytes, container: str | None) -> None:
-        self._file = as_whole_file(data)  # and no pipe: MP4 often has its index at the end
+        self._file = as_whole_file(data)  # ffmpeg must be able to seek: MP4 often has its index at the end
         self._container = container
-        self.rate = self.channels = 1  # until the first output says them
+        self.rate = self.channels = 1  # placeholders until ffmpeg's output header is read
         self._read_opening()
 
     def _decode(self, start: int, stop: int) -> _Decoded:
         import subprocess
         import tempfile
 
-        can_seek = self._container not in ("WAV", "SPHERE", None)  # the rare codecs in those have no times to go by
+        can_seek = self._container not in ("WAV", "SPHERE", None)  # their rare codecs have no timestamps
         second = max(start // self.rate - 1, 0) if can_seek else 0  # a decoder needs a moment to settle
         command = ["ffmpeg", "-nostdin", "-v", "error", "-threads", "1"]
         command += ["-protocol_whitelist", "file", "-format_whitelist", _FFMPEG_FORMATS]
         command += ["-ss", str(second)] if second else []
         # The file is the standard input, so that its name can be neither an option nor a protocol.
         command += ["-i", "file:/dev/stdin", "-map", "0:a:0", "-map_metadata", "-1"]
-        # Sound that starts late or has gaps keeps its times, which are those of any subtitles.
+        # Pad audio that starts late or has gaps, so that its times still match those of any subtitles.
         command += ["-af", "aresample=async=1:first_pts=0", "-c:a", "pcm_f32be", "-f", "au", "pipe:1"]
         os.lseek(self._file.descriptor, 0, os.SEEK_SET)
         with (
@@ -332,7 +339,7 @@ class _FfmpegSound(Sound):
             return "not WAV or any other audio. A playlist is not followed: pass the recordings themselves."
         if self._container:
             return f"it is {self._container}, but damaged (ffmpeg: {cause})."
-        return f"not WAV or any other audio (ffmpeg: {cause}). Bare samples need a header that gives their rate."
+        return f"not WAV or any other audio (ffmpeg: {cause}). Raw samples need a header with the sample rate."
 
     def _read_output(self, stream: Any) -> Iterator[np.ndarray]:
         header = stream.read(_AU_HEADER.size)

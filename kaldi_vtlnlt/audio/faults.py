@@ -1,9 +1,10 @@
-"""Bad audio costs its utterance and not the corpus, as in Kaldi. The run fails only if much of it is bad.
+"""The policy for bad audio: as in Kaldi, a bad utterance is skipped, and the run fails only if many are bad.
 
     with skipping_bad_audio():
-        ...  # an `AudioReader` now gives no samples for a bad utterance
+        ...  # an `AudioReader` now returns no samples for a bad utterance
 
-The jobs of `map_speakers` are such blocks already. Outside one, and with `--strict`, every fault is an error.
+The jobs of `map_speakers` already skip bad audio in this way. Outside such a block, and with `--strict`, every audio
+fault raises an error.
 """
 
 from __future__ import annotations
@@ -17,32 +18,36 @@ from ..support.errors import VtlnError, abbreviate_keys, log, warn_about
 from ..support.processes import Switches
 
 _TOLERATED_SHARE = 0.05  # as in steps/make_mfcc.sh
-_TOLERATED_COUNT = 3  # for directories so small that the share would allow next to none
+_TOLERATED_COUNT = 3  # for small data directories, where 5% would allow almost no bad utterances
 
 
 @dataclass
 class AudioFaults:
-    """What was wrong with the utterances that were read."""
+    """A record of the utterances whose audio was read, and of the errors and warnings found in them."""
 
     tried: set[str] = field(default_factory=set)
-    skipped: dict[str, str] = field(default_factory=dict)  # the message for each utterance
-    doubts: dict[str, list[str]] = field(default_factory=dict)  # for each lesser problem, the utterances that have it
-    needs_every_recording: bool = False  # only segments may be skipped
+    skipped: dict[str, str] = field(default_factory=dict)  # the error message of each skipped utterance
+    warnings: dict[str, list[str]] = field(default_factory=dict)  # the utterances that each warning applies to
+    # If true, a bad segment may be skipped, but an unreadable recording is an error.
+    needs_every_recording: bool = False
     is_strict: bool = False
 
     @classmethod
     def total(cls, parts: Iterable[AudioFaults]) -> AudioFaults:
-        """Sum the faults of several jobs."""
+        """Merge the fault records of several jobs."""
         total = cls()
         for part in parts:
             total.tried.update(part.tried)
             total.skipped.update(part.skipped)
-            for problem, keys in part.doubts.items():
-                total.doubts.setdefault(problem, []).extend(keys)
+            for problem, keys in part.warnings.items():
+                total.warnings.setdefault(problem, []).extend(keys)
         return total
 
     def are_too_many(self, permissive: bool = False) -> bool:
-        """Tell whether the run must fail. With `permissive`, which is Kaldi's `scp,p`, one good utterance is enough."""
+        """Return whether so many utterances were skipped that the run must fail.
+
+        With `permissive` (Kaldi's `scp,p`), the run fails only if every utterance was skipped.
+        """
         bad, tried = len(self.skipped), len(self.tried)
         if permissive:
             return 0 < bad == tried
@@ -58,7 +63,7 @@ class AudioFaults:
         )
 
     def warn(self) -> None:
-        for problem, keys in self.doubts.items():
+        for problem, keys in self.warnings.items():
             warn_about(list(dict.fromkeys(keys)), problem)
         for message in self.skipped.values():
             log.warning("skipped: %s", message)
@@ -68,16 +73,19 @@ _current: ContextVar[AudioFaults | None] = ContextVar("audio_faults", default=No
 
 
 def current_faults() -> AudioFaults | None:
-    """Give the place to note a fault; None if it is to be an error."""
+    """Return the active fault record, or None if faults must be raised: with `--strict`, or if none is active."""
     faults = _current.get()
     return None if faults is None or faults.is_strict else faults
 
 
 def point_out(name: str, remark: str) -> None:
-    """Note what is no fault even with `--strict`, for one warning about all the utterances that share it."""
+    """Record a warning about the utterance `name` that is not an error even with `--strict`.
+
+    All utterances with the same `remark` are later reported in a single warning.
+    """
     faults = _current.get()
     if faults:
-        faults.doubts.setdefault(remark, []).append(name)
+        faults.warnings.setdefault(remark, []).append(name)
 
 
 def was_skipped(utterance: str) -> bool:
@@ -87,7 +95,7 @@ def was_skipped(utterance: str) -> bool:
 
 @contextmanager
 def noting_faults(needs_every_recording: bool = False) -> Iterator[AudioFaults]:
-    """Collect the faults, and leave it to the caller to judge and report them."""
+    """Collect the audio faults of a block in the yielded record. The caller must check and report them."""
     faults = AudioFaults(needs_every_recording=needs_every_recording, is_strict=Switches.current().strict)
     token = _current.set(faults)
     try:
@@ -98,11 +106,13 @@ def noting_faults(needs_every_recording: bool = False) -> Iterator[AudioFaults]:
 
 @contextmanager
 def skipping_bad_audio(permissive: bool | None = None) -> Iterator[None]:
-    """Skip bad audio. At the end, name it, or fail if it is too much. So this belongs inside a staged output.
+    """Skip utterances with bad audio within the block. On exit, warn about them, or fail if there are too many.
+
+    Use this inside `staged_directory` or `atomic_file`, so that the failure on exit leaves no output behind.
 
     Args:
-        permissive: For a table that the user names, whether it has Kaldi's option `p`. Without that, a recording that
-            cannot be read is an error. None is for a data directory, which is treated as by steps/make_mfcc.sh.
+        permissive: For an rspecifier given by the user, whether it has Kaldi's `p` option. If False, a recording that
+            cannot be read is an error. Pass None for a data directory, which is treated as in steps/make_mfcc.sh.
     """
     with noting_faults(needs_every_recording=permissive is False) as faults:
         yield

@@ -1,8 +1,8 @@
-"""Headers of audio files: which container they announce, and how to mend one that has the wrong length, or none.
+"""Audio file headers: detecting the container format, and fixing a header whose length field is wrong or missing.
 
-A program that writes to a pipe cannot go back to fill in the length. libsndfile refuses some such files, reads others
-as empty, and shortens the rest in silence. `fix_header` gives it a file that it reads to the end, and says how the
-header's length compares with what is there.
+A program that writes audio to a pipe cannot seek back to fill in the length. libsndfile rejects some such files, reads
+others as empty, and silently truncates the rest. `fix_header` rewrites the header so that libsndfile reads all the
+samples, and reports how the declared length compares with the data that is present.
 """
 
 from __future__ import annotations
@@ -17,19 +17,19 @@ from typing import NamedTuple
 from ..support.errors import VtlnError, require
 from ..support.spool import Bytes, splice
 
-MAX_SAMPLES = 1 << 30  # of audio that is held whole: 18 hours of mono at 16 kHz
+MAX_SAMPLES = 1 << 30  # limit for audio that is loaded into memory at once: 18 hours of mono at 16 kHz
 
 _UINT32_MAX = 0xFFFFFFFF
-_MAX_CHUNKS = 1000  # before the samples
+_MAX_CHUNKS = 1000  # limit on the number of chunks before the sample data
 _MAX_HEADER_BYTES = 1 << 16
 _MP3_IN_WAV = b"\x55\0"
 _SPHERE_HEADER_BYTES = 1024
 _SPHERE_COUNT = re.compile(rb"sample_count -i -?\d+\s*\n")
-# By SPHERE's coding and bytes of a sample.
+# The AU encoding number for each SPHERE (sample_coding, sample_n_bytes).
 _AU_ENCODINGS = {(b"pcm", b"%d" % width): width + 1 for width in (1, 2, 3, 4)}
 _AU_ENCODINGS |= {(b"ulaw", b"1"): 1, (b"mu-law", b"1"): 1, (b"alaw", b"1"): 27}
 
-SIGNATURE_BYTES = 1024  # so much of its start tells a file's container
+SIGNATURE_BYTES = 1024  # this many leading bytes are enough to identify a file's container
 _SIGNATURES = {
     "WAV": rb"(RIFF|RIFX|RF64|BW64)....WAVE|riff\x2e\x91\xcf\x11",
     "FLAC": rb"fLaC",
@@ -38,15 +38,15 @@ _SIGNATURES = {
     "AU": rb"\.snd\0|dns\..\0",
     "CAF": rb"caff\0",
     "Ogg": rb"OggS\0",
-    "MP3": rb"ID3[\x02-\x04]|\xff[\xe2-\xe5\xf2-\xf5\xfa-\xfd]",  # not layer I, which starts as UTF-16 text does
+    "MP3": rb"ID3[\x02-\x04]|\xff[\xe2-\xe5\xf2-\xf5\xfa-\xfd]",  # not layer I: it looks like UTF-16 text
     "AAC": rb"\xff[\xf0\xf1\xf8\xf9]|ADIF[^ -~]|\x56[\xe0-\xe7].\x20\0",
-    "MP4 or M4A": rb"....ftyp(?!hei|hev|mif1|msf1|avi[fs]|crx )|\0...(moov|mdat|wide|styp|moof)",  # those are photos
+    "MP4 or M4A": rb"....ftyp(?!hei|hev|mif1|msf1|avi[fs]|crx )|\0...(moov|mdat|wide|styp|moof)",  # excludes photos
     "WebM or Matroska": rb"\x1a\x45\xdf\xa3",
     "AMR": rb"#!AMR",
     "WMA or WMV": rb"\x30\x26\xb2\x75\x8e\x66\xcf\x11",
     "AVI": rb"RIFF....AVI ",
     "Flash video": rb"FLV\x01",
-    "MPEG video": rb"\0\0\x01\xba|(?=.*\0\0\xb0)((G.{187}){4}|(.{4}G.{187}){4})",  # packets, with a table of programs
+    "MPEG video": rb"\0\0\x01\xba|(?=.*\0\0\xb0)((G.{187}){4}|(.{4}G.{187}){4})",  # or TS packets, with a program table
     "MXF video": rb"\x06\x0e\x2b\x34\x02\x05",
     "AC-3 or DTS": rb"\x0b\x77|\x7f\xfe\x80\x01",
     "RealMedia": rb"\.RMF|\.ra\xfd",
@@ -57,7 +57,7 @@ _SIGNATURES = {
 
 
 def container_of(start: bytes) -> str | None:
-    """Name the audio or video container that a file starts with, if it is one."""
+    """Return the name of the audio or video container that a file's first bytes indicate, or None if unknown."""
     for name, signature in _SIGNATURES.items():
         if re.match(signature, start, re.DOTALL):
             return name
@@ -65,33 +65,37 @@ def container_of(start: bytes) -> str | None:
 
 
 def is_chained_ogg(data: Bytes) -> bool:
-    """Tell whether the last page of an Ogg file belongs to another stream than the first, as in joined files."""
+    """Return whether `data` is several Ogg files joined: its first and last pages belong to different streams."""
     if data[:4] != b"OggS":
         return False
-    end = data[-_MAX_HEADER_BYTES:]  # no page is longer
+    end = data[-_MAX_HEADER_BYTES:]  # the maximum size of an Ogg page
     last_page = end.rfind(b"OggS\0")
     serial_number = end[last_page + 14 : last_page + 18]
     return last_page >= 0 and len(serial_number) == 4 and serial_number != data[14:18]
 
 
 class Length(Enum):
-    WHOLE = auto()  # all that the header promises is there
-    UNKNOWN = auto()  # the header promises nothing
-    SHORT = auto()  # there is less
+    """How the length declared in an audio header compares with the data that is present."""
+
+    WHOLE = auto()  # all the declared samples are present
+    UNKNOWN = auto()  # the header declares no usable length
+    SHORT = auto()  # there are fewer samples than declared
 
 
 class FixedAudio(NamedTuple):
+    """The result of `fix_header`: the audio file's bytes, and whether its original header had the right length."""
+
     data: Bytes
-    length: Length | None  # None where only decoding can tell
+    length: Length | None  # None if this can only be found out by decoding
 
 
 class _Layout(NamedTuple):
-    """A container of chunks, each with a name and a length before its content."""
+    """The binary layout of a chunked container such as RIFF, where each chunk is a name, a length and the content."""
 
     first_chunk: int
     chunk_header: struct.Struct
     alignment: int
-    header_in_length: int = 0  # how many bytes of a chunk's header its length counts
+    header_in_length: int = 0  # bytes of the chunk header that the length field includes
 
 
 _RIFF = _Layout(12, struct.Struct("<4sI"), 2)
@@ -101,11 +105,15 @@ _CAF = _Layout(8, struct.Struct(">4sq"), 1)
 
 
 class _Chunk(NamedTuple):
-    start: int  # of its content
-    claimed: int  # the length of its content
+    start: int  # byte offset of the chunk's content
+    claimed: int  # declared length of the content, in bytes
 
 
 def fix_header(data: Bytes) -> FixedAudio:
+    """Fix the header of an audio file so that libsndfile reads all of its samples.
+
+    WAV, AIFF, AU, CAF, SPHERE and MP3 headers are checked. Other formats are returned unchanged.
+    """
     magic = data[:4]
     if magic in (b"RIFF", b"RIFX", b"RF64", b"BW64", b"riff"):
         return _fix_wave(data)
@@ -123,11 +131,11 @@ def fix_header(data: Bytes) -> FixedAudio:
 
 
 def is_unknown_length(claimed: int) -> bool:
-    """Tell whether this is what a program that writes to a pipe puts where the length in bytes belongs."""
+    """Return whether a header's length field holds a placeholder, as written by programs that output to a pipe."""
     return (
         claimed <= 0
         or claimed in (0x7FFFFFFF, 0x80000000)
-        # Those of sox for WAV and for AIFF, which it may round down to whole samples.
+        # The placeholders of sox for WAV and for AIFF, which sox may round down to whole samples.
         or 0x7FFFEF00 < claimed <= 0x7FFFF000
         or 0x7EFFFF00 < claimed <= 0x7F000008
         or 0xFFFFFF00 < claimed <= _UINT32_MAX
@@ -154,7 +162,10 @@ def _walk(data: Bytes, layout: _Layout) -> Iterator[tuple[bytes, _Chunk]]:
 
 
 def _chunks_up_to(last: bytes, data: Bytes, layout: _Layout) -> dict[bytes, _Chunk]:
-    """Walk only as far as the chunk of the samples, since what follows it may be samples too."""
+    """Return the chunks by name, up to and including `last`, the chunk of sample data.
+
+    Parsing stops there because, if that chunk's length is wrong, the bytes after it are more samples.
+    """
     chunks = {}
     for name, chunk in islice(_walk(data, layout), _MAX_CHUNKS):
         chunks[name] = chunk
@@ -164,7 +175,10 @@ def _chunks_up_to(last: bytes, data: Bytes, layout: _Layout) -> dict[bytes, _Chu
 
 
 def _rest_of_stream(data: Bytes, header_bytes: int) -> tuple[int, int]:
-    """Find where the samples start and stop. libsndfile, writing to a pipe, repeats the header at both places."""
+    """Return the start and end offsets of the samples in a file whose header has no usable length.
+
+    When libsndfile writes to a pipe, it repeats the header before and after the samples. These copies are excluded.
+    """
     signature = data[:16]
     start, stop = header_bytes, len(data)
     if data[start : start + len(signature)] == signature:
@@ -176,19 +190,19 @@ def _rest_of_stream(data: Bytes, header_bytes: int) -> tuple[int, int]:
 
 
 def _fix_wave(data: Bytes) -> FixedAudio:
-    """Make a plain WAV file of the `fmt ` and `data` chunks, which RIFF, RIFX, RF64 and Wave64 all hold."""
+    """Rebuild a RIFF, RIFX, RF64 or Wave64 file as a plain WAV file with only its `fmt ` and `data` chunks."""
     magic = data[:4]
     layout = {b"RIFX": _RIFX_AND_AIFF, b"riff": _WAVE64}.get(magic, _RIFF)
     chunks = _chunks_up_to(b"data", data, layout)
     if b"fmt " not in chunks or b"data" not in chunks:
-        return FixedAudio(data, None)  # for libsndfile to judge
+        return FixedAudio(data, None)  # let libsndfile accept or reject the file
     start, claimed = chunks[b"data"]
     present = len(data) - start
     if b"ds64" in chunks:
-        sizes = chunks[b"ds64"].start  # of the file and of the samples, in 64 bits each
+        sizes = chunks[b"ds64"].start  # the 64-bit sizes of the file and of the sample data
         claimed = int.from_bytes(data[sizes + 8 : sizes + 16], "little")
     elif magic in (b"RIFF", b"RIFX") and data[4:8] in (bytes(4), b"\xff" * 4) and claimed < present:
-        claimed = 0  # with no length of the whole file, Kaldi reads to the end
+        claimed = 0  # if the RIFF size is a placeholder, Kaldi reads to the end of the file
     elif magic == b"RIFF" and present > _UINT32_MAX:
         claimed = 0  # the field cannot hold the length
 
@@ -229,7 +243,7 @@ def _measure_au(data: Bytes) -> FixedAudio:
     start, claimed = fields.unpack(data[4:12])
     length = _compare(claimed, len(data) - start)
     if length is not Length.WHOLE:
-        header = data[:4] + fields.pack(start, _UINT32_MAX)  # the format's own word for "unknown"
+        header = data[:4] + fields.pack(start, _UINT32_MAX)  # AU's standard value for an unknown length
         data = splice(header, data, len(header), len(data))
     return FixedAudio(data, length)
 
@@ -238,7 +252,7 @@ def _fix_caf(data: Bytes) -> FixedAudio:
     chunk = _chunks_up_to(b"data", data, _CAF).get(b"data")
     if not chunk:
         return FixedAudio(data, None)
-    edit_count_bytes = 4  # they come before the samples
+    edit_count_bytes = 4  # CAF's edit count precedes the samples
     length = _compare(chunk.claimed - edit_count_bytes, len(data) - chunk.start - edit_count_bytes)
     if length is Length.WHOLE:
         return FixedAudio(data, length)
@@ -249,9 +263,10 @@ def _fix_caf(data: Bytes) -> FixedAudio:
 
 
 def _fix_mp3(data: Bytes) -> FixedAudio:
-    """Put a frame in front that claims more than any file has, unless a first frame gives the true length.
+    """Prepend a Xing frame that declares a huge length, unless the first MP3 frame already gives the true length.
 
-    libsndfile would guess the length from the first bit rate, and stop there: a third of the speech can be lost.
+    Without a declared length, libsndfile estimates one from the first frame's bit rate and stops reading there, which
+    can lose a third of the speech.
     """
     start = 0
     while len(tag := data[start : start + 10]) == 10 and tag.startswith(b"ID3"):
@@ -268,14 +283,18 @@ def _fix_mp3(data: Bytes) -> FixedAudio:
         return FixedAudio(data, None)
 
     rate = (44100, 48000, 32000)[frame[2] >> 2 & 3] >> {3: 0, 2: 1, 0: 2}[version]
-    frame_bytes = (144 * 128_000 if is_mpeg1 else 72 * 80_000) // rate  # at the ninth bit rate
+    frame_bytes = (144 * 128_000 if is_mpeg1 else 72 * 80_000) // rate  # at bit-rate index 9
     header = bytes([0xFF, frame[1] | 1, 0x90 | frame[2] & 0x0C, frame[3]]) + bytes(side_bytes)
     header += struct.pack(">4sII", b"Xing", 1, 1 << 30)
     return FixedAudio(splice(header.ljust(frame_bytes, b"\0"), data, start, len(data)), Length.UNKNOWN)
 
 
 def _fix_sphere(data: Bytes) -> FixedAudio:
-    """Give plain samples the header of an AU file, which has the same codings and both byte orders."""
+    """Convert a NIST SPHERE file to a format that libsndfile reads.
+
+    Shorten-compressed data is decoded. Uncompressed samples get an AU header, because AU supports the same sample
+    codings and both byte orders.
+    """
     size_line = re.match(rb"NIST_1A\s+(\d{1,9})\s", data[:32])
     header_bytes = int(size_line[1]) if size_line else _SPHERE_HEADER_BYTES
     header = data[: min(header_bytes, _MAX_HEADER_BYTES)]
@@ -317,7 +336,7 @@ def _decode_shorten(header: bytes, payload: bytes, claimed: int, channels: int) 
             if claimed:
                 return FixedAudio(transcode(claimed), Length.WHOLE)
         except (desphere.DesphereError, VtlnError):
-            pass  # perhaps for its count, which only a further decoding can check
+            pass  # the declared sample count may be wrong; decode again to count the samples
         present = _count_shortened(payload)
         length = _compare(claimed, present)
         return FixedAudio(transcode(claimed if length is Length.WHOLE else present), length)

@@ -1,4 +1,4 @@
-"""The samples of a recording: decoding it whole, resampling, writing WAV, and detecting poor quality."""
+"""Audio samples: decoding a whole recording, resampling, writing WAV, and detecting poor recording quality."""
 
 from __future__ import annotations
 
@@ -18,19 +18,22 @@ from .headers import MAX_SAMPLES, Length
 
 _FRAME_SECONDS = 0.032
 _MIN_FRAMES = 10
-_SPEECH_RANGE = 1e-3  # a frame within 30 dB of the loudest is taken for speech
+_SPEECH_RANGE = 1e-3  # a frame within 30 dB of the loudest counts as speech
 
-# Each limit lies clear of all 2,120 utterances of speechocean762 that the tests have.
-_QUIET_DB = -40.0  # of the loudest tenth of a second, against full scale; those have -32 or more
-_CLIPPED_SHARE = 0.02  # of the samples of speech; those have 0.0003 at most
-_TELEPHONE_DB = -33.0  # of the band above a telephone's, against the top of its own; those have -30 or more
+# None of the 2,120 speechocean762 utterances that the tests use comes close to these thresholds.
+_QUIET_DB = -40.0  # level of the loudest 0.1 s, relative to full scale; the corpus has -32 or more
+_CLIPPED_SHARE = 0.02  # fraction of the speech samples; the corpus has at most 0.0003
+_TELEPHONE_DB = -33.0  # power of _ABOVE_TELEPHONE relative to _TOP_OF_TELEPHONE; the corpus has -30 or more
 _TOP_OF_TELEPHONE = (3000, 3500)  # Hz
 _ABOVE_TELEPHONE = (4700, 7000)
 _TRUNCATED = "the audio is shorter than its header says: it is truncated or damaged."
 
 
 def find_flaws(samples: np.ndarray, rate: int, config: FeatureConfig) -> list[str]:
-    """Judge one channel for a model of this configuration. Each flaw is worded for a list of recordings."""
+    """Return quality warnings for one channel of audio: low sample rate, low level, clipping or telephone bandwidth.
+
+    `config` is the model's feature configuration. Each warning is in the plural, to head a list of recordings.
+    """
     flaws = []
     wanted = round(config.sample_frequency)
     if rate < wanted:
@@ -41,7 +44,7 @@ def find_flaws(samples: np.ndarray, rate: int, config: FeatureConfig) -> list[st
 
     frames = samples[: len(samples) // size * size].reshape(-1, size)
     powers = frames.var(axis=1)
-    loud_power = np.sort(powers)[-3]  # of the third frame, so that a click does not count
+    loud_power = np.sort(powers)[-3]  # the third loudest frame, so that a click does not count
     if loud_power < FULL_SCALE**2 * 10 ** (_QUIET_DB / 10):
         return [*flaws, "recordings are very quiet or silent; record nearer to the microphone, or at a higher level"]
 
@@ -50,21 +53,21 @@ def find_flaws(samples: np.ndarray, rate: int, config: FeatureConfig) -> list[st
         flaws.append("recordings are heavily clipped, which distorts the speech; record at a lower level")
     if rate >= wanted and config.top_freq > _ABOVE_TELEPHONE[0] and _is_telephone_band(speech, rate):
         flaws.append(
-            "recordings have telephone bandwidth, with next to nothing above 4000 Hz, though the model listens up to"
-            f" {config.top_freq:g} Hz; a model for 8000 Hz suits them better"
+            "recordings have telephone bandwidth, with almost no energy above 4000 Hz, but the model's features go"
+            f" up to {config.top_freq:g} Hz; a model for 8000 Hz audio is a better match"
         )
     return flaws
 
 
 def _clipped_share(speech: np.ndarray) -> float:
-    """Count the samples at full scale, or at a lower ceiling if the volume was turned down afterwards."""
+    """Return the fraction of samples at full scale, or at the signal's peak if it was attenuated after clipping."""
     ceiling = min(0.999 * speech.max(), 0.98 * FULL_SCALE)
     floor = max(0.999 * speech.min(), -0.98 * FULL_SCALE)
     return float(np.mean((speech >= ceiling) | (speech <= floor)))
 
 
 def _is_telephone_band(speech: np.ndarray, rate: int) -> bool:
-    """Look for a cliff in the spectrum. A muffled voice falls off too, but gently."""
+    """Return whether the spectrum drops sharply above the telephone band. Muffled speech drops only gradually."""
     from scipy.fft import rfft, rfftfreq
 
     size = speech.shape[1]
@@ -75,9 +78,9 @@ def _is_telephone_band(speech: np.ndarray, rate: int) -> bool:
 
 
 def decode_audio(data: Bytes, name: str = "") -> tuple[np.ndarray, int]:
-    """Decode a whole file to (samples, channels) on the scale of 16-bit integers, and give its sample rate.
+    """Decode a whole audio file. Return a (samples, channels) array on the 16-bit integer scale, and the sample rate.
 
-    A truncated file is an error, but within `skipping_bad_audio` a warning about `name`.
+    A truncated file is an error, except within `skipping_bad_audio`, where it causes a warning about `name`.
     """
     sound = open_sound(data)
     samples = join_blocks(sound.blocks(), np.zeros((0, sound.channels), np.float32))
@@ -91,7 +94,7 @@ def join_blocks(blocks: Iterable[np.ndarray], empty: np.ndarray) -> np.ndarray:
     for block in blocks:
         kept.append(block)
         size += block.size
-        require(size <= MAX_SAMPLES, f"the audio is too long to be held whole; the limit is {MAX_SAMPLES} samples.")
+        require(size <= MAX_SAMPLES, f"the audio is too long to load into memory; the limit is {MAX_SAMPLES} samples.")
     return np.concatenate([empty, *kept])
 
 
@@ -102,7 +105,10 @@ def check_length(sound: Sound, name: str) -> None:
 
 
 def tolerate(name: str, error: str, warning: str) -> None:
-    """Note a lesser problem, for one warning about all the utterances that share it. Under `--strict`, raise it."""
+    """Record `warning` for the utterance `name` if audio faults are being collected, and otherwise raise `error`.
+
+    With `--strict` the error is always raised. Utterances with the same `warning` are reported together.
+    """
     require(current_faults(), error)
     point_out(name, warning)
 
@@ -115,7 +121,7 @@ def encode_wav(samples: np.ndarray, rate: int) -> bytes:
 
 
 def write_wav(stream: BinaryIO, blocks: Iterable[np.ndarray], num_samples: int, rate: int) -> None:
-    """Write the same from blocks, which have so many samples in all."""
+    """Write blocks of mono samples to `stream` as 16-bit WAV. `num_samples` is the total length of the blocks."""
     import wave
 
     require(num_samples < 2**31 - 100, "the audio is too long for a WAV file. Cut it with a segments file.")
@@ -133,20 +139,21 @@ def resample(samples: np.ndarray, rate: int, wanted: int) -> np.ndarray:
 
 
 class Resampler:
-    """Gives in blocks exactly the samples that `resample` gives for a whole recording.
+    """Resamples a recording block by block, with exactly the result of `resample` on the whole recording.
 
-    `down` samples make `up` new ones. So a block may start at any multiple of `down`, if it has a margin on both sides.
+    Every `down` input samples produce `up` output samples. A block can therefore start at any multiple of `down`,
+    provided that it has a margin on both sides for the filter.
     """
 
     def __init__(self, rate: int, wanted: int) -> None:
         common = math.gcd(rate, wanted)
         self.up = wanted // common
         self.down = rate // common
-        reach = 10 * max(self.up, self.down) // self.up + 2  # of resample_poly's filter
+        reach = 10 * max(self.up, self.down) // self.up + 2  # half-length of resample_poly's filter, in input samples
         self._margin = 0 if rate == wanted else math.ceil(reach / self.down) * self.down
 
     def source_span(self, start: int, stop: int) -> tuple[int, int]:
-        """Find the samples that the new ones from `start` to `stop` are made from."""
+        """Return the range of input samples needed to compute the output samples from `start` to `stop`."""
         first = max(start // self.up * self.down - self._margin, 0)
         return first, min((stop + self.up - 1) // self.up * self.down + self._margin, NO_END)
 
@@ -155,7 +162,7 @@ class Resampler:
             yield from blocks
             return
         held = np.zeros(0, np.float32)
-        done = 0  # so many new samples of `held` were given already
+        done = 0  # number of output samples of `held` that were already yielded
         for block in blocks:
             safe = (len(held) - self._margin) // self.down * self.down
             if safe > self._margin:
