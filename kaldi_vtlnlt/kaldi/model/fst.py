@@ -1,9 +1,9 @@
-"""Just enough of OpenFst's binary format to check a graph and to turn a const FST into a vector FST.
+"""A minimal reader of OpenFst's binary format, to validate a graph and to convert a const FST to a vector FST.
 
-After the header come 32-bit words. An arc is four: input label, output label, cost and target state.
+The header is followed by 32-bit words. An arc is four words: input label, output label, cost and target state.
 
-    vector   for each state: its final cost, the number of its arcs (64 bits, so two words), then those arcs
-    const    for each state: its final cost, its first arc, the number of its arcs, and two counts of epsilons;
+    vector   for each state: its final cost, its number of arcs (64 bits, so two words), then its arcs
+    const    for each state: its final cost, its first arc, its number of arcs, and two counts of epsilons;
              then the arcs of all states. In an aligned file, both parts start at a multiple of 16 bytes.
 
 Costs are floats, but they are only copied, so every word is handled as an integer.
@@ -25,7 +25,7 @@ from ..tables.reader import MAX_TOKEN, FormatError
 
 _EXPANDED_AND_MUTABLE = 0b11  # the properties that every vector FST has
 _VECTOR_VERSION = 2
-_ALIGNED_CONST_VERSION = 1  # aligned whatever its flags say
+_ALIGNED_CONST_VERSION = 1  # files of this version are aligned regardless of their flags
 
 _ARC_WORDS = 4
 _VECTOR_STATE_WORDS = 3
@@ -39,8 +39,8 @@ _HAS_OUTPUT_SYMBOLS = 0b10
 
 
 class VectorFst(NamedTuple):
-    content: bytes  # a whole file
-    highest_input: int  # of the arcs' labels; in a decoding graph, a transition-id
+    content: bytes  # the bytes of the FST file
+    highest_input: int  # the highest input label; in a decoding graph, a transition-id
 
 
 class StoredArc(NamedTuple):
@@ -55,7 +55,7 @@ class _Body(NamedTuple):
 
 
 def _signature(fst_type: bytes) -> bytes:
-    """Give the bytes that start a file of this type with standard (tropical) arcs."""
+    """Return the leading bytes of an FST file of type `fst_type` with standard (tropical) arcs."""
     signature = MAGIC
     for name in (fst_type, b"standard"):
         signature += struct.pack("<i", len(name)) + name
@@ -114,9 +114,9 @@ def _read_vector_body(data: bytes, offset: int, header: Header) -> _Body:
 
 
 def as_vector_fst(data: bytes) -> VectorFst:
-    """Check the content of a vector or const FST file, and give it as a vector FST.
+    """Validate the bytes of a vector or const FST file, and return the FST in vector format.
 
-    `utils/mkgraph.sh` writes const FSTs, which the kaldifst that works with kaldi-hmm-gmm cannot read.
+    `utils/mkgraph.sh` writes const FSTs, which the kaldifst version that kaldi-hmm-gmm requires cannot read.
     """
     is_const = data.startswith(_signature(b"const"))
     signature = _signature(b"const" if is_const else b"vector")
@@ -156,9 +156,9 @@ def read_arcs(data: bytes) -> list[list[StoredArc]]:
 
 
 def read_vosk_words(files: Mapping[str, Path]) -> list[str]:
-    """Find the words where Vosk does: in the graph, and only failing that in words.txt.
+    """Return a Vosk model's vocabulary: as in Vosk, the graph's output symbols, or words.txt if the graph has none.
 
-    `files` are the model's, by their names in it.
+    `files` maps each file's name within the model, such as `graph/HCLG.fst`, to its path.
     """
     prefix = "graph/" if "am/final.mdl" in files else ""
     graph = files.get(f"{prefix}HCLG.fst") or files.get(f"{prefix}Gr.fst")
@@ -169,13 +169,13 @@ def read_vosk_words(files: Mapping[str, Path]) -> list[str]:
 
 
 def read_output_symbols(path: Path) -> list[str]:
-    """Read the output symbols of an FST of any type, and none of its states. The list is empty if it has no table."""
+    """Return the output symbols of an FST file of any type, or [] if it has none. The states are not read."""
     try:
         with open(path, "rb") as stream:
             if stream.read(len(MAGIC)) != MAGIC:
                 raise FormatError("not a binary FST.")
             _read_string(stream)  # the FST's type
-            _read_string(stream)  # that of its arcs
+            _read_string(stream)  # the arc type
             header = Header._make(HEADER.unpack(stream.read(HEADER.size)))
             if not header.flags & _HAS_OUTPUT_SYMBOLS:
                 return []

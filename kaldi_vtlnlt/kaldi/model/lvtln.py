@@ -1,7 +1,8 @@
 """Kaldi's `final.lvtln`: one square matrix for each warp, in the model's feature space.
 
-The format holds only the matrices, and not the features or the model that they belong to. `make-lvtln` therefore writes
-a record beside the file, and of other files we check what their shape and their directory give away.
+The format stores only the matrices, and not the feature configuration or the model that they belong to. `make-lvtln`
+therefore writes `final.lvtln.json` next to the file. A file without that record is checked only by the structure of its
+matrices and by the `final.mat` in its directory.
 """
 
 from __future__ import annotations
@@ -30,7 +31,7 @@ _VERSION = 1
 
 
 class Lvtln(NamedTuple):
-    warps: np.ndarray  # in rising order
+    warps: np.ndarray  # in ascending order
     matrices: np.ndarray  # (warps, dim, dim)
 
 
@@ -77,7 +78,10 @@ def _record_path(lvtln: PathLike) -> Path:
 
 
 def write_origin(lvtln: PathLike, config: FeatureConfig, method: str, warp_function: str) -> None:
-    """Record what the file was made for, with a checksum, since Kaldi's training may replace the file."""
+    """Write `<lvtln>.json`, which records the feature configuration, method and warp function of an LVTLN file.
+
+    The record includes the file's checksum, so that it is ignored if Kaldi's training later replaces the file.
+    """
     content = {
         "checksum": zlib.crc32(read_bytes(lvtln)),
         "features": encode_config(config),
@@ -88,7 +92,11 @@ def write_origin(lvtln: PathLike, config: FeatureConfig, method: str, warp_funct
 
 
 def check_origin(lvtln: PathLike, matrices: np.ndarray, pipeline: Pipeline, family: WarpFamily) -> None:
-    """Refuse (warps, dim, dim) matrices of the right size that were made for other features."""
+    """Raise a `VtlnError` if the LVTLN file `lvtln` was made for different features from the model's.
+
+    `matrices` are the file's (warps, dim, dim) matrices, whose dimension already matches. Their delta structure, the
+    file's JSON record and the `final.mat` next to the file are compared with `pipeline` and `family`.
+    """
     block = _block_size(matrices)
     require(
         block == pipeline.dim or (pipeline.lda is None and block == pipeline.raw_dim),
@@ -115,7 +123,7 @@ def _check_record(lvtln: PathLike, family: WarpFamily) -> None:
     require(not difference, f"{lvtln} was made for other features than these: {difference}. Make it again.")
     if record["warp_function"] != family.warp_function:
         log.warning(
-            "%s was made with --warp-function=%s, but raw_trans.1 and estimate.json go by %s. Pass the same.",
+            "%s was made with --warp-function=%s, but raw_trans.1 and estimate.json use %s. Pass the same value.",
             lvtln,
             record["warp_function"],
             family.warp_function,
@@ -123,7 +131,7 @@ def _check_record(lvtln: PathLike, family: WarpFamily) -> None:
 
 
 def _block_size(matrices: np.ndarray) -> int:
-    """Find the size of the block that the matrices repeat for each order of deltas, or else their own size."""
+    """Return the size of the diagonal block that the matrices repeat for each delta order, or else their full size."""
     dim = matrices.shape[1]
     for repeats in (4, 3, 2):
         size = dim // repeats

@@ -1,6 +1,6 @@
-"""An nnet3 `final.mdl`, as far as is needed to put a matrix in front of the network.
+"""Minimal parsing of an nnet3 `final.mdl`, enough to insert a linear transform on the network's input features.
 
-After the transition model come:
+The transition model is followed by:
 
     <Nnet3>
     input-node name=input dim=40            the nodes, one to a line. They are text in a binary file too
@@ -10,7 +10,7 @@ After the transition model come:
     <ComponentName> lda <FixedAffineComponent> ...
     </Nnet3>
 
-Nodes find their components by name. So a new component can go first, and the others are copied without being parsed.
+Nodes refer to components by name, so a new component can be inserted first and the others copied without parsing.
 """
 
 from __future__ import annotations
@@ -34,12 +34,13 @@ _NODES = re.compile(rb"<Nnet3> *\r?\n(?P<nodes>(?:[^\r\n]+\r?\n)+)\r?\n<NumCompo
 _BINARY_COUNT = re.compile(rb"\x04(.{4})", re.DOTALL)
 _TEXT_COUNT = re.compile(rb"(\d{1,9})\s+")
 _INPUT_NODE = re.compile(r"input-node name=(?P<name>\S+) dim=(?P<dim>\d{1,9})\s*")
-# `input` where a node reads it: not as part of a longer name, as the key `input=`, or as the name of something else.
+# Matches a reference to the node `input`, but not part of a longer name, the key `input=`, or the value of `name=` or
+# `component=`.
 _USE_OF_INPUT = re.compile(r"(?<![\w.-])(?<!name=)(?<!component=)input(?![\w.=-])")
 
 
 def model_type(path: Path) -> str:
-    """Read the token after the transition model: `<DIMENSION>` for GMMs, `<Nnet3>`, `<Nnet>` for nnet2."""
+    """Return the token after a model's transition model: `<DIMENSION>` for GMMs, `<Nnet3>`, or `<Nnet>` for nnet2."""
     match = _AFTER_TRANSITIONS.search(read_bytes(path))
     if not match:
         raise VtlnError(f"{path}: not a Kaldi acoustic model, or a truncated one: it has no whole transition model.")
@@ -48,7 +49,7 @@ def model_type(path: Path) -> str:
 
 @dataclass(frozen=True)
 class Network:
-    """The content of a model file, cut at the places that change."""
+    """The bytes of an nnet3 model file, split around the node list and the component count to allow editing."""
 
     before_nodes: bytes = field(repr=False)
     nodes: list[str] = field(repr=False)
@@ -63,11 +64,11 @@ class Network:
 
     @property
     def is_warped(self) -> bool:
-        # By the component's name, which Kaldi keeps as a prefix when it merges two components.
+        # Look for the component's name, which Kaldi keeps as a prefix when it merges two components.
         return any(f" component={WARP_NODE}" in node for node in self.nodes)
 
     def encode_with_transform(self, transform: np.ndarray) -> bytes:
-        """Encode the file of a network that first multiplies its `input` by the square matrix `transform`."""
+        """Return the bytes of the model file with the square matrix `transform` applied to its `input` features."""
         nodes = []
         for node in self.nodes:
             nodes.append(_USE_OF_INPUT.sub(WARP_NODE, node))
@@ -101,7 +102,7 @@ def read_network(path: Path) -> Network:
     if not count or content.rfind(b"</Nnet3>") < count.end():
         raise VtlnError(damaged)
     num_components = struct.unpack("<i", count[1])[0] if binary else int(count[1])
-    require(0 <= num_components < 100_000, damaged)  # Kaldi's own limit
+    require(0 <= num_components < 100_000, damaged)  # the same limit as in Kaldi
 
     network = Network(
         before_nodes=content[: header.start("nodes")],

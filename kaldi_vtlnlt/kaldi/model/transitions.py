@@ -1,7 +1,7 @@
-"""Kaldi's TransitionModel: the HMM topologies, and what each transition-id stands for.
+"""Kaldi's TransitionModel: the HMM topologies, and the phone, state and pdf of each transition-id.
 
-A transition state is an HMM state of a phone together with the pdfs that the tree gave it. Its arcs are numbered
-one after another, across all transition states and from 1: these are the transition-ids that alignments hold.
+A transition state is an HMM state of a phone together with the pdfs that the tree assigns to it. The arcs of all
+transition states are numbered consecutively from 1. These numbers are the transition-ids in alignments.
 
     <TransitionModel>
     <Topology> the HMM of each phone </Topology>
@@ -9,7 +9,7 @@ one after another, across all transition states and from 1: these are the transi
     <LogProbs> a vector, indexed by transition-id </LogProbs>
     </TransitionModel>
 
-Where a self-loop may have a pdf of its own, as in chain models, `<Tuples>` replaces `<Triples>` and adds that pdf.
+Where a self-loop may have a separate pdf, as in chain models, `<Tuples>` replaces `<Triples>` and adds that pdf.
 """
 
 from __future__ import annotations
@@ -21,12 +21,12 @@ import numpy as np
 from ..tables.reader import FormatError, Reader, parse_numbers
 from ..tables.values import encode_array, encode_integer, encode_real
 
-MAX_STATES = 1000  # of one phone
+MAX_STATES = 1000  # HMM states per phone
 MAX_PHONES = 1 << 20
 MAX_TRANSITION_IDS = 1 << 24
 
 _PHONE_BOUNDARY = 0
-_TWO_CLASSES = -1  # in a binary topology, announces that each state has a separate pdf class for its self-loop
+_TWO_CLASSES = -1  # in a binary topology, marks that each state has a separate pdf class for its self-loop
 
 
 class HmmState(NamedTuple):
@@ -56,13 +56,13 @@ class Transitions:
         self.states = states
         self.log_probs = log_probs
 
-        rows = [(0, 0, 0, 0, 0, 0)]  # one for each transition-id, after this one for the unused id 0
+        rows = [(0, 0, 0, 0, 0, 0)]  # a dummy row for the unused id 0, then one row per transition-id
         for state, (phone, hmm_state, forward_pdf, self_loop_pdf) in enumerate(states.tolist(), start=1):
             hmm = topology.get(phone, ())
             if not 0 <= hmm_state < len(hmm) or min(forward_pdf, self_loop_pdf) < 0 or len(rows) > len(log_probs):
                 raise FormatError(f"transition state {state} does not fit the topology: the model is damaged.")
-            # Each arc leads from one node to another, and the next arc of a path must start there. All phones
-            # share the node at their boundary; each state inside a phone has a number of its own.
+            # Record each arc's source and target node, which `is_path` uses to check that consecutive arcs connect. All
+            # phones share one boundary node, and each state inside a phone has a unique node number.
             first_node = phone * MAX_STATES
             source = _PHONE_BOUNDARY if hmm_state == 0 else first_node + hmm_state
             for destination, _ in hmm[hmm_state].arcs:
@@ -82,14 +82,14 @@ class Transitions:
         self._target_node = columns[5]
 
     def has_ids(self, ids: np.ndarray) -> bool:
-        """Tell whether all of these are transition-ids of this model."""
+        """Return whether every value in `ids` is a valid transition-id of this model."""
         return not len(ids) or bool(ids.min() >= 1 and ids.max() < len(self.pdf))
 
     def is_path(self, alignment: np.ndarray) -> bool:
-        """Tell whether the HMMs could have produced an alignment; one from another model almost never passes."""
+        """Return whether an alignment is a valid path through the HMMs. One from another model almost never is."""
         if not self.has_ids(alignment):
             return False
-        # Self-loops are left out, since --reorder decides on which side of a move they stand.
+        # Ignore self-loops: --reorder determines whether they come before or after the forward transition.
         # This runs for every utterance: take, compress and comparing bytes are faster than indexing and ==.
         moves = alignment.compress(~self.is_self_loop.take(alignment))
         arrivals = self._target_node.take(moves[:-1])
@@ -97,7 +97,7 @@ class Transitions:
         return arrivals.tobytes() == departures.tobytes()
 
     def phone_starts(self, alignment: np.ndarray) -> np.ndarray:
-        """Find the first frame of each phone, for alignments made with Kaldi's default --reorder=true."""
+        """Return the first frame of each phone in an alignment that was made with Kaldi's default --reorder=true."""
         move_frames = np.flatnonzero(~self.is_self_loop[alignment])
         enters_phone = self._source_node[alignment[move_frames]] == _PHONE_BOUNDARY
         return move_frames[enters_phone]
@@ -118,7 +118,7 @@ def read_transitions(reader: Reader) -> Transitions:
     log_probs = reader.vector()
     reader.expect(b"</LogProbs>")
     reader.expect(b"</TransitionModel>")
-    columns = [0, 1, 2, 2] if width == 3 else [0, 1, 2, 3]  # the one pdf of a triple serves its self-loop too
+    columns = [0, 1, 2, 2] if width == 3 else [0, 1, 2, 3]  # a triple's pdf is also its self-loop pdf
     return Transitions(topology, states.reshape(-1, width)[:, columns], log_probs)
 
 
@@ -164,7 +164,7 @@ def _read_binary_topology(reader: Reader) -> Topology:
 
 
 def _read_binary_hmm(reader: Reader, two_classes: bool) -> tuple[HmmState, ...]:
-    """Read the number of states; for each its pdf class or classes, the number of its arcs, and the arcs."""
+    """Read one binary HMM: the number of states, then each state's pdf class or classes, arc count and arcs."""
     hmm = []
     for _ in range(reader.count(MAX_STATES)):
         forward_class = reader.integer()
@@ -176,7 +176,7 @@ def _read_binary_hmm(reader: Reader, two_classes: bool) -> tuple[HmmState, ...]:
 
 
 def _read_text_topology(reader: Reader) -> Topology:
-    """Read the form of a lang directory's `topo`."""
+    """Read a topology in text format, as in a lang directory's `topo` file."""
     topology = {}
     while reader.expect(b"<TopologyEntry>", b"</Topology>") == b"<TopologyEntry>":
         reader.expect(b"<ForPhones>")
@@ -208,7 +208,7 @@ def _read_text_state(reader: Reader) -> HmmState:
 
 
 def encode_transitions(transitions: Transitions) -> bytes:
-    """Encode the binary form, without the binary mark."""
+    """Serialise a transition model in Kaldi's binary format, without the binary mark."""
     two_classes = _has_self_loop_classes(transitions.topology)
     if two_classes:
         opening, closing = b"<Tuples> ", b"</Tuples> "
@@ -232,7 +232,7 @@ def _has_self_loop_classes(topology: Topology) -> bool:
 
 
 def _encode_topology(topology: Topology, two_classes: bool) -> bytes:
-    """Encode what `_read_binary_topology` reads."""
+    """Serialise a topology in Kaldi's binary format. This is the inverse of `_read_binary_topology`."""
     phones = sorted(topology)
     entries = list(dict.fromkeys(topology.values()))  # the distinct HMMs, in order
     entry_of_phone = np.full(phones[-1] + 1, -1, "<i4")

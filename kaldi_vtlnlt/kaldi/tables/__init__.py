@@ -1,1 +1,1 @@
-"""Tables and streams: specifiers, archives, scp files, pipes, the values in them, and option files."""
+"""Kaldi I/O: rspecifiers and wspecifiers, archives, scp files, pipes, serialised values, and option files."""

@@ -1,6 +1,6 @@
-"""How OpenFst's binary files start, graphs and lattices alike.
+"""The header of OpenFst's binary files, which is the same for graphs and lattices.
 
-First come `MAGIC`, the FST's type and its arc type (each a length and its characters), and then a `Header`.
+A file starts with `MAGIC`, the FST type and the arc type (each a length-prefixed string), followed by a `Header`.
 """
 
 from __future__ import annotations

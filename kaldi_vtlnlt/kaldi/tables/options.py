@@ -16,7 +16,7 @@ Config = TypeVar("Config", bound=FeatureConfig, covariant=True)
 
 DEFAULT_MFCC_CONFIG = "conf/mfcc.conf"  # as in steps/make_mfcc.sh
 
-# Options of Kaldi's feature programs that say nothing about the features' frequency axis.
+# Options of Kaldi's feature programs that do not affect the features' frequency axis.
 _IGNORED = ("debug_mel", "max_feature_vectors", "output_format", "min_duration", "write_utt2dur")
 _IGNORED_EVERYWHERE = ("verbose", "print_args")
 
@@ -33,7 +33,7 @@ def parse_bool(text: str, where: str) -> bool:
 
 
 def parse_value(text: str, kind: type, where: str) -> Any:
-    """Parse an option's text as a bool, int or float. For any other kind it stays text."""
+    """Parse an option value as `kind` if that is bool, int or float, else return the text. Errors name `where`."""
     if kind is bool:
         return parse_bool(text, where)
     if kind is int:
@@ -44,7 +44,7 @@ def parse_value(text: str, kind: type, where: str) -> Any:
 
 
 def split_option(option: str) -> tuple[str, str]:
-    """Split `--name=value`. As in Kaldi, case does not count in the name, and `_` is `-`.
+    """Split `--name=value` into name and value. As in Kaldi, the name is lower-cased and `_` becomes `-`.
 
     >>> split_option("--Num_Ceps = 13")
     ('num-ceps', '13')
@@ -77,12 +77,16 @@ def _options_among(lines: Iterable[str], path: PathLike) -> list[str]:
 def parse_options(
     words: Iterable[str], defaults: Mapping[str, Any], where: PathLike, ignored: Collection[str] = ()
 ) -> dict[str, Any]:
-    """Update a copy of `defaults`, which have Python's names, by the options. The last value counts."""
+    """Parse `--name=value` words, and return a copy of `defaults` updated with their values.
+
+    The keys of `defaults` and `ignored` use underscores (`num_ceps`). If an option is repeated, the last value wins. An
+    unknown option raises a `VtlnError` that names the file `where`.
+    """
     values = dict(defaults)
     for word in words:
         option, text = split_option(word)
         name = option.replace("-", "_")
-        spelling = word.partition("=")[0]  # messages quote the user
+        spelling = word.partition("=")[0]  # error messages use the user's spelling
         if name in defaults and word.startswith("--"):
             values[name] = parse_value(text, type(defaults[name]), f"{where}: {spelling}")
         elif name not in ignored and name not in _IGNORED_EVERYWHERE:
@@ -105,16 +109,16 @@ class ConfigFile(Generic[Config]):
     config: Config
     name: str  # its path
     channel: int | None  # its --channel, which describes the audio and not the features; None if it sets none
-    lines: tuple[str, ...]  # kept for copies, because a pipe cannot be read twice
+    lines: tuple[str, ...]  # kept for writing copies of the file, because a pipe cannot be read twice
 
     def chosen_channel(self, option: int | None) -> int | None:
-        """Choose the channel: a command's --channel overrules the file's."""
+        """Return the audio channel to use: `option`, the command's --channel, if given, and otherwise the file's."""
         return self.channel if option is None else option
 
 
 def read_config_file(path: PathLike, kind: type[Config]) -> ConfigFile[Config]:
     lines = read_lines(path)
-    # Kaldi's three options for warping are no part of a configuration. They are read only to refuse a warp.
+    # Kaldi's three VTLN options are not part of a `FeatureConfig`. They are parsed only to reject a warp.
     defaults = asdict(kind()) | {"vtln_warp": 1.0, "vtln_map": "", "utt2spk": "", "channel": -1}
     values = parse_options(_options_among(lines, path), defaults, path, _IGNORED)
     warp = values.pop("vtln_warp")
@@ -124,7 +128,7 @@ def read_config_file(path: PathLike, kind: type[Config]) -> ConfigFile[Config]:
     if warp != 1 or warp_map:
         raise VtlnError(f"{path}: it sets --vtln-warp or --vtln-map, so its features are warped already.")
     if channel < -1:
-        raise VtlnError(f"{path}: --channel={channel} is no channel. They count from 0.")
+        raise VtlnError(f"{path}: --channel={channel} is not a valid channel. Channels are numbered from 0.")
     try:
         config = kind(**values)
     except VtlnError as error:
@@ -136,8 +140,12 @@ def read_mfcc_config(path: PathLike) -> MfccConfig:
     """Read a configuration file of `compute-mfcc-feats`.
 
     Args:
-        path: A file such as `conf/mfcc.conf`, with one `--name=value` on each line. Options that it leaves out
-            take Kaldi's defaults. One that sets a warp (`--vtln-warp` or `--vtln-map`) is refused.
+        path: A file such as `conf/mfcc.conf`, with one `--name=value` on each line. Omitted options take Kaldi's
+            defaults.
+
+    Raises:
+        VtlnError: The file cannot be read, has an unknown option or an invalid value, or sets a warp with
+            `--vtln-warp` or `--vtln-map`.
     """
     return read_config_file(path, MfccConfig).config
 
@@ -146,14 +154,18 @@ def read_fbank_config(path: PathLike) -> FbankConfig:
     """Read a configuration file of `compute-fbank-feats`.
 
     Args:
-        path: A file such as `conf/fbank.conf`, with one `--name=value` on each line. Options that it leaves out
-            take Kaldi's defaults. One that sets a warp (`--vtln-warp` or `--vtln-map`) is refused.
+        path: A file such as `conf/fbank.conf`, with one `--name=value` on each line. Omitted options take Kaldi's
+            defaults.
+
+    Raises:
+        VtlnError: The file cannot be read, has an unknown option or an invalid value, or sets a warp with
+            `--vtln-warp` or `--vtln-map`.
     """
     return read_config_file(path, FbankConfig).config
 
 
 def read_given_config(mfcc_config: PathLike | None, fbank_config: PathLike | None) -> ConfigFile[FeatureConfig]:
-    """Read the file that a command's two options select. With neither it is conf/mfcc.conf."""
+    """Read the file given by `--fbank-config`, or else by `--mfcc-config`, which defaults to conf/mfcc.conf."""
     if fbank_config:
         warn_unused("with --fbank-config", mfcc_config=mfcc_config)
         return read_config_file(fbank_config, FbankConfig)

@@ -20,13 +20,13 @@ import numpy as np
 
 from ...support.errors import VtlnError
 
-# Far above real use (57 hours of 13 MFCCs in one matrix), and checked before anything is allocated.
+# Limits that are checked before allocating. MAX_VALUES is far above real use: 57 hours of 13 MFCCs in one matrix.
 MAX_VALUES = 1 << 28
 MAX_TOKEN = 4096
 
 BINARY_MARK = b"\0B"
 
-_PIECE = 1 << 24  # the most bytes that one read asks for
+_MAX_READ_BYTES = 1 << 24  # per call of `read`
 _SPACE = re.compile(rb"\s")
 _WORD_AND_SPACE = re.compile(rb"\S{1,256} ")
 _SIZED_INT = struct.Struct("<bi")
@@ -35,7 +35,7 @@ SIZED_INTS = np.dtype([("size", "i1"), ("value", "<i4")])
 
 
 class FormatError(VtlnError):
-    """The cause alone; whoever knows the file and the key adds them."""
+    """Malformed Kaldi data. The message gives only the cause; the caller adds the file name and the key."""
 
 
 def excerpt(data: bytes) -> str:
@@ -44,7 +44,7 @@ def excerpt(data: bytes) -> str:
 
 
 def check_size(*dimensions: int) -> int:
-    """Count the values in an array of a shape that a header claims, if that is believable."""
+    """Return the number of elements for the dimensions in a header. Raise a `FormatError` if they are implausible."""
     size = 1
     for dimension in dimensions:
         size *= dimension
@@ -63,9 +63,9 @@ def parse_numbers(text: bytes, dtype: type) -> np.ndarray:
 
 
 class Reader:
-    """One object's worth of a stream. It starts at the object's binary mark, if there is one.
+    """Reads one Kaldi object from a stream, in binary mode if it starts with the binary mark and otherwise as text.
 
-    Here and below, `stream.peek(1)` gives all that is buffered, which is usually far more than one byte.
+    Throughout this module, `stream.peek(1)` returns the whole buffer, which is usually far more than one byte.
     """
 
     def __init__(self, stream: BufferedReader) -> None:
@@ -76,13 +76,13 @@ class Reader:
 
     def raw(self, count: int) -> bytes:
         """Read exactly `count` bytes."""
-        data = self.stream.read(count) if count <= _PIECE else read_up_to(self.stream, count)
+        data = self.stream.read(count) if count <= _MAX_READ_BYTES else read_up_to(self.stream, count)
         if len(data) < count:
             raise FormatError(f"the data ends {count - len(data)} bytes early: it is truncated.")
         return data
 
     def array(self, dtype: str | np.dtype, *shape: int) -> np.ndarray:
-        """Read bare binary values, row after row, as a read-only array."""
+        """Read raw binary values in row-major order, as a read-only array of the given shape."""
         data = self.raw(check_size(*shape) * np.dtype(dtype).itemsize)
         return np.ndarray(shape, dtype, buffer=data)
 
@@ -166,11 +166,11 @@ class Reader:
 
 
 def read_up_to(stream: BufferedReader, count: int) -> bytes:
-    """Read up to `count` bytes. Memory follows the data that is there, and not the size that a header claims."""
+    """Read up to `count` bytes in chunks, so that a corrupt size in a header cannot cause a huge allocation."""
     pieces = []
     missing = count
     while missing:
-        piece = stream.read(min(missing, _PIECE))
+        piece = stream.read(min(missing, _MAX_READ_BYTES))
         if not piece:
             break
         pieces.append(piece)
@@ -179,7 +179,10 @@ def read_up_to(stream: BufferedReader, count: int) -> bytes:
 
 
 def read_word(stream: BufferedReader) -> bytes:
-    """Read the next run of non-space bytes, and consume the byte after it. It is empty at the end of the stream."""
+    """Read the next whitespace-delimited word, or return empty bytes at the end of the stream.
+
+    The whitespace byte after the word is consumed, unless it is a line break.
+    """
     usual = _WORD_AND_SPACE.match(stream.peek(1))
     if usual:
         return stream.read(usual.end())[:-1]

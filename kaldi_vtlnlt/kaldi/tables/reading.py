@@ -1,7 +1,8 @@
-"""Reading tables and single objects: rspecifiers, archives and scp files.
+"""Reading Kaldi tables and single objects: rspecifiers, archives and scp files.
 
-An archive is a key, a space and an object, again and again. An scp file has a key and an entry on each line. The entry
-says where the object is: `feats.ark:1042`, a file or a command, for a matrix optionally with a range such as `[3:5]`.
+An archive is a sequence of records, each a key, a space and an object. An scp file has a key and an entry on each line.
+The entry is the object's rxfilename: `feats.ark:1042`, a file or a command. For a matrix, it may end in a range such as
+`[3:5]`.
 """
 
 from __future__ import annotations
@@ -48,7 +49,10 @@ def is_rspecifier(name: str) -> bool:
 
 
 def parse_rspecifier(rspecifier: str) -> Rspecifier:
-    """Split an rspecifier. Kaldi's sorting hints are accepted, and not needed. For `p`, see `is_permissive`."""
+    """Split an rspecifier into its kind (`ark` or `scp`) and its rxfilename.
+
+    Kaldi's options, such as `s` and `cs`, are accepted and ignored. For the `p` option, see `is_permissive`.
+    """
     prefix, _, name = rspecifier.partition(":")
     kinds = {option.strip() for option in prefix.split(",")} - _READ_OPTIONS
     if not is_rspecifier(rspecifier) or len(kinds) != 1:
@@ -57,7 +61,7 @@ def parse_rspecifier(rspecifier: str) -> Rspecifier:
 
 
 def is_permissive(rspecifier: str) -> bool:
-    """Say whether it has Kaldi's option `p`, to go on without what cannot be read. `--strict` overrules that."""
+    """Return whether an rspecifier has Kaldi's `p` option, which skips unreadable entries. False with `--strict`."""
     options = [option.strip() for option in rspecifier.partition(":")[0].split(",")]
     return is_rspecifier(rspecifier) and "p" in options and "np" not in options and not Switches.current().strict
 
@@ -69,13 +73,16 @@ def split_range(entry: str) -> tuple[str, str | None]:
 
 
 def entry_file(entry: str) -> str | None:
-    """Name the file that an scp entry reads, if it is one."""
+    """Return the path of the file that an scp entry reads, or None for a command or standard input."""
     name, _ = split_range(entry)
     return file_behind(name)
 
 
 class EntryReader:
-    """Reads what scp entries point to, and keeps the last archive open. It refuses the files in `outputs`."""
+    """Reads the objects that scp entries point to, keeping the most recently used archive open.
+
+    Reading a file listed in `outputs` raises a `RefusedError`, because that input would be overwritten.
+    """
 
     def __init__(self, outputs: Sequence[str | None] = ()) -> None:
         self._outputs = outputs
@@ -95,7 +102,7 @@ class EntryReader:
         self._stream = None
 
     def read(self, entry: str, read_value: Callable[[Reader], Value], table: PathLike, key: str) -> Value:
-        """Read the object behind one entry. `table` and `key` name it in messages."""
+        """Read the object that an scp entry points to, using `read_value`. `table` and `key` are for error messages."""
         try:
             name, ranges = split_range(entry)
             value = self._read(name, read_value)
@@ -112,7 +119,10 @@ class EntryReader:
             raise VtlnError(f"{table}: key {key}: {error}") from error
 
     def read_start(self, entry: str, max_rows: int | None, table: PathLike, key: str) -> np.ndarray:
-        """Read the first rows of a matrix, which in an archive spares the memory for the others."""
+        """Return the first `max_rows` rows of an scp entry's matrix, or all rows if `max_rows` is None.
+
+        For a binary matrix in an archive, the other rows are not decoded, which saves memory.
+        """
         is_archived = entry.rpartition(":")[2].isdigit()  # and so neither a command nor a range
         read_value = partial(read_matrix, max_rows=max_rows) if max_rows and is_archived else read_matrix
         return self.read(entry, read_value, table, key)[:max_rows]
@@ -134,7 +144,7 @@ class EntryReader:
 
 
 def _as_plain_text(stream: BufferedReader, name: str) -> BufferedReader:
-    """Undo what an editor did to a text archive or object. Kaldi's binary data never looks like UTF-16."""
+    """Return the stream with any byte-order mark removed and UTF-16/32 converted. Binary Kaldi data is unaffected."""
     start = stream.peek(64)
     if wide_encoding(start):
         lines = [line + b"\n" for _, line in split_lines(stream.read(), name)]
@@ -152,7 +162,7 @@ def _read_archive(
     try:
         while word := read_word(stream):
             if word == b"[" or word.startswith(BINARY_MARK):
-                hint = "" if seen else " If this is a bare object and no archive, drop the ark: before its name."
+                hint = "" if seen else " If this is a single object, not an archive, drop the ark: before its name."
                 raise VtlnError(f"{name}: entry {len(seen) + 1} has an empty key.{hint}")
             if min(word) < 32:  # a control character
                 raise FormatError("found binary data where the next key should be: the archive is damaged.")
@@ -169,7 +179,10 @@ def _read_archive(
 def read_table(
     rspecifier: str, read_value: Callable[[Reader], Value], outputs: Sequence[str | None] = ()
 ) -> Iterator[tuple[str, Value]]:
-    """Yield the entries of a table in order. Reading any of the files in `outputs` is refused."""
+    """Yield the (key, value) pairs of a Kaldi table in order, parsing each value with `read_value`.
+
+    Reading a file listed in `outputs` raises a `RefusedError`, because that input would be overwritten.
+    """
     kind, name = parse_rspecifier(rspecifier)
     refuse_overwrite(outputs, [file_behind(name)])
     permissive = is_permissive(rspecifier)
@@ -192,7 +205,7 @@ def read_entries(
     outputs: Sequence[str | None],
     permissive: bool = False,
 ) -> Iterator[tuple[str, Value]]:
-    """Read what the (key, entry) lines of an scp file point to. With `permissive`, skip and name a bad entry."""
+    """Yield (key, value) for each (key, entry) line of an scp file. If `permissive`, skip bad entries and warn."""
     with EntryReader(outputs) as reader:
         for key, entry in entries:
             try:
@@ -211,12 +224,16 @@ def read_matrices(rspecifier: str) -> Iterator[tuple[str, np.ndarray]]:
 
     Returns:
         The (key, matrix) pairs in the table's order. A matrix is float32 unless it was stored as double or text.
+
+    Raises:
+        VtlnError: During iteration, if the rspecifier is malformed, a file cannot be read, a command fails, a key is
+            repeated, or an entry is not a finite matrix.
     """
     return read_table(rspecifier, read_matrix)
 
 
 def table_name(specifier: PathLike) -> str:
-    """Find the rxfilename of a table given as `ark:FILE`, `scp:FILE` or a plain path."""
+    """Return the rxfilename of a table given as `ark:FILE`, `scp:FILE` or a plain path."""
     name = os.fspath(specifier)
     return parse_rspecifier(name).name if is_rspecifier(name) else name
 
@@ -253,13 +270,13 @@ def read_object(name: PathLike, read_value: Callable[[Reader], Value]) -> Value:
 
 
 class TransformTable:
-    """Random access to matrices that wait in a scratch file."""
+    """Random access by key to transform matrices, which are spooled to a temporary file to save memory."""
 
     def __init__(self, name: str, spool: BinaryIO, locations: dict[str, ArrayLocation]) -> None:
         self.name = name
         self._spool = spool
         self._locations = locations
-        # A speaker's utterances come in a row, and all ask for the same matrix.
+        # Cache the last matrix: a speaker's utterances are consecutive, and all use the same transform.
         self._last_key: str | None = None
         self._last_matrix = np.zeros((0, 0), np.float32)
 
@@ -277,7 +294,7 @@ class TransformTable:
 
 @contextmanager
 def open_transforms(rspecifiers: Sequence[str], outputs: Sequence[str | None] = ()) -> Iterator[TransformTable]:
-    """Open the matrices of several tables as one. Where two have the same key, the later one counts."""
+    """Yield one `TransformTable` with the matrices of all `rspecifiers`. For a repeated key, the last table wins."""
     with tempfile.TemporaryFile() as spool:
         locations = {}
         for rspecifier in rspecifiers:

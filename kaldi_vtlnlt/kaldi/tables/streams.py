@@ -1,10 +1,11 @@
-"""Kaldi's extended file names: a path, `path:offset`, `-`, `command |` and `| command`.
+"""Opening Kaldi's extended file names: a path, `path:offset`, `-`, `command |` and `| command`.
 
-A stage of a shell pipeline that failed must be told from one that was only cut off.
+In a shell pipeline, a stage that really failed must be distinguished from one whose output pipe was closed early.
 
-Kaldi sees the status of the last stage alone, so an early failure looks like a short input. bash's pipefail sees them
-all, but too many: in `ffmpeg ... | sox ... trim 0 1`, ffmpeg fails because sox has read enough. What tells the two
-apart is whether the later stage left input unread. If it did, it never saw the end, so nothing is missing.
+Kaldi checks only the exit status of the last stage, so a failure in an earlier stage looks like a short input. bash's
+pipefail checks every stage, but is too strict: in `ffmpeg ... | sox ... trim 0 1`, ffmpeg fails only because sox has
+stopped reading. The two cases differ in whether the later stage left input unread. If it did, it never reached the end
+of its input, so no data is missing.
 """
 
 from __future__ import annotations
@@ -44,7 +45,7 @@ def is_input_pipe(name: str) -> bool:
 
 
 def split_offset(name: str) -> tuple[str, int | None]:
-    """Split `feats.ark:1042` into the path and the byte offset. Any other name comes back whole, with None."""
+    """Split `feats.ark:1042` into the path and the byte offset. Return (name, None) if there is no offset."""
     path, _, offset = name.rpartition(":")
     if path and offset.isdecimal() and len(offset) < 19:  # more digits might not fit 64 bits
         return path, int(offset)
@@ -52,14 +53,14 @@ def split_offset(name: str) -> tuple[str, int | None]:
 
 
 def file_behind(name: str) -> str | None:
-    """Name the file that an extended file name reads or writes, if it is one."""
+    """Return the path in an rxfilename or wxfilename, without any offset, or None for a pipe or a standard stream."""
     if name in ("", "-") or is_input_pipe(name) or name.lstrip().startswith("|"):
         return None
     return split_offset(name)[0]
 
 
 def is_plain_file_name(path: str) -> bool:
-    """Tell whether an scp entry with this text would be read as the file of exactly this name.
+    """Return whether `path`, used as an scp entry, is read as a plain file with exactly that name.
 
     >>> [is_plain_file_name(name) for name in ("/a b;c.wav", "/a |", "/a:12", "/a[0:9]", "/a ", "-")]
     [True, False, False, False, False, False]
@@ -69,7 +70,7 @@ def is_plain_file_name(path: str) -> bool:
 
 
 def file_entry(path: str) -> str:
-    """Return the scp entry for a file, or raise a `VtlnError` if its name would mean something else there."""
+    """Return `path` as an scp entry. Raise a `VtlnError` if it would be misread, say as a command or an offset."""
     if not is_plain_file_name(path):
         raise VtlnError(
             f"'{shorten(path)}': Kaldi's tables cannot hold this name. It would be read as a command, an offset into"
@@ -79,7 +80,10 @@ def file_entry(path: str) -> str:
 
 
 def check_entry_allowed(entry: str) -> None:
-    """Refuse an entry of an scp file that may not be opened. Call this on each before opening it."""
+    """Raise a `RefusedError` if an scp entry is standard input, or is a command while commands are disallowed.
+
+    Call this before opening any scp entry.
+    """
     if entry == "-":
         raise RefusedError("an entry cannot be standard input: the program would wait for it.")
     if is_input_pipe(entry) and not Switches.current().allow_commands:
@@ -115,7 +119,7 @@ def _read_command(command: str) -> Iterator[BufferedReader]:
         process.stdout.close()
         _check_status(process, command)
     except VtlnError as error:
-        # Input that breaks off is better explained by the command's failure, if it failed.
+        # If the command failed, add its status to the error: it probably explains the truncated input.
         process.stdout.close()
         with suppress(TimeoutExpired):
             has_failed = process.wait(timeout=1) not in _GOOD_STATUSES
@@ -130,7 +134,7 @@ def _read_command(command: str) -> Iterator[BufferedReader]:
 
 
 def output_of(pipe: str) -> tuple[Bytes, int]:
-    """Run `command |`, and return all that it writes, and the status with which a stage of it failed, or else 0."""
+    """Run the rxfilename `command |`. Return its whole output, and the exit status of a failed stage or else 0."""
     from subprocess import PIPE
 
     process = _start_command(pipe.rstrip()[:-1], stdout=PIPE)
@@ -198,7 +202,7 @@ def open_output(name: str) -> Iterator[BinaryIO]:
     elif name.endswith(".gz"):
         import gzip
 
-        # With no name and no time in the header, the same content gives the same bytes.
+        # Omit the name and the time from the gzip header, so that the output is reproducible.
         with (
             atomic_file(name) as packed,
             gzip.GzipFile(filename="", mode="wb", compresslevel=4, fileobj=packed, mtime=0) as unpacked,
@@ -230,9 +234,10 @@ def _write_command(command: str) -> Iterator[BinaryIO]:
 
 
 def excusing_cut_off_stages(command: str) -> str:
-    """Rewrite a command for bash with pipefail, so that a stage which leaves input unread ends with `_CUT_OFF`.
+    """Rewrite a pipeline so that bash's pipefail ignores a stage that fails because the next stage stopped reading.
 
-    pipefail reports the last status that is not 0, so this hides those of the stages before.
+    A stage that succeeds but leaves input unread is made to exit with `_CUT_OFF`, which counts as success. pipefail
+    reports the last non-zero status, so this hides the statuses of the earlier stages.
     """
     first, *later = _split_last_pipeline(command)
     # `read` succeeds only if there is a further byte.
@@ -241,7 +246,7 @@ def excusing_cut_off_stages(command: str) -> str:
 
 
 def _split_last_pipeline(command: str) -> list[str]:
-    """Cut a command at the pipes of its last pipeline. What this cannot be sure of stays whole.
+    """Split a shell command at the `|` operators of its last pipeline. A command too complex to parse is not split.
 
     >>> _split_last_pipeline("cd x && a '|' 2>&1|(b|c)|d")
     ["cd x && a '|' 2>&1", '(b|c)', 'd']

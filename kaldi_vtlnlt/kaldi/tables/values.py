@@ -1,6 +1,6 @@
-"""What tables hold: matrices (plain, compressed, text), vectors, alignments and posteriors.
+"""The values in Kaldi tables: matrices (plain, compressed, text), vectors, alignments and posteriors.
 
-The binary forms, in the tokens, integers and reals of `reader.py`:
+The binary formats, in terms of the tokens, integers and reals that `reader.py` describes:
 
     matrix       `FM` (floats) or `DM` (doubles), rows and columns as integers, then the bare values row by row
     compressed   `CM`, `CM2` or `CM3`, then a header and codes: see `_read_compressed`
@@ -32,9 +32,9 @@ _DOUBLE = np.dtype("<f8")
 _MATRIX_HEADER = struct.Struct("<3sbibi")  # token, size byte, rows, size byte, columns
 _COMPRESSED_HEADER = struct.Struct("<ffii")  # lowest value, span of the values, rows, columns
 
-# In a `CM` matrix, these codes stand for a column's percentiles 0, 25, 75 and 100. Other codes lie linearly between.
+# In a `CM` matrix, these codes represent a column's percentiles 0, 25, 75 and 100. Others are interpolated linearly.
 _PERCENTILE_CODES = [0, 64, 192, 255]
-# (4, 256): the share of each percentile in the value of each code.
+# (4, 256): the weight of each percentile in the value of each code.
 _PERCENTILE_WEIGHTS = np.array([np.interp(np.arange(256), _PERCENTILE_CODES, row) for row in np.eye(4)], np.float32)
 
 # Rows, then optionally columns. Either is `first:last`, or a lone colon for all.
@@ -54,9 +54,9 @@ class Posteriors(NamedTuple):
 
 
 def read_matrix(reader: Reader, max_rows: int = sys.maxsize) -> np.ndarray:
-    """Read a finite matrix; float32 unless it was stored as double or text.
+    """Read a Kaldi matrix, and check that it is finite. It is float32 unless it was stored as double or text.
 
-    With `max_rows` only its start is kept in memory, and the reader may be left in the middle of it.
+    With `max_rows`, only the first rows are returned, and `reader` may be left in the middle of the matrix.
     """
     if reader.binary:
         kind = reader.raw(3)  # a token with its space, except for the two tokens of three letters
@@ -83,7 +83,7 @@ def _read_plain_matrix(reader: Reader, kind: bytes, max_rows: int) -> np.ndarray
 
 @lru_cache(maxsize=8)
 def _table_starts(columns: int) -> np.ndarray:
-    """Find where each column's 256 values start in a flattened (columns, 256) table, as (columns, 1)."""
+    """Return the offset of each column's 256 values in a flattened (columns, 256) lookup table, as (columns, 1)."""
     return np.arange(0, 256 * columns, 256)[:, None]
 
 
@@ -91,7 +91,7 @@ def _read_compressed(reader: Reader, kind: bytes, max_rows: int) -> np.ndarray:
     """Read a matrix of Kaldi's `CompressedMatrix`, whose header gives the range of all its values.
 
     `CM2` and `CM3` divide that range evenly, and store a 16-bit or an 8-bit code for each value, row by row.
-    `CM`, the usual form of features, gives each column a scale of its own.
+    `CM`, the usual form of features, quantises each column separately.
     """
     lowest, span, rows, columns = _COMPRESSED_HEADER.unpack(reader.raw(16))
     if not check_size(rows, columns):
@@ -121,7 +121,7 @@ def _read_compressed_columns(
     # Decode all 256 codes of each column once, and look every value up in that table.
     table = percentiles.dot(_PERCENTILE_WEIGHTS)  # (columns, 256)
     codes += _table_starts(columns)
-    return table.take(codes, mode="wrap").T  # "wrap" spares the bounds check
+    return table.take(codes, mode="wrap").T  # "wrap" avoids the bounds check
 
 
 def _read_text_matrix(reader: Reader) -> np.ndarray:
@@ -138,7 +138,7 @@ def _read_text_matrix(reader: Reader) -> np.ndarray:
 
 
 def select_range(matrix: np.ndarray, ranges: str) -> np.ndarray:
-    """Apply the `3:5,0:2` of an scp entry. Both ends count."""
+    """Return the submatrix selected by an scp range such as `3:5,0:2` (rows, columns). Both ends are inclusive."""
     match = _RANGES.fullmatch(ranges)
     if not match:
         raise FormatError(f"[{ranges}] is not a range such as [3:5] or [3:5,0:2].")
@@ -172,7 +172,7 @@ def read_posteriors(reader: Reader) -> Posteriors:
 
 
 def _make_posteriors(counts: list[int], labels: np.ndarray, weights: np.ndarray) -> Posteriors:
-    """Make posteriors from the number of pairs in each frame, and the pairs of all frames in a row."""
+    """Build `Posteriors` from the number of (label, weight) pairs per frame and the pairs of all frames in order."""
     if not ((weights >= 0) & (weights < 1e6)).all():
         raise FormatError("a posterior weight is negative, NaN or infinite.")
     records = np.empty(len(labels), POSTERIOR)
@@ -183,15 +183,17 @@ def _make_posteriors(counts: list[int], labels: np.ndarray, weights: np.ndarray)
 
 
 def _read_binary_posteriors(reader: Reader) -> Posteriors:
-    """Read posteriors in bulk as integers, and sort them out after. Counts, labels and weights all take 5 bytes.
+    """Read the binary posteriors of one utterance.
 
-    The entry's length is not stored, and reading past it would eat the next key. So each round reads only what is
-    sure to belong here: the rest of the current frame, and one count for each frame to come.
+    Counts, labels and weights all take 5 bytes, so for speed they are read in bulk as integers and separated
+    afterwards. The entry's length is not stored, and reading past its end would consume the next key. Each iteration
+    therefore reads only what must belong to the entry: the rest of the current frame, and one count per remaining
+    frame.
     """
     num_frames = reader.count()
     counts: list[int] = []
     pair_pieces = [np.zeros(0, np.int32)]
-    next_count = 0  # where the next frame's count stands, from the start of the next piece
+    next_count = 0  # index of the next frame's count, relative to the start of the next read
     while needed := next_count + num_frames - len(counts):
         piece = reader.sized_integers(needed)
         values = piece.tolist()
@@ -236,7 +238,7 @@ def encode_real(value: float) -> bytes:
 
 
 def encode_array(array: np.ndarray, binary: bool = True, double: bool = False) -> bytes:
-    """Encode a matrix or a vector, without the binary mark. Integer vectors take the form that they have in tables."""
+    """Serialise a matrix or vector in Kaldi's format, without the binary mark. Integers are written as alignments."""
     if array.dtype.kind == "i":
         return _encode_integers(array, binary)
     array = array.astype(_DOUBLE if double else _FLOAT, copy=False)
@@ -244,7 +246,7 @@ def encode_array(array: np.ndarray, binary: bool = True, double: bool = False) -
 
 
 def encode_long_matrix(matrix: LongMatrix, binary: bool) -> Iterator[bytes]:
-    """Yield in pieces what `encode_array` gives for the whole matrix of floats."""
+    """Serialise a `LongMatrix` block by block. Joined, the parts equal `encode_array` of the whole float matrix."""
     if not matrix.rows:
         yield encode_array(np.zeros((0, 0)), binary)
         return

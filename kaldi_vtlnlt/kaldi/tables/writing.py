@@ -22,7 +22,7 @@ from .values import encode_array, encode_long_matrix
 
 @dataclass(frozen=True)
 class Wspecifier:
-    """Where and how a table is written: `ark,t:FILE`, `ark,scp:FILE.ark,FILE.scp` and so on."""
+    """A parsed Kaldi wspecifier, such as `ark,t:FILE` or `ark,scp:FILE.ark,FILE.scp`."""
 
     archive: str
     script: str | None = None
@@ -50,18 +50,18 @@ class Wspecifier:
 
     @property
     def files(self) -> list[str | None]:
-        """The files of the archive and of the script; None for one that is absent, a pipe or standard output."""
+        """The paths of the archive and the scp file, each None if it is absent, a pipe or standard output."""
         return [file_behind(self.archive), file_behind(self.script) if self.script else None]
 
 
 class ArchiveWriter:
-    """Appends entries to a stream, and remembers the offset of each."""
+    """Writes entries to a Kaldi archive, and records each entry's byte offset for the scp file."""
 
     def __init__(self, stream: IO[bytes], binary: bool = True, flush: bool = False) -> None:
         self._stream = stream
         self._binary = binary
         self._flush = flush
-        self._position = 0  # counted here, because a pipe cannot tell
+        self._position = 0  # counted here, because a pipe does not support tell()
         self.offsets: dict[str, int] = {}
 
     def write(self, key: str, array: np.ndarray | LongMatrix, double: bool = False) -> None:
@@ -75,7 +75,7 @@ class ArchiveWriter:
             self._stream.flush()
 
     def write_encoded(self, key: str, part: bytes) -> None:
-        """Write a part of a value that is encoded already. Consecutive parts of one key make one entry."""
+        """Write already serialised bytes for `key`. Consecutive calls with the same key extend the same entry."""
         if key != next(reversed(self.offsets), None):
             self._start_entry(key)
         self._write_bytes(part)
@@ -92,7 +92,7 @@ class ArchiveWriter:
         self._stream.write(data)
 
     def append(self, archive: IO[bytes], offsets: dict[str, int]) -> None:
-        """Add the entries that another writer wrote."""
+        """Copy an archive written by another `ArchiveWriter` to the end of this one. `offsets` are that writer's."""
         for key, offset in offsets.items():
             self.offsets[key] = self._position + offset
         archive.seek(0)
@@ -103,7 +103,7 @@ class ArchiveWriter:
 @contextmanager
 def open_table(target: Wspecifier) -> Iterator[ArchiveWriter]:
     with ExitStack() as stack:
-        # The script is opened first so that it appears last, when the archive that it points into is there.
+        # The scp file is opened first so that it is renamed into place last, after the archive that it points into.
         script = stack.enter_context(open_output(target.script)) if target.script else None
         stream = stack.enter_context(open_output(target.archive))
         writer = ArchiveWriter(stream, target.binary, target.flush)
@@ -114,7 +114,7 @@ def open_table(target: Wspecifier) -> Iterator[ArchiveWriter]:
                 script.write(to_bytes(f"{key} {target.archive}:{offset}\n"))
             script.flush()
             if file_behind(target.script):
-                discard_old(target.script)  # it must not outlive the archive that its offsets belong to
+                discard_old(target.script)  # the old scp file's offsets would be wrong for the new archive
 
 
 def open_archive(path: PathLike, binary: bool = True) -> AbstractContextManager[ArchiveWriter]:
@@ -131,6 +131,11 @@ def write_matrices(wspecifier: str, matrices: Iterable[tuple[str, np.ndarray]]) 
 
     Returns:
         The number of matrices written.
+
+    Raises:
+        VtlnError: The wspecifier is malformed, a key is empty, repeated or contains white space, the file cannot be
+            created, or the command fails.
+        OSError: Writing fails, for example on a full disk.
     """
     with open_table(Wspecifier.parse(wspecifier)) as table:
         for key, matrix in matrices:
