@@ -91,7 +91,7 @@ def _write_zipped_copy(model: ModelDir, target: Path, warp: float, method: str, 
     )
     require(
         not target.exists() or zip_holds(target, RECORD),
-        f"{target}: it exists, and is no earlier output of warp-model. Remove it, or choose another name.",
+        f"{target}: it exists, and is not an earlier output of warp-model. Remove it, or choose another name.",
     )
     refuse_overwrite([target], [model.path], may_lie_inside=False)
     with tempfile.TemporaryDirectory() as scratch:

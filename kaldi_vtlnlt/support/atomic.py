@@ -1,4 +1,4 @@
-"""Outputs that appear whole or not at all, and never replace an input."""
+"""Atomic output files and directories, and checks that an output never overwrites an input."""
 
 from __future__ import annotations
 
@@ -18,8 +18,8 @@ from .publishing import JOURNAL, LOCK, STAGING, finish_interrupted, replace_cont
 
 PathLike = str | os.PathLike[str]
 
-SCRATCH = ".scratch"  # inside a staging directory: never published
-KEEP = "keep"  # a file in the scratch directory: if it exists, a failed run leaves its work for the next one
+SCRATCH = ".scratch"  # a subdirectory of the staging directory that is never published
+KEEP = "keep"  # if this file is in the scratch directory, a failed run keeps its work for resuming
 
 _DESCRIPTOR_PATHS = ("/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/self/fd/")
 _FAILED_WRITES = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
@@ -29,7 +29,7 @@ _locked_here: dict[Path, int] = {}  # the thread that holds each lock: a file lo
 
 
 def is_special(path: PathLike) -> bool:
-    """Tell a device or a named pipe, which cannot be replaced by renaming."""
+    """Return whether `path` is a device, a named pipe or a file descriptor, which a rename cannot replace."""
     if os.path.abspath(path).startswith(_DESCRIPTOR_PATHS):
         return True  # even if the shell has redirected it to a regular file
     return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
@@ -42,13 +42,13 @@ def refuse_overwrite(
     may_hold: bool = True,
     may_lie_inside: bool = True,
 ) -> None:
-    """Raise if an output is one of the inputs, under any name.
+    """Raise a `RefusedError` if an output is the same file or directory as an input, even through a link.
 
     Args:
-        outputs: Files or directories. Here and in `inputs`, None stands for an option that was not given.
-        inputs: Likewise.
-        may_hold: Whether an output may hold an input. One that is replaced whole may not.
-        may_lie_inside: Whether an output may lie inside an input. It may not where that is copied whole.
+        outputs: The files or directories to be written. None, for an option that was not given, is ignored.
+        inputs: The files or directories to be read. None is ignored here too.
+        may_hold: Whether an output directory may contain an input. Pass False if the whole output is replaced.
+        may_lie_inside: Whether an output may be inside an input directory. Pass False if the whole input is copied.
     """
     sources = [source for source in inputs if source and os.path.exists(source)]
     for output in outputs:
@@ -56,10 +56,10 @@ def refuse_overwrite(
             continue
         exists = os.path.exists(output)
         for source in sources:
-            if not may_lie_inside and _lies_in(output, source):
-                problem = f"is the input {source}, or lies inside it. Choose another directory."
-            elif not may_hold and _lies_in(source, output):
-                problem = f"is the input {source}, or holds it. Choose another directory."
+            if not may_lie_inside and _is_inside(output, source):
+                problem = f"is the input {source}, or is inside it. Choose another directory."
+            elif not may_hold and _is_inside(source, output):
+                problem = f"is the input {source}, or contains it. Choose another directory."
             elif exists and os.path.samefile(output, source):
                 problem = f"is also the input {source}. Choose another output path."
             else:
@@ -67,15 +67,15 @@ def refuse_overwrite(
             raise RefusedError(f"{output}: this output {problem}")
 
 
-def _lies_in(path: PathLike, directory: PathLike) -> bool:
+def _is_inside(path: PathLike, directory: PathLike) -> bool:
     return Path(os.path.realpath(path)).is_relative_to(os.path.realpath(directory))
 
 
 @contextmanager
 def _locked(path: Path, output: PathLike) -> Iterator[int]:
-    """Create and lock the file `path`, which keeps a second run from writing `output`, and yield its descriptor.
+    """Create and lock the file `path`, so that no other run writes `output` at the same time. Yield its descriptor.
 
-    The file is removed before the lock is released. A lock also ends with its process.
+    The file is removed before the lock is released. The lock is also released if the process dies.
     """
     require_posix()
     import fcntl
@@ -98,7 +98,7 @@ def _locked(path: Path, output: PathLike) -> Iterator[int]:
         except OSError:
             pass  # some cluster file systems have no locks
         if not _is_open_as(path, descriptor):
-            raise busy  # that run has finished and removed the file since we opened it
+            raise busy  # another run has finished and removed the file since we opened it
         try:
             yield descriptor
         finally:
@@ -115,7 +115,7 @@ def _is_open_as(path: Path, descriptor: int) -> bool:
 
 @contextmanager
 def naming(path: PathLike) -> Iterator[None]:
-    """Give this name to a failed write. On a full disk, the system's error has none."""
+    """Add `path` as the file name of a write error raised in the block. A disk-full `OSError` has no file name."""
     try:
         yield
     except OSError as error:
@@ -126,7 +126,10 @@ def naming(path: PathLike) -> Iterator[None]:
 
 @contextmanager
 def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
-    """Write under a hidden name, and rename on success. A re-run reuses the name, so a kill leaves no litter."""
+    """Yield a stream that writes to a hidden temporary file, which is renamed to `path` on success.
+
+    The temporary name is fixed, so the next run cleans up after a killed one. Devices and pipes are written directly.
+    """
     if is_special(path):
         with naming(path), open(path, "ab") as stream:
             yield stream
@@ -137,7 +140,7 @@ def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
     partial = target.with_name(f".{target.name}.partial")
     with _locked(partial, path) as descriptor:
         with naming(path), open(descriptor, "wb", buffering=_WRITE_BUFFER_BYTES, closefd=False) as stream:
-            stream.truncate()  # only now, with the lock: what is in it may have been another run's
+            stream.truncate()  # only after locking: until then, another run may have been writing the file
             yield stream
         os.replace(partial, target)
 
@@ -158,23 +161,28 @@ def remove(path: Path) -> None:
 
 @contextmanager
 def staged_directory(path: PathLike, last: Sequence[str], stale: Iterable[str] = ()) -> Iterator[Path]:
-    """Give a hidden directory to fill, whose content becomes `path` on success.
+    """Yield a hidden staging directory, whose contents are published in the directory `path` on success.
 
-    A new directory appears in one rename. In an existing one, files of the same names and files that match the `stale`
-    patterns are replaced, and all others are left alone. `last` names the files that make the output look complete.
+    A new directory is created by a single rename. In an existing directory, files with the same names as staged files
+    are replaced, files that match `stale` are removed, and all other files are kept.
+
+    Args:
+        path: The output directory.
+        last: Names of the files that mark the output as complete. They are published last.
+        stale: Glob patterns for the files of a previous output.
     """
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_dir():
         raise VtlnError(f"{path}: expected a directory to write, found a file.")
     existed = target.exists()
-    # Inside a target that exists: its parent may be read-only, or on another file system.
+    # Stage inside the target if it exists, because its parent may be read-only or on another file system.
     staging = target / STAGING if existed else target.with_name(f".{target.name}{STAGING}")
     scratch = staging / SCRATCH
     with _locked(staging.with_name(f"{staging.name}.lock"), path), naming(path):
         require(existed or not target.exists(), f"{path}: another run has just written it. Run this again.")
         finish_interrupted(target)
         scratch.mkdir(parents=True, exist_ok=True)
-        # Of a failed run, only the scratch directory is of use.
+        # Keep only the scratch directory of a previous failed run.
         for leftover in staging.iterdir():
             if leftover != scratch:
                 remove(leftover)
@@ -188,13 +196,13 @@ def staged_directory(path: PathLike, last: Sequence[str], stale: Iterable[str] =
                 staging.rename(target)
         finally:
             is_needed = (scratch / KEEP).exists() or (target / JOURNAL).exists()
-            # Once it has been renamed, a directory of that name is the next run's.
+            # After the staging directory has been renamed, a directory with its name belongs to another run.
             if not is_needed and staging.exists() and os.path.samestat(staged, staging.stat()):
                 shutil.rmtree(staging, ignore_errors=True)
 
 
 def existing_output(path: PathLike) -> Path:
-    """Return an output directory that is to be inspected, after completing it if a run was killed as it published."""
+    """Return an output directory's path for reading, after completing any publishing that a killed run began."""
     target = Path(path)
     if (target / JOURNAL).exists():
         with _locked(Path(os.path.realpath(target / LOCK)), path):
@@ -203,15 +211,22 @@ def existing_output(path: PathLike) -> Path:
 
 
 def refuse_foreign(target: Path, command: str) -> None:
-    """Refuse an output that has no record of the command and is not empty: its files would mix with ours."""
+    """Raise a `VtlnError` if `target` has any non-hidden files, which would get mixed with the new output.
+
+    Call this for a directory that is not recorded as a previous output of `command`.
+    """
     require(
         not any(target.glob("[!.]*")),
-        f"{target}: it is not empty, and is no earlier output of {command}. Remove it, or choose another directory.",
+        f"{target}: it is not empty, and is not an earlier output of {command}."
+        " Remove it, or choose another directory.",
     )
 
 
 def earlier_output(target: Path, recorded: Collection[str] | None, command: str) -> list[str]:
-    """Make the `stale` patterns of `staged_directory` from the names that `target` records as the command's."""
+    """Return the `stale` patterns for `staged_directory` that match a previous output of `command` in `target`.
+
+    `recorded` lists the file names that the previous run recorded. If it is None, `target` must be empty or absent.
+    """
     if recorded is None:
         refuse_foreign(target, command)
         return []

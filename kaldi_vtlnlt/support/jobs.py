@@ -1,7 +1,7 @@
-"""Run jobs, and on a re-run repeat only those that did not finish.
+"""Running parallel jobs, so that a re-run after a failure repeats only the jobs that did not finish.
 
-On this machine a single job runs in this process, and several in forked workers, one for each core. With Kaldi's
-`--cmd`, run.pl, queue.pl or slurm.pl starts `worker.main` on each pickled job.
+Locally, a single job runs in this process, and several jobs run in forked workers, at most one per core. With Kaldi's
+`--cmd`, each job is pickled, and run.pl, queue.pl or slurm.pl runs `worker.main` on it.
 """
 
 from __future__ import annotations
@@ -42,15 +42,15 @@ from .worker import (
 
 _REDRAW_SECONDS = 0.1
 _SHELL_SAFE_SYMBOLS = "/._-+@:,="
-# A Python that comes from a cluster's `module load` does not start without these.
+# A Python from a cluster's `module load` does not start without these variables.
 _INTERPRETER_VARIABLES = ("LD_LIBRARY_PATH", "PYTHONHOME")
 
 
 @dataclass(frozen=True)
 class Jobs:
-    """How the steps of one command are run: Kaldi's `--nj` and `--cmd`, and the staged output that they work in.
+    """Runs the parallel steps of one command with Kaldi's `--nj` and `--cmd`, in the command's staging directory.
 
-    A command that is not `resumable` starts afresh after a failure. In return it may run a step of one name many times.
+    If `resumable` is false, no finished job is reused after a failure, and the same step name may be run many times.
     """
 
     staging: Path
@@ -59,7 +59,7 @@ class Jobs:
     resumable: bool = True
 
     def run(self, jobs: Sequence[Job], name: str) -> list[JobOutput]:
-        """Run the jobs of the step `name`, and return what each gave."""
+        """Run the jobs of the step `name`, and return their outputs in order. Raise a `VtlnError` if any job fails."""
         stem = self._directory() / name
         numbered = [NumberedJob(n, job, JobFiles(Path(f"{stem}.{n}"))) for n, job in enumerate(jobs, 1)]
         if len(jobs) == 1 and not self.cmd:
@@ -75,7 +75,7 @@ class Jobs:
                 _run_in_workers(pending)
         finally:
             if self.resumable and any(each.files.succeeded() for each in numbered):
-                keep.touch()  # should the run fail from here on, the next one need not repeat these
+                keep.touch()  # if the run fails later, the next run can reuse the finished jobs
 
         show_messages(message for each in numbered for message in each.files.read_messages())
         if failed := [each for each in pending if not each.files.succeeded()]:
@@ -87,7 +87,7 @@ class Jobs:
         return [each.files.read_output() for each in numbered]
 
     def discard(self, name: str, number: int) -> None:
-        """Make a job that has finished count as failed, so that a re-run repeats it."""
+        """Delete the results of job `number` of the step `name`, so that a re-run repeats the job."""
         remove(self.staging / SCRATCH / f"{name}.{number}")
 
     def describe_failure(self, failed: Sequence[int], num_jobs: int, log_file: Path | None = None) -> str:
@@ -101,7 +101,7 @@ class Jobs:
 
 
 def _prepare_pending(all_jobs: Sequence[NumberedJob]) -> list[NumberedJob]:
-    """Find the jobs that no earlier run has finished, and clear away whatever such a run left of them."""
+    """Return the jobs that have no up-to-date result from an earlier run, after deleting their leftover files."""
     pending = []
     for numbered in all_jobs:
         files = numbered.files
@@ -116,10 +116,14 @@ def _prepare_pending(all_jobs: Sequence[NumberedJob]) -> list[NumberedJob]:
 
 
 def _signature(job: Job) -> str:
-    """Hash all that the job's result depends on. The working directory counts, as paths may be relative."""
+    """Return a hash of everything that the job's result depends on.
+
+    This includes the size and modification time of its source files, and the working directory, because paths may be
+    relative.
+    """
     digest = hashlib.sha1(usedforsecurity=False)
     state = (__version__, os.getcwd(), Switches.current(), job)
-    # Arrays go to the callback as they lie in memory. Copying a model into the pickle would take longer than its hash.
+    # Arrays are hashed in place by the callback. Copying a model into the pickle would take longer than hashing it.
     digest.update(pickle.dumps(state, protocol=5, buffer_callback=lambda array: digest.update(array.raw())))
     for source in sorted(set(job.source_files())):
         if os.path.exists(source):
@@ -129,16 +133,16 @@ def _signature(job: Job) -> str:
 
 
 def _cause_of_failure(failed: Sequence[NumberedJob], cmd: str | None) -> tuple[str, JobFiles]:
-    """Give one cause, with the files of the first job for which a cause is known."""
+    """Return an error message for the failed jobs, and the files of the job that the message is about."""
     for numbered in failed:
         if numbered.files.error.exists():
             return numbered.files.read_error(), numbered.files
     for numbered in failed:
         if numbered.files.killed.exists():
-            way_out = "Ask for more in --cmd (queue.pl and slurm.pl take --mem 8G)" if cmd else "Free some"
-            cause = f"job {numbered.number} {KILLED}. {way_out}, or run fewer jobs at once with a lower --nj."
+            remedy = "Ask for more in --cmd (queue.pl and slurm.pl take --mem 8G)" if cmd else "Free some memory"
+            cause = f"job {numbered.number} {KILLED}. {remedy}, or run fewer jobs at once with a lower --nj."
             return cause, numbered.files
-    limits = " A cluster ends jobs that pass its limit of memory or time: raise those in --cmd." if cmd else ""
+    limits = " A cluster kills jobs that exceed their memory or time limit: raise the limits in --cmd." if cmd else ""
     return f"a job was killed or did not start.{limits}", failed[0].files
 
 
@@ -190,7 +194,7 @@ def _run_in_workers(pending: Sequence[NumberedJob]) -> None:
 
 
 def _run_through_cmd(cmd: str, pending: Sequence[NumberedJob], scratch: Path, name: str) -> None:
-    import subprocess  # here, to spare the start-up of runs without --cmd
+    import subprocess  # imported here, so that runs without --cmd start faster
 
     passable_scratch = _passable_path(scratch)
     for numbered in pending:
@@ -199,9 +203,9 @@ def _run_through_cmd(cmd: str, pending: Sequence[NumberedJob], scratch: Path, na
     script = passable_scratch / f"{name}.sh"
     script.write_bytes(os.fsencode(_worker_script()))
 
-    # A launcher takes one range of numbers, and a re-run may have gaps between the jobs that are left.
+    # A --cmd script takes a single JOB=first:last range, but the jobs left for a re-run may not be consecutive.
     ranges = _consecutive_ranges(numbered.number for numbered in pending)
-    # queue.pl and slurm.pl name their own files after the log, less its JOB. So each launcher needs its own log name.
+    # queue.pl and slurm.pl name their files after the log name without JOB, so each range needs a different log name.
     log_names = [name] if len(ranges) == 1 else [f"{name}_from_{first}" for first, _ in ranges]
     launchers = []
     try:
@@ -228,9 +232,10 @@ def _run_through_cmd(cmd: str, pending: Sequence[NumberedJob], scratch: Path, na
 
 
 def _worker_script() -> str:
-    """Make a shell script that starts a worker as this process was: queue.pl and slurm.pl pass on only PATH.
+    """Return a shell script that starts a worker with this process's Python, module path and working directory.
 
-    The rest of the environment stays the node's own. Our TMPDIR may not exist there, and secrets do not belong on disk.
+    The script is needed because queue.pl and slurm.pl pass on only PATH. The rest of the environment is not copied: our
+    TMPDIR may not exist on the node, and secrets must not be written to disk.
     """
     variables = dict.fromkeys(BLAS_THREAD_VARIABLES, "1")
     if sys.getfilesystemencoding() == "utf-8":
@@ -239,7 +244,7 @@ def _worker_script() -> str:
         if variable in os.environ:
             variables[variable] = os.environ[variable]
 
-    # Not PYTHONPATH, which would yield to modules in the working directory.
+    # Set sys.path directly. With PYTHONPATH, modules in the working directory would take precedence.
     package_parent = str(Path(__file__).parents[2])
     module_path = [os.path.abspath(entry) for entry in [*sys.path, package_parent]]
     code = f"import sys; sys.path[:] = {module_path!a}; from {__package__}.worker import main; sys.exit(main())"
@@ -247,14 +252,18 @@ def _worker_script() -> str:
     lines = [f"cd {shlex.quote(os.getcwd())} || exit 1", "unset PYTHONHOME PYTHONPATH"]
     lines += [f"export {variable}={shlex.quote(value)}" for variable, value in variables.items()]
     lines.append(f'{shlex.join([sys.executable, "-c", code])} "$1"')
-    # The shell outlives a worker that is killed, and leaves `JobFiles.killed`. It does not pass that status on:
-    # queue.pl would hold the job in the queue, and wait for it without a word.
+    # If the worker is killed, the shell creates `JobFiles.killed` and exits with 1. Given the status of SIGKILL,
+    # queue.pl would hold the job in the queue and wait for it silently.
     lines.append(f'case $? in 0) exit 0 ;; {128 + signal.SIGKILL}) : >"$1.killed" ;; esac; exit 1')
     return "\n".join(lines) + "\n"
 
 
 def _passable_path(path: Path) -> Path:
-    """Spell a path for run.pl and its kin, which paste it into a shell line and replace JOB wherever it stands."""
+    """Return `path` in a form, absolute or relative, that is safe to pass to run.pl, queue.pl and slurm.pl.
+
+    These scripts paste their arguments into a shell command and replace every occurrence of JOB. A `VtlnError` is
+    raised if neither form is safe.
+    """
     for spelling in (os.path.abspath(path), os.path.relpath(path)):
         is_plain = all(character.isalnum() or character in _SHELL_SAFE_SYMBOLS for character in spelling)
         if is_plain and "JOB" not in spelling:
@@ -263,7 +272,7 @@ def _passable_path(path: Path) -> Path:
 
 
 def _consecutive_ranges(numbers: Iterable[int]) -> list[tuple[int, int]]:
-    """Find the first and last number of each unbroken run.
+    """Return the first and last number of each run of consecutive numbers.
 
     >>> _consecutive_ranges([1, 2, 3, 5, 7, 8])
     [(1, 3), (5, 5), (7, 8)]

@@ -1,9 +1,10 @@
-"""Worker processes, and the settings that make one fast.
+"""Forked worker processes, and process-wide settings: BLAS threads, memory allocation and global options.
 
-Workers are plain forks, because `ProcessPoolExecutor` does not end as we need. When the kernel kills one worker, it
-fails all unfinished jobs, and does not say which was killed. On Ctrl-C or SIGTERM it waits for the running ones.
-It also takes 25 ms to start, a tenth of the run time of a small directory, and importing joblib takes 80 ms.
-`multiprocessing.Process` refuses to start in a daemonic process, such as a worker of the caller's own pool.
+Workers are plain forks, because `ProcessPoolExecutor` handles termination badly for our purpose. When the kernel kills
+one worker, the executor fails all unfinished jobs and does not report which was killed. On Ctrl-C or SIGTERM it waits
+for the running jobs. It also takes 25 ms to start, a tenth of the run time on a small data directory, and importing
+joblib takes 80 ms. `multiprocessing.Process` cannot start in a daemonic process, such as a worker of the calling
+program's pool.
 """
 
 from __future__ import annotations
@@ -24,18 +25,18 @@ from .errors import VtlnError, require
 
 Result = TypeVar("Result")
 
-# They count only if they are set before numpy loads.
+# These variables take effect only if they are set before numpy is imported.
 BLAS_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
-KILLED = "was killed, most likely for lack of memory"  # SIGKILL is how the kernel gets memory back
+KILLED = "was killed, most likely for lack of memory"  # the kernel's OOM killer sends SIGKILL
 
 ALLOW_COMMANDS = "VTLNLT_ALLOW_COMMANDS"
 STRICT = "VTLNLT_STRICT"
 
 
 def require_posix() -> None:
-    """Refuse to run where there are no forks, file locks or POSIX signals, as on Windows."""
+    """Raise a `VtlnError` on a platform without fork, file locks or POSIX signals, such as Windows."""
     require(
         hasattr(os, "fork") and hasattr(signal, "SIGHUP") and sys.modules.get("fcntl", True) is not None,
         "this needs Linux or macOS. On Windows, run it in WSL, which `wsl --install` sets up.",
@@ -50,7 +51,10 @@ def count_cores() -> int:
 
 
 def single_blas_thread() -> AbstractContextManager[Any]:
-    """Limit BLAS to one thread. Our matrices are too small for more to pay, and one keeps sums in one order."""
+    """Return a context manager that limits BLAS to one thread.
+
+    Our matrices are too small to gain from more threads, and one thread keeps the order of summation reproducible.
+    """
     if os.environ.get("OPENBLAS_NUM_THREADS") == "1":
         return nullcontext()  # as on the command line, which sets this before numpy loads
     from threadpoolctl import threadpool_limits
@@ -60,15 +64,19 @@ def single_blas_thread() -> AbstractContextManager[Any]:
 
 
 def keep_freed_memory() -> None:
-    """Stop glibc from handing each large temporary back to the kernel, which costs a page fault for every 4 kB.
+    """Make glibc reuse freed memory instead of returning it to the kernel, which costs a page fault for every 4 kB.
 
-    Freeing one large block raises its thresholds to that size. The block is never touched, so it is free.
+    Freeing one large block raises glibc's mmap and trim thresholds according to its size. The block is never written
+    to, so allocating it costs nothing.
     """
     bytes(30 * 2**20)  # glibc ignores blocks above 32 MB for this
 
 
 def exit_when(orphaned: Callable[[], bool]) -> None:
-    """End this process once it is `orphaned`. A parent that gets SIGKILL cannot stop its workers."""
+    """Start a thread that exits this process as soon as `orphaned()` returns True.
+
+    Workers need this because a parent that is killed by SIGKILL cannot stop them.
+    """
 
     def watch() -> None:
         while not orphaned():
@@ -80,7 +88,7 @@ def exit_when(orphaned: Callable[[], bool]) -> None:
 
 @dataclass(eq=False)
 class Worker:
-    """A forked process. `select.select` takes it like a file, and finds it readable once it has ended."""
+    """A forked process. It can be passed to `select.select`, which reports it as readable once it has exited."""
 
     pid: int
     pipe: int  # the read end of a pipe that the worker holds open and never writes to
@@ -90,7 +98,7 @@ class Worker:
         return self.pipe
 
     def wait(self) -> int:
-        """Wait for the end, and return the exit code. That is minus the number of a signal that ended the worker."""
+        """Wait for the worker to exit, and return its exit code, or minus the signal number if it was killed."""
         if self.exit_code is None:
             _, status = os.waitpid(self.pid, 0)
             self.exit_code = os.waitstatus_to_exitcode(status)
@@ -98,7 +106,7 @@ class Worker:
         return self.exit_code
 
     def kill(self) -> None:
-        """End the worker, if it has not been waited for."""
+        """Kill the worker and wait for it, unless it has already been waited for."""
         if self.exit_code is None:
             os.kill(self.pid, signal.SIGKILL)
             self.wait()
@@ -121,12 +129,12 @@ def fork(work: Callable[[], object]) -> Worker:
     except Exception:
         sys.excepthook(*sys.exc_info())
     finally:
-        os._exit(0)  # never return into the parent's code; what the work left behind says how it went
+        os._exit(0)  # never return into the parent's code; the worker reports its outcome through files
 
 
 @contextmanager
 def run_in_background(work: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
-    """Do `work` in a worker. Yield a function that waits for its result, or raises its error."""
+    """Run `work` in a forked worker. Yield a function that waits and returns its result, or raises its error."""
     with tempfile.TemporaryFile() as outcome_file:
 
         def work_and_store_outcome() -> None:
@@ -138,7 +146,7 @@ def run_in_background(work: Callable[[], Result]) -> Iterator[Callable[[], Resul
 
         def wait_for_result() -> Result:
             if worker.wait() == -signal.SIGKILL:
-                raise VtlnError(f"a worker {KILLED}. Free some, and run the command again.")
+                raise VtlnError(f"a worker {KILLED}. Free some memory, and run the command again.")
             outcome_file.seek(0)
             if not outcome_file.peek(1):
                 raise VtlnError("a worker ended without a result.")
@@ -155,12 +163,14 @@ def run_in_background(work: Callable[[], Result]) -> Iterator[Callable[[], Resul
 
 
 class Switches(NamedTuple):
+    """The global options `--allow-commands` and `--strict`, stored in environment variables so workers inherit them."""
+
     allow_commands: bool  # an entry of an scp file may be a shell command
     strict: bool  # what Kaldi would skip or warn about is an error
 
     @classmethod
     def current(cls) -> Switches:
-        """Read the switches from the environment. A value that is misspelt counts as the more careful one."""
+        """Read the options from the environment. An unrecognised value selects the safer setting."""
         return cls(
             allow_commands=os.environ.get(ALLOW_COMMANDS, "true").lower() in ("true", "t", "1"),
             strict=os.environ.get(STRICT, "false").lower() not in ("false", "f", "0", ""),

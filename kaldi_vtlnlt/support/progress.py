@@ -1,4 +1,4 @@
-"""How far long work is: a one-line bar on a terminal, and in a log an early line on how long it will take."""
+"""Progress reporting: a progress bar on a terminal, and otherwise one log line with the estimated time left."""
 
 from __future__ import annotations
 
@@ -16,11 +16,11 @@ Item = TypeVar("Item")
 _MAIN_PROCESS = os.getpid()  # forked workers inherit this, and so can tell that they are workers
 _BAR_FORMAT = "{percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} {unit} [{elapsed}<{remaining}]"
 _USUAL_TERMINAL = os.terminal_size((80, 24))
-_TIMING_SECONDS = 10.0  # of work, before its pace says anything
+_TIMING_SECONDS = 10.0  # wait this long before estimating the time left
 
 
 def describe_duration(seconds: float) -> str:
-    """Word an estimate of time, no more exactly than it deserves.
+    """Format an estimated duration as a rounded phrase.
 
     >>> [describe_duration(seconds) for seconds in (20, 70, 500, 9000)]
     ['under a minute', 'about a minute', 'about 8 minutes', 'about 2.5 hours']
@@ -35,23 +35,26 @@ def describe_duration(seconds: float) -> str:
 
 
 class Progress:
-    """Counts finished work. Off a terminal it draws nothing, does not import tqdm, and logs one line if it is slow.
+    """A progress bar for `total` items.
+
+    If standard error is not a terminal, no bar is drawn and tqdm is not imported. A slow step then logs one estimate of
+    the time left.
 
     >>> with Progress(2, "speakers") as progress:
     ...     for speaker in progress.track(["ann", "bob"]):
     ...         pass
 
-    Work that is no plain loop calls `advance` or `show`.
+    Call `advance` or `show` for work that is not a simple loop.
     """
 
     def __init__(self, total: int, unit: str) -> None:
         self._done = 0
         self._total = total
-        self._start: float | None = time.monotonic()  # None once the time has been judged
+        self._start: float | None = time.monotonic()  # None once the time left has been estimated
         self._bar = _open_bar(total, unit) if _owns_terminal() else None
 
     def show(self, done: int) -> None:
-        """Say how much is finished in all."""
+        """Set the total number of finished items to `done`, and update the display."""
         self._done = done
         if self._bar is not None and _owns_terminal():
             self._bar.update(done - self._bar.n)
@@ -64,17 +67,17 @@ class Progress:
                     log.info("Time left for this step: %s.", describe_duration(left))
 
     def advance(self) -> None:
-        """Say that one more item is finished."""
+        """Count one more item as finished."""
         self.show(self._done + 1)
 
     def track(self, items: Iterable[Item]) -> Iterator[Item]:
-        """Yield the same items. Each counts as finished when the loop asks for the next."""
+        """Yield `items`, counting each as finished when the loop requests the next."""
         for item in items:
             yield item
             self.advance()
 
     def close(self) -> None:
-        """Wipe the bar, so that the next message starts on a clean line."""
+        """Erase the bar, so that the next message starts on a clean line."""
         if self._bar is not None and _owns_terminal():
             self._bar.close()
 
@@ -86,12 +89,12 @@ class Progress:
 
 
 def _owns_terminal() -> bool:
-    """Say whether this process may draw. Only the main one does: workers would write over its line."""
+    """Return whether this is the main process and stderr is a terminal. Workers would overwrite the main bar."""
     return os.getpid() == _MAIN_PROCESS and sys.stderr is not None and sys.stderr.isatty()
 
 
 def _terminal_size() -> os.terminal_size:
-    """Measure the terminal. A pseudo-terminal can report a size of 0, on which tqdm would draw nothing."""
+    """Return the terminal size, or 80 x 24 if it is unknown or 0, for which tqdm would draw nothing."""
     try:
         size = os.get_terminal_size(sys.stderr.fileno())
     except (OSError, ValueError):
@@ -102,12 +105,12 @@ def _terminal_size() -> os.terminal_size:
 def _open_bar(total: int, unit: str) -> Any:
     from tqdm import tqdm
 
-    # Settings go on a subclass, which leaves alone the bars of a program that calls us.
+    # Use a subclass, so that these settings do not affect the tqdm bars of a calling program.
     class ForkSafeBar(tqdm):  # type: ignore[misc]
         # No monitor thread: a worker forked while that thread writes would find standard error locked for good.
         monitor_interval = 0
 
-    # tqdm's own lock is shared among processes. A worker that is killed while it holds that would stall the others.
+    # tqdm's default lock is shared among processes, so a worker killed while holding it would block the others.
     ForkSafeBar.set_lock(threading.RLock())
     size = _terminal_size()
     return ForkSafeBar(
@@ -116,7 +119,7 @@ def _open_bar(total: int, unit: str) -> Any:
         bar_format=_BAR_FORMAT,
         ncols=size.columns - 1,  # a full line would wrap
         nrows=size.lines,
-        miniters=0,  # redraw by the clock alone, also while the count stands still
-        smoothing=0,  # the time left follows the mean rate, as items differ much in size
+        miniters=0,  # redraw at fixed time intervals, even if the count has not changed
+        smoothing=0,  # estimate the time left from the mean rate, because items vary widely in size
         leave=False,
     )

@@ -1,8 +1,8 @@
-"""Replacing the content of a directory so that the old or the new output is there whole, whatever stops the run.
+"""Replacing an output directory's contents so that an interrupted run leaves the complete old or new output.
 
-If the directory holds nothing but the old output, and the file system can swap two directories, that is one system
-call. Otherwise the files are renamed one by one, with signals blocked. Those renames are first listed in a journal:
-an error undoes them, and after SIGKILL the next run completes them.
+If the directory contains only the old output, and the file system can swap two directories, the replacement is one
+system call. Otherwise the files are renamed one by one, with signals blocked. The renames are first listed in a
+journal: they are undone after an error, and completed by the next run after SIGKILL.
 """
 
 from __future__ import annotations
@@ -16,20 +16,21 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-STAGING = ".partial"  # inside an output directory that exists
+STAGING = ".partial"  # name of the staging directory inside an existing output directory
 LOCK = f"{STAGING}.lock"
 JOURNAL = f"{STAGING}.journal"
 
-_REPLACED = ".replaced"  # inside the staging directory: where old files wait until all new ones are in place
+_REPLACED = ".replaced"  # inside the staging directory: holds the old files until all new files are in place
 _CURRENT_DIRECTORY, _RENAME_EXCHANGE = -100, 2  # Linux's constants for renameat2
 
 Rename = tuple[str, str]  # from and to, relative to the output directory
 
 
 def replace_content(staging: Path, target: Path, last: Sequence[str], stale: Iterable[str]) -> None:
-    """Publish `staging` in the directory `target`, in place of files of the same names or of the `stale` patterns.
+    """Move the contents of `staging` into the directory `target`.
 
-    The files named in `last` make an output look complete, so they are removed first and published last.
+    Existing files are removed if they have the name of a staged file or match a glob pattern in `stale`. The files
+    named in `last` mark an output as complete, so they are removed first and published last.
     """
     matched = dict.fromkeys(path for pattern in [*reversed(last), *stale] for path in target.glob(pattern))
     old = [path for path in matched if matched.keys().isdisjoint(path.parents)]
@@ -51,7 +52,11 @@ def finish_interrupted(target: Path) -> None:
 
 
 def _entries_to_move(source: Path, destination: Path, old: Sequence[Path]) -> Iterator[tuple[Path, Path]]:
-    """Pair a staged entry with its destination. A directory is merged file by file with one that stays."""
+    """Yield the (source, destination) renames that publish one staged file or directory.
+
+    If the destination is an existing directory that is not in `old`, the list of paths to be removed, the two
+    directories are merged file by file.
+    """
     if source.is_dir() and destination.is_dir() and destination not in old:
         for entry in source.iterdir():
             yield from _entries_to_move(entry, destination / entry.name, old)
@@ -69,7 +74,10 @@ def _signals_blocked() -> Iterator[None]:
 
 
 def _swap(staging: Path, target: Path, known: set[str]) -> bool:
-    """Swap the whole directories, and return whether that was possible. `known` names all that may be deleted."""
+    """Atomically exchange the directories `staging` and `target`, and return whether that was possible.
+
+    `known` names the entries of the old `target` that may be deleted. Any other entry is moved to the new `target`.
+    """
     status = target.stat()
     is_ours_to_replace = (status.st_uid, status.st_gid) == (os.getuid(), staging.stat().st_gid)
     if sys.platform != "linux" or not is_ours_to_replace or os.path.samefile(target, os.curdir):
@@ -83,7 +91,7 @@ def _swap(staging: Path, target: Path, known: set[str]) -> bool:
     if not _exchange(beside, target):
         beside.rename(staging)
         return False
-    for name in set(os.listdir(beside)) - known:  # somebody has added it since the directory was listed
+    for name in set(os.listdir(beside)) - known:  # created since the directory was listed
         os.replace(beside / name, target / name)
     shutil.rmtree(beside, ignore_errors=True)
     return True

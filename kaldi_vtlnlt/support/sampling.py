@@ -1,4 +1,4 @@
-"""A fixed sample of a long sequence, to bound the work without making it random."""
+"""Deterministic subsampling of a long sequence, to limit the amount of work."""
 
 from __future__ import annotations
 

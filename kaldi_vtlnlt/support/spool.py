@@ -25,7 +25,7 @@ _COPY_BYTES = 2**20
 
 
 class ArrayLocation(NamedTuple):
-    """Where an array lies in the file, and what is needed to read it back."""
+    """The byte offset, shape and dtype of an array in a spool file."""
 
     offset: int
     shape: tuple[int, ...]
@@ -33,7 +33,7 @@ class ArrayLocation(NamedTuple):
 
 
 def append_array(stream: BinaryIO, array: np.ndarray) -> ArrayLocation:
-    """Append an array to the file. Flush the stream before fetching it."""
+    """Append an array to a spool file, and return its location. Flush the stream before calling `read_array`."""
     data = array.tobytes()
     location = ArrayLocation(stream.tell(), array.shape, array.dtype.str)
     stream.write(data)
@@ -41,7 +41,7 @@ def append_array(stream: BinaryIO, array: np.ndarray) -> ArrayLocation:
 
 
 def read_array(descriptor: int, location: ArrayLocation) -> np.ndarray:
-    """Read an array back. The file's position stays, so forked workers can share one descriptor."""
+    """Read an array from a spool file. The file position is unchanged, so forked workers can share the descriptor."""
     array = np.empty(location.shape, location.dtype)
     os.preadv(descriptor, [array], location.offset)  # type: ignore[list-item]
     return array
@@ -64,7 +64,7 @@ class Spooled(NamedTuple):
 
 
 class Spool:
-    """A scratch file of values, any of which any job can load."""
+    """A scratch file of pickled values. Any job can load a value through its `Spooled` reference."""
 
     def __init__(self, path: Path) -> None:
         self._path = str(path)
@@ -82,7 +82,7 @@ class Spool:
 
 
 class SpooledList(Generic[Value]):
-    """Values in the order in which they were appended. The file `path` is made only if they exceed a buffer."""
+    """An append-only list of picklable values, which spills to the file `path` when its memory buffer is full."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -94,7 +94,7 @@ class SpooledList(Generic[Value]):
             self.flush()
 
     def flush(self) -> None:
-        """Move all values to the file, from which a `SpooledList` of another process can read them."""
+        """Write the buffered values to the file, so that a `SpooledList` in another process can read them."""
         with naming(self._path), open(self._path, "ab") as stream:
             stream.write(self._buffer.getvalue())
         self._buffer = io.BytesIO()
@@ -115,7 +115,7 @@ def _unpickle_all(stream: BinaryIO) -> Iterator[Any]:
 
 
 class LongMatrix:
-    """A matrix that comes, and is read, in blocks of rows. All but the first wait in a scratch file."""
+    """A matrix that is built and read in blocks of rows. All blocks but the first are kept in a temporary file."""
 
     def __init__(self, blocks: Iterable[np.ndarray] = ()) -> None:
         self.rows = 0
@@ -148,7 +148,7 @@ class LongMatrix:
 
 
 class LargeBytes:
-    """Part of a file, perhaps behind a header of our own. It has a length and slices, as `bytes` has."""
+    """A byte range of a file, optionally preceded by a replacement header, that supports `len` and slicing."""
 
     def __init__(self, descriptor: int, start: int, stop: int, header: bytes = b"") -> None:
         self.descriptor = os.dup(descriptor)
@@ -174,9 +174,11 @@ Bytes = bytes | LargeBytes
 
 
 def hold(stream: IO[bytes], size: int | None = None, already_read: bytes = b"") -> Bytes:
-    """Take the next `size` bytes of a stream, or all, behind those that were read just before.
+    """Read the next `size` bytes of a stream, or all the rest if `size` is None, without using much memory.
 
-    Many bytes stay where they are, if that is a plain file. From a pipe they go into a scratch file.
+    Up to `MAX_IN_MEMORY` bytes are returned as `bytes`. More are returned as a `LargeBytes`, which refers to the
+    stream's file if that is a regular file, and otherwise to a temporary copy. `already_read` is the data that the
+    caller has just read from the stream. It is included at the start of the result.
     """
     wanted = 1 << 63 if size is None else size
     if isinstance(getattr(stream, "raw", None), io.FileIO):
@@ -209,7 +211,7 @@ def _copy_to_file(start: bytes, stream: IO[bytes], size: int) -> LargeBytes:
                     piece = piece[file.write(piece) :]
             except OSError as error:
                 raise VtlnError(
-                    f"{tempfile.gettempdir()}: cannot keep a scratch copy: {error.strerror}. Set TMPDIR elsewhere."
+                    f"{tempfile.gettempdir()}: cannot write a temporary file: {error.strerror}. Set TMPDIR elsewhere."
                 ) from error
             piece = stream.read(min(size, _COPY_BYTES))
             size -= len(piece)
@@ -217,7 +219,7 @@ def _copy_to_file(start: bytes, stream: IO[bytes], size: int) -> LargeBytes:
 
 
 def as_whole_file(data: Bytes) -> LargeBytes:
-    """Give the bytes a file of their own, for a program to read, unless they have one."""
+    """Return `data` as a complete file that another program can read, copying it to a temporary file if necessary."""
     if isinstance(data, LargeBytes) and data.is_whole_file():
         return data
     stream = as_stream(data)
@@ -225,7 +227,7 @@ def as_whole_file(data: Bytes) -> LargeBytes:
 
 
 def splice(header: bytes, data: Bytes, start: int, stop: int) -> Bytes:
-    """Put a header before `data[start:stop]`. The data is as `hold` gave it."""
+    """Return `header` followed by `data[start:stop]`. `data` must be a result of `hold`, with no header added."""
     if isinstance(data, bytes):
         return header + data[start:stop]
     return LargeBytes(data.descriptor, data.start + min(start, stop), data.start + stop, header)

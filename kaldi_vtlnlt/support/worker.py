@@ -1,6 +1,6 @@
-"""One job: what it must offer, the files that record how it went, and running it, here or on a cluster's node.
+"""A single job: its interface, the files that record its outcome, and running it locally or on a cluster node.
 
-What a job logs is kept in a file, and shown by the process that started it. On a cluster nobody would see it.
+A job's log messages are saved to a file and shown by the parent process, because nobody would see them on a node.
 """
 
 from __future__ import annotations
@@ -26,20 +26,20 @@ from .spool import SpooledList
 Result = TypeVar("Result")
 
 Tick = Callable[[], None]  # a job calls it after each speaker, for the progress bar
-Message = tuple[int, str]  # a level of logging, and the text
+Message = tuple[int, str]  # the logging level and the text
 
 
 class Job(Protocol):
-    """A picklable piece of work, which holds all it needs except the content of its source files."""
+    """A picklable unit of work, which contains everything it needs except the contents of its source files."""
 
     def __len__(self) -> int:
-        """Say how many times `run` ticks."""
+        """Return the number of times that `run` calls `tick`, which is the job's size in the progress bar."""
 
     def source_files(self) -> Iterable[str]:
-        """List the files that it reads. If one changes, a re-run does not reuse the job's result."""
+        """Return the files that the job reads. If any of them changes, a re-run does not reuse the job's result."""
 
     def run(self, results: SpooledList[Any], tick: Tick) -> Any:
-        """Do the work, append its results, and return a small summary of how it went."""
+        """Do the work, appending to `results` and calling `tick` to report progress. Return a small summary."""
 
 
 class JobOutput(NamedTuple):
@@ -49,7 +49,7 @@ class JobOutput(NamedTuple):
 
 @dataclass(frozen=True)
 class JobFiles:
-    """Where one job keeps its state. Files are all that a job on a cluster shares with the process that started it."""
+    """The paths of one job's state files. A job on a cluster communicates with its parent only through files."""
 
     results: Path  # <scratch>/<name>.<number>, which exists only once the job has succeeded
 
@@ -59,37 +59,37 @@ class JobFiles:
 
     @property
     def signature(self) -> Path:
-        """A hash of the work that the results came from."""
+        """The file with a hash of the job and its inputs, which shows whether its results can be reused."""
         return self._beside("signature")
 
     @property
     def error(self) -> Path:
-        """The message of a failure. A job that was killed leaves none."""
+        """The file with the error message of a failed job. A killed job does not write it."""
         return self._beside("error")
 
     @property
     def killed(self) -> Path:
-        """An empty file, left by whoever saw the job end by SIGKILL."""
+        """An empty marker file, created by the parent process or shell if the job was killed by SIGKILL."""
         return self._beside("killed")
 
     @property
     def messages(self) -> Path:
-        """What the job logged, if anything."""
+        """The JSON file with the job's log messages, which exists only if there are any."""
         return self._beside("messages")
 
     @property
     def pickled(self) -> Path:
-        """The job itself, for `--cmd`."""
+        """The file with the pickled job, which a worker started through `--cmd` loads."""
         return self._beside("job")
 
     @property
     def unfinished(self) -> Path:
-        """The results while they are written. A job of a killed run may still be writing, so the name has the pid."""
+        """The temporary results file. Its name includes the PID, as a job of a killed run may still be writing."""
         return self._beside(f"{os.getpid()}.partial")
 
     @property
     def log(self) -> Path:
-        """Where `--cmd` puts what the job prints."""
+        """The log file to which the `--cmd` script redirects the job's output."""
         return self.results.parent / "log" / f"{self.results.name}.log"
 
     def succeeded(self) -> bool:
@@ -119,7 +119,7 @@ class NumberedJob:
 
 
 def execute(job: Job, spool: Path, tick: Tick) -> JobOutput:
-    """Run a job in this process. Its results stay in memory, or go to the file `spool` if they are many."""
+    """Run a job in this process. Its results stay in memory, or spill to the file `spool` if they are large."""
     keep_freed_memory()
     remove(spool)
     results: SpooledList[Any] = SpooledList(spool)
@@ -131,7 +131,7 @@ def execute(job: Job, spool: Path, tick: Tick) -> JobOutput:
 
 
 def execute_for_parent(job: Job, files: JobFiles, tick: Tick) -> bool:
-    """Run a job in a worker, and return whether it succeeded. It leaves its results or, on bad input, its error."""
+    """Run a job in a worker process, write its results or error message to `files`, and return True on success."""
     messages: list[Message] = []
     try:
         with collecting(messages), naming(files.results):
@@ -151,7 +151,7 @@ def execute_for_parent(job: Job, files: JobFiles, tick: Tick) -> bool:
 
 @contextmanager
 def collecting(messages: list[Message]) -> Iterator[None]:
-    """Append what is logged in this block to `messages`, in place of showing it."""
+    """Append the messages logged within the block to `messages`, instead of showing them."""
 
     def keep(record: logging.LogRecord) -> bool:
         messages.append((record.levelno, record.getMessage()))
@@ -165,7 +165,7 @@ def collecting(messages: list[Message]) -> Iterator[None]:
 
 
 def show_messages(messages: Iterable[Message]) -> None:
-    """Log the messages of jobs, each text once, so that they do not depend on the number of jobs."""
+    """Log the messages collected from jobs, without duplicates, so the log does not depend on the number of jobs."""
     for level, text in dict.fromkeys((level, text) for level, text in messages):
         log.log(level, "%s", text)
 
@@ -173,19 +173,20 @@ def show_messages(messages: Iterable[Message]) -> None:
 class StoredJob(NamedTuple):
     job: Job
     switches: Switches
-    # The process that waits for it.
+    # The process that waits for the job.
     parent_host: str
     parent_pid: int
 
 
 def main() -> int:
-    """Run the job whose file of results is the one argument."""
+    """Run one pickled job for `--cmd`, and return the exit status. The only argument is the job's results path."""
     files = JobFiles(Path(sys.argv[1]))
     with open(files.pickled, "rb") as stream:
         stored: StoredJob = pickle.load(stream)
     stored.switches.make_current()
 
-    # On the parent's own machine, as with run.pl, do not outlive it. A dead process has no cwd, even as a zombie.
+    # If the parent is on the same machine, as with run.pl, exit when it dies. A dead process has no cwd entry in /proc,
+    # even as a zombie.
     parent_entry = Path(f"/proc/{stored.parent_pid}/cwd")
     if stored.parent_host == os.uname().nodename and parent_entry.exists():
         exit_when(lambda: not parent_entry.exists())
@@ -201,10 +202,10 @@ def main() -> int:
 
 
 def call_in_new_interpreter(function: Callable[[], Result]) -> Result:
-    """Call a picklable function in a Python that has imported none of this process's libraries.
+    """Call a picklable function in a fresh Python process, free of this process's imports, and return its result.
 
-    Its messages are logged here as they come, and its `VtlnError` or `OSError` is raised here. `multiprocessing` would
-    import the caller's main module again, with the very libraries that are to be avoided.
+    The function's log messages are forwarded as they occur, and its `VtlnError` or `OSError` is re-raised here.
+    `multiprocessing` is unsuitable: it would re-import the caller's main module, and with it the libraries to avoid.
     """
     import subprocess
 
@@ -233,14 +234,14 @@ def call_in_new_interpreter(function: Callable[[], Result]) -> Result:
 
 
 def answer_call(descriptor: int) -> None:
-    """The other side of `call_in_new_interpreter`."""
+    """Call the function pickled on stdin, and reply on `descriptor`: the child side of `call_in_new_interpreter`."""
     from logging.handlers import QueueHandler
     from types import SimpleNamespace
 
     def send(reply: object) -> None:
         os.write(descriptor, pickle.dumps(reply))
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the caller gets it too, and then sends SIGTERM
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent also gets Ctrl-C, and then sends SIGTERM
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # an exception, so that unfinished outputs are removed
     parent_pid = os.getppid()
     exit_when(lambda: os.getppid() != parent_pid)
@@ -253,5 +254,5 @@ def answer_call(descriptor: int) -> None:
 
 
 def _log_python_warning(message: Warning | str, *where: object, **more: object) -> None:
-    """Log a Python warning, so that those of numpy reach the user too."""
+    """Send a Python warning to the package's logger, so that numpy's warnings in a job reach the user too."""
     log.warning("%s", message)

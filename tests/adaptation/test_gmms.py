@@ -321,8 +321,8 @@ def test_refusals(kaldi_files_copy):
     before = contents(".")
     for message, arguments, options in [
         ("is the input", ("exp/mono", "data/children", "exp/mono"), {}),
-        ("or holds it", ("exp/mono", "data/children", "data"), {}),
-        ("no earlier output", ("exp/mono", "data/children", "elsewhere"), {}),
+        ("or contains it", ("exp/mono", "data/children", "data"), {}),
+        ("not an earlier output", ("exp/mono", "data/children", "elsewhere"), {}),
         ("no such directory", ("exp/mono", "nowhere", "out"), {}),
         ("no audio or video", ("exp/mono", "conf", "out"), {}),
         ("not a model directory", ("data/children", "exp/mono", "out"), {}),

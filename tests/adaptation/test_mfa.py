@@ -204,5 +204,5 @@ def test_warp_model_writes_a_zip_and_warns_of_a_dot(caplog):
         vtln.warp_model(MODEL, "children.zip", warp=0.85)
     assert members("children.zip") == contents("v1.2")
     shutil.copyfile(MODEL, "mine.zip")
-    with pytest.raises(vtln.VtlnError, match="no earlier output"):
+    with pytest.raises(vtln.VtlnError, match="not an earlier output"):
         vtln.warp_model(MODEL, "mine.zip", warp=0.85)

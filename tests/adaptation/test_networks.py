@@ -172,7 +172,7 @@ def test_refusals(recordings):
     (chain / "cmvn_opts").write_text("--norm-vars=false\n")
     with pytest.raises(vtln.VtlnError, match="mean removed, which Vosk cannot do"):
         vtln.adapt(chain, recordings, "out", **GRAPH)
-    with pytest.raises(vtln.VtlnError, match="lies inside it"):
+    with pytest.raises(vtln.VtlnError, match="is inside it"):
         vtln.adapt(model, recordings, model / "children")
     shutil.copytree(FIXTURES / "data/children", "features", ignore=shutil.ignore_patterns("wav.scp"))
     with pytest.raises(vtln.VtlnError, match="Vosk needs audio"):

@@ -195,7 +195,7 @@ def test_a_package_is_copied_whole_and_its_splicing_may_lie_in_conf():
     vtln.warp_model(package, "out", warp=0.9)
     assert contents(package).keys() <= contents("out").keys()
     assert Path("out/extractor/final.mat").read_bytes() == Path("plain/extractor/final.mat").read_bytes()
-    with pytest.raises(vtln.VtlnError, match="lies inside it"):
+    with pytest.raises(vtln.VtlnError, match="is inside it"):
         vtln.warp_model(package, package / "children", warp=0.9)
 
 
