@@ -235,9 +235,14 @@ def model_statistics(gmms: Gmms) -> Statistics:
 
     Their optimum is the identity, so adding n times them is a prior of n frames' weight at the identity.
     """
-    probabilities = gmms.weights / gmms.weights.sum()
-    weighted_precisions = probabilities[:, None] * gmms.precisions  # (gaussians, dim)
-    extended_means = np.column_stack([gmms.means, np.ones(len(probabilities))])  # (gaussians, dim + 1)
+    total = sum((_expected_statistics(block) for _, block in gmms.blocks()), Statistics.zero(gmms.dim, gmms.dim))
+    return Statistics(1.0, total.linear / total.count, total.quadratic / total.count, constant=0.0)
+
+
+def _expected_statistics(gmms: Gmms) -> Statistics:
+    """Compute the expected full statistics of one frame from each pdf."""
+    weighted_precisions = gmms.weights[:, None] * gmms.precisions  # (gaussians, dim)
+    extended_means = np.column_stack([gmms.means, np.ones(len(gmms.weights))])  # (gaussians, dim + 1)
     linear = (weighted_precisions * gmms.means).T @ extended_means
 
     # Under one Gaussian, [x; 1] [x; 1]' is on average the same product of its mean, plus its variances on the diagonal.
@@ -248,4 +253,4 @@ def model_statistics(gmms: Gmms) -> Statistics:
         quadratic[row] = scaled @ scaled.T  # numpy does half the work for a product with its own transpose
     diagonal = np.arange(gmms.dim)
     quadratic[:, diagonal, diagonal] += weighted_precisions.T @ (1 / gmms.precisions)
-    return Statistics(count=1.0, linear=linear, quadratic=quadratic, constant=0.0)
+    return Statistics(float(gmms.weights.sum()), linear, quadratic, constant=0.0)

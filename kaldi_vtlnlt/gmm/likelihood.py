@@ -13,6 +13,7 @@ Features are (dim, frames) here, because numpy reduces fastest across rows.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,10 @@ from .model import Gmms
 _PADDING = -1  # stands for a padding Gaussian; as an index, it picks the extra last row of an array by Gaussian
 _PADDING_GCONST = -1e30
 _NEGLIGIBLE = -50.0  # log posteriors stop here, well above the slow denormal numbers
-_FRAMES_AT_ONCE = 512  # bounds the scores of all Gaussians that `Scorer.log_likelihoods` holds
+# `Scorer.log_likelihoods` goes over its scores five times, so it works in blocks that stay in the level 2 cache.
+_FRAMES_AT_ONCE = 512
+_SCORES_AT_ONCE = 1 << 17
+_PDFS_WORTH_A_TABLE = 100
 _LONGEST_TILE = 256
 
 
@@ -61,9 +65,18 @@ def _exponentiate(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def gaussian_parameters(gmms: Gmms) -> np.ndarray:
     """Stack the Gaussians as (gaussians + 1, 2 dim + 1). The last row is padding, which no frame can come from."""
-    parameters = np.column_stack([gmms.means * gmms.precisions, gmms.precisions, gmms.constants])
-    padding = np.append(np.zeros(2 * gmms.dim), _PADDING_GCONST)
-    return np.vstack([parameters, padding]).astype(np.float32)
+    parameters = np.zeros((len(gmms.weights) + 1, 2 * gmms.dim + 1), np.float32)
+    for rows, block in gmms.blocks():
+        parameters[rows] = np.column_stack([block.means * block.precisions, block.precisions, block.constants])
+    parameters[_PADDING, -1] = _PADDING_GCONST
+    return parameters
+
+
+def _padded_sizes(sizes: np.ndarray) -> np.ndarray:
+    """Round mixture sizes up, so that there are few tables and little padding. Large, rare sizes are rounded most."""
+    fine = _divide_rounding_up(sizes, 4) * 4
+    is_common = np.bincount(fine)[fine] >= _PDFS_WORTH_A_TABLE
+    return np.where((sizes <= 16) | is_common, fine, _divide_rounding_up(sizes, 16) * 16)
 
 
 class _Table(NamedTuple):
@@ -84,11 +97,8 @@ class Scorer:
     def __init__(self, gmms: Gmms) -> None:
         self.gmms = gmms
 
-        # Round the mixture sizes up, so that there are few tables and little padding.
         sizes = np.diff(gmms.starts)
-        step = np.where(sizes <= 16, 4, 16)
-        padded_sizes = _divide_rounding_up(sizes, step) * step
-        table_sizes, self.table_of_pdf = np.unique(padded_sizes, return_inverse=True)
+        table_sizes, self.table_of_pdf = np.unique(_padded_sizes(sizes), return_inverse=True)
 
         # Ranks take the smallest type that holds them, because numpy sorts 8 and 16 bits by radix.
         pdf_of_rank = np.argsort(self.table_of_pdf, kind="stable")
@@ -110,18 +120,23 @@ class Scorer:
         all_pdfs = np.arange(self.gmms.num_pdfs) if needed is None else np.unique(needed)
         result = np.zeros((self.gmms.num_pdfs, len(features)), np.float32)
         expanded = expand(features.T)
-        for index, table in enumerate(self.tables):
-            pdfs = all_pdfs[self.table_of_pdf[all_pdfs] == index]
-            if len(pdfs) == 0:
-                continue
-            parameters = table.parameters[self.rank_of_pdf[pdfs] - table.ranks.start]  # (pdfs, size, 2 dim + 1)
-            size = parameters.shape[1]
-            stacked = parameters.swapaxes(0, 1).reshape(size * len(pdfs), len(expanded))
+        gaussians_at_once = _SCORES_AT_ONCE // np.clip(len(features), 1, _FRAMES_AT_ONCE)
+        for pdfs, parameters in self._blocks(all_pdfs, gaussians_at_once):
             for start in range(0, len(features), _FRAMES_AT_ONCE):
                 frames = slice(start, start + _FRAMES_AT_ONCE)
-                scores = (stacked @ expanded[:, frames]).reshape(size, len(pdfs), -1)
-                _, result[pdfs, frames] = _exponentiate(scores)
+                scores = parameters.reshape(-1, len(expanded)) @ expanded[:, frames]
+                _, result[pdfs, frames] = _exponentiate(scores.reshape(len(parameters), len(pdfs), -1))
         return result.T
+
+    def _blocks(self, pdfs: np.ndarray, num_gaussians: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield pdfs of one table that have about so many Gaussians, and their (size, pdfs, 2 dim + 1) parameters."""
+        for index, table in enumerate(self.tables):
+            of_table = pdfs[self.table_of_pdf[pdfs] == index]
+            rows = self.rank_of_pdf[of_table] - table.ranks.start
+            step = max(num_gaussians // table.gaussians.shape[1], 1)
+            for start in range(0, len(rows), step):
+                block = slice(start, start + step)
+                yield of_table[block], np.ascontiguousarray(table.parameters[rows[block]].swapaxes(0, 1))
 
 
 class _TileGroup(NamedTuple):
@@ -253,10 +268,14 @@ class TileLayout:
 
         The posteriors are those of `features`; the sums are of `observed`, if that is given.
         """
-        dim = len(features)
+        moments = np.zeros((self.num_gaussians, 2 * len(features) + 1))
+        return moments, self.add_moments(moments, features, observed)
+
+    def add_moments(self, moments: np.ndarray, features: np.ndarray, observed: np.ndarray | None = None) -> float:
+        """Add the sums that `moments` gives to an array, touching only the Gaussians that have frames."""
         expanded = expand(features)
-        summed = expanded if observed is None else expand(observed)
-        moments = np.zeros((self.num_gaussians + 1, len(summed)))  # the extra row takes the padding Gaussians
+        summed = expand(features if observed is None else observed)
+        summed[len(features) : -1] *= -2  # from -x^2 / 2 back to x^2
         total = 0.0
         for group in self._groups:
             posteriors, log_likelihood = self._posteriors(group, expanded)
@@ -264,10 +283,11 @@ class TileLayout:
             tile_moments = group.by_tile(posteriors) @ frames  # (tiles, size, 2 dim + 1)
             # A pdf's tiles are neighbours, so a new pdf starts where the first Gaussian changes.
             first_tiles = np.flatnonzero(np.diff(group.gaussians[:, 0], prepend=-1))
-            moments[group.gaussians[first_tiles]] = np.add.reduceat(tile_moments, first_tiles, dtype=float)
+            gaussians = group.gaussians[first_tiles]
+            is_real = gaussians != _PADDING
+            moments[gaussians[is_real]] += np.add.reduceat(tile_moments, first_tiles, dtype=float)[is_real]
             total += log_likelihood
-        moments[:, dim:-1] *= -2  # from -x^2 / 2 back to x^2
-        return moments[:-1], total
+        return total
 
 
 class TiledFrames(NamedTuple):

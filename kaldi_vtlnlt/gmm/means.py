@@ -25,7 +25,7 @@ def sum_moments(chunks: Iterable[TiledFrames], gmms: Gmms) -> np.ndarray:
     """Sum `TileLayout.moments` over all the frames."""
     total = np.zeros((len(gmms.weights), 2 * gmms.dim + 1))
     for frames in chunks:
-        total += frames.layout.moments(frames.features)[0]
+        frames.layout.add_moments(total, frames.features)
     return total
 
 
@@ -85,5 +85,7 @@ def map_means(gmms: Gmms, moments: np.ndarray, prior_frames: float) -> Gmms:
 
     The old mean counts as `prior_frames` frames, so a Gaussian that has few of its own hardly moves.
     """
-    sums = moments[:, : gmms.dim] + prior_frames * gmms.means
-    return replace(gmms, means=sums / (occupancies(moments) + prior_frames)[:, None])
+    means = prior_frames * gmms.means
+    means += moments[:, : gmms.dim]
+    means /= (occupancies(moments) + prior_frames)[:, None]
+    return replace(gmms, means=means)

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+
+_BLOCK_GAUSSIANS = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +34,21 @@ class Gmms:
     @property
     def pdf_means(self) -> np.ndarray:
         """(pdfs, dim): the mean of each whole mixture."""
-        return np.add.reduceat(self.weights[:, None] * self.means, self.starts[:-1])
+        return self._average_by_pdf(lambda block: block.means)
 
     @property
     def pdf_squares(self) -> np.ndarray:
         """(pdfs, dim): the mean of x^2 under each whole mixture."""
-        return np.add.reduceat(self.weights[:, None] * (self.means**2 + 1 / self.precisions), self.starts[:-1])
+        return self._average_by_pdf(lambda block: block.means**2 + 1 / block.precisions)
+
+    def _average_by_pdf(self, values_of: Callable[[Gmms], np.ndarray]) -> np.ndarray:
+        """Average (gaussians, dim) values over each mixture, by its weights."""
+        return np.concatenate(
+            [
+                np.add.reduceat(block.weights[:, None] * values_of(block), block.starts[:-1])
+                for _, block in self.blocks()
+            ]
+        )
 
     @property
     def covariance(self) -> np.ndarray:
@@ -49,10 +61,10 @@ class Gmms:
 
     def merged(self) -> Gmms:
         """Make one Gaussian for each pdf, with the mean and variance of its mixture."""
-        means = self.pdf_means
-        deviations = self.means - means[self.pdf_of_gaussian]
-        variances = np.add.reduceat(self.weights[:, None] * (deviations**2 + 1 / self.precisions), self.starts[:-1])
-        return Gmms(np.arange(self.num_pdfs + 1), np.ones(self.num_pdfs), means, 1 / variances)
+        variances = self._average_by_pdf(
+            lambda block: (block.means - block.pdf_means[block.pdf_of_gaussian]) ** 2 + 1 / block.precisions
+        )
+        return Gmms(np.arange(self.num_pdfs + 1), np.ones(self.num_pdfs), self.pdf_means, 1 / variances)
 
     @property
     def constants(self) -> np.ndarray:
@@ -63,15 +75,28 @@ class Gmms:
     def rows(self, pdf: int) -> slice:
         return slice(self.starts[pdf], self.starts[pdf + 1])
 
+    def blocks(self) -> Iterator[tuple[slice, Gmms]]:
+        """Cut the model into runs of whole pdfs, and yield the rows of each run with the run as a model.
+
+        A temporary array over all Gaussians of a large model takes tens of megabytes. Those of a block fit the cache.
+        """
+        first_pdfs = np.flatnonzero(np.diff(self.starts[:-1] // _BLOCK_GAUSSIANS, prepend=-1))
+        for first, end in zip(first_pdfs, [*first_pdfs[1:], self.num_pdfs], strict=True):
+            rows = slice(self.starts[first], self.starts[end])
+            starts = self.starts[first : end + 1] - rows.start
+            yield rows, Gmms(starts, self.weights[rows], self.means[rows], self.precisions[rows])
+
     @classmethod
     def stack(cls, mixtures: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> Gmms:
         """Build the arrays from each pdf's (weights, means times precisions, precisions), as Kaldi stores them."""
         weights, scaled_means, precisions = zip(*mixtures, strict=True)
         sizes = [len(pdf_weights) for pdf_weights in weights]
         all_precisions = np.concatenate(precisions, dtype=float)
+        means = np.concatenate(scaled_means, dtype=float)
+        means /= all_precisions
         return cls(
             starts=np.cumsum([0, *sizes]),
             weights=np.concatenate(weights, dtype=float),
-            means=np.concatenate(scaled_means, dtype=float) / all_precisions,
+            means=means,
             precisions=all_precisions,
         )

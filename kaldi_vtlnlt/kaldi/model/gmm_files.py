@@ -94,6 +94,10 @@ def read_gmm(path: PathLike) -> Gmms:
 
 
 def _encode_mixtures(gmms: Gmms) -> bytes:
+    return b"".join(_encode_block(block) for _, block in gmms.blocks())
+
+
+def _encode_block(gmms: Gmms) -> bytes:
     constants = gmms.constants
     scaled_means = gmms.means * gmms.precisions
     parts = []
