@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,8 @@ MAX_INT32 = 2**31 - 1
 
 MIN_ACTIVE = 20  # FasterDecoder always keeps so many states
 
+_SCORES_AT_ONCE = 1 << 17
+
 
 class BestPath(NamedTuple):
     alignment: np.ndarray  # (frames,) transition-ids
@@ -41,18 +43,27 @@ def best_path(
     max_active: int = MAX_INT32,
 ) -> BestPath | None:
     """Decode (frames, pdfs) log-likelihoods. A path that stops short of a final state is returned as incomplete."""
-    kaldifst = fst()
+    fst()  # registers the FST types that the decoder takes
     kaldi_decoder = import_extra("kaldi_decoder", "engine")
     if not len(log_likelihoods) or not graph.num_states:
         return None
     decoder = kaldi_decoder.FasterDecoder(graph, kaldi_decoder.FasterDecoderOptions(beam, max_active))
-    # This decodable reads column label - 1, and the graph's labels are transition-ids.
-    scaled = (log_likelihoods * np.float32(acoustic_scale)).take(transitions.pdf[1:], axis=1)
-    decoder.decode(kaldi_decoder.DecodableCtc(scaled))
+    decoder.init_decoding()
+    # This decodable reads column label - 1, and the graph's labels are transition-ids. There are many more of those
+    # than pdfs, so only a few frames are expanded at a time.
+    step = max(_SCORES_AT_ONCE // len(transitions.pdf), 1)
+    for start in range(0, len(log_likelihoods), step):
+        scaled = log_likelihoods[start : start + step] * np.float32(acoustic_scale)
+        decoder.advance_decoding(kaldi_decoder.DecodableCtc(scaled.take(transitions.pdf[1:], axis=1), start))
+    return trace_back(decoder)
+
+
+def trace_back(decoder: Any) -> BestPath | None:
+    """Take the best path from a FasterDecoder that has read all its frames."""
     found, lattice = decoder.get_best_path()
     if not found:
         return None
-    _, transition_ids, words, weight = kaldifst.get_linear_symbol_sequence(lattice)
+    _, transition_ids, words, weight = fst().get_linear_symbol_sequence(lattice)
     return BestPath(
         alignment=np.array(transition_ids, np.int32),
         words=words,
