@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,8 +15,8 @@ from ..kaldi.data.speaker_jobs import map_speakers
 from ..kaldi.model.gmm_files import AcousticModel
 from ..support.atomic import PathLike
 from ..support.jobs import Jobs
-from .bindings import Fst, fst, khg, read_fst, read_tree, to_khg_transitions
-from .decoding import BestPath, best_path
+from .bindings import Fst, KhgGmms, fst, khg, read_fst, read_tree, to_khg_gmms, to_khg_transitions
+from .decoding import BestPath, best_path, trace_back
 from .graph import SELF_LOOP_SCALE, read_disambig_phones
 from .system import System
 
@@ -37,8 +37,7 @@ class ForcedAligner:
     """Compiles transcripts into graphs, and aligns features with them."""
 
     def __init__(self, model: AcousticModel, tree: PathLike, lang_dir: PathLike) -> None:
-        self._transitions = model.transitions
-        self._scorer = Scorer(model.gmms)
+        self._transitions, self._gmms = model
         # The compiler borrows these three, so they must live as long as it does.
         self._tree = read_tree(tree)
         self._lexicon = read_fst(Path(lang_dir) / "L.fst")
@@ -48,6 +47,31 @@ class ForcedAligner:
             self._khg_transitions, self._tree, self._lexicon, read_disambig_phones(lang_dir), options
         )
 
+    @cached_property
+    def _scorer(self) -> Scorer:
+        return Scorer(self._gmms)
+
+    @cached_property
+    def _khg_gmms(self) -> KhgGmms:
+        return to_khg_gmms(self._gmms)
+
+    def align_words(self, words: Sequence[int], features: np.ndarray, beams: Sequence[float]) -> BestPath | None:
+        """Find the best complete path of a transcript for (frames, dim) features, by the first beam that finds one.
+
+        Only the pdfs inside the beam are scored, so the time for a frame does not grow with the transcript's length.
+        """
+        graph = self._compiler.compile_graph_from_text(list(words))
+        if not len(features) or not graph.num_states:
+            return None
+        self._add_transition_probs(graph)
+        scores = khg().DecodableAmDiagGmmScaled(self._khg_gmms, self._khg_transitions, features, ACOUSTIC_SCALE)
+        for beam in beams:
+            decoder = khg().FasterDecoder(graph, khg().FasterDecoderOptions(beam))
+            decoder.decode(scores)
+            if decoder.reached_final():
+                return trace_back(decoder)
+        return None
+
     def compile_unweighted(self, words: Sequence[int]) -> TranscriptGraph:
         """Compile a graph without transition probabilities, which training can keep from pass to pass."""
         graph = self._compiler.compile_graph_from_text(list(words))
@@ -56,6 +80,10 @@ class ForcedAligner:
     def weighted(self, unweighted: TranscriptGraph) -> TranscriptGraph:
         """Copy the graph, and add the model's transition probabilities."""
         graph = fst().StdVectorFst(unweighted.graph)
+        self._add_transition_probs(graph)
+        return TranscriptGraph(graph, unweighted.pdfs)
+
+    def _add_transition_probs(self, graph: Fst) -> None:
         khg().add_transition_probs(
             trans_model=self._khg_transitions,
             disambig_syms=[],
@@ -63,7 +91,6 @@ class ForcedAligner:
             self_loop_scale=SELF_LOOP_SCALE,
             fst=graph,
         )
-        return TranscriptGraph(graph, unweighted.pdfs)
 
     def compile(self, words: Sequence[int]) -> TranscriptGraph:
         return self.weighted(self.compile_unweighted(words))
@@ -73,7 +100,7 @@ class ForcedAligner:
         return self._scorer.log_likelihoods(features, transcript.pdfs)
 
     def align(self, transcript: TranscriptGraph, features: np.ndarray, beams: Sequence[float]) -> BestPath | None:
-        """Find the best complete path for (frames, dim) features, by the first beam that finds one."""
+        """Align as `align_words` does, with a graph that is compiled already, and all of whose pdfs are scored."""
         return self._best_path(transcript, self.log_likelihoods(transcript, features), beams)
 
     def viterbi_score(self, transcript: TranscriptGraph, log_likelihoods: np.ndarray) -> float | None:
@@ -118,5 +145,5 @@ def _align(
 ) -> Iterator[tuple[str, np.ndarray]]:
     aligner = ForcedAligner(system.model, tree, lang)
     for _, utterance, features in system.features(speakers):
-        if utterance.words is not None and (path := aligner.align(aligner.compile(utterance.words), features, beams)):
+        if utterance.words is not None and (path := aligner.align_words(utterance.words, features, beams)):
             yield utterance.key, path.alignment

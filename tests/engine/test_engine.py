@@ -6,6 +6,9 @@ import pytest
 from benchmark import word_error_rate
 
 import kaldi_vtlnlt as vtln
+from kaldi_vtlnlt.engine.alignment import ForcedAligner
+from kaldi_vtlnlt.engine.system import System
+from kaldi_vtlnlt.kaldi.data.datadir import DataDir, with_transcripts
 from kaldi_vtlnlt.kaldi.model.expdir import alignment_files
 from kaldi_vtlnlt.kaldi.tables.reading import read_table
 from kaldi_vtlnlt.kaldi.tables.values import read_integers
@@ -31,6 +34,19 @@ def test_alignments_equal_kaldis(request, tmp_path, files, system, beams):
     in_both = ours.keys() & theirs.keys()
     assert len(in_both) > 0.97 * len(theirs)
     assert np.concatenate([ours[key] == theirs[key] for key in in_both]).mean() > 0.97
+
+
+def test_scoring_inside_the_beam_aligns_as_scoring_every_pdf(kaldi_files):
+    data = with_transcripts(DataDir.read("data/children"), "data/lang")
+    system = System.read(data, "exp/tri_lda", None)
+    aligner = ForcedAligner(system.model, "exp/tri_lda/tree", "data/lang")
+    for _, utterance, features in system.features(data.speakers[:1]):
+        found = aligner.align_words(utterance.words, features, [10, 400])
+        expected = aligner.align(aligner.compile(utterance.words), features, [10, 400])
+        assert found.alignment.tolist() == expected.alignment.tolist()
+        assert found.cost == pytest.approx(expected.cost, rel=1e-5)
+    assert aligner.align_words(utterance.words, features[:2], [400]) is None
+    assert aligner.align_words(utterance.words, features[:0], [400]) is None
 
 
 def test_hypotheses_equal_kaldis(kaldi_files, tmp_path):
