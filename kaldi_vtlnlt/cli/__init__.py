@@ -1,1 +1,1 @@
-"""The command line. A command is a public function: its signature gives the options, and its docstring the help."""
+"""The command line. Each command is a public function, whose signature and docstring give the options and --help."""

@@ -1,6 +1,6 @@
-"""The words of a command line, read with Kaldi's habits, as the call of a function.
+"""Parsing of a Kaldi-style command line into the arguments of a Python function.
 
-The function's positional parameters are the arguments, and its keyword-only ones the options.
+The function's positional parameters are the arguments, and its keyword-only parameters are the options.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ class Option(NamedTuple):
 
 
 class CommandSignature(NamedTuple):
-    """All names are Python's, with underscores."""
+    """A command's positional arguments and options, under their Python names (min_warp, not --min-warp)."""
 
     command: str
     arguments: list[str]
@@ -39,17 +39,17 @@ class CommandSignature(NamedTuple):
 
 @dataclass
 class Call:
-    """What a command line asks for."""
+    """A parsed command line: the arguments and options to call the command's function with."""
 
     arguments: list[str]
     options: dict[str, Any] = field(default_factory=dict)
-    # The standard options, which the function does not see.
-    switches: dict[str, bool] = field(default_factory=dict)  # those not given are left to the environment
+    # The standard options, which are not passed to the function.
+    switches: dict[str, bool] = field(default_factory=dict)  # a switch not given is read from the environment
     verbose: int = 0
 
 
 class _Setting(NamedTuple):
-    """One option as it was written."""
+    """One option from the command line or a --config file, before its value is converted to its type."""
 
     name: str  # as in Python: min_warp
     text: str  # empty for a bare flag, which means true
@@ -57,9 +57,10 @@ class _Setting(NamedTuple):
 
 
 def parse_command_line(signature: CommandSignature, words: Sequence[str]) -> Call:
+    """Parse the words after the command's name. Raises `VtlnError` for a wrong or missing argument or option."""
     arguments, settings = _separate_words(signature, words)
     call = Call(arguments)
-    # As in Kaldi, the command line overrides a configuration file, wherever it names it.
+    # As in Kaldi, the command line overrides a configuration file, wherever --config appears in it.
     for setting in _read_config_files(settings) + settings:
         _apply_setting(setting, signature, call)
     _check_complete(call, signature)
@@ -78,7 +79,10 @@ def _needs_value(name: str, signature: CommandSignature) -> bool:
 
 
 def _separate_words(signature: CommandSignature, words: Sequence[str]) -> tuple[list[str], list[_Setting]]:
-    """Separate arguments from options. An option's value follows `=`, or as in Kaldi's scripts is the next word."""
+    """Split a command line into positional arguments and options.
+
+    An option is written `--name=value` or, as in Kaldi's scripts, `--name value`.
+    """
     arguments = []
     settings = []
     remaining = list(words)
@@ -138,7 +142,7 @@ def _check_complete(call: Call, signature: CommandSignature) -> None:
 
 
 def spell_argument(name: str) -> str:
-    """Spell a positional parameter as the usage line does.
+    """Format the name of a positional parameter as it appears in the usage line.
 
     >>> spell_argument("ali_dir")
     '<ali-dir>'
@@ -160,7 +164,7 @@ def read_signature(command: str, function: Callable[..., Any]) -> CommandSignatu
 
 
 def _value_type(parameter: inspect.Parameter) -> type:
-    """Find the type of an option. Whatever is no number and no flag, such as a path, is passed on as text."""
+    """Return an option's type from its annotation: bool, int or float, and str for all else, such as a path."""
     annotation = parameter.annotation
     if not isinstance(annotation, str):  # its module lacks `from __future__ import annotations`
         annotation = inspect.formatannotation(annotation)

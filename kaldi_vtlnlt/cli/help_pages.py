@@ -1,20 +1,20 @@
-"""What `--help` prints: the overview of commands, and the page of one. Both come from the commands' docstrings.
+"""The text of `--help`: the overview of all commands, and each command's page, built from their docstrings.
 
 The format is Google's, with the keyword-only parameters in groups of their own:
 
     One-line summary, as the overview of commands shows it.
 
-    Paragraphs, in which parameters stand in backticks: `ali_dir`.
+    Paragraphs, with parameter names in backticks: `ali_dir`.
 
     Args:
         data_dir: Each positional parameter. A long text
-            goes on, indented further.
+            continues, indented further.
 
     Options:
         refine: The common keyword-only parameters.
 
     Options for jobs:
-        nj: The others, under any titles that start with "Options".
+        nj: The other keyword-only parameters, under any titles that start with "Options".
         {grid}
 
     Returns:
@@ -27,7 +27,7 @@ The format is Google's, with the keyword-only parameters in groups of their own:
         kaldi-vtlnlt estimate data/kids data/lang exp/tri_ali_kids exp/vtln_kids
 
 A name in braces stands for entries of `SHARED_OPTIONS`, which `with_shared_options` fills in.
-Each parameter stands once. `--help` adds the defaults, and the choices that the registries hold.
+Each parameter is documented once. `--help` adds the defaults, and the choices of method, warp function and front end.
 """
 
 from __future__ import annotations
@@ -52,7 +52,7 @@ _REGISTRIES: dict[str, Iterable[str]] = {"method": METHODS, "warp_function": WAR
 _STANDARD_OPTIONS = {
     "--config=FILE": "Read options from a file; the command line overrides it.",
     "--allow-commands=true": "false forbids scp and wav.scp entries that run commands.",
-    "--strict=false": "true makes an error of bad audio, which is otherwise skipped or used with a warning.",
+    "--strict=false": "true stops at bad audio, which is otherwise skipped or used with a warning.",
     "--verbose=0": "Below 0, show only warnings and errors.",
 }
 
@@ -109,7 +109,7 @@ def command_page(command: Command) -> str:
 
 
 def _option_groups(docstring: Docstring, signature: CommandSignature) -> dict[str, list[Entry]]:
-    """Group the options by title. `python -OO` drops docstrings, so there they are listed unexplained."""
+    """Return the options by section title. Under `python -OO`, which drops docstrings, they have no text."""
     if docstring.option_groups or not signature.options:
         return docstring.option_groups
     return {"Options": [Entry(name, "") for name in signature.options]}
@@ -128,11 +128,11 @@ def _option_rows(entries: Iterable[Entry], signature: CommandSignature) -> dict[
             sentences.append(f"Choices: {', '.join(_REGISTRIES[name])}.")
         if option.required:
             sentences.append("Required.")
-        rows[f"{spell_option(name)}={_spell_default(option)}"] = " ".join(sentences).strip()
+        rows[f"{spell_option(name)}={_format_default(option)}"] = " ".join(sentences).strip()
     return rows
 
 
-def _spell_default(option: Option) -> str:
+def _format_default(option: Option) -> str:
     if option.default is None or option.default == "":
         return "..."
     if isinstance(option.default, bool):
@@ -141,7 +141,10 @@ def _spell_default(option: Option) -> str:
 
 
 def _in_shell_terms(text: str, signature: CommandSignature) -> str:
-    """Spell the parameters in backticks as the command line does. Other text in backticks stays as it is."""
+    """Replace the parameter names in backticks by their command-line forms, such as <ali-dir> and --min-warp.
+
+    Other text in backticks is left unchanged.
+    """
     for name in signature.arguments:
         text = text.replace(f"`{name}`", spell_argument(name))
     for name in signature.options:
@@ -157,7 +160,7 @@ def _paragraph(text: str) -> str:
 
 
 def _section(title: str, rows: Mapping[str, str], label_width: int = _LABEL_WIDTH) -> str:
-    """Lay out a title over two columns: labels, and their wrapped texts."""
+    """Format a titled help section in two columns: the keys of `rows`, and their wrapped descriptions."""
     lines = [f"{title}:"]
     text_margin = " " * (label_width + 3)
     for label, text in rows.items():

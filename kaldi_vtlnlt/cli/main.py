@@ -1,6 +1,6 @@
-"""Dispatch to a command, and turn whatever bad input causes into one message and an exit status.
+"""The entry point: run a command, and report bad input as one error message and an exit status.
 
-Whatever loads numpy is imported inside the functions, because `main` must first set its number of threads.
+Modules that load numpy are imported inside the functions, because `main` must set the number of BLAS threads first.
 """
 
 from __future__ import annotations
@@ -48,18 +48,18 @@ class _LogFormatter(logging.Formatter):
 
 
 def _exit_on_signal(number: int, frame: FrameType | None) -> None:
-    """Leave through an exception, so that workers are stopped and unfinished outputs removed."""
+    """Handle a signal by raising `SystemExit`, so that workers are stopped and unfinished outputs removed."""
     sys.exit(_SIGNAL_BASE + number)
 
 
 def _set_up_process() -> None:
-    # Work is split by speaker, and a pool of BLAS threads only slows the start.
+    # Work is split by speaker, and a pool of BLAS threads only slows start-up.
     for variable in BLAS_THREAD_VARIABLES:
         os.environ[variable] = "1"
     keep_freed_memory()
     gc.disable()  # until the imports are done: see `_end_of_imports`
     signal.signal(signal.SIGTERM, _exit_on_signal)
-    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # as it is under nohup
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # nohup ignores it
         signal.signal(signal.SIGHUP, _exit_on_signal)
     handler = logging.StreamHandler()
     handler.setFormatter(_LogFormatter())
@@ -68,7 +68,10 @@ def _set_up_process() -> None:
 
 
 def _end_of_imports() -> None:
-    """Start collecting garbage, but not what imports made: that lives until the end, and would only cost time."""
+    """Enable garbage collection, except for the objects created by imports.
+
+    They live until the process exits, so scanning them would only cost time.
+    """
     gc.freeze()
     gc.enable()
 
@@ -86,7 +89,7 @@ def _dispatch(words: Sequence[str]) -> int:
         print(_help_page(_find_command(first)))
     else:
         _run_command(_find_command(first), rest)
-    sys.stdout.flush()  # here, where a closed pipe or a full disk still gets its message
+    sys.stdout.flush()  # flush now, so that `main` can still report a closed pipe or a full disk
     return 0
 
 

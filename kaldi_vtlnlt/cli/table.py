@@ -11,10 +11,10 @@ import kaldi_vtlnlt
 class Command(NamedTuple):
     name: str
     function_name: str | None = None  # by default the command's name, with _ for -
-    prints_result: bool = False  # what the function returns goes to standard output
+    prints_result: bool = False  # print the function's return value to standard output
 
     def load_function(self) -> Callable[..., Any]:
-        """Import the public function behind the command."""
+        """Import and return the public function that implements the command."""
         return getattr(kaldi_vtlnlt, self.function_name or self.name.replace("-", "_"))
 
 
