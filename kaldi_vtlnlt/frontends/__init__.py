@@ -1,4 +1,4 @@
-"""Audio, or filterbank energies, to features."""
+"""Front ends, which compute features from audio or from stored filterbank energies."""
 
 from __future__ import annotations
 
@@ -42,14 +42,19 @@ def extract_features(
         samples: One channel at `config.sample_frequency`, on the scale of 16-bit integers (-32768 to 32767).
         config: An `MfccConfig` or `FbankConfig`.
         frontend: How the spectrum is estimated and warped (see `kaldi-vtlnlt list frontends`).
-        warp: Kaldi's `--vtln-warp`, from 0.5 to 2. 1 is no warp, and children lie below 1.
-        warp_function: The shape of the frequency map (see `kaldi-vtlnlt list warp-functions`). By default,
-            the front end's own.
-        order: The model order of an MVDR front end; the others take none. By default, the front end's own.
-        seed: Fixes the dither, so that the same samples give the same features.
+        warp: Kaldi's `--vtln-warp`, from 0.5 to 2. 1 is no warp, and children's warps are below 1.
+        warp_function: The frequency warping function (see `kaldi-vtlnlt list warp-functions`). By default "kaldi", or
+            "piecewise" for the integrated front end.
+        order: The linear prediction order, for the MVDR front ends only. By default 80 for "mvdr", 50 for the warped
+            variants and 25 for the perceptual variants.
+        seed: The random seed of the dither, so that the same samples give the same features.
 
     Returns:
         A (frames, `config.dim`) matrix of float32.
+
+    Raises:
+        VtlnError: The samples are not a vector of finite values, the front end or warp function is unknown, `warp` or
+            `order` is out of range, or the front end does not support the configuration.
 
     Example:
         >>> from kaldi_vtlnlt import MfccConfig

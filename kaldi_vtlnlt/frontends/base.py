@@ -1,10 +1,10 @@
-"""What all front ends share: analyse each frame once, then make its features for any number of warps.
+"""The base class of the front ends. Each frame is analysed once, and its features are then computed for any warp.
 
-    `analyse`    samples -> frames -> spectra -> `keep` -> (frames, n) values that no warp changes
+    `analyse`    samples -> frames -> spectra -> `keep` -> (frames, n) warp-independent values
     `features`   values -> `warp_matrix` -> filter energies -> log -> DCT and lifter -> (frames, dim)
 
 So each further warp costs two matrix products and a log. A front end without a filterbank keeps a log spectrum,
-and its `warp_matrix` gives plain cepstra at once.
+and its `warp_matrix` gives plain cepstra directly.
 """
 
 from __future__ import annotations
@@ -19,13 +19,13 @@ from ..warping.config import FbankConfig, FeatureConfig
 from ..warping.functions import Warp, make_warp
 from .spectrum import Spectra, analyse_frames, cut_frames, cut_frames_in_runs, floored_log
 
-_BLOCK = 256  # frames that are analysed together stay in the cache
-_RUN = 32 * _BLOCK  # frames of a long utterance that are held at once; BLAS rounds small products otherwise
-_KEPT_WARPS = 1024  # the most warp matrices that a front end remembers
+_BLOCK = 256  # frames analysed together; few enough to stay in the CPU cache
+_RUN = 32 * _BLOCK  # frames of a long utterance in memory at once; BLAS rounds smaller products differently
+_MAX_CACHED_MATRICES = 1024  # warp matrices, in each front end
 
 
 class Analysis(NamedTuple):
-    """All of an utterance that does not depend on the warp."""
+    """The warp-independent part of an utterance's feature extraction: each frame's spectral values and log energy."""
 
     values: np.ndarray  # (frames, n)
     log_energy: np.ndarray  # (frames,)
@@ -35,10 +35,14 @@ class Analysis(NamedTuple):
 
 
 class Frontend:
-    """A subclass says what to keep of a spectrum, and which matrix takes that to warped filter energies."""
+    """The base class of the front ends, which compute MFCCs or fbank features from audio at any warp.
+
+    A subclass defines `keep`, which computes warp-independent values from each frame's spectrum, and `warp_matrix`,
+    which maps those values to warped filter energies.
+    """
 
     default_warp_function: ClassVar[str] = "kaldi"
-    default_order: ClassVar[int] = 0  # of its spectral model, if it has one
+    default_order: ClassVar[int] = 0  # the linear prediction order; 0 if the front end has none
     has_filterbank: ClassVar[bool] = True
 
     def __init__(self, config: FeatureConfig, warp_function: str | None = None, order: int | None = None) -> None:
@@ -58,15 +62,18 @@ class Frontend:
         self._to_features = self._output_matrix().T.astype(np.float32)
 
     def keep(self, spectra: Spectra) -> np.ndarray:
-        """Select the (frames, n) values from which the features of every warp are made."""
+        """Return the warp-independent (frames, n) values: by default, each frame's power or magnitude spectrum."""
         return spectra.power if self._uses_power else np.sqrt(spectra.power)
 
     def warp_matrix(self, warp: Warp) -> np.ndarray:
-        """Make the warp's (filters, n) matrix, or (cepstra, n) for a front end without a filterbank."""
+        """Return the (filters, n) matrix from the values of `keep` to warped filter energies.
+
+        A front end without a filterbank returns a (cepstra, n) matrix to warped cepstra.
+        """
         raise NotImplementedError
 
     def _output_matrix(self) -> np.ndarray:
-        """Make the (dim, filters) matrix of the last step, or (dim, cepstra) for a front end without a filterbank."""
+        """Return the matrix to the final features from log filter energies, or without a filterbank from cepstra."""
         if not self.has_filterbank:
             return self.config.from_cepstra
         matrix = self.config.from_cepstra @ self.config.dct
@@ -75,11 +82,11 @@ class Frontend:
         return matrix
 
     def analyse(self, samples: np.ndarray, seed: int = 0) -> Analysis:
-        """Analyse one channel on the scale of 16-bit integers. `seed` fixes the dither."""
+        """Compute the warp-independent spectra of one channel of 16-bit-scale samples. `seed` seeds the dither."""
         return self._analyse_frames(cut_frames(samples, self.config), np.random.default_rng(seed))
 
     def analyse_in_runs(self, blocks: Iterable[np.ndarray], seed: int, run: int | None = None) -> Iterator[Analysis]:
-        """Give what `analyse` gives for all the blocks of samples together, in parts of about `run` frames."""
+        """Yield the result of `analyse` for a signal given as consecutive `blocks`, about `run` frames at a time."""
         random = np.random.default_rng(seed)
         for frames in cut_frames_in_runs(blocks, self.config, run or _RUN):
             yield self._analyse_frames(frames, random)
@@ -87,7 +94,7 @@ class Frontend:
     def _analyse_frames(self, frames: np.ndarray, random: np.random.Generator) -> Analysis:
         values = []
         energies = []
-        # Even no frames are one block, so that the empty result has the right width.
+        # Analyse one block even if there are no frames, so that the empty result has the right width.
         for start in range(0, max(len(frames), 1), _BLOCK):
             spectra = analyse_frames(frames[start : start + _BLOCK], self.config, random)
             values.append(self.keep(spectra).astype(np.float32, copy=False))
@@ -97,7 +104,7 @@ class Frontend:
     def _cached_matrix(self, warp: float) -> np.ndarray:
         """Return `warp_matrix`, transposed to multiply rows of frames."""
         if warp not in self._matrices:
-            if len(self._matrices) >= _KEPT_WARPS:
+            if len(self._matrices) >= _MAX_CACHED_MATRICES:
                 self._matrices.clear()
             matrix = self.warp_matrix(make_warp(self.config, warp, self.warp_function))
             self._matrices[warp] = np.ascontiguousarray(matrix.T, np.float32)
@@ -111,7 +118,7 @@ class Frontend:
         return features
 
     def features_with_mean(self, analysis: Analysis, warp: float) -> np.ndarray:
-        """Take every step but --subtract-mean, the only one that needs the whole utterance."""
+        """Return the (frames, dim) features at one warp without --subtract-mean, which needs the whole utterance."""
         outputs = analysis.values @ self._cached_matrix(warp)
         if self._takes_log:
             outputs = floored_log(outputs)

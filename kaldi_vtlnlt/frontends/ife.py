@@ -14,9 +14,10 @@ from .spectrum import Spectra
 
 
 class IfeFrontend(Frontend):
-    """The filterbank stays put; a warped filter's energy is interpolated between the two that bracket its centre.
+    """The front end that warps by interpolating between the energies of a fixed, unwarped mel filterbank.
 
-    That is eq. 3 while a centre moves less than one filter. Further out, eq. 3 would give negative energies.
+    A warped filter's energy is interpolated between the two filters on either side of its centre. This equals eq. 3 of
+    Yoma et al. if a centre moves by less than one filter. For larger moves, eq. 3 would give negative energies.
     """
 
     @cached_property

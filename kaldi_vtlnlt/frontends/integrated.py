@@ -14,7 +14,9 @@ _STEP = 1e-4  # Hz, for the derivative
 
 
 class IntegratedFrontend(Frontend):
-    """Eq. 4 with the warping function of eq. 8, over the whole band from 0 Hz to the Nyquist frequency.
+    """The front end that computes MFCCs from the log power spectrum with no filterbank (Molau et al. 2001).
+
+    It implements their eq. 4 with the warping function of eq. 8, from 0 Hz to the Nyquist frequency.
 
     The coefficients are scaled and liftered like Kaldi's MFCCs of the same configuration.
     """
@@ -32,10 +34,10 @@ class IntegratedFrontend(Frontend):
         hz = config.fft_frequencies[:-1]  # as in `keep`, without the Nyquist bin
 
         def chi(frequencies: np.ndarray) -> np.ndarray:
-            """Eq. 8, on an axis from 0 to 1. Our warp is the inverse of the paper's nu."""
+            """Map Hz to the VTLN- and mel-warped axis from 0 to 1 (eq. 8). `warp` is the inverse of the paper's nu."""
             return hz_to_mel(np.interp(frequencies, sources, grid)) / hz_to_mel(config.nyquist)
 
-        # The DCT is an integral over the warped axis, so each FFT bin counts by the width that it has there.
+        # The DCT is an integral over the warped axis, so each FFT bin is weighted by its width on that axis.
         slopes = (chi(hz + _STEP) - chi(hz)) / _STEP
         widths = slopes * config.sample_frequency / config.fft_size
         # With full weight on the line at 0 Hz, as eq. 4 has it, the signal's level would leak into every coefficient.

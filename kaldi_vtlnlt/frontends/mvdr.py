@@ -45,7 +45,7 @@ def autocorrelation_matrix(fft_size: int, order: int, alpha: float) -> np.ndarra
     """
     omega = np.linspace(0, np.pi, fft_size // 2 + 1)
     slopes = (1 - alpha**2) / (1 + alpha**2 - 2 * alpha * np.cos(omega))
-    # An inverse DFT over half the spectrum: each bin but the two at its ends also stands for its mirror image.
+    # An inverse DFT over half the spectrum: each bin but the two at its ends also represents its mirror image.
     weights = slopes * 2 / fft_size
     weights[[0, -1]] /= 2
     return weights[:, None] * np.cos(np.outer(all_pass_phase(omega, alpha), np.arange(order + 1)))
@@ -65,7 +65,7 @@ def levinson(autocorrelation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     coefficients[0] = 1
     error = autocorrelation[0].copy()
     for order in range(1, len(autocorrelation)):
-        # What the filter so far leaves of the correlation at this lag: the sum over k of a[k] r[order - k].
+        # The correlation at this lag that the current filter does not predict: the sum over k of a[k] r[order - k].
         residual = np.einsum("kt,kt->t", coefficients[:order], autocorrelation[order:0:-1])
         reflection = -residual / error
         coefficients[1 : order + 1] += reflection * coefficients[order - 1 :: -1]  # a[k] += reflection a[order - k]
@@ -74,7 +74,9 @@ def levinson(autocorrelation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def mvdr_spectrum(autocorrelation: np.ndarray, points: int) -> np.ndarray:
-    """Compute 1 / (s^H R^-1 s) by Musicus's algorithm (eq. 2), which needs no inverse of the autocorrelation matrix R.
+    """Compute each frame's MVDR spectrum 1 / (s^H R^-1 s) without inverting R, by Musicus's algorithm (eq. 2).
+
+    R is the autocorrelation matrix, and s the steering vector of a frequency.
 
     From the prediction coefficients a of order M and their error,
 
@@ -144,7 +146,7 @@ class MvdrFrontend(Frontend):
 
 
 class WarpedMvdrFrontend(MvdrFrontend):
-    """The envelope on the all-pass axis, followed by a filterbank on that axis."""
+    """The MVDR front end whose envelope and filterbank are both on the mel-like, all-pass-warped frequency axis."""
 
     default_order = 50
     is_warped = True
@@ -153,7 +155,7 @@ class WarpedMvdrFrontend(MvdrFrontend):
         return all_pass_phase(hz / self.config.nyquist * np.pi, self.alpha)
 
     def warp_matrix(self, warp: Warp) -> np.ndarray:
-        """Make the adapted filterbank: the mel filters' corners, after VTLN, carried onto the all-pass axis."""
+        """Return the (filters, points) filterbank: the VTLN-warped mel filters, mapped onto the all-pass axis."""
         corners = self._on_warped_axis(warp(filter_corners(self.config)))
         bank = triangles(corners, np.linspace(0, np.pi, self.points))
         require(bank.any(axis=1).all(), "a filter covers no point of the spectrum: --num-mel-bins is too large.")
@@ -161,13 +163,13 @@ class WarpedMvdrFrontend(MvdrFrontend):
 
 
 class ScaledMvdrFrontend(WarpedMvdrFrontend):
-    """The warped envelope, scaled to the highest peak of the power spectrum."""
+    """The warped MVDR front end, with each frame's envelope scaled to the highest peak of its power spectrum."""
 
     is_scaled = True
 
 
 class PerceptualMvdrFrontend(WarpedMvdrFrontend):
-    """No filterbank: the DCT of the log envelope itself, between the band edges on the all-pass axis."""
+    """The warped MVDR front end without a filterbank: the DCT of the log envelope, between the band edges."""
 
     default_order = 25
     has_filterbank = False
@@ -176,9 +178,9 @@ class PerceptualMvdrFrontend(WarpedMvdrFrontend):
         return floored_log(self.envelope(spectra))
 
     def warp_matrix(self, warp: Warp) -> np.ndarray:
-        """Resample the log envelope where the warp reads it, then take the DCT: (cepstra, points)."""
+        """Return the (cepstra, points) matrix that warps the log envelope by resampling, and takes its DCT."""
         config = self.config
-        # The DCT's samples lie evenly over the band on the all-pass axis. The speaker's warp needs them in Hz.
+        # The DCT's samples are evenly spaced over the band on the all-pass axis. The speaker's warp needs them in Hz.
         positions = (np.arange(self.points) + 0.5) / self.points
         low, high = self._on_warped_axis(np.array([config.low_freq, config.top_freq]))
         hz = all_pass_phase(low + (high - low) * positions, -self.alpha) / np.pi * config.nyquist

@@ -19,7 +19,10 @@ def floored_log(values: np.ndarray) -> np.ndarray:
 
 
 def count_frames(samples: int, config: FeatureConfig) -> int:
-    """Count frames: with --snip-edges, as many as fit whole; without, the length in shifts, rounded."""
+    """Return Kaldi's number of frames for a signal of `samples` samples.
+
+    With --snip-edges only complete frames count. Otherwise it is the length in frame shifts, rounded.
+    """
     if config.snip_edges:
         return max(1 + (samples - config.window_size) // config.window_shift, 0)
     return (samples + config.window_shift // 2) // config.window_shift
@@ -42,7 +45,7 @@ def window_function(config: FeatureConfig) -> np.ndarray:
 
 
 def cut_frames(samples: np.ndarray, config: FeatureConfig) -> np.ndarray:
-    """Make a (frames, window size) view. Without --snip-edges, the signal is mirrored at both ends."""
+    """Return the overlapping frames as a (frames, window size) view. Without --snip-edges, the ends are mirrored."""
     num_frames = count_frames(len(samples), config)
     size = config.window_size
     shift = config.window_shift
@@ -58,11 +61,14 @@ def cut_frames(samples: np.ndarray, config: FeatureConfig) -> np.ndarray:
 
 
 def cut_frames_in_runs(blocks: Iterable[np.ndarray], config: FeatureConfig, run: int) -> Iterator[np.ndarray]:
-    """Cut the same frames from blocks of samples, `run` at a time. The last run takes the rest, up to twice as many."""
+    """Yield the frames of `cut_frames` for a signal given as consecutive `blocks`, `run` frames at a time.
+
+    The last array holds all the remaining frames, up to about twice `run`.
+    """
     shift = config.window_shift
-    margin = config.window_size // shift + 1  # so many frames may touch an end, which is not yet the signal's
+    margin = config.window_size // shift + 1  # the frames that may touch an edge of the buffer, not of the signal
     held = np.zeros(0, np.float32)
-    done = 0  # so many frames of `held` were given already
+    done = 0  # the number of frames of `held` that were already yielded
     for block in blocks:
         held = np.concatenate([held, block])
         while count_frames(len(held), config) >= done + 2 * run + margin:
@@ -80,7 +86,10 @@ class Spectra(NamedTuple):
 
 
 def analyse_frames(frames: np.ndarray, config: FeatureConfig, random: np.random.Generator) -> Spectra:
-    """Take Kaldi's steps on (frames, window size) samples: dither, DC removal, pre-emphasis, the window and the FFT."""
+    """Compute the spectra of (frames, window size) samples by dither, DC removal, pre-emphasis, windowing and FFT.
+
+    The steps and their order are Kaldi's.
+    """
     from scipy.fft import rfft
 
     frames = frames.astype(np.float32)  # a copy: the caller's frames overlap in memory
@@ -89,7 +98,7 @@ def analyse_frames(frames: np.ndarray, config: FeatureConfig, random: np.random.
     if config.remove_dc_offset:
         frames -= frames.mean(axis=1, keepdims=True)
 
-    # The next two steps write straight into the FFT's zero-padded input, which spares a copy.
+    # The next two steps write straight into the FFT's zero-padded input, which saves a copy.
     padded = np.zeros((len(frames), config.fft_size), np.float32)
     windowed = padded[:, : config.window_size]
     emphasis = np.float32(config.preemphasis_coefficient)

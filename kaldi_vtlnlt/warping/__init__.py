@@ -1,1 +1,1 @@
-"""Feature configurations, warp functions and the matrices they give. Pure numpy, no files."""
+"""Feature configurations, warp functions and warp matrices. This package uses only numpy, and reads no files."""

@@ -1,13 +1,13 @@
 """The options of `compute-mfcc-feats` and `compute-fbank-feats`, and the frequency axis that they define.
 
-Both kinds of features are a linear function of the same thing, which lets one method serve both:
+MFCCs and filterbank features are both linear in the plain cepstra, so each matrix method works for both:
 
     log filter energies  --`dct`-->  plain cepstra  --`from_cepstra`-->  stored features
 
 Plain cepstra are the orthonormal DCT-II of the log energies, with no lifter and no energy in place of C0. They describe
-the log mel spectrum as a sum of cosines, which `cosines` evaluates between the filters too. A place on that spectrum
-is a position: the mel scale, shifted and scaled so that each of the M filters takes 1 / M of the axis from 0 to 1.
-Equation numbers are those of Panchapagesan 2006.
+the log mel spectrum as a sum of cosines, which `cosines` evaluates between the filters too. A *position* is a
+coordinate on that spectrum: the mel scale, shifted and scaled so that each of the M filters takes 1 / M of the axis
+from 0 to 1. Equation numbers are those of Panchapagesan 2006.
 """
 
 from __future__ import annotations
@@ -35,7 +35,7 @@ def mel_to_hz(mel: np.ndarray | float) -> np.ndarray:
 
 @dataclass(frozen=True, kw_only=True)
 class FeatureConfig:
-    """What MFCCs and filterbank features share. Names and defaults are Kaldi's; `MfccConfig` explains each."""
+    """The options shared by MFCCs and fbank features, with Kaldi's names and defaults. `MfccConfig` explains each."""
 
     sample_frequency: float = 16000.0
     frame_length: float = 25.0
@@ -82,7 +82,7 @@ class FeatureConfig:
 
     @property
     def top_freq(self) -> float:
-        """The upper band edge; a `high_freq` of zero or less counts down from the Nyquist frequency."""
+        """The upper band edge in Hz. A `high_freq` of zero or less is an offset from the Nyquist frequency."""
         return self.high_freq if self.high_freq > 0 else self.nyquist + self.high_freq
 
     @property
@@ -108,7 +108,7 @@ class FeatureConfig:
 
     @property
     def filter_positions(self) -> np.ndarray:
-        """Where the DCT places each filter, on an axis from 0 to 1 (Panchapagesan 2006, the lambda of eq. 12)."""
+        """The centre of each mel filter on the DCT's axis, from 0 to 1 (Panchapagesan 2006, the lambda of eq. 12)."""
         return (np.arange(self.num_mel_bins) + 0.5) / self.num_mel_bins
 
     @cached_property
@@ -117,14 +117,17 @@ class FeatureConfig:
         return self.position_to_hz(self.filter_positions)
 
     def position_to_hz(self, position: np.ndarray) -> np.ndarray:
-        """Convert positions to Hz. M filter centres part the band into M + 1 equal mel steps; 0 is half a step in."""
+        """Convert positions on the DCT's axis (0 to 1) to Hz.
+
+        The M filter centres divide the band into M + 1 equal mel steps. Position 0 is half a step above `low_freq`.
+        """
         low_mel = hz_to_mel(self.low_freq)
         band = hz_to_mel(self.top_freq) - low_mel
         steps = position * self.num_mel_bins + 0.5
         return mel_to_hz(low_mel + band * steps / (self.num_mel_bins + 1))
 
     def hz_to_position(self, hz: np.ndarray) -> np.ndarray:
-        """Convert Hz to positions, as the inverse of `position_to_hz`."""
+        """Convert Hz to positions on the DCT's axis (0 to 1). This is the inverse of `position_to_hz`."""
         low_mel = hz_to_mel(self.low_freq)
         band = hz_to_mel(self.top_freq) - low_mel
         steps = (hz_to_mel(hz) - low_mel) / band * (self.num_mel_bins + 1)
@@ -136,14 +139,17 @@ class FeatureConfig:
         return self.num_mel_bins
 
     def cosines(self, positions: np.ndarray) -> np.ndarray:
-        """Make the (positions, cepstra) matrix that evaluates the log mel spectrum anywhere (eq. 11)."""
+        """Return the (positions, cepstra) matrix that maps plain cepstra to the log mel spectrum at `positions`.
+
+        This is the inverse DCT, evaluated between the filter centres too (Panchapagesan 2006, eq. 11).
+        """
         orders = np.arange(self.num_cepstra)
         scales = np.sqrt(np.where(orders == 0, 1, 2) / self.num_mel_bins)  # these make the DCT orthonormal
         return scales * np.cos(np.pi * np.outer(positions, orders))
 
     @cached_property
     def dct(self) -> np.ndarray:
-        """The (cepstra, filters) matrix from log filter energies to plain cepstra. Its transpose goes back."""
+        """The (cepstra, filters) matrix from log filter energies to plain cepstra. Its transpose is the IDCT."""
         return self.cosines(self.filter_positions).T
 
     @cached_property
@@ -153,7 +159,7 @@ class FeatureConfig:
 
     @property
     def energy_column(self) -> int | None:
-        """The column that holds the log energy, if one does."""
+        """The index of the feature column that holds the log energy, or None without `use_energy`."""
         if not self.use_energy:
             return None
         return self.dim - 1 if self.htk_compat else 0
@@ -178,21 +184,24 @@ class MfccConfig(FeatureConfig):
         window_type: One of povey, hamming, hanning, sine, rectangular and blackman.
         blackman_coeff: The constant term of the blackman window.
         round_to_power_of_two: Pad each frame with zeros to a power of two for the FFT.
-        snip_edges: Keep only frames that lie wholly inside the audio. If false, the audio is mirrored at its ends.
+        snip_edges: Keep only frames that fit completely inside the audio. If false, the audio is mirrored at its ends.
         allow_downsample: Resample audio files whose rate is above `sample_frequency`, rather than refuse them.
-        allow_upsample: Likewise for files whose rate is below it.
+        allow_upsample: Resample audio files whose rate is below `sample_frequency`, rather than refuse them.
         num_mel_bins: The number of triangular mel filters.
         low_freq: The lower edge of the filterbank, in Hz.
-        high_freq: Its upper edge, in Hz. Zero or less is an offset from the Nyquist frequency.
+        high_freq: The upper edge of the filterbank, in Hz. Zero or less is an offset from the Nyquist frequency.
         vtln_low: The lower knee of Kaldi's warp function, in Hz.
-        vtln_high: Its upper knee, in Hz. A negative value is an offset from the Nyquist frequency.
+        vtln_high: The upper knee, in Hz. A negative value is an offset from the Nyquist frequency.
         use_energy: Store the frame's log energy in place of C0.
-        energy_floor: The least energy of a frame, before the log is taken.
+        energy_floor: The floor on a frame's energy, before the log is taken.
         raw_energy: Measure the energy before pre-emphasis and windowing.
         htk_compat: Store energy or C0 last, not first, and scale C0 by the square root of 2, as HTK does.
         subtract_mean: Subtract each utterance's mean from its features.
         num_ceps: The number of cepstra, C0 included.
         cepstral_lifter: The constant of the sine lifter that scales the cepstra. 0 leaves them unscaled.
+
+    Raises:
+        VtlnError: An option is out of range, or the options contradict each other.
 
     Example:
         >>> MfccConfig(num_mel_bins=40, num_ceps=40).dim
@@ -240,21 +249,24 @@ class FbankConfig(FeatureConfig):
         window_type: One of povey, hamming, hanning, sine, rectangular and blackman.
         blackman_coeff: The constant term of the blackman window.
         round_to_power_of_two: Pad each frame with zeros to a power of two for the FFT.
-        snip_edges: Keep only frames that lie wholly inside the audio. If false, the audio is mirrored at its ends.
+        snip_edges: Keep only frames that fit completely inside the audio. If false, the audio is mirrored at its ends.
         allow_downsample: Resample audio files whose rate is above `sample_frequency`, rather than refuse them.
-        allow_upsample: Likewise for files whose rate is below it.
+        allow_upsample: Resample audio files whose rate is below `sample_frequency`, rather than refuse them.
         num_mel_bins: The number of triangular mel filters.
         low_freq: The lower edge of the filterbank, in Hz.
-        high_freq: Its upper edge, in Hz. Zero or less is an offset from the Nyquist frequency.
+        high_freq: The upper edge of the filterbank, in Hz. Zero or less is an offset from the Nyquist frequency.
         vtln_low: The lower knee of Kaldi's warp function, in Hz.
-        vtln_high: Its upper knee, in Hz. A negative value is an offset from the Nyquist frequency.
+        vtln_high: The upper knee, in Hz. A negative value is an offset from the Nyquist frequency.
         use_energy: Add a column with the frame's log energy.
-        energy_floor: The least energy of a frame, before the log is taken.
+        energy_floor: The floor on a frame's energy, before the log is taken.
         raw_energy: Measure the energy before pre-emphasis and windowing.
         htk_compat: Store the energy column last, not first, as HTK does.
         subtract_mean: Subtract each utterance's mean from its features.
         use_log_fbank: Store the logs of the filter outputs. Warp matrices need this.
         use_power: Filter the power spectrum. If false, the magnitude spectrum.
+
+    Raises:
+        VtlnError: An option is out of range, or the options contradict each other.
     """
 
     use_log_fbank: bool = True
@@ -269,5 +281,5 @@ class FbankConfig(FeatureConfig):
 
 
 def upper_knee(config: FeatureConfig) -> float:
-    """Give `vtln_high` in Hz: a negative value counts down from the Nyquist frequency."""
+    """Return `vtln_high` in Hz, resolving a negative value as an offset from the Nyquist frequency."""
     return config.nyquist + config.vtln_high if config.vtln_high < 0 else config.vtln_high

@@ -15,7 +15,10 @@ def filter_corners(config: FeatureConfig) -> np.ndarray:
 
 
 def triangles(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Make (filters, points) triangles: filter m rises from corner m, peaks at the next and ends at the one after."""
+    """Return the (filters, points) weights of triangular filters.
+
+    Filter m rises from `corners[m]`, peaks at `corners[m + 1]` and ends at `corners[m + 2]`.
+    """
     left = corners[:-2, None]
     centre = corners[1:-1, None]
     right = corners[2:, None]
@@ -25,7 +28,7 @@ def triangles(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 def mel_filterbank(config: FeatureConfig, warp: Warp | None = None) -> np.ndarray:
-    """Make Kaldi's (filters, FFT bins) matrix. Regular VTLN moves the corners of its triangles."""
+    """Return Kaldi's (filters, FFT bins) mel filterbank. A `warp` moves the filters' corners, as in regular VTLN."""
     corners = filter_corners(config)
     if warp:
         corners = warp(corners)
@@ -39,7 +42,10 @@ def mel_filterbank(config: FeatureConfig, warp: Warp | None = None) -> np.ndarra
 
 
 def interpolation_matrix(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Make the (wanted, known) matrix of linear interpolation. Beyond the ends it gives the end value."""
+    """Return the (wanted, known) matrix that linearly interpolates values at the points `known` to the points `wanted`.
+
+    A point outside the known range gets the value at the nearest end.
+    """
     indices = np.arange(len(known))
     fractional_indices = np.interp(wanted, known, indices)  # 2.25 takes 0.75 of point 2 and 0.25 of point 3
     return np.maximum(0, 1 - np.abs(fractional_indices[:, None] - indices))

@@ -1,16 +1,16 @@
-"""Folding a linear transform of the features into what reads them, so that plain features can be fed in."""
+"""Folding a linear feature transform into an LDA matrix or CMVN statistics, so that a model takes unwarped features."""
 
 from __future__ import annotations
 
 import numpy as np
 
-# Directions that a transform shrinks to less than this are taken as lost. Inverting them would give a mean so large
-# that Kaldi, which subtracts it in single precision, would round the features away.
+# Directions that a transform shrinks to less than this are treated as its null space. Inverting them would give a mean
+# so large that Kaldi, which subtracts it in single precision, would round the features away.
 _SMALLEST_GAIN = 1e-4
 
 
 def fold_into_projection(projection: np.ndarray, transform: np.ndarray, num_frames: int) -> np.ndarray:
-    """Make the matrix that gives on plain spliced frames what `projection` gives on transformed ones.
+    """Return one matrix on spliced frames that applies `transform` to each frame, and then `projection` (an LDA).
 
     `transform` is (dim, dim), and `projection` is (rows, num_frames * dim), perhaps followed by an offset column.
     """

@@ -1,6 +1,7 @@
-"""Warp functions. Each says, in Hz, where a frequency of the normalised spectrum is read from.
+"""Warp functions. Each maps a frequency of the normalised spectrum to its source in the speaker's spectrum, in Hz.
 
-All take Kaldi's `--vtln-warp`: low frequencies f are read from f / warp, so children lie below 1.
+All take a warp factor as in Kaldi's `--vtln-warp`: a low frequency f is read from f / warp, so children's warps are
+below 1.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ Warp = Callable[[np.ndarray], np.ndarray]
 # Every function below is monotonic over this range.
 MIN_WARP, MAX_WARP = 0.5, 2.0
 MAX_GRID_POINTS = 1000
-# A six-year-old on a model of men needs about 0.7, and a man on a model of such children its inverse.
+# A six-year-old needs about 0.7 on a model of men, and a man needs 1 / 0.7 on a model of six-year-olds.
 DEFAULT_MIN_WARP, DEFAULT_MAX_WARP = 0.70, 1.43
 
 
@@ -30,7 +31,10 @@ def _piecewise_linear(x: np.ndarray, knots: list[float], values: list[float]) ->
 
 
 def kaldi(config: FeatureConfig, warp: float, hz: np.ndarray) -> np.ndarray:
-    """Warp by Kaldi's three pieces: f / warp between the VTLN cut-offs, with both band edges fixed."""
+    """Return the source frequencies of `hz` under Kaldi's three-piece linear warp.
+
+    The source is f / warp between the VTLN cut-offs, and both band edges stay fixed.
+    """
     if warp == 1:
         return hz
     vtln_high = upper_knee(config)
@@ -49,38 +53,47 @@ def kaldi(config: FeatureConfig, warp: float, hz: np.ndarray) -> np.ndarray:
 
 
 def mel_piecewise(config: FeatureConfig, warp: float, hz: np.ndarray) -> np.ndarray:
-    """Warp by two pieces on the mel axis (Panchapagesan 2006, eq. 22), with slope p = 1 / warp."""
-    # The paper gives no knee. It moves down from 0.7 where p times it would come close to 1.
+    """Return the source frequencies of `hz` under a two-piece linear warp of the mel axis.
+
+    This is eq. 22 of Panchapagesan 2006, with slope p = 1 / warp.
+    """
+    # The paper gives no knee. Ours is 0.7, or lower if p times the knee would come close to 1.
     knee = min(0.7, 7 / 8 * warp)
     sources = _piecewise_linear(config.hz_to_position(hz), [0, knee, 1], [0, knee / warp, 1])
     return config.position_to_hz(sources)
 
 
 def mel_linear(config: FeatureConfig, warp: float, hz: np.ndarray) -> np.ndarray:
-    """Warp by one line on the mel axis (Panchapagesan 2006, eq. 23), with slope p = 1 / warp."""
+    """Return the source frequencies of `hz` under a linear warp of the mel axis.
+
+    This is eq. 23 of Panchapagesan 2006, with slope p = 1 / warp.
+    """
     return config.position_to_hz(config.hz_to_position(hz) / warp)
 
 
 def piecewise(config: FeatureConfig, warp: float, hz: np.ndarray) -> np.ndarray:
-    """Warp by two pieces in Hz with the knee at 7/8 of the band (Pitz and Ney 2003, eq. 8), with alpha = warp."""
+    """Return the source frequencies of `hz` under a two-piece linear warp with its knee at 7/8 of the band.
+
+    This is eq. 8 of Pitz and Ney 2003, with alpha = warp.
+    """
     knee = 7 / 8 * config.nyquist / max(1, warp)
     return _piecewise_linear(hz, [0, warp * knee, config.nyquist], [0, knee, config.nyquist])
 
 
 def all_pass_phase(omega: np.ndarray, alpha: np.ndarray | float) -> np.ndarray:
-    """Apply the frequency map of a first-order all-pass, in radians. Its inverse is that of -alpha."""
+    """Map frequencies `omega`, in radians, by a first-order all-pass filter. Negating `alpha` gives the inverse map."""
     return omega + 2 * np.arctan2(alpha * np.sin(omega), 1 - alpha * np.cos(omega))
 
 
 def bilinear(config: FeatureConfig, warp: float, hz: np.ndarray) -> np.ndarray:
-    """Warp by the all-pass whose slope at 0 Hz is 1 / warp."""
+    """Return the source frequencies of `hz` under the bilinear (all-pass) warp whose slope at 0 Hz is 1 / warp."""
     alpha = (1 - warp) / (1 + warp)
     omega = hz / config.nyquist * np.pi
     return all_pass_phase(omega, alpha) * config.nyquist / np.pi
 
 
 def quadratic(config: FeatureConfig, warp: float, hz: np.ndarray) -> np.ndarray:
-    """Warp by the inverse of x + (warp - 1) x (1 - x), where x is frequency over the Nyquist frequency."""
+    """Return the source frequencies of `hz` under the inverse of x + (warp - 1) x (1 - x), where x = f / Nyquist."""
     discriminant = np.maximum(warp**2 + 4 * (1 - warp) * hz / config.nyquist, 0)
     return 2 * hz / (warp + np.sqrt(discriminant))
 
@@ -96,9 +109,11 @@ WARP_FUNCTIONS = {
 
 
 def check_warp(warp: float, where: str = "the warp") -> float:
+    """Return `warp`, or raise `VtlnError` if it is out of range. `where` names the value in the message."""
     require(
         MIN_WARP <= warp <= MAX_WARP,
-        f"{where} is {warp:g}, but must lie between {MIN_WARP:g} and {MAX_WARP:g} (1 is no warp; children lie below).",
+        f"{where} is {warp:g}, but must lie between {MIN_WARP:g} and {MAX_WARP:g}"
+        " (1 is no warp; children's warps are below 1).",
     )
     return warp
 

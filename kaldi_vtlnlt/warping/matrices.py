@@ -1,4 +1,4 @@
-"""From a method's matrix on plain cepstra to the matrix on the features as Kaldi stores them, and applying it.
+"""Warp matrices for features as Kaldi stores them (with liftering, energy, pitch and deltas), and their application.
 
 As in Kaldi, an affine map x -> A x + b is the (dim, dim + 1) matrix [A b].
 """
@@ -14,11 +14,11 @@ from .methods import METHODS
 
 MAX_DELTA_ORDER = 10
 MAX_PITCH_COLUMNS = 4  # process-kaldi-pitch-feats gives one to four
-_KEPT_MATRICES = 1024  # random speeds give ever new warps
+_MAX_CACHED_MATRICES = 1024  # limits the cache: random speed perturbation keeps producing new warps
 
 
 def fits_with_pitch(columns: int, dim: int) -> bool:
-    """Say whether features of so many columns can be those of a configuration of `dim`, with or without pitch."""
+    """Return whether `columns` equals the feature dimension `dim` plus zero to four appended pitch columns."""
     return 0 <= columns - dim <= MAX_PITCH_COLUMNS
 
 
@@ -34,14 +34,18 @@ def warp_matrix(
 
     Args:
         config: The `MfccConfig` or `FbankConfig` that the features were made with.
-        warp: Kaldi's `--vtln-warp`, from 0.5 to 2. 1 is no warp, and children lie below 1.
-        method: How the warp becomes a matrix (see `kaldi-vtlnlt list methods`).
-        warp_function: The shape of the frequency map (see `kaldi-vtlnlt list warp-functions`).
+        warp: Kaldi's `--vtln-warp`, from 0.5 to 2. 1 is no warp, and children's warps are below 1.
+        method: The method that computes the matrix (see `kaldi-vtlnlt list methods`).
+        warp_function: The frequency warping function (see `kaldi-vtlnlt list warp-functions`).
         delta_order: How many orders of deltas follow the static features: 2 after Kaldi's default `add-deltas`.
 
     Returns:
         A matrix for `apply_transform`, with `config.dim * (delta_order + 1)` rows. It is square, except that
         the affine method `claes` adds an offset column.
+
+    Raises:
+        VtlnError: `warp` or `delta_order` is out of range, the method or warp function is unknown, Kaldi's VTLN
+            cut-offs are outside the band, or the features are filterbank energies without the log.
 
     Example:
         >>> from kaldi_vtlnlt import MfccConfig
@@ -56,7 +60,10 @@ def warp_matrix(
 
 
 class WarpFamily:
-    """The affine matrices of one method and warp function, on features with `dim` columns."""
+    """Computes the affine warp matrix for any warp factor, given a feature configuration, method and warp function.
+
+    `dim` is the number of feature columns. It exceeds `config.dim` if pitch is appended.
+    """
 
     def __init__(self, config: FeatureConfig, method: str, warp_function: str, dim: int | None = None) -> None:
         if isinstance(config, FbankConfig):
@@ -71,7 +78,7 @@ class WarpFamily:
         self._method = choose(METHODS, method, "method")
         self._from_cepstra = config.from_cepstra  # (features, cepstra)
         self._to_cepstra = np.linalg.pinv(self._from_cepstra)  # (cepstra, features)
-        self._kept: dict[float, np.ndarray] = {}
+        self._cache: dict[float, np.ndarray] = {}
         self._grids: dict[bytes, np.ndarray] = {}
 
     def static(self, warp: float) -> np.ndarray:
@@ -94,18 +101,18 @@ class WarpFamily:
         return transform
 
     def on_grid(self, warps: np.ndarray) -> np.ndarray:
-        """Return `static` for each warp, as (warps, dim, dim + 1). The array is shared: do not change it."""
+        """Return each warp's `static` transform, as (warps, dim, dim + 1). The array is cached: do not modify it."""
         if warps.tobytes() not in self._grids:
             self._grids[warps.tobytes()] = np.array([self.static(warp) for warp in warps])
         return self._grids[warps.tobytes()]
 
     def cached_static(self, warp: float) -> np.ndarray:
-        """Return `static` in the single precision of stored features. The array is shared: do not change it."""
-        if warp not in self._kept:
-            if len(self._kept) >= _KEPT_MATRICES:
-                self._kept.clear()
-            self._kept[warp] = self.static(warp).astype(np.float32)
-        return self._kept[warp]
+        """Return the `static` transform of a warp as float32. The array is cached: do not modify it."""
+        if warp not in self._cache:
+            if len(self._cache) >= _MAX_CACHED_MATRICES:
+                self._cache.clear()
+            self._cache[warp] = self.static(warp).astype(np.float32)
+        return self._cache[warp]
 
 
 def identity(dim: int) -> np.ndarray:
@@ -144,12 +151,18 @@ def repeat_blocks(static: np.ndarray, blocks: int, offset_blocks: int) -> np.nda
 
 
 def with_deltas(static: np.ndarray, order: int) -> np.ndarray:
-    """Extend a transform to deltas (Panchapagesan 2006, eq. 20). A constant has none, so they get no offset."""
+    """Extend an affine transform of static features to `order` orders of deltas (Panchapagesan 2006, eq. 20).
+
+    The delta blocks get no offset, because the delta of a constant is zero.
+    """
     return repeat_blocks(static, blocks=order + 1, offset_blocks=1)
 
 
 def _passed_through(transform: np.ndarray, columns: int) -> int:
-    """Count the columns of the features that lie beyond a square transform, as appended pitch does."""
+    """Return how many trailing feature columns, such as appended pitch, the transform leaves unchanged.
+
+    Raises `VtlnError` if the transform does not match features with `columns` columns.
+    """
     rows, width = transform.shape
     if columns in (width, width - 1):
         return 0
@@ -169,10 +182,13 @@ def apply_transform(transform: np.ndarray, features: np.ndarray) -> np.ndarray:
         transform: A (rows, dim) matrix, or a (rows, dim + 1) matrix whose last column is added as an offset.
         features: (frames, dim). If the transform keeps the dimension, up to four further columns, such as
             appended pitch, pass through unchanged. A transform with exactly as many columns as the features
-            is always taken as linear.
+            is always treated as linear.
 
     Returns:
         (frames, rows), followed by the columns that passed through.
+
+    Raises:
+        VtlnError: The shape of the transform does not match the number of feature columns.
 
     Example:
         >>> apply_transform(np.array([[2.0, 1.0]]), np.array([[3.0]])).tolist()

@@ -1,4 +1,8 @@
-"""Matrix methods. Each returns a (cepstra, cepstra) matrix on plain cepstra, with one more column if it is affine."""
+"""The methods that compute a warp matrix.
+
+Each returns a (cepstra, cepstra) matrix on plain cepstra (see `warping.config`). An affine method adds an offset
+column.
+"""
 
 from . import claes, ife_linear, index_mapping, pitz_ney, umesh, warped_idct
 

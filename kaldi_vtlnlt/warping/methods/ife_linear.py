@@ -10,6 +10,6 @@ from ..functions import Warp
 
 
 def matrix(config: FeatureConfig, warp: Warp) -> np.ndarray:
-    """Go back to log filter energies, interpolate them linearly at the warped centres, and take the DCT."""
+    """Return the warp matrix on cepstra: inverse DCT, linear interpolation at the warped filter centres, and DCT."""
     centres = config.filter_centres
     return config.dct @ interpolation_matrix(centres, warp(centres)) @ config.dct.T

@@ -9,7 +9,7 @@ from ..functions import Warp
 
 
 def matrix(config: FeatureConfig, warp: Warp) -> np.ndarray:
-    """Replace each filter's output by that of the filter nearest to its warped centre."""
+    """Return the warp matrix on cepstra that replaces each mel filter by the filter nearest to its warped centre."""
     wanted = config.hz_to_position(warp(config.filter_centres))
     nearest = np.abs(wanted[:, None] - config.filter_positions).argmin(axis=1)
     return config.dct @ config.dct.T[nearest]

@@ -1,7 +1,7 @@
 """Warping as an integral over the continuous spectrum (Pitz and Ney 2003).
 
 The paper's cepstra are the c_k of log|X|^2 = c_0 + 2 sum c_k cos(k omega), on an axis from 0 Hz to the Nyquist
-frequency. `matrix` takes its eq. 7 onto the axis and the scaling of Kaldi's MFCCs.
+frequency. `matrix` adapts the paper's eq. 7 to the frequency axis and the scaling of Kaldi's MFCCs.
 """
 
 from __future__ import annotations
@@ -18,7 +18,10 @@ _MIDPOINTS = (np.arange(_POINTS) + 0.5) / _POINTS
 
 
 def _integral(sources: np.ndarray, rows: int, columns: int) -> np.ndarray:
-    """Integrate eq. 2 by the midpoint rule; `sources` is the inverse warp of `_MIDPOINTS`, on an axis from 0 to 1."""
+    """Return the (rows, columns) warp matrix of Pitz and Ney's eq. 2, integrated by the midpoint rule.
+
+    `sources` holds the source frequency of each of `_MIDPOINTS`, on an axis from 0 to 1.
+    """
     outputs = np.cos(np.pi * np.outer(np.arange(rows), _MIDPOINTS))  # (rows, points)
     inputs = np.cos(np.pi * np.outer(sources, np.arange(columns)))  # (points, columns)
     weights = np.where(np.arange(columns) == 0, 1, 2)  # c_0 counts once in the spectrum, the others twice
@@ -26,26 +29,26 @@ def _integral(sources: np.ndarray, rows: int, columns: int) -> np.ndarray:
 
 
 def cepstrum_to_cepstrum(config: FeatureConfig, warp: Warp, columns: int) -> np.ndarray:
-    """Compute the (cepstra, columns) matrix of eq. 2."""
+    """Return the (cepstra, columns) matrix from linear-frequency cepstra to warped cepstra (Pitz and Ney, eq. 2)."""
     sources = warp(_MIDPOINTS * config.nyquist)
     return _integral(sources / config.nyquist, config.num_cepstra, columns)
 
 
 def cepstrum_to_mfcc(config: FeatureConfig, warp: Warp, columns: int) -> np.ndarray:
-    """Compute the (cepstra, columns) matrix of eq. 4."""
+    """Return the (cepstra, columns) matrix from linear-frequency cepstra to warped MFCCs (Pitz and Ney, eq. 4)."""
     sources = warp(mel_to_hz(_MIDPOINTS * hz_to_mel(config.nyquist)))
     return _integral(sources / config.nyquist, config.num_cepstra, columns)
 
 
 def mfcc_to_mfcc(config: FeatureConfig, warp: Warp, columns: int) -> np.ndarray:
-    """Compute the (cepstra, columns) matrix of eq. 7."""
+    """Return the (cepstra, columns) matrix from MFCCs to warped MFCCs (Pitz and Ney, eq. 7)."""
     top = hz_to_mel(config.nyquist)
     sources = warp(mel_to_hz(_MIDPOINTS * top))
     return _integral(hz_to_mel(sources) / top, config.num_cepstra, columns)
 
 
 def matrix(config: FeatureConfig, warp: Warp) -> np.ndarray:
-    """Take the DCT of the warped log mel spectrum as an integral over all positions, not a sum over the filters."""
+    """Return the warp matrix on cepstra, with the DCT as an integral over the mel axis, not a sum over the filters."""
     sources = config.hz_to_position(warp(config.position_to_hz(_MIDPOINTS)))
     return config.cosines(_MIDPOINTS).T @ config.cosines(sources) * config.num_mel_bins / _POINTS
 

@@ -9,7 +9,11 @@ from ..functions import Warp
 
 
 def matrix(config: FeatureConfig, warp: Warp) -> np.ndarray:
-    """Compute T1 T2^-1 D T2 T1^-1, where T2 is the type-I DCT: the first filter lies at 0 and the last at pi."""
+    """Return the warp matrix on cepstra, T1 T2^-1 D T2 T1^-1, which sinc-interpolates the log mel spectrum.
+
+    T1 is the DCT of the MFCCs, and D warps type-I cepstra. T2 is the type-I DCT, which places the first filter at 0 and
+    the last at pi.
+    """
     first, last = config.filter_positions[[0, -1]]
 
     def plain_cosines(positions: np.ndarray) -> np.ndarray:
