@@ -1,7 +1,7 @@
-"""Fast VTN: the warp from one small GMM, with no transcript and no first pass (Molau et al. 2001, section 5).
+"""Fast VTN: warp estimation with one small GMM, without transcripts or a first pass (Molau et al. 2001, section 5).
 
-The GMM sees only a summary of each frame: its loudness and its low cepstra. A caller gives a speaker as an iterable
-of utterances, which is read no further than needed, and a `Summariser` for whatever holds their frames:
+The GMM models only a *summary* of each frame: its loudness (log energy or C0) and its low cepstra. The caller passes
+each speaker as an iterable of utterances, which is read only as far as needed, and a `Summariser` for their type:
 
     summariser = ArraySummariser(family)
     gmm = train_reference_gmm(summariser, reference_speakers)
@@ -27,7 +27,7 @@ from ..warping.matrices import WarpFamily, apply_transform
 
 DEFAULT_GAUSSIANS = 64
 DEFAULT_MAX_FRAMES = 3000
-MIN_FRAMES = 20  # fewer cannot be standardised
+MIN_FRAMES = 20  # fewer frames are too few for mean and variance normalisation
 
 _MAX_TRAINING_SPEAKERS = 100
 _MAX_TRAINING_FRAMES = 50_000  # of all speakers together
@@ -45,23 +45,23 @@ _SPLIT_DISTANCE = 0.2  # standard deviations that each half of a split Gaussian 
 
 
 class Summariser(Protocol[Unwarped]):
-    """What fast VTN has to do with frames, whatever holds them."""
+    """The operations that fast VTN needs on unwarped frames, whether they are stored features or analysed audio."""
 
     def loudness(self, frames: Unwarped) -> np.ndarray:
-        """Measure how loud each frame is, on a logarithmic scale, as (frames,)."""
+        """Return the loudness of each frame (log energy or C0), as (frames,)."""
 
     def select(self, frames: Unwarped, chosen: np.ndarray | slice) -> Unwarped:
-        """Take the frames of a mask or a slice."""
+        """Return the frames selected by a boolean mask or a slice."""
 
-    def concatenate(self, pieces: Sequence[Unwarped]) -> Unwarped:
-        """Join the frames of all pieces, in order."""
+    def concatenate(self, segments: Sequence[Unwarped]) -> Unwarped:
+        """Concatenate the frames of several segments, in order."""
 
     def summarise(self, frames: Unwarped, warp: float) -> np.ndarray:
-        """Warp the frames and apply `summary_matrix`, which gives (frames, summary dim)."""
+        """Return the loudness and low cepstra of the warped frames, as (frames, summary dim); see `summary_matrix`."""
 
 
 class ArraySummariser:
-    """The `Summariser` of (frames, dim) arrays of features, which the matrices of `family` warp."""
+    """The `Summariser` for (frames, dim) feature arrays. It warps them with the matrices of `family`."""
 
     def __init__(self, family: WarpFamily) -> None:
         self._family = family
@@ -74,8 +74,8 @@ class ArraySummariser:
     def select(self, frames: np.ndarray, chosen: np.ndarray | slice) -> np.ndarray:
         return frames[chosen]
 
-    def concatenate(self, pieces: Sequence[np.ndarray]) -> np.ndarray:
-        return np.concatenate(pieces)
+    def concatenate(self, segments: Sequence[np.ndarray]) -> np.ndarray:
+        return np.concatenate(segments)
 
     def summarise(self, frames: np.ndarray, warp: float) -> np.ndarray:
         if warp not in self._transforms:
@@ -94,15 +94,16 @@ def summary_matrix(config: FeatureConfig, dim: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _SpeechFrames:
-    """The speech frames of one speaker, ready to be scored under any warp."""
+    """The speech frames of one speaker, whose loudness and low cepstra can be computed at any warp."""
 
     num_frames: int
     summarise: Callable[[float], np.ndarray]  # from a warp to (frames, summary dim)
 
     def standardised(self, warp: float) -> np.ndarray:
-        """Compute the summary under a warp, with zero mean and unit variance.
+        """Return the loudness and low cepstra at a warp, normalised to zero mean and unit variance.
 
-        A warp also shrinks the features, which a GMM would reward whatever the speaker. This takes that away.
+        A warp also reduces the variance of the features, which would raise the likelihood for any speaker. The
+        normalisation removes that bias.
         """
         features = self.summarise(warp)
         centred = features - features.mean(axis=0)
@@ -110,7 +111,7 @@ class _SpeechFrames:
 
 
 def find_speech(loudness: np.ndarray) -> np.ndarray:
-    """Mark the frames in the upper half of an utterance's range of loudness."""
+    """Return a speech mask for an utterance: the frames in the upper half of its range of loudness."""
     if not len(loudness):
         return np.zeros(0, bool)
     quiet, loud = np.percentile(loudness, [5, 95])
@@ -121,25 +122,25 @@ def _collect_speech(
     summariser: Summariser[Unwarped], utterances: Iterable[Unwarped], max_frames: int
 ) -> _SpeechFrames | None:
     """Collect the first `max_frames` speech frames of a speaker, or None if there are fewer than `MIN_FRAMES`."""
-    pieces = []
+    segments = []
     num_frames = 0
     for utterance in utterances:
         is_speech = find_speech(summariser.loudness(utterance))
         if is_speech.any():
-            pieces.append(summariser.select(utterance, is_speech))
+            segments.append(summariser.select(utterance, is_speech))
             num_frames += int(is_speech.sum())
         if num_frames >= max_frames:
             break
     num_frames = min(num_frames, max_frames)
     if num_frames < MIN_FRAMES:
         return None
-    frames = summariser.select(summariser.concatenate(pieces), slice(num_frames))
+    frames = summariser.select(summariser.concatenate(segments), slice(num_frames))
     return _SpeechFrames(num_frames, partial(summariser.summarise, frames))
 
 
 @dataclass(frozen=True, eq=False)
 class FastVtn(Generic[Unwarped]):
-    """The search for a speaker's warp on a grid, against the GMM of the reference speakers."""
+    """A grid search for the warp that maximises a speaker's log-likelihood under the reference speakers' GMM."""
 
     summariser: Summariser[Unwarped]
     gmm: Gmms
@@ -147,14 +148,17 @@ class FastVtn(Generic[Unwarped]):
     max_frames: int = DEFAULT_MAX_FRAMES
 
     def score(self, utterances: Iterable[Unwarped]) -> tuple[np.ndarray, int]:
-        """Compute the log-likelihood at each warp, and count its frames. Too little speech gives zeros."""
+        """Return a speaker's total log-likelihood at each warp of the grid, and the number of speech frames used.
+
+        With fewer than `MIN_FRAMES` speech frames, the log-likelihoods and the count are zero.
+        """
         speech = _collect_speech(self.summariser, utterances, self.max_frames)
         if speech is None:
             return np.zeros(len(self.warps)), 0
         return _score_warps(self.gmm, speech, self.warps), speech.num_frames
 
     def find_warp(self, utterances: Iterable[Unwarped]) -> float | None:
-        """Find the best warp, or return None if there is too little speech."""
+        """Return the maximum-likelihood warp of a speaker's utterances, or None if there is too little speech."""
         scores, num_frames = self.score(utterances)
         return float(self.warps[scores.argmax()]) if num_frames else None
 
@@ -167,7 +171,7 @@ def train_reference_gmm(
     min_speakers: int = 1,
     min_frames: int = MIN_FRAMES,
 ) -> Gmms | None:
-    """Train on an equal share of speech from each of an even sample of the speakers.
+    """Train the reference GMM of fast VTN on up to 100 evenly spaced speakers, with an equal frame limit for each.
 
     Return None if fewer than `min_speakers` have speech, or if together they have fewer than `min_frames`.
     """
@@ -189,9 +193,9 @@ def _score_warps(gmm: Gmms, speech: _SpeechFrames, warps: np.ndarray) -> np.ndar
 
 
 def _train_normalised_gmm(speakers: Sequence[_SpeechFrames], size: int) -> Gmms:
-    """Train on the speakers at their best warps, finding those with ever larger GMMs.
+    """Train a GMM of `size` Gaussians on VTLN-normalised speakers, whose warps are estimated with small, growing GMMs.
 
-    A large GMM would learn each unwarped speaker by heart, and find no warp.
+    A large GMM would overfit the unwarped speakers, and then estimate a warp of 1 for all of them.
     """
     grid = warp_grid(DEFAULT_MIN_WARP, DEFAULT_MAX_WARP, _TRAINING_WARP_STEP)
     speaker_warps = np.ones(len(speakers))
@@ -209,7 +213,7 @@ def _train_at_warps(speakers: Sequence[_SpeechFrames], speaker_warps: np.ndarray
 
 
 def train_gmm(speakers: Sequence[np.ndarray], size: int) -> Gmms:
-    """Fit a mixture to the (frames, dim) features of all speakers, doubling it from one Gaussian.
+    """Train a diagonal GMM by EM on the (frames, dim) features of all speakers, doubling its size from one Gaussian.
 
     It ends with fewer than `size` Gaussians if there are too few frames for that many.
     """
@@ -229,15 +233,18 @@ def train_gmm(speakers: Sequence[np.ndarray], size: int) -> Gmms:
 
 
 def _mixture(weights: np.ndarray, means: np.ndarray, precisions: np.ndarray) -> Gmms:
-    """Make a model of one pdf, which owns all the Gaussians."""
+    """Wrap the parameters of a single GMM as a `Gmms` with one pdf."""
     return Gmms(np.array([0, len(weights)]), weights, means, precisions)
 
 
 def _split(gmm: Gmms, size: int) -> Gmms:
-    """Grow to `size` Gaussians by splitting the heaviest. One half keeps its row, and the other is appended."""
+    """Grow the GMM to `size` Gaussians by splitting the Gaussians with the largest weights.
+
+    One half of each split Gaussian keeps its index, and the other half is appended.
+    """
     old_size = len(gmm.weights)
     heaviest = np.argsort(-gmm.weights, kind="stable")[: size - old_size]
-    parents = np.concatenate([np.arange(old_size), heaviest])  # (size,): the old row behind each new one
+    parents = np.concatenate([np.arange(old_size), heaviest])  # (size,): the index of each new Gaussian's parent
 
     weights = gmm.weights.copy()
     weights[heaviest] /= 2

@@ -23,7 +23,7 @@ from .speakers import adaptation_units
 
 @dataclass(frozen=True, eq=False)
 class SourceSummariser:
-    """The `fast.Summariser` of what a source reads from a data directory, be that audio or stored features."""
+    """The `fast.Summariser` for a data directory's utterances, which `source` reads as audio or stored features."""
 
     source: AudioSource | MatrixSource
     summary: np.ndarray  # (summary dim, source.dim)
@@ -34,9 +34,9 @@ class SourceSummariser:
     def select(self, frames: Analysis, chosen: np.ndarray | slice) -> Analysis:
         return frames.select(chosen)
 
-    def concatenate(self, pieces: Sequence[Analysis]) -> Analysis:
-        values = np.concatenate([piece.values for piece in pieces])
-        log_energy = np.concatenate([piece.log_energy for piece in pieces])
+    def concatenate(self, segments: Sequence[Analysis]) -> Analysis:
+        values = np.concatenate([segment.values for segment in segments])
+        log_energy = np.concatenate([segment.log_energy for segment in segments])
         return Analysis(values, log_energy)
 
     def summarise(self, frames: Analysis, warp: float) -> np.ndarray:
@@ -44,8 +44,9 @@ class SourceSummariser:
 
 
 def train_on_data(summariser: SourceSummariser, data: DataDir, num_gauss: int) -> Gmms:
+    """Train the reference GMM of fast VTN on the speakers of a data directory."""
     with skipping_bad_audio(), summariser.source.open(data.table) as analyse:
-        # These are lazy: only the utterances that training takes are read.
+        # The iterators are lazy: only the utterances that training uses are read.
         speakers = [chain.from_iterable(map(analyse, speaker.utterances)) for speaker in data.speakers]
         gmm = fast.train_reference_gmm(summariser, speakers, num_gauss)
     if gmm is None:
@@ -60,7 +61,7 @@ def search_speakers(
     per_utterance: bool,
     speakers: Iterable[Speaker],
 ) -> Iterator[tuple[str, WarpEstimate]]:
-    """Give the key and the estimate of each speaker, or of each utterance."""
+    """Run fast VTN, and yield each speaker's id and warp estimate, or with `per_utterance` each utterance's."""
     with source.open(table) as analyse:
         for speaker in speakers:
             for key, utterances in adaptation_units(speaker, per_utterance):

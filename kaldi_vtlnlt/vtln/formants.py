@@ -1,4 +1,4 @@
-"""The third formant, from which peak alignment takes the warp (Cui and Alwan; section 2 of Panchapagesan 2006)."""
+"""Measurement of the third formant (F3), for warps by peak alignment (Cui and Alwan; Panchapagesan 2006, section 2)."""
 
 from __future__ import annotations
 
@@ -17,22 +17,22 @@ from ..kaldi.tables.options import ConfigFile
 from ..support.processes import single_blas_thread
 from ..warping.config import FeatureConfig
 
-_LOWEST = 200.0  # Hz; a pole below this models the glottal slope
-_WIDEST = 600.0  # Hz of bandwidth; a broader pole is no formant
-_HIGHEST_FIRST = 1200.0  # Hz; a frame with no formant below this is not a vowel
+_MIN_FORMANT = 200.0  # Hz; a pole below this models the glottal slope
+_MAX_BANDWIDTH = 600.0  # Hz; a broader pole is not a formant
+_MAX_F1 = 1200.0  # Hz; a frame with no formant below this is not a vowel
 _ENOUGH_FRAMES = 500
-_RUN_FRAMES = 2000  # of a long utterance, that are held at once
+_RUN_FRAMES = 2000  # frames of a long utterance in memory at once
 _VOWEL_RANGE = 2.3  # 10 dB below an utterance's loudest frame, in log energy
 _NOISE_FLOOR = 1e-6  # white noise 60 dB down keeps linear prediction stable
 
 
 def prediction_order(sample_frequency: float) -> int:
-    """Allow two poles for each kHz of the band, which is one formant of an adult."""
+    """Return the linear prediction order: two poles per kHz of bandwidth, as an adult has one formant per kHz."""
     return max(round(sample_frequency / 2000) * 2, 8)
 
 
 def third_formants(coefficients: np.ndarray, sample_frequency: float) -> np.ndarray:
-    """Find F3 in Hz of those frames that have one, from (frames, order + 1) linear prediction coefficients."""
+    """Return F3 in Hz from (frames, order + 1) linear prediction coefficients, omitting frames that are not vowels."""
     order = coefficients.shape[1] - 1
 
     # The poles are the eigenvalues of each frame's (order, order) companion matrix.
@@ -43,17 +43,17 @@ def third_formants(coefficients: np.ndarray, sample_frequency: float) -> np.ndar
     bandwidths = -np.log(np.abs(poles) + 1e-30) * sample_frequency / np.pi
 
     # Other poles sort last, which leaves F1, F2 and F3 in the first columns.
-    is_formant = (frequencies > _LOWEST) & (bandwidths < _WIDEST)
+    is_formant = (frequencies > _MIN_FORMANT) & (bandwidths < _MAX_BANDWIDTH)
     formants = np.sort(np.where(is_formant, frequencies, np.inf), axis=1)
     first = formants[:, 0]
     third = formants[:, 2]
-    return third[(first < _HIGHEST_FIRST) & np.isfinite(third)]
+    return third[(first < _MAX_F1) & np.isfinite(third)]
 
 
 def speakers_f3(
     table: Path, speakers: Iterable[Speaker], config_file: ConfigFile[FeatureConfig], channel: int | None
 ) -> dict[str, float]:
-    """Measure the third formant of each speaker who has vowels, in Hz."""
+    """Return each speaker's median third formant in Hz, from the audio. Speakers with no vowel frames are omitted."""
     config = replace(config_file.config, use_energy=True, raw_energy=True)  # the energy picks the vowels
     reader = AudioReader(table, config, config_file.chosen_channel(channel))
     medians = {}
@@ -83,7 +83,10 @@ def _median_f3(reader: AudioReader, utterances: Iterable[StoredUtterance], confi
 def _loud_spectra(
     reader: AudioReader, utterances: Iterable[StoredUtterance], config: FeatureConfig
 ) -> Iterator[np.ndarray]:
-    """Yield the power spectra of the loud frames, in parts of bounded size. So each utterance is read twice."""
+    """Yield the power spectra of the frames within 10 dB of their utterance's loudest frame, in bounded blocks.
+
+    To bound memory, each utterance is read twice: first for its highest energy, and then for the spectra.
+    """
 
     def spectra_of(utterance: StoredUtterance) -> Iterator[Spectra]:
         random = np.random.default_rng(0)

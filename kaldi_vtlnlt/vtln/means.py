@@ -50,8 +50,8 @@ def map_adapt(
 
     Args:
         model: The model, from `read_model` or `VtlnEstimator.model`. It is not changed.
-        features: Utterances of any speakers, each (frames, dim), as the model takes them: after CMVN, deltas or LDA,
-            and the speaker's transform. `VtlnEstimator.model_features` computes them.
+        features: Utterances of any speakers, each (frames, dim), in the model's feature space: after CMVN, deltas or
+            LDA, and the speaker's transform. `VtlnEstimator.model_features` computes them.
         alignments: For each utterance, the transition-id of each frame.
         prior_frames: The weight of the old means, Kaldi's tau.
 
@@ -59,7 +59,8 @@ def map_adapt(
         A model with new means, which `write_model` writes for Kaldi.
 
     Raises:
-        VtlnError: A shape or a length is wrong, a value is not finite, or an alignment is of another model.
+        VtlnError: A shape or a length is wrong, a value is not finite, an alignment comes from another model, or
+            `prior_frames` is not positive.
     """
     require(0 < prior_frames < np.inf, f"prior_frames must be positive, but is {prior_frames}.")
 
@@ -80,7 +81,7 @@ def map_adapt(
 
 
 class AdaptedMeans(NamedTuple):
-    """One speaker's means."""
+    """The Gaussian means adapted to one speaker, with the speaker's global warp and the warp of each phone class."""
 
     means: np.ndarray | None  # (gaussians, dim); None if there was too little speech
     warp: float = 1.0
@@ -88,18 +89,18 @@ class AdaptedMeans(NamedTuple):
 
 
 def _gaussian_moments(speech: AlignedSpeech, means: np.ndarray) -> np.ndarray:
-    """Sum the moments of all the speech, with the Gaussian posteriors of the model if it had these means."""
+    """Accumulate each Gaussian's statistics over the speech, computing the posteriors with `means` as the means."""
     gmms = replace(speech.scoring.model.gmms, means=means)
     return sum_moments(speech.scored_by(Scorer(gmms)), gmms)
 
 
 def read_classes(path: PathLike, lang_dir: PathLike, model: AcousticModel) -> np.ndarray:
-    """Find for each Gaussian the line of the file that names its phone, from 0, or else NO_CLASS."""
+    """Read a file with one phone class per line, and return each Gaussian's class index (from 0), or `NO_CLASS`."""
     phones = read_symbols(Path(lang_dir) / "phones.txt")
     class_of_pdf = np.full(model.gmms.num_pdfs, NO_CLASS)
     for index, line in enumerate(read_lines(path)):
         names = fields(line)
-        # A name also stands for its position-dependent forms, such as AA_B.
+        # A phone name also matches its position-dependent forms, such as AA_B.
         phone_ids = [number for name, number in phones.items() if name in names or name.rpartition("_")[0] in names]
         require(phone_ids, f"{path}: class {index + 1} has no phone of {lang_dir}/phones.txt.")
         pdfs = model.transitions.pdf[np.isin(model.transitions.phone, phone_ids)]
@@ -140,7 +141,7 @@ def search_warped_means(
 
 
 def mllr_means(speech: AlignedSpeech, min_count: float) -> AdaptedMeans:
-    """Apply one full MLLR matrix to all the means, if the speaker has `min_count` frames."""
+    """Adapt all means with one full MLLR transform. With fewer than `min_count` frames, the result has no means."""
     gmms = speech.scoring.model.gmms
     moments = _gaussian_moments(speech, gmms.means)
     if occupancies(moments).sum() >= max(min_count, 1):
@@ -158,7 +159,11 @@ def adapt_each_speaker(
     min_count: float,
     speakers: Iterable[Speaker],
 ) -> Iterator[tuple[str, AdaptedMeans]]:
-    """The step of `adapt-means`. It takes any given warps, and searches otherwise; without a `space` it runs MLLR."""
+    """Yield each speaker's id and adapted means. This is the work of one job of `adapt-means`.
+
+    If `space` is None, the means are adapted by MLLR. Otherwise they are warped, by the speaker's entry in
+    `given_warps` or else by the most likely of `warps`.
+    """
     with FeatureReader(source.table, scoring.pipeline.raw_dim) as reader:
         for speaker in speakers:
             speech = source.speech(scoring, reader, speaker.utterances, reader.cmvn(speaker))

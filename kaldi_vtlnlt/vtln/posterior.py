@@ -1,6 +1,6 @@
-"""Likelihood curves over a grid of warps, and the posteriors that follow from them: priors, means and intervals.
+"""Log-likelihood curves over a grid of warps, and the warp's prior, posterior, posterior mean and interval.
 
-The curves are smooth, so a few *nodes* are scored and the rest is interpolated.
+The curves are smooth, so the log-likelihood is computed at a few grid points (*nodes*) and interpolated between them.
 """
 
 from __future__ import annotations
@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-# Frames are far from independent, so a log-likelihood counts for only this much. With it, the intervals from
-# halves of a speaker's data agree as often as they should (docs/methods.md).
+# Frames are far from independent, so log-likelihoods are scaled by this factor, like an acoustic scale. With it, the
+# intervals from two halves of a speaker's data agree as often as their coverage predicts (docs/methods.md).
 TEMPERING = 0.03
 # A curve made with fixed Gaussian posteriors is about this much sharper than the likelihood itself.
 FIXED_POSTERIOR_SHARPNESS = 2.0
@@ -22,7 +22,7 @@ _ITERATIONS = 20
 
 
 class WarpPrior(NamedTuple):
-    """A Gaussian on the logarithm of the warp."""
+    """A Gaussian prior on the logarithm of the warp factor."""
 
     mean: float = 0.0
     deviation: float = _BROAD_DEVIATION
@@ -32,7 +32,7 @@ class WarpPrior(NamedTuple):
 
 
 def posterior(scores: np.ndarray, log_prior: np.ndarray | float) -> np.ndarray:
-    """Turn log-likelihood curves into probabilities over the last axis."""
+    """Return the posterior probability of each warp, from log-likelihoods (..., warps) scaled by `TEMPERING`."""
     log_weights = TEMPERING * scores + log_prior
     weights = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
     return weights / weights.sum(axis=-1, keepdims=True)
@@ -46,7 +46,10 @@ def nearest_to_mean(warps: np.ndarray, scores: np.ndarray, prior: WarpPrior) -> 
 
 
 def learn_prior(warps: np.ndarray, curves: np.ndarray) -> WarpPrior:
-    """Fit a prior to (speakers, warps) curves by empirical Bayes. One imagined speaker keeps it broad."""
+    """Fit a prior on the warp to (speakers, warps) log-likelihoods by empirical Bayes.
+
+    One pseudo-speaker with the default variance keeps the prior from becoming too narrow.
+    """
     num_speakers = len(curves)
     log_warps = np.log(warps)
     prior = WarpPrior()
@@ -60,7 +63,10 @@ def learn_prior(warps: np.ndarray, curves: np.ndarray) -> WarpPrior:
 
 
 def interval(warps: np.ndarray, scores: np.ndarray, log_prior: np.ndarray | float) -> tuple[float, float]:
-    """Find the central 90% of the posterior, with each grid point spread over its cell."""
+    """Return the central 90% credible interval of the warp, given the log-likelihood `scores` of each grid point.
+
+    A grid point's probability is spread uniformly between the midpoints to its neighbours.
+    """
     midpoints = (warps[1:] + warps[:-1]) / 2
     cell_edges = np.concatenate([warps[:1], midpoints, warps[-1:]])
     probability_below = np.concatenate([[0], np.cumsum(posterior(scores, log_prior))])
@@ -82,7 +88,7 @@ def nodes_of(warps: np.ndarray, step: float) -> np.ndarray:
 
 
 def nodes_around(warps: np.ndarray, centre: int, step: float, known: np.ndarray) -> np.ndarray:
-    """Choose the index `centre` and those about `step` to either side of it, but for those that are `known`."""
+    """Return the grid index `centre` and the indices about `step` away in the log warp, except any in `known`."""
     log_warps = np.log(warps)
     wanted = log_warps[centre] + np.array([-step, 0, step])
     return np.array(sorted(_nearest(log_warps, wanted) - set(known.tolist())), np.intp)
@@ -93,7 +99,7 @@ def _nearest(values: np.ndarray, wanted: np.ndarray) -> set[int]:
 
 
 def interpolate_curve(warps: np.ndarray, nodes: np.ndarray, node_scores: np.ndarray) -> np.ndarray:
-    """Score every warp by the natural cubic spline, in the log warp, through the scores of the nodes.
+    """Interpolate the log-likelihoods at the grid indices `nodes` to all warps, by a natural cubic spline in log warp.
 
     That spline is a line plus a sum of |x - node|^3, whose weights are orthogonal to the line. SciPy's
     `CubicSpline` is the same, but its import takes 0.5 s, longer than a small directory takes to estimate.
@@ -109,7 +115,7 @@ def interpolate_curve(warps: np.ndarray, nodes: np.ndarray, node_scores: np.ndar
 
 
 def peaks_of(curve: np.ndarray) -> np.ndarray:
-    """Find the indices of the local maxima, of which an end may be one.
+    """Return the indices of a curve's local maxima. The first and last points count too.
 
     >>> peaks_of(np.array([3, 1, 2, 2, 0])).tolist()
     [0, 2]

@@ -1,4 +1,4 @@
-"""The paper's own search: align afresh at every warp, and take the Viterbi score (Panchapagesan 2006, eq. 24)."""
+"""The warp search that realigns at every warp and compares Viterbi log-likelihoods (Panchapagesan 2006, eq. 24)."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 @dataclass
 class TranscriptScorer:
-    """Scores utterances against their transcripts, with the model's tree and the lexicon of a lang directory."""
+    """Computes Viterbi log-likelihoods of utterances by forced alignment, with a model's tree and a lang directory."""
 
     tree: Path
     lang_dir: Path
@@ -38,9 +38,11 @@ class TranscriptScorer:
         unwarped: np.ndarray,
         warped: Iterable[np.ndarray],
     ) -> np.ndarray | None:
-        """Compute the Viterbi score of (frames, dim) features at each warp; None if they cannot be aligned.
+        """Return an utterance's Viterbi log-likelihood for each of the `warped` (frames, dim) feature matrices.
 
-        Silence cannot be left out of a path, so its states score the unwarped features, but for the silence weight.
+        The result is None if the utterance has no transcript or cannot be aligned. Silence frames cannot be removed
+        from a Viterbi path, so silence states get the log-likelihood of the `unwarped` features, plus the silence
+        weight times the change that the warp causes.
         """
         from ..engine.alignment import ForcedAligner
 
@@ -71,9 +73,10 @@ def search_by_realignment(
     finder: WarpFinder,
     logdet_scale: float | None,
 ) -> Estimate:
-    """Choose among the candidates by their Viterbi scores.
+    """Estimate a speaker's warp by realigning the speech under each candidate transform.
 
-    Without a `logdet_scale`, the criterion is the default one of `finder`: standardised variances, and a prior.
+    With a `logdet_scale`, the warp maximises the Viterbi log-likelihood plus the scaled Jacobian term. With None, the
+    criterion of `finder` is used: the transforms are variance-normalised, and the warp is the posterior mean.
     """
     scoring = speech.scoring
     transforms = candidates.transforms

@@ -21,31 +21,32 @@ from .search import best_of
 from .speakers import SpeechSource, adaptation_units
 from .speech import Alignment, AlignmentModel, SpeechBudget
 
-_KEPT_BYTES = 150 << 20  # of one speaker's spectra; what does not fit is analysed a second time
+_MAX_CACHED_BYTES = 150 << 20  # of one speaker's spectra; what does not fit is analysed a second time
 
 
 class _CachingAnalyser:
-    """A speaker's spectra are needed twice: for the CMVN at each warp, and then for the scores.
+    """Computes and caches one speaker's spectra, which are needed twice: for CMVN, and then for log-likelihoods.
 
-    An utterance's are one matrix, with the log energy in its last column. Of a long one, most wait in a scratch file.
+    An utterance's spectra form one matrix, with the log energy in its last column. Most of a long utterance's matrix is
+    spooled to a temporary file.
     """
 
     def __init__(self, analyse: Analyser) -> None:
         self._analyse = analyse
-        self._kept: dict[tuple[object, ...], LongMatrix] = {}
+        self._cache: dict[tuple[object, ...], LongMatrix] = {}
         self._num_bytes = 0
 
     def __call__(self, utterance: StoredUtterance) -> LongMatrix:
-        # Not the utterance's key, which --cmvn-data may give to other audio.
+        # The cache is not keyed by utterance id, because --cmvn-data may use the same id for other audio.
         audio = (utterance.entry, utterance.segment, utterance.channel, utterance.fault)
-        if audio in self._kept:
-            return self._kept[audio]
+        if audio in self._cache:
+            return self._cache[audio]
         spectra = LongMatrix(np.column_stack(part).astype(np.float32) for part in self._analyse(utterance))
         if was_skipped(utterance.key):
             return LongMatrix()
         self._num_bytes += sum(block.nbytes for block in spectra.blocks())
-        if self._num_bytes < _KEPT_BYTES:
-            self._kept[audio] = spectra
+        if self._num_bytes < _MAX_CACHED_BYTES:
+            self._cache[audio] = spectra
         return spectra
 
 
@@ -54,7 +55,7 @@ def _as_analysis(block: np.ndarray) -> Analysis:
 
 
 class _Curve(NamedTuple):
-    """How well one utterance suits the model."""
+    """The log-likelihood of one utterance at each warp, and its weighted number of frames."""
 
     scores: np.ndarray  # the log-likelihood at each warp
     frames: float
@@ -62,7 +63,10 @@ class _Curve(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RegularVtln:
-    """The step that gives the key and the estimate of each speaker, or of each utterance."""
+    """The regular VTLN search as a job: called with speakers, it yields each speaker's id and warp estimate.
+
+    With `per_utterance`, it yields each utterance's id and estimate.
+    """
 
     scoring: AlignmentModel
     labels: SpeechSource
@@ -81,7 +85,10 @@ class RegularVtln:
                     yield key, self._estimate(utterances, analyse, cmvn)
 
     def _cmvn_at_each_warp(self, speaker: Speaker, analyse: _CachingAnalyser) -> np.ndarray:
-        """Accumulate (warps, 2, raw dim + 1) statistics. They stay zero where nothing would use them."""
+        """Accumulate a speaker's CMVN statistics at each warp, as (warps, 2, raw dim + 1).
+
+        They are left at zero if the model uses no mean normalisation, or the speaker has no alignments.
+        """
         cmvn = np.zeros((len(self.warps), 2, self.source.dim + 1))
         is_aligned = any(utterance.labels for utterance in speaker.utterances)
         if self.scoring.pipeline.norm_means and is_aligned:
@@ -117,8 +124,8 @@ class RegularVtln:
         )
         start = 0
         for block in blocks:
-            own = alignment.select((start <= alignment.frames) & (alignment.frames < start + len(block)))
-            yield _as_analysis(block), own._replace(frames=own.frames - start)
+            part = alignment.select((start <= alignment.frames) & (alignment.frames < start + len(block)))
+            yield _as_analysis(block), part._replace(frames=part.frames - start)
             start += len(block)
 
     def _features_at_each_warp(self, analysis: Analysis, cmvn: np.ndarray) -> Iterator[np.ndarray]:
@@ -129,7 +136,7 @@ class RegularVtln:
     def _curve(
         self, utterance: StoredUtterance, analysis: Analysis, alignment: Alignment, cmvn: np.ndarray
     ) -> _Curve | None:
-        """Score an utterance at each warp. Return None if it cannot be aligned, or has no frame that counts."""
+        """Return an utterance's log-likelihood at each warp; None if it cannot be aligned or has no weighted frame."""
         warped = self._features_at_each_warp(analysis, cmvn)
         if self.transcript_scorer:
             nearest_to_one = np.abs(self.warps - 1).argmin()

@@ -1,4 +1,4 @@
-"""The paper's search for one speaker's warp (Panchapagesan 2006, eq. 24), and what any search returns."""
+"""The EM search for one speaker's warp (Panchapagesan 2006, eq. 24), and the result type of all warp searches."""
 
 from __future__ import annotations
 
@@ -15,42 +15,42 @@ from .candidates import Candidates
 from .posterior import FIXED_POSTERIOR_SHARPNESS, interval
 
 MAX_PASSES = 20
-SETTLED = 0.01  # a pass that gains less log-likelihood than this for each frame is the last
+CONVERGED_GAIN = 0.01  # EM stops when a pass gains less log-likelihood per frame than this
 
 
 @dataclass(frozen=True)
 class SearchOptions:
-    num_iters: int | None = None  # None: until the warp settles
+    num_iters: int | None = None  # None: until convergence
     logdet_scale: float = 0.0  # the weight of the Jacobian
-    fit_offset: bool = False  # give each candidate its best offset
+    fit_offset: bool = False  # fit a maximum-likelihood offset for each candidate transform
 
 
 class Estimate(NamedTuple):
-    """What was found for one speaker or utterance."""
+    """The warp and transform estimated for one speaker or utterance, with the log-likelihood at each warp."""
 
     warp: float
     transform: np.ndarray  # (dim, dim + 1)
     scores: np.ndarray  # the log-likelihood of all frames at each warp of the grid
     frames: float  # weighted; 0 means that nothing was estimated
     log_prior: np.ndarray | float = 0.0  # of each warp
-    sharpness: float = 1.0  # of the scores, against the true likelihood
-    refined_static: np.ndarray | None = None  # the part of a refined `transform` that precedes deltas or LDA
+    sharpness: float = 1.0  # how many times sharper `scores` is than the true log-likelihood
+    refined_static: np.ndarray | None = None  # with fMLLR, the part of `transform` before deltas or LDA
 
 
 def no_estimate(candidates: Candidates) -> Estimate:
-    """Return the identity, for a speaker with no speech."""
+    """Return the estimate for a speaker with no speech: a warp of 1 and the identity transform."""
     identity = np.eye(candidates.dim, candidates.dim + 1)
     return Estimate(warp=1.0, transform=identity, scores=np.zeros(len(candidates.warps)), frames=0.0)
 
 
 def best_of(warps: np.ndarray, log_likelihoods: np.ndarray, num_frames: float) -> WarpEstimate:
-    """Take the peak of a finished log-likelihood curve, for a search that makes no transform."""
+    """Return the maximum-likelihood warp and its interval, with no transform. With no frames, the warp is 1."""
     warp = float(warps[log_likelihoods.argmax()]) if num_frames > 0 else 1.0
     return WarpEstimate(warp, interval(warps, log_likelihoods, 0.0), num_frames, log_likelihoods, raw_transform=None)
 
 
 def choose_warp(statistics: Statistics, candidates: Candidates, options: SearchOptions) -> Estimate:
-    """Score every candidate on the statistics, without touching the frames again."""
+    """Return the candidate warp that maximises the auxiliary function of a speaker's fMLLR statistics."""
     if statistics.count <= 0:
         return no_estimate(candidates)
     rows = statistics.with_best_offsets(candidates.rows) if options.fit_offset else candidates.rows
@@ -70,7 +70,7 @@ def choose_warp(statistics: Statistics, candidates: Candidates, options: SearchO
 
 
 def with_best_offset(chunks: Iterable[TiledFrames], transform: np.ndarray, block: int) -> np.ndarray:
-    """Give a transform the offset under which the frames have the highest likelihood."""
+    """Return a copy of an affine transform with its offset re-estimated by maximum likelihood on the frames."""
     statistics = accumulate(chunks, len(transform), block, transform)
     fitted = transform.copy()
     fitted[:, -1] = statistics.with_best_offsets(block_rows(transform[None], block))[:, 0, -1]
@@ -78,7 +78,10 @@ def with_best_offset(chunks: Iterable[TiledFrames], transform: np.ndarray, block
 
 
 def exact_scores(chunks: Iterable[TiledFrames], transforms: np.ndarray) -> tuple[np.ndarray, float]:
-    """Compute the log-likelihood under each transform with its own Gaussian posteriors, and count the frames."""
+    """Return the frames' total GMM log-likelihood under each transform, and the weighted number of frames.
+
+    Unlike in `choose_warp`, the Gaussian posteriors are not held fixed across the transforms.
+    """
     scores = np.zeros(len(transforms))
     count = 0.0
     for frames in chunks:
@@ -88,17 +91,20 @@ def exact_scores(chunks: Iterable[TiledFrames], transforms: np.ndarray) -> tuple
     return scores, count
 
 
-def _has_settled(previous: Estimate, estimate: Estimate, warps: np.ndarray) -> bool:
-    """Say whether the new warp is hardly better than the previous one, both being scored on the new statistics."""
+def _has_converged(previous: Estimate, estimate: Estimate, warps: np.ndarray) -> bool:
+    """Return whether the new warp gains less than `CONVERGED_GAIN` per frame over the previous warp.
+
+    Both warps are evaluated on the new statistics.
+    """
     gain = estimate.scores.max() - np.interp(previous.warp, warps, estimate.scores)
-    return bool(gain < SETTLED * estimate.frames)
+    return bool(gain < CONVERGED_GAIN * estimate.frames)
 
 
 def search_warp(chunks: Iterable[TiledFrames], candidates: Candidates, options: SearchOptions) -> Estimate:
-    """Run expectation-maximisation over the grid. `chunks` is gone through once in each pass.
+    """Estimate a speaker's warp by EM over the grid of candidates. `chunks` is iterated once in each pass.
 
-    One pass under-warps, because it finds the Gaussians that suit the unwarped frames. So each further pass takes
-    its Gaussian posteriors from the frames as the last pass warped them.
+    A single pass underestimates the warping, because its Gaussian posteriors come from the unwarped frames. Each
+    further pass therefore computes the posteriors from the frames as warped by the previous pass.
     """
 
     def run_pass(transform: np.ndarray | None) -> Estimate:
@@ -111,6 +117,6 @@ def search_warp(chunks: Iterable[TiledFrames], candidates: Candidates, options: 
     for _ in range(1, options.num_iters or MAX_PASSES):
         previous = estimate
         estimate = run_pass(previous.transform)
-        if options.num_iters is None and _has_settled(previous, estimate, candidates.warps):
+        if options.num_iters is None and _has_converged(previous, estimate, candidates.warps):
             break
     return estimate

@@ -26,7 +26,7 @@ from .warp_finder import SAMPLE_FRAMES
 _ROUNDING = 1e-3  # of a frame: the posteriors of one frame do not add up to exactly 1
 
 _CHUNK_FRAMES = 8192
-_KEPT_BYTES = 100 << 20  # a speaker with more is read again in each pass
+_MAX_CACHED_BYTES = 100 << 20  # a speaker whose frames need more memory is read again in each pass
 
 
 class Alignment(NamedTuple):
@@ -56,7 +56,7 @@ class Alignment(NamedTuple):
 
 
 class SpeechBudget:
-    """Ends a speaker's data at the last of the first `max_frames` speech frames."""
+    """Implements --max-frames: truncates a speaker's alignments after the first `max_frames` speech frames."""
 
     def __init__(self, max_frames: int | None) -> None:
         self._frames_left = np.inf if max_frames is None else float(max_frames)
@@ -66,7 +66,7 @@ class SpeechBudget:
         return self._frames_left <= _ROUNDING
 
     def take(self, alignment: Alignment) -> Alignment:
-        """Take as much of the next utterance as the budget allows."""
+        """Return the start of the next utterance's alignment that fits the remaining budget, and deduct its speech."""
         if self._frames_left == np.inf or len(alignment.frames) == 0:
             return alignment
         speech_so_far = np.cumsum(np.where(alignment.is_speech, alignment.weights, 0), dtype=float)
@@ -78,7 +78,10 @@ class SpeechBudget:
 
 
 def pack_posteriors(num_frames: int, records: np.ndarray) -> np.ndarray:
-    """Make the labels of an utterance from its posteriors: a row that holds the length, then a row for each record."""
+    """Pack an utterance's transition-id posteriors into an int32 matrix of three columns.
+
+    The first row holds the number of frames, and each further row one `POSTERIOR` record.
+    """
     header = np.full((1, 3), num_frames, np.int32)
     return np.vstack([header, records.view(np.int32).reshape(-1, 3)])
 
@@ -88,7 +91,7 @@ def _unpack_posteriors(packed: np.ndarray) -> tuple[int, np.ndarray]:
 
 
 def checked_features(given: ArrayLike, dim: int, name: str, dtype: DTypeLike = np.float32) -> np.ndarray:
-    """Convert a caller's matrix, which must have `dim` columns and be finite."""
+    """Return `given` as a matrix of `dtype`. Raises `VtlnError` unless it has `dim` columns and finite values."""
     try:
         matrix = np.asarray(given, dtype)
     except (TypeError, ValueError) as error:
@@ -97,12 +100,12 @@ def checked_features(given: ArrayLike, dim: int, name: str, dtype: DTypeLike = n
         return matrix.reshape(0, dim)
     hint = " Pass a list with a matrix for each utterance." if matrix.ndim == 1 else ""
     require(matrix.shape[1:] == (dim,), f"{name}: expected a matrix of {dim} columns, found {matrix.shape}.{hint}")
-    require(np.isfinite(matrix).all(), f"{name}: it holds NaN or infinity.")
+    require(np.isfinite(matrix).all(), f"{name}: it contains NaN or infinity.")
     return matrix
 
 
 def checked_transition_ids(given: ArrayLike, name: str) -> np.ndarray:
-    """Convert a caller's alignment, which must be a vector of integers."""
+    """Return an alignment as an index array. Raises `VtlnError` unless it is a vector of integers."""
     try:
         ids = np.asarray(given)
     except ValueError as error:
@@ -116,7 +119,10 @@ def checked_transition_ids(given: ArrayLike, name: str) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class AlignmentModel:
-    """The model that speech was aligned with and is scored by, its feature pipeline, and which frames count."""
+    """The GMM-HMM model of a set of alignments, with its feature pipeline, silence weighting and frame limit.
+
+    The same model computes the log-likelihoods from which the warps are estimated.
+    """
 
     model: AcousticModel
     pipeline: Pipeline
@@ -144,7 +150,11 @@ class AlignmentModel:
         return np.array(sorted(set(self.model.transitions.pdf[is_silence].tolist())), np.intp)
 
     def alignment(self, labels: np.ndarray, num_frames: int, name: str) -> Alignment:
-        """Check an utterance's labels against the model and the length of its features. `name` is for messages."""
+        """Convert an utterance's transition-ids, or packed posteriors, to an `Alignment` of pdfs and weights.
+
+        Raises `VtlnError`, which starts with `name`, if the labels come from another model or their length is not
+        `num_frames`.
+        """
         transitions = self.model.transitions
         if labels.ndim == 2:
             length, records = _unpack_posteriors(labels)
@@ -188,20 +198,20 @@ class AlignedUtterance(NamedTuple):
 
 @dataclass(eq=False)
 class AlignedSpeech:
-    """The aligned frames of one speaker. Iterating gives chunks of `TiledFrames`, as often as wanted."""
+    """The aligned frames of one speaker. Iterating yields chunks of `TiledFrames`, and can be repeated."""
 
     scoring: AlignmentModel
     read: Callable[[], Iterable[AlignedUtterance]]  # called for each pass, which may stop before the end
     cmvn: np.ndarray | None
     _other_scorer: Scorer | None = None  # see `scored_by`
-    _kept: list[TiledFrames] | None = field(default=None, init=False)
+    _cache: list[TiledFrames] | None = field(default=None, init=False)
 
     @property
     def scorer(self) -> Scorer:
         return self._other_scorer or self.scoring.scorer
 
     def scored_by(self, scorer: Scorer) -> AlignedSpeech:
-        """Return the same speech, under other Gaussians than the model's."""
+        """Return a copy of this speech whose likelihoods are computed with the GMMs of `scorer`, not the model's."""
         return replace(self, _other_scorer=scorer)
 
     def utterances(self) -> Iterator[AlignedUtterance]:
@@ -215,7 +225,7 @@ class AlignedSpeech:
                 return
 
     def _segments(self, skip: int = 0) -> Iterator[AlignedFrames]:
-        """Yield all the aligned frames in the order of time, silence included, except for the first `skip` segments."""
+        """Yield all the aligned frames in time order, silence included, except for the first `skip` segments."""
         pipeline = self.scoring.pipeline
         for _, features, alignment, _ in self.utterances():
             num_entries = len(alignment.frames)
@@ -241,7 +251,10 @@ class AlignedSpeech:
 
     @cached_property
     def sample(self) -> list[AlignedFrames]:
-        """The first segments, as many as a warp needs. Those with no weight are left out."""
+        """The speaker's first segments, until `SAMPLE_FRAMES` weighted frames are reached: enough to estimate a warp.
+
+        Segments in which no frame has weight are left out.
+        """
         return [segment for segment in self._first_segments if segment.final_weights(self.scoring.silence_weight).any()]
 
     def after_sample(self) -> Iterator[AlignedFrames]:
@@ -249,31 +262,34 @@ class AlignedSpeech:
         return self._segments(skip=len(self._first_segments))
 
     def first_averages(self) -> tuple[np.ndarray, np.ndarray]:
-        """Give the mean frame of the first speech, and each pdf's share of it, from whichever reading has been done."""
-        if self._kept:
-            layout, features = self._kept[0]
+        """Return the weighted mean feature vector of the start of the speech, and each pdf's share of those frames.
+
+        The frames are the first cached chunk if there is one, and otherwise `sample`, so that nothing is read again.
+        """
+        if self._cache:
+            layout, features = self._cache[0]
             return features @ layout.weights / layout.count, layout.pdf_counts / layout.count
         frames = AlignedFrames.join(self.sample).weighted(self.scoring.silence_weight)
         shares = frames.weights / frames.weights.sum()
         return shares @ frames.features, np.bincount(frames.pdfs, shares, minlength=self.scorer.gmms.num_pdfs)
 
     def __iter__(self) -> Iterator[TiledFrames]:
-        if self._kept is not None:
-            yield from self._kept
+        if self._cache is not None:
+            yield from self._cache
             return
         chunks: list[TiledFrames] = []
         num_bytes = 0
-        keeping = True
+        is_caching = True
         for frames in self._read():
             num_bytes += frames.features.nbytes + frames.layout.nbytes
-            if num_bytes >= _KEPT_BYTES:
-                keeping = False
+            if num_bytes >= _MAX_CACHED_BYTES:
+                is_caching = False
                 chunks.clear()
-            if keeping:
+            if is_caching:
                 chunks.append(frames)
             yield frames
-        if keeping:
-            self._kept = chunks
+        if is_caching:
+            self._cache = chunks
 
     def _read(self) -> Iterator[TiledFrames]:
         """Read the speech in batches of about one chunk, because each chunk has a fixed cost."""
@@ -290,7 +306,10 @@ class AlignedSpeech:
             yield from self._chunks(batch)
 
     def _chunks(self, batch: list[AlignedUtterance]) -> Iterator[TiledFrames]:
-        """Put only the frames that have weight through the pipeline, and at once in the order of their tiles."""
+        """Yield a batch of utterances as chunks of model features.
+
+        Only frames with non-zero weight go through the feature pipeline, and directly in the order of the `TileLayout`.
+        """
         pipeline = self.scoring.pipeline
         padded, starts = pipeline.pad([utterance.features for utterance in batch], self.cmvn)
         # From here on, a frame's number is the row of `padded` where its window begins.

@@ -1,4 +1,4 @@
-"""Estimation while the speech is still coming in."""
+"""Online estimation of a speaker's warp and transform, updated as the speech arrives."""
 
 from __future__ import annotations
 
@@ -36,22 +36,26 @@ def _checksum(model: AcousticModel) -> int:
 
 
 class StreamingEstimator:
-    """One speaker's transform, for a model on mean-normalised features with deltas.
+    """Estimates one speaker's VTLN transform online, for a GMM model on mean-normalised features with deltas.
 
-    Its state is a likelihood for each warp and one set of statistics, so an update costs the same however much
-    came before.
+    The state is a log-likelihood for each warp and one set of statistics, so the cost of an update does not grow with
+    the amount of earlier speech.
 
     Args:
-        model: The acoustic model, as `read_model` gives it. It must not use LDA or variance normalisation.
+        model: The acoustic model, from `read_model`. It must not use LDA or variance normalisation.
         config: The configuration of the features, before their deltas.
         silence_phones: The ids of the silence phones, as in phones/silence.csl. Their frames are not used.
         delta_order: The orders of deltas that the model takes.
         refine: "none" for the warp alone; "auto" follows the warp by fMLLR with a prior.
-        method: How a warp becomes a matrix on the features; `kaldi-vtlnlt list methods` shows the choices.
-        warp_function: How a warp moves each frequency.
-        min_warp: The lowest warp of the grid. Children lie below 1.
+        method: The method that computes the warp matrices; `kaldi-vtlnlt list methods` shows the choices.
+        warp_function: The frequency warping function.
+        min_warp: The lowest warp of the grid. Children's warps are below 1.
         max_warp: The highest warp of the grid.
-        warp_step: The step of the grid.
+        warp_step: The spacing of the grid.
+
+    Raises:
+        VtlnError: The model's dimension does not match `config` and `delta_order`, or an option is unknown or out of
+            range.
     """
 
     def __init__(
@@ -82,7 +86,7 @@ class StreamingEstimator:
         estimator = estimator.in_space(ModelSpace.build(pipeline, family, warps))
         self._scoring, self._finder, self._refiner = scoring, estimator.finder, estimator.refiner
         self._candidates = estimator.space.candidates()
-        # A saved state names its model and options, so that no other estimator goes on from it.
+        # A saved state records its model and options, so that a different estimator cannot restore it.
         self._setup = f"{_checksum(model)} {refine} {method} {warp_function} {warps.tolist()}"
         self._config = config
         self._delta_order = delta_order
@@ -95,11 +99,14 @@ class StreamingEstimator:
         self._cached_transform: np.ndarray | None = None
 
     def update(self, features: np.ndarray, alignment: np.ndarray) -> None:
-        """Add the speaker's next frames.
+        """Update the estimate with the speaker's next frames and their alignment.
 
         Args:
-            features: (frames, dim), as the model takes them: after mean normalisation and deltas, but untransformed.
+            features: (frames, dim), after mean normalisation and deltas, but before any transform.
             alignment: The transition-id of each frame, from this model.
+
+        Raises:
+            VtlnError: The shapes do not match, a feature is not finite, or a transition-id is not in the model.
         """
         features = np.asarray(features)
         alignment = np.asarray(alignment, np.intp)
@@ -108,7 +115,7 @@ class StreamingEstimator:
             alignment.ndim == 1 and features.shape == (len(alignment), dim),
             f"expected {alignment.size} x {dim} features for this alignment, found {features.shape}.",
         )
-        require(np.isfinite(features).all(), "the features hold NaN or infinity.")
+        require(np.isfinite(features).all(), "the features contain NaN or infinity.")
         require(
             self._scoring.model.transitions.has_ids(alignment),
             "the alignment's transition-ids come from another model.",
@@ -120,7 +127,7 @@ class StreamingEstimator:
         speech = AlignedFrames(
             features[is_speech], pdfs, weights=np.ones(len(pdfs)), is_speech=np.ones(len(pdfs), bool)
         )
-        # The frames are not kept, so each is scored once, under the variances that are known by then.
+        # The frames are not kept, so their log-likelihoods are computed once, with the variances seen so far.
         self._moments += self._finder.standardiser.moments(speech)
         transforms = self._finder.standardiser.standardise(self._candidates.transforms, self._moments)
         frames = speech.arranged(self._scoring.scorer)
@@ -129,7 +136,7 @@ class StreamingEstimator:
         self._count += count
         self._cached_transform = None
         if self._refiner:
-            # The new frames have moved the warp by now, which gives them better Gaussian posteriors.
+            # The warp now reflects the new frames too, so their Gaussian posteriors are more accurate.
             self._statistics += accumulate([frames], dim, block=dim, transform=transforms[self._best])
 
     @property
@@ -138,7 +145,7 @@ class StreamingEstimator:
 
     @property
     def num_frames(self) -> int:
-        """The speech frames so far."""
+        """The number of speech frames seen so far."""
         return round(self._count)
 
     @property
@@ -150,7 +157,7 @@ class StreamingEstimator:
 
     @property
     def interval(self) -> tuple[float, float]:
-        """The 90% interval of the warp."""
+        """The 90% credible interval of the current warp, as (low, high)."""
         warps = self._candidates.warps
         return interval(warps, self._scores, self._finder.prior.log_density(warps))
 
@@ -170,10 +177,14 @@ class StreamingEstimator:
         return transform
 
     def save(self, path: PathLike) -> None:
-        """Write the state, so that `restore` can go on from it.
+        """Save the estimator's state to a file, so that `restore` can resume from it.
 
         Args:
-            path: The file to write, in NumPy's .npz format. It appears whole or not at all.
+            path: The file to write, in NumPy's .npz format. It is written atomically.
+
+        Raises:
+            VtlnError: The file cannot be created.
+            OSError: Writing fails, for example on a full disk.
         """
         with atomic_file(path) as stream:
             np.savez(
@@ -192,10 +203,14 @@ class StreamingEstimator:
             )
 
     def restore(self, path: PathLike) -> None:
-        """Go on from a saved state, in place of the present one.
+        """Replace the estimator's state with a saved state.
 
         Args:
             path: A file that `save` wrote, from an estimator with the same model and options.
+
+        Raises:
+            VtlnError: The file is missing or damaged, comes from a later release, or was saved with another model,
+                other features or other options.
         """
         try:
             with np.load(path) as state:

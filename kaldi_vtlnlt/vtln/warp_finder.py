@@ -1,13 +1,13 @@
 """The default search for one speaker's warp. docs/methods.md gives the reasons.
 
-1. Standardise the candidates. A warp's matrix smooths the spectrum, and so shrinks the features. Gaussians reward that
-   whoever speaks, which drives the plain likelihood away from a warp of 1. The Jacobian overcorrects, because the
-   matrix is nearly singular in directions that the model hardly uses. So each candidate's rows are scaled until the
-   speaker's warped frames have the variances that the model expects of their states.
+1. Standardise the candidates. A warp's matrix smooths the spectrum, and so shrinks the features. That raises the
+   likelihood for any speaker, which drives the plain likelihood away from a warp of 1. The Jacobian overcorrects,
+   because the matrix is nearly singular in directions that the model hardly uses. So each candidate's rows are scaled
+   until the speaker's warped frames have the variances that the model expects of their states.
 2. Scan the whole range, and move the state boundaries at each warp (`Realigner`). The given alignment was made with no
    warp, and is worst for the speakers who need the strongest.
-3. For each peak of the scan that could be the best, take its alignment and score the warps with the full mixtures.
-4. A warp's log-likelihood is its best over those alignments. The result is the posterior mean under a prior.
+3. For each peak of the scan that could be the best, take its alignment and evaluate the warps with the full GMMs.
+4. A warp's log-likelihood is its maximum over these alignments. The result is the posterior mean under a prior.
 """
 
 from __future__ import annotations
@@ -26,22 +26,25 @@ from .candidates import Candidates, row_scales
 from .posterior import TEMPERING, WarpPrior, interpolate_curve, nearest_to_mean, nodes_around, nodes_of, peaks_of
 from .search import Estimate, exact_scores
 
-# One word says little about a covariance, so a second of speech drawn from the model is added to the speaker's.
+# One word is too little to estimate a covariance, so it is smoothed with a second's worth of the model's covariance.
 _SMOOTHING_FRAMES = 100.0
 
-SAMPLE_FRAMES = 1500  # of speech: by then a warp's interval is two steps of the grid either way
+SAMPLE_FRAMES = 1500  # speech frames; with this many, a warp's interval is about two grid steps to either side
 
 _SCAN_STEP = 0.10  # of the log warp
-_SCAN_FRAMES = 500  # it ends after so many, unless two peaks compete
+_SCAN_FRAMES = 500  # the scan stops after this many frames, unless two peaks compete
 _CURVE_STEP = 0.09
 _PEAK_STEP = 0.025
-_CURVE_FRAMES = 1600  # of more, only every second or third is scored: neighbours say much the same
-_HOPELESS = 5.0  # a peak of the scan whose log posterior is this far below the best is not followed
+_CURVE_FRAMES = 1600  # longer samples are subsampled, because neighbouring frames are highly correlated
+_PEAK_BEAM = 5.0  # a peak of the scan whose log posterior is this far below the best is pruned
 
 
 @dataclass(frozen=True, eq=False)
 class SpeechMoments:
-    """Weighted sums over a speaker's frames. Those of several segments add up."""
+    """Weighted first- and second-order statistics of a speaker's frames: as observed, and as the model expects.
+
+    The statistics of several segments can be added.
+    """
 
     observed: np.ndarray  # (dim + 1, dim + 1): of [x; 1] [x; 1]'
     expected: np.ndarray  # (2, dim): of the mean of x and of x^2 under each frame's pdf
@@ -59,7 +62,7 @@ class SpeechMoments:
 
 
 class Standardiser:
-    """Scales transforms to the variances of one model."""
+    """Rescales warp transforms so that a speaker's warped features have the variances that the model expects."""
 
     def __init__(self, gmms: Gmms) -> None:
         self._pdf_moments = np.array([gmms.pdf_means, gmms.pdf_squares])  # (2, pdfs, dim)
@@ -73,7 +76,10 @@ class Standardiser:
         )
 
     def standardise(self, transforms: np.ndarray, moments: SpeechMoments) -> np.ndarray:
-        """Scale each row of (warps, dim, dim + 1) transforms about the mean that it gives the speaker."""
+        """Return (warps, dim, dim + 1) transforms with each row scaled to give the variance that the model expects.
+
+        The offsets are adjusted so that the mean of the speaker's transformed features is unchanged.
+        """
         count = moments.count
         mean = moments.observed[-1, :-1] / count
         scatter = moments.observed[:-1, :-1] - count * np.outer(mean, mean)
@@ -91,13 +97,15 @@ class Standardiser:
 
 
 class FoundWarp(NamedTuple):
-    estimate: Estimate  # its transform is the candidate's own, unscaled
-    scaled_transform: np.ndarray  # the same as it was scored
+    estimate: Estimate  # with the candidate's transform before variance scaling
+    scaled_transform: np.ndarray  # that transform after variance scaling, as used for the log-likelihoods
     frames: AlignedFrames  # the sample, realigned under the selected warp
 
 
 @dataclass(frozen=True, eq=False)
 class WarpFinder:
+    """The default search for a speaker's warp, with variance scaling, realignment and a prior (see the module)."""
+
     scorer: Scorer
     standardiser: Standardiser
     realigner: Realigner | None  # None keeps the given alignment
@@ -115,7 +123,10 @@ class WarpFinder:
         )
 
     def find(self, sample: Sequence[AlignedFrames], candidates: Candidates) -> FoundWarp:
-        """Find the warp of a speaker's first segments. There must be one, and each must have a frame with weight."""
+        """Estimate the warp from a speaker's first segments.
+
+        `sample` must not be empty, and each of its segments must have a frame with non-zero weight.
+        """
         moments = self.standardiser.moments(AlignedFrames.join(sample).weighted(self.silence_weight))
         scaled = candidates.with_transforms(self.standardiser.standardise(candidates.transforms, moments))
         alignments = self._alignments(sample, scaled)
@@ -132,7 +143,10 @@ class WarpFinder:
         return FoundWarp(estimate, scaled.transforms[best], alignments[curves[:, best].argmax()])
 
     def realigning_helped(self, sample: Sequence[AlignedFrames], found: FoundWarp) -> bool:
-        """Say whether the full mixtures prefer the new alignment to the given one. They do where the warp is strong."""
+        """Return whether the realignment in `found` has a higher GMM log-likelihood than the alignment in `sample`.
+
+        It usually does if the warp is far from 1.
+        """
         given = AlignedFrames.join(sample)
         moved = np.flatnonzero((given.pdfs != found.frames.pdfs) & (given.is_speech | found.frames.is_speech))
         totals = []
@@ -142,7 +156,10 @@ class WarpFinder:
         return bool(totals[1] > totals[0])
 
     def _alignments(self, sample: Sequence[AlignedFrames], scaled: Candidates) -> list[AlignedFrames]:
-        """Give the sample as one segment, once for each alignment that is worth a closer look."""
+        """Return the concatenated sample once for each peak of the coarse scan, realigned under that peak's warp.
+
+        Without a realigner, the only entry has the given alignment.
+        """
         if self.realigner is None:
             return [AlignedFrames.join(sample)]
         alignments = []
@@ -152,7 +169,7 @@ class WarpFinder:
         return alignments
 
     def _scan(self, realigner: Realigner, sample: Sequence[AlignedFrames], scaled: Candidates) -> np.ndarray:
-        """Find the candidates at the peaks of a rough curve, on which every warp has its own alignment."""
+        """Return the grid indices of the competitive peaks of a coarse log-posterior curve, realigning at each node."""
         nodes = nodes_of(scaled.warps, _SCAN_STEP)
         node_scores = np.zeros(len(nodes))
         num_frames = 0
@@ -162,24 +179,24 @@ class WarpFinder:
             scores = interpolate_curve(scaled.warps, nodes, node_scores)
             log_posterior = TEMPERING * scores + self.prior.log_density(scaled.warps)
             peaks = peaks_of(log_posterior)
-            peaks = peaks[log_posterior[peaks] > log_posterior.max() - _HOPELESS]
+            peaks = peaks[log_posterior[peaks] > log_posterior.max() - _PEAK_BEAM]
             if num_frames >= _SCAN_FRAMES and len(peaks) == 1:
                 break
         return peaks
 
     def _curves(self, alignments: Sequence[AlignedFrames], scaled: Candidates) -> np.ndarray:
-        """Compute the (alignments, warps) log-likelihoods."""
+        """Return the sample's log-likelihood under each alignment at each warp, as (alignments, warps)."""
         stride = math.ceil(alignments[0].weights.sum() / _CURVE_FRAMES)
         alignments = [alignment.select(slice(None, None, stride)) for alignment in alignments]
         curves = np.array([self._curve(alignment, scaled) for alignment in alignments])
         if len(alignments) > 1:
-            # Timings differ in which frames are speech, so they compare only with their silence counted too.
+            # Alignments differ in which frames are speech, so they are comparable only with silence included.
             silence_scores = np.array([self._silence_score(alignment) for alignment in alignments])
             curves += (silence_scores - silence_scores.mean())[:, None]
         return stride * curves
 
     def _curve(self, alignment: AlignedFrames, scaled: Candidates) -> np.ndarray:
-        """Score a few nodes and the surroundings of their peak exactly, and interpolate the other warps."""
+        """Return the log-likelihood at each warp: exact at a few nodes and near the peak, interpolated elsewhere."""
         chunks = self._counted_frames(alignment)
         nodes = nodes_of(scaled.warps, _CURVE_STEP)
         scores, _ = exact_scores(chunks, scaled.transforms[nodes])
@@ -192,7 +209,7 @@ class WarpFinder:
         return list(in_chunks([alignment.weighted(self.silence_weight)], self.scorer))
 
     def _silence_score(self, alignment: AlignedFrames) -> float:
-        """Compute the log-likelihood of what `_counted_frames` leaves out, unwarped."""
+        """Return the unwarped log-likelihood of the silence frames, times the weight that `_counted_frames` omits."""
         chunks = in_chunks([alignment.select(~alignment.is_speech)], self.scorer)
         total = sum(frames.layout.log_likelihood(frames.features) for frames in chunks)
         return (1 - self.silence_weight) * total

@@ -114,7 +114,7 @@ def test_a_speaker_too_large_to_keep_gives_the_same_result(toy, monkeypatch, opt
     expected = vtln.estimate(*toy.inputs, "kept", **options)
     monkeypatch.setattr(pieces, "_CHUNK_FRAMES", 50)
     monkeypatch.setattr(aligned, "_CHUNK_FRAMES", 50)
-    monkeypatch.setattr(aligned, "_KEPT_BYTES", 20_000)
+    monkeypatch.setattr(aligned, "_MAX_CACHED_BYTES", 20_000)
     assert vtln.estimate(*toy.inputs, "read_again", **options).warps == expected.warps
     np.testing.assert_allclose(
         model_features(toy.data, toy.ali, "kept"), model_features(toy.data, toy.ali, "read_again"), atol=0.02
