@@ -1,4 +1,4 @@
-"""The corpus preparers, with Lhotse manifests beside their data directories."""
+"""Corpus preparation that writes Lhotse manifests as well as Kaldi data directories."""
 
 from __future__ import annotations
 
@@ -20,10 +20,13 @@ def prepare_demo(output_dir: PathLike, **options: Any) -> Manifests:
 
     Args:
         output_dir: Where to write the data directories, and the manifests beside them.
-        **options: Those of `kaldi_vtlnlt.prepare_demo`: `adults`, `children`, `utterances` and `seed`.
+        **options: The options of `kaldi_vtlnlt.prepare_demo`: `adults`, `children`, `utterances` and `seed`.
 
     Returns:
         For "train" and for "test", the manifests "recordings" and "supervisions".
+
+    Raises:
+        VtlnError: An option is out of range, or `output_dir` cannot be written.
     """
     corpora.prepare_demo(output_dir, **options)
     return _write_manifests(Path(output_dir))
@@ -35,11 +38,15 @@ def prepare_speechocean762(corpus_dir: PathLike, output_dir: PathLike, **options
     Args:
         corpus_dir: The unpacked corpus.
         output_dir: Where to write the data directories, and the manifests beside them.
-        **options: Those of `kaldi_vtlnlt.prepare_speechocean762`: `train_speakers`, `test_speakers` and
+        **options: The options of `kaldi_vtlnlt.prepare_speechocean762`: `train_speakers`, `test_speakers` and
             `children_split`.
 
     Returns:
         For "train" and for "test", the manifests "recordings" and "supervisions".
+
+    Raises:
+        VtlnError: A file of the corpus is missing or malformed, an option is invalid, or `output_dir` cannot be
+            written.
     """
     corpora.prepare_speechocean762(corpus_dir, output_dir, **options)
     return _write_manifests(Path(output_dir))
@@ -49,24 +56,27 @@ def prepare_tidigits(corpus_dir: PathLike, output_dir: PathLike, **options: Any)
     """Prepare TIDIGITS, with Lhotse manifests.
 
     Args:
-        corpus_dir: The directory under which the corpus's `train` and `test` lie.
+        corpus_dir: The directory that contains the corpus's `train` and `test`.
         output_dir: Where to write the data directories, and the manifests beside them.
-        **options: Those of `kaldi_vtlnlt.prepare_tidigits`: `all_children`.
+        **options: The options of `kaldi_vtlnlt.prepare_tidigits`: `all_children`.
 
     Returns:
         For "train" and for "test", the manifests "recordings" and "supervisions".
+
+    Raises:
+        VtlnError: `corpus_dir` does not contain TIDIGITS, or `output_dir` cannot be written.
     """
     corpora.prepare_tidigits(corpus_dir, output_dir, **options)
     return _write_manifests(Path(output_dir))
 
 
 def _write_manifests(output_dir: Path) -> Manifests:
-    """Write `recordings_train.jsonl.gz` and its like, for the data directories `train` and `test`."""
+    """Write and return the recording and supervision manifests of the data directories `train` and `test`."""
     manifests = {}
     for part in ("train", "test"):
         manifests[part] = _manifests_of(DataDir.read(output_dir / part, audio=True))
         for kind, manifest in manifests[part].items():
-            # The file appears whole or not at all. Lhotse tells the format by the suffix, so that stays.
+            # Write atomically. The temporary name keeps the extension, from which Lhotse infers the format.
             file_name = f"{kind}_{part}.jsonl.gz"
             unfinished = output_dir / f".{file_name}"
             manifest.to_file(unfinished)

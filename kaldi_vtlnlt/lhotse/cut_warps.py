@@ -1,4 +1,4 @@
-"""Warps in a `CutSet`: finding them by fast VTN, setting them, and exchanging them with `spk2warp`.
+"""Warps in a `CutSet`: estimating them by fast VTN, attaching them, and converting them to and from `spk2warp`.
 
 Lhotse keeps the speaker id under `perturb_speed`, though the copy has another vocal tract. So where a speaker occurs
 at several speeds, a table names the copies as Kaldi's `perturb_data_dir_speed.sh` does: `sp0.9-<speaker>`.
@@ -30,7 +30,7 @@ _MIN_SECONDS = 0.05  # Lhotse's extractors fail on less than a frame
 
 
 class SpeakerAtSpeed(NamedTuple):
-    """A speaker at one speed, which is what has one warp."""
+    """A speaker at one speed-perturbation factor. Each such pair has a separate warp."""
 
     speaker: str
     speed: float
@@ -41,16 +41,20 @@ class SpeakerAtSpeed(NamedTuple):
 
 
 def with_warps(cuts: CutSet, warps: Mapping[str, float] | PathLike) -> CutSet:
-    """Give each supervision its speaker's warp.
+    """Return a copy of the cuts in which each supervision carries its speaker's warp.
 
     Args:
         cuts: The cuts, which are not changed.
         warps: The warp of every speaker in `cuts`: a mapping, or a `spk2warp` file. A copy from `perturb_speed(0.9)`
-            takes that of `sp0.9-<speaker>`, or else the speaker's divided by 0.9. If `cuts` has the speaker at no
-            other speed, the speaker's warp is taken for the copy's own, with a warning.
+            gets the warp of `sp0.9-<speaker>`, or else the speaker's warp divided by 0.9. If the speaker occurs in
+            `cuts` at that speed only, the speaker's warp is applied to the copy unscaled, with a warning.
 
     Returns:
         A copy of `cuts` whose supervisions hold the warps in `custom["vtln_warp"]`.
+
+    Raises:
+        VtlnError: The file cannot be read, a speaker's warp is missing or out of range, or a supervision was merged
+            from speakers with different warps or speeds.
     """
     table = warps if isinstance(warps, Mapping) else read_warps(warps)
     warp_function = None if isinstance(warps, Mapping) else recorded_warp_function(warps)
@@ -71,21 +75,21 @@ def with_warps(cuts: CutSet, warps: Mapping[str, float] | PathLike) -> CutSet:
 
     def add_warp(cut: Any, supervision: Any) -> Any:
         speed = speed_of(cut, supervision)
-        # A table may have a merged name as it stands.
+        # The table may list a merged speaker id, such as "cat#a#b", literally.
         speakers = [supervision.speaker] if supervision.speaker in table else speakers_of(supervision)
         found = {look_up(SpeakerAtSpeed(speaker, speed), supervision) for speaker in speakers}
         require(
             len(found) == 1,
             f"supervision {supervision.id} was merged from speakers who do not share a warp ({', '.join(speakers)}),"
-            " and no longer says who talks when. Keep the supervisions of different speakers apart.",
+            " and no longer records who speaks when. Keep the supervisions of different speakers apart.",
         )
         return mark(supervision, found.pop(), Context(speed, warp_function))
 
     marked = CutSet.from_cuts([replace_supervisions(cut, add_warp) for cut in all_cuts])
     warn_about(
         sorted(lone_copies),
-        "speakers occur only as a speed-perturbed copy, and the warp given is taken for that of the copy."
-        " If it is the original's, call with_warps before perturb_speed",
+        "speakers occur only as a speed-perturbed copy, so the given warp is applied to the copy unscaled."
+        " If the warp is for the original speed, call with_warps before perturb_speed",
     )
     return marked
 
@@ -101,8 +105,8 @@ def _speeds_by_speaker(cuts: list[Any]) -> dict[str, set[float]]:
 
 class _Collected(NamedTuple):
     warps: dict[str, float]
-    renamed_copies: list[str]  # the keys that are no speaker id of the cuts
-    warp_functions: set[str]  # of those that were estimated
+    renamed_copies: list[str]  # keys such as sp0.9-<speaker>, which are not speaker ids in the cuts
+    warp_functions: set[str]  # the warp functions recorded with the warps
 
 
 def _collect(cuts: CutSet) -> _Collected:
@@ -116,13 +120,13 @@ def _collect(cuts: CutSet) -> _Collected:
             context = context_of(supervision)
             if context is not None and context.warp_function is not None:
                 functions.add(context.warp_function)
-            # A bare warp is the speaker's, whatever the speed.
+            # A warp with no recorded context is listed under the plain speaker id, at any speed.
             speed = 1.0 if context is None else speed_of(source, supervision)
             for speaker in speakers_of(supervision):
                 voice = SpeakerAtSpeed(speaker, speed)
                 known = voices.setdefault(voice, warp)
                 require(known == warp, f"speaker {voice.key} has two warps, {known} and {warp}.")
-    require(len(functions) <= 1, f"the warps are of several warp functions: {', '.join(sorted(functions))}.")
+    require(len(functions) <= 1, f"the warps use several warp functions: {', '.join(sorted(functions))}.")
 
     num_speeds = Counter(voice.speaker for voice in voices)
     warps: dict[str, float] = {}
@@ -140,8 +144,12 @@ def warps_of(cuts: CutSet) -> dict[str, float]:
         cuts: Cuts from `estimate_warps` or `with_warps`. A speaker's supervisions at one speed must agree on the warp.
 
     Returns:
-        The warp of each speaker, at the present speed. Where a speaker occurs at several speeds, the copies have
+        The warp of each speaker, at the cuts' current speed. Where a speaker occurs at several speeds, the copies have
         keys such as `sp0.9-<speaker>`.
+
+    Raises:
+        VtlnError: A speaker has two different warps at one speed, the warps were estimated with different warp
+            functions, or a supervision's warp is invalid.
     """
     return _collect(cuts).warps
 
@@ -152,6 +160,10 @@ def write_spk2warp(cuts: CutSet, path: PathLike) -> None:
     Args:
         cuts: Cuts from `estimate_warps` or `with_warps`. No speaker id may have white space.
         path: The file to write.
+
+    Raises:
+        VtlnError: A speaker id has white space, the warps are inconsistent (see `warps_of`), or the file cannot be
+            created.
     """
     warps, renamed_copies, functions = _collect(cuts)
     for speaker in warps:
@@ -161,12 +173,12 @@ def write_spk2warp(cuts: CutSet, path: PathLike) -> None:
     write_map(path, warps)
     warn_about(
         renamed_copies,
-        f"{path}: speed-perturbed copies are speakers of their own here, but not for Lhotse's export_to_kaldi."
+        f"{path}: speed-perturbed copies are separate speakers in this file, but not in Lhotse's export_to_kaldi."
         " Give their supervisions these speaker ids before you export them",
     )
     for function in functions - {"kaldi"}:
         log.warning(
-            "%s: the warps are of the warp function '%s', which the file cannot say. Name it wherever they are"
+            "%s: the warps use the warp function '%s', which the file cannot record. Specify it wherever they are"
             " applied; Kaldi's own programs would misread them.",
             path,
             function,
@@ -180,21 +192,21 @@ class _Segment(NamedTuple):
     supervision: Any
 
 
-def _voice_of(cut: Any, supervision: Any) -> SpeakerAtSpeed:
+def _speaker_at_speed(cut: Any, supervision: Any) -> SpeakerAtSpeed:
     speakers = speakers_of(supervision)
     require(
         len(speakers) == 1,
-        f"supervision {supervision.id} was merged from several speakers ({', '.join(speakers)}), and no longer says"
-        " who talks when. Keep the supervisions of different speakers apart.",
+        f"supervision {supervision.id} was merged from several speakers ({', '.join(speakers)}), and no longer"
+        " records who speaks when. Keep the supervisions of different speakers apart.",
     )
     return SpeakerAtSpeed(speakers[0], speed_of(cut, supervision))
 
 
-def _segments_by_voice(cuts: Iterable[Any]) -> dict[SpeakerAtSpeed, list[_Segment]]:
+def _segments_by_speaker(cuts: Iterable[Any]) -> dict[SpeakerAtSpeed, list[_Segment]]:
     segments = defaultdict(list)
     for cut in cuts:
         for source, supervision in supervisions_of(cut):
-            segments[_voice_of(source, supervision)].append(_Segment(source, supervision))
+            segments[_speaker_at_speed(source, supervision)].append(_Segment(source, supervision))
     return dict(sorted(segments.items()))
 
 
@@ -204,51 +216,54 @@ class _ChannelFeatures(NamedTuple):
     channel: int
 
 
-def _read_frames(piece: Any, supervision: Any, source: FeatureSource) -> _ChannelFeatures:
-    """Read a cut's features from a channel of the supervision: the stored ones if they are of such a channel."""
-    if piece.has_features and is_on_channel(piece, supervision, stored_channel(piece)):
-        source.check_stored(piece)
-        return _ChannelFeatures(piece.load_features(), piece.frame_shift, stored_channel(piece))
+def _read_frames(excerpt: Any, supervision: Any, source: FeatureSource) -> _ChannelFeatures:
+    """Return a cut's features on one of the supervision's channels, with their frame shift and channel.
+
+    Stored features are loaded if they are from such a channel. Otherwise the features are computed from the audio.
+    """
+    if excerpt.has_features and is_on_channel(excerpt, supervision, stored_channel(excerpt)):
+        source.check_stored(excerpt)
+        return _ChannelFeatures(excerpt.load_features(), excerpt.frame_shift, stored_channel(excerpt))
     require(
-        piece.has_recording or not piece.has_features,
-        f"supervision {supervision.id} is on channel {supervision.channel}, but cut {piece.id} has no recording, and"
+        excerpt.has_recording or not excerpt.has_features,
+        f"supervision {supervision.id} is on channel {supervision.channel}, but cut {excerpt.id} has no recording, and"
         " its features are of another channel. Call to_mono or trim_to_supervisions before computing features.",
     )
-    source.check_audio(piece)
-    channels = [*to_list(piece.channel), *piece.recording.channel_ids]  # the cut's own come first
-    channel = next(number for number in channels if is_on_channel(piece, supervision, number))
-    samples = piece.recording.load_audio(channel, piece.start, piece.duration)
-    features = source.extractor.extract(samples, piece.recording.sampling_rate)
+    source.check_audio(excerpt)
+    channels = [*to_list(excerpt.channel), *excerpt.recording.channel_ids]  # prefer the cut's channels
+    channel = next(number for number in channels if is_on_channel(excerpt, supervision, number))
+    samples = excerpt.recording.load_audio(channel, excerpt.start, excerpt.duration)
+    features = source.extractor.extract(samples, excerpt.recording.sampling_rate)
     return _ChannelFeatures(np.asarray(features), source.extractor.frame_shift, channel)
 
 
-def _own_frames(segment: _Segment, source: FeatureSource) -> np.ndarray:
-    """Read a supervision's features, without padding and the frames in which another talks on the same channel."""
+def _supervision_frames(segment: _Segment, source: FeatureSource) -> np.ndarray:
+    """Return a supervision's features, without padding or frames that overlap another speaker on the same channel."""
     cut, supervision = segment
-    # A supervision may reach beyond its cut. Only its own part is read, as the cut may be hours long.
+    # A supervision may extend beyond its cut. Only the supervised interval is read, because the cut may be hours long.
     start = max(supervision.start, 0)
     duration = min(supervision.end, cut.duration) - start
     if duration < _MIN_SECONDS:
         return np.zeros((0, source.family.dim), np.float32)
-    piece = fastcopy(cut, start=cut.start + start, duration=duration)
-    features, frame_shift, channel = _read_frames(piece, supervision, source)
+    excerpt = fastcopy(cut, start=cut.start + start, duration=duration)
+    features, frame_shift, channel = _read_frames(excerpt, supervision, source)
 
     def frame_at(seconds: float) -> int:
         return int(compute_num_frames(max(seconds - start, 0), frame_shift, cut.sampling_rate))
 
-    is_own = ~is_padding(features)
+    is_kept = ~is_padding(features)
     for other in cut.supervisions:
         overlaps = other.start < supervision.end and supervision.start < other.end
         if overlaps and speakers_of(other) != speakers_of(supervision) and is_on_channel(cut, other, channel):
-            is_own[frame_at(other.start) : frame_at(other.end)] = False
-    own: np.ndarray = features[is_own]
-    return own
+            is_kept[frame_at(other.start) : frame_at(other.end)] = False
+    kept: np.ndarray = features[is_kept]
+    return kept
 
 
 def _load_utterances(segments: list[_Segment], source: FeatureSource) -> Iterator[np.ndarray]:
     """Yield the (frames, dim) features of each segment, loaded only when they are asked for."""
     for segment in segments:
-        yield _own_frames(segment, source)
+        yield _supervision_frames(segment, source)
 
 
 @with_shared_options
@@ -265,29 +280,33 @@ def estimate_warps(
 ) -> CutSet:
     """Find each speaker's warp by fast VTN, which needs no transcripts and no model.
 
-    A speaker is heard on the supervision's channel, and in a mixed cut on its own track. Each copy from
-    `perturb_speed` is a speaker of its own. Cuts with no supervision stay as they are, and a speaker with no speech
-    gets 1.
+    A speaker's frames come from the supervision's channel, and in a mixed cut from the supervision's track. Each copy
+    from `perturb_speed` counts as a separate speaker. Cuts with no supervision are unchanged, and a speaker with no
+    speech gets a warp of 1.
 
     Args:
         cuts: The cuts of the speakers whose warps are wanted. They are not changed.
-        extractor: The Lhotse extractor of the features, with no warp. Stored features must be its own, in
-            `train_cuts` too; where there are none, it computes them.
+        extractor: The Lhotse extractor of the features, with no warp. Any stored features, also in `train_cuts`, must
+            come from this extractor. It computes the features of cuts that have none.
         train_cuts: The cuts of the reference speakers. By default a warp of 1 is the typical speaker of `cuts`.
-        method: How a warp becomes a matrix (see `kaldi-vtlnlt list methods`).
-        warp_function: The shape of the frequency warp (see `kaldi-vtlnlt list warp-functions`).
+        method: The method that computes the warp matrices (see `kaldi-vtlnlt list methods`).
+        warp_function: The frequency warping function (see `kaldi-vtlnlt list warp-functions`).
         {grid}
 
     Returns:
         A copy of `cuts` whose supervisions hold their speakers' warps in `custom["vtln_warp"]`.
+
+    Raises:
+        VtlnError: The extractor is unsupported or does not match the cuts, an option is invalid, a supervision was
+            merged from several speakers, or the reference cuts have no speech.
     """
     source = FeatureSource(extractor, method, warp_function)
     grid = warp_grid(min_warp, max_warp, warp_step)
     summariser = fast.ArraySummariser(source.family)
     all_cuts = list(cuts)  # a lazy set need not give the same cuts twice
-    voices = _segments_by_voice(all_cuts)
+    voices = _segments_by_speaker(all_cuts)
 
-    reference = voices if train_cuts is None else _segments_by_voice(train_cuts)
+    reference = voices if train_cuts is None else _segments_by_speaker(train_cuts)
     gmm = fast.train_reference_gmm(summariser, [_load_utterances(segments, source) for segments in reference.values()])
     if gmm is None:
         raise VtlnError("there are no supervisions with speech to train on.")
@@ -299,7 +318,7 @@ def estimate_warps(
     layout = layout_of(source.config)
 
     def add_warp(cut: Any, supervision: Any) -> Any:
-        voice = _voice_of(cut, supervision)
+        voice = _speaker_at_speed(cut, supervision)
         return mark(supervision, warps[voice] or 1.0, Context(voice.speed, warp_function, layout))
 
     return CutSet.from_cuts([replace_supervisions(cut, add_warp) for cut in all_cuts])

@@ -20,7 +20,10 @@ _SAMPLE_SCALE = 32768  # from Lhotse's range of -1 to 1 to Kaldi's 16-bit intege
 
 @dataclass(frozen=True)
 class ExtractorConfig:
-    """Times are in seconds, and frames are counted Lhotse's way; the other options are Kaldi's."""
+    """The options of a `vtlnlt-*` Lhotse extractor.
+
+    As in Lhotse, times are in seconds and frames are counted as with --snip-edges=false. The other options are Kaldi's.
+    """
 
     warp: float = 1.0
     warp_function: str | None = None
@@ -68,7 +71,10 @@ class ExtractorConfig:
         return FbankConfig(**options)
 
     def _milliseconds(self, seconds: float) -> float:
-        """Convert to a hair above Lhotse's number of samples, because Lhotse rounds where Kaldi rounds down."""
+        """Convert seconds to the milliseconds for which Kaldi computes the same number of samples as Lhotse.
+
+        Lhotse rounds to the nearest sample and Kaldi rounds down, so the result is slightly above a whole sample.
+        """
         samples = round(seconds * self.sampling_rate)
         return (samples + 1e-6) / self.sampling_rate * 1000
 
@@ -88,7 +94,7 @@ class FrontendExtractor(FeatureExtractor):  # type: ignore[misc]
 
     @property
     def frame_shift(self) -> float:
-        # What the frames really have: at 22,050 Hz, 10 ms is no whole number of samples.
+        # The actual shift, not the configured value: at 22,050 Hz, 10 ms is not a whole number of samples.
         return self._frontend.config.window_shift / self.config.sampling_rate
 
     def feature_dim(self, sampling_rate: int) -> int:
@@ -99,10 +105,13 @@ class FrontendExtractor(FeatureExtractor):  # type: ignore[misc]
 
         Args:
             samples: (1, samples) or (samples,) in Lhotse's range of -1 to 1, which is scaled to Kaldi's.
-            sampling_rate: That of the samples, in Hz. It must be the extractor's own.
+            sampling_rate: The sampling rate of the audio, in Hz. It must equal the extractor's.
 
         Returns:
             An array of (frames, features).
+
+        Raises:
+            VtlnError: The sampling rate is not the extractor's, or the audio has several channels.
         """
         require(
             sampling_rate == self.config.sampling_rate,
@@ -118,14 +127,17 @@ class FrontendExtractor(FeatureExtractor):  # type: ignore[misc]
 
         Args:
             samples: A list of signals, or an array or tensor of (batch, samples).
-            sampling_rate: That of the samples, in Hz.
+            sampling_rate: The sampling rate of the audio, in Hz.
             lengths: The number of samples of each signal, if they are padded.
 
         Returns:
             The features of each signal: stacked if they are equally long, and a list otherwise.
+
+        Raises:
+            VtlnError: The sampling rate is not the extractor's, or a signal has several channels.
         """
         if lengths is not None:
-            # Lhotse would cut the features, whose last frames have by then seen the padding.
+            # Trim the audio. Lhotse would trim the features instead, whose last frames would include padding.
             samples = [np.asarray(signal)[..., : int(length)] for signal, length in zip(samples, lengths, strict=True)]
         return super().extract_batch(samples, sampling_rate)
 
@@ -134,21 +146,37 @@ class FrontendExtractor(FeatureExtractor):  # type: ignore[misc]
 
     @staticmethod
     def mix(features_a: np.ndarray, features_b: np.ndarray, energy_scaling_factor_b: float) -> np.ndarray:
+        """Combine two feature tracks that do not overlap in time, as Lhotse does to pad or append cuts.
+
+        Raises:
+            VtlnError: The tracks overlap, or the second track is to be scaled.
+        """
         return join_tracks(features_a, features_b, energy_scaling_factor_b)
 
     @staticmethod
     def compute_energy(features: np.ndarray) -> float:
-        """Sum the energies, given their logs. For MFCCs the result only leads to a gain, which `mix` refuses."""
+        """Return the total energy of log filterbank features, from which Lhotse computes a gain for mixing.
+
+        The value is meaningless for MFCCs, but harmless, because `mix` rejects any gain other than 1.
+        """
         return float(np.exp(features, dtype=np.float64).sum())
 
     @staticmethod
     def scale(features: np.ndarray, energy_scaling_factor: float) -> np.ndarray:
+        """Return the features unchanged.
+
+        Raises:
+            VtlnError: The scaling factor is not 1. Stored features of these extractors cannot be scaled.
+        """
         require(energy_scaling_factor == 1, CANNOT_MIX)
         return features
 
 
 def _register(frontend: str) -> type[FrontendExtractor]:
-    """Make a class such as `WarpedMvdrExtractor`. Lhotse finds an extractor by its class, so each needs its own."""
+    """Create and register the extractor class of a front end, such as `WarpedMvdrExtractor`.
+
+    Lhotse identifies an extractor by its class, so each front end needs a separate class.
+    """
     class_name = frontend.title().replace("-", "") + "Extractor"
     attributes = {"name": f"vtlnlt-{frontend}", "frontend": frontend, "__module__": __name__}
     extractor_class = type(class_name, (FrontendExtractor,), attributes)
@@ -166,14 +194,18 @@ def make_extractor(frontend: str = "kaldi", **options: Any) -> FeatureExtractor:
 
     Args:
         frontend: The front end (see `kaldi-vtlnlt list frontends`).
-        **options: The fields of the extractor's `config`. `warp` is Kaldi's --vtln-warp, and `warp_function` its
-            shape; `order` is that of an MVDR model; `features` is "mfcc" or "fbank"; `sampling_rate` is in Hz,
-            and `frame_length` and `frame_shift` in seconds. The rest are Kaldi's: `window_type`, `dither`,
-            `num_mel_bins`, `low_freq`, `high_freq`, `vtln_low`, `vtln_high`, `use_energy`, `num_ceps` and
-            `cepstral_lifter`.
+        **options: The fields of the extractor's `config`. `warp` is Kaldi's --vtln-warp, and `warp_function` the
+            frequency warping function; `order` is the linear prediction order of an MVDR front end; `features` is
+            "mfcc" or "fbank"; `sampling_rate` is in Hz, and `frame_length` and `frame_shift` in seconds. The rest are
+            Kaldi's: `window_type`, `dither`, `num_mel_bins`, `low_freq`, `high_freq`, `vtln_low`, `vtln_high`,
+            `use_energy`, `num_ceps` and `cepstral_lifter`.
 
     Returns:
-        The extractor, which Lhotse knows as `vtlnlt-<front end>`.
+        The extractor, which is registered in Lhotse as `vtlnlt-<front end>`.
+
+    Raises:
+        VtlnError: The front end is unknown, or an option has an invalid value.
+        TypeError: An option's name is unknown.
     """
     extractor_class = choose(_EXTRACTORS, frontend, "front end")
     return extractor_class(ExtractorConfig(**options))

@@ -1,4 +1,7 @@
-"""The frequency axis of a Lhotse extractor, whose defaults are not Kaldi's, and whether a cut's features have it."""
+"""Conversion of a Lhotse extractor's settings to a Kaldi configuration, and checks that cuts match the extractor.
+
+Lhotse's defaults, and so its mel filters, differ from Kaldi's.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +21,7 @@ from .tracks import stored_channel
 
 _SAME_AS_IN_KALDI = ("low_freq", "high_freq", "use_energy", "htk_compat")
 
-# By the names under which Lhotse registers its extractors.
+# Whether each of Lhotse's extractors, by its registered name, computes MFCCs.
 IS_MFCC = {
     "kaldi-mfcc": True,
     "kaldi-fbank": False,
@@ -36,15 +39,18 @@ _TOLERANCE = 0.03  # in log energy: twice the largest error of Lhotse's lilcom c
 
 
 def config_of(extractor: Any, sampling_rate: int = 16000) -> FeatureConfig:
-    """Describe a Lhotse extractor in Kaldi's terms, for `warp_matrix`.
+    """Return the Kaldi feature configuration that corresponds to a Lhotse extractor, for `warp_matrix`.
 
     Args:
         extractor: One of Lhotse's MFCC or log filterbank extractors, or one from `make_extractor`. An `MfccConfig`
             or `FbankConfig` is returned as it is.
-        sampling_rate: In Hz. It counts only for the torchaudio extractors, which have none of their own.
+        sampling_rate: In Hz. Used only for the torchaudio extractors, whose configuration has no sampling rate.
 
     Returns:
         The `MfccConfig` or `FbankConfig` with the extractor's filters and layout.
+
+    Raises:
+        VtlnError: The extractor is of an unsupported type, has no filterbank, or sets `vtln_warp` or `norm_filters`.
     """
     if isinstance(extractor, FeatureConfig):
         return extractor
@@ -56,7 +62,7 @@ def config_of(extractor: Any, sampling_rate: int = 16000) -> FeatureConfig:
     is_mfcc = choose(IS_MFCC, extractor.name, "Lhotse extractor")
     settings = _flat_settings(extractor)
     require(settings.get("vtln_warp", 1) == 1, "the extractor has a vtln_warp, so its features are warped already.")
-    # Such filters have unequal gains, and a matrix would move those along with the spectrum.
+    # Normalised filters have unequal gains, which a warp matrix would shift along with the spectrum.
     require(
         not settings.get("norm_filters") or settings["torchaudio_compatible_mel_scale"],
         "norm_filters=True is not supported.",
@@ -68,7 +74,7 @@ def config_of(extractor: Any, sampling_rate: int = 16000) -> FeatureConfig:
 
 
 def _flat_settings(extractor: Any) -> dict[str, Any]:
-    """List the fields of an extractor's configuration, with those that the kaldifeat extractors keep in groups."""
+    """Return an extractor's configuration as a flat dict, including kaldifeat's nested frame_opts and mel_opts."""
     settings = asdict(extractor.config)
     settings.update(settings.get("frame_opts", {}))
     settings.update(settings.get("mel_opts", {}))
@@ -82,7 +88,7 @@ def _shared_options(settings: dict[str, Any], sampling_rate: float) -> dict[str,
     # Each family of extractors has its own name for this.
     options["num_mel_bins"] = settings.get("num_filters") or settings.get("num_bins") or settings["num_mel_bins"]
 
-    # Most of Lhotse's extractors have no VTLN cut-offs. Kaldi's serve wherever they lie inside the band.
+    # Most of Lhotse's extractors have no VTLN cut-offs. Use Kaldi's defaults if they are inside the band.
     nyquist = sampling_rate / 2
     low_freq = settings["low_freq"]
     high_freq = float(settings["high_freq"])
@@ -99,7 +105,7 @@ def family_of(extractor: Any, method: str, warp_function: str) -> WarpFamily:
 
 
 def layout_of(config: FeatureConfig) -> dict[str, Any]:
-    """Collect all of a configuration that a warp matrix depends on, as plain values."""
+    """Return the options of a feature configuration that a warp matrix depends on, as a JSON-serialisable dict."""
     return {
         "kind": "mfcc" if isinstance(config, MfccConfig) else "fbank",
         "dim": config.dim,
@@ -116,11 +122,11 @@ def layout_of(config: FeatureConfig) -> dict[str, Any]:
 
 
 def check_width(family: WarpFamily, columns: int, what: str) -> None:
-    require(columns == family.dim, f"{what} has {columns} features a frame, but the extractor gives {family.dim}.")
+    require(columns == family.dim, f"{what} has {columns} features per frame, but the extractor gives {family.dim}.")
 
 
 class FeatureSource:
-    """An extractor, or only its configuration, with the matrices for its features and the checks that they fit."""
+    """A Lhotse extractor or a Kaldi configuration, with its warp matrices and checks that cuts' features match it."""
 
     def __init__(self, extractor: Any, method: str, warp_function: str) -> None:
         if isinstance(extractor, FrontendExtractor):
@@ -135,37 +141,40 @@ class FeatureSource:
         self._confirmed: dict[str, bool] = {}  # by storage path
 
     def check_audio(self, cut: Any) -> None:
-        """Check a `MonoCut` or `MultiCut` before features are computed from its audio."""
+        """Raise `VtlnError` unless features can be computed from the audio of a `MonoCut` or `MultiCut`."""
         require(cut.has_recording, f"cut {cut.id} has no recording, and its features must be computed from audio here.")
         require(
             self.extractor is not None,
-            f"the features of cut {cut.id} must be computed, which takes an extractor and not only its configuration.",
+            f"the features of cut {cut.id} must be computed, which needs an extractor, not only its configuration.",
         )
         self._check_rate(cut, cut.recording.sampling_rate)
 
     def check_stored(self, cut: Any) -> None:
-        """Check a `MonoCut` or `MultiCut` before its stored features are used."""
+        """Raise `VtlnError` if a cut's stored features have another dimension, sampling rate or type than expected.
+
+        For a few storage paths, it also recomputes features from the audio, and warns if they differ.
+        """
         features = cut.features
         check_width(self.family, features.num_features, f"cut {cut.id}")
         self._check_rate(cut, features.sampling_rate)
         if features.storage_type == _KALDI_STORAGE:
             return
         self._check_type(cut)
-        # The manifest says nothing of the filters. Only the audio can show that they are the extractor's.
+        # The manifest does not record the mel filters, so they can be verified only by recomputing features.
         store = str(features.storage_path)
         if store not in self._confirmed and len(self._confirmed) < _MAX_COMPARED_STORES and self._can_compare(cut):
             self._confirmed[store] = self._compare_with_audio(cut)
 
     def is_confirmed(self) -> bool:
-        """Say whether stored features have been compared with their audio, and all were the extractor's."""
+        """Return whether some stored features were recomputed from their audio, and all of them matched."""
         return bool(self._confirmed) and all(self._confirmed.values())
 
     def _check_rate(self, cut: Any, rate: int) -> None:
         require(
             rate == self.config.sample_frequency,
-            f"cut {cut.id} has a sampling rate of {rate} Hz, but the extractor one of"
-            f" {self.config.sample_frequency:g} Hz. Resample the cuts or configure the extractor; for one with no rate"
-            f" of its own, pass config_of(extractor, {rate}).",
+            f"cut {cut.id} has a sampling rate of {rate} Hz, but the extractor expects"
+            f" {self.config.sample_frequency:g} Hz. Resample the cuts or configure the extractor; if the extractor"
+            f" has no sampling rate setting, pass config_of(extractor, {rate}).",
         )
 
     def _check_type(self, cut: Any) -> None:
@@ -176,7 +185,7 @@ class FeatureSource:
         elif self.extractor is not None and stored in FEATURE_EXTRACTORS:
             fits = stored == self.extractor.name
         else:
-            return  # of the user's own making, who vouches for the configuration
+            return  # a custom feature type cannot be checked, so trust the given configuration
         given = self.extractor.name if self.extractor is not None else type(self.config).__name__
         require(
             fits, f"cut {cut.id} has features of type '{stored}', not '{given}'. Pass the extractor that made them."
@@ -186,23 +195,26 @@ class FeatureSource:
         if self.extractor is None or not cut.has_recording or cut.duration < _MIN_COMPARED_SECONDS:
             return False
         if cut.features.is_in_memory:
-            return False  # these were cut out at a frame, and their audio at a sample
+            return False  # these features were cut at a frame boundary, but their audio at a sample
         if getattr(self.extractor.config, "dither", 0) and not isinstance(self.extractor, FrontendExtractor):
             return False  # on Lhotse's scale of samples, dither can drown the speech
-        # A check is no reason to run a command or to download.
+        # Do not run a command or download audio merely for this check.
         is_local = all(source.type in ("file", "memory") for source in cut.recording.sources)
         return bool(is_local and cut.recording.sampling_rate == self.config.sample_frequency)
 
     def _compare_with_audio(self, cut: Any) -> bool:
-        """Compute the first seconds again. A difference is only a warning, as augmentation gives one too."""
+        """Recompute a cut's first seconds of features, and return whether they match the stored features.
+
+        A mismatch is only a warning, because augmentation also causes one. Unreadable audio returns False silently.
+        """
         # From the start of the stored features, as a truncated cut need not begin on one of their frames.
-        piece = fastcopy(cut, start=cut.features.start, duration=min(cut.features.duration, _COMPARED_SECONDS))
+        excerpt = fastcopy(cut, start=cut.features.start, duration=min(cut.features.duration, _COMPARED_SECONDS))
         try:
-            samples = cut.recording.load_audio(stored_channel(cut), piece.start, piece.duration)
-        except Exception:  # Lhotse's back ends raise all kinds; features are often kept without their audio
+            samples = cut.recording.load_audio(stored_channel(cut), excerpt.start, excerpt.duration)
+        except Exception:  # Lhotse's back ends raise many exception types; features are often kept without their audio
             return False
         computed = np.asarray(self.extractor.extract(samples, cut.recording.sampling_rate))
-        stored = piece.load_features()
+        stored = excerpt.load_features()
         if computed.shape == stored.shape and self._difference(computed, stored) <= _TOLERANCE:
             return True
         log.warning(
@@ -214,7 +226,10 @@ class FeatureSource:
         return False
 
     def _difference(self, computed: np.ndarray, stored: np.ndarray) -> float:
-        """Measure the typical difference of log filter energies, less fixed gains, which no matrix depends on."""
+        """Return the median absolute difference in log filter energy of two feature matrices, on the louder frames.
+
+        A constant gain in each filter is removed first, because no warp matrix depends on it.
+        """
         to_energies = self.config.dct.T @ np.linalg.pinv(self.config.from_cepstra)  # (filters, features)
         levels = (computed @ to_energies.T).mean(axis=1)
         is_loud = levels >= np.median(levels)  # floors and dither act on the other frames

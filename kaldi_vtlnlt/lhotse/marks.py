@@ -1,7 +1,8 @@
-"""The warp that a supervision carries, what becomes of it under Lhotse's operations, and which frames get it.
+"""The warp stored in a supervision: setting it, reading it after Lhotse's operations, and assigning it to frames.
 
-`custom["vtln_warp"]` is the warp. `custom["vtln_context"]`, which may be missing, says what it was meant for. That is
-JSON in a string, because `merge_supervisions` turns each custom value into one: a and b become "cat#a#b".
+`custom["vtln_warp"]` is the warp. The optional `custom["vtln_context"]` records the speed, warp function and features
+that the warp is valid for. It is a JSON string, because `merge_supervisions` converts every custom value to a string:
+the values a and b become "cat#a#b".
 """
 
 from __future__ import annotations
@@ -23,7 +24,10 @@ _CONTEXT_VERSION = 1
 
 
 class Context(NamedTuple):
-    """What a warp was meant for. A warp from a plain table has no function and no layout."""
+    """The speed, warp function and feature layout that a supervision's warp is valid for.
+
+    For a warp from a plain table, the warp function and the layout are unknown (None).
+    """
 
     speed: float  # of the audio, when the warp was set
     warp_function: str | None = None
@@ -31,28 +35,28 @@ class Context(NamedTuple):
 
 
 def _merged_values(value: Any) -> list[Any]:
-    """Recover the values that `merge_supervisions` joined into this one, or the value alone."""
+    """Split a value that `merge_supervisions` joined ("cat#a#b") into its parts. Any other value gives `[value]`."""
     if isinstance(value, str) and value.startswith(MERGED_PREFIX):
         return [part for part in value.split("#") if part != "cat"]  # a merge of merges has the prefix again
     return [value]
 
 
 def speakers_of(supervision: Any) -> list[str]:
-    """List who talks: one speaker, unless the supervision is merged. With no speaker, its id stands for one."""
+    """Return a supervision's speaker ids: one, or several if it was merged. With no speaker, its id is used."""
     if not supervision.speaker:
         return [supervision.id]
     return list(dict.fromkeys(_merged_values(supervision.speaker)))
 
 
 def scale_warp(warp: float, speed: float, supervision: Any) -> float:
-    """Compute the warp of the same voice, played `speed` times as fast."""
+    """Return a speaker's warp after speed perturbation by `speed`. `supervision` is named if it is out of range."""
     if speed == 1:
         return warp
     return check_warp(round(warp / speed, 4), f"supervision {supervision.id}: the warp at speed {speed:g}")
 
 
 def mark(supervision: Any, warp: float, context: Context) -> Any:
-    """Copy the supervision, and give the copy the warp."""
+    """Return a copy of the supervision with the warp and its context stored in `custom`."""
     fields = {name: value for name, value in context._asdict().items() if value is not None}
     custom = dict(supervision.custom or {})
     custom[WARP_FIELD] = warp
@@ -80,27 +84,27 @@ def context_of(supervision: Any) -> Context | None:
         ) from error
     require(
         all(other == first for other in others),
-        f"supervision {supervision.id} was merged from some whose warps are for different speeds or features."
-        " Keep them apart.",
+        f"supervision {supervision.id} was merged from supervisions whose warps are for different speeds or features."
+        " Do not merge them.",
     )
     return first
 
 
 def warp_of(cut: Any, supervision: Any) -> float | None:
-    """Find the warp of a supervision at the present speed of its `MonoCut` or `MultiCut`, if it has one."""
+    """Return a supervision's warp at the current speed of its `MonoCut` or `MultiCut`, or None if it has none."""
     value = (supervision.custom or {}).get(WARP_FIELD)
     if value is None:
         return None
     try:
         warps = [float(part) for part in _merged_values(value)]
     except (ValueError, TypeError) as error:
-        raise VtlnError(f"supervision {supervision.id}: {WARP_FIELD} is {value!r}, which is no number.") from error
+        raise VtlnError(f"supervision {supervision.id}: {WARP_FIELD} is {value!r}, which is not a number.") from error
     # A merge leaves no trace of a missing warp, except that there are fewer warps than speakers.
     lacks_some = isinstance(value, str) and len(warps) < len(speakers_of(supervision))
     require(
         len(set(warps)) == 1 and not lacks_some,
-        f"supervision {supervision.id} was merged from speakers who do not share a warp ({value}), and no longer says"
-        " who talks when. Keep the supervisions of different speakers apart.",
+        f"supervision {supervision.id} was merged from speakers who do not share a warp ({value}), and no longer"
+        " records who speaks when. Keep the supervisions of different speakers apart.",
     )
     warp = check_warp(warps[0], f"supervision {supervision.id}: the warp")
     context = context_of(supervision)
@@ -110,7 +114,7 @@ def warp_of(cut: Any, supervision: Any) -> float | None:
 
 
 class _SpeakerSpan(NamedTuple):
-    """A supervision on the time axis of the whole cut. It may reach beyond its track."""
+    """A supervision's start and end in the whole cut, in seconds, and its warp. It may extend beyond its track."""
 
     start: float
     end: float
@@ -118,30 +122,36 @@ class _SpeakerSpan(NamedTuple):
     track: Track
 
 
-def _turns_of(track: Track) -> list[_SpeakerSpan]:
-    turns = []
+def _spans_of(track: Track) -> list[_SpeakerSpan]:
+    spans = []
     for supervision in track.cut.supervisions:
         warp = warp_of(track.cut, supervision)
         if warp is not None:
-            turns.append(_SpeakerSpan(track.offset + supervision.start, track.offset + supervision.end, warp, track))
+            spans.append(_SpeakerSpan(track.offset + supervision.start, track.offset + supervision.end, warp, track))
         elif not track.is_background:  # a corpus of noise has supervisions, but no warps
             raise VtlnError(
                 f"supervision {supervision.id} has no warp. Call estimate_warps or with_warps, and do so after"
                 " operations that make new supervisions, such as trim_to_alignments."
             )
-    return turns
+    return spans
 
 
-def _precedence(turn: _SpeakerSpan) -> tuple[bool, float, float]:
-    """Rank those who talk at once. The last has the frame: the louder, the later, the shorter."""
-    return not turn.track.is_background, turn.start, -turn.end
+def _precedence(span: _SpeakerSpan) -> tuple[bool, float, float]:
+    """Return a sort key for overlapping supervisions, of which the last in order determines a frame's warp.
+
+    A foreground track beats a background track, then the later start wins, and then the earlier end.
+    """
+    return not span.track.is_background, span.start, -span.end
 
 
 def frame_warps(cut: Any, num_frames: int, frame_shift: float) -> np.ndarray:
-    """Give each frame the warp of whoever talks, or in a pause last talked. With no supervision, it is 1."""
-    turns_by_track = [_turns_of(track) for track in tracks_of(cut)]
-    turns = sorted((turn for own in turns_by_track for turn in own), key=_precedence)
-    if not turns:
+    """Return the warp of each frame of a cut: the current speaker's warp, or in a pause the previous speaker's.
+
+    A cut with no supervision gets 1 for every frame.
+    """
+    spans_by_track = [_spans_of(track) for track in tracks_of(cut)]
+    spans = sorted((span for track_spans in spans_by_track for span in track_spans), key=_precedence)
+    if not spans:
         return np.ones(num_frames)
 
     def frame_at(seconds: float, track: Track) -> int:
@@ -149,14 +159,14 @@ def frame_warps(cut: Any, num_frames: int, frame_shift: float) -> np.ndarray:
         return int(compute_num_frames(within_track, frame_shift, cut.sampling_rate))
 
     warps = np.zeros(num_frames)  # 0 until a frame has a warp
-    # The pause at the start of the cut, or of a track, belongs to whoever talks first there.
-    warps[:1] = min(turns, key=lambda turn: turn.start).warp
-    for own in filter(None, turns_by_track):
-        first = min(own, key=lambda turn: turn.start)
+    # The pause at the start of the cut, or of a track, gets the warp of its first speaker.
+    warps[:1] = min(spans, key=lambda span: span.start).warp
+    for track_spans in filter(None, spans_by_track):
+        first = min(track_spans, key=lambda span: span.start)
         track_start = frame_at(first.track.offset, first.track)
         warps[track_start : track_start + 1] = first.warp
-    for turn in turns:
-        warps[frame_at(turn.start, turn.track) : frame_at(turn.end, turn.track)] = turn.warp
+    for span in spans:
+        warps[frame_at(span.start, span.track) : frame_at(span.end, span.track)] = span.warp
 
     last_with_warp = np.maximum.accumulate(np.where(warps > 0, np.arange(num_frames), 0))
     filled: np.ndarray = warps[last_with_warp]

@@ -16,19 +16,22 @@ _WARP_STEP = 0.01
 
 
 class VocalTractPerturbation:
-    """Gives each item of a (batch, frames, features) array or tensor a random warp.
+    """A Lhotse input transform that applies a random warp to each item of a (batch, frames, features) batch.
 
-    A warp above 1 raises the formants, and makes an adult sound more like a child. It fits the `input_transforms`
-    of `K2SpeechRecognitionDataset`, before any that normalise the features. Padding is left as it is.
+    A warp above 1 raises the formants, and makes an adult sound more like a child. Put it in the `input_transforms` of
+    `K2SpeechRecognitionDataset`, before any transform that normalises the features. Padding is left unchanged.
 
     Args:
         extractor: The Lhotse extractor that made the features.
         min_warp: The lowest warp. Warps are drawn uniformly from a grid with a step of 0.01.
         max_warp: The highest warp.
-        seed: Fixes the sequence of warps. It is combined with the rank in distributed training, and with the seed of
+        seed: The random seed of the warps. It is combined with the rank in distributed training, and with the seed of
             a `DataLoader`'s worker.
-        method: How a warp becomes a matrix (see `kaldi-vtlnlt list methods`).
-        warp_function: The shape of the frequency warp (see `kaldi-vtlnlt list warp-functions`).
+        method: The method that computes the warp matrices (see `kaldi-vtlnlt list methods`).
+        warp_function: The frequency warping function (see `kaldi-vtlnlt list warp-functions`).
+
+    Raises:
+        VtlnError: The extractor is unsupported (see `config_of`), or an option is unknown or out of range.
     """
 
     def __init__(
@@ -47,19 +50,22 @@ class VocalTractPerturbation:
         # (warps, dim + 1, dim), to multiply frames from the right. The last row is the offset.
         self._transposed = np.ascontiguousarray(transforms.swapaxes(1, 2))
         self._seed = seed
-        self._rank = get_rank()  # a spawned worker is in no process group, and cannot ask
+        self._rank = get_rank()  # a spawned worker is in no process group, so it cannot query its rank later
         self._process: tuple[int, int] | None = None  # the worker's seed and the rank that `_random` is for
         self._random = np.random.default_rng(seed)
 
     def __call__(self, features: Any, **_: Any) -> Any:
-        """Perturb a batch.
+        """Return a batch of features with a random warp applied to each item.
 
         Args:
             features: An array or tensor of (batch, frames, features), or of (frames, features) for one item.
-            **_: Ignored. Lhotse's datasets pass `supervision_segments`, but the speech around those needs the warp too.
+            **_: Ignored. Lhotse's datasets pass `supervision_segments`, but frames outside them are warped too.
 
         Returns:
             A new array or tensor of the same shape.
+
+        Raises:
+            VtlnError: The number of features per frame is not the extractor's.
         """
         check_width(self._family, features.shape[-1], "the batch")
         self._reseed_in_new_process()
@@ -77,7 +83,7 @@ class VocalTractPerturbation:
         return warped
 
     def _reseed_in_new_process(self) -> None:
-        """Reseed, so that the copy of this object in each rank and worker repeats neither another nor an epoch."""
+        """Reseed when the worker or rank changes, so that each rank, worker and epoch draws different warps."""
         worker = torch.utils.data.get_worker_info()
         worker_seed = 0 if worker is None else worker.seed  # new in each epoch, but alike on all ranks
         process = (worker_seed, get_rank() or self._rank)

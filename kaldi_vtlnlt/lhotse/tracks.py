@@ -1,4 +1,4 @@
-"""What a cut is made of: its tracks, their channels and their speed, and the padding among its frames."""
+"""Helpers for the structure of Lhotse cuts: tracks, channels, speed perturbation and padding frames."""
 
 from __future__ import annotations
 
@@ -19,12 +19,13 @@ CANNOT_MIX = (
     " does not record whether they are MFCCs or log energies. Compute the features after mixing the cuts."
 )
 MERGED_PREFIX = "cat#"  # `merge_supervisions` joins the values a and b as "cat#a#b"
-# What `perturb_speed` adds to an id. The point tells it from an id such as "call_sp2", for a second speaker.
+# What `perturb_speed` adds to an id. The decimal point distinguishes it from an id such as "call_sp2", for a second
+# speaker.
 _SPEED_SUFFIX = re.compile(r"_sp([01]\.\d+)(?=$|[_-])")
 
 
 class Track(NamedTuple):
-    """A `MonoCut` or `MultiCut`, and its place in the cut that holds it."""
+    """A `MonoCut` or `MultiCut`, with its offset in the enclosing cut."""
 
     cut: Any
     offset: float  # in seconds
@@ -32,7 +33,7 @@ class Track(NamedTuple):
 
 
 def tracks_of(cut: Any, offset: float = 0.0, is_background: bool = False) -> Iterator[Track]:
-    """List the tracks that are heard in a cut of any kind. Padding is none of them."""
+    """Yield the audible tracks of a cut of any type, recursively. Padding and muted tracks are skipped."""
     if isinstance(cut, MixedCut):
         for track in cut.tracks:
             if not track.mute:
@@ -43,7 +44,7 @@ def tracks_of(cut: Any, offset: float = 0.0, is_background: bool = False) -> Ite
 
 
 def supervisions_of(cut: Any) -> Iterator[tuple[Any, Any]]:
-    """List each supervision of a cut of any kind, after the `MonoCut` or `MultiCut` that holds it."""
+    """Yield (track's `MonoCut` or `MultiCut`, supervision) for each supervision of a cut of any type."""
     tracks = list(tracks_of(cut))
     for track in tracks:
         for supervision in track.cut.supervisions:
@@ -53,21 +54,24 @@ def supervisions_of(cut: Any) -> Iterator[tuple[Any, Any]]:
 
 
 def _check_one_speed(merged: Any, holder: Track, tracks: list[Track]) -> None:
-    """Check that the tracks of a merged supervision share a speed. Only the first holds it; the rest have none."""
+    """Raise `VtlnError` if a merged supervision spans tracks of different speeds.
+
+    Lhotse stores a merged supervision in its first track, `holder`. The other tracks have no supervisions.
+    """
     for track in tracks:
         is_covered = not track.cut.supervisions and track.offset < holder.offset + merged.end
         if is_covered and not track.is_background:
             require(
                 _speed_factors(track.cut) == _speed_factors(holder.cut),
-                f"supervision {merged.id} was merged from speech at different speeds, which has no one warp."
+                f"supervision {merged.id} was merged from speech at different speeds, so it has no single warp."
                 " Keep the supervisions apart.",
             )
 
 
 def replace_supervisions(cut: Any, replace: Callable[[Any, Any], Any]) -> Any:
-    """Copy a cut, with `replace(track's cut, supervision)` for each supervision that is heard.
+    """Copy a cut, replacing each supervision of an audible track by `replace(track's cut, supervision)`.
 
-    Lhotse's `map_supervisions` writes into the tracks of a `MixedCut`, which other cuts share.
+    Lhotse's `map_supervisions` is not used, because it modifies the tracks of a `MixedCut`, which other cuts share.
     """
     if isinstance(cut, PaddingCut):
         return cut
@@ -80,13 +84,16 @@ def replace_supervisions(cut: Any, replace: Callable[[Any, Any], Any]) -> Any:
 
 
 def stored_channel(cut: Any) -> int:
-    """Find the channel of a cut's stored features. Of several, Lhotse's extractors take the first, but list all."""
+    """Return the channel that a cut's stored features were computed from.
+
+    For multi-channel audio, Lhotse's extractors use the first channel, but the manifest lists all the channels.
+    """
     channels = cut.channel if cut.features.channels is None else cut.features.channels
     return int(to_list(channels)[0])
 
 
 def is_on_channel(cut: Any, supervision: Any, channel: int) -> bool:
-    """Say whether a supervision's speech is on a channel of its cut's source."""
+    """Return whether a supervision is on `channel`. If it names none of the cut's channels, any channel matches."""
     available = set(to_list(cut.channel))
     if cut.has_recording:
         available.update(cut.recording.channel_ids)
@@ -98,10 +105,10 @@ def is_on_channel(cut: Any, supervision: Any, channel: int) -> bool:
 
 
 def speed_of(cut: Any, supervision: Any) -> float:
-    """Find the factor by which `perturb_speed` has raised the formants. Tempo and resampling move none.
+    """Return the total `perturb_speed` factor of a supervision. Tempo changes and resampling keep the formants.
 
-    There are two witnesses, and either may be missing: the id has no suffix under `affix_id=False`, and the
-    recording's transforms are gone once the audio has been saved or dropped.
+    The factor is read from both the supervision's id and the recording's transforms, because either may lack it: the id
+    has no suffix under `affix_id=False`, and the transforms are gone once the audio has been saved or dropped.
     """
     last_id = supervision.id.rpartition("#")[2]  # merged ids each bring their own suffixes
     in_id = Counter(float(factor) for factor in _SPEED_SUFFIX.findall(last_id) if float(factor) > 0)
@@ -109,7 +116,7 @@ def speed_of(cut: Any, supervision: Any) -> float:
 
 
 def _speed_factors(cut: Any) -> Counter[float]:
-    """List the factors of speed among the transforms of a cut's recording."""
+    """Return the factors of the `Speed` transforms of a cut's recording, with their counts."""
     factors: Counter[float] = Counter()
     if cut.has_recording:
         for transform in cut.recording.transforms or []:
@@ -122,10 +129,10 @@ def _speed_factors(cut: Any) -> Counter[float]:
 
 
 def is_padding(features: Any) -> Any:
-    """Mark the frames that hold one value throughout, in an array or tensor of (..., features).
+    """Return a mask of the padding frames (all values equal) in an array or tensor of (..., features).
 
-    Lhotse pads so, with a value of the user's choice, and nothing else says where the padding of a batch lies.
-    A real frame is like that only if it is a flat spectrum, which no warp changes.
+    Lhotse pads with a constant of the user's choice, and does not record where a batch is padded. A real frame is
+    constant only if its spectrum is flat, and no warp changes such a frame.
     """
     mask = features[..., 0] == features[..., -1]  # this rules out nearly all speech, without a pass over the batch
     if mask.any():
@@ -136,7 +143,10 @@ def is_padding(features: Any) -> Any:
 
 
 def join_tracks(first: np.ndarray, second: np.ndarray, gain: float) -> np.ndarray:
-    """Merge two tracks of equal length, each of which is padding where the other has sound."""
+    """Combine the (frames, dim) features of two tracks, each of which is padding where the other has sound.
+
+    Raises `VtlnError` if the tracks overlap, or if `gain` would scale sound in the second track.
+    """
     in_first = ~is_padding(first)
     in_second = ~is_padding(second)
     # Offsets are rounded to frames, so appended tracks may share the one frame at which they meet.

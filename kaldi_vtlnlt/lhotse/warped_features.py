@@ -1,4 +1,4 @@
-"""Each speaker's warp, applied to features as they are loaded or computed."""
+"""A Lhotse input strategy that applies each speaker's warp to features as they are loaded or computed."""
 
 from __future__ import annotations
 
@@ -18,24 +18,28 @@ from .marks import WARP_FIELD, context_of, frame_warps
 from .tracks import is_on_channel, is_padding, speed_of, stored_channel, supervisions_of, tracks_of
 
 _SHARE_OF_PADDING_IN_FRONT = {"right": 0.0, "left": 1.0, "both": 0.5}
-# These read f from f / warp whatever the features. The other functions are drawn relative to the band.
+# These warp functions map f to f / warp for any features. The others depend on the filterbank's band edges.
 _FUNCTIONS_IN_HERTZ = ("kaldi", "piecewise")
 _BAND = ("sample_frequency", "low_freq", "high_freq")
 
 
 class WarpedFeatures(PrecomputedFeatures):  # type: ignore[misc]
-    """An input strategy for `K2SpeechRecognitionDataset`, for cuts from `estimate_warps` or `with_warps`.
+    """An input strategy for `K2SpeechRecognitionDataset` that warps cuts from `estimate_warps` or `with_warps`.
 
     A batch is read from stored features if all its cuts have them, and is computed from the audio otherwise. Each frame
-    gets the warp of whoever talks in it, or talked last. Padding, and a cut with no supervision, are left as they are.
+    gets the warp of its speaker, or in a pause of the previous speaker. Padding and cuts with no supervision are left
+    unchanged.
 
     Args:
         extractor: The Lhotse extractor of the features, with no warp.
-        method: How a warp becomes a matrix (see `kaldi-vtlnlt list methods`).
-        warp_function: The shape of the frequency warp (see `kaldi-vtlnlt list warp-functions`). It must be the one
+        method: The method that computes the warp matrices (see `kaldi-vtlnlt list methods`).
+        warp_function: The frequency warping function (see `kaldi-vtlnlt list warp-functions`). It must be the one
             that the warps were estimated with.
-        **options: Those of Lhotse's `OnTheFlyFeatures`, such as `num_workers`. With `wave_transforms`, `return_audio`
-            or `fault_tolerant`, every batch is computed from the audio.
+        **options: The options of Lhotse's `OnTheFlyFeatures`, such as `num_workers`. With `wave_transforms`,
+            `return_audio` or `fault_tolerant`, every batch is computed from the audio.
+
+    Raises:
+        VtlnError: The extractor is unsupported (see `config_of`) or already applies a warp, or the method is unknown.
     """
 
     def __init__(
@@ -60,6 +64,10 @@ class WarpedFeatures(PrecomputedFeatures):  # type: ignore[misc]
             Tensors of the (cuts, frames, features) batch, and of each cut's number of frames. As in
             `OnTheFlyFeatures`, `return_audio` adds the audio and its lengths, and `fault_tolerant` the cuts that
             could be read.
+
+        Raises:
+            VtlnError: A supervision has no valid warp, a warp was estimated with another warp function or incompatible
+                features, a cut does not match the extractor or has the wrong channels, or `pad_direction` is unknown.
         """
         cuts = CutSet.from_cuts(list(cuts))
         computes = self._computes(cuts)
@@ -82,6 +90,10 @@ class WarpedFeatures(PrecomputedFeatures):  # type: ignore[misc]
 
         Returns:
             An array of (frames, features).
+
+        Raises:
+            VtlnError: A supervision has no valid warp, a warp was estimated with another warp function or incompatible
+                features, or the cut does not match the extractor or has the wrong channels.
         """
         computes = not _has_features(cut)
         self._check(cut, computes)
@@ -89,14 +101,17 @@ class WarpedFeatures(PrecomputedFeatures):  # type: ignore[misc]
         return self._warp(cut, features, computes)
 
     def supervision_intervals(self, cuts: Any, pad_direction: str = "right") -> dict[str, Any]:
-        """Find where the supervisions lie in a batch.
+        """Return the frame interval of each supervision in the padded batch.
 
         Args:
             cuts: The cuts of the batch.
-            pad_direction: That of the batch.
+            pad_direction: The padding direction that the batch was loaded with.
 
         Returns:
             Tensors of "sequence_idx", "start_frame" and "num_frames", with one element for each supervision.
+
+        Raises:
+            VtlnError: `pad_direction` is not "right", "left" or "both".
         """
         strategy: Any = self._on_the_fly if self._computes(cuts) else super()
         intervals: dict[str, Any] = strategy.supervision_intervals(cuts)
@@ -107,15 +122,18 @@ class WarpedFeatures(PrecomputedFeatures):  # type: ignore[misc]
     def supervision_masks(
         self, cuts: Any, use_alignment_if_exists: str | None = None, pad_direction: str = "right"
     ) -> Any:
-        """Mark which frames of a batch are supervised.
+        """Return a mask of the frames of the padded batch that a supervision covers.
 
         Args:
             cuts: The cuts of the batch.
             use_alignment_if_exists: The kind of alignment, such as "word", to take in place of whole supervisions.
-            pad_direction: That of the batch.
+            pad_direction: The padding direction that the batch was loaded with.
 
         Returns:
-            A tensor of (cuts, frames), as Lhotse's strategies give it.
+            A tensor of (cuts, frames), as from Lhotse's input strategies.
+
+        Raises:
+            VtlnError: `pad_direction` is not "right", "left" or "both".
         """
         strategy: Any = self._on_the_fly if self._computes(cuts) else super()
         masks = strategy.supervision_masks(cuts, use_alignment_if_exists)
@@ -152,13 +170,16 @@ class WarpedFeatures(PrecomputedFeatures):  # type: ignore[misc]
             self._check_context(source, supervision, computes)
 
     def _check_context(self, cut: Any, supervision: Any, computes: bool) -> None:
-        """Check whether the supervision's warp means here what it meant when it was set."""
+        """Check that a supervision's warp was estimated with this strategy's warp function and compatible features.
+
+        An incompatibility raises `VtlnError`. A harmless difference, or a warp of unknown speed, logs a warning.
+        """
         context = context_of(supervision)
         if context is None:
             if supervision.has_custom(WARP_FIELD) and speed_of(cut, supervision) != 1:
                 self._warn_once(
-                    "speed-perturbed cuts have warps that do not say for which speed they are, and are applied as they"
-                    " stand. Set them with with_warps or estimate_warps."
+                    "speed-perturbed cuts have warps that do not say for which speed they are, and are applied"
+                    " unscaled. Set them with with_warps or estimate_warps."
                 )
             return
         function = self._source.family.warp_function
@@ -178,12 +199,12 @@ class WarpedFeatures(PrecomputedFeatures):  # type: ignore[misc]
             f"supervision {supervision.id}: the warp was {problem}, and '{function}' depends on the band."
             " Estimate again.",
         )
-        # Stored features that pass for both configurations are most likely still those of the estimate.
+        # If the stored features could match either configuration, they probably still have the old configuration.
         looks_alike = not {"kind", "dim", "sample_frequency"} & set(changed)
         require(
             computes or not looks_alike or self._source.is_confirmed(),
             f"supervision {supervision.id}: the warp was {problem}. Pass the extractor that made the stored features;"
-            " if this is it, carry the warps over by with_warps(cuts, warps_of(cuts)).",
+            " if it is this extractor, reset the warps with with_warps(cuts, warps_of(cuts)).",
         )
         self._warn_once(f"the warps were {problem}. They are applied as the same scaling of frequency.")
 
@@ -206,7 +227,7 @@ class WarpedFeatures(PrecomputedFeatures):  # type: ignore[misc]
 
 
 def _has_features(cut: Any) -> bool:
-    """Say whether a cut has stored features. Lhotse asks only the first track of a mixed cut."""
+    """Return whether all tracks of a cut have stored features. Lhotse's `has_features` checks only the first."""
     return bool(cut.has_features) and all(track.cut.has_features for track in tracks_of(cut))
 
 
@@ -217,7 +238,7 @@ def _padding_in_front(lengths: Any, pad_direction: str) -> Any:
 
 
 def _move_right(batch: Any, shifts: Any) -> None:
-    """Bring padding from the end of each row of a batch to its front, in place."""
+    """Rotate each item of a batch by its entry of `shifts`, in place, which moves trailing padding to the front."""
     for row, shift in zip(batch, shifts.tolist(), strict=True):
         if shift:
             row[:] = row.roll(shift, dims=0)

@@ -81,7 +81,7 @@ def test_copies_at_other_speeds_are_other_speakers(speech):
 @pytest.mark.parametrize(
     ("made_by", "given", "message"),
     [
-        (Mfcc(), FBANK, "13 features a frame"),
+        (Mfcc(), FBANK, "13 features per frame"),
         (Mfcc(MfccConfig(num_filters=80, num_ceps=80)), FBANK, "type 'kaldi-mfcc'"),
         (Mfcc(MfccConfig(num_filters=80, num_ceps=80)), ours.config_of(FBANK), "type 'kaldi-mfcc'"),
         (ours.make_extractor("warped-mvdr"), Mfcc(), "type 'vtlnlt-warped-mvdr'"),

@@ -191,7 +191,7 @@ def test_a_bare_warp_is_applied_as_it_stands(speech, warnings_said):
 @pytest.mark.parametrize(
     ("custom", "message"),
     [
-        ({"vtln_warp": "high"}, "no number"),
+        ({"vtln_warp": "high"}, "not a number"),
         ({"vtln_warp": 8}, "must lie between"),
         ({"vtln_warp": 1, "vtln_context": "{"}, "cannot read"),
         ({"vtln_warp": 1, "vtln_context": '{"version": 2}'}, "newer"),
