@@ -1,4 +1,4 @@
-"""`adapt-means`: a model for each speaker, with the means warped or moved by MLLR."""
+"""`adapt-means`: a model for each speaker, with the means adapted by a warp or by MLLR."""
 
 from __future__ import annotations
 
@@ -55,21 +55,22 @@ def adapt_means(
 ) -> None:
     """Write a model for each speaker, with adapted means.
 
-    `out_dir` gets models/N.mdl, which any Kaldi decoder takes, and spk2model, which says whose each is.
+    `out_dir` gets one models/N.mdl per speaker, which any Kaldi decoder can load, and spk2model, which maps each
+    speaker to a model.
 
     Args:
         data_dir: The Kaldi data directory of the speakers, with unwarped features.
         lang_dir: The lang directory of the model, which names the silence phones.
         ali_dir: A directory of alignments of this data, ali.N.gz, or a decode directory of lattices, lat.N.gz.
             The model, final.mdl, is in it, or for lattices in the directory above.
-        out_dir: Where the models go.
+        out_dir: The directory to write the models to.
 
     Options:
         {config_of_data}
-        adaptation: Either warp, or mllr for a full matrix.
+        adaptation: "warp" applies a warp matrix to the means, and "mllr" a full MLLR transform.
         warps: Take each speaker's warp from this table, such as spk2warp, with no search.
-        phone_classes: Find one warp for each line of phone names in this file.
-        min_count: The frames that a class needs for its own warp, or a speaker for MLLR.
+        phone_classes: A file with the phones of one class on each line. Each class gets a separate warp.
+        min_count: The number of frames that a phone class needs for a separate warp, or a speaker needs for MLLR.
 
     Options for the warp:
         {matrix}
@@ -77,10 +78,14 @@ def adapt_means(
 
     Options for the speech:
         {labels}
-        max_frames: Use only the first so many speech frames of each speaker. By default all are used.
+        max_frames: Use at most this many speech frames from the start of each speaker. By default all are used.
 
     Options for jobs:
         {jobs}
+
+    Raises:
+        VtlnError: An input is missing or malformed, the features, model and alignments do not match, `warps` lacks a
+            speaker, the options are invalid or conflict, or the output would overwrite an input.
 
     Example:
         kaldi-vtlnlt adapt-means data/kids data/lang exp/tri_ali_kids exp/means_kids
@@ -119,7 +124,7 @@ def adapt_means(
         model, pipeline = read_system(model_dir, family.dim)
         scoring = AlignmentModel(model, pipeline, silence_phones(lang_dir), silence_weight, max_frames)
         data, source = attach_alignments(data, lang_dir, label_source, out)
-        # A warp takes this speaker's features to the model's speakers. The means go the other way.
+        # A warp maps the speaker's features towards the model, so the means need the inverse warp.
         space = None if is_mllr else model_space(data, pipeline, family, 1 / all_warps)
         classes = np.full(len(model.gmms.weights), NO_CLASS)
         if phone_classes:
@@ -134,7 +139,7 @@ def adapt_means(
             write_model(out / spk2model[speaker], model._replace(gmms=gmms))
             spk2warp[speaker] = f"{adapted.warp:g}"
             spk2class_warps[speaker] = " ".join(f"{warp:g}" for warp in adapted.class_warps)
-        warn_about(unadapted, "speakers have too little speech, and keep the model as it is")
+        warn_about(unadapted, "speakers have too little speech, and get the unadapted model")
         if not is_mllr:
             write_map(out / "spk2warp", spk2warp)
         if phone_classes:

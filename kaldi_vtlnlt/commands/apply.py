@@ -39,8 +39,9 @@ def apply(
 ) -> None:
     """Write a data directory of warped features.
 
-    It has CMVN statistics of the warped features and all the other tables of `data_dir`, and feeds any Kaldi script.
-    Fake statistics stay fake. Data that is warped already is refused, and so is an estimate of other features.
+    The new directory has CMVN statistics of the warped features and all the other tables of `data_dir`, so any Kaldi
+    script can use it. Fake CMVN statistics (compute_cmvn_stats.sh --fake) stay fake. It is an error if the data is
+    already warped, or the warps were estimated with another feature configuration.
 
     Args:
         data_dir: The data directory whose features are to be warped.
@@ -48,9 +49,14 @@ def apply(
         new_data_dir: The data directory to write.
 
     Options:
-        warp_only: Apply only the warp of a refined estimate. Otherwise its tied correction is applied too, which
-            suits the GMM system that it was made with, but no other.
+        warp_only: If the estimate includes fMLLR (--refine), apply only the warp. By default the fMLLR transform of the
+            static features is applied too, which is valid only for the GMM system that it was estimated with.
         {jobs}
+
+    Raises:
+        VtlnError: An input is missing or malformed, the data is already warped, the estimate is for other features or
+            lacks a speaker, its transforms cannot be applied to stored features, or the output would overwrite an
+            input.
 
     Example:
         kaldi-vtlnlt apply data/kids exp/vtln_kids data/kids_vtln
@@ -80,24 +86,29 @@ def apply(
 
 
 def _choose_transforms(results: StoredResults, warp_only: bool) -> Path:
-    """Choose the archive with as much of the estimate as is wanted, and as stored features can hold."""
+    """Return the archive of transforms to apply: the warp with fMLLR on the static features, or the warp alone.
+
+    Raises `VtlnError` if the estimate has no matrices, or if `warp_only` is false and the transforms that go beyond the
+    warp cannot be applied to stored features.
+    """
     pure = results.path / "raw_trans.1"
     refined = results.path / REFINED_TRANSFORMS
     require(
         pure.exists(),
-        f"{results.path}: these warps are a front end's, and have no matrices. Use make-feats --vtln-map.",
+        f"{results.path}: these warps were estimated from audio, and have no matrices. Use make-feats --vtln-map.",
     )
     beyond_warp = results.record.get("beyond_warp")
     if warp_only or not beyond_warp:
         return pure
     require(
         refined.exists(),
-        f"{results.path} was made with {beyond_warp}. Its transforms act after CMVN and deltas or LDA, so stored"
-        " features cannot hold them.\n"
+        f"{results.path} was made with {beyond_warp}. Its transforms act after CMVN and deltas or LDA, so they"
+        " cannot be applied to stored features.\n"
         "Decode with --transform-dir to use all of them, or pass --warp-only=true to apply the warp alone.",
     )
     log.info(
-        "Applying the warp and its tied correction. The last correction follows deltas or LDA, and is only in %s.",
+        "Applying the warp and the fMLLR transform of the static features."
+        " The fMLLR transform after deltas or LDA cannot be applied to stored features, and is only in %s.",
         results.path / "trans.1",
     )
     return refined
@@ -128,12 +139,12 @@ def _stored_statistics(reader: FeatureReader, speaker: Speaker) -> WarpedStatist
 
 @dataclass(frozen=True)
 class _ApplyStep:
-    """Multiplies the speakers' features by their matrices."""
+    """The job of `apply`: multiplies each utterance's features by the transform of its speaker or utterance."""
 
     table: Path
     dim: int
     transforms: Path
-    written_at: int  # of the transforms, so that a re-run sees a change
+    written_at: int  # the modification time of `transforms`, so that a resumed run notices a change
     per_utterance: bool
 
     def __call__(self, speakers: Iterable[Speaker]) -> Iterator[FeatureResult]:
@@ -150,7 +161,10 @@ class _ApplyStep:
                 yield from transform_speaker(speaker, reader, transform_of, _stored_statistics(reader, speaker))
 
     def _checked(self, transform: np.ndarray, key: str) -> np.ndarray:
-        """Check a transform's size. One more column of pitch in the estimate would otherwise pass for an offset."""
+        """Return the transform, or raise `VtlnError` if its dimension is not the features'.
+
+        Without this check, a transform estimated with one more pitch column would be misread as having an offset.
+        """
         require(
             len(transform) == self.dim and transform.shape[1] in (self.dim, self.dim + 1),
             f"{self.transforms}: the matrix of {key} is for {len(transform)} columns, but {self.table} has {self.dim}.",

@@ -65,12 +65,16 @@ def compute_feats(
         {frontend}
         {config}
         {vtln_warps}
-        utt2spk: An rspecifier or file. With it the keys of `vtln_map` are speakers, and without it utterances.
-        segments: Cut the recordings by this file.
+        utt2spk: An rspecifier or file. If given, `vtln_map` is keyed by speaker, and otherwise by utterance.
+        segments: A Kaldi segments file, which cuts the recordings into utterances.
 
     Options for the front end:
         {frontend_settings}
         {from_fbank}
+
+    Raises:
+        VtlnError: An input is missing or malformed, an utterance has no warp or no speaker, the options are invalid or
+            conflict, or the output would overwrite an input.
 
     Example:
         kaldi-vtlnlt compute-feats --frontend=ife --vtln-warp=0.85 scp:wav.scp ark:feats.ark
@@ -98,7 +102,7 @@ def compute_feats(
         return warps.warp(speakers.get(key, key), hint)
 
     if isinstance(source, FbankSource):
-        require(not segments, "--segments cuts audio, and does not go with --from-fbank.")
+        require(not segments, "--segments cuts audio, and cannot be used with --from-fbank.")
         warn_unused("with --from-fbank, which reads no audio", channel=channel)
         matrices = _from_fbank(source, str(rspecifier), outputs, warp_of)
     else:
@@ -120,7 +124,10 @@ def compute_feats(
 def _from_fbank(
     source: FbankSource, rspecifier: str, outputs: list[str | None], warp_of: Callable[[str], float]
 ) -> Iterator[tuple[str, LongMatrix]]:
-    """Yield each key and its features, from a table of fbank features that may not lie in one of the `outputs`."""
+    """Yield each utterance id and its features, computed from a table of fbank features.
+
+    It is an error if the table refers to one of the files in `outputs`.
+    """
     for key, features in read_table(rspecifier, read_matrix, outputs):
         columns = features.shape[1]
         require(
@@ -138,7 +145,10 @@ def _from_audio(
     outputs: list[str | None],
     warp_of: Callable[[str], float],
 ) -> Iterator[tuple[str, LongMatrix]]:
-    """Yield each key and its features, from a table of audio, which may not lie in one of the `outputs`."""
+    """Yield each utterance id and its features, computed from a table of audio.
+
+    It is an error if the table refers to one of the files in `outputs`.
+    """
     utterances: Iterable[StoredUtterance]
     if is_rspecifier(rspecifier) and parse_rspecifier(rspecifier).kind == "ark":
         utterances = archived_utterances(rspecifier, segments, outputs)
@@ -191,6 +201,10 @@ def make_feats(
 
     Options for jobs:
         {jobs}
+
+    Raises:
+        VtlnError: An input is missing or malformed, a speaker or utterance has no warp, the options are invalid or
+            conflict, a job fails, or the output would overwrite an input.
 
     Example:
         kaldi-vtlnlt make-feats --frontend=warped-mvdr --nj=4 data/kids data/kids_mvdr

@@ -38,7 +38,7 @@ class _PhoneSets(NamedTuple):
 def prepare_lang(dict_dir: PathLike, lang_dir: PathLike, *, oov: str = "<UNK>") -> None:
     """Make a lang directory from a dictionary directory.
 
-    It writes what `utils/prepare_lang.sh --position-dependent-phones false` does.
+    The output corresponds to that of `utils/prepare_lang.sh --position-dependent-phones false`.
 
     Args:
         dict_dir: A Kaldi dictionary directory: lexicon.txt, silence_phones.txt, nonsilence_phones.txt and
@@ -46,7 +46,11 @@ def prepare_lang(dict_dir: PathLike, lang_dir: PathLike, *, oov: str = "<UNK>") 
         lang_dir: The lang directory to write.
 
     Options:
-        oov: The word that stands for unknown words. The lexicon must have it.
+        oov: The word that out-of-vocabulary (OOV) words are mapped to. It must be in the lexicon.
+
+    Raises:
+        VtlnError: A file of `dict_dir` is missing or malformed, the lexicon lacks `oov`, the [engine] extra is not
+            installed, or the output would overwrite an input.
 
     Example:
         kaldi-vtlnlt prepare-lang data/local/dict data/lang
@@ -134,7 +138,7 @@ def _topology(phone_sets: _PhoneSets, phone_ids: dict[str, int]) -> Topology:
 def _write_phone_lists(
     directory: Path, phone_sets: _PhoneSets, disambig_symbols: list[str], phone_ids: dict[str, int]
 ) -> None:
-    """Write each list as names (.txt) and as ids (.int); some also as ids between colons (.csl)."""
+    """Write the phone lists of lang/phones as symbols (.txt) and ids (.int), and some as colon-separated ids (.csl)."""
     lists_with_csl = {
         "silence": phone_sets.silence,
         "nonsilence": phone_sets.nonsilence,
@@ -156,7 +160,7 @@ def _write_phone_lists(
 def _write_word_lists(
     directory: Path, lexicon: Sequence[Pronunciation], phone_ids: dict[str, int], word_ids: dict[str, int]
 ) -> None:
-    # A line of an align_lexicon has its word twice: as a lattice has it, and as it is to be put out.
+    # A line of an align_lexicon has its word twice: the label in the input lattice, and the label to output.
     text_lines = []
     integer_lines = []
     for word, phones in lexicon:
@@ -182,6 +186,10 @@ def make_grammar(lang_dir: PathLike, text: PathLike, out_lang_dir: PathLike, *, 
         kind: "unigram" counts the words of `text`, and gives any other word of the lexicon one count. "loop" makes
             the words of `text`, and the end of the sentence, equally likely.
 
+    Raises:
+        VtlnError: An input is missing or malformed, `kind` is unknown, the [engine] extra is not installed, or the
+            output would overwrite an input.
+
     Example:
         kaldi-vtlnlt make-grammar --kind=loop data/lang data/digits/text data/lang_digits
     """
@@ -199,12 +207,16 @@ def make_grammar(lang_dir: PathLike, text: PathLike, out_lang_dir: PathLike, *, 
 def make_graph(lang_dir: PathLike, model_dir: PathLike, graph_dir: PathLike) -> None:
     """Build HCLG.fst for a model and a lang directory with G.fst.
 
-    It takes the steps of `utils/mkgraph.sh`.
+    It follows the same steps as `utils/mkgraph.sh`.
 
     Args:
         lang_dir: A lang directory with G.fst.
         model_dir: A directory with final.mdl and tree.
         graph_dir: The directory to write HCLG.fst and its symbol tables to.
+
+    Raises:
+        VtlnError: An input is missing or malformed, the model and the lang directory have different phones, the
+            [engine] extra is not installed, or the output would overwrite an input.
 
     Example:
         kaldi-vtlnlt make-graph data/lang_digits exp/mono exp/mono/graph

@@ -1,4 +1,4 @@
-"""`matrix`, `make-transforms` and `make-lvtln`: the matrices of one warp, a table or a grid, with no audio."""
+"""`matrix`, `make-transforms` and `make-lvtln`: warp matrices computed from a feature configuration, with no audio."""
 
 from __future__ import annotations
 
@@ -38,21 +38,26 @@ def write_matrix(
     num_input_ceps: int | None = None,
     binary: bool = True,
 ) -> None:
-    """Write the matrix of one warp.
+    """Write the feature transform matrix for one warp factor.
 
     Args:
         matrix_out: The file to write, or - for the standard output.
 
     Options:
-        warp: As Kaldi's --vtln-warp; children lie below 1.
+        warp: The warp factor, as in Kaldi's --vtln-warp. Children's warps are below 1.
         {config}
         {matrix}
         {delta_order}
         binary: Write Kaldi's binary format; false writes text.
 
     Options for the pitz-ney method:
-        pitz_ney_form: The matrices of Pitz and Ney (2003): cepstrum-to-cepstrum, cepstrum-to-mfcc or mfcc-to-mfcc.
-        num_input_ceps: The columns of such a matrix (by default as many as its rows).
+        pitz_ney_form: Write a matrix as defined by Pitz and Ney (2003): cepstrum-to-cepstrum, cepstrum-to-mfcc or
+            mfcc-to-mfcc.
+        num_input_ceps: The number of input cepstra (columns) for `pitz_ney_form`. By default the matrix is square.
+
+    Raises:
+        VtlnError: The configuration is missing or invalid, the options are invalid or conflict, or the output would
+            overwrite the configuration.
 
     Example:
         kaldi-vtlnlt matrix --mfcc-config=conf/mfcc.conf --warp=0.85 --binary=false -
@@ -60,7 +65,7 @@ def write_matrix(
     config_file = read_given_config(mfcc_config, fbank_config)
     config = config_file.config
     refuse_overwrite([file_behind(os.fspath(matrix_out))], [config_file.name, mfcc_config])
-    require(pitz_ney_form or num_input_ceps is None, "--num-input-ceps goes with --pitz-ney-form.")
+    require(pitz_ney_form or num_input_ceps is None, "--num-input-ceps needs --pitz-ney-form.")
     if pitz_ney_form:
         require(method == "pitz-ney" and not delta_order, "--pitz-ney-form needs --method=pitz-ney, and no deltas.")
         columns = config.num_cepstra if num_input_ceps is None else num_input_ceps
@@ -95,6 +100,10 @@ def make_transforms(
         {config}
         {matrix}
         {delta_order}
+
+    Raises:
+        VtlnError: An input is missing or malformed, a warp is out of range or was estimated with another warp function,
+            an option is invalid, or the output would overwrite an input.
 
     Example:
         kaldi-vtlnlt make-transforms --delta-order=2 ark:spk2warp ark:trans.1
@@ -134,14 +143,18 @@ def make_lvtln(
     It is for systems on mean-normalised features with deltas.
 
     Args:
-        lvtln_out: The file to write. It holds one matrix for each warp of the grid. A record of the features
-            goes beside it, with .json added to its name.
+        lvtln_out: The file to write. It holds one matrix for each warp of the grid. The feature configuration is
+            recorded in a second file, with .json appended to the name.
 
     Options:
         {config}
         {matrix}
         {delta_order}
         {grid}
+
+    Raises:
+        VtlnError: The configuration is missing or invalid, an option is invalid, a matrix of the grid is singular, or
+            the output would overwrite the configuration.
 
     Example:
         kaldi-vtlnlt make-lvtln --mfcc-config=conf/mfcc.conf exp/lvtln/final.lvtln
@@ -154,7 +167,7 @@ def make_lvtln(
     linear_parts = []
     for warp in warps:
         matrix = warp_matrix(config, warp, method=method, warp_function=warp_function, delta_order=delta_order)
-        linear_parts.append(matrix[:, : len(matrix)])  # with no offset: Kaldi fits each speaker's itself
+        linear_parts.append(matrix[:, : len(matrix)])  # with no offset: Kaldi estimates an offset for each speaker
     matrices = np.array(linear_parts)  # (warps, dim, dim)
 
     # Kaldi takes the logarithm of each determinant, of the matrix as it is stored in single precision.
@@ -167,13 +180,16 @@ def make_lvtln(
 
 
 def list_choices(registry: str) -> str:
-    """Print the methods, warp-functions or frontends.
+    """List the available methods, warp-functions or frontends.
 
     Args:
         registry: Which names to list: methods, warp-functions or frontends.
 
     Returns:
         The names, one on each line.
+
+    Raises:
+        VtlnError: `registry` is not one of the three names.
 
     Example:
         kaldi-vtlnlt list methods

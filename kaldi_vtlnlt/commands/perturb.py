@@ -58,7 +58,7 @@ def perturb(
 
     This is vocal tract length perturbation, made from the stored features without the audio. Each copy of a speaker
     is a new speaker with one warp. Ids are prefixed as in speed perturbation, and all tables are carried over.
-    The frames stay where they are, so alignments or lattices can be copied in place of being made again.
+    The frame times do not change, so alignments or lattices can be copied instead of being regenerated.
 
     Args:
         data_dir: A data directory with unwarped features.
@@ -66,16 +66,17 @@ def perturb(
 
     Options:
         min_warp: The lowest warp. Warps are drawn uniformly.
-        max_warp: The highest warp. One above 1 raises the formants, and makes an adult sound more like a child.
+        max_warp: The highest warp. A warp above 1 raises the formants, and makes an adult sound more like a child.
         copies: The number of warped copies.
-        seed: With an id, it fixes the warp; the number of jobs and the other speakers do not matter.
-        include_original: Add the unwarped data too, under its own ids.
+        seed: The random seed. A warp depends on the seed and the id, but not on `nj` or the other speakers.
+        include_original: Also include the unwarped data, under its original ids.
         per_utterance: Draw a warp for each utterance, and write utt2warp.
-        prefix: The ids of the copies start with this, their number and a hyphen.
+        prefix: The id prefix of the copies, which is followed by the copy's number and a hyphen, as in vtlp1-.
 
     Options for alignments and lattices:
         ali_dir: A directory with ali.*.gz or lat.*.gz of `data_dir`, to copy under the new ids.
-        new_ali_dir: Where to write them, with the model, split into jobs as Kaldi splits `new_data_dir`.
+        new_ali_dir: Where to write the copied alignments or lattices, with the model, split into jobs as Kaldi splits
+            `new_data_dir`.
 
     Options for the features:
         {config_of_data}
@@ -83,6 +84,10 @@ def perturb(
 
     Options for jobs:
         {jobs}
+
+    Raises:
+        VtlnError: An input is missing or malformed, the data is already warped or does not match the feature
+            configuration, an option is invalid, a job fails, or an output would overwrite an input.
 
     Example:
         kaldi-vtlnlt perturb --copies=2 --ali-dir=exp/tri_ali --new-ali-dir=exp/tri_ali_vtlp data/train data/train_vtlp
@@ -123,14 +128,14 @@ def perturb(
         complete_data_dir(written, copied, warping)
         copy_feature_config(data, out, used=features.config)
 
-        # wav.scp still leads to the unwarped audio. With this table, make_mfcc.sh warps what it extracts from that.
+        # wav.scp still points to the unwarped audio. This table makes make_mfcc.sh apply the same warps to it.
         utt2spk = written.utt2spk  # without the empty utterances
         keys = utt2spk.keys() if per_utterance else utt2spk.values()
         write_map(out / ("utt2warp" if per_utterance else "spk2warp"), {key: warps[key] for key in keys})
         if labels:
             labels.write(utt2spk, original_of)
     if labels:
-        log.info("Copied the labels of %s to %s.", ali_dir, new_ali_dir)
+        log.info("Copied the alignments or lattices of %s to %s.", ali_dir, new_ali_dir)
 
 
 def _check_options(min_warp: float, max_warp: float, copies: int, prefix: str) -> None:
@@ -153,7 +158,10 @@ def _check_paths(
 
 
 def _draw_warp(key: str, seed: int, min_warp: float, max_warp: float) -> float:
-    """Draw from a hash, so that a speaker has the same warp in any subset, and in features of any kind."""
+    """Return a uniformly distributed warp for a speaker or utterance id, from a hash of the id and the seed.
+
+    Hashing gives a speaker the same warp in any subset of the data, and for any type of features.
+    """
     digest = hashlib.sha256(to_bytes(f"{seed} {key}")).digest()
     fraction = int.from_bytes(digest[:8], "big") / 2**64
     warp = round(min_warp + fraction * (max_warp - min_warp), 3)
@@ -162,7 +170,7 @@ def _draw_warp(key: str, seed: int, min_warp: float, max_warp: float) -> float:
 
 @dataclass(frozen=True)
 class _PerturbStep:
-    """Warps the features of the speakers, which are copies under their new ids."""
+    """The job of `perturb`: warps the features of the copied speakers, which already have their prefixed ids."""
 
     table: Path
     family: WarpFamily

@@ -1,4 +1,4 @@
-"""`search-warps`, `fast-vtn` and `formant-warps`: the other ways to estimate warps."""
+"""`search-warps`, `fast-vtn` and `formant-warps`: warp estimation by regular VTLN, fast VTN and formants."""
 
 from __future__ import annotations
 
@@ -65,22 +65,23 @@ def search_warps(
     nj: int | None = None,
     cmd: str | None = None,
 ) -> Warps:
-    """Find warps for a front end, by making its features at every warp.
+    """Estimate warps by extracting a front end's features at every warp.
 
-    `out_dir` gets spk2warp, which is for --vtln-map. With the kaldi `frontend` this is regular VTLN.
+    `out_dir` gets spk2warp, to pass as --vtln-map to make-feats or compute-feats. With the kaldi `frontend` this is
+    regular VTLN.
 
     Args:
         data_dir: The Kaldi data directory of the speakers, with their audio.
         lang_dir: The lang directory of the model, which names the silence phones.
         ali_dir: A directory of alignments of this data, ali.N.gz, or a decode directory of lattices, lat.N.gz.
             The model, final.mdl, is in it, or for lattices in the directory above.
-        out_dir: Where the warps go.
+        out_dir: The directory to write the warps to.
 
     Options:
         {frontend}
         {config_of_data}
         {per_utterance}
-        max_frames: Use only the first so many speech frames of each speaker. By default all are used.
+        max_frames: Use at most this many speech frames from the start of each speaker. By default all are used.
 
     Options for the front end:
         {frontend_settings}
@@ -90,13 +91,17 @@ def search_warps(
         {grid}
         {labels}
         {realign}
-        cmvn_data: Take each speaker's CMVN from this data directory, if `data_dir` is a part of it.
+        cmvn_data: Compute each speaker's CMVN statistics on this data directory, of which `data_dir` is a subset.
 
     Options for jobs:
         {jobs}
 
     Returns:
         The warp, the count of frames and the 90% interval of each speaker, or of each utterance.
+
+    Raises:
+        VtlnError: An input is missing or malformed, the features, model and alignments do not match, the options are
+            invalid or conflict, a job fails, or the output would overwrite an input.
 
     Example:
         kaldi-vtlnlt search-warps --frontend=ife data/kids data/lang exp/tri_ali_kids exp/ife_kids
@@ -105,7 +110,7 @@ def search_warps(
     model_dir = label_source.model_dir
     require(not (realign and label_source.are_lattices), f"--realign needs alignments, but {ali_dir} has lattices.")
     refuse_overwrite([out_dir], [data_dir, lang_dir, ali_dir, model_dir, cmvn_data])
-    require(not (realign and (max_frames or posteriors)), "--realign does not go with --max-frames or --posteriors.")
+    require(not (realign and (max_frames or posteriors)), "--realign cannot be used with --max-frames or --posteriors.")
     config_file = config_to_make(data_dir, mfcc_config, fbank_config)
     config = config_file.config
     source = frontend_source(
@@ -116,11 +121,11 @@ def search_warps(
         warn_unused("with --from-fbank, which reads no audio", channel=channel)
         source.check(data)
     else:
-        mention_warp_tables(data.path, "The search starts from the audio, so its warps replace those.")
-        # The alignments, and so the model, most likely go with the features that the directory records.
+        mention_warp_tables(data.path, "The search starts from the audio, and estimates new warps.")
+        # The alignments, and so the model, probably match the features that the directory records.
         problem = disagreement(data, config, config_file.name)
         if problem:
-            log.warning("%s Going by %s.", problem, config_file.name)
+            log.warning("%s Using %s.", problem, config_file.name)
     warps = warp_grid(min_warp, max_warp, warp_step)
     cmvn_utterances = _cmvn_utterances(data, source, cmvn_data)
     transcript_scorer = None
@@ -144,7 +149,7 @@ def search_warps(
 def _cmvn_utterances(
     data: DataDir, source: AudioSource, cmvn_data: PathLike | None
 ) -> dict[str, Sequence[StoredUtterance]]:
-    """Find the utterances over which each speaker is normalised."""
+    """Return each speaker's utterances for the CMVN statistics: from `cmvn_data` if given, or else from `data`."""
     whole = source.read(cmvn_data) if cmvn_data else data
     utterances: dict[str, Sequence[StoredUtterance]] = {speaker.name: speaker.utterances for speaker in whole.speakers}
     missing = [speaker.name for speaker in data.speakers if speaker.utterances and not utterances.get(speaker.name)]
@@ -177,8 +182,9 @@ def fast_vtn(
 ) -> Warps:
     """Find warps with no transcript and no Kaldi model.
 
-    It uses stored features if there are any, and else the audio. It trains a small GMM on `train_data`; with neither
-    that nor a `gmm`, a warp of 1 is the typical speaker of `data_dir`.
+    It uses the stored features if there are any, and otherwise the audio. Each warp maximises the likelihood under a
+    small GMM, which is trained on `train_data` or given as `gmm`. With neither, the GMM is trained on `data_dir`, so a
+    warp of 1 corresponds to the typical speaker of `data_dir`.
 
     Args:
         data_dir: The data directory of the speakers whose warps are wanted.
@@ -186,26 +192,30 @@ def fast_vtn(
 
     Options:
         train_data: The data directory of the reference speakers.
-        gmm: The final.dubm of an earlier run, in place of `train_data`. The estimate.json beside it says which
-            features it is for.
-        num_gauss: The size of the GMM.
+        gmm: The final.dubm of an earlier run, in place of `train_data`. The estimate.json in the same directory records
+            its feature configuration.
+        num_gauss: The number of Gaussians in the GMM.
         {per_utterance}
 
     Options for the features:
         {config_of_data}
-        method: How a warp becomes a matrix, for stored features.
+        method: The method that computes the warp matrices, for stored features.
         frontend: Work from the audio, with this front end.
         {frontend_settings}
 
     Options for the search:
         {grid}
-        max_frames: Use only the first so many speech frames of each speaker.
+        max_frames: Use at most this many speech frames from the start of each speaker.
 
     Options for jobs:
         {jobs}
 
     Returns:
         The warp of each speaker, or with `per_utterance` of each utterance.
+
+    Raises:
+        VtlnError: An input is missing or malformed, `gmm` or `train_data` has other features, no reference speaker has
+            enough speech, the options are invalid or conflict, a job fails, or the output would overwrite an input.
 
     Example:
         kaldi-vtlnlt fast-vtn --train-data=data/train data/kids exp/vtln_kids
@@ -214,7 +224,7 @@ def fast_vtn(
     require(not (gmm and train_data), "pass --gmm or --train-data, not both.")
     require(
         num_gauss >= 1 and max_frames >= fast.MIN_FRAMES,
-        f"--num-gauss is below 1, or --max-frames below {fast.MIN_FRAMES}.",
+        f"--num-gauss must be at least 1, and --max-frames at least {fast.MIN_FRAMES}.",
     )
     if gmm:
         warn_unused("with --gmm, which is trained already", fast_vtn, num_gauss=num_gauss)
@@ -226,7 +236,7 @@ def fast_vtn(
         config_file = config_to_make(data_dir, mfcc_config, fbank_config)
         source = frontend_source(frontend, config_file, warp_function=warp_function, order=order, channel=channel)
         data = source.read(data_dir)
-        mention_warp_tables(data.path, "The search starts from the audio, so its warps replace those.")
+        mention_warp_tables(data.path, "The search starts from the audio, and estimates new warps.")
         settings = {"frontend": frontend, "warp_function": source.frontend.warp_function}
     else:
         warn_unused("on stored features, without --frontend", order=order, channel=channel)
@@ -267,13 +277,18 @@ def fast_vtn(
 
 
 def _check_training_features(reference: DataDir, config_file: ConfigFile[FeatureConfig], was_asked: bool) -> None:
-    """Check that one configuration fits both directories. An option overrules what they record, as everywhere."""
+    """Check that the features of --train-data were made with the same configuration as the data's features.
+
+    A mismatch raises `VtlnError`, or only logs a warning if the user gave the configuration explicitly (`was_asked`).
+    """
     problem = disagreement(reference, config_file.config, config_file.name)
     if problem:
         require(was_asked, f"{problem}\n--train-data needs features of the same kind. Or pass --frontend=kaldi.")
-        log.warning("%s Going by %s, as asked.", problem, config_file.name)
+        log.warning("%s Using %s, as asked.", problem, config_file.name)
     if evidence_of_warping(reference):
-        log.info("%s has a spk2warp, a utt2warp or warped features. They are taken as stored.", reference.path)
+        log.info(
+            "%s has a spk2warp, a utt2warp or warped features. The stored features are used unchanged.", reference.path
+        )
 
 
 @with_shared_options
@@ -287,21 +302,25 @@ def formant_warps(
 ) -> dict[str, float]:
     """Find warps by aligning third formants.
 
-    A speaker's warp is the median third formant of the reference speakers over the speaker's own. Both come from the
-    audio. With adapt-means --warps --method=index-mapping, this is peak alignment.
+    A speaker's warp is the median third formant of the reference speakers divided by the speaker's median third
+    formant. Both are measured in the audio. With adapt-means --warps --method=index-mapping, this is peak alignment.
 
     Args:
-        reference_dir: The data directory of the reference speakers, such as those the model was trained on.
+        reference_dir: The data directory of the reference speakers, such as the model's training data.
         data_dir: The data directory of the speakers whose warps are wanted.
         spk2warp_out: The file of warps to write.
 
     Options:
-        mfcc_config: The compute-mfcc-feats configuration, which gives the sampling rate and the frames (by default
+        mfcc_config: The compute-mfcc-feats configuration, which gives the sampling rate and the framing (by default
             conf/mfcc.conf in each directory, or else in the working directory).
         {channel}
 
     Returns:
         The warp of each speaker.
+
+    Raises:
+        VtlnError: An input is missing or malformed, no vowels are found in the reference audio, or the output would
+            overwrite an input.
 
     Example:
         kaldi-vtlnlt formant-warps data/train data/kids exp/spk2warp
@@ -315,7 +334,7 @@ def formant_warps(
     configs = [data_config.name, reference_config.name]
     refuse_overwrite([spk2warp_out], [*configs, *reference.path.iterdir(), *data.path.iterdir()])
     for directory in dict.fromkeys([reference.path, data.path]):
-        mention_warp_tables(directory, "Formants are measured in the audio as it is.")
+        mention_warp_tables(directory, "Formants are measured in the unwarped audio.")
 
     reference_speakers = evenly_spaced(reference.speakers, _REFERENCE_SPEAKERS)
     reference_medians = speakers_f3(reference.table, reference_speakers, reference_config, channel)

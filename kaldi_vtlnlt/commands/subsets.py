@@ -46,10 +46,13 @@ def add_noise(
         new_data_dir: The data directory to write. It has the noisy audio, and no features.
 
     Options:
-        snr: The signal-to-noise ratio in dB, against the power of the whole utterance.
+        snr: The signal-to-noise ratio in dB, relative to the power of the whole utterance.
         mfcc_config: The compute-mfcc-feats configuration, which gives the sample frequency (by default
             conf/mfcc.conf in `data_dir`, or else in the working directory).
         {channel}
+
+    Raises:
+        VtlnError: An input is missing or malformed, or the output would overwrite an input.
 
     Example:
         kaldi-vtlnlt add-noise --snr=8 data/kids data/kids_noisy
@@ -73,7 +76,7 @@ def add_noise(
                 noisy = (block + deviation * random.standard_normal(len(block)) for block in reader.blocks(utterance))
                 write_wav(archive, noisy, num_samples, rate)
         tables = copy_tables(data.path, out, {key: speaker for key, speaker in data.utt2spk.items() if key in entries})
-        write_feature_config(out, config_file, channel=0 if config_file.channel else None)  # only one is left
+        write_feature_config(out, config_file, channel=0 if config_file.channel else None)  # the new audio is mono
         if "segments" in tables:
             (out / "segments").unlink()
             by_recording = [name for name, kind in tables.items() if kind == "recording" and name != "wav.scp"]
@@ -82,7 +85,7 @@ def add_noise(
 
 
 class _Cut(NamedTuple):
-    """How much is kept of the start of an utterance."""
+    """The number of words and frames to keep from the start of an utterance."""
 
     num_words: int
     num_frames: int
@@ -91,12 +94,16 @@ class _Cut(NamedTuple):
 def subset_data(data_dir: PathLike, utterance_list: PathLike, new_data_dir: PathLike) -> None:
     """Copy the listed utterances of a data directory.
 
-    The copy keeps the CMVN statistics of the whole, its feature configuration, and any spk2warp or utt2warp.
+    The copy keeps the CMVN statistics of the full data, the feature configuration, and any spk2warp or utt2warp.
 
     Args:
         data_dir: The data directory to copy from.
         utterance_list: A file whose first column names the utterances.
         new_data_dir: The data directory to write.
+
+    Raises:
+        VtlnError: An input is missing or malformed, the list is empty or names an utterance that `data_dir` lacks, or
+            the output would overwrite an input.
 
     Example:
         kaldi-vtlnlt subset-data data/kids adapt.list data/kids_adapt
@@ -108,7 +115,7 @@ def subset_data(data_dir: PathLike, utterance_list: PathLike, new_data_dir: Path
     unknown = sorted(keys - data.utt2spk.keys())
     require(
         keys and not unknown,
-        f"{utterance_list}: it is empty, or {data_dir} lacks its utterances {abbreviate_keys(unknown)}.",
+        f"{utterance_list}: the list is empty, or {data_dir} lacks the utterances {abbreviate_keys(unknown)}.",
     )
     with staged_data_dir(new_data_dir) as out:
         _write_subset(data, out, keys)
@@ -126,8 +133,8 @@ def cut_words(
 ) -> None:
     """Copy each speaker's first words, cut at a word boundary.
 
-    The copy keeps the CMVN statistics of the whole. Its file speech_seconds gives how much speech is left for the
-    average speaker.
+    The copy keeps the CMVN statistics of the full data. Its file speech_seconds holds the average duration of speech
+    per speaker after the cut.
 
     Args:
         data_dir: A data directory with features and transcripts, and without segments.
@@ -137,8 +144,12 @@ def cut_words(
 
     Options:
         num_words: The number of aligned words to keep for each speaker; by default all.
-        mfcc_config: The compute-mfcc-feats configuration of the features. By default it is the one in
-            the conf/ of `data_dir`, or else conf/mfcc.conf.
+        mfcc_config: The compute-mfcc-feats configuration of the features. By default the configuration in
+            `data_dir`/conf, or else conf/mfcc.conf.
+
+    Raises:
+        VtlnError: An input is missing or malformed, the data has segments or scp ranges, no alignment matches its
+            transcript, `num_words` is below 1, or the output would overwrite an input.
 
     Example:
         kaldi-vtlnlt cut-words --num-words=5 data/kids data/lang exp/mono_ali_kids data/kids_5
@@ -169,15 +180,15 @@ def cut_words(
                 unusable.append(key)
                 continue
             if num_words is None or words_kept + len(end_frames) <= num_words:
-                cut = _Cut(len(end_frames), len(alignments[key]))  # all of it, with its final silence
+                cut = _Cut(len(end_frames), len(alignments[key]))  # the whole utterance, with its final silence
             else:
                 words_missing = num_words - words_kept
                 cut = _Cut(words_missing, end_frames[words_missing - 1])
             cuts[key] = cut
             words_kept += cut.num_words
             speech_frames += boundaries.count_speech_frames(alignments[key][: cut.num_frames])
-    require(cuts, f"{ali_dir}: it aligns no utterance of {data_dir} with its transcript.")
-    warn_about(unusable, "utterances have no alignment that spells their transcript, and are left out")
+    require(cuts, f"{ali_dir}: no alignment matches the transcript of an utterance of {data_dir}.")
+    warn_about(unusable, "utterances have no alignment that matches their transcript, and are left out")
 
     speech_seconds = speech_frames * config.frame_shift / 1000
     with staged_data_dir(new_data_dir) as out:
@@ -222,7 +233,7 @@ def _shorten_utterances(out: Path, cuts: Mapping[str, _Cut], config: FeatureConf
 
 
 def _seconds_of_audio(num_frames: int, config: FeatureConfig) -> float:
-    """Compute the length of audio that gives exactly so many frames."""
+    """Return the duration of audio, in seconds, from which Kaldi extracts exactly `num_frames` frames."""
     num_samples = num_frames * config.window_shift
     if config.snip_edges:
         num_samples += config.window_size - config.window_shift  # the last window must fit whole
@@ -230,7 +241,7 @@ def _seconds_of_audio(num_frames: int, config: FeatureConfig) -> float:
 
 
 class WordBoundaries:
-    """Matches the aligned phones with the lexicon, so the phones need no marks of their position in the word."""
+    """Finds word boundaries in alignments by matching phones to the lexicon; position-dependent phones are optional."""
 
     def __init__(self, transitions: Transitions, lang_dir: PathLike) -> None:
         self._transitions = transitions
@@ -240,7 +251,7 @@ class WordBoundaries:
             self._pronunciations.setdefault(word, []).append(phones)
 
     def end_frames(self, alignment: np.ndarray, words: Sequence[int]) -> list[int]:
-        """Count the frames up to each word's end. The list is empty if the alignment does not spell the words."""
+        """Return the end frame (exclusive) of each word, or [] if the alignment's phones do not match the words."""
         if not self._transitions.is_path(alignment):
             return []
         phone_starts = self._transitions.phone_starts(alignment)
@@ -253,9 +264,9 @@ class WordBoundaries:
         return int((~is_silence).sum())
 
     def _end_phones(self, phones: list[int], words: Sequence[int]) -> list[int]:
-        """Count the phones up to each word's end."""
-        # A word can have several pronunciations, so the words so far can be matched in several ways. Each is kept
-        # as its word ends, under the position that it has reached.
+        """Return the index in `phones` just after each word, or [] if the phones do not match the words."""
+        # A word can have several pronunciations, so the words so far can be matched in several ways. `matches` maps the
+        # phone index that a partial match has reached to the word ends of that match.
         matches: dict[int, list[int]] = {0: []}
         for word in words:
             extended = {}
@@ -269,7 +280,7 @@ class WordBoundaries:
         return []
 
     def _possible_ends(self, word: int, phones: list[int], position: int) -> list[int]:
-        """Find where the word can end if it starts at `position`, or after one phone of silence there."""
+        """Return the possible end indices in `phones` of a word that starts at `position`, after optional silence."""
         starts = [position]
         if position < len(phones) and phones[position] in self._silence:
             starts.append(position + 1)

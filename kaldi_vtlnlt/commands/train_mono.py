@@ -1,7 +1,7 @@
 """Monophone training from a flat start, on the schedule of `steps/train_mono.sh`.
 
 Graphs, alignment, the maximum-likelihood update and mixing up are Kaldi's code. Each pass collects statistics in
-jobs, and makes a new model of their sum (`engine/training.py`).
+jobs, and updates the model from their sum (`engine/training.py`).
 """
 
 from __future__ import annotations
@@ -63,8 +63,12 @@ def train_mono(
     Options:
         totgauss: The number of Gaussians to grow to.
         num_iters: The number of passes.
-        power: A state's share of the Gaussians grows with this power of its frames.
+        power: The exponent of a pdf's occupancy that determines its share of the Gaussians, as in Kaldi.
         {jobs}
+
+    Raises:
+        VtlnError: An input is missing or malformed, an option is out of range, no utterance can be aligned, the
+            [engine] extra is not installed, a job fails, or the output would overwrite an input.
 
     Example:
         kaldi-vtlnlt train-mono data/train data/lang exp/mono
@@ -93,7 +97,7 @@ def train_mono(
             data = data.with_labels(Spool(out / SCRATCH / "alignments").add(_alignments(results, statistics)))
             require(statistics.num_frames > 0, f"{data_dir}: no utterance could be aligned in pass {iteration}.")
             per_frame = statistics.log_likelihood / statistics.num_frames
-            log.info("pass %d: log-likelihood %.3f for each frame", iteration, per_frame)
+            log.info("pass %d: log-likelihood %.3f per frame", iteration, per_frame)
             min_occupancy = _FIRST_MIN_OCCUPANCY if iteration == 0 else _MIN_OCCUPANCY
             model = update_model(
                 model, tree, statistics, num_gaussians=num_gaussians, power=power, min_occupancy=min_occupancy
@@ -128,9 +132,10 @@ def _transcribed_only(speaker: Speaker) -> Speaker:
 
 
 def _mix_up_schedule(num_pdfs: int, totgauss: int, num_iters: int) -> list[int]:
-    """Plan the number of Gaussians after each pass.
+    """Return the target number of Gaussians after each training pass.
 
-    It is one for each pdf after the first two, and then grows evenly during three quarters of the passes.
+    The target is one Gaussian per pdf after the first two passes. It then grows linearly to `totgauss`, over three
+    quarters of the passes.
     """
     num_steps = num_iters * 3 // 4
     schedule = [num_pdfs, *np.linspace(num_pdfs, totgauss, num_steps + 1).astype(int).tolist()]
@@ -140,7 +145,10 @@ def _mix_up_schedule(num_pdfs: int, totgauss: int, num_iters: int) -> list[int]:
 
 
 def _flat_start(data: DataDir, pipeline: Pipeline, lang: Path) -> tuple[AcousticModel, Tree]:
-    """Make every pdf one Gaussian, with the mean and variance of the first utterances, as `gmm-init-mono` does."""
+    """Return the initial monophone model and its tree, as `gmm-init-mono` does.
+
+    Every pdf is one Gaussian with the mean and variance of the first utterances.
+    """
     topology = read_object(lang / "topo", read_topology)
     hmm_topology = khg_topology(topology)
     phone_sets = read_integer_rows(lang / "phones/sets.int")

@@ -1,4 +1,4 @@
-"""`transform-feats`: Kaldi's program of that name, except that it drops no utterance."""
+"""`transform-feats`: like Kaldi's program of the same name, except that it drops no utterance."""
 
 from __future__ import annotations
 
@@ -54,6 +54,10 @@ def transform_feats(
     Options:
         utt2spk: An rspecifier or file, if the table of matrices is keyed by speaker.
 
+    Raises:
+        VtlnError: An input is missing, empty or malformed, an utterance has no speaker or transform, a transform does
+            not match the feature dimension, or the output would overwrite an input.
+
     Example:
         kaldi-vtlnlt transform-feats --utt2spk=ark:utt2spk ark:raw_trans.1 scp:feats.scp ark:warped.ark
     """
@@ -73,14 +77,20 @@ def transform_feats(
         else:
             transformer.write(read_table(feats_rspecifier, read_matrix), writer)
         require(writer.offsets, f"{feats_rspecifier}: there are no utterances.")
-    warn_about(transformer.empty, "utterances are empty, and stay so")
-    warn_about(transformer.with_pitch, "utterances have more columns than the transform; those pass through as pitch")
+    warn_about(transformer.empty, "utterances are empty, and are copied unchanged")
+    warn_about(
+        transformer.with_pitch,
+        "utterances have more columns than the transform; the extra columns pass through as pitch",
+    )
     log.info("Transformed %d utterances.", len(writer.offsets))
 
 
 @contextmanager
 def _open_lookup(transform: str, utt2spk: PathLike | None, target: Wspecifier) -> Iterator[_Lookup]:
-    """Open one matrix, a table keyed by utterance, or with `utt2spk` a table keyed by speaker."""
+    """Yield a function from an utterance id to its transform.
+
+    `transform` is a file with one matrix, or a table keyed by utterance, or with `utt2spk` a table keyed by speaker.
+    """
     if not is_rspecifier(transform):
         warn_unused("with a single matrix", utt2spk=utt2spk)
         matrix = read_object(transform, read_matrix).astype(np.float32)
@@ -101,7 +111,7 @@ def _open_lookup(transform: str, utt2spk: PathLike | None, target: Wspecifier) -
 
 @dataclass
 class _Transformer:
-    """Transforms utterances, and notes the keys of those that deserve a warning."""
+    """Transforms and writes utterances, and records for a later warning which are empty or have extra columns."""
 
     feats_rspecifier: str  # for messages
     transform_of: _Lookup
@@ -122,7 +132,7 @@ class _Transformer:
 
 
 class _WorkerReport(NamedTuple):
-    """What a forked worker sends back, since the parent does not see its copy of the `_Transformer`."""
+    """The result of a forked worker. It repeats the `_Transformer`'s lists, which the parent process cannot see."""
 
     offsets: dict[str, int]  # of each utterance in the worker's file
     empty: list[str]
@@ -137,7 +147,7 @@ def _transform_script(transformer: _Transformer, script: str, writer: ArchiveWri
         transformer.write(read_entries(entries, read_matrix, script, target.files), writer)
         return
 
-    # A worker writes the second half into a nameless file beside the output, which is then appended to the first.
+    # A worker writes the second half to a temporary file next to the output, which is then appended to the first half.
     middle = len(entries) // 2
     output_dir = os.path.dirname(os.path.realpath(target.archive))
     with tempfile.TemporaryFile(buffering=_BUFFER_BYTES, dir=output_dir) as worker_file:
