@@ -102,7 +102,7 @@ class Frontend:
         return Analysis(np.concatenate(values), np.concatenate(energies))
 
     def _cached_matrix(self, warp: float) -> np.ndarray:
-        """Return `warp_matrix`, transposed to multiply rows of frames."""
+        """Return the cached `warp_matrix` of a warp factor, transposed so that it multiplies (frames, n) values."""
         if warp not in self._matrices:
             if len(self._matrices) >= _MAX_CACHED_MATRICES:
                 self._matrices.clear()

@@ -38,7 +38,7 @@ def mel_alpha(sample_frequency: float) -> float:
 
 
 def autocorrelation_matrix(fft_size: int, order: int, alpha: float) -> np.ndarray:
-    """Make the (FFT bins, order + 1) matrix from a power spectrum to the autocorrelation of its warped version.
+    """Return the (FFT bins, order + 1) matrix from a power spectrum to its all-pass-warped autocorrelation.
 
     Lag m is the signal's correlation with itself after m all-pass sections. The slope of the frequency map keeps
     the power density as it is, which is the correction of Matsumoto's warped linear prediction.

@@ -118,7 +118,7 @@ class RegularVtln:
         return best_of(self.warps, scores, sum(frames))
 
     def _parts(self, spectra: LongMatrix, alignment: Alignment) -> Iterator[tuple[Analysis, Alignment]]:
-        """Pair each block of an utterance with its alignment. For realignment, the blocks are joined first."""
+        """Yield each block of an utterance's spectra with its alignment. For realignment, the blocks are joined."""
         blocks = (
             [np.concatenate(list(spectra.blocks()))] if self.transcript_scorer and spectra.rows else spectra.blocks()
         )

@@ -45,7 +45,7 @@ class Alignment(NamedTuple):
 
     @classmethod
     def join(cls, parts: Sequence[Alignment], first_frames: np.ndarray) -> Alignment:
-        """Concatenate several alignments, numbering the frames of each from its entry of `first_frames`."""
+        """Concatenate alignments, adding to the frame indices of each part its offset in `first_frames`."""
         shifts = np.repeat(first_frames, [len(part.frames) for part in parts])
         return cls(
             frames=np.concatenate([part.frames for part in parts]) + shifts,
@@ -258,7 +258,7 @@ class AlignedSpeech:
         return [segment for segment in self._first_segments if segment.final_weights(self.scoring.silence_weight).any()]
 
     def after_sample(self) -> Iterator[AlignedFrames]:
-        """Read the segments that follow `sample`."""
+        """Yield the speaker's remaining segments, which follow the segments in `sample`."""
         return self._segments(skip=len(self._first_segments))
 
     def first_averages(self) -> tuple[np.ndarray, np.ndarray]:
@@ -292,7 +292,7 @@ class AlignedSpeech:
             self._cache = chunks
 
     def _read(self) -> Iterator[TiledFrames]:
-        """Read the speech in batches of about one chunk, because each chunk has a fixed cost."""
+        """Yield the speech as chunks of model features, batching utterances because each chunk has a fixed overhead."""
         batch: list[AlignedUtterance] = []
         batch_frames = 0
         for utterance in self.utterances():

@@ -21,7 +21,7 @@ def fold_into_projection(projection: np.ndarray, transform: np.ndarray, num_fram
 
 
 def move_cmvn_stats(stats: np.ndarray, transform: np.ndarray) -> np.ndarray:
-    """Turn global CMVN statistics for use after `transform` into those for use before it.
+    """Convert global CMVN statistics that apply after `transform` to equivalent statistics that apply before it.
 
     Online CMVN starts each speaker from the global mean m. Subtracting n before the transform A is the same as
     subtracting m after it if A n = m. A warp squeezes part of the spectrum, so A is nearly singular where there are as
