@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import shutil
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from ..engine.alignment import DEFAULT_BEAMS, align_speakers
@@ -10,14 +11,20 @@ from ..engine.decoding import DEFAULT_SEARCH, MAX_INT32, MIN_ACTIVE, Search, dec
 from ..engine.system import System
 from ..kaldi.data.datadir import DataDir, Speaker, with_transcripts
 from ..kaldi.data.writing import split_like_kaldi
-from ..kaldi.model.expdir import Graph, check_same_phones, copy_system
+from ..kaldi.model.expdir import SYSTEM_FILES, Graph, check_same_phones, copy_system
+from ..kaldi.results import RECORD, decoding_model
+from ..kaldi.tables.reading import open_transforms
 from ..kaldi.tables.writing import open_archive
 from ..options import warn_unused, with_shared_options
 from ..support.atomic import SCRATCH, PathLike, refuse_overwrite, staged_directory
-from ..support.errors import require, warn_about
+from ..support.errors import log, require, warn_about
 from ..support.jobs import Jobs
 from ..support.spool import Spool
-from ..support.textfile import read_map, write_lines
+from ..support.textfile import c_sorted, read_map, write_lines
+from ..warping.matrices import as_affine
+
+# Kaldi's scripts act on whichever of these they find, so none may be left from an earlier run.
+_STALE = ("ali.*.gz", "trans.[0-9]*", "spk2warp", "final.alimdl", *SYSTEM_FILES)
 
 
 @with_shared_options
@@ -39,7 +46,8 @@ def align(
         data_dir: A data directory with features and transcripts.
         lang_dir: A lang directory with the phones of the model.
         model_dir: A directory with final.mdl and tree.
-        ali_dir: The directory to write ali.N.gz to, beside a copy of the model.
+        ali_dir: The directory to write ali.N.gz to, beside a copy of the model and any transforms, trans.N. They are
+            split as Kaldi's scripts split the data, into `nj` parts or else one.
 
     Options:
         {transform_dir}
@@ -51,6 +59,7 @@ def align(
         kaldi-vtlnlt align data/kids data/lang exp/mono exp/mono_ali_kids
     """
     refuse_overwrite([ali_dir], [data_dir, lang_dir, model_dir, transform_dir])
+    _refuse_estimate_dir(ali_dir)
     require(min(beam, retry_beam) > 0, "--beam and --retry-beam must be positive.")
     if retry_beam <= beam:
         warn_unused("unless it is above --beam", align, retry_beam=retry_beam)
@@ -58,19 +67,59 @@ def align(
     data = with_transcripts(DataDir.read(data_dir), lang_dir)
     system = System.read(data, model_dir, transform_dir)
     tree = Path(model_dir) / "tree"
-    with staged_directory(ali_dir, last=["num_jobs"], stale=["ali.*.gz"]) as out:
+    with staged_directory(ali_dir, last=["num_jobs"], stale=_STALE) as out:
         results = align_speakers(system, data.speakers, tree, Path(lang_dir), Jobs(out, nj, cmd), (beam, retry_beam))
         alignments = Spool(out / SCRATCH / "alignments").add(results)
         require(alignments, f"{data_dir}: no utterance could be aligned.")
         utt2spk = data.utt2spk
         warn_about([key for key in utt2spk if key not in alignments], f"{data_dir}: utterances could not be aligned")
-        copy_system(model_dir, out)
         splits = split_like_kaldi(utt2spk, min(nj or 1, len(set(utt2spk.values()))))
+        _write_system(system, data, splits, model_dir, transform_dir, out)
         for number, keys in enumerate(splits, 1):
             with open_archive(out / f"ali.{number}.gz") as archive:
                 for key in filter(alignments.__contains__, keys):
                     archive.write(key, alignments[key].load())
         write_lines(out / "num_jobs", [len(splits)])
+
+
+def _refuse_estimate_dir(out_dir: PathLike) -> None:
+    require(not (Path(out_dir) / RECORD).exists(), f"{out_dir}: it holds an estimate's transforms. Choose another.")
+
+
+def _write_system(
+    system: System,
+    data: DataDir,
+    splits: Sequence[Sequence[str]],
+    model_dir: PathLike,
+    transform_dir: PathLike | None,
+    out: Path,
+) -> None:
+    """Copy the system into an alignment directory, with one trans.N for the utterances of each of `splits`.
+
+    Without trans.N, Kaldi's training scripts would silently pair the alignments with unadapted features.
+    """
+    copy_system(model_dir, out)
+    if not transform_dir:
+        return
+    utt2spk = data.utt2spk
+    key_of_speaker = {utt2spk[utterance]: key for utterance, key in system.transform_keys.items()}
+    if any(key_of_speaker[utt2spk[utterance]] != key for utterance, key in system.transform_keys.items()):
+        log.warning(
+            "%s: its transforms are by utterance, which Kaldi's training scripts cannot take. So the output has no"
+            " trans.N, and they would use unadapted features. For them, write warped features with apply.",
+            transform_dir,
+        )
+        return
+    # As after steps/align_fmllr.sh, final.mdl is the model that goes with the transformed features.
+    shutil.copyfile(decoding_model(model_dir, transform_dir), out / "final.mdl")
+    with open_transforms([f"ark:{file.path}" for file in system.transform_files]) as transforms:
+        for number, utterances in enumerate(splits, 1):
+            with open_archive(out / f"trans.{number}") as archive:
+                for speaker in c_sorted({utt2spk[utterance] for utterance in utterances}):
+                    # steps/train_sat.sh composes them with its own, and takes them for affine.
+                    archive.write(speaker, as_affine(transforms[key_of_speaker[speaker]]))
+    if (Path(transform_dir) / "spk2warp").exists():
+        shutil.copyfile(Path(transform_dir) / "spk2warp", out / "spk2warp")
 
 
 def _find_speaker_models(directory: PathLike, speakers: Iterable[Speaker]) -> dict[str, Path]:
@@ -118,6 +167,7 @@ def decode(
         kaldi-vtlnlt decode --transform-dir=exp/vtln_kids exp/mono/graph data/kids exp/mono exp/mono/decode_kids
     """
     refuse_overwrite([out_dir], [graph_dir, data_dir, model_dir, transform_dir, speaker_models])
+    _refuse_estimate_dir(out_dir)
     require(acoustic_scale > 0 and beam > 0, "--acoustic-scale and --beam must be positive.")
     require(MIN_ACTIVE < max_active <= MAX_INT32, f"--max-active must be above {MIN_ACTIVE} and below 2^31.")
     data = DataDir.read(data_dir)
@@ -125,12 +175,12 @@ def decode(
     graph = Graph(Path(graph_dir) / "HCLG.fst", Path(graph_dir) / "words.txt")
     search = Search(acoustic_scale, beam, max_active)
     models = _find_speaker_models(speaker_models, data.speakers) if speaker_models else None
-    with staged_directory(out_dir, last=["hyp.txt"], stale=["ali.*.gz"]) as out:
+    with staged_directory(out_dir, last=["hyp.txt"], stale=_STALE) as out:
         results = decode_speakers(system, data.speakers, graph, search, Jobs(out, nj, cmd), models)
         warn_about(
             [each.key for each in results if not each.is_complete], f"{data_dir}: utterances reached no final state"
         )
-        copy_system(model_dir, out)
+        _write_system(system, data, [list(data.utt2spk)], model_dir, transform_dir, out)
         write_lines(out / "hyp.txt", (f"{each.key} {each.text}".rstrip(" ") for each in results))
         scores = []
         with open_archive(out / "ali.1.gz") as archive:

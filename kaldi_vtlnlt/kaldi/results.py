@@ -140,9 +140,10 @@ def add_decoding_model(model_dir: PathLike, out: Path, has_map_means: bool) -> d
 
 def decoding_model(model_dir: PathLike, transform_dir: PathLike) -> Path:
     """Name the model of `model_dir` that goes with a directory's transforms. For Kaldi's own that is final.mdl."""
-    if not (Path(transform_dir) / RECORD).exists():
+    if not (Path(transform_dir) / RECORD).exists() and not (Path(transform_dir) / "spk2warp").exists():
         return Path(model_dir) / "final.mdl"
-    record = StoredResults.read(transform_dir).record
+    # The outputs of decode_vtln.sh and align have our transforms and spk2warp, but no record.
+    record = StoredResults.read(transform_dir).record if (Path(transform_dir) / RECORD).exists() else {}
     if record.get("model") == "final.mdl" or has_group_means(model_dir):
         return Path(model_dir) / "final.mdl"
     # Release 0.1.0 recorded no choice. In doubt, the model for unadapted features is the safer.

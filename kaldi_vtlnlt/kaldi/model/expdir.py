@@ -96,6 +96,7 @@ def _announce(model: Path) -> None:
         return
     directory = model.parent
     left_behind = _alimdl_of(model)
+    has_kaldi_transforms = (directory / "trans.1").exists() and not (directory / "spk2warp").exists()
     if left_behind:
         log.warning(
             "Scoring with %s, a SAT model, which expects adapted features. Copy %s beside it, as steps/align_si.sh"
@@ -103,12 +104,12 @@ def _announce(model: Path) -> None:
             model,
             left_behind,
         )
-    elif (directory / "trans.1").exists() or read_mfa_options(directory).get("uses_speaker_adaptation"):
+    elif has_kaldi_transforms or read_mfa_options(directory).get("uses_speaker_adaptation"):
         log.warning(
             "Scoring with %s, although its directory shows speaker adaptation (%s). If it is a SAT model, copy its"
             " final.alimdl beside it.",
             model,
-            "trans.1" if (directory / "trans.1").exists() else META,
+            "trans.1" if has_kaldi_transforms else META,
         )
     else:
         log.info("Scoring with %s. With no final.alimdl beside it, it is taken for speaker-independent.", model)
