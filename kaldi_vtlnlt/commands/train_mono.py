@@ -25,7 +25,8 @@ from ..kaldi.model.expdir import read_integer_rows
 from ..kaldi.model.gmm_files import AcousticModel, write_model
 from ..kaldi.model.transitions import read_topology
 from ..kaldi.tables.reading import read_object
-from ..kaldi.tables.writing import open_archive
+from ..kaldi.tables.values import encode_array
+from ..kaldi.tables.writing import open_archive, write_object
 from ..options import with_shared_options
 from ..support.atomic import SCRATCH, PathLike, refuse_overwrite, staged_directory
 from ..support.errors import log, require, warn_about
@@ -112,6 +113,8 @@ def train_mono(
         write_lines(out / "num_jobs", [1])
         write_lines(out / "cmvn_opts", [""])
         shutil.copyfile(lang / "phones.txt", out / "phones.txt")
+        occupancies = np.bincount(model.transitions.pdf[1:], statistics.transition_counts[1:], model.gmms.num_pdfs)
+        write_object(out / "final.occs", encode_array(occupancies))
         write_model(out / "final.mdl", model)
 
 
