@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import count
@@ -16,7 +17,8 @@ from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, StoredUtteranc
 from ..kaldi.data.feature_config import config_to_make, is_plp, stored_config, warn_if_warped
 from ..kaldi.data.feature_sources import NO_WARP, AudioSource, mention_warp_tables
 from ..kaldi.data.feature_writing import compute_features, describe_features, write_features
-from ..kaldi.data.recordings import LOUDEST_CHANNEL
+from ..kaldi.data.recordings import LOUDEST_CHANNEL, AudioReader
+from ..kaldi.data.wav_entries import wav_entry
 from ..kaldi.data.writing import copy_tables, write_speakers
 from ..kaldi.model.settings import find_model_config
 from ..kaldi.tables.options import ConfigFile
@@ -115,8 +117,9 @@ def _write_tables(corpus: Corpus, written: DataDir, config: FeatureConfig) -> No
     """Write the tables that a folder or manifest lacks, for those of its recordings that have features."""
     utt2spk = written.utt2spk
     utterances = [utterance for utterance in corpus.utterances if utterance.key in utt2spk]
-    stored = [utterance.as_stored for utterance in utterances]
-    if any(each.segment or each.channel is not None for each in stored):
+    reader = AudioReader(corpus.table, config, as_recorded=True)
+    stored = [_with_kaldi_entry(utterance.as_stored, reader) for utterance in utterances]
+    if any(each.segment for each in stored):
         _write_segments(stored, written.path, config)
     else:
         write_map(written.path / "wav.scp", {each.key: each.entry for each in stored})
@@ -124,6 +127,14 @@ def _write_tables(corpus: Corpus, written: DataDir, config: FeatureConfig) -> No
     if text:
         write_map(written.path / "text", text)
     write_speakers(written.path, utt2spk)
+
+
+def _with_kaldi_entry(utterance: StoredUtterance, reader: AudioReader) -> StoredUtterance:
+    """Give the utterance an entry from which Kaldi reads the channel that its features were computed from."""
+    if not os.path.isfile(utterance.entry):
+        return utterance  # a manifest's command
+    channel = reader.loudest_channel(utterance) if utterance.channel is None else utterance.channel
+    return utterance._replace(entry=wav_entry(utterance.entry, channel), channel=None)
 
 
 def _write_segments(utterances: Sequence[StoredUtterance], out: Path, config: FeatureConfig) -> None:
@@ -137,8 +148,7 @@ def _write_segments(utterances: Sequence[StoredUtterance], out: Path, config: Fe
         length = ((int(num_frames[utterance.key]) - 1) * config.frame_shift + config.frame_length) / 1000
         if end == -1 or end > start + length + config.frame_shift / 1000:
             end = start + length
-        channel = "" if utterance.channel is None else utterance.channel
-        segments[utterance.key] = f"{recording} {round(start, 4)} {round(end, 4)} {channel}"
+        segments[utterance.key] = f"{recording} {round(start, 4)} {round(end, 4)}"
     write_map(out / "segments", segments)
     write_map(out / "wav.scp", {recording: entry for entry, recording in recording_ids.items()})
 

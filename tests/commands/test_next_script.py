@@ -6,13 +6,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from running import FIXTURES, bash, contents
+import soundfile
+from running import FIXTURES, VOSK_FIXTURES, bash, cli, contents
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.kaldi.model.expdir import copy_system
 from kaldi_vtlnlt.kaldi.tables.reading import read_object
 from kaldi_vtlnlt.kaldi.tables.values import encode_array, read_matrix
 from kaldi_vtlnlt.kaldi.tables.writing import write_object
+from kaldi_vtlnlt.support.textfile import read_map
 
 
 def matrix(path):
@@ -72,3 +74,65 @@ def test_adapt_keeps_the_files_of_training(kaldi_files_copy):
     vtln.adapt("exp/tri_sat", "data/children", "out", nj=1)
     for name in ("final.occs", "full.mat"):
         assert Path("out", name).read_bytes() == Path("exp/tri_sat", name).read_bytes()
+
+
+def test_alignments_bring_their_transforms_split_by_job(kaldi, kaldi_files_copy):
+    """Kaldi's programs, called as steps/train_map.sh calls them, must find the likelihood of adapted features."""
+    vtln.estimate("data/children", "data/lang", "exp/tri_sat_ali_adapt", "vtln", nj=1)
+    vtln.align("data/children", "data/lang", "exp/tri_sat", "ali", transform_dir="vtln", nj=3)
+    vtln.split_data("data/children", "split", nj=3)
+    assert Path("ali/final.mdl").read_bytes() == Path("exp/tri_sat/final.alimdl").read_bytes()
+    estimated = dict(vtln.read_matrices("ark:vtln/trans.1"))
+    for job in (1, 2, 3):
+        transforms = dict(vtln.read_matrices(f"ark:ali/trans.{job}"))
+        assert list(transforms) == list(read_map(f"split/{job}/spk2utt"))
+        for speaker, transform in transforms.items():
+            np.testing.assert_array_equal(transform, np.pad(estimated[speaker], [(0, 0), (0, 1)]))
+        log = bash(f"""utt2spk=--utt2spk=ark:split/{job}/utt2spk
+            apply-cmvn $utt2spk scp:split/{job}/cmvn.scp scp:split/{job}/feats.scp ark:- |
+            splice-feats $(cat ali/splice_opts) ark:- ark:- | transform-feats ali/final.mat ark:- ark:- |
+            transform-feats $utt2spk ark,s,cs:ali/trans.{job} ark:- ark:- |
+            gmm-acc-stats-ali ali/final.mdl ark:- "ark,s,cs:gunzip -c ali/ali.{job}.gz|" /dev/null""").stderr
+        assert f"Done {len(read_map(f'split/{job}/utt2spk'))} files, 0 with errors" in log
+
+    vtln.align("data/children", "data/lang", "exp/mono", "ali", retry_beam=200, nj=1)
+    assert not {"trans.1", "trans.3", "final.mat", "final.alimdl", "ali.2.gz"} & contents("ali").keys()
+    with pytest.raises(vtln.VtlnError, match="vtln: it holds an estimate"):
+        vtln.align("data/children", "data/lang", "exp/mono", "vtln")
+
+
+def test_a_decode_brings_its_transforms_unless_they_are_by_utterance(kaldi_files_copy, caplog):
+    bash("mkdir graph; cp exp/mono/HCLG_digits.fst graph/HCLG.fst; cp data/lang/words.txt graph")
+    for per_utterance in (False, True):
+        vtln.estimate("data/children", "data/lang", "exp/mono_ali_all", "vtln", per_utterance=per_utterance, nj=1)
+        vtln.decode("graph", "data/children", "exp/mono", "decode", transform_dir="vtln", nj=1)
+        assert Path("decode/trans.1").exists() != per_utterance
+        assert ("has no trans.N" in caplog.text) == per_utterance
+
+
+@pytest.mark.parametrize("has_times", [False, True])
+def test_kaldi_computes_the_features_of_adapts_data_directory_again(kaldi, ffmpeg, kaldi_files_copy, has_times):
+    """The audio is FLAC, and each child is on another channel. For the last, only the loudness says which."""
+    rows = []
+    for number, channel in enumerate(["0", "1", ""], 1):
+        for take in sorted((VOSK_FIXTURES / f"recordings/child00{number}").glob("00[1-3].flac")):
+            samples, rate = soundfile.read(take)
+            sides = [samples, samples[::-1] / 9] if channel == "0" else [samples[::-1] / 9, samples]
+            name = f"child{number}'s {take.name}"
+            soundfile.write(name, np.column_stack(sides), rate)
+            times = f"0.05,{len(samples) / rate - 0.05:.2f}" if has_times else ","
+            rows.append(f"{name},child{number},{take.with_suffix('.txt').read_text().strip()},{channel},{times}\n")
+    Path("speech.csv").write_text("file,speaker,words,channel,start,end\n" + "".join(rows))
+    vtln.adapt("exp/mono", "speech.csv", "out", nj=1)
+    audio = "scp:out/data/wav.scp"
+    if has_times:
+        assert {len(line.split()) for line in Path("out/data/segments").read_text().splitlines()} == {4}
+        audio = f"'ark:extract-segments {audio} out/data/segments ark:- |'"
+    bash(f"compute-mfcc-feats --config=out/data/conf/mfcc.conf {audio} ark:kaldis.ark")
+    cli("make-feats", "--allow-commands=false", "--nj=1", "out/data", "again", env=os.environ | {"PATH": ""})
+    ours = dict(vtln.read_matrices("scp:out/data/feats.scp"))
+    for table in ("ark:kaldis.ark", "scp:again/feats.scp"):
+        recomputed = dict(vtln.read_matrices(table))
+        assert recomputed.keys() == ours.keys() and len(ours) == 9
+        for key, features in ours.items():
+            assert np.median(np.abs(recomputed[key] - features)) < 0.5

@@ -19,6 +19,7 @@ from ..model.expdir import read_integer_rows, read_symbols
 from ..tables.reading import EntryReader, entry_file, read_text_table
 from ..tables.streams import split_offset
 from ..tables.values import read_matrix
+from .wav_entries import file_and_channel
 
 
 class StoredUtterance(NamedTuple):
@@ -27,7 +28,7 @@ class StoredUtterance(NamedTuple):
     segment: tuple[float, float] | None = None  # start and end in seconds; an end of -1 is that of the recording
     labels: Spooled | None = None  # its alignment or posteriors, once those are attached
     words: tuple[int, ...] | None = None  # its transcript, likewise
-    channel: int | None = None  # from the fifth column of segments
+    channel: int | None = None  # from the fifth column of segments, or from the entry; see wav_entries.py
     fault: str | None = None  # what is wrong with its line of segments; reading its audio reports that
     audio: Bytes | None = None  # its recording, if that came in a stream and no entry can point to it
 
@@ -120,13 +121,14 @@ class DataDir:
 
 def read_audio_utterances(wav_scp: PathLike, segments: PathLike | None) -> dict[str, StoredUtterance]:
     """Read one utterance for each line of `segments`, or without that, for each recording."""
-    recordings = read_text_table(wav_scp)
+    recordings = {key: file_and_channel(entry) for key, entry in read_text_table(wav_scp).items()}
     if not segments:
-        return {key: StoredUtterance(key, entry) for key, entry in recordings.items()}
+        return {key: StoredUtterance(key, entry, channel=channel) for key, (entry, channel) in recordings.items()}
     utterances = {}
     for recording, utterance in read_segments(segments):
         if recording in recordings:
-            utterance = utterance._replace(entry=recordings[recording])
+            entry, channel = recordings[recording]
+            utterance = utterance._replace(entry=entry, channel=utterance.channel if channel is None else channel)
         elif not utterance.fault:
             fault = f"{segments}: utterance {utterance.key}: {wav_scp} has no recording {recording}."
             utterance = utterance._replace(fault=fault)

@@ -132,6 +132,18 @@ class AudioReader:
         with self._skipping_if_bad(utterance):
             yield from self._read(utterance, NO_END)
 
+    def loudest_channel(self, utterance: StoredUtterance) -> int:
+        """Find the channel that `LOUDEST_CHANNEL` stands for in an utterance that has been read without a fault."""
+        import soundfile
+
+        with suppress(soundfile.SoundFileError, OSError):
+            if soundfile.info(os.fsencode(utterance.entry)).channels == 1:
+                return 0  # which spares decoding it again
+        sound = self._open(utterance)
+        start, stop = self._span(utterance)
+        first, last = Resampler(sound.rate, self.rate).source_span(start, max(stop, start + 1))
+        return _loudest(_peek(sound.blocks(first, last), sound)[0])
+
     @contextmanager
     def _skipping_if_bad(self, utterance: StoredUtterance) -> Iterator[None]:
         faults = current_faults()
@@ -240,7 +252,7 @@ class AudioReader:
         channels = opening.shape[1]
         channel = self._channel if utterance.channel is None else utterance.channel
         if channel == LOUDEST_CHANNEL:
-            return int(np.argmax([samples.var() for samples in opening.T])) if len(opening) and channels > 1 else 0
+            return _loudest(opening)
         if channel is None and channels > 1:
             problem = f"it has {channels} channels. Choose one with --channel=0"
             if utterance.segment:  # as in extract-segments: in a call, each side is another speaker
@@ -292,6 +304,10 @@ def _peek(blocks: Iterator[np.ndarray], sound: Sound) -> tuple[np.ndarray, Itera
         if sum(map(len, seen)) >= wanted:
             break
     return np.concatenate(seen)[:wanted], chain(seen, blocks)
+
+
+def _loudest(opening: np.ndarray) -> int:
+    return int(np.argmax([samples.var() for samples in opening.T])) if len(opening) and opening.shape[1] > 1 else 0
 
 
 def _command_failed(status: int) -> str:

@@ -1,0 +1,55 @@
+"""Entries of wav.scp for any audio file, which both Kaldi and we can read.
+
+Kaldi reads only 16-bit WAV, and its scripts refuse a channel in `segments`. So any other format, and one channel of
+several, is written as an ffmpeg command. We recognise that command and read the file directly, so our own commands need
+neither ffmpeg nor --allow-commands for it.
+"""
+
+from __future__ import annotations
+
+import os
+import re
+import shlex
+import wave
+from contextlib import suppress
+
+from ..tables.streams import is_plain_file_name
+
+# Sound that starts late or has gaps keeps its times, as it does in our own reader.
+_COMMAND = (
+    "ffmpeg -nostdin -v error -protocol_whitelist file -i {input} -map 0:a:0 -map_metadata -1"
+    " -af 'aresample=async=1:first_pts=0,pan=mono|c0=c{channel}' -c:a pcm_s16le -f wav - |"
+)
+_PARTS = re.compile(r"ffmpeg .*? -i (?P<input>.+) -map 0:a:0 .*c0=c(?P<channel>\d{1,4})' .*")
+
+
+def wav_entry(path: str, channel: int) -> str:
+    """Make the entry that gives Kaldi one channel of an audio file."""
+    return path if is_plain_file_name(path) and _is_mono_wav(path) else _command(path, channel)
+
+
+def file_and_channel(entry: str) -> tuple[str, int | None]:
+    """Undo `wav_entry`. Any other entry is returned as it is, with no channel.
+
+    >>> file_and_channel(_command("/kids/ann's take.m4a", 1))
+    ("/kids/ann's take.m4a", 1)
+    """
+    parts = _PARTS.fullmatch(entry)
+    if parts:
+        with suppress(ValueError, IndexError):  # someone else's command, whose quotes need not pair up here
+            path, channel = shlex.split(parts["input"])[0].removeprefix("file:"), int(parts["channel"])
+            if entry == _command(path, channel) and is_plain_file_name(path):
+                return path, channel
+    return entry, None
+
+
+def _command(path: str, channel: int) -> str:
+    return _COMMAND.format(input=shlex.quote(f"file:{path}"), channel=channel)
+
+
+def _is_mono_wav(path: str) -> bool:
+    """Tell a whole 16-bit PCM WAV file of one channel."""
+    with suppress(wave.Error, EOFError, OSError, RuntimeError), wave.open(path) as file:
+        is_whole = 0 < 2 * file.getnframes() < os.path.getsize(path)
+        return is_whole and file.getsampwidth() == 2 and file.getnchannels() == 1
+    return False
