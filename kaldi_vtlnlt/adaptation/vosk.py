@@ -1,4 +1,7 @@
-"""The back end for neural models: Vosk finds the group's warp, and fast VTLN the differences between speakers."""
+"""The `adapt` back end for neural models (Vosk, nnet3, chain).
+
+Decoding with Vosk finds one warp for the whole group, and fast VTLN finds each speaker's warp relative to the group.
+"""
 
 from __future__ import annotations
 
@@ -31,13 +34,15 @@ from .vosk_model import as_vosk_model
 from .vosk_recogniser import AudioSegments
 from .vosk_search import NetworkPasses, Searched, own_warp, relative_warps, score_error, warp_to_test
 
-SAMPLE_SECONDS = 600.0  # Vosk decodes no more than this
+SAMPLE_SECONDS = 600.0  # the most speech that is sampled for decoding with Vosk
 
 
 class VoskFit(NamedTuple):
-    warp: float  # of the model that is written
-    per_speaker: Comparison  # no warp against the per-speaker warps, or against the group's if those were not tried
-    speaker_warps: dict[str, float] | None = None  # if they are better than one warp for all
+    """The result of adapting a neural model: the group's warp and, if they help, per-speaker warps."""
+
+    warp: float  # the warp that is written into the output model
+    per_speaker: Comparison  # unwarped versus per-speaker warps, or versus the group's warp if they were not tested
+    speaker_warps: dict[str, float] | None = None  # set only if they are better than a single warp for the group
 
 
 def open_vosk(model: ModelDir, lang: PathLike | None, graph: PathLike | None, workspace: Workspace) -> Backend:
@@ -48,7 +53,11 @@ def open_vosk(model: ModelDir, lang: PathLike | None, graph: PathLike | None, wo
 
 
 class VoskAdapter(Adapter[VoskFit]):
-    """One warp is the only parameter. It is searched for on half of the sample, and tested first on the other half."""
+    """Adapts a neural model by choosing a single VTLN warp for all speakers.
+
+    The warp is searched for on half of a sample of the speech. It is tested on the held-out half, and on the whole
+    sample if the held-out half is short or inconclusive.
+    """
 
     def __init__(self, model: ModelDir, workspace: Workspace, corpus: Corpus) -> None:
         self._model, self._workspace = model, workspace
@@ -89,7 +98,10 @@ class VoskAdapter(Adapter[VoskFit]):
         return self._with_speaker_warps(1.0, evidence)
 
     def _with_speaker_warps(self, warp: float, evidence: Evidence) -> VoskFit:
-        """Test per-speaker warps too. They are only listed in spk2warp, and never written into the model."""
+        """Return the fit for the group's `warp`, with per-speaker warps if a test shows that they are better.
+
+        Per-speaker warps are only listed in spk2warp, and never written into the model.
+        """
         is_better = decide(evidence.comparison).is_better
         if not (self._relative and (is_better or evidence.comparison.errors)):
             return VoskFit(warp, evidence.comparison)
@@ -138,7 +150,7 @@ def _compare_voices(corpus: Corpus, audio: AudioSegments, config: FeatureConfig)
 
 
 def _describe_output(model: ModelDir, out_dir: Path, fit: VoskFit, is_better: bool) -> list[str]:
-    """Say what was written, and what to do with it."""
+    """Return the lines that tell the user what was written to `out_dir` and how to use it."""
     if is_better:
         lines = [f"Load {out_dir} in place of your model. It is the same model with a warp of {fit.warp:g}."]
     elif fit.warp != 1:

@@ -1,4 +1,4 @@
-"""Any network as a Vosk model: one of Kaldi's directories is laid out anew."""
+"""Converting a Kaldi nnet3 or chain model directory to Vosk's layout, and rejecting models that Vosk cannot run."""
 
 from __future__ import annotations
 
@@ -27,16 +27,20 @@ _EXTRACTOR_FILES = {
     "cmvn-config": "online_cmvn.conf",
     "splice-config": "splice.conf",
 }
-_ELSE = "Write warps into it with warp-model, and choose among them by decoding with Kaldi."
-_VOSK_SUBSAMPLING = 3  # which its src/recognizer.cc takes for granted, whatever conf/model.conf says
+_REMEDY = "Write warps into it with warp-model, and choose among them by decoding with Kaldi."
+_VOSK_SUBSAMPLING = 3  # hard-coded in Vosk's src/recognizer.cc, whatever conf/model.conf says
 
-# Options of Kaldi's online decoding that Vosk does not read, with the values that it always has.
+# Options of Kaldi's online decoding that Vosk ignores, with the fixed values that Vosk uses.
 _VOSK_CMVN = {"cmn-window": 600, "speaker-frames": 600, "global-frames": 200}
 _VOSK_IVECTORS = {"num-gselect": 5, "min-post": 0.025, "posterior-scale": 0.1}
 
 
 def as_vosk_model(model: ModelDir, lang: PathLike | None, graph: PathLike | None, scratch: Path) -> ModelDir:
-    """Lay a network out for Vosk, with `graph` if that is given. Files that Kaldi lacks go into `scratch`."""
+    """Return a neural model with its files mapped to Vosk's layout, and with the decoding graph `graph` if given.
+
+    Configuration files that Vosk needs and a Kaldi directory lacks are generated in `scratch`. A `VtlnError` is raised
+    if Vosk cannot run the model correctly.
+    """
     if model.kind == "vosk":
         conf = model.parts.files.get("conf/model.conf")
         if conf and model.model_name == "am/final.mdl":
@@ -66,13 +70,13 @@ def as_vosk_model(model: ModelDir, lang: PathLike | None, graph: PathLike | None
 def _with_given_graph(model: ModelDir, lang: PathLike | None, graph: PathLike) -> ModelDir:
     fst = find_graph(model.path, graph)
     assert fst is not None
-    # With neither, the model's own words.txt stays.
+    # Without --lang or a words.txt next to the graph, keep the model's words.txt.
     has_words = lang or (fst.parent / "words.txt").exists()
     return model.with_graph(fst, with_words(fst, Path(lang) if lang else None).words if has_words else None)
 
 
 def _add_graph(parts: ModelParts, model: ModelDir, graph: Graph, lang: Path | None, scratch: Path) -> None:
-    """Add the graph, and the decoder's settings as Kaldi's recipes have them."""
+    """Add the decoding graph to `parts`, and a conf/model.conf with the usual decoder settings of Kaldi's recipes."""
     parts.files["graph/HCLG.fst"] = graph.fst
     parts.files["graph/words.txt"] = graph.words
     phones: dict[str, Path] = {}
@@ -98,7 +102,7 @@ def _add_graph(parts: ModelParts, model: ModelDir, graph: Graph, lang: Path | No
 
 
 def _is_chain(model: ModelDir) -> bool:
-    """Tell a chain model by its second output, or by a topology in which every phone can last a single frame."""
+    """Return whether this is a chain model: it has an `output-xent` node, or every phone can last a single frame."""
     assert model.network is not None
     if any(node.startswith("output-node name=output-xent ") for node in model.network.nodes):
         return True
@@ -107,7 +111,7 @@ def _is_chain(model: ModelDir) -> bool:
 
 
 def _find_subsampling(model: ModelDir, is_chain: bool) -> tuple[str, Path]:
-    """Find how many frames of features give one output, and the file that says so."""
+    """Return the model's frame subsampling factor as text, and the file that it was read or inferred from."""
     path = model.path / "frame_subsampling_factor"
     if path.exists():
         return "".join(read_lines(path)), path
@@ -118,31 +122,34 @@ def _find_subsampling(model: ModelDir, is_chain: bool) -> tuple[str, Path]:
     if factor := read_options(path).get("frame-subsampling-factor"):
         return factor, path
     if is_chain:
-        log.info("%s is a chain model with no frame_subsampling_factor file, so the usual 3 is taken.", model.path)
+        log.info("%s is a chain model with no frame_subsampling_factor file, so a factor of 3 is assumed.", model.path)
     return "3" if is_chain else "1", model.path / model.model_name
 
 
 def _check_subsampling(model: ModelDir, text: str, source: Path) -> int:
     """Parse a frame subsampling factor, and refuse one that Vosk cannot run."""
     factor = parse_integer(text, str(source))
-    require(factor >= 1, f"{source}: {factor} is no frame subsampling factor.")
+    require(factor >= 1, f"{source}: {factor} is not a valid frame subsampling factor.")
     if factor != _VOSK_SUBSAMPLING:
-        problem = f"{source}: the frame subsampling factor is {factor}, but Vosk takes it for 3, as in a chain model"
+        problem = f"{source}: the frame subsampling factor is {factor}, but Vosk assumes 3, as in a chain model"
         require(
             not model.parts.extractor,
-            f"{problem}. With i-vectors it would weigh the wrong frames, or abort its client after a pause. {_ELSE}",
+            f"{problem}. With i-vectors it would weight the wrong frames, or crash the client after a pause. {_REMEDY}",
         )
         log.warning("%s. The words will be right, but not their times.", problem)
     return factor
 
 
 def _check_extractor(model: ModelDir) -> None:
-    """Refuse an extractor that Vosk would feed other features than it was trained on."""
+    """Raise a `VtlnError` if the i-vector extractor needs input with online CMVN, which Vosk does not provide.
+
+    Also warn about i-vector options that Vosk ignores.
+    """
     parts = model.parts
     conf_name = parts.links.get(NNET3_CONF, {}).get("ivector-extraction-config")
     if conf_name:
         confs = [parts.files[conf_name]]
-    else:  # a package may have lost the mark, and kept the options that i-vectors were extracted with
+    else:  # a downloaded package may lack the marker file, but still have the i-vector extraction options
         extractor = parts.files[f"{parts.extractor}/final.ie"].parent
         confs = (
             sorted(extractor.parent.glob("ivectors*/conf/ivector_extractor.conf"))
@@ -156,7 +163,7 @@ def _check_extractor(model: ModelDir) -> None:
     require(
         not evidence,
         f"{evidence}: the i-vector extractor was trained on normalised features, which Vosk never gives it, so the"
-        f" model would make far more errors there. {_ELSE}",
+        f" model would make far more errors there. {_REMEDY}",
     )
     if conf_name:
         _mention_ignored(read_options(parts.files[conf_name]), _VOSK_IVECTORS, parts.files[conf_name])
@@ -166,7 +173,7 @@ def _mention_ignored(options: Mapping[str, str], in_vosk: Mapping[str, float], s
     for name, value in in_vosk.items():
         if name in options and parse_number(options[name], f"{source}: --{name}") != value:
             log.warning(
-                "%s has --%s=%s, but Vosk always takes %g. Kaldi may decode better.", source, name, options[name], value
+                "%s has --%s=%s, but Vosk always uses %g. Kaldi may decode better.", source, name, options[name], value
             )
 
 
@@ -178,13 +185,13 @@ def _add_pitch(parts: ModelParts, model: ModelDir) -> None:
     conf = model.parts.files[name] if name else model.config_path.with_name("online_pitch.conf")
     require(
         conf.exists(),
-        f"{model.path}: the network takes pitch, which Vosk computes online, but there is no {conf}. {_ELSE}",
+        f"{model.path}: the model uses pitch, which Vosk computes online, but there is no {conf}. {_REMEDY}",
     )
     parts.files["conf/pitch.conf"] = conf
 
 
 def _add_normalisation(parts: ModelParts, model: ModelDir) -> None:
-    """Add online CMVN if the network wants it. Vosk has only that, and cannot normalise by speaker."""
+    """Add online CMVN to `parts` if the model uses it. Refuse per-speaker CMVN, which Vosk does not support."""
     old = model.parts
     if NNET3_CONF in old.links:
         names = old.links[NNET3_CONF]
@@ -197,10 +204,10 @@ def _add_normalisation(parts: ModelParts, model: ModelDir) -> None:
     options = read_cmvn_options(path, model.path)
     if not (is_online or path.exists()) or not parse_bool(options.get("norm-means", "true"), f"{path}: --norm-means"):
         return
-    require(is_online, f"{path}: the network wants each speaker's mean removed, which Vosk cannot do. {_ELSE}")
-    require(not options.get("skip-dims"), f"{path}: it has --skip-dims, but Vosk normalises every column. {_ELSE}")
+    require(is_online, f"{path}: the model needs per-speaker CMVN, which Vosk cannot do. {_REMEDY}")
+    require(not options.get("skip-dims"), f"{path}: it has --skip-dims, but Vosk normalises every column. {_REMEDY}")
     if stats is None or stats not in old.files:
-        raise VtlnError(f"{model.path}: it has online CMVN, but no global_cmvn.stats to start that from.")
+        raise VtlnError(f"{model.path}: it has online CMVN, but no global_cmvn.stats to initialise it.")
     _mention_ignored(options, _VOSK_CMVN, path)
     parts.files["am/global_cmvn.stats"] = old.files[stats]
     parts.global_stats.add("am/global_cmvn.stats")
@@ -214,7 +221,7 @@ def _add_extractor(parts: ModelParts, old: ModelParts, scratch: Path) -> None:
         name = linked.get(option, str(PurePosixPath(old.extractor, file)))
         if name in old.files:
             source = old.files[name]
-        else:  # Kaldi's scripts keep the splicing on one line, which no configuration file may do
+        else:  # splice_opts has all options on one line, but a configuration file needs one per line
             opts = old.files.get(f"{old.extractor}/splice_opts") if file == "splice.conf" else None
             source = _write_conf(scratch / file, read_options(opts))
         parts.files[f"ivector/{file}"] = source

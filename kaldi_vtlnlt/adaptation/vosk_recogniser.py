@@ -1,4 +1,4 @@
-"""Vosk, on segments of speech at any warps."""
+"""Decoding speech segments with warped copies of a Vosk model, and cutting recordings into those segments."""
 
 from __future__ import annotations
 
@@ -32,43 +32,46 @@ from . import vosk_worker
 from .evidence import Hypothesis
 from .sampling import Segment, cut_at_pauses, frame_levels, is_steady, longest_segment, total_seconds
 
-_BATCH_SECONDS = 90.0  # of speech for one recogniser, whose start costs as much as 3 s of it
+_BATCH_SECONDS = 90.0  # speech per recogniser; creating one takes as long as decoding 3 s
 _DECODER_CONF = "conf/model.conf"
 _NARROW_BEAMS = ("--beam=7", "--max-active=300", "--min-active=50", "--lattice-beam=0.5")
 
-_FRAMES_PER_SECOND = 100  # of the levels that pauses are found in
-_VOICE_SECONDS = 30.0  # of each speaker, for fast VTN
+_FRAMES_PER_SECOND = 100  # frame rate of the energy levels that are used to find pauses
+_VOICE_SECONDS = 30.0  # speech per speaker for fast VTLN
 
 
 def require_vosk() -> None:
-    """Check for Vosk without importing it, which only the worker may do."""
+    """Raise a `VtlnError` if the 'vosk' extra is not installed. Vosk is not imported: only the worker may do that."""
     require(
         find_spec("vosk") and find_spec("kaldialign"),
-        "a network is adapted with Vosk. Install the 'vosk' extra: pip install '.[vosk]' in the checkout.",
+        "adapting a neural model needs Vosk. Install the 'vosk' extra: pip install '.[vosk]' in the checkout.",
     )
 
 
 class Recogniser:
-    """Decodes with warped copies of a Vosk model, and no segment twice at one warp.
+    """Decodes segments with warped copies of a Vosk model, and caches the hypothesis of each segment at each warp.
 
-    A rough one is several times as fast: it has narrow beams and rescores nothing. Any other also tries each model on
-    a stream, as a client would, while that is loaded anyway.
-
-    `with_words` gives the text that a client gets, and its confidences, in place of the best path's text. That takes
-    nearly half as long again with a large model.
+    Args:
+        model: The model, in Vosk's layout.
+        scratch: A directory for the warped copies.
+        num_jobs: The number of parallel decoding processes.
+        is_rough: Use narrow beams and no LM rescoring, which is several times faster. If false, each warped model is
+            also tested in streaming mode, as a client would use it, while it is loaded anyway.
+        with_words: Return the hypothesis that a Vosk client gets, with word confidences, instead of the best path. This
+            takes nearly 50% longer with a large model.
     """
 
     def __init__(
         self, model: ModelDir, scratch: Path, num_jobs: int, *, is_rough: bool = False, with_words: bool = False
     ) -> None:
-        self._model = _roughened(model, scratch) if is_rough else model
+        self._model = _with_fast_settings(model, scratch) if is_rough else model
         self._manner = {"is_rough": is_rough, "with_words": with_words}
         self._directory = scratch / "vosk"
         self._num_jobs = num_jobs
         self._known: dict[tuple[str, float], Hypothesis] = {}  # by the segment's file and the warp
 
     def decode(self, segments: Sequence[Segment], warps: Iterable[float]) -> dict[str, Hypothesis]:
-        """Decode each segment at its own warp."""
+        """Decode each segment at the corresponding warp in `warps`, and return the hypotheses by segment key."""
         wanted = list(zip(segments, warps, strict=True))
         segments_by_warp: dict[float, list[Segment]] = {}
         for segment, warp in wanted:
@@ -92,9 +95,10 @@ class Recogniser:
         remove(self._directory)
 
     def _run_worker(self, tasks: list[tuple[str, list[list[str]]]]) -> Generator[list[Any], None, None]:
-        """Yield the worker's lines, as they come.
+        """Run `vosk_worker.py` on (model directory, batches) tasks, and yield each parsed output line as it arrives.
 
-        It runs beside the models, as Kaldi misreads some characters in paths.
+        The worker runs in the models' parent directory and gets relative model paths, because Kaldi misreads some
+        characters in paths.
         """
         rate = round(self._model.config.sample_frequency)
         request = {"tasks": tasks, "rate": rate, "num_jobs": self._num_jobs, **self._manner}
@@ -117,8 +121,8 @@ class Recogniser:
             raise VtlnError(f"{self._model.path}{where}: {_describe_failure(worker.returncode, log_file)}")
 
 
-def _roughened(model: ModelDir, scratch: Path) -> ModelDir:
-    """Leave out the language models that rescore, and narrow the beams. Vosk's old flat layout has fixed ones."""
+def _with_fast_settings(model: ModelDir, scratch: Path) -> ModelDir:
+    """Return the model without its rescoring LMs and with narrow beams. Vosk's old flat layout has fixed beams."""
     files = {name: path for name, path in model.parts.files.items() if not name.startswith(("rescore/", "rnnlm/"))}
     if _DECODER_CONF in files:
         conf = scratch / "rough.conf"
@@ -128,9 +132,9 @@ def _roughened(model: ModelDir, scratch: Path) -> ModelDir:
 
 
 def _batches(segments: Sequence[Segment]) -> list[list[str]]:
-    """Share out the segments' files among recognisers.
+    """Split the segments' files into batches of about `_BATCH_SECONDS`, one for each recogniser.
 
-    What a recogniser has decoded can sway its pruning, so the batches do not depend on the number of jobs.
+    What a recogniser has already decoded can affect its pruning, so the batches must not depend on the number of jobs.
     """
     count = round(total_seconds(segments) / _BATCH_SECONDS)
     count = min(max(count, 1), len(segments))
@@ -138,15 +142,15 @@ def _batches(segments: Sequence[Segment]) -> list[list[str]]:
 
 
 def _describe_failure(exit_code: int, log_file: Path) -> str:
-    """Name the lack of memory, or else Kaldi's first complaint, or else the last thing that was said."""
-    said = to_text(log_file.read_bytes())
-    remedy = "It holds the whole model. Free some memory, lower --nj, or take a smaller model."
+    """Return why the worker failed: out of memory, or else Kaldi's first error in the log, or else its last line."""
+    output = to_text(log_file.read_bytes())
+    remedy = "It loads the whole model. Free some memory, lower --nj, or use a smaller model."
     if exit_code == -signal.SIGKILL:
         return f"Vosk {KILLED}. {remedy}"
-    if "bad_alloc" in said or "MemoryError" in said:
+    if "bad_alloc" in output or "MemoryError" in output:
         return f"Vosk ran out of memory. {remedy}"
-    lines = said.strip().splitlines()
-    cause = lines[-1] if lines else "it crashed. Is the graph this model's?"
+    lines = output.strip().splitlines()
+    cause = lines[-1] if lines else "it crashed. Was the graph built for this model?"
     for line in lines:
         if line.startswith(("ERROR", "ASSERTION_FAILED")):
             cause = line
@@ -155,7 +159,7 @@ def _describe_failure(exit_code: int, log_file: Path) -> str:
 
 
 class AudioSegments:
-    """Cuts recordings into files of raw 16-bit samples, and computes features."""
+    """Cuts a corpus's recordings into segments, saved as raw 16-bit files for Vosk, and computes their features."""
 
     def __init__(self, corpus: Corpus, config: FeatureConfig, scratch: Path) -> None:
         self._corpus = corpus
@@ -166,7 +170,7 @@ class AudioSegments:
         self._numbers = count()
 
     def cut(self, utterance: Utterance, seconds: float) -> Iterator[Segment]:
-        """Cut a recording's first `seconds` into segments."""
+        """Split the first `seconds` of an utterance at pauses, and yield the segments that are not silence or noise."""
         excerpt = self._reader.excerpt(utterance.as_stored, seconds)
         frame_length = self._reader.rate // _FRAMES_PER_SECOND
         levels = frame_levels(excerpt.samples, frame_length)
@@ -195,7 +199,7 @@ class AudioSegments:
         return self._frontend(samples, 1.0, 0) @ self._to_cepstra
 
     def features_of(self, utterances: Sequence[Utterance]) -> Iterator[np.ndarray]:
-        """Compute features from a speaker's first recordings, whether those are in the sample or not."""
+        """Yield unwarped features of a speaker's first utterances, until `_VOICE_SECONDS` of audio is reached."""
         seconds = _VOICE_SECONDS
         for utterance in utterances:
             samples = self._reader.excerpt(utterance.as_stored, _VOICE_SECONDS).samples

@@ -1,4 +1,4 @@
-"""The passes of a network over the speech: the search for the group's warp, and the checks."""
+"""The decoding passes that adapt a neural model: searching for the group's warp, and testing whether it helps."""
 
 from __future__ import annotations
 
@@ -25,20 +25,21 @@ from .sampling import Segment, by_speaker, total_seconds
 from .verdict import is_settled, needs_confidence
 from .vosk_recogniser import Recogniser
 
-_SEARCH_SECONDS = 120.0  # with less speech, there is seldom a search
-# A first check that settles nothing has each model loaded twice, and a large one loads as long as it decodes 25 s.
+_SEARCH_SECONDS = 120.0  # with less speech, the grid search is usually skipped
+# The least held-out speech that is worth a separate first test. If that test is inconclusive, each model is loaded
+# twice, and loading a large model takes as long as decoding 25 s of speech.
 _FIRST_CHECK_SECONDS = 120.0
-_FULL_COST = 3  # of decoding, against rough decoding
+_FULL_COST = 3  # time of full decoding relative to narrow-beam decoding
 
 GRID = (0.7, 0.8, 0.9, 1.0, 1.1, 1.2, 1.3, 1.4)
-_LEAST_STEP = 0.04  # finer warps gain nothing that could be shown, and each one is a further model to load
+_LEAST_STEP = 0.04  # finer steps give no measurable gain, and each warp is another model to load
 
-# Of Vosk's score for a second. It is the spread between speakers whom a model covers, at warps of 0.9 and 1.1, less
-# the noise between their segments.
+# The systematic error of a change in Vosk's log-likelihood per second. It is the spread between speakers who match the
+# model, at warps of 0.9 and 1.1, after removing the variation between their segments.
 _SCORE_ERROR = 0.5
 
-# The choice of benchmarks/verdict_rule.py. A child's score peaks nearer to 1 than this, but so does a woman's, who
-# gains nothing: a strong warp tells them apart better.
+# The prior warp, chosen by benchmarks/verdict_rule.py. A child's log-likelihood peaks closer to 1 than this, but so
+# does that of a woman, who gains nothing from warping. A strong warp separates the two cases better.
 USUAL_WARP = 0.85
 
 _REFERENCE_SPEAKERS = 60
@@ -46,13 +47,15 @@ _LEAST_REFERENCE_FRAMES = 200
 
 
 class Searched(NamedTuple):
+    """The result of the warp search: the best warp, and the decoding results at each warp that was tried."""
+
     best_warp: float
     tried: list[float]  # in ascending order
-    results: Tally  # of those
+    results: Tally  # one system for each warp in `tried`
 
 
 class NetworkPasses:
-    """Runs Vosk on a sample of the speech, to search for a warp and to check one."""
+    """Decodes a sample of the speech with Vosk, to search for the best warp and to test whether a warp helps."""
 
     def __init__(
         self,
@@ -65,15 +68,16 @@ class NetworkPasses:
     ) -> None:
         self._sample = sample
         self._tally = partial(tally, sounds_like_speech=sounds_like_speech, vocabulary=vocabulary)
-        self._searched, self._spared = split_for_search(sample)
+        self._searched, self._held_out = split_for_search(sample)
         self._rough = Recogniser(model, scratch, num_jobs, is_rough=True)
         self._with_words = Recogniser(model, scratch, num_jobs, with_words=True)
-        # A client's words are needed to count errors. Otherwise the best path will do, until the confidence counts.
+        # The WER must be computed on the hypotheses that a client gets. Without transcripts, the faster best path is
+        # enough, unless the verdict needs word confidences.
         has_transcripts = any(segment.utterance.transcript for segment in sample)
         self._recogniser = self._with_words if has_transcripts else Recogniser(model, scratch, num_jobs)
 
     def find_warp(self) -> Searched:
-        tried, results = self._try_usual_warp() or self._climb()
+        tried, results = self._try_usual_warp() or self._hill_climb()
         best_warp = peak(tried, warp_quality(results))
         if best_warp in (GRID[0], GRID[-1]):
             log.warning(
@@ -82,24 +86,25 @@ class NetworkPasses:
         return Searched(best_warp, tried, results)
 
     def check(self, warp: float, relative: Mapping[str, float]) -> tuple[Sequence[Segment], Comparison]:
-        """Compare the model with and without a warp: on what the search has spared, and if need be on all.
+        """Compare decoding with and without `warp`, and return the segments that were used and the comparison.
 
-        `relative` has the speakers' warps against the group.
+        The segments held out from the search are used first. The whole sample is used if they are too short or the
+        result is inconclusive. `relative` maps each speaker to their warp relative to the group.
         """
         log.info("Checking whether a warp of %g helps.", warp)
-        if total_seconds(self._spared) >= _FIRST_CHECK_SECONDS:
-            comparison = self._compare(self._spared, warp, relative)
+        if total_seconds(self._held_out) >= _FIRST_CHECK_SECONDS:
+            comparison = self._compare(self._held_out, warp, relative)
             if is_settled(comparison):
-                return self._spared, comparison
+                return self._held_out, comparison
             log.info("Checking on the rest of the sample.")
         return self._sample, self._compare(self._sample, warp, relative)
 
     def check_own_warps(
         self, checked: Sequence[Segment], group_warp: float, own_warps: Mapping[str, float], score_error: float
     ) -> tuple[Comparison, Comparison]:
-        """Compare each speaker's own warp with none, and with the group's."""
-        log.info("Checking each speaker's own warp.")
-        segments = self._spared if total_seconds(self._spared) >= total_seconds(self._sample) / 4 else checked
+        """Decode with per-speaker warps, and return two comparisons: with the unwarped model, and with `group_warp`."""
+        log.info("Checking the per-speaker warps.")
+        segments = self._held_out if total_seconds(self._held_out) >= total_seconds(self._sample) / 4 else checked
         systems = [self._recogniser.decode(segments, [warp] * len(segments)) for warp in (1.0, group_warp)]
         systems.append(self._recogniser.decode(segments, [own_warps[segment.speaker] for segment in segments]))
         results = self._tally(segments, systems)
@@ -110,8 +115,8 @@ class NetworkPasses:
             systems = [recogniser.decode(segments, [each] * len(segments)) for each in (1.0, warp)]
             results = self._tally(segments, systems)
             if results.doubts:
-                # A voice far from the group's is understood at neither warp. So it is heard at its own as well,
-                # before its transcripts are called false.
+                # A speaker far from the group's warp is misrecognised at both warps. Decode at the per-speaker warp
+                # too, before rejecting that speaker's transcripts.
                 warps = [
                     own_warp(warp, relative.get(segment.speaker)) if segment.utterance.key in results.doubts else warp
                     for segment in segments
@@ -123,10 +128,11 @@ class NetworkPasses:
         return compare_by(self._with_words) if needs_confidence(comparison) else comparison
 
     def _try_usual_warp(self) -> tuple[list[float], Tally] | None:
-        """Decode little speech at the usual warp and at none, if that can stand in for a search.
+        """For a short sample, decode only at the prior warp and unwarped, and return the two warps and their results.
 
-        A search would cost more in loading models than in decoding, and its peak would be mostly noise. So it is left
-        for a log-likelihood that moves by 1.5 margins.
+        With little speech, a grid search would spend more time loading models than decoding, and its peak would be
+        mostly noise. None is returned, to request the search, if the sample is long or the log-likelihood changes by
+        more than 1.5 times the half-width of its 95% interval.
         """
         sample = self._sample
         if total_seconds(sample) >= _SEARCH_SECONDS:
@@ -135,16 +141,16 @@ class NetworkPasses:
         log.info("Trying a warp of %g.", USUAL_WARP)
         results = self._tally(sample, [self._recogniser.decode(sample, [USUAL_WARP] * len(sample)), unwarped])
         rise = results.compare(1, 0, score_error(USUAL_WARP))
-        fall = results.compare(0, 1, score_error(1 / USUAL_WARP))  # it would speak for a warp above 1
+        fall = results.compare(0, 1, score_error(1 / USUAL_WARP))  # a fall suggests a warp above 1
         if rise.score_rises_by(STRONG) or fall.score_rises_by(STRONG):
             return None
         return [USUAL_WARP, 1.0], results
 
-    def _climb(self) -> tuple[list[float], Tally]:
-        """Climb the grid until the best warp has a worse one on each side."""
+    def _hill_climb(self) -> tuple[list[float], Tally]:
+        """Hill-climb on `GRID` from 1 until the best warp has worse neighbours. Return the warps tried and results."""
         log.info("Searching for the best warp.")
         segments = self._searched
-        # Two or three more passes like the first, and as many full ones through the sample.
+        # For the time estimate: two or three more passes like the first, and as many full passes over the sample.
         passes_left = 2.5 * (1 + _FULL_COST * total_seconds(self._sample) / total_seconds(segments))
         hypotheses = {1.0: _first_pass(self._rough, segments, passes_left)}
         while True:
@@ -158,7 +164,7 @@ class NetworkPasses:
 
 
 def _first_pass(recogniser: Recogniser, segments: Sequence[Segment], passes_left: float) -> dict[str, Hypothesis]:
-    """Decode with no warp, and say from that how long the rest will take."""
+    """Decode without a warp, log the estimated time for `passes_left` more such passes, and return the hypotheses."""
     log.info("Decoding without a warp.")
     start = time.monotonic()
     hypotheses = recogniser.decode(segments, [1.0] * len(segments))
@@ -167,22 +173,31 @@ def _first_pass(recogniser: Recogniser, segments: Sequence[Segment], passes_left
 
 
 def split_for_search(sample: Sequence[Segment]) -> tuple[list[Segment], list[Segment]]:
-    """Take the first half of each speaker's segments to search on. Also give those of the recordings that it spares."""
+    """Split the sample into segments for the warp search and held-out segments.
+
+    The search gets the first half of each speaker's segments. A segment is held out only if no segment of its utterance
+    is used in the search.
+    """
     searched = [segment for own in by_speaker(sample).values() for segment in own[: math.ceil(len(own) / 2)]]
     touched = {segment.utterance.key for segment in searched}
     return searched, [segment for segment in sample if segment.utterance.key not in touched]
 
 
 def score_error(warp: float) -> float:
-    """Say how far the score can be trusted at a warp.
+    """Return the change in log-likelihood per second that `warp` can cause without any change in WER.
 
-    Nearly every model has heard men, whose vocal tracts are the longest. So a warp above 1 takes twice the evidence.
+    Nearly every model was trained on men, who have the longest vocal tracts, so a warp above 1 needs twice the
+    evidence.
     """
     return 2 * _SCORE_ERROR if warp > 1 else _SCORE_ERROR
 
 
 def warp_quality(tally: Tally) -> np.ndarray:
-    """Rate each warp, higher being better: by the summed score, or by the errors if they clearly prefer another."""
+    """Return a value to maximise for each warp in `tally`.
+
+    The value is the total log-likelihood. It is the negated number of word errors instead if the warp with the fewest
+    errors has a significantly lower WER than the warp with the best log-likelihood.
+    """
     scores = tally.scores.sum(axis=1)
     errors = tally.errors.sum(axis=1)
     change = tally.compare(int(scores.argmax()), int(errors.argmin())).errors
@@ -190,7 +205,11 @@ def warp_quality(tally: Tally) -> np.ndarray:
 
 
 def next_warp(tried: Sequence[float], quality: np.ndarray) -> float | None:
-    """Choose the warp of the grid beyond the best so far, if that lies at an end of the ascending `tried`."""
+    """Return the next `GRID` warp to try, or None if the search is finished.
+
+    `tried` is in ascending order, and `quality` rates each of its warps. The search continues outwards for as long as
+    the best warp is the lowest or highest one tried.
+    """
     if len(tried) > 1 and np.ptp(quality) == 0:
         return None
     best = int(quality.argmax())
@@ -203,7 +222,7 @@ def next_warp(tried: Sequence[float], quality: np.ndarray) -> float | None:
 
 
 def peak(tried: Sequence[float], quality: np.ndarray) -> float:
-    """Find the top of the parabola through the best warp and its neighbours, over the logarithm of the warp.
+    """Return the best warp, interpolated by a parabola in log warp through the best of `tried` and its neighbours.
 
     >>> peak([0.8, 0.9, 1.0], -np.log(np.array([0.8, 0.9, 1.0]) / 0.87) ** 2)
     0.87
@@ -224,9 +243,10 @@ def peak(tried: Sequence[float], quality: np.ndarray) -> float:
 
 
 def warp_to_test(best_warp: float, num_speakers: int) -> float:
-    """Choose the warp for the check: the best one, drawn towards the usual one as if one more speaker wanted that.
+    """Return the warp to test: `best_warp` smoothed towards the prior warp, which has the weight of one speaker.
 
-    One speaker's peak is noisy. Where it is hardly a warp at all, the usual one is tested, to see that it is no gain.
+    The smoothing is needed because a single speaker's best warp is noisy. If `best_warp` is very close to 1, the prior
+    warp is tested instead, to confirm that warping gives no gain.
 
     >>> warp_to_test(0.75, 1), warp_to_test(0.75, 38), warp_to_test(0.99, 38)
     (0.8, 0.75, 0.85)
@@ -240,11 +260,10 @@ def warp_to_test(best_warp: float, num_speakers: int) -> float:
 def relative_warps(
     speakers: Sequence[str], features_of: Callable[[str], Iterable[np.ndarray]], config: FeatureConfig
 ) -> dict[str, float]:
-    """Find each speaker's warp against the group, so with a geometric mean of 1.
+    """Estimate each speaker's warp relative to the group with fast VTLN. The warps have a geometric mean of 1.
 
-    Those with too little speech have none.
-
-    `features_of` gives some (frames, dim) utterances of a speaker.
+    `features_of(speaker)` returns (frames, dim) features for some of a speaker's utterances. Speakers with too little
+    speech are omitted from the result.
     """
     summariser = fast.ArraySummariser(WarpFamily(config, "warped-idct", "kaldi", config.dim))
     kept = {speaker: list(features_of(speaker)) for speaker in evenly_spaced(speakers, _REFERENCE_SPEAKERS)}
@@ -265,7 +284,10 @@ def relative_warps(
 
 
 def own_warp(group_warp: float, relative: float | None) -> float:
-    """Compute a speaker's warp in a group whose own is `group_warp`."""
+    """Return a speaker's warp: `group_warp` times the speaker's `relative` warp, or `group_warp` if that is None.
+
+    The result is rounded to whole steps of `_LEAST_STEP` from `group_warp`, and clipped to the default warp range.
+    """
     if relative is None:
         return group_warp
     steps = round(group_warp * (relative - 1) / _LEAST_STEP)

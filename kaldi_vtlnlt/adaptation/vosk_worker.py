@@ -1,9 +1,10 @@
-"""A program that decodes with Vosk. It has a process of its own, since Vosk and kaldifst each bring an OpenFst.
+"""A standalone program that decodes with Vosk.
 
     python vosk_worker.py <tasks.json>
 
-It imports nothing of ours. For each segment it prints a line of JSON: the task's number, the file, the text, the score
-and the words' confidences. If one of its processes is killed, it dies of the same signal.
+It runs as a separate process and imports nothing from this package, because Vosk and kaldifst each bundle OpenFst, and
+the two copies conflict. For each segment it prints one line of JSON: the task number, the file, the hypothesis, its
+log-likelihood and the word confidences. If a child process is killed, the program exits by the same signal.
 """
 
 from __future__ import annotations
@@ -19,10 +20,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-_NO_PATH = {"text": "", "confidence": 1.0}  # what Vosk gives when it has no lattice
-_CHUNK_BYTES = 4000  # as small as clients send them
-_STREAM_SECONDS = 3  # of each utterance
-STREAM_MARK = "streaming"  # a file that is left behind if Vosk fails there
+_NO_PATH = {"text": "", "confidence": 1.0}  # Vosk's result when decoding produces no lattice
+_CHUNK_BYTES = 4000  # a typical chunk size of a streaming client
+_STREAM_SECONDS = 3  # how much of each utterance the streaming test uses
+STREAM_MARK = "streaming"  # a marker file that is left behind if Vosk fails in the streaming test
 
 
 def start(work: Callable[[], object]) -> int:
@@ -39,7 +40,7 @@ def start(work: Callable[[], object]) -> int:
 
 
 def finish(pids: list[int]) -> None:
-    """Wait for processes, and end as they did if one failed."""
+    """Wait for the child processes. If one failed, exit with an error too, by the same signal if it was killed."""
     codes = [os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]) for pid in pids]
     if min(codes) < 0:
         os.kill(os.getpid(), -min(codes))
@@ -48,9 +49,10 @@ def finish(pids: list[int]) -> None:
 
 
 def plain_result(recogniser: Any) -> tuple[str, list[float]]:
-    """Get the text that a client would, and its words' confidences, and leave the recogniser as it is.
+    """Return the hypothesis and word confidences that a Vosk client would get, without finalising `recogniser`.
 
-    Vosk gives either these or a score, and only once for an utterance. So a forked copy is asked.
+    Vosk returns either word confidences or a log-likelihood, and only once per utterance. The confidences are therefore
+    requested from a forked copy of the recogniser.
     """
     read_end, write_end = os.pipe()
 
@@ -70,8 +72,13 @@ def plain_result(recogniser: Any) -> tuple[str, list[float]]:
 
 
 def recognise(recogniser: Any, file: str, with_words: bool) -> tuple[str, float | None, list[float]]:
-    """Decode a file of raw 16-bit samples, as one utterance. Its end resets the i-vector."""
-    # Kaldi draws its dither from C's generator. Seeded so, a segment gets the same at every warp and in any job.
+    """Decode a file of raw 16-bit samples as one utterance, after which the i-vector is reset.
+
+    Returns:
+        The hypothesis, the best path's log-likelihood (None if there is no path), and the word confidences (empty
+            unless `with_words`).
+    """
+    # Kaldi's dither uses C's rand(). A fixed seed gives a segment the same dither at every warp and in every job.
     ctypes.CDLL(None).srand(1)
     recogniser.AcceptWaveform(Path(file).read_bytes())
     plain = plain_result(recogniser) if with_words else None
@@ -81,22 +88,27 @@ def recognise(recogniser: Any, file: str, with_words: bool) -> tuple[str, float 
 
 
 def decode_batches(vosk: Any, model: Any, number: int, batches: list[list[str]], request: dict[str, Any]) -> None:
-    """Give each batch one recogniser, which keeps what it has composed of a lookahead graph. That halves the cost."""
+    """Decode batches of files for task `number`, and print one line of JSON per file.
+
+    The files of a batch share one recogniser, which caches the composed part of a lookahead graph and so halves the
+    decoding time.
+    """
     first_batch = request["tasks"][number][1][0]
     for batch in batches:
         recogniser = vosk.KaldiRecognizer(model, request["rate"])
         if batch == first_batch and not request["is_rough"]:
             stream(recogniser, [batch[0], batch[-1]], request["rate"])
-        recogniser.SetMaxAlternatives(1)  # only a list of alternatives has scores
+        recogniser.SetMaxAlternatives(1)  # Vosk reports log-likelihoods only with N-best output
         for file in batch:
             line = json.dumps([number, file, *recognise(recogniser, file, request["with_words"])]) + "\n"
-            os.write(sys.stdout.fileno(), line.encode())  # in one write; and it ends the job if nobody reads
+            # A single write keeps lines whole, and fails if the parent has gone.
+            os.write(sys.stdout.fileno(), line.encode())
 
 
 def stream(recogniser: Any, files: list[str], rate: int) -> None:
-    """Feed utterances to one recogniser as a client does: in chunks, with a result at each endpoint and pause.
+    """Test streaming: feed utterances to one recogniser in chunks, with a result at each endpoint, as a client does.
 
-    That can fail where decoding each on its own does not.
+    Some models crash Vosk in this mode, although they decode isolated utterances correctly.
     """
     Path(STREAM_MARK).touch()
     for number, file in enumerate(files, 1):
@@ -109,12 +121,12 @@ def stream(recogniser: Any, files: list[str], rate: int) -> None:
         if number == len(files):
             recogniser.FinalResult()
         else:
-            recogniser.Result()  # unlike the final one, this keeps the features and the i-vector for what follows
+            recogniser.Result()  # unlike FinalResult, this keeps the features and i-vector for the next utterance
     Path(STREAM_MARK).unlink()
 
 
 def run_task(vosk: Any, number: int, request: dict[str, Any]) -> None:
-    """Decode in jobs that are forked once the model is loaded, so they share its memory."""
+    """Load the model of task `number`, then decode its batches in forked jobs that share the model's memory."""
     model_dir, batches = request["tasks"][number]
     model = vosk.Model(model_path=model_dir)  # with no path, Vosk would download a model
     num_jobs = min(request["num_jobs"], len(batches))
@@ -123,7 +135,7 @@ def run_task(vosk: Any, number: int, request: dict[str, Any]) -> None:
 
 
 def main() -> None:
-    # Python has put this file's directory first, where our modules could hide those that Vosk imports.
+    # Remove this file's directory from sys.path, where our modules could shadow modules that Vosk imports.
     sys.path = [entry for entry in sys.path if Path(entry).resolve() != Path(__file__).resolve().parent]
     vosk = importlib.import_module("vosk")
     vosk.SetLogLevel(-1)

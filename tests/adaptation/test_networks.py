@@ -170,7 +170,7 @@ def test_refusals(recordings):
     model = make_vosk(Path("model"))
     chain = make_chain(Path("s5"))
     (chain / "cmvn_opts").write_text("--norm-vars=false\n")
-    with pytest.raises(vtln.VtlnError, match="mean removed, which Vosk cannot do"):
+    with pytest.raises(vtln.VtlnError, match="per-speaker CMVN, which Vosk cannot do"):
         vtln.adapt(chain, recordings, "out", **GRAPH)
     with pytest.raises(vtln.VtlnError, match="is inside it"):
         vtln.adapt(model, recordings, model / "children")
