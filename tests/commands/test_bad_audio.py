@@ -56,7 +56,7 @@ def made(**options):
         ("r 0.5 1.9", "outside the recording"),
         ("r 1.1 1.3", "outside the recording"),
         ("r 0.5 0.55", "shorter than 0.1 s"),
-        ("r 0.5 0.2", "no span of time"),
+        ("r 0.5 0.2", "not a valid time range"),
         ("r 0.5 x", "'x'"),
         ("r 0.5", "expected a recording"),
         ("r 0 1 1", "no channel 1"),

@@ -1,4 +1,4 @@
-"""Copying a directory of alignments or lattices to utterances that have the same frames under other ids."""
+"""Copying a data directory under prefixed ids, and its alignments or lattices to match, for VTLN perturbation."""
 
 from __future__ import annotations
 
@@ -23,14 +23,14 @@ from ..tables.values import encode_array, read_integers
 from .datadir import DataDir, Speaker
 from .writing import Row, copy_tables, read_rows, split_like_kaldi, write_rows
 
-RECORD = "copied_labels.json"  # marks the directory as ours, so that a later run may replace it
-VERSION = 1  # of its format
+RECORD = "copied_labels.json"  # marks the directory as our output, so that a later run may replace it
+VERSION = 1  # of the format of RECORD
 
-_FURTHER_FILES = ("frame_subsampling_factor",)  # beside those of `copy_system`
+_FURTHER_FILES = ("frame_subsampling_factor",)  # copied in addition to the files of `copy_system`
 _STALE = ("ali.*.gz", "lat.*.gz", "final.*", *SYSTEM_FILES, *_FURTHER_FILES)
 
 _WITHOUT_IDS = ("frame_shift", "glm")
-_SCORING_REFERENCES = ("stm", "ctm")  # they name files, which a prefixed copy is not
+_SCORING_REFERENCES = ("stm", "ctm")  # these refer to the original recordings, and not to prefixed copies
 
 
 def _read_alignment_bytes(reader: Reader) -> bytes:
@@ -42,16 +42,19 @@ _READERS: dict[str, Callable[[Reader], bytes]] = {"ali": _read_alignment_bytes, 
 
 @dataclass(frozen=True)
 class LabelCopier:
-    """The alignments and lattices of `source`, parked in a file so that they can be written in any order."""
+    """Writes the alignments and lattices of `source` under new ids. They are spooled to a file for random access."""
 
     source: Path
     out: Path
     num_jobs: int
     spool: Path
-    locations: dict[str, dict[str, ArrayLocation]]  # for "ali", "lat" or both: each utterance's place in the spool
+    locations: dict[str, dict[str, ArrayLocation]]  # for "ali", "lat" or both: each utterance's offset in `spool`
 
     def write(self, utt2spk: Mapping[str, str], original_of: Mapping[str, str]) -> None:
-        """Give each utterance of `utt2spk` the labels of its original."""
+        """Write an alignment or lattice directory for the utterances in `utt2spk`, split into jobs as Kaldi does.
+
+        Each utterance `key` gets the alignment or lattice of the source utterance `original_of[key]`.
+        """
         num_jobs = min(self.num_jobs, len(set(utt2spk.values())))
         with open(self.spool, "rb") as spool:
             for job, keys in enumerate(split_like_kaldi(utt2spk, num_jobs), 1):
@@ -67,14 +70,17 @@ class LabelCopier:
             if (self.source / name).exists():
                 shutil.copyfile(self.source / name, self.out / name)
         if (self.source / "trans.1").exists() or (self.source / "raw_trans.1").exists():
-            log.warning("%s: its fMLLR transforms do not suit warped features, and are not copied.", self.source)
+            log.warning("%s: its fMLLR transforms do not match warped features, and are not copied.", self.source)
         write_lines(self.out / "num_jobs", [num_jobs])
         write_record(self.out / RECORD, "copied labels", VERSION, {"source": self.source.absolute()})
 
 
 @contextmanager
 def staged_label_copy(source: PathLike, target: PathLike, utterances: Collection[str]) -> Iterator[LabelCopier]:
-    """Read the labels of these utterances. What the copier then writes becomes `target` on success."""
+    """Read the alignments or lattices of `utterances` from the directory `source`, and yield a `LabelCopier`.
+
+    The copier writes to a staging directory, which is published as `target` on success.
+    """
     source = Path(source)
     target = existing_output(target)
     kinds = [kind for kind in _READERS if any(source.glob(f"{kind}.[0-9]*.gz"))]
@@ -90,7 +96,7 @@ def staged_label_copy(source: PathLike, target: PathLike, utterances: Collection
                 files = numbered_files(source, f"{kind}.{{}}.gz", "Did one of the jobs that made them fail?")
                 for file in files:
                     for key, labels in read_table(f"ark:{file}", _READERS[kind]):
-                        require(key not in found, f"{file}: key {key}: an earlier archive has it too.")
+                        require(key not in found, f"{file}: key {key}: it is also in an earlier archive.")
                         if key in utterances:
                             found[key] = append_array(spool, np.frombuffer(labels, np.uint8))
                 require(found, f"{source}/{kind}.*.gz: none of the data's utterances is there. Is this the right one?")
@@ -100,9 +106,10 @@ def staged_label_copy(source: PathLike, target: PathLike, utterances: Collection
 
 
 def prefixed_copies(data: DataDir, prefixes: Sequence[str], scratch: Path) -> DataDir:
-    """Copy `data` once for each prefix. Its tables are written below `scratch`; its features stay where they are.
+    """Return a data directory with one copy of `data` for each prefix.
 
-    Utterances, speakers and recordings all take the prefix, and utt2uniq leads back to the first original.
+    The prefix is added to utterance, speaker and recording ids, and utt2uniq maps each copy to the unperturbed
+    utterance. The tables are written under `scratch`. The features are not copied.
     """
     plain = scratch / "plain_tables"
     prefixed = scratch / "prefixed_tables"
@@ -149,7 +156,7 @@ def _prefixed_table(file: Path, prefixes: Sequence[str], source: Path) -> list[R
 
 
 def _prefixed_value(table: str, rest: str, prefix: str) -> str:
-    """Prefix the ids that follow a key: all in a table such as utt2spk or reco2utt, and the recording of a segment."""
+    """Prefix the ids in `rest`, a line after its key: all ids in a table like utt2spk, or a segment's recording."""
     if table.endswith(("2utt", "2spk", "2reco")):
         return "".join(f" {prefix}{word}" for word in fields(rest))
     return f" {prefix}{rest.lstrip(' ')}" if table == "segments" else rest

@@ -23,14 +23,16 @@ from .wav_entries import file_and_channel
 
 
 class StoredUtterance(NamedTuple):
+    """One utterance of a Kaldi data directory: its id, and where its features or audio are stored."""
+
     key: str
     entry: str  # in feats.scp, or in wav.scp for a directory opened for its audio
-    segment: tuple[float, float] | None = None  # start and end in seconds; an end of -1 is that of the recording
-    labels: Spooled | None = None  # its alignment or posteriors, once those are attached
-    words: tuple[int, ...] | None = None  # its transcript, likewise
+    segment: tuple[float, float] | None = None  # start and end in seconds; an end of -1 is the end of the recording
+    labels: Spooled | None = None  # its alignment or posteriors, set by `DataDir.with_labels`
+    words: tuple[int, ...] | None = None  # its transcript as word ids, set by `DataDir.with_words`
     channel: int | None = None  # from the fifth column of segments, or from the entry; see wav_entries.py
-    fault: str | None = None  # what is wrong with its line of segments; reading its audio reports that
-    audio: Bytes | None = None  # its recording, if that came in a stream and no entry can point to it
+    fault: str | None = None  # the error in its line of segments, which is reported when its audio is read
+    audio: Bytes | None = None  # the recording's bytes, if it was read from an archive and so has no scp entry
 
 
 class Speaker(NamedTuple):
@@ -47,7 +49,7 @@ class DataDir:
 
     @classmethod
     def read(cls, path: PathLike, audio: bool = False) -> DataDir:
-        """Read the speakers and their utterances in Kaldi's order, with features or with audio."""
+        """Read a data directory's speakers and utterances, sorted, from wav.scp if `audio` and else from feats.scp."""
         path = Path(path)
         require(path.is_dir(), f"{path}: no such data directory.")
         table = path / ("wav.scp" if audio else "feats.scp")
@@ -91,11 +93,11 @@ class DataDir:
         return utt2spk
 
     def with_labels(self, labels: Mapping[str, Spooled]) -> DataDir:
-        """Make a copy whose utterances know where their alignment or posteriors are, if they have any."""
+        """Return a copy in which each utterance refers to its spooled alignment or posteriors in `labels`, if any."""
         return self._map_utterances(lambda utterance: utterance._replace(labels=labels.get(utterance.key)))
 
     def with_words(self, transcripts: Mapping[str, tuple[int, ...]]) -> DataDir:
-        """Make a copy whose utterances hold their transcript, if they have one."""
+        """Return a copy in which each utterance has its word ids from `transcripts`, if any."""
         return self._map_utterances(lambda utterance: utterance._replace(words=transcripts.get(utterance.key)))
 
     def _map_utterances(self, change: Callable[[StoredUtterance], StoredUtterance]) -> DataDir:
@@ -110,7 +112,7 @@ class DataDir:
         return read_map(self.path / name, allow_empty=True) if (self.path / name).exists() else {}
 
     def first_width(self) -> tuple[str, int]:
-        """Find the first utterance that is not empty, and its number of columns."""
+        """Return the id and the feature dimension of the first non-empty utterance."""
         with EntryReader() as entries:
             for utterance in self.utterances:
                 features = entries.read_start(utterance.entry, 1, self.table, utterance.key)
@@ -120,7 +122,7 @@ class DataDir:
 
 
 def read_audio_utterances(wav_scp: PathLike, segments: PathLike | None) -> dict[str, StoredUtterance]:
-    """Read one utterance for each line of `segments`, or without that, for each recording."""
+    """Return the utterances by id: one for each line of `segments`, or without it, one for each wav.scp entry."""
     recordings = {key: file_and_channel(entry) for key, entry in read_text_table(wav_scp).items()}
     if not segments:
         return {key: StoredUtterance(key, entry, channel=channel) for key, (entry, channel) in recordings.items()}
@@ -139,7 +141,10 @@ def read_audio_utterances(wav_scp: PathLike, segments: PathLike | None) -> dict[
 
 
 def read_segments(segments: PathLike) -> Iterator[tuple[str, StoredUtterance]]:
-    """Yield the recording of each line, and its utterance, which has no entry yet."""
+    """Yield (recording id, utterance) for each line of a `segments` file.
+
+    The utterance's `entry` is left empty. A malformed line sets the utterance's `fault` instead of raising an error.
+    """
     for key, line in read_text_table(segments).items():
         recording, *numbers = fields(line)
         try:
@@ -152,9 +157,9 @@ def _parse_segment(key: str, numbers: list[str], where: str) -> StoredUtterance:
     require(len(numbers) in (2, 3), f"{where}: expected a recording, a start, an end and perhaps a channel.")
     start = parse_number(numbers[0], where)
     end = parse_number(numbers[1], where)
-    require(start >= 0 and (end > start or end == -1), f"{where}: {start} to {end} is no span of time.")
+    require(start >= 0 and (end > start or end == -1), f"{where}: {start} to {end} is not a valid time range.")
     channel = parse_integer(numbers[2], f"{where}: the channel") if len(numbers) == 3 else None
-    require(channel is None or channel >= 0, f"{where}: {channel} is no channel. They count from 0.")
+    require(channel is None or channel >= 0, f"{where}: {channel} is not a valid channel. They start at 0.")
     return StoredUtterance(key, "", (start, end), channel=channel)
 
 
@@ -169,7 +174,7 @@ def read_utt2spk(path: Path, utterances: Iterable[str]) -> dict[str, str]:
     for speaker in set(utt2spk.values()):
         require(len(fields(speaker)) == 1, f"{path}/utt2spk: '{speaker}' is more than one speaker.")
     spk2utt = read_map(path / "spk2utt") if has_spk2utt else {}
-    speaker_of = dict(utt2spk)  # by either file
+    speaker_of = dict(utt2spk)  # merged from both files
     for speaker, keys in spk2utt.items():
         for key in fields(keys):
             other = speaker_of.setdefault(key, speaker)
@@ -187,7 +192,7 @@ def group_by_speaker(utt2spk: dict[str, str]) -> dict[str, list[str]]:
 
 
 def group_utterances(spoken: Iterable[tuple[str, StoredUtterance]]) -> tuple[Speaker, ...]:
-    """Sort pairs of a speaker's name and an utterance into speakers, in Kaldi's order."""
+    """Group (speaker name, utterance) pairs into `Speaker`s, with speakers and utterances sorted as in Kaldi."""
     groups: dict[str, list[StoredUtterance]] = {}
     for name, utterance in sorted(spoken, key=lambda pair: to_bytes(pair[1].key)):
         groups.setdefault(name, []).append(utterance)
@@ -201,14 +206,14 @@ def archives_of(speakers: Iterable[Speaker]) -> set[str]:
         if speaker.cmvn_entry:
             entries.append(speaker.cmvn_entry)
         entries += [utterance.entry for utterance in speaker.utterances]
-    # Many entries differ in their offset alone; dropping it first spares most of the work.
+    # Many entries differ only in their offset, so removing it first saves most of the work.
     distinct = {split_offset(entry)[0] for entry in entries}
     files = [entry_file(entry) for entry in distinct]
     return {file for file in files if file}
 
 
 class FeatureReader(EntryReader):
-    """The features and CMVN statistics of a data directory, checked for their width."""
+    """Reads the features and CMVN statistics of a data directory, and checks that their dimension is `dim`."""
 
     def __init__(self, table: Path, dim: int, expected_by: str = "others have") -> None:
         super().__init__()
@@ -220,7 +225,7 @@ class FeatureReader(EntryReader):
         return self
 
     def features(self, utterance: StoredUtterance, max_frames: int | None = None) -> np.ndarray:
-        """Read an utterance's features, or only the first so many frames."""
+        """Read an utterance's (frames, dim) features, or only the first `max_frames` frames."""
         features = self.read_start(utterance.entry, max_frames, self.table, utterance.key)
         if len(features) and features.shape[1] != self.dim:
             raise VtlnError(
@@ -230,7 +235,7 @@ class FeatureReader(EntryReader):
         return features.astype(np.float32, copy=False)
 
     def cmvn(self, speaker: Speaker) -> np.ndarray:
-        """Read Kaldi's (2, dim + 1) statistics, from cmvn.scp or else from the speaker's features."""
+        """Return a speaker's (2, dim + 1) CMVN statistics, from cmvn.scp or else computed from the features."""
         if not speaker.cmvn_entry:
             return cmvn_stats(map(self.features, speaker.utterances), self.dim)
         table = self.table.with_name("cmvn.scp")
@@ -246,15 +251,16 @@ class FeatureReader(EntryReader):
 def lookup_keys(
     keys: Collection[str], utt2spk: Mapping[str, str], table: str, by_utterance: bool | None = None
 ) -> dict[str, str]:
-    """Find the key under which to look up each utterance: its own id, or its speaker's.
+    """Map each utterance to its key in a table that may be per speaker or per utterance, such as a table of warps.
 
-    This is decided for the table as a whole. Key by key, an utterance could get the entry of a speaker of its name.
+    The kind of key is decided for the table as a whole. Otherwise an utterance could get the entry of a speaker that
+    has the same id. A `VtlnError` is raised if the kind is ambiguous and affects the result.
 
     Args:
-        keys: Those of the table. It may list more than this data.
-        utt2spk: The data that the table is used for.
-        table: Its name, for messages.
-        by_utterance: What the table's name says of it, if anything.
+        keys: The table's keys. They may include ids that are not in `utt2spk`.
+        utt2spk: The utterances to look up, with their speakers.
+        table: The table's name, for messages.
+        by_utterance: Whether the keys are utterances, if the file name shows that; None to infer it from the keys.
     """
     own_ids = {utterance: utterance for utterance in utt2spk}
     if by_utterance is not None:
@@ -264,19 +270,19 @@ def lookup_keys(
     has_all_utterances = all(utterance in keys for utterance in utt2spk)
     has_all_speakers = all(speaker in keys for speaker in speakers)
     if has_all_utterances:
-        # If every speaker bears the name of an utterance, it can as well be a table of speakers.
+        # If every speaker id is also an utterance id, the table could equally be per speaker.
         in_doubt = [utterance for utterance, speaker in utt2spk.items() if utterance != speaker]
         fits_utterances_better = len(keys) == len(utt2spk) > len(speakers)
         if in_doubt and speakers <= utt2spk.keys() and not fits_utterances_better:
             raise VtlnError(
                 f"{table}: its keys may be speakers or utterances, which matters for {abbreviate_keys(in_doubt)}."
-                " Name it spk2warp or utt2warp; transforms go by such a file beside them."
+                " Name it spk2warp or utt2warp; transforms are keyed like such a file in their directory."
             )
         return own_ids
 
     listed = [utterance for utterance in utt2spk if utterance in keys and utterance not in speakers]
     if has_all_speakers:
-        warn_about(listed, f"{table}: its keys are taken for speakers, also those that are ids of utterances")
+        warn_about(listed, f"{table}: its keys are treated as speakers, even those that are also utterance ids")
         return dict(utt2spk)
     # It is incomplete, or has entries of both kinds.
     return dict(utt2spk) | {utterance: utterance for utterance in listed}
@@ -285,9 +291,10 @@ def lookup_keys(
 def word_ids(
     transcripts: Mapping[str, Sequence[str]], lang: Path, name: PathLike
 ) -> tuple[dict[str, tuple[int, ...]], list[str]]:
-    """Look up each transcript's words, and list the unknown ones, which become the OOV word.
+    """Convert transcripts to word ids with `lang/words.txt`. Return the ids by utterance, and the sorted OOV words.
 
-    A word that the lexicon has only in another letter case takes that entry. `name` is for messages.
+    OOV words are mapped to the id in `oov.int`. A word with no exact match is matched case-insensitively. `name`
+    identifies the transcripts in error messages.
     """
     ids = read_symbols(lang / "words.txt")
     ids_in_any_case = {word.casefold(): number for word, number in ids.items()}
@@ -305,7 +312,7 @@ def word_ids(
 
 
 def read_transcripts(text: PathLike, lang_dir: PathLike) -> dict[str, tuple[int, ...]]:
-    """Read Kaldi's `text` as word ids, and warn of unknown words."""
+    """Read Kaldi's `text` file as word ids by utterance, and warn about OOV words."""
     lang = Path(lang_dir)
     transcripts = {key: fields(line) for key, line in read_map(text, allow_empty=True).items()}
     numbered, unknown = word_ids(transcripts, lang, name=text)

@@ -1,16 +1,16 @@
 """A data directory's feature configuration, which Kaldi's `steps/make_*.sh` record in `<data>/conf/`.
 
-    stored_config          for the features that a directory has
-    config_to_make         for features to be computed from its audio
-    checked_dim            whether stored features are as wide as a configuration says
-    write_feature_config   into a directory whose features we made
-    copy_feature_config    into a directory that keeps the features of another
-    evidence_of_warping    whether the features are warped already
+    stored_config          find the configuration of a directory's existing features
+    config_to_make         find the configuration for computing features from its audio
+    checked_dim            check the dimension of stored features against a configuration
+    write_feature_config   record the configuration of features that we computed
+    copy_feature_config    copy the recorded configuration to a directory with the same kind of features
+    evidence_of_warping    detect features that are already warped
 
-The first two give a `ConfigFile`, whose `channel` is the file's `--channel`.
+The first two return a `ConfigFile`, whose `channel` is the file's `--channel`.
 
-Kaldi's record has two gaps. A script leaves the file of an earlier type of features beside its own, and
-`copy_data_dir.sh` and `subset_data_dir.sh` leave `conf/` behind. The names of the archives fill both.
+Kaldi's `conf/` is unreliable in two ways. Making a new type of features leaves the previous type's file in place, and
+`copy_data_dir.sh` and `subset_data_dir.sh` do not copy `conf/`. The archives' file names resolve both cases.
 """
 
 from __future__ import annotations
@@ -33,8 +33,8 @@ from ..tables.options import DEFAULT_MFCC_CONFIG, ConfigFile, parse_options, rea
 from ..tables.reading import entry_file
 from .datadir import DataDir, archives_of
 
-MARKER = "warped.json"  # stands beside the archives of features that we warped
-VERSION = 1  # of its format
+MARKER = "warped.json"  # a marker file next to the archives of features that we warped
+VERSION = 1  # of the format of MARKER
 WARP_TABLES = ("spk2warp", "utt2warp")  # steps/make_mfcc.sh applies the first that it finds
 
 _TYPE_FILES = ("mfcc.conf", "fbank.conf", "plp.conf")
@@ -50,15 +50,18 @@ _INSTEAD_OF_PLP = "Make MFCC or fbank features of the same audio; steps/make_plp
 def stored_config(
     data: DataDir, mfcc_config: PathLike | None, fbank_config: PathLike | None, compared: Sequence[str] = LAYOUT
 ) -> ConfigFile[FeatureConfig]:
-    """Find the configuration of a directory's stored features: an option's, else its own, else conf/mfcc.conf.
+    """Return the configuration of a data directory's stored features.
+
+    The order of precedence is the command-line option, the file recorded in `<data>/conf/`, and then the recipe's
+    conf/mfcc.conf (conf/fbank.conf for fbank archives).
 
     Args:
-        data: A directory opened for its features.
-        mfcc_config: The command's option, or None. It overrules the directory's own file, with a warning.
-        fbank_config: Likewise.
-        compared: The options in which a disagreement with the directory's own file deserves that warning.
+        data: A data directory that was read with its features.
+        mfcc_config: The `--mfcc-config` option, or None. It overrides the recorded file, with a warning if they differ.
+        fbank_config: The `--fbank-config` option, or None. It is treated in the same way.
+        compared: The feature options in which a difference from the recorded file causes that warning.
     """
-    own = _own_files(data)
+    own = _recorded_files(data)
     if len(own) > 1:
         names = " and ".join(str(path) for path in own)
         log.warning("%s may each describe the features. The first is the newest; remove what is stale.", names)
@@ -66,13 +69,13 @@ def stored_config(
         given = read_given_config(mfcc_config, fbank_config)
         problem = disagreement(data, given.config, given.name, compared)
         if problem:
-            log.warning("%s Going by %s, as asked.", problem, given.name)
+            log.warning("%s Using %s, as requested.", problem, given.name)
         return given
 
     if not own:
         return _recipe_config(data)
-    if not _may_give(own[0], data):
-        log.warning("%s does not give the width of the features in %s, so it is taken for stale.", own[0], data.table)
+    if not _matches_dim(own[0], data):
+        log.warning("%s does not match the feature dimension in %s, so it is ignored as stale.", own[0], data.table)
         return _recipe_config(data)
     file = _read_recorded(own[0])
     log.info("The features' configuration is %s.", file.name)
@@ -82,16 +85,15 @@ def stored_config(
 def config_to_make(
     data_dir: PathLike | None, mfcc_config: PathLike | None, fbank_config: PathLike | None
 ) -> ConfigFile[FeatureConfig]:
-    """Find the configuration of features to be computed from audio.
+    """Return the configuration for computing features from audio.
 
-    An option says what to make, so it is not compared with anything. With neither option the features are MFCCs:
-    by the directory's own conf/mfcc.conf, else by that of the working directory. Where there is no such file at all,
-    the directory's own conf/fbank.conf serves.
+    A file given as an option is used without comparing it with the directory's. With neither option, the first existing
+    file of `<data_dir>/conf/mfcc.conf`, `conf/mfcc.conf` and `<data_dir>/conf/fbank.conf` is used.
 
     Args:
-        data_dir: The data directory with the audio; None for a command that reads a bare table.
-        mfcc_config: The command's option, or None.
-        fbank_config: Likewise.
+        data_dir: The data directory with the audio, or None for a command that reads an rspecifier.
+        mfcc_config: The `--mfcc-config` option, or None.
+        fbank_config: The `--fbank-config` option, or None.
     """
     if data_dir is not None and not mfcc_config and not fbank_config:
         conf = Path(data_dir) / "conf"
@@ -102,8 +104,11 @@ def config_to_make(
 
 
 def disagreement(data: DataDir, config: FeatureConfig, name: str, compared: Sequence[str] = LAYOUT) -> str | None:
-    """Say how the directory's own record contradicts `config`, from the file `name`, if it does."""
-    path = _own_file(data)
+    """Return a message on how `config` differs from the configuration recorded in `data`, or None if they agree.
+
+    `name` is the file that `config` came from, and `compared` lists the feature options to compare.
+    """
+    path = _recorded_file(data)
     if path is None:
         archive_type = _archive_type(data)
         if archive_type in (None, feature_type(config)):
@@ -118,7 +123,7 @@ def disagreement(data: DataDir, config: FeatureConfig, name: str, compared: Sequ
 
 
 def checked_dim(data: DataDir, config: FeatureConfig, config_name: str, advice: str = _PASS_CONFIG) -> int:
-    """Measure the stored features, which must be as wide as the configuration says, pitch aside."""
+    """Return the stored features' dimension. Raise a `VtlnError` unless it matches `config`, apart from pitch."""
     key, dim = data.first_width()
     if not fits_with_pitch(dim, config.dim):
         raise VtlnError(
@@ -126,7 +131,7 @@ def checked_dim(data: DataDir, config: FeatureConfig, config_name: str, advice: 
         )
     if dim > config.dim and not _has_pitch(data):
         log.warning(
-            "%s has %d columns and %s gives %d: the rest is taken for pitch, and passes through.",
+            "%s has %d columns and %s gives %d: the rest is assumed to be pitch, and is left unchanged.",
             data.table,
             dim,
             config_name,
@@ -136,12 +141,12 @@ def checked_dim(data: DataDir, config: FeatureConfig, config_name: str, advice: 
 
 
 def _has_pitch(data: DataDir) -> bool:
-    """Tell whether the directory records that pitch was appended to its features."""
+    """Return whether the data directory's conf/ has a pitch configuration, which shows that pitch was appended."""
     return any((_conf_dir(data) / name).exists() for name in _PITCH_FILES)
 
 
 def is_plp(data: DataDir) -> bool:
-    own = _own_file(data)
+    own = _recorded_file(data)
     return (own.stem if own else _archive_type(data)) == "plp"
 
 
@@ -151,7 +156,7 @@ def write_feature_config(out: Path, file: ConfigFile[FeatureConfig], channel: in
     Args:
         out: The staged directory. `staged_data_dir` removes what an earlier run recorded.
         file: The configuration that the features were made with.
-        channel: The channel that was taken, if an option overruled the file's.
+        channel: The audio channel that was used, if `--channel` overrode the file's setting.
     """
     lines = list(file.lines)
     if channel is not None and channel != file.channel:
@@ -160,14 +165,14 @@ def write_feature_config(out: Path, file: ConfigFile[FeatureConfig], channel: in
 
 
 def copy_feature_config(data: DataDir, out: Path, used: FeatureConfig | None = None) -> None:
-    """Carry the record of a directory over to one with the same kind of features.
+    """Copy the recorded feature configuration of `data` to a new data directory with the same kind of features.
 
     Args:
-        data: The directory that the features come from.
-        out: The staged directory.
-        used: What the command took the features to be. It is recorded if `data` records nothing, or something else.
+        data: The data directory that the features come from.
+        out: The staging directory of the new data directory.
+        used: The configuration that the command assumed. It is written instead if `data` records none or another one.
     """
-    own = _own_file(data)
+    own = _recorded_file(data)
     copied = [_conf_dir(data) / name for name in _PITCH_FILES]
     if own and not (used and disagreement(data, used, "")):
         copied.append(own)
@@ -188,7 +193,7 @@ def _read_recorded(path: Path) -> ConfigFile[FeatureConfig]:
 
 
 def _recipe_config(data: DataDir) -> ConfigFile[FeatureConfig]:
-    """Take the default file of the script that made the archives, for a directory that records nothing."""
+    """Return the recipe's conf/mfcc.conf or conf/fbank.conf, for a data directory with no recorded configuration."""
     archive_type = _archive_type(data)
     if archive_type == "plp":
         raise VtlnError(f"{data.table}: its archives hold PLP features, which no matrix warps. {_INSTEAD_OF_PLP}")
@@ -196,7 +201,7 @@ def _recipe_config(data: DataDir) -> ConfigFile[FeatureConfig]:
     if found is None and archive_type == "fbank":
         wanted = _conf_dir(data) / "fbank.conf"
         raise VtlnError(f"{data.table}: its archives hold fbank features. Put their configuration in {wanted}.")
-    return found or read_given_config(None, None)  # which asks for the file that is missing
+    return found or read_given_config(None, None)  # this raises an error that asks for the missing file
 
 
 def _first_archive(data: DataDir) -> Path | None:
@@ -207,7 +212,7 @@ def _first_archive(data: DataDir) -> Path | None:
 
 
 def _archive_type(data: DataDir) -> str | None:
-    """Tell mfcc, fbank or plp, if the features lie in archives that Kaldi's scripts named."""
+    """Return "mfcc", "fbank" or "plp" from an archive name like raw_mfcc_train.1.ark, or None for other names."""
     archive = _first_archive(data)
     match = _KALDI_ARCHIVE.fullmatch(archive.name) if archive else None
     return match["type"] if match else None
@@ -218,7 +223,7 @@ def _type_files(conf: Path) -> list[Path]:
 
 
 def _conf_dir(data: DataDir) -> Path:
-    """Find the directory's conf/, or for a copy that lost it, that of the directory which made the archives."""
+    """Return the data directory's conf/, or for a copy without one, the conf/ of the directory it was copied from."""
     own = data.path / "conf"
     archive = _first_archive(data)
     if _type_files(own) or archive is None:
@@ -234,21 +239,21 @@ def _conf_dir(data: DataDir) -> Path:
     return own
 
 
-def _own_files(data: DataDir) -> list[Path]:
-    """List the recorded files that the features' width and the archives' names allow, newest first."""
+def _recorded_files(data: DataDir) -> list[Path]:
+    """Return the configuration files in conf/, newest first, preferring those that match the stored features."""
     files = _type_files(_conf_dir(data))
     if len(files) > 1 and data.table.name == "feats.scp":
-        files = [file for file in files if _may_give(file, data)] or files
+        files = [file for file in files if _matches_dim(file, data)] or files
         files = [file for file in files if file.stem == _archive_type(data)] or files
     return sorted(files, key=lambda file: file.stat().st_mtime_ns, reverse=True)
 
 
-def _own_file(data: DataDir) -> Path | None:
-    return next(iter(_own_files(data)), None)
+def _recorded_file(data: DataDir) -> Path | None:
+    return next(iter(_recorded_files(data)), None)
 
 
-def _may_give(path: Path, data: DataDir) -> bool:
-    """Tell whether features as wide as the directory's, pitch included, can come from this file."""
+def _matches_dim(path: Path, data: DataDir) -> bool:
+    """Return whether the configuration file `path` matches the stored features' dimension, allowing for pitch."""
     _, width = data.first_width()
     try:
         dim = _plp_dim(path) if path.name == "plp.conf" else _read_recorded(path).config.dim
@@ -263,7 +268,7 @@ def _plp_dim(path: Path) -> int:
 
 
 def evidence_of_warping(data: DataDir) -> str | None:
-    """Say why the features seem to be warped, if they do."""
+    """Return a message that explains why the features appear to be warped already, or None if they do not."""
     for name in WARP_TABLES:
         if (data.path / name).exists():
             return (
@@ -280,13 +285,13 @@ def evidence_of_warping(data: DataDir) -> str | None:
 
 
 def refuse_warped_data(data: DataDir) -> None:
-    """Refuse warped features, for a command that would warp them once more."""
+    """Raise a `VtlnError` if the features are already warped, for commands that would warp them a second time."""
     evidence = evidence_of_warping(data)
     require(not evidence, f"{data.path}: its features are warped already: {evidence}.")
 
 
 def warn_if_warped(data: DataDir) -> None:
-    """Warn of warped features, for a command that would find only the warp that is left."""
+    """Warn if the features are already warped, for commands that would then estimate only the residual warp."""
     evidence = evidence_of_warping(data)
     if evidence:
         log.warning("%s seems to be warped already: %s.", data.path, evidence)
@@ -307,7 +312,7 @@ class StoredFeatures(NamedTuple):
         method: str,
         warp_function: str,
     ) -> StoredFeatures:
-        """Open the features. Refuse those that their configuration cannot give, and warn of any that seem warped."""
+        """Open a data directory's features, check their dimension against the configuration, and warn if warped."""
         data = DataDir.read(data_dir)
         config_file = stored_config(data, mfcc_config, fbank_config)
         warn_if_warped(data)
@@ -316,5 +321,5 @@ class StoredFeatures(NamedTuple):
 
     @property
     def is_config_overruled(self) -> bool:
-        """Whether an option gave another configuration than the directory records."""
+        """Whether the configuration in use differs from the one that the data directory records."""
         return bool(disagreement(self.data, self.config_file.config, self.config_file.name))

@@ -7,7 +7,7 @@ Every source is used in the same way. An utterance is analysed once, and then gi
         for analysis in analyse(utterance):
             features = source.features(analysis, warp)  # (frames, source.dim)
 
-Long audio comes in parts of a few minutes, which bounds the memory. For one warp, `open_extractor` does both steps.
+Long audio is analysed in parts of a few minutes to limit memory. For a single warp, `open_extractor` does both steps.
 """
 
 from __future__ import annotations
@@ -41,7 +41,7 @@ from .recordings import AudioReader, ChannelChoice
 
 # Reads an utterance, and does all the work that does not depend on the warp.
 Analyser = Callable[[StoredUtterance], Iterable[Analysis]]
-# Gives an utterance's features. It asks for the warp only if there are frames.
+# Returns an utterance's features. It calls the function that looks up the warp only if the utterance has frames.
 Extractor = Callable[[StoredUtterance, Callable[[], float]], LongMatrix]
 
 _PART_FRAMES = 12_000  # the last part of an utterance has up to twice as many
@@ -49,7 +49,7 @@ _PART_FRAMES = 12_000  # the last part of an utterance has up to twice as many
 
 @dataclass(frozen=True)
 class AudioSource:
-    """Audio, which a front end warps as it computes the features."""
+    """Computes warped features from audio, with a front end that applies the warp during feature extraction."""
 
     frontend: Frontend
     channel: ChannelChoice
@@ -87,33 +87,34 @@ class AudioSource:
         yield extract
 
     def long_features(self, runs: Iterable[Analysis], warp: Callable[[], float]) -> LongMatrix:
-        """Make the features of an utterance that was analysed in parts."""
+        """Return an utterance's features from its analysed parts `runs`, at the warp that `warp()` returns."""
         features = LongMatrix(self.frontend.features_with_mean(run, warp()) for run in runs if len(run.values))
         if not (self.frontend.config.subtract_mean and features.rows):
             return features
         total = np.zeros(self.dim, np.float32)
         for block in features.blocks():
-            total = np.vstack([total, block]).sum(axis=0)  # row by row, so it rounds as one sum over all does
+            # Row by row, to round exactly like a single sum over all frames.
+            total = np.vstack([total, block]).sum(axis=0)
         return LongMatrix(block - total / features.rows for block in features.blocks())
 
 
 def _dither_seed(utterance: StoredUtterance) -> int:
-    """Go by the key, so that features do not depend on the job that makes them."""
+    """Return a dither seed derived from the utterance id, so that features do not depend on the split into jobs."""
     return zlib.crc32(to_bytes(utterance.key))
 
 
 @dataclass(frozen=True)
 class FbankSource(AudioSource):
-    """Stored fbank features in place of audio. They hold the filter energies, which are all that IFE needs."""
+    """Computes warped features from stored fbank features, using interpolated filter energies (IFE)."""
 
-    stored: FbankConfig  # of the features that are read; the front end has that of the features to be made
+    stored: FbankConfig  # configuration of the input features; the front end has that of the output
 
     def check(self, data: DataDir) -> None:
-        """Refuse features that are warped already, and warn if their directory describes them otherwise."""
+        """Refuse features that are already warped, and warn if their recorded configuration differs from `stored`."""
         refuse_warped_data(data)
         problem = disagreement(data, self.stored, "--from-fbank")
         if problem:
-            log.warning("%s Going by --from-fbank, as asked.", problem)
+            log.warning("%s Using --from-fbank, as requested.", problem)
 
     def read(self, data_dir: PathLike) -> DataDir:
         return DataDir.read(data_dir)
@@ -135,7 +136,7 @@ class FbankSource(AudioSource):
 
 @dataclass(frozen=True)
 class MatrixSource:
-    """Stored features, which a matrix warps. The analysis of an utterance is just its features."""
+    """Warps stored features by multiplying them by a matrix. An utterance's `Analysis` is just its features."""
 
     family: WarpFamily
 
@@ -170,11 +171,14 @@ def frontend_source(
     channel: int | None,
     from_fbank: PathLike | None = None,
 ) -> AudioSource:
-    """Put the front end `name` on audio, or on stored filterbank features whose configuration is `from_fbank`."""
+    """Return a feature source that uses the front end `name`.
+
+    The source reads audio, or stored fbank features if `from_fbank`, the path of their configuration file, is given.
+    """
     config = config_file.config
     channel = config_file.chosen_channel(channel)
     if not choose(FRONTENDS, name, "front end").default_order:
-        warn_unused(f"with --frontend={name}, which is no MVDR front end", order=order)
+        warn_unused(f"with --frontend={name}, which is not an MVDR front end", order=order)
         order = None
     frontend = make_frontend(name, config, warp_function, order)
     if not from_fbank:
@@ -195,7 +199,7 @@ def frontend_source(
 class WarpMap:
     """One warp for all utterances, or a table of warps."""
 
-    default: float  # holds only where there is no table
+    default: float  # used only if there is no table
     name: str  # of the table, for messages
     warps: Mapping[str, float] | None
 
@@ -207,12 +211,12 @@ class WarpMap:
         return cls(default, str(vtln_map), warps)
 
     def keys_for(self, utt2spk: Mapping[str, str]) -> dict[str, str]:
-        """Find the key under which each utterance looks up its warp: its own, or its speaker's."""
+        """Map each utterance to its key in the table of warps, which is either its utterance id or its speaker id."""
         if self.warps is None:
             return dict(utt2spk)
         file_name = Path(table_name(self.name)).name
         by_utterance = None
-        # The name counts unless the content plainly contradicts it.
+        # Trust a file name that starts with spk2 or utt2, unless none of the keys is of that kind.
         if file_name.startswith("spk2") and not self.warps.keys().isdisjoint(utt2spk.values()):
             by_utterance = False
         elif file_name.startswith("utt2") and not self.warps.keys().isdisjoint(utt2spk):
@@ -220,7 +224,7 @@ class WarpMap:
         return lookup_keys(self.warps, utt2spk, self.name, by_utterance)
 
     def warp(self, key: str, hint: str = "") -> float:
-        """Look up a warp. `hint` ends the message if the table lacks the key."""
+        """Return the warp for `key`. If the table lacks the key, raise a `VtlnError` with `hint` appended."""
         if self.warps is None:
             return self.default
         if key not in self.warps:
@@ -232,12 +236,12 @@ NO_WARP = WarpMap(default=1.0, name="", warps=None)
 
 
 def mention_warp_tables(directory: Path, instead: str, applied: PathLike | None = None) -> None:
-    """Warn of a warp table in a data directory. Kaldi's make_mfcc.sh would apply it, but we apply none unasked.
+    """Warn if a data directory has a spk2warp or utt2warp that is not applied. Kaldi's make_mfcc.sh would apply it.
 
     Args:
         directory: The data directory.
-        instead: A sentence on what happens, or on how to apply the table.
-        applied: The command's --vtln-map, which may be such a table.
+        instead: A sentence for the warning, on what is done instead or on how to apply the table.
+        applied: The command's --vtln-map. There is no warning about the table that it names.
     """
     applied_file = file_behind(table_name(applied)) if applied else None
     for name in WARP_TABLES:

@@ -29,12 +29,13 @@ from .speaker_jobs import map_speakers
 from .writing import copy_tables
 
 _VARIANCE_FLOOR = 1e-20  # as in apply-cmvn
-# In standard deviations. Features that were compressed after their statistics were taken stay well below it.
+# Two means count as equal within this many standard deviations. Compressing features after their CMVN statistics were
+# computed changes the mean by much less.
 _SAME_MEAN = 0.01
 
 
 class EncodedFeatures(NamedTuple):
-    """A part of an utterance's features, as an archive holds them: the header, or a block of frames."""
+    """One serialised part of an utterance's feature matrix: the matrix header, or a block of frames."""
 
     key: str
     num_frames: int  # of the whole utterance
@@ -53,9 +54,9 @@ FeatureResult = EncodedFeatures | SpeakerStatistics
 def _encode_speaker(
     speaker: Speaker, utterances: Iterable[LongMatrix], dim: int, stored: WarpedStatistics | None = None
 ) -> Iterator[FeatureResult]:
-    """Encode the (frames, dim) features of each of `speaker.utterances`, and then give the speaker's statistics.
+    """Yield the serialised (frames, dim) features of each utterance of `speaker`, then the speaker's CMVN statistics.
 
-    The statistics are fresh, unless `stored`, once it has seen the utterances, has others to carry over.
+    The statistics are accumulated from the new features, unless `stored.carried_over()` returns warped statistics.
     """
     stats = cmvn_stats([], dim)
     for utterance, features in zip(speaker.utterances, utterances, strict=True):
@@ -72,7 +73,7 @@ def transform_speaker(
     transform_of: Callable[[Speaker, StoredUtterance], np.ndarray],
     stored: WarpedStatistics | None,
 ) -> Iterator[FeatureResult]:
-    """Multiply each of a speaker's stored utterances by its transform."""
+    """Apply each utterance's transform to a speaker's stored features, and yield the input of `write_features`."""
 
     def transformed() -> Iterator[LongMatrix]:
         for utterance in speaker.utterances:
@@ -104,7 +105,7 @@ def write_features(results: Iterable[FeatureResult], data: DataDir, out: Path, *
     """Write feats.ark, cmvn.ark, their scp files and utt2num_frames.
 
     Args:
-        results: What `compute_features` or `transform_speaker` gave for all speakers.
+        results: What `compute_features` or `transform_speaker` yielded for all speakers.
         data: The data directory that the features were made from.
         out: The staged directory to write into.
         final: Where `out` will be moved to. The scp files point there.
@@ -135,7 +136,7 @@ def write_features(results: Iterable[FeatureResult], data: DataDir, out: Path, *
     if carried := [each.speaker for each in statistics if each.is_carried_over]:
         log.info(
             "The CMVN statistics of %s are not those of their frames in %s, as in a subset or after --two-channel."
-            " They are warped, and not computed afresh.",
+            " The statistics are warped instead of being recomputed.",
             abbreviate_keys(carried),
             data.table.parent,
         )
@@ -151,7 +152,10 @@ def write_features(results: Iterable[FeatureResult], data: DataDir, out: Path, *
 
 
 def complete_data_dir(written: DataDir, source: DataDir, warping: Mapping[str, object] | None) -> None:
-    """Give what `write_features` wrote the other tables of its source, and as warped.json any `warping`."""
+    """Complete a data directory from `write_features` by copying the other tables (text, utt2spk, ...) of `source`.
+
+    If `warping` is given, it is written to warped.json, which marks the features as warped.
+    """
     utt2spk = written.utt2spk
     copy_tables(source.path, written.path, utt2spk, same_features=False)
     if warping:
@@ -160,7 +164,7 @@ def complete_data_dir(written: DataDir, source: DataDir, warping: Mapping[str, o
 
 
 def describe_features(out: Path, config_file: ConfigFile[FeatureConfig], channel: int | None = None) -> None:
-    """Record in a staged data directory how its new features were made."""
+    """Write `frame_shift` and the feature configuration into the staged data directory `out`."""
     write_lines(out / "frame_shift", [f"{config_file.config.frame_shift / 1000:g}"])  # in seconds
     write_feature_config(out, config_file, channel)
 
@@ -171,7 +175,10 @@ def _entries(archive: Path, offsets: Mapping[str, int]) -> dict[str, str]:
 
 
 def _source_statistics(data: DataDir) -> dict[str, np.ndarray]:
-    """Read the source's CMVN statistics, if it still has them. For a source of audio, run no command to get them."""
+    """Return the CMVN statistics in the directory's cmvn.scp by speaker, or an empty dict if they cannot be read.
+
+    If the directory was opened for its audio, entries that are commands are skipped instead of being run.
+    """
     table = data.path / "cmvn.scp"
     try:
         entries = data.optional_map(table.name)
@@ -185,7 +192,10 @@ def _source_statistics(data: DataDir) -> dict[str, np.ndarray]:
 
 
 def _keep_fake_statistics(data: DataDir, statistics: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Fake the new statistics where those of `data` are fake, so that CMVN leaves the same columns alone."""
+    """Return the new CMVN `statistics`, made fake in the dimensions in which the statistics of `data` are fake.
+
+    Fake statistics (`compute_cmvn_stats.sh --fake` or `--fake-dims`) make CMVN leave those dimensions unchanged.
+    """
     fake = {speaker: fake_columns(stats) for speaker, stats in _source_statistics(data).items()}
     if not any(columns.any() for columns in fake.values()):
         return statistics
@@ -200,7 +210,8 @@ def _keep_fake_statistics(data: DataDir, statistics: dict[str, np.ndarray]) -> d
         faked[speaker] = with_fake_columns(stats, columns)
     if lost:
         log.warning(
-            "%s/cmvn.scp is fake in some columns. The new features have others, and true statistics.", data.table.parent
+            "%s/cmvn.scp is fake in some columns. The new features have different columns, and get true statistics.",
+            data.table.parent,
         )
     else:
         log.info("%s/cmvn.scp holds fake statistics, which stay fake.", data.table.parent)
@@ -213,7 +224,7 @@ def _mean_and_deviation(stats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class WarpedStatistics:
-    """What one speaker's stored statistics become when the features are multiplied by matrices."""
+    """Computes how one speaker's stored CMVN statistics change when transforms are applied to the features."""
 
     def __init__(self, stored: np.ndarray) -> None:
         dim = stored.shape[1] - 1
@@ -224,7 +235,7 @@ class WarpedStatistics:
         self._transform_sum = np.zeros((dim, dim + 1))  # weighted by frames
 
     def add(self, features: np.ndarray, transform: np.ndarray) -> None:
-        """Take note of an utterance's unwarped features, and of their square or affine transform."""
+        """Accumulate an utterance's unwarped features, and the square or affine transform that is applied to them."""
         if len(features):
             features = features.astype(float)
             self._count += len(features)
@@ -233,10 +244,11 @@ class WarpedStatistics:
             self._transform_sum[:, : transform.shape[1]] += len(features) * transform
 
     def carried_over(self) -> np.ndarray | None:
-        """Warp the stored statistics. Return None if they are those of the features, as fresh ones are then exact.
+        """Return the stored CMVN statistics after the transforms, or None if recomputing them is exact.
 
-        With one matrix for the speaker the mean is exact. The variances need correlations, which Kaldi does not
-        store, so those of the features stand in.
+        Recomputing is exact if the stored statistics came from these very features, unlike in a subset, for example.
+        With one transform per speaker, the warped mean is exact. The variances need correlations between dimensions,
+        which Kaldi does not store, so the correlations of the accumulated features are used.
         """
         count = self._stored[0, -1]
         is_real = ~fake_columns(self._stored)

@@ -1,6 +1,8 @@
-"""The one reader of audio, behind `wav.scp` and `segments` or in a folder. The content tells the format.
+"""Reading the audio of utterances, from `wav.scp` and `segments` or from the files in a folder.
 
-entry -> bytes (`recordings.py`) -> blocks of samples (`decoding.py`) -> one channel -> the model's rate
+All audio is read through this module. The format is detected from the content, and not from the file extension:
+
+    entry -> bytes -> blocks of samples (`audio/codecs.py`) -> one channel -> the model's sample rate
 """
 
 from __future__ import annotations
@@ -31,17 +33,17 @@ from ..tables.reading import read_table
 from ..tables.streams import check_entry_allowed, is_input_pipe, open_file, open_input, output_of, split_offset
 from .datadir import StoredUtterance, read_segments
 
-LOUDEST_CHANNEL: Final = "loudest"  # one side of a recording is often dead
+LOUDEST_CHANNEL: Final = "loudest"  # one channel of a stereo recording is often silent
 ChannelChoice = int | Literal["loudest"] | None
 
 # In seconds, as in extract-segments.
 MAX_OVERSHOOT = 0.5  # how far a segment may run past its recording
 MIN_SEGMENT = 0.1
 
-# The loudest channel and the quality are judged on an utterance's opening.
+# The loudest channel and the recording quality are determined from the start of an utterance.
 _OPENING_SECONDS = 60
 _OPENING_SAMPLES = 1 << 23  # over all channels
-_USUAL_ENDINGS = re.compile(
+_AUDIO_EXTENSIONS = re.compile(
     r"\.(wave?|w64|rf64|bwf|flac|sph|nist|wv[12]?|aif[fc]?|au|snd|caf|og[agvx]|opus|spx|mp[234ag]|mpeg|mpga|m4[abrv]|aac"
     r"|3g[2ap]|3gpp|mov|web[am]|mk[av]|amr|awb|wm[av]|asf|avi|flv|m2?ts|ac3|ape|ds[s2]|gsm|pcm|raw|[au]law)",
     re.IGNORECASE,
@@ -49,12 +51,12 @@ _USUAL_ENDINGS = re.compile(
 
 
 def looks_like_audio(path: Path) -> bool:
-    """Tell whether a file is audio or video by its first bytes, or is meant to be by its ending."""
-    if _USUAL_ENDINGS.fullmatch(path.suffix):
+    """Return whether a file is audio or video, judging by its file extension or its first bytes."""
+    if _AUDIO_EXTENSIONS.fullmatch(path.suffix):
         return True  # if it is damaged, reading it will say so
     try:
         if not path.is_file():
-            return False  # opening a named pipe would wait
+            return False  # opening a named pipe would block
         with open(path, "rb") as stream:
             return container_of(stream.read(SIGNATURE_BYTES)) is not None
     except OSError:
@@ -62,7 +64,11 @@ def looks_like_audio(path: Path) -> bool:
 
 
 def recording_seconds(path: str, may_decode: bool) -> float | None:
-    """Give the length of a plain file by its header, or else by decoding its start. None stands for unknown."""
+    """Return the duration of an audio file in seconds, or None if it is unknown.
+
+    For WAV and FLAC, the duration is read from the header. Other formats are opened with a decoder, which may decode
+    the start of the file, but only if `may_decode`.
+    """
     import soundfile
 
     if not os.path.isfile(path):
@@ -80,65 +86,72 @@ def recording_seconds(path: str, may_decode: bool) -> float | None:
 
 
 class Excerpt(NamedTuple):
-    """An utterance's samples, or the first of them."""
+    """The samples of an utterance or of its beginning. `is_whole` is false if the utterance was cut short."""
 
     samples: np.ndarray  # one channel, on the scale of 16-bit integers; none if the utterance is skipped
     is_whole: bool
 
 
 class AudioReader:
-    """Reads the samples of utterances. It keeps the last recording open, which the next segment is likely to want.
+    """Reads the samples of utterances. The last recording stays open, because the next segment usually needs it.
 
-    Within `skipping_bad_audio` a bad utterance is noted, and has no samples.
+    Within `skipping_bad_audio`, a bad utterance is recorded as skipped and has no samples.
 
     Args:
-        table: The wav.scp, for messages. If it is a folder, entries are plain paths, and `as_recorded` holds.
-        config: Gives the sample rate, and whether another may be converted to it.
-        channel: A number or `LOUDEST_CHANNEL`, for utterances that name no channel of their own.
-        as_recorded: Nobody prepared the audio for the model. Convert any rate, and point out poor quality.
+        table: The path of wav.scp, for messages. If it is a folder, entries are plain file paths, and `as_recorded` is
+            implied.
+        config: The feature configuration, which sets the sample rate and whether resampling is allowed.
+        channel: A channel number or `LOUDEST_CHANNEL`, for utterances whose segment specifies no channel.
+        as_recorded: The audio was not prepared for the model, so resample from any rate and warn about poor quality.
     """
 
     def __init__(
         self, table: Path | str, config: FeatureConfig, channel: ChannelChoice = None, as_recorded: bool = False
     ) -> None:
-        require(not isinstance(channel, int) or channel >= -1, f"--channel={channel} is no channel. They count from 0.")
+        require(
+            not isinstance(channel, int) or channel >= -1,
+            f"--channel={channel} is not a valid channel. They start at 0.",
+        )
         self.rate = round(config.sample_frequency)
         self._table = table
         self._is_folder = os.path.isdir(table)
         self._as_recorded = as_recorded or self._is_folder
         self._config = config
-        self._channel = None if channel == -1 else channel  # -1 is Kaldi's word for none
+        self._channel = None if channel == -1 else channel  # in Kaldi, -1 means that no channel was chosen
         self._last_entry: str | None = None
         self._last_sound: Sound | VtlnError | None = None
-        self._last_failure = 0  # the status of its command
+        self._last_failure = 0  # exit status of the last entry's command
 
     def samples(self, utterance: StoredUtterance) -> np.ndarray:
-        """Read one channel at the configuration's rate."""
+        """Return an utterance's samples: one channel at the configured sample rate, on the 16-bit integer scale."""
         return self.excerpt(utterance, math.inf).samples
 
     def excerpt(self, utterance: StoredUtterance, seconds: float) -> Excerpt:
-        """Read as `samples` does, but at most the first `seconds`."""
+        """Return at most the first `seconds` of an utterance's samples, and whether that is the whole utterance."""
         nothing = np.zeros(0, np.float32)
         wanted = round(min(seconds * self.rate, NO_END))
         with self._skipping_if_bad(utterance):
             samples = join_blocks(self._read(utterance, wanted + 1), nothing)
-            if self._as_recorded:  # whoever makes 16 bits of them need not clip
+            if self._as_recorded:  # scale down any overshoot, so that conversion to 16 bits does not clip
                 samples *= FULL_SCALE / max(np.abs(samples).max(initial=0), FULL_SCALE)
             return Excerpt(samples[:wanted], len(samples) <= wanted)
         return Excerpt(nothing, is_whole=True)
 
     def blocks(self, utterance: StoredUtterance) -> Iterator[np.ndarray]:
-        """Read as `samples` does, in bounded memory. A fault may show late, so ask `was_skipped` at the end."""
+        """Yield an utterance's samples in blocks, so that memory use is bounded.
+
+        A fault may be found after some blocks have been yielded, so check `was_skipped` after the last block.
+        """
         with self._skipping_if_bad(utterance):
             yield from self._read(utterance, NO_END)
 
     def loudest_channel(self, utterance: StoredUtterance) -> int:
-        """Find the channel that `LOUDEST_CHANNEL` stands for in an utterance that has been read without a fault."""
+        """Return the number of an utterance's loudest channel. The utterance must have been read without error."""
         import soundfile
 
         with suppress(soundfile.SoundFileError, OSError):
             if soundfile.info(os.fsencode(utterance.entry)).channels == 1:
-                return 0  # which spares decoding it again
+                return 0  # this avoids decoding a mono file again
         sound = self._open(utterance)
         start, stop = self._span(utterance)
         first, last = Resampler(sound.rate, self.rate).source_span(start, max(stop, start + 1))
@@ -166,7 +179,7 @@ class AudioReader:
         return utterance.entry if self._is_folder else utterance.key
 
     def _read(self, utterance: StoredUtterance, limit: int) -> Iterator[np.ndarray]:
-        """Choose the channel, and yield its first `limit` samples."""
+        """Yield the first `limit` samples of an utterance in blocks, after selecting the channel and resampling."""
         if utterance.fault:
             raise VtlnError(utterance.fault)
         with _faults_of_recording():
@@ -190,17 +203,17 @@ class AudioReader:
         yield from self._cut(converted, position, limit, sound, utterance)
 
     def _open(self, utterance: StoredUtterance) -> Sound:
-        """Open the recording. An error is kept too, so that a bad one is not read again for each segment."""
+        """Open the utterance's recording. Errors are cached too, so a bad recording is not re-read for each segment."""
         if utterance.entry != self._last_entry or self._last_sound is None:
             self._last_entry = utterance.entry
-            self._last_sound = None  # which frees its memory or its scratch file first
+            self._last_sound = None  # free the previous recording's memory or temporary file first
             self._last_failure = 0
             try:
                 data, self._last_failure = self._load(utterance)
                 is_array = data[:6] == np.lib.format.MAGIC_PREFIX
                 self._last_sound = ArraySound(data, self.rate) if is_array else open_sound(data)
             except VtlnError as error:
-                # A command's failure explains it better.
+                # If the entry's command failed, report that as the cause.
                 self._last_sound = VtlnError(_command_failed(self._last_failure)) if self._last_failure else error
         if isinstance(self._last_sound, VtlnError):
             raise self._last_sound.with_traceback(None)
@@ -211,14 +224,14 @@ class AudioReader:
             return RawRecording(utterance.audio)
         if not self._is_folder:
             return load_recording(utterance.entry)
-        require(os.path.isfile(utterance.entry) or not os.path.exists(utterance.entry), "it is no plain file.")
+        require(os.path.isfile(utterance.entry) or not os.path.exists(utterance.entry), "it is not a regular file.")
         with open_file(utterance.entry) as stream:
             return RawRecording(hold(stream))
 
     def _check(self, sound: Sound, utterance: StoredUtterance) -> None:
         name = self._name(utterance)
         if self._last_failure:
-            # Kaldi uses whatever such a command wrote. That is safe only if the header vouches for it.
+            # Kaldi uses the output of such a command. That is safe only if it has the length that its header declares.
             failure = _command_failed(self._last_failure)
             require(sound.length is Length.WHOLE, f"{failure} The audio may be cut short.")
             tolerate(name, failure, "a stage of the command failed, but the audio seems whole and is used")
@@ -245,7 +258,7 @@ class AudioReader:
         with _faults_of_recording():
             length = sound.length
             yield from sound.blocks(start, stop)
-            if sound.length is not length:  # a long recording shows its damage only now
+            if sound.length is not length:  # damage in a long recording is found only while decoding
                 self._check(sound, utterance)
 
     def _choose_channel(self, opening: np.ndarray, utterance: StoredUtterance) -> int:
@@ -255,7 +268,7 @@ class AudioReader:
             return _loudest(opening)
         if channel is None and channels > 1:
             problem = f"it has {channels} channels. Choose one with --channel=0"
-            if utterance.segment:  # as in extract-segments: in a call, each side is another speaker
+            if utterance.segment:  # as in extract-segments: in a call, each channel is a different speaker
                 raise RefusedError(f"{problem}, or in a fifth column of segments.")
             warning = "recordings have several channels; with no --channel the first is taken"
             tolerate(self._name(utterance), f"{problem}.", warning)
@@ -264,7 +277,7 @@ class AudioReader:
         return channel
 
     def _span(self, utterance: StoredUtterance) -> tuple[int, int]:
-        """Find the utterance in its recording, in samples at the configuration's rate."""
+        """Return the start and end of the utterance within its recording, in samples at the configured sample rate."""
         start, end = utterance.segment or (0, -1)
         rate = self._config.sample_frequency
         return int(min(start * rate + 0.5, NO_END)), NO_END if end == -1 else int(min(end * rate + 0.5, NO_END))
@@ -284,19 +297,19 @@ class AudioReader:
         if not utterance.segment:
             return
         begin, end = utterance.segment
-        duration = position / self._config.sample_frequency  # at least; only now is it sure
+        duration = position / self._config.sample_frequency  # a lower bound, which is known only after decoding
         known = f" of {sound.frames / sound.rate:g} s" if sound.frames < NO_END else ""
-        require(  # a folder's times are those of subtitles and the like, whose last one lingers
+        require(  # in a folder, times may come from subtitles, and the last subtitle often outlasts the audio
             has_samples and begin < duration and (end <= duration + MAX_OVERSHOOT or self._is_folder),
             f"the segment from {begin:g} to {end:g} s lies outside the recording{known}.",
         )
-        # Nothing is wrong with such audio, so where nothing may be skipped it is kept.
+        # A very short segment is valid audio, so keep it if utterances cannot be skipped.
         if current_faults() and min(position, stop) - start < int(MIN_SEGMENT * self._config.sample_frequency):
             raise VtlnError(f"the segment is shorter than {MIN_SEGMENT} s. Only --strict keeps such segments.")
 
 
 def _peek(blocks: Iterator[np.ndarray], sound: Sound) -> tuple[np.ndarray, Iterator[np.ndarray]]:
-    """Give the opening, and all the blocks again."""
+    """Return the first samples of `blocks` (up to `_OPENING_SECONDS`), and an iterator over all the blocks."""
     wanted = min(_OPENING_SECONDS * sound.rate, _OPENING_SAMPLES // sound.channels)
     seen = [np.zeros((0, sound.channels), np.float32)]
     for block in blocks:
@@ -316,7 +329,7 @@ def _command_failed(status: int) -> str:
 
 @contextmanager
 def _faults_of_recording() -> Iterator[None]:
-    """Refuse a bad recording where only segments may be skipped."""
+    """Turn an error in a recording into a `RefusedError`, which is never skipped, for a table without option `p`."""
     try:
         yield
     except VtlnError as error:
@@ -328,11 +341,11 @@ def _faults_of_recording() -> Iterator[None]:
 
 class RawRecording(NamedTuple):
     data: Bytes
-    failure: int = 0  # the exit status of its command, if a stage of that failed
+    failure: int = 0  # the exit status of the entry's command if any stage failed
 
 
 def load_recording(entry: str) -> RawRecording:
-    """Fetch what an entry of wav.scp points to."""
+    """Return the undecoded bytes of a wav.scp entry (a file, an archive offset or a command), and any failure."""
     check_entry_allowed(entry)
     if is_input_pipe(entry):
         return RawRecording(*output_of(entry))
@@ -348,7 +361,10 @@ def load_recording(entry: str) -> RawRecording:
 def archived_utterances(
     rspecifier: str, segments: PathLike | None, outputs: Sequence[str | None]
 ) -> Iterator[StoredUtterance]:
-    """Read an `ark:` table as wav-copy, extract-segments and kaldiio write it. Each utterance has its audio."""
+    """Yield the utterances of an `ark:` table of audio, as written by wav-copy, extract-segments or kaldiio.
+
+    Each utterance has its recording's bytes in `audio`. With `segments`, there is one utterance for each segment.
+    """
     archive = read_table(rspecifier, _read_audio_value, outputs)
     if not segments:
         for key, audio in archive:
@@ -375,7 +391,7 @@ def archived_utterances(
         if not uses_left[recording]:
             kept.pop(recording, None)
     for _ in archive:
-        pass  # to its end, where a command's failure shows
+        pass  # read to the end, so that a failed command is detected
 
 
 def _read_audio_value(reader: Reader) -> Bytes:
@@ -386,7 +402,10 @@ def _read_audio_value(reader: Reader) -> Bytes:
 
 
 def _read_archived(start: bytes, stream: BufferedReader) -> Bytes | None:
-    """Read the recording that begins with these four bytes; None if its form does not say where the next begins."""
+    """Read one recording from an archive, given its first four bytes `start`, which were already consumed.
+
+    Return None if the format does not store the recording's size, so that its end cannot be found.
+    """
     if start in (b"RIFF", b"RIFX"):
         size_field = stream.read(4)
         size = int.from_bytes(size_field, "little" if start == b"RIFF" else "big")

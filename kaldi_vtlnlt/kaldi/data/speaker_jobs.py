@@ -18,7 +18,7 @@ from .datadir import Speaker, archives_of
 
 Result = TypeVar("Result")
 
-# A step goes through some speakers once, and yields its results. A job sends both by pickle.
+# A step iterates once over some speakers and yields results. Both the step and its results must be picklable.
 Step = Callable[[Iterable[Speaker]], Iterable[Result]]
 
 _UTTERANCES_WORTH_A_PROCESS = 50
@@ -26,7 +26,7 @@ _UTTERANCES_WORTH_A_PROCESS = 50
 
 @dataclass(frozen=True)
 class Results(Generic[Result]):
-    """What a step yielded, in the order of the speakers. It can be iterated again until the output is published."""
+    """The results of `map_speakers`, in speaker order. They can be re-read until the output is published."""
 
     parts: Sequence[Iterable[Result]]
 
@@ -76,9 +76,9 @@ class _SpeakerJob:
 
 
 def _split_speakers(speakers: Sequence[Speaker], nj: int | None) -> list[Sequence[Speaker]]:
-    """Consecutive runs of speakers with about equally many utterances. By default, one run for each core."""
+    """Split the speakers into `nj` consecutive groups of similar total size; by default up to one per core."""
     require(nj is None or nj >= 1, "--nj must be at least 1.")
-    # A speaker counts as one utterance more, so that even one without any is some work.
+    # Add one to each speaker's utterance count, so that a speaker with no utterances still counts as work.
     work_so_far = np.cumsum([len(speaker.utterances) + 1 for speaker in speakers])
     total_work = int(work_so_far[-1])
     if nj is None:

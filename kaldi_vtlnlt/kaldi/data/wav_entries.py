@@ -15,7 +15,7 @@ from contextlib import suppress
 
 from ..tables.streams import is_plain_file_name
 
-# Sound that starts late or has gaps keeps its times, as it does in our own reader.
+# Audio that starts late or has gaps is padded to keep its timestamps, as in `audio/codecs.py`.
 _COMMAND = (
     "ffmpeg -nostdin -v error -protocol_whitelist file -i {input} -map 0:a:0 -map_metadata -1"
     " -af 'aresample=async=1:first_pts=0,pan=mono|c0=c{channel}' -c:a pcm_s16le -f wav - |"
@@ -24,12 +24,12 @@ _PARTS = re.compile(r"ffmpeg .*? -i (?P<input>.+) -map 0:a:0 .*c0=c(?P<channel>\
 
 
 def wav_entry(path: str, channel: int) -> str:
-    """Make the entry that gives Kaldi one channel of an audio file."""
+    """Return a wav.scp entry for one channel of an audio file: the path of a mono WAV, or else an ffmpeg command."""
     return path if is_plain_file_name(path) and _is_mono_wav(path) else _command(path, channel)
 
 
 def file_and_channel(entry: str) -> tuple[str, int | None]:
-    """Undo `wav_entry`. Any other entry is returned as it is, with no channel.
+    """Return the path and channel of an ffmpeg command made by `wav_entry`, or (entry, None) for any other entry.
 
     >>> file_and_channel(_command("/kids/ann's take.m4a", 1))
     ("/kids/ann's take.m4a", 1)
@@ -48,7 +48,7 @@ def _command(path: str, channel: int) -> str:
 
 
 def _is_mono_wav(path: str) -> bool:
-    """Tell a whole 16-bit PCM WAV file of one channel."""
+    """Return whether the file is a mono 16-bit PCM WAV file that is not truncated."""
     with suppress(wave.Error, EOFError, OSError, RuntimeError), wave.open(path) as file:
         is_whole = 0 < 2 * file.getnframes() < os.path.getsize(path)
         return is_whole and file.getsampwidth() == 2 and file.getnchannels() == 1

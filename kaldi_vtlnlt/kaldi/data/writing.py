@@ -1,4 +1,4 @@
-"""Writing a data directory in the form that Kaldi's `validate_data_dir.sh` wants."""
+"""Writing a data directory in the form that Kaldi's `validate_data_dir.sh` requires."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ from .feature_config import CONFIG_FILES, MARKER, WARP_TABLES
 KeyKind = Literal["utterance", "speaker", "recording"]
 Row = tuple[str, str]  # a line's key, and the rest of it with the white space between them
 
-# Marks a data directory as ours. It is empty, or a record of the tables that `_KALDI_TABLES` does not name.
+# A file that marks a data directory as our output. It is empty, or lists the tables that are not in `_KALDI_TABLES`.
 _MADE_HERE = ".kaldi-vtlnlt"
 _RECORD_KIND = "data directory"
 _RECORD_VERSION = 1
@@ -43,19 +43,19 @@ _KALDI_TABLES: dict[str, KeyKind] = {
     "wav.scp": "recording",
     "reco2*": "recording",
 }
-_AS_THEY_ARE = ("stm", "glm", "ctm", "frame_shift")
-# What each writer makes anew, or goes on reading where it is.
+_COPIED_UNFILTERED = ("stm", "glm", "ctm", "frame_shift")
+# Files that each command regenerates, or that stay in the source directory and are read from there.
 _NEVER_COPIED = ("utt2spk", "spk2utt", "feats.scp", "cmvn.scp", "feats.ark", "cmvn.ark", "wav.ark", MARKER)
-_NO_TABLES = ("*.ark", "*.csv", "*.tsv", "*.bak", "*~")  # though their lines may start with ids
+_NOT_TABLES = ("*.ark", "*.csv", "*.tsv", "*.bak", "*~")  # though their lines may start with ids
 _ROW = re.compile(r"(\S*)(.*)", re.ASCII | re.DOTALL)
 
 
 def staged_data_dir(path: PathLike) -> AbstractContextManager[Path]:
-    """Stage a data directory. Only one that we made is ever replaced."""
+    """Return a `staged_directory` for a data directory. An existing one is replaced only if this package wrote it."""
     path = existing_output(path)
     marker = path / _MADE_HERE
     if marker.exists():
-        stale = ["feats.ark", "cmvn.ark", MARKER, *_KALDI_TABLES, *_AS_THEY_ARE]
+        stale = ["feats.ark", "cmvn.ark", MARKER, *_KALDI_TABLES, *_COPIED_UNFILTERED]
         stale += [f"conf/{name}" for name in CONFIG_FILES]
         if marker.stat().st_size:
             tables = read_record(marker, _RECORD_KIND, _RECORD_VERSION, ["tables"])["tables"]
@@ -68,7 +68,7 @@ def staged_data_dir(path: PathLike) -> AbstractContextManager[Path]:
 
 
 def write_speakers(out: Path, utt2spk: dict[str, str]) -> None:
-    """Write utt2spk and spk2utt, and mark the directory as ours."""
+    """Write utt2spk and spk2utt, and the marker file that lets a later run replace the directory."""
     groups = group_by_speaker(utt2spk)
     in_speaker_order = []
     for keys in groups.values():
@@ -81,23 +81,23 @@ def write_speakers(out: Path, utt2spk: dict[str, str]) -> None:
 
 
 def read_rows(path: Path) -> list[Row]:
-    """Read a table in which a key may have several lines."""
+    """Read a text table as (key, rest of line) rows. A key may occur on several lines."""
     return [row for line in read_lines(path) for row in _ROW.findall(line)[:1]]
 
 
 def write_rows(path: Path, rows: Iterable[Row]) -> None:
-    """Write a table in Kaldi's order. The lines of one key keep theirs."""
+    """Write rows sorted by key in Kaldi's C order. Rows with the same key keep their relative order."""
     write_lines(path, [key + rest for key, rest in sorted(rows, key=lambda row: to_bytes(row[0]))])
 
 
 def copy_tables(source: Path, out: Path, utt2spk: dict[str, str], same_features: bool = True) -> dict[str, KeyKind]:
-    """Copy all of a data directory but its features, for these utterances only, sorted and in plain UTF-8.
+    """Copy a data directory's tables except the features, filtered to `utt2spk`, sorted and in plain UTF-8.
 
-    Kaldi's tables are known by their names, and all others by their keys. A file that is neither is named in a warning.
-    Tables of warps and of lengths describe the features, so they are copied only if those stay the same.
+    Standard Kaldi tables are recognised by name, and other tables by their keys. Unrecognised files are listed in a
+    warning. spk2warp, utt2warp and utt2num_frames describe the features, so they are copied only if `same_features`.
 
     Returns:
-        What the keys are of each table that was copied.
+        The kind of key (utterance, speaker or recording) of each copied table, by file name.
     """
     left_out = _NEVER_COPIED if same_features else (*_NEVER_COPIED, *WARP_TABLES, "utt2num_frames")
     kept_ids = _ids_by_kind(source, utt2spk)
@@ -107,7 +107,7 @@ def copy_tables(source: Path, out: Path, utt2spk: dict[str, str], same_features:
     for file in sorted(source.iterdir()):
         if not file.is_file() or file.name in left_out or file.name.startswith("."):
             continue
-        if file.name in _AS_THEY_ARE:
+        if file.name in _COPIED_UNFILTERED:
             write_lines(out / file.name, read_lines(file))
             continue
         kind = kind_by_name(file.name)
@@ -126,7 +126,9 @@ def copy_tables(source: Path, out: Path, utt2spk: dict[str, str], same_features:
             not_copied.append(file.name)
     if not_copied:
         names = abbreviate_keys(not_copied, limit=20)
-        log.warning("%s: not copied, as they are no tables by utterance, speaker or recording: %s", source, names)
+        log.warning(
+            "%s: not copied, as they are not tables keyed by utterance, speaker or recording: %s", source, names
+        )
 
     write_speakers(out, utt2spk)
     further_tables = [name for name in copied if not kind_by_name(name)]
@@ -136,7 +138,7 @@ def copy_tables(source: Path, out: Path, utt2spk: dict[str, str], same_features:
 
 
 def drop_tables(out: Path, names: Collection[str], reason: str) -> None:
-    """Remove copied tables that do not hold for the new directory, and say so."""
+    """Remove the copied tables `names` from `out`, where they are no longer valid, and log `reason` as a warning."""
     for name in names:
         (out / name).unlink()
     if names:
@@ -144,7 +146,7 @@ def drop_tables(out: Path, names: Collection[str], reason: str) -> None:
 
 
 def kind_by_name(name: str) -> KeyKind | None:
-    """Tell the keys of one of Kaldi's own tables."""
+    """Return the kind of key (utterance, speaker or recording) of a standard Kaldi table, or None for other names."""
     path = Path(name)
     if path.suffix not in ("", ".scp") or name.endswith("~"):  # such as the backup utt2dur.bak
         return None
@@ -159,8 +161,8 @@ def _ids_by_kind(source: Path, utt2spk: Mapping[str, str]) -> dict[KeyKind, set[
 
 
 def _rows_if_text(file: Path) -> list[Row]:
-    """Read a file of unknown purpose. One that cannot be a table has no rows."""
-    if any(file.match(pattern) for pattern in _NO_TABLES):
+    """Return the rows of an unrecognised file if it could be a text table, and otherwise an empty list."""
+    if any(file.match(pattern) for pattern in _NOT_TABLES):
         return []
     try:
         with open(file, "rb") as stream:
@@ -168,12 +170,15 @@ def _rows_if_text(file: Path) -> list[Row]:
         rows = [] if b"\0" in start and not wide_encoding(start) else read_rows(file)
     except (OSError, VtlnError):
         return []
-    has_matrices = any(rest.strip() == "[" for _, rest in rows)  # whose further lines have no key
+    has_matrices = any(rest.strip() == "[" for _, rest in rows)  # the rows of a text matrix have no key
     return [] if has_matrices else rows
 
 
 def _kind_by_keys(keys: set[str], ids: dict[KeyKind, set[str]]) -> KeyKind | None:
-    """Tell a table by its keys. It may lack some ids, or have more than a directory that was filtered since."""
+    """Infer whether a table's keys are utterances, speakers or recordings. Return None if too few are in `ids`.
+
+    The table may lack some ids, or have extra ids if the data directory was filtered after it was written.
+    """
     kind = max(ids, key=lambda kind: len(keys & ids[kind]))
     num_shared = len(keys & ids[kind])
     return kind if 2 * num_shared > min(len(keys), len(ids[kind])) else None
@@ -184,12 +189,15 @@ def _only_ids(rest: str, ids: Collection[str]) -> str:
 
 
 def split_like_kaldi(utt2spk: Mapping[str, str], num_jobs: int) -> list[list[str]]:
-    """List the sorted utterances of each job. There must be no more jobs than speakers."""
+    """Split the utterances into jobs as Kaldi's `utils/split_data.sh` does, and return each job's sorted utterances.
+
+    `num_jobs` must not exceed the number of speakers.
+    """
     by_speaker: dict[str, list[str]] = {}
     for key in c_sorted(utt2spk):
         by_speaker.setdefault(utt2spk[key], []).append(key)
     speakers = list(by_speaker.values())
-    before = [0]  # the number of utterances before each speaker, and at last of all
+    before = [0]  # the number of utterances before each speaker; the last element is the total
     for keys in speakers:
         before.append(before[-1] + len(keys))
 
@@ -197,7 +205,7 @@ def split_like_kaldi(utt2spk: Mapping[str, str], num_jobs: int) -> list[list[str
     starts = [(job * len(speakers) + num_jobs - 1) // num_jobs for job in range(num_jobs + 1)]
 
     def move_start(job: int, step: int) -> bool:
-        """Move the border between a job and the one before it by a speaker, if that evens out their utterances."""
+        """Move the start of `job` by `step` speakers if that improves the balance. Return whether it moved."""
         twice_the_middle = before[starts[job - 1]] + before[starts[job + 1]]
         moved = starts[job] + step
         is_fairer = abs(2 * before[moved] - twice_the_middle) < abs(2 * before[starts[job]] - twice_the_middle)
@@ -205,7 +213,7 @@ def split_like_kaldi(utt2spk: Mapping[str, str], num_jobs: int) -> list[list[str
             starts[job] = moved
         return is_fairer
 
-    # The order of these tries is Kaldi's, and decides between splits that are equally fair.
+    # The moves are tried in the same order as in Kaldi, which breaks ties between equally balanced splits.
     has_moved = True
     while has_moved:
         has_moved = False
