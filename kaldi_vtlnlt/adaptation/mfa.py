@@ -9,7 +9,7 @@ import shutil
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +18,7 @@ from ..engine.bindings import khg, write_fst
 from ..engine.decoding import Search
 from ..engine.graph import RESERVED_WORDS, Pronunciation, add_disambig_symbols, check_pronunciation, lexicon_fst
 from ..gmm.alignment import AlignedFrames, in_chunks
-from ..gmm.fmllr import accumulate, full_transform, model_statistics
+from ..gmm.fmllr import Statistics, accumulate, full_transform, model_statistics
 from ..gmm.likelihood import Scorer
 from ..importers.corpus import Corpus
 from ..importers.words import Vocabulary
@@ -115,7 +115,7 @@ class MfaAdapter(GmmAdapter):
         passes = self.passes
         rough = passes.estimate(segments, passes.align(segments, None, held_out))
         alignments = passes.align(segments, replace(rough.system, model=passes.sat_model), held_out)
-        fit = passes.estimate(segments, alignments)._replace(system=passes.baseline)
+        fit = rough._replace(system=passes.baseline, alignments=alignments)
 
         pipeline = fit.system.pipeline
         if pipeline.lda is not None:  # a model on deltas has no matrix to fold a transform into
@@ -134,7 +134,11 @@ class MfaAdapter(GmmAdapter):
                 yield AlignedFrames(features, transitions.pdf[ids], weights, is_speech).weighted(silence_weight=0)
 
         statistics = accumulate(in_chunks(speech_frames(), Scorer(gmms)), gmms.dim, block=gmms.dim)
-        return full_transform(statistics + model_statistics(gmms) * FULL_PRIOR)
+        return full_transform(statistics + self._fmllr_prior)
+
+    @cached_property
+    def _fmllr_prior(self) -> Statistics:
+        return model_statistics(self.passes.baseline.model.gmms) * FULL_PRIOR
 
     def export(self, fit: GmmFit, evidence: Evidence) -> Exported:
         speech, out_dir, staging, _ = self.workspace
@@ -145,8 +149,7 @@ class MfaAdapter(GmmAdapter):
             advice = f"Keep the model that you have. {model_zip} is a copy of it, and changes nothing."
         else:
             warp = _write_into(package, fit, self.system.model_dir)
-            per_speaker = fit._replace(system=self.passes.with_transforms(fit.results), has_new_means=False)
-            for_kaldi = self.with_group_means(per_speaker)
+            for_kaldi = self.with_group_means(self.passes.estimate(self._all_segments, fit.alignments))
             advice = f"Give MFA {model_zip} in place of your model."
             if not decide(evidence.comparison).is_better:
                 advice = f"As you asked, {model_zip} is the adapted model. It may be worse."
