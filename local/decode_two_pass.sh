@@ -69,5 +69,5 @@ ln -sfn "$(basename "$out")/vtln" "$out.vtln"
 exec decode_vtln.sh "${both_passes[@]}" --first-beam "$beam" --first-max-active "$max_active" --num-estimates 1 \
   --first-lattice-beam "$lattice_beam" --stage "$stage" --refine "$refine" \
   --mfcc-config "$mfcc_config" --fbank-config "$fbank_config" \
-  --alignment-model "$model" --si-dir "$si_dir" --parallel-opts "$parallel_opts" --scoring-opts "$scoring_opts" \
-  --skip-scoring "$skip_scoring" "$graph" "$data" "$out"
+  --alignment-model "$model" --adapt-model "$model" --final-model "$model" --si-dir "$si_dir" \
+  --parallel-opts "$parallel_opts" --scoring-opts "$scoring_opts" --skip-scoring "$skip_scoring" "$graph" "$data" "$out"

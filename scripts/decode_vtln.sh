@@ -21,7 +21,8 @@ max_active=7000
 lattice_beam=6.0
 silence_weight=0.0     # the weight of silence frames in the estimates
 alignment_model=       # the speaker-independent model; by default final.alimdl, final.oalimdl or else final.mdl
-final_model=           # the model of the final pass; by default the one that the transforms were estimated for
+adapt_model=           # the model that fMLLR is estimated towards; by default final.mdl
+final_model=           # the model of the final pass; by default the speaker-independent model
 si_dir=                # take the first pass from this decode directory, which may have any number of jobs
 num_threads=1
 max_fmllr_jobs=25      # the most estimation jobs that --cmd runs at once
@@ -29,7 +30,6 @@ skip_scoring=false
 scoring_opts=          # for local/score.sh; without that script, the best path at --acwt is scored
 #
 # Accepted with a warning, as they have no meaning here:
-adapt_model=
 fmllr_update_type=
 parallel_opts=
 #
@@ -166,7 +166,7 @@ final_pass() {
 # Usage: run_jobs <function> <number of jobs> <log, less .N.log> [<option of --cmd>...]
 # The jobs run from a script, so that a failure anywhere in a pipe fails the job, and --cmd has no path to quote.
 run_jobs() {
-  local task=$1 count=$2 log=$3 job processes=()
+  local task=$1 count=$2 log=$3 job groups=()
   mkdir -p "$(dirname "$log")"
   rm -f "$log".*.log "$log".*.done
   {
@@ -179,11 +179,16 @@ run_jobs() {
   if $has_launcher; then
     $cmd "${@:4}" JOB=1:"$count" "$log.JOB.log" bash "$log.sh" JOB || true
   else
+    # Each job gets a process group, so that its whole pipe can be ended if this script is.
+    trap 'kill -- "${groups[@]}" 2>/dev/null || true; die "interrupted."' INT TERM HUP
+    set -m
     for job in $(seq "$count"); do
-      bash "$log.sh" "$job" >"$log.$job.log" 2>&1 &
-      processes+=($!)
+      bash "$log.sh" "$job" </dev/null >"$log.$job.log" 2>&1 &
+      groups+=("-$!")
     done
-    wait "${processes[@]}" || true
+    set +m
+    wait
+    trap - INT TERM HUP
   fi
   for job in $(seq "$count"); do
     [ -e "$log.$job.done" ] || fail "${task//_/ }, job $job" "$log.$job.log"
@@ -212,15 +217,18 @@ estimate() {
     cat "$dir/post.$job"
   done | kaldi-vtlnlt estimate --nj="$nj" --refine="$refine" --silence-weight="$silence_weight" --posteriors=ark:- \
     ${options[@]+"${options[@]}"} "$data" "$graph" "$model_dir" "$dir/vtln" >"$log" 2>&1 || fail "estimate $1" "$log"
+  rm "$dir"/post.[0-9]*
   [ "$1" -lt "$num_estimates" ] || grep -E '^(warning:|Warps for)' "$log" >&2 || true
 }
 
-# Finds the model that the transforms were estimated for. Of a system with two models, estimate copies that one: the
+# Finds the model to decode the transformed features with. Of a system with two models, estimate copies that one: the
 # speaker-independent model, or the MAP-adapted model in an output of kaldi-vtlnlt adapt.
 find_adapted_model() {
   need_files "$dir/vtln/trans.1"
   adapted_model=$dir/vtln/final.mdl
-  [ -f "$adapted_model" ] || adapted_model=$alignment_model
+  if [ ! -f "$adapted_model" ] || cmp -s "$adapted_model" "$alignment_model"; then
+    adapted_model=$alignment_model
+  fi
 }
 
 # Usage: score <decode-dir>
@@ -287,7 +295,6 @@ need_match '([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?' "a number" acwt first_
 need_match 'true|false' "true or false" skip_scoring
 need_match 'auto|none' "auto or none" refine
 need_match '1|2' "1 or 2" num_estimates
-[ -z "$adapt_model" ] || warn "--adapt-model is ignored: transforms are estimated for the speaker-independent model."
 [ -z "$fmllr_update_type" ] || warn "--fmllr-update-type is ignored: the prior sets how far fMLLR goes. See --refine."
 [ -z "$parallel_opts" ] || warn "--parallel-opts is ignored, as it is by Kaldi. Put such options into --cmd."
 if [ -n "$scoring_opts" ] && ! $skip_scoring && [ ! -x local/score.sh ]; then
@@ -308,16 +315,20 @@ if $has_launcher && [[ $dir == *JOB* || $dir =~ [][[:space:]\"\'\$\`\\\;\&\|\<\>
 fi
 
 model_dir=$system adapted_model=
-if [ -n "$alignment_model" ]; then
-  model_dir=$dir/alignment_model
-else
+[ -z "$alignment_model$adapt_model" ] || model_dir=$dir/models
+if [ -z "$alignment_model" ]; then
   for name in final.alimdl final.oalimdl final.mdl; do
     alignment_model=$system/$name
     [ ! -f "$alignment_model" ] || break
   done
 fi
+if [ -z "$adapt_model" ]; then
+  adapt_model=$system/final.mdl
+elif [ -z "$final_model" ] && ! cmp -s "$adapt_model" "$system/final.mdl"; then
+  final_model=$system/final.mdl  # a third model, such as an MMI one, is there for the final pass
+fi
 need_files "$graph"/{HCLG.fst,words.txt,phones/silence.csl} "$data"/{feats.scp,cmvn.scp,utt2spk} "$alignment_model" \
-  ${final_model:+"$final_model"} ${mfcc_config:+"$mfcc_config"} ${fbank_config:+"$fbank_config"} \
+  "$adapt_model" ${final_model:+"$final_model"} ${mfcc_config:+"$mfcc_config"} ${fbank_config:+"$fbank_config"} \
   ${si_dir:+"$si_dir/num_jobs" "$si_dir/lat.1.gz"}
 if [ -z "$mfcc_config$fbank_config$(ls {"$data",.}/conf/{mfcc,fbank}.conf 2>/dev/null)" ]; then
   die "neither $data/conf nor conf has an mfcc.conf. Pass the configuration of the features as --mfcc-config."
@@ -335,10 +346,11 @@ splice_opts=$(cat "$system/splice_opts" 2>/dev/null || true)
 delta_opts=$(cat "$system/delta_opts" 2>/dev/null || true)
 
 mkdir -p "$dir/log"
-if [ "$model_dir" != "$system" ]; then  # estimate takes a directory, and not a model
+if [ "$model_dir" != "$system" ]; then  # estimate takes its models from a directory
   rm -rf "$model_dir"
   mkdir "$model_dir"
-  cp "$alignment_model" "$model_dir/final.mdl"
+  cp "$adapt_model" "$model_dir/final.mdl"
+  cmp -s "$alignment_model" "$adapt_model" || cp "$alignment_model" "$model_dir/final.alimdl"
   for name in cmvn_opts delta_opts splice_opts final.mat phones.txt; do
     [ ! -e "$system/$name" ] || cp "$system/$name" "$model_dir"
   done
@@ -351,7 +363,6 @@ if [ "$nj" -gt "$num_speakers" ] && [ "$num_speakers" -gt 0 ]; then
 fi
 if [ "$stage" -le 4 ]; then
   kaldi-vtlnlt split-data --nj="$nj" "$data" "$dir/split" 2>"$dir/log/split.log" || fail splitting "$dir/log/split.log"
-  clear_results "$dir"
 fi
 
 if [ -z "$si_dir" ]; then
@@ -386,11 +397,11 @@ fi
 if [ "$stage" -le 4 ]; then
   find_adapted_model
   say "final pass with ${final_model:-$adapted_model}"
+  clear_results "$dir"
   run_jobs final_pass "$nj" "$dir/log/decode" --num-threads "$num_threads"
   report_undecoded "$dir/log/decode"
   cp "$dir/vtln/spk2warp" "$dir/spk2warp"
   echo "$nj" >"$dir/num_jobs"
-  rm -f "$dir"/post.*
 fi
 
 if [ "$stage" -le 5 ]; then

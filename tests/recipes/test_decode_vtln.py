@@ -1,13 +1,16 @@
 """decode_vtln.sh on synthetic children, with Kaldi's programs. test_real_kaldi.py has the tests that need steps/."""
 
 import os
+import select
 import shutil
+import signal
+import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
 from lattices import make_graph_dir
-from running import ROOT, contents, run, succeed
+from running import ROOT, bash, contents, run, succeed
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.kaldi.tables.reading import read_numbers
@@ -79,10 +82,10 @@ def test_the_launcher_and_the_number_of_jobs_change_no_result(recipe):
 def test_options_come_from_the_config_and_those_without_meaning_warn(recipe):
     Path("decode.config").write_text("beam=11.5\nlattice_beam=3\nfmllr_update_type=diag\nunrelated=1\n")
     write_program("local/score.sh", '#!/bin/sh\necho "$@" >>scored\n')
-    options = ["--lattice-beam", "2.5", "--config", "decode.config", "--adapt-model", "exp/tri_sat/final.mdl"]
+    options = ["--lattice-beam", "2.5", "--config", "decode.config", "--parallel-opts", "-pe smp 2"]
     options += ["--scoring-opts", "--min-lmwt 9", "--final-model", "exp/tri_sat/final.mdl", "--nj", "1"]
     warnings = succeed([SCRIPT, *options, *SAT]).stderr
-    assert "warning: --adapt-model" in warnings and "warning: --fmllr-update-type" in warnings
+    assert "warning: --parallel-opts" in warnings and "warning: --fmllr-update-type" in warnings
     logs = "".join(log.read_text() for log in Path("exp/tri_sat/decode/log").glob("*.log"))
     assert "--beam=11.5" in logs and "--lattice-beam=2.5" in logs and " exp/tri_sat/final.mdl " in logs
     call = "--min-lmwt 9 --cmd run.pl data/children exp/tri_sat/graph exp/tri_sat/decode"
@@ -159,3 +162,27 @@ def test_an_output_of_adapt_is_decoded_with_its_map_means(recipe):
     models = contents("exp/kids")
     assert models["decode/vtln/final.mdl"] == models["final.mdl"] != models["final.alimdl"]
     assert wer("exp/kids/decode") < 5
+
+
+def test_a_discriminative_system_names_its_three_models_as_for_kaldi(recipe):
+    """Its final.mdl, here a text copy of the SAT model, serves only the final pass."""
+    bash("mkdir exp/mmi; cp exp/tri_sat/{final.mat,*_opts} exp/mmi")
+    bash("gmm-copy --binary=false exp/tri_sat/final.mdl exp/mmi/final.mdl")
+    models = ["--alignment-model", "exp/tri_sat/final.alimdl", "--adapt-model", "exp/tri_sat/final.mdl"]
+    succeed([SCRIPT, "--nj", "1", "--num-estimates", "1", *models, *SAT[:2], "exp/mmi/decode"])
+    succeed([SCRIPT, "--nj", "1", "--num-estimates", "1", *SAT])
+    assert Path("exp/mmi/decode/trans.1").read_bytes() == Path("exp/tri_sat/decode/trans.1").read_bytes()
+    assert " exp/mmi/final.mdl " in Path("exp/mmi/decode/log/decode.1.log").read_text()
+    assert " exp/tri_sat/final.alimdl " in Path("exp/tri_sat/decode/log/decode.1.log").read_text()
+
+
+@pytest.mark.parametrize("signal_number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_ends_the_jobs_too(recipe, signal_number):
+    """The stand-in decoder holds a named pipe open for as long as it lives."""
+    os.mkfifo("alive")
+    write_program("slow/gmm-latgen-faster", "#!/bin/sh\nexec sleep 60 >alive\n")
+    environment = os.environ | {"PATH": f"{Path('slow').absolute()}{os.pathsep}{os.environ['PATH']}"}
+    with subprocess.Popen([SCRIPT, "--nj", "1", *SAT], env=environment) as script, open("alive") as alive:
+        script.send_signal(signal_number)
+        assert script.wait(20) == 1
+        assert select.select([alive], [], [], 20)[0] and alive.read() == ""
