@@ -28,7 +28,7 @@ from .cross_validation import cross_validate
 from .gmm_features import NEW_DATA, FeatureSegments, find_or_make_features
 from .gmm_passes import GmmFit, GmmPasses, HeldOut
 from .gmm_system import GmmSystem
-from .sampling import Segment, by_speaker, draw_sample, speakers_share
+from .sampling import Segment, by_speaker, draw_sample, first_seconds, speakers_share
 from .sound import COPY, DistinctUtterances, without_copies
 from .validation import without_false_transcripts
 from .verdict import decide
@@ -78,7 +78,7 @@ class GmmAdapter(Adapter[GmmFit]):
         corpus, sample, sounds_like_speech = self._draw_speech()
         while True:
             tested, comparison = cross_validate(
-                self.passes, self.fit_segments, sample, self._all_segments, sounds_like_speech, corpus.vocabulary
+                self.passes, self._fit_fold, sample, self._all_segments, sounds_like_speech, corpus.vocabulary
             )
             corpus = without_false_transcripts(corpus, comparison.doubts)
             sample, self._all_segments = _as_read_in(corpus, sample), _as_read_in(corpus, self._all_segments)
@@ -90,6 +90,10 @@ class GmmAdapter(Adapter[GmmFit]):
         return Evidence(
             corpus, tested, comparison, "Cross-validation", self.baseline_name(), self._cutter.frame_seconds
         )
+
+    def _fit_fold(self, segments: Sequence[Segment], held_out: HeldOut) -> GmmFit:
+        """Adapt on no more of a speaker than the final fit will."""
+        return self.fit_segments(first_seconds(segments, SPEAKER_SECONDS), held_out)
 
     def baseline_name(self) -> str:
         if self.passes.has_map_means:

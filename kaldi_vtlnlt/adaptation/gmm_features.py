@@ -166,6 +166,7 @@ class FeatureSegments:
         self.frame_seconds = config.frame_shift / 1000
         self._to_cepstra = summary_matrix(config, dim).T
         self._numbers = count()
+        self.seconds_cut: dict[str, float] = {}  # how much of each long recording has been cut into segments
         path = self._scratch / "cmvn.ark"
         with FeatureReader(data.table, dim) as reader, open_archive(path) as archive:
             for speaker in data.speakers:
@@ -198,6 +199,7 @@ class FeatureSegments:
         if len(features) <= longest_frames:
             return [Segment(utterance.key, utterance, utterance.as_stored.entry, duration, is_first=True, is_last=True)]
 
+        self.seconds_cut[utterance.key] = max(duration, self.seconds_cut.get(utterance.key, 0))
         spans = cut_at_pauses(features @ self._to_cepstra[:, 0], longest_frames)
         path = self._scratch / f"pieces.{next(self._numbers)}.ark"
         segments = []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -27,9 +28,10 @@ from .adapter import Workspace
 from .evidence import Hypothesis
 from .gmm_features import FeatureSegments
 from .gmm_system import GmmSystem
-from .sampling import Segment
+from .sampling import Segment, locate_words
 
-_TRANSCRIPT_SEARCH = Search(beam=20.0)  # in a graph of transcripts, a path that is pruned cannot be rejoined
+_TRANSCRIPT_SEARCH = Search(beam=16.0)  # in a graph of transcripts, a path that is pruned cannot be rejoined
+_MOST_WORDS_PER_SECOND = 8  # conversation has about three
 _LEAST_DEVIATION = 1e-6  # for a dimension that is constant
 
 HeldOut = frozenset[str]  # the keys of the utterances that a fold tests on
@@ -81,6 +83,7 @@ class GmmPasses:
         self._unigrams: dict[HeldOut, Graph] = {}
         # What the unadapted system makes of a segment is the same in every fold.
         self._forced: dict[str, Spooled] = {}
+        self._located: dict[str, tuple[int, ...]] = {}  # the words of segments of long recordings, where certain
         self._decoded: dict[tuple[Graph, str], Spooled] = {}
         self._hypotheses: dict[tuple[Graph, str], Hypothesis] = {}
 
@@ -129,10 +132,13 @@ class GmmPasses:
         known = {} if system else self._forced
         aligning = system or self.speaker_independent
         new = [segment for segment in transcribed if segment.key not in known]
-        if whole := [segment for segment in new if segment.is_whole]:
-            known |= self._spool.add(self._force_align(whole, aligning))
-        if parts := [segment for segment in new if not segment.is_whole]:
-            known |= self._spool_paths(self._decode(parts, aligning, self._transcript_graph, _TRANSCRIPT_SEARCH))
+        if with_words := [segment for segment in new if segment.is_whole or segment.key in self._located]:
+            known |= self._spool.add(self._force_align(with_words, aligning))
+        if parts := [segment for segment in new if not segment.is_whole and segment.key not in known]:
+            results = self._decode(parts, aligning, self._transcript_graph, _TRANSCRIPT_SEARCH)
+            known |= self._spool_paths(results)
+            if not system:  # what an adapted system finds must not reach another fold
+                self._located |= locate_words(parts, {each.key: each.words for each in results}, self._long_transcripts)
         by_transcript = [segment for segment in transcribed if segment.key in known]
         labels = {segment.key: known[segment.key] for segment in by_transcript}
 
@@ -188,13 +194,20 @@ class GmmPasses:
         return estimate_speakers(estimator.in_space(space), data, source, self._jobs)
 
     @cached_property
+    def _long_transcripts(self) -> dict[str, tuple[int, ...]]:
+        """The words of each recording that was cut, as far as they can have been said in the part that was cut."""
+        seconds = self._features.seconds_cut
+        words = self._system.word_ids({each.key: each for each in self._transcribed if each.key in seconds})
+        return {key: ids[: math.ceil(_MOST_WORDS_PER_SECOND * seconds[key])] for key, ids in words.items()}
+
+    @cached_property
     def _transcript_graph(self) -> Graph:
         path = self._scratch / "transcripts.fst"
-        return self._system.transcript_graph(self._transcribed, self.scoring.model.transitions, path)
+        return self._system.transcript_graph(self._long_transcripts.values(), self.scoring.model.transitions, path)
 
     def _force_align(self, segments: Sequence[Segment], system: System) -> Iterable[tuple[str, np.ndarray]]:
-        words = self._system.word_ids({segment.key: segment.utterance for segment in segments})
-        speakers = self._features.data_of(segments).with_words(words).speakers
+        words = self._system.word_ids({segment.key: segment.utterance for segment in segments if segment.is_whole})
+        speakers = self._features.data_of(segments).with_words(words | self._located).speakers
         return align_speakers(system, speakers, self._system.model_dir / "tree", self._system.lang, self._jobs)
 
     def _decode(self, segments: Sequence[Segment], system: System, graph: Graph, search: Search) -> Iterable[Decoded]:

@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from pathlib import Path
 
 from ..engine.bindings import Arc, Fst, build_fst, read_fst, write_fst
@@ -97,36 +96,36 @@ class GmmSystem:
 
     def unigram_graph(self, counted: Sequence[Utterance], transitions: Transitions, path: Path) -> Graph:
         """Build a unigram of these transcripts, in which every other word of the lexicon has one count."""
-        sentences = self._sentences(counted)
+        sentences = self.word_ids({utterance.key: utterance for utterance in counted}).values()
         grammar = word_loop(sentences, self.lang, is_unigram=True, name="the transcripts", may_be_flat=True)
         return self._build_graph(grammar, transitions, path)
 
-    def transcript_graph(self, transcribed: Sequence[Utterance], transitions: Transitions, path: Path) -> Graph:
+    def transcript_graph(self, transcripts: Iterable[Sequence[int]], transitions: Transitions, path: Path) -> Graph:
         """Build a graph that follows these transcripts from any word on, to align segments of their recordings."""
-        return self._build_graph(_unsmoothed_bigram(self._sentences(transcribed)), transitions, path)
-
-    def _sentences(self, utterances: Sequence[Utterance]) -> list[tuple[int, ...]]:
-        return list(self.word_ids({utterance.key: utterance for utterance in utterances}).values())
+        return self._build_graph(_unsmoothed_trigram(transcripts), transitions, path)
 
     def _build_graph(self, grammar: Fst, transitions: Transitions, path: Path) -> Graph:
         write_fst(compose_hclg(self.lang, grammar, self.model_dir / "tree", transitions), path)
         return Graph(path, self.lang / "words.txt")
 
 
-def _unsmoothed_bigram(transcripts: Iterable[Sequence[int]]) -> Fst:
-    """Build a grammar that starts and ends at any word, and goes on only to a word that follows it somewhere."""
-    start = 0  # no word has this id
-    pairs: Counter[tuple[int, int]] = Counter()
-    for words in transcripts:
-        pairs.update(pairwise(words))
-        pairs.update((start, word) for word in words)
-    totals: Counter[int] = Counter()
-    for (first, _), count in pairs.items():
-        totals[first] += count
+def _unsmoothed_trigram(transcripts: Iterable[Sequence[int]]) -> Fst:
+    """Build a grammar that starts and ends at any word, and goes on only to a word that follows its last two somewhere.
 
-    states = {word: state for state, word in enumerate(sorted(totals.keys() | {second for _, second in pairs}))}
-    arcs = [
-        Arc(states[first], states[second], second, second, math.log(totals[first] / count))
-        for (first, second), count in sorted(pairs.items())
-    ]
+    A bigram would branch at every common word, which makes the search several times slower and lets it stray.
+    """
+    counts: Counter[tuple[tuple[int, ...], int]] = Counter()  # by history and word
+    for words in transcripts:
+        for position, word in enumerate(words):
+            counts.update((tuple(words[start:position]), word) for start in range(max(position - 2, 0), position + 1))
+    totals: Counter[tuple[int, ...]] = Counter()
+    for (history, _), count in counts.items():
+        totals[history] += count
+
+    states: dict[tuple[int, ...], int] = {(): 0}
+    arcs = []
+    for (history, word), count in sorted(counts.items()):
+        source = states.setdefault(history, len(states))
+        destination = states.setdefault((*history, word)[-2:], len(states))
+        arcs.append(Arc(source, destination, word, word, math.log(totals[history] / count)))
     return build_fst(arcs, finals=dict.fromkeys(states.values(), 0.0))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import random
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -90,6 +90,38 @@ def by_speaker(segments: Iterable[Segment]) -> dict[str, list[Segment]]:
     for segment in segments:
         groups.setdefault(segment.speaker, []).append(segment)
     return groups
+
+
+def first_seconds(segments: Iterable[Segment], seconds: float) -> list[Segment]:
+    """Keep each speaker's segments up to the one that completes so many seconds."""
+    taken: dict[str, float] = {}
+    first = []
+    for segment in segments:
+        if taken.setdefault(segment.speaker, 0.0) < seconds:
+            first.append(segment)
+            taken[segment.speaker] += segment.seconds
+    return first
+
+
+def locate_words(
+    segments: Sequence[Segment], hypotheses: Mapping[str, tuple[int, ...]], transcripts: Mapping[str, tuple[int, ...]]
+) -> dict[str, tuple[int, ...]]:
+    """Keep the hypotheses that are certain: with those of both neighbours, they are an unbroken run of the transcript.
+
+    `hypotheses` are by the key of the segment, and `transcripts` by that of the recording.
+    """
+
+    def spell(words: Iterable[int]) -> str:
+        return "".join(f"<{word}>" for word in words)
+
+    spelled = {key: spell(words) for key, words in transcripts.items()}
+    located = {}
+    for before, segment, after in zip(segments, segments[1:], segments[2:], strict=False):
+        run = [spell(hypotheses[each.key]) for each in (before, segment, after)]
+        recording = segment.utterance.key
+        if before.utterance.key == recording == after.utterance.key and all(run) and "".join(run) in spelled[recording]:
+            located[segment.key] = hypotheses[segment.key]
+    return located
 
 
 def frame_levels(samples: np.ndarray, frame_length: int) -> np.ndarray:

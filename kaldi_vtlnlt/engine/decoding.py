@@ -91,6 +91,7 @@ class Decoded(NamedTuple):
     alignment: np.ndarray | None
     log_likelihood: float | None  # the graph's costs included, to two decimals
     is_complete: bool  # the path ends in a final state
+    words: tuple[int, ...] = ()  # the ids of `text`
 
 
 def decode_speakers(
@@ -133,4 +134,4 @@ def _decode(
         )
         text = " ".join(words[word_id] for word_id in path.words)
         log_likelihood = round(-path.cost / search.acoustic_scale, 2)
-        yield Decoded(utterance.key, text, path.alignment, log_likelihood, path.is_complete)
+        yield Decoded(utterance.key, text, path.alignment, log_likelihood, path.is_complete, tuple(path.words))
