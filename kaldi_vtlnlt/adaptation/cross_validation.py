@@ -6,17 +6,23 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import lru_cache
 
+from ..engine.system import System
 from ..importers.words import Vocabulary
 from ..support.errors import log
 from ..support.progress import describe_duration
 from .evidence import Comparison, Hypothesis, tally
 from .gmm_passes import GmmFit, GmmPasses, HeldOut
-from .sampling import Segment, by_speaker, total_seconds
-from .verdict import is_settled
+from .sampling import Segment, by_speaker, first_seconds, total_seconds
+from .verdict import is_clear_gain_in_likelihood, is_settled
 
 _ROUND_SECONDS = 300.0  # some 450 words of slow reading; fewer would seldom settle anything
 _ALIGNING_COST = 0.2  # of aligning and estimating, against decoding
+
+# With more Gaussians, scoring them costs more than the search, and decoding more than all the rest of `adapt`.
+_LARGE_MODEL = 30_000
 
 _FOLD_SECONDS = 180.0  # more than two folds must not hold more speech than this in all, tested or adapted on
 
@@ -50,7 +56,8 @@ def cross_validate(
             hypotheses |= passes.recognise_baseline(of_graph, graph)
         return hypotheses
 
-    rounds = list(_growing_parts(sample))
+    is_costly = len(passes.baseline.model.gmms.weights) > _LARGE_MODEL and total_seconds(sample) > _FOLD_SECONDS
+    rounds = list(_doubling_parts(sample) if is_costly else _growing_parts(sample))
     log.info("Decoding without adaptation.")
     start = time.monotonic()
     recognise_baseline(rounds[0])
@@ -59,19 +66,33 @@ def cross_validate(
     log.info("Time left: %s.", describe_duration(pace * (total_seconds(sample) + fitting)))
 
     log.info("Cross-validating the adaptation in %d folds.", len(held_out))
-    systems = {
-        fold: fit([segment for segment in sample if fold_of[segment.key] != fold], keys).system
-        for fold, keys in held_out.items()
-    }
+
+    # Only a long sample has several rounds, and that has two folds. The models of many folds would fill the memory.
+    @lru_cache(maxsize=2)
+    def adapted_without(fold: int) -> System:
+        return fit([segment for segment in sample if fold_of[segment.key] != fold], held_out[fold]).system
+
     after: dict[str, Hypothesis] = {}
     for tested in rounds:
-        for fold, system in systems.items():
+        for fold in held_out:
             if new := [segment for segment in tested if fold_of[segment.key] == fold and segment.key not in after]:
-                after |= passes.recognise(new, system, graphs[fold])
+                after |= passes.recognise(new, adapted_without(fold), graphs[fold])
         comparison = tally(tested, [recognise_baseline(tested), after], sounds_like_speech, vocabulary).compare(0, 1)
-        if is_settled(comparison):
+        if is_settled(comparison) or (is_costly and is_clear_gain_in_likelihood(comparison)):
             break
-    return tested, comparison
+    return tested, replace(comparison, stopped_early=len(tested) < len(sample))
+
+
+def _doubling_parts(sample: Sequence[Segment]) -> Iterator[list[Segment]]:
+    """Give half a round, shared equally among the speakers, then twice as much each time, and at last all."""
+    half_segment = total_seconds(sample) / len(sample) / 2  # by so much a speaker's segments overrun the share
+    seconds, size = _ROUND_SECONDS / 2, 0
+    while size < len(sample):
+        share = seconds / len(by_speaker(sample))
+        part = first_seconds(sample, max(share - half_segment, half_segment))
+        if len(part) > size:
+            yield part
+        seconds, size = 2 * seconds, len(part)
 
 
 def _growing_parts(sample: Sequence[Segment]) -> Iterator[list[Segment]]:

@@ -58,6 +58,7 @@ class Comparison:
     examples: Sequence[Example] = ()
     agrees_only_by_chance: bool = False  # the hypotheses, with the transcripts that were counted
     seconds: float = math.inf  # of the speech that was compared
+    stopped_early: bool = False  # the sample had more speech than the verdict needed
 
     def score_rises_by(self, margins: float) -> bool:
         """Tell whether the log-likelihood rises by so many margins, and by more than `score_error`.

@@ -90,7 +90,7 @@ def describe_verdict(
         lines.append(_ask_for_more(comparison, tested, transcribe))
     elif outcome is Outcome.CANNOT_TELL:
         lines.append("Record no more for this: the test has about all the speech that it uses, so any gain is small.")
-    elif reason is Reason.HIGHER_SCORE and can_take_more:
+    elif reason is Reason.HIGHER_SCORE and can_take_more and not (comparison.errors and comparison.stopped_early):
         lines.append(f"To measure the gain in WER, {transcribe}.")
     if outcome is Outcome.CANNOT_TELL and not write_anyway:
         lines.append("To try the adaptation all the same, add --write-anyway.")

@@ -116,6 +116,14 @@ def is_settled(evidence: Comparison) -> bool:
     return reason is Reason.NO_SPEECH or evidence.score_stays_by(SIGNIFICANT)
 
 
+def is_clear_gain_in_likelihood(evidence: Comparison) -> bool:
+    """Tell whether a test that is too costly to run until the WER is significant may stop with "Better".
+
+    The log-likelihood must rise by the 1.5 margins that stop a test without transcripts, and the WER must not rise.
+    """
+    return decide(evidence).is_better and evidence.score_rises_by(STRONG)
+
+
 def own_warps_are_better(against_none: Comparison, against_group: Comparison, group_is_better: bool) -> bool:
     """Say whether each speaker's own warp gains, and no less than one warp for all.
 

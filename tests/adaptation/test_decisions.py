@@ -9,12 +9,12 @@ from scipy import stats
 
 from kaldi_vtlnlt.adaptation import vosk_search as search
 from kaldi_vtlnlt.adaptation.adapter import Evidence
-from kaldi_vtlnlt.adaptation.cross_validation import assign_folds, count_folds
+from kaldi_vtlnlt.adaptation.cross_validation import _doubling_parts, assign_folds, count_folds
 from kaldi_vtlnlt.adaptation.evidence import Comparison, Hypothesis, tally
-from kaldi_vtlnlt.adaptation.sampling import Segment
+from kaldi_vtlnlt.adaptation.sampling import Segment, by_speaker, locate_words, total_seconds
 from kaldi_vtlnlt.adaptation.summary import describe_verdict
 from kaldi_vtlnlt.adaptation.validation import errors_by_segment, words_covered
-from kaldi_vtlnlt.adaptation.verdict import Reason, decide, is_settled, needs_confidence
+from kaldi_vtlnlt.adaptation.verdict import Reason, decide, is_clear_gain_in_likelihood, is_settled, needs_confidence
 from kaldi_vtlnlt.evaluation.scoring import Change, paired_change
 from kaldi_vtlnlt.importers.corpus import Utterance
 
@@ -142,6 +142,28 @@ def test_a_gain_stops_the_test_early_only_at_one_and_a_half_margins():
     for errors, score, stops in [(-1.4, 1.4, False), (-1.6, 0, True), (-1.1, 1.6, True)]:
         comparison = evidence(moved(errors, 1), moved(score, 1), score_error=0)
         assert decide(comparison).is_better and is_settled(comparison) == stops
+
+
+@pytest.mark.parametrize(("errors", "score", "stops"), [(-0.2, 1.6, True), (-0.2, 1.4, False), (0.1, 9, False)])
+def test_a_costly_test_stops_on_the_likelihood_unless_the_errors_rise(errors, score, stops):
+    comparison = evidence(moved(errors, 6), moved(score, 1), score_error=0)
+    assert is_clear_gain_in_likelihood(comparison) == stops and not is_settled(comparison)
+
+
+@pytest.mark.parametrize("num_speakers", [1, 7, 150])
+def test_a_costly_test_starts_small_with_every_speaker_and_ends_with_all(num_speakers):
+    sample = [segment(str(number), speaker=str(number % num_speakers)) for number in range(450)]
+    parts = list(_doubling_parts(sample))
+    assert total_seconds(parts[0]) == pytest.approx(max(150, 2 * num_speakers), rel=0.1)
+    assert len(by_speaker(parts[0])) == num_speakers
+    assert len(parts) <= 4 and parts[-1] == sample
+
+
+def test_words_are_located_only_where_both_neighbours_continue_them():
+    hypotheses = dict(zip("abcdefg", [(1, 2), (3,), (4, 5), (6,), (8,), (9,), ()], strict=True))
+    segments = [segment(key, recording="story") for key in hypotheses]
+    assert locate_words(segments, hypotheses, {"story": tuple(range(1, 12))}) == {"b": (3,), "c": (4, 5)}
+    assert locate_words(segments, hypotheses, {"story": (11, 2, 3, 4, 55)}) == {}
 
 
 def test_the_verdict_gives_each_figure_with_its_interval():
