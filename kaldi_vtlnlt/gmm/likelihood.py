@@ -39,6 +39,15 @@ def _starts(lengths: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(lengths)])
 
 
+def _sum_runs(items: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Sum each run of items in double precision, as `np.add.reduceat` does, which is slow on many short runs."""
+    sums = items[starts].astype(float)
+    ends = np.append(starts[1:], len(items))
+    for run in np.flatnonzero(ends - starts > 1).tolist():
+        items[starts[run] : ends[run]].sum(axis=0, dtype=float, out=sums[run])
+    return sums
+
+
 def expand(features: np.ndarray) -> np.ndarray:
     """Expand (dim, frames) features to (2 dim + 1, frames): [x; -x^2 / 2; 1]."""
     dim, num_frames = features.shape
@@ -285,7 +294,7 @@ class TileLayout:
             first_tiles = np.flatnonzero(np.diff(group.gaussians[:, 0], prepend=-1))
             gaussians = group.gaussians[first_tiles]
             is_real = gaussians != _PADDING
-            moments[gaussians[is_real]] += np.add.reduceat(tile_moments, first_tiles, dtype=float)[is_real]
+            moments[gaussians[is_real]] += _sum_runs(tile_moments, first_tiles)[is_real]
             total += log_likelihood
         return total
 
