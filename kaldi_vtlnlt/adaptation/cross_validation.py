@@ -21,8 +21,6 @@ from .verdict import is_clear_gain_in_likelihood, is_settled
 _ROUND_SECONDS = 300.0  # some 450 words of slow reading; fewer would seldom settle anything
 _ALIGNING_COST = 0.2  # of aligning and estimating, against decoding
 
-# With more Gaussians, scoring them costs more than the search, and decoding more than all the rest of `adapt`.
-_LARGE_MODEL = 30_000
 
 _FOLD_SECONDS = 180.0  # more than two folds must not hold more speech than this in all, tested or adapted on
 
@@ -56,7 +54,7 @@ def cross_validate(
             hypotheses |= passes.recognise_baseline(of_graph, graph)
         return hypotheses
 
-    is_costly = len(passes.baseline.model.gmms.weights) > _LARGE_MODEL and total_seconds(sample) > _FOLD_SECONDS
+    is_costly = passes.is_large and total_seconds(sample) > _FOLD_SECONDS
     rounds = list(_doubling_parts(sample) if is_costly else _growing_parts(sample))
     log.info("Decoding without adaptation.")
     start = time.monotonic()

@@ -32,6 +32,9 @@ from .sampling import Segment, locate_words
 
 _TRANSCRIPT_SEARCH = Search(beam=16.0)  # in a graph of transcripts, a path that is pruned cannot be rejoined
 _MOST_WORDS_PER_SECOND = 8  # conversation has about three
+# With more Gaussians, scoring them costs more than the search, and decoding more than all the rest of `adapt`.
+_LARGE_MODEL = 30_000
+_LARGE_MODEL_STRIDE = 3  # docs/performance.md has what this costs in WER
 _LEAST_DEVIATION = 1e-6  # for a dimension that is constant
 
 HeldOut = frozenset[str]  # the keys of the utterances that a fold tests on
@@ -91,6 +94,10 @@ class GmmPasses:
     def has_map_means(self) -> bool:
         return self.baseline.model is not self.speaker_independent.model
 
+    @property
+    def is_large(self) -> bool:
+        return len(self.baseline.model.gmms.weights) > _LARGE_MODEL
+
     def can_align(self, segment: Segment) -> bool:
         return bool(segment.utterance.transcript) and self._system.can_align
 
@@ -106,14 +113,14 @@ class GmmPasses:
 
     def recognise_baseline(self, segments: Sequence[Segment], graph: Graph) -> dict[str, Hypothesis]:
         if new := [segment for segment in segments if (graph, segment.key) not in self._hypotheses]:
-            results = self._decode(new, self.baseline, graph, self._system.search)
+            results = self._decode(new, self.baseline, graph)
             self._decoded |= {(graph, key): labels for key, labels in self._spool_paths(results).items()}
             self._hypotheses |= {(graph, each.key): Hypothesis(each.text, each.log_likelihood) for each in results}
         return {segment.key: self._hypotheses[graph, segment.key] for segment in segments}
 
     def recognise(self, segments: Sequence[Segment], system: System, graph: Graph) -> dict[str, Hypothesis]:
         """Decode with an adapted system. A score is the best path's log-likelihood, with the transform's Jacobian."""
-        decoded = {each.key: each for each in self._decode(segments, system, graph, self._system.search)}
+        decoded = {each.key: each for each in self._decode(segments, system, graph)}
         jacobians = self._log_jacobians(segments, system)
         hypotheses = {}
         for segment in segments:
@@ -135,7 +142,8 @@ class GmmPasses:
         if with_words := [segment for segment in new if segment.is_whole or segment.key in self._located]:
             known |= self._spool.add(self._force_align(with_words, aligning))
         if parts := [segment for segment in new if not segment.is_whole and segment.key not in known]:
-            results = self._decode(parts, aligning, self._transcript_graph, _TRANSCRIPT_SEARCH)
+            speakers = self._features.data_of(parts).speakers
+            results = decode_speakers(aligning, speakers, self._transcript_graph, _TRANSCRIPT_SEARCH, self._jobs)
             known |= self._spool_paths(results)
             if not system:  # what an adapted system finds must not reach another fold
                 self._located |= locate_words(parts, {each.key: each.words for each in results}, self._long_transcripts)
@@ -145,7 +153,7 @@ class GmmPasses:
         if rest := [segment for segment in segments if segment.key not in labels]:
             graph = self.graph(held_out)
             if system:
-                labels |= self._spool_paths(self._decode(rest, system, graph, self._system.search))
+                labels |= self._spool_paths(self._decode(rest, system, graph))
             else:
                 keys = self.recognise_baseline(rest, graph)
                 labels |= {key: self._decoded[graph, key] for key in keys if (graph, key) in self._decoded}
@@ -210,8 +218,9 @@ class GmmPasses:
         speakers = self._features.data_of(segments).with_words(words | self._located).speakers
         return align_speakers(system, speakers, self._system.model_dir / "tree", self._system.lang, self._jobs)
 
-    def _decode(self, segments: Sequence[Segment], system: System, graph: Graph, search: Search) -> Iterable[Decoded]:
-        return decode_speakers(system, self._features.data_of(segments).speakers, graph, search, self._jobs)
+    def _decode(self, segments: Sequence[Segment], system: System, graph: Graph) -> Iterable[Decoded]:
+        speakers, stride = self._features.data_of(segments).speakers, _LARGE_MODEL_STRIDE if self.is_large else 1
+        return decode_speakers(system, speakers, graph, self._system.search, self._jobs, stride=stride)
 
     def _spool_paths(self, results: Iterable[Decoded]) -> dict[str, Spooled]:
         return self._spool.add((each.key, each.alignment) for each in results if each.alignment is not None)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..gmm.likelihood import Scorer
+from ..gmm.likelihood import Scorer, TiledFrames
 from ..kaldi.data.datadir import Speaker
 from ..kaldi.data.speaker_jobs import map_speakers
 from ..kaldi.model.expdir import Graph, read_symbols
@@ -83,6 +83,27 @@ class Search(NamedTuple):
 DEFAULT_SEARCH = Search()
 
 
+def search_features(
+    graph: Fst, transitions: Transitions, scorer: Scorer, features: np.ndarray, search: Search, stride: int = 1
+) -> BestPath | None:
+    """Decode (frames, dim) features, scoring all pdfs only on one frame in `stride`.
+
+    The other frames take the scores of the nearest such frame. The path may then not be the best one, but its cost
+    is exact: it is scored again on every frame.
+    """
+    if stride == 1 or len(features) < stride:
+        return best_path(graph, transitions, scorer.log_likelihoods(features), *search)
+    scored = np.ascontiguousarray(scorer.log_likelihoods(features[stride // 2 :: stride]))
+    nearest = np.minimum(np.arange(len(features)) // stride, len(scored) - 1)
+    path = best_path(graph, transitions, scored[nearest], *search)
+    if path is None or len(path.alignment) != len(features):
+        return path
+    pdfs = transitions.pdf[path.alignment]
+    frames = TiledFrames.arrange(scorer, features, pdfs, np.ones(len(pdfs)))
+    correction = frames.layout.log_likelihood(frames.features) - float(scored[nearest, pdfs].sum(dtype=float))
+    return path._replace(cost=path.cost - search.acoustic_scale * correction)
+
+
 class Decoded(NamedTuple):
     """The best path of an utterance. If there is no path at all, it has no alignment and no log-likelihood."""
 
@@ -101,10 +122,15 @@ def decode_speakers(
     search: Search,
     jobs: Jobs,
     speaker_models: dict[str, Path] | None = None,
+    stride: int = 1,
 ) -> Iterable[Decoded]:
-    """Find each utterance's best path, with the system's model, or with its speaker's in `speaker_models`."""
+    """Find each utterance's best path, with the system's model, or with its speaker's in `speaker_models`.
+
+    With a `stride` above 1 the search is approximate, as `search_features` describes.
+    """
     words = {word_id: word for word, word_id in read_symbols(graph.words).items()}
-    return map_speakers(partial(_decode, system, graph.fst, words, search, speaker_models), speakers, jobs, "decode")
+    step = partial(_decode, system, graph.fst, words, search, speaker_models, stride)
+    return map_speakers(step, speakers, jobs, "decode")
 
 
 def _decode(
@@ -113,6 +139,7 @@ def _decode(
     words: dict[int, str],
     search: Search,
     speaker_models: dict[str, Path] | None,
+    stride: int,
     speakers: Iterable[Speaker],
 ) -> Iterator[Decoded]:
     transitions = system.model.transitions
@@ -123,7 +150,7 @@ def _decode(
         if speaker_models and speaker.name != speaker_of_scorer:
             scorer = Scorer(read_model(speaker_models[speaker.name]).gmms)
             speaker_of_scorer = speaker.name
-        path = best_path(graph, transitions, scorer.log_likelihoods(features), *search)
+        path = search_features(graph, transitions, scorer, features, search, stride)
         if path is None:
             yield Decoded(utterance.key, "", alignment=None, log_likelihood=None, is_complete=False)
             continue

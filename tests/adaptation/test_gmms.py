@@ -196,6 +196,18 @@ def test_the_check_stops_once_the_answer_is_clear(kaldi_files, tmp_path, monkeyp
     assert json.loads((tmp_path / "adapt.json").read_text())["check"]["pieces"] == 48 / 3
 
 
+def test_a_large_model_is_tested_on_less_speech_and_only_a_change_is_better(kaldi_files, tmp_path, monkeypatch):
+    monkeypatch.setattr(passes, "_LARGE_MODEL", 0)
+    monkeypatch.setattr(check, "_ROUND_SECONDS", 25)
+    monkeypatch.setattr(check, "_FOLD_SECONDS", 15)
+    result = vtln.adapt("exp/mono", "data/children", tmp_path / "out", nj=1)
+    assert result.helped and "transcribe" not in str(result)
+    assert json.loads((tmp_path / "out/adapt.json").read_text())["check"]["pieces"] < 48 / 3
+
+    monkeypatch.setattr(GmmAdapter, "fit_segments", lambda self, segments, _: self.passes.identity(segments))
+    assert not vtln.adapt("exp/mono", "data/children", tmp_path / "unchanged", nj=1).helped
+
+
 def test_write_anyway_writes_what_the_check_cannot_show(kaldi_files, tmp_path):
     data = subset(list(read_map("data/children/text"))[:1], tmp_path / "one")
     result = vtln.adapt("exp/mono", data, tmp_path / "out", write_anyway=True)

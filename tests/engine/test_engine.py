@@ -1,3 +1,4 @@
+import itertools
 import shutil
 from pathlib import Path
 
@@ -7,7 +8,10 @@ from benchmark import word_error_rate
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.engine.alignment import ForcedAligner
+from kaldi_vtlnlt.engine.bindings import read_fst
+from kaldi_vtlnlt.engine.decoding import Search, best_path, search_features
 from kaldi_vtlnlt.engine.system import System
+from kaldi_vtlnlt.gmm.likelihood import Scorer
 from kaldi_vtlnlt.kaldi.data.datadir import DataDir, with_transcripts
 from kaldi_vtlnlt.kaldi.model.expdir import alignment_files
 from kaldi_vtlnlt.kaldi.tables.reading import read_table
@@ -47,6 +51,21 @@ def test_scoring_inside_the_beam_aligns_as_scoring_every_pdf(kaldi_files):
         assert found.cost == pytest.approx(expected.cost, rel=1e-5)
     assert aligner.align_words(utterance.words, features[:2], [400]) is None
     assert aligner.align_words(utterance.words, features[:0], [400]) is None
+
+
+def test_a_search_on_every_third_frame_gives_its_paths_exact_cost(kaldi_files):
+    data = DataDir.read("data/children")
+    system = System.read(data, "exp/mono", None)
+    transitions, scorer = system.model.transitions, Scorer(system.model.gmms)
+    graph, search = read_fst("exp/mono/HCLG_digits.fst"), Search(beam=1000)
+    for _, _, features in itertools.islice(system.features(data.speakers), 4):
+        exact = search_features(graph, transitions, scorer, features, search)
+        found = search_features(graph, transitions, scorer, features, search, stride=3)
+        # Under scores that rule out any other pdf, the decoder must find the same cost.
+        is_on_path = transitions.pdf[found.alignment][:, None] == np.arange(scorer.gmms.num_pdfs)
+        forced = best_path(graph, transitions, np.where(is_on_path, scorer.log_likelihoods(features), -1e4), *search)
+        assert found.cost == pytest.approx(forced.cost, rel=1e-4)
+        assert exact.cost - 0.01 < found.cost < exact.cost + search.acoustic_scale * len(features)
 
 
 def test_hypotheses_equal_kaldis(kaldi_files, tmp_path):
