@@ -11,6 +11,7 @@ published=            # a file of published figures to stand below ours
 
 . "$(dirname "$0")/options.sh"
 . "$(dirname "$0")/engine.sh"
+. "$(dirname "$0")/rows.sh"
 . "$(dirname "$0")/step.sh"
 expect_arguments 0 $#
 need data/corpus exp/kaldi/mono/final.mdl conf/train.conf
@@ -18,13 +19,23 @@ need data/corpus exp/kaldi/mono/final.mdl conf/train.conf
 # A row is <frontend>+<scheme>. Each front end has its own data/<frontend> and exp/<frontend>.
 rows=$(local/list_rows.sh "$rows")
 frontends=$(cut -d+ -f1 <<<"$rows" | without_repeats)
-# These rows hear nothing of the test speakers, so they have one cell, for 0 words.
-unadapted='[+](none|perturbed-training)$'
-unadapted_rows=$(grep -E "$unadapted" <<<"$rows")
-adapted_rows=$(sed -E "/$unadapted/d" <<<"$rows")
+unadapted_rows=''  # these use no adaptation speech, so they have one cell, for 0 words
+adapted_rows=''
+needs_noise=false
+for name in $rows; do
+  load_row "$name"
+  if [ -n "$row_adapt" ]; then
+    adapted_rows+=" $name"
+  else
+    unadapted_rows+=" $name"
+  fi
+  if [ "$row_audio" = data/noisy ]; then
+    needs_noise=true
+  fi
+done
 
-# Steps are named and filed by stage as those of run.sh are. So what run.sh has done for the front end "kaldi" is
-# not done again, and its --stage 5 renews the warps of every row.
+# The steps have the same names and stages as in run.sh. So the work of run.sh for the front end "kaldi" is not
+# repeated, and its --stage 5 renews the warps of every row.
 part_of_stage() {
   current_stage=$1
   echo "  $2" >&2
@@ -59,36 +70,27 @@ for frontend in $frontends; do
       kaldi-vtlnlt subset-data "data/$frontend/test" "data/corpus/$set.list" "data/$frontend/$set"
   done
 done
-if grep -q -- '-noisy$' <<<"$rows"; then
+if [ "$needs_noise" = true ]; then
   step noise kaldi-vtlnlt add-noise --snr=8 data/corpus/test data/noisy
 fi
 
 part_of_stage 2 "models that other rows need"
-for row in $rows; do
-  frontend=${row%+*} scheme=${row#*+}
+for frontend in $frontends; do
+  step "train_$frontend" local/train_mono.sh "data/$frontend/train" data/lang "exp/$frontend/mono"
+done
+for name in $rows; do
+  load_row "$name"
+  # shellcheck disable=SC2034  # the row's command uses them
   train=data/$frontend/train exp=exp/$frontend
-  case $scheme in
-    none)  # the first row of its front end
-      step "train_$frontend" local/train_mono.sh "$train" data/lang "$exp/mono"
-      make_graphs "$frontend/mono"
-      ;;
-    vtln-training)
-      step "train_vtln_$frontend" local/train_vtln.sh "$train" data/lang "$exp/mono" "$exp/vtln"
-      make_graphs "$frontend/vtln/mono"
-      ;;
-    perturbed-training)
-      step "train_perturbed_$frontend" local/train_perturbed.sh "$train" data/lang "$exp/perturbed"
-      make_graphs "$frontend/perturbed/mono"
-      ;;
-    kaldi-lvtln)
-      step "train_lvtln_$frontend" local/train_kaldi_lvtln.sh "$train" data/lang "$exp/mono" "$exp/lvtln"
-      ;;
-  esac
+  if [ -n "$row_train" ]; then
+    eval "step train_${frontend}_$scheme $row_train"
+  fi
+  make_graphs "$frontend/$row_model"
 done
 
 part_of_stage 3 "decode the rows without adaptation"
-for row in $unadapted_rows; do
-  frontend=${row%+*} scheme=${row#*+}
+for name in $unadapted_rows; do
+  load_row "$name"
   decode_tasks "$frontend" "$scheme" 0
 done
 
@@ -117,8 +119,8 @@ done
 
 part_of_stage 5 "adapt, for each row and amount"
 widest_task=${tasks##* }  # the last task has the widest grammar, so its graph makes any first pass
-for row in $adapted_rows; do
-  frontend=${row%+*} scheme=${row#*+}
+for name in $adapted_rows; do
+  load_row "$name"
   for amount in $amounts; do
     step "adapt_${frontend}_${scheme}_$amount" \
       local/adapt.sh --first-pass "$widest_task" "$frontend" "$scheme" "$amount" "exp/$frontend/adapt/$scheme/$amount"
@@ -126,8 +128,8 @@ for row in $adapted_rows; do
 done
 
 part_of_stage 6 "decode and score, for each row and amount"
-for row in $adapted_rows; do
-  frontend=${row%+*} scheme=${row#*+}
+for name in $adapted_rows; do
+  load_row "$name"
   for amount in $amounts; do
     decode_tasks "$frontend" "$scheme" "$amount"
   done

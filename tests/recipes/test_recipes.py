@@ -165,12 +165,15 @@ def test_programs_on_the_path_do_not_change_the_default_engine(kaldi, tmp_path):
     assert "Engine: embedded" in result.stderr
 
 
-def test_every_scheme_is_a_row():
-    cases = re.findall(r"^  ([a-z| -]+)\)", (ROOT / "local/adapt.sh").read_text(), re.MULTILINE)
-    schemes = " ".join(cases).replace("|", "").split()
+def test_the_manual_describes_exactly_the_rows_that_can_be_run():
+    schemes = re.findall(r"^  row ([a-z-]+) ", (ROOT / "local/rows.sh").read_text(), re.MULTILINE)
     listed = succeed([ROOT / "local/list_rows.sh", " ".join(schemes)], env={**os.environ, "engine": "kaldi"}).stdout
     assert len(schemes) > 20
-    assert listed.split()[1:] == [f"kaldi+{scheme}" for scheme in schemes]
+    assert listed.split() == [f"kaldi+{scheme}" for scheme in schemes]
+
+    manual = (ROOT / "docs/recipes.md").read_text().partition("| group | rows | what |")[2]
+    row_column = "".join(line.split("|")[2] for line in manual.splitlines() if line.startswith("|"))
+    assert set(re.findall(r"`([a-z-]+)`", row_column)) == set(schemes)
 
 
 def test_cmvn_statistics_are_each_speakers_sums(tmp_path):
