@@ -51,6 +51,20 @@ begin_stage() {
   echo "[${SECONDS}s] Stage $number: $title" >&2
 }
 
+# For a recipe with --system: check the choice, and set the engine and the work directory that a SAT system needs.
+choose_system() {
+  case $system in
+    mono) ;;
+    sat)
+      [ "${engine:=kaldi}" = kaldi ] || die "--system sat needs --engine kaldi: the embedded engine trains monophones."
+      [ "$rows; $amounts" = "default; 1 5 11 all" ] || die "--system sat takes no --rows or --amounts."
+      need_kaldi_scripts "--system sat"
+      work_dir=${work_dir:-$recipe_dir/runs/sat}
+      ;;
+    *) die "--system must be mono or sat." ;;
+  esac
+}
+
 choose_engine() {
   if [ -x "${KALDI_ROOT:-}/src/gmmbin/gmm-align" ]; then
     engine=${engine:-kaldi}
@@ -108,12 +122,16 @@ refuse_other_experiment() {
 }
 
 lay_out_work_dir() {
-  local mfcc_config=$1
+  local mfcc_config=$1 task
   mkdir -p conf
   cp "$VTLNLT_ROOT"/conf/* conf/
   cp "$VTLNLT_ROOT/conf/$mfcc_config" conf/mfcc.conf
-  cp conf/decode_sentences.conf conf/decode_dev.conf
-  cp conf/decode_sentences.conf conf/decode_sentences_all.conf
+  # A task without a decoding configuration of its own gets that of the sentences.
+  for task in ${tasks:-}; do
+    if [ ! -e "$VTLNLT_ROOT/conf/decode_$task.conf" ]; then
+      cp conf/decode_sentences.conf "conf/decode_$task.conf"
+    fi
+  done
   ln -sfn "$VTLNLT_ROOT/local" local
   if [ "$engine" = kaldi ] && [ -d "$kaldi_scripts" ]; then
     ln -sfn "$kaldi_scripts/steps" steps
@@ -121,4 +139,21 @@ lay_out_work_dir() {
   fi
   # Kaldi's scripts source this, and so does whoever pastes the recipe's commands.
   printf 'export PATH=%q LC_ALL=C engine=%s\n' "$PATH" "$engine" >path.sh
+}
+
+# Usage: train_sat_system <leaves> <LDA Gaussians> <SAT Gaussians>
+# Trains exp/mono, exp/tri_lda and exp/tri_sat on data/kaldi/train with Kaldi's scripts, and a basis for fMLLR.
+train_sat_system() {
+  local leaves=$1 lda_gaussians=$2 sat_gaussians=$3 train=data/kaldi/train
+  step train_mono \
+    steps/train_mono.sh --nj "$(jobs_for $train)" --cmd "$cmd" --num-iters 20 --max-iter-inc 15 \
+    $train data/lang exp/mono
+  # Each training script leaves its last alignments beside its model, and the next script starts from them.
+  step train_lda \
+    steps/train_lda_mllt.sh --cmd "$cmd" --splice-opts "--left-context=3 --right-context=3" \
+    "$leaves" "$lda_gaussians" $train data/lang exp/mono exp/tri_lda
+  step train_sat \
+    steps/train_sat.sh --cmd "$cmd" "$leaves" "$sat_gaussians" $train data/lang exp/tri_lda exp/tri_sat
+  step train_basis \
+    steps/get_fmllr_basis.sh --cmd "$cmd" $train data/lang exp/tri_sat
 }

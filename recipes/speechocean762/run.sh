@@ -40,11 +40,8 @@ case $system in
     tasks=${tasks:-digits sentences}
     ;;
   sat)
-    [ "${engine:=kaldi}" = kaldi ] || die "--system sat needs --engine kaldi: the embedded engine trains monophones."
-    [ "$rows; $amounts" = "default; 1 5 11 all" ] || die "--system sat takes no --rows or --amounts."
     train_speakers=adults
     tasks=${tasks:-digits sentences_all}
-    work_dir=${work_dir:-$recipe_dir/runs/sat}
     experiment+="; SAT"
     ;;
   vosk)
@@ -54,15 +51,14 @@ case $system in
     work_dir=${work_dir:-$recipe_dir/runs/vosk}
     experiment+="; $vosk_model"
     ;;
-  *) die "--system must be mono or sat." ;;
 esac
 for task in $tasks; do
   [[ $task =~ ^(digits|sentences|dev|sentences_all)$ ]] || die "--tasks takes digits, sentences, dev and sentences_all."
 done
 . "$recipe_dir/path.sh"
 . "$VTLNLT_ROOT/local/recipe.sh"
-if [ "$system" = sat ]; then
-  need_kaldi_scripts "--system sat"
+if [ "$system" != vosk ]; then
+  choose_system
 fi
 enter_work_dir mfcc.conf "$experiment"
 
@@ -121,61 +117,8 @@ if [ "$system" = sat ]; then
   exit
 fi
 
-if begin_stage 2 "train on men"; then
-  # Monophones that never hear a child.
-  printf '%s\n' --totgauss=1000 --num-iters=40 >conf/train.conf
-  step train_kaldi \
-    local/train_mono.sh --config conf/train.conf data/kaldi/train data/lang exp/kaldi/mono
-  for task in $tasks; do
-    step "graph_kaldi_mono_$task" \
-      local/make_graph.sh "data/lang_$task" exp/kaldi/mono "exp/kaldi/mono/graph_$task"
-  done
-fi
-
-if begin_stage 3 "decode without adaptation"; then
-  # The baseline: adaptation "none", from 0 words. Children's formants lie higher than the model expects.
-  for task in $tasks; do
-    step "decode_kaldi_none_0_$task" \
-      local/decode.sh --config "conf/decode_$task.conf" "exp/kaldi/mono/graph_$task" "data/kaldi/$task" \
-      exp/kaldi/mono "exp/kaldi/decode/none/0/$task"
-    step "score_kaldi_none_0_$task" \
-      local/score.sh "data/kaldi/$task" "exp/kaldi/decode/none/0/$task"
-    grep -H WER "exp/kaldi/decode/none/0/$task/wer" >&2
-  done
-fi
-
-if begin_stage 4 "align the adaptation data"; then
-  # The alignment tells which state of the model each frame should sound like.
-  step align_kaldi \
-    local/align.sh data/kaldi/adapt data/lang exp/kaldi/mono exp/kaldi/ali
-fi
-
-if begin_stage 5 "estimate the warps"; then
-  # For each child, the warp under which those frames are likeliest (spk2warp), and its matrix (raw_trans.1).
-  step estimate_kaldi \
-    kaldi-vtlnlt estimate "${job_options[@]}" data/kaldi/adapt data/lang exp/kaldi/ali exp/kaldi/warps
-fi
-
-if begin_stage 6 "transform, decode and score"; then
-  # The warp is one matrix on the MFCCs that we have, where regular VTLN would extract them again.
-  step transform_feats \
-    local/transform_feats.sh --utt2spk=ark:data/kaldi/test/utt2spk ark:exp/kaldi/warps/raw_trans.1 \
-    scp:data/kaldi/test/feats.scp ark,scp:data/kaldi/warped.ark,data/kaldi/warped.scp
-  # The matrix moves each speaker's mean too, so the warped features need CMVN statistics of their own.
-  step warped_data \
-    local/replace_features.sh data/kaldi/test data/kaldi/warped.scp data/kaldi/test_warped
-  # The same model, graph and utterances as in stage 3.
-  for task in $tasks; do
-    step "subset_warped_$task" \
-      kaldi-vtlnlt subset-data data/kaldi/test_warped "data/corpus/$task.list" "data/kaldi/${task}_warped"
-    step "decode_warped_$task" \
-      local/decode.sh --config "conf/decode_$task.conf" "exp/kaldi/mono/graph_$task" "data/kaldi/${task}_warped" \
-      exp/kaldi/mono "exp/kaldi/decode_warped/$task"
-    step "score_warped_$task" \
-      local/score.sh "data/kaldi/${task}_warped" "exp/kaldi/decode_warped/$task"
-    grep -H WER "exp/kaldi/decode_warped/$task/wer" >&2
-  done
-fi
+# shellcheck source=local/monophone_stages.sh
+. local/monophone_stages.sh  # stages 2 to 6: train, decode, align, estimate the warps, and decode again
 
 if begin_stage 7 "compare with other ways to adapt, and report"; then
   local/compare.sh --rows "$rows" --amounts "$amounts" --tasks "$tasks" \

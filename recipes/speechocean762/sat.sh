@@ -19,18 +19,7 @@ decode_row() {
 }
 
 if begin_stage 2 "train on men and women"; then
-  train_jobs=$(jobs_for data/kaldi/train)
-  step train_mono \
-    steps/train_mono.sh --nj "$train_jobs" --cmd "$cmd" --num-iters 20 --max-iter-inc 15 \
-    data/kaldi/train data/lang exp/mono
-  # Each training leaves its last alignments beside its model, and the next one starts from them.
-  step train_lda \
-    steps/train_lda_mllt.sh --cmd "$cmd" --splice-opts "--left-context=3 --right-context=3" 1000 5000 \
-    data/kaldi/train data/lang exp/mono exp/tri_lda
-  step train_sat \
-    steps/train_sat.sh --cmd "$cmd" 1000 7000 data/kaldi/train data/lang exp/tri_lda exp/tri_sat
-  step train_basis \
-    steps/get_fmllr_basis.sh --cmd "$cmd" data/kaldi/train data/lang exp/tri_sat
+  train_sat_system 1000 5000 7000
   for task in $tasks; do
     step "graph_$task" \
       utils/mkgraph.sh "data/lang_$task" exp/tri_sat "exp/tri_sat/graph_$task"
