@@ -13,7 +13,7 @@ need "$data/feats.scp" "$ali/ali.1.gz"
 rm -rf "$out"
 mkdir -p "$out"
 model=$ali/final.mdl
-unadapted_features=$(model_features "$data")
+unadapted_features=$(model_features "$ali" "$data")
 
 if [ -z "$lvtln" ]; then
   speech_posteriors "$ali" "$lang" |
@@ -32,7 +32,7 @@ else
     if [ "$pass" -lt 3 ]; then
       "$(dirname "$0")/align.sh" --transform-dir "$out" "$data" "$lang" "$ali" "$out/ali"
       latest_ali=$out/ali
-      latest_features=$(model_features "$data" "$out")
+      latest_features=$(model_features "$ali" "$data" "$out")
     fi
   done
 fi

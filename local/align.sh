@@ -27,7 +27,7 @@ part=$data/split$nj
 for job in $(seq "$nj"); do
   words_to_ids "$lang" "$part/$job/text" >"$part/$job/text.int"
 done
-features=$(model_features "$part/JOB" "$transform_dir")
+features=$(model_features "$model" "$part/JOB" "$transform_dir")
 run_jobs "$nj" "$out/log/align.JOB.log" \
   gmm-align --transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1 --beam="$beam" \
   --retry-beam="$retry_beam" "$model/tree" "$model/final.mdl" "$lang/L.fst" "$features" "ark:$part/JOB/text.int" \

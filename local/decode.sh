@@ -40,7 +40,7 @@ else
   done
   mdl=$out/JOB.mdl
 fi
-features=$(model_features "$data/split$nj/JOB" "$transform_dir")
+features=$(model_features "$model" "$data/split$nj/JOB" "$transform_dir")
 run_jobs "$nj" "$out/log/decode.JOB.log" \
   gmm-decode-faster --config="$config" "$mdl" "$graph/HCLG.fst" "$features" \
   "ark,t:$out/words.JOB" "ark:| gzip -c >$out/ali.JOB.gz"

@@ -34,7 +34,7 @@ run_jobs() {
 
 # Usage: split_data <data> <jobs>. Writes <data>/split<jobs>/1 and so on.
 split_data() {
-  python3 "$(dirname "${BASH_SOURCE[0]}")/split_data.py" "$@"
+  kaldi-vtlnlt split-data --nj="$2" "$1" "$1/split$2"
 }
 
 # Usage: words_to_ids <lang> <text>
@@ -65,11 +65,20 @@ jobs_for() {
   echo $((num_speakers < nj ? num_speakers : nj))
 }
 
-# Usage: model_features <data> [<transform-dir>]. Kaldi's rspecifier of what the recipes' models take.
+# Usage: deltas_or_lda <model-dir>. Prints the part of the model's feature pipeline that follows CMVN.
+deltas_or_lda() {
+  if [ -e "$1/final.mat" ]; then
+    echo "splice-feats $(cat "$1/splice_opts") ark:- ark:- | transform-feats $1/final.mat ark:- ark:- |"
+  else
+    echo "add-deltas ark:- ark:- |"
+  fi
+}
+
+# Usage: model_features <model-dir> <data> [<transform-dir>]. Prints Kaldi's rspecifier of the model's input.
 model_features() {
-  local data=$1 transform_dir=${2:-}
+  local model_dir=$1 data=$2 transform_dir=${3:-}
   local pipe="apply-cmvn --utt2spk=ark:$data/utt2spk scp:$data/cmvn.scp scp:$data/feats.scp ark:- |"
-  pipe+=" add-deltas ark:- ark:- |"
+  pipe+=" $(deltas_or_lda "$model_dir")"
   if [ -n "$transform_dir" ]; then
     pipe+=" transform-feats --utt2spk=ark:$data/utt2spk ark:$transform_dir/trans.1 ark:- ark:- |"
   fi

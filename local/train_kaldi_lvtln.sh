@@ -20,7 +20,7 @@ awk -v wanted="$num_utts" -v all="$(wc -l <"$data/wav.scp")" \
 # Usage: features_at <warp>. Their rspecifier.
 features_at() {
   local mfcc="compute-mfcc-feats --config=conf/mfcc.conf --subtract-mean=true --vtln-warp=$1 scp:$out/wav.scp ark:-"
-  echo "ark,s,cs:$mfcc | add-deltas ark:- ark:- |"
+  echo "ark,s,cs:$mfcc | $(deltas_or_lda "$ali")"
 }
 
 speech_posteriors "$ali" "$lang" >"$out/weights.ark"
