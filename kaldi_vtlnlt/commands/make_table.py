@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..evaluation.charts import Chart, Series
-from ..evaluation.scoring import Score
+from ..evaluation.scoring import ENOUGH_SPEAKERS, Score
 from ..support.atomic import PathLike, refuse_overwrite, staged_directory
 from ..support.errors import require
 from ..support.textfile import fields, parse_number, read_lines, write_csv, write_text
@@ -27,6 +27,8 @@ class Cell(NamedTuple):
     amount: str  # words of adaptation, or "all"
     seconds: float  # of adaptation speech for each speaker
     score: Score
+    data_dir: str
+    hypotheses: str
 
 
 class PublishedFigure(NamedTuple):
@@ -35,7 +37,9 @@ class PublishedFigure(NamedTuple):
     wer: str  # shown as it is written
 
 
-def make_table(cells: PathLike, out_dir: PathLike, *, published: PathLike | None = None, note: str = "") -> str:
+def make_table(
+    cells: PathLike, out_dir: PathLike, *, published: PathLike | None = None, note: str = "", compare: str | None = None
+) -> str:
     """Score decodes, and print and save the result table.
 
     Args:
@@ -46,6 +50,8 @@ def make_table(cells: PathLike, out_dir: PathLike, *, published: PathLike | None
     Options:
         published: Add the figures of this file, whose lines are: system amount WER.
         note: A line to put above the table.
+        compare: End with one table of all tasks, and the paired difference between this system and the best of the
+            others in each task. Each system must have one line for each task.
 
     Returns:
         The Markdown of results.md. From Python, nothing is printed.
@@ -61,6 +67,7 @@ def make_table(cells: PathLike, out_dir: PathLike, *, published: PathLike | None
     )
     require(not any("/" in task for task in baselines), f"{cells}: a task's name cannot hold a slash.")
     published_figures = _read_published(published) if published else []
+    comparison = _comparison(scored, compare, cells) if compare else None
 
     sections = []
     if note:
@@ -75,6 +82,8 @@ def make_table(cells: PathLike, out_dir: PathLike, *, published: PathLike | None
             "WER in %, by amount of adaptation speech, with a 95% interval from a bootstrap over speakers.\n"
             f"A star: differs from `{BASELINE}` at p < {_SIGNIFICANCE_LEVEL} in a paired permutation test.\n"
         )
+        if comparison:
+            sections.append(comparison)
         markdown = "\n".join(sections)
         _write_results_csv(out / "results.csv", scored, baselines)
         _write_speakers_csv(out / "speakers.csv", scored)
@@ -88,7 +97,8 @@ def _score_cells(path: PathLike) -> list[Cell]:
         parts = fields(line)
         require(len(parts) == 6, f"{path}: '{line}' is not: task system amount seconds data-dir hypotheses.")
         task, system, amount, seconds, data_dir, hypotheses = parts
-        cells.append(Cell(task, system, amount, parse_number(seconds, str(path)), score(data_dir, hypotheses)))
+        result = score(data_dir, hypotheses)
+        cells.append(Cell(task, system, amount, parse_number(seconds, str(path)), result, data_dir, hypotheses))
     return cells
 
 
@@ -124,6 +134,45 @@ def _task_table(cells: list[Cell], baseline: Score, published: list[PublishedFig
     for system, texts in texts_by_system.items():
         rows.append([system] + [texts.get(amount, "") for amount in amounts])
     return _markdown_table(header, rows)
+
+
+def _comparison(cells: list[Cell], system: str, path: PathLike) -> str:
+    """Lay out a row for each system and a column for each task, and subtract the best other system from `system`."""
+    tasks = list(dict.fromkeys(cell.task for cell in cells))
+    cells_by_system: dict[str, list[Cell]] = {cell.system: [] for cell in cells}
+    for cell in sorted(cells, key=lambda cell: tasks.index(cell.task)):
+        cells_by_system[cell.system].append(cell)
+    rows = []
+    for name, system_cells in cells_by_system.items():
+        require(
+            [cell.task for cell in system_cells] == tasks,
+            f"{path}: for --compare, the system '{name}' must have exactly one line for each task.",
+        )
+        rows.append([name] + [f"{cell.score.wer:.1f}" for cell in system_cells])
+    require(
+        system in cells_by_system and len(cells_by_system) > 1,
+        f"{path}: --compare needs the system '{system}' and at least one other.",
+    )
+
+    best_systems = []
+    differences = []
+    for compared in cells_by_system[system]:
+        others = [cell for cell in cells if cell.task == compared.task and cell.system != system]
+        best = min(others, key=lambda cell: cell.score.wer)
+        require(
+            Path(best.data_dir).samefile(compared.data_dir),
+            f"{path}: for --compare, '{system}' and '{best.system}' need the same data directory in {best.task}.",
+        )
+        change = score(compared.data_dir, compared.hypotheses, baseline=best.hypotheses).change
+        best_systems.append(best.system)
+        differences.append(f"{change.difference:+.1f} ({change.low:+.1f} to {change.high:+.1f})")
+    rows.append(["best other system", *best_systems])
+    rows.append([f"{system} minus that system", *differences])
+    return (
+        f"## {system} against the best other system\n\n{_markdown_table(['WER, %', *tasks], rows)}\n"
+        "Differences are in points, with the paired 95% interval of `score --baseline`: over speakers, or over\n"
+        f"utterances if there are fewer than {ENOUGH_SPEAKERS} speakers.\n"
+    )
 
 
 def _column_amounts(cells: list[Cell]) -> list[str]:
