@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Kaldi's own adaptation: one pass of fMLLR, or with --lvtln three passes of LVTLN with re-alignment.
+# Kaldi's supervised adaptation: one pass of fMLLR, or with --lvtln three passes of LVTLN with realignment.
 # Usage: local/adapt_kaldi.sh [options] <data> <lang> <ali-dir> <out-dir>
 
 lvtln=  # a final.lvtln

@@ -4,7 +4,7 @@
 
 transform_dir=  # from estimate
 beam=10
-retry_beam=100000  # no pruning: on a model of men, a child's right path can fall far behind
+retry_beam=100000  # no pruning: on a model of men, the correct path for a child can fall far behind
 
 . "$(dirname "$0")/options.sh"
 . "$(dirname "$0")/engine.sh"

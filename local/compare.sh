@@ -6,8 +6,8 @@
 rows="default"        # rows of the table, or groups of them: see docs/recipes.md
 amounts="1 5 11 all"  # words of adaptation speech
 tasks="digits"        # the test sets
-note=                 # a sentence to stand above the table
-published=            # a file of published figures to stand below ours
+note=                 # a sentence to print above the table
+published=            # a file of published figures to print below ours
 
 . "$(dirname "$0")/options.sh"
 . "$(dirname "$0")/engine.sh"

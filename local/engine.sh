@@ -93,7 +93,7 @@ speech_posteriors() {
     weight-silence-post 0 "$(cat "$lang/phones/silence.csl")" "$ali/final.mdl" ark:- ark:-
 }
 
-# Usage: finish_alignments <model-dir> <dir> <jobs>. What makes ali.N.gz an alignment directory.
+# Usage: finish_alignments <model-dir> <dir> <jobs>. Adds the files that an alignment directory needs.
 finish_alignments() {
   local model=$1 dir=$2 num_jobs=$3
   cp "$model"/{final.mdl,tree,cmvn_opts,phones.txt} "$dir"

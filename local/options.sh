@@ -9,7 +9,7 @@ die() {
   exit 1
 }
 
-# The lines of the calling script from the second to the one that sources this file, without its plumbing.
+# The lines of the calling script from the second to the one that sources this file, without those that only set up.
 usage() {
   sed -n '2,/options\.sh/p' "$0" |
     grep -v -e 'options\.sh' -e shellcheck -e '^\. ' -e '^recipe_dir=' |

@@ -24,7 +24,7 @@ enter_work_dir() {
   echo "$settings" >settings
   lay_out_work_dir "$mfcc_config"
 
-  # An explicit --stage means: do it again from there.
+  # An explicit --stage means: run again from that stage.
   local number
   if [ -n "$stage" ]; then
     for number in $(seq "$stage" 9); do
@@ -94,7 +94,7 @@ need_kaldi_scripts() {
   git clone --depth 1 https://github.com/kaldi-asr/kaldi && export KALDI_ROOT=\$PWD/kaldi"
 }
 
-# Rows and amounts matter only in the last stage, but a mistake in them should not wait for the training.
+# Rows and amounts matter only in the last stage, but a typo in them should be reported before training.
 check_options() {
   local amount
   if [[ ! $nj =~ ^[1-9][0-9]*$ || ! ${stage:-0} =~ ^[0-9]+$ || ! $stop_stage =~ ^[0-9]+$ ]]; then
@@ -110,7 +110,7 @@ check_options() {
   engine=$engine "$VTLNLT_ROOT/local/list_rows.sh" "$rows" >/dev/null
 }
 
-# Steps that are done are trusted, so all that a work directory holds must be of one experiment.
+# Finished steps are not repeated, so a work directory must hold only one experiment.
 refuse_other_experiment() {
   local settings=$1 found
   if [ -e "$work_dir/settings" ]; then

@@ -14,7 +14,7 @@ logged() {
 }
 
 # Usage: step <name> <command...>
-# The same, but only once: the file done/<stage>/<name> records that the command has succeeded.
+# Like `logged`, but only once: the file done/<stage>/<name> records that the command has succeeded.
 step() {
   local marker=done/$current_stage/$1
   if [ -e "$marker" ]; then

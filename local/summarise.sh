@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Say in a sentence what VTLN did to the errors of the demo.
+# Print one sentence with the demo's WER before and after VTLN.
 # Usage: local/summarise.sh <unadapted-decode-dir> <adapted-decode-dir> <report>
 
 . "$(dirname "$0")/options.sh"

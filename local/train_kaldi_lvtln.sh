@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Fit Kaldi's own LVTLN matrices for warps 0.70 to 1.10, from audio extracted at each.
+# Fit Kaldi's LVTLN matrices for warps 0.70 to 1.10, from features extracted at each warp.
 # Usage: local/train_kaldi_lvtln.sh [options] <train-data> <lang> <ali-dir> <out-dir>
 
 num_utts=200
@@ -13,11 +13,11 @@ need "$data/wav.scp" "$lang/phones/silence.csl" "$ali/ali.1.gz"
 rm -rf "$out"
 mkdir -p "$out"
 
-# Utterances spread evenly over the list: one whenever the running share of them passes a whole number.
+# Utterances spread evenly over the list: one whenever NR * wanted / all reaches the next integer.
 awk -v wanted="$num_utts" -v all="$(wc -l <"$data/wav.scp")" \
   'int(NR * wanted / all) > int((NR - 1) * wanted / all) { print }' "$data/wav.scp" >"$out/wav.scp"
 
-# Usage: features_at <warp>. Their rspecifier.
+# Usage: features_at <warp>. Prints an rspecifier of the model's input at that warp.
 features_at() {
   local mfcc="compute-mfcc-feats --config=conf/mfcc.conf --subtract-mean=true --vtln-warp=$1 scp:$out/wav.scp ark:-"
   echo "ark,s,cs:$mfcc | $(deltas_or_lda "$ali")"

@@ -13,7 +13,7 @@ from .workspace import BenchmarkError
 
 
 class Difference(NamedTuple):
-    """Of two word error rates, in points, with its 95% interval."""
+    """The difference of two WERs, in points, with its 95% interval."""
 
     points: float
     low: float

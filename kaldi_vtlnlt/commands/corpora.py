@@ -158,7 +158,7 @@ def prepare_demo(
         adults: The number of training voices.
         children: The number of test voices.
         utterances: The number of utterances for each voice.
-        seed: The seed of all that is random.
+        seed: The random seed.
 
     Example:
         kaldi-vtlnlt prepare-demo data/corpus

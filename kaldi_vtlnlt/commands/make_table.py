@@ -121,7 +121,7 @@ def _task_table(cells: list[Cell], baseline: Score, published: list[PublishedFig
     for cell in cells:
         texts = texts_by_system.setdefault(cell.system, {})
         text = _cell_text(cell.score, baseline)
-        if cell.amount == _NO_ADAPTATION:  # the same result stands in every column
+        if cell.amount == _NO_ADAPTATION:  # the same result is shown in every column
             texts.update(dict.fromkeys(amounts, text))
         else:
             texts[cell.amount] = text

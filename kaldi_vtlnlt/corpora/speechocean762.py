@@ -105,7 +105,7 @@ def write_lists(out: CorpusWriter, test: list[CorpusUtterance]) -> None:
 
 
 def download(url: str, target: Path, size: int) -> Path:
-    """Fetch a file of `size` bytes. Until it is whole it is `<target>.part`, from which a second call goes on."""
+    """Fetch a file of `size` bytes. An incomplete download is kept as `<target>.part`, and a second call resumes it."""
     if target.exists():
         require(target.stat().st_size == size, f"{target}: expected {size} bytes. Remove it and run again.")
         return target

@@ -59,17 +59,17 @@ def record_set(
 def _record_speaker(
     out: CorpusWriter, speaker: str, accent: str, warp: float, num_utterances: int, random: np.random.Generator
 ) -> list[CorpusUtterance]:
-    """Synthesise strings of three to six digits. Pitch and speed vary a little around the speaker's own."""
-    usual_pitch = random.integers(30, 70)
-    usual_speed = random.integers(140, 190)
+    """Synthesise strings of three to six digits. Pitch and speed vary a little around the speaker's means."""
+    mean_pitch = random.integers(30, 70)
+    mean_speed = random.integers(140, 190)
     snr = random.uniform(18, 30)
     recordings = []
     for number in range(1, num_utterances + 1):
         key = f"{speaker}-{number:03}"
         num_words = random.integers(3, 7)
         text = " ".join(random.choice(list(PRONUNCIATIONS), num_words))
-        pitch = int(usual_pitch + random.integers(-8, 9))
-        speed = int(usual_speed + random.integers(-15, 16))
+        pitch = int(mean_pitch + random.integers(-8, 9))
+        speed = int(mean_speed + random.integers(-15, 16))
         voice = SyntheticVoice(accent, warp, pitch, speed)
         speech = speak(text, voice, RATE) / 2  # halved, to leave room for the noise
         silence_before_and_after = random.integers(RATE // 8, RATE // 3, size=2)
@@ -146,7 +146,7 @@ def with_noise(samples: np.ndarray, snr: float, random: np.random.Generator) -> 
 
 
 def noise_deviation(blocks: Iterable[np.ndarray], snr: float) -> tuple[int, float]:
-    """Count an utterance's samples, and find the deviation of its noise."""
+    """Count an utterance's samples, and find the standard deviation of the noise to add."""
     count, energy = 0, 0.0
     for samples in blocks:
         count += len(samples)

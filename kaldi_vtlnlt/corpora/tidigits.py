@@ -11,7 +11,7 @@ from ..support.walking import corpus_files
 from .layout import PRONUNCIATIONS, CorpusUtterance
 
 # Such as /train/man/ae/12za.wav: speaker ae says "one two zero", in take a.
-_PATH_ENDING = re.compile(
+_PATH_SUFFIX = re.compile(
     r"/(?P<split>train|test)/(?P<group>man|woman|boy|girl)/(?P<name>[a-z0-9]+)"
     r"/(?P<digits>[1-9zo]+)(?P<take>[ab])\.(wav|flac|sph|nist|riff)$"
 )
@@ -25,7 +25,7 @@ def find_recordings(root: Path) -> dict[str, list[CorpusUtterance]]:
     parts: dict[str, dict[str, CorpusUtterance]] = {}
     second_copies = []
     for path in corpus_files(root):
-        match = _PATH_ENDING.search(path.absolute().as_posix().lower())
+        match = _PATH_SUFFIX.search(path.absolute().as_posix().lower())
         if match is None:
             continue
         speaker = f"{match['group']}_{match['name']}"

@@ -2,12 +2,12 @@
 # Adapt a model of men's voices to children's, on synthetic connected digits. It installs what it needs.
 # Usage: recipes/demo/run.sh [options]
 
-stage=          # do it again from this stage; by default, go on where the last run stopped
+stage=          # run again from this stage; by default, resume where the last run stopped
 stop_stage=8
 nj=2
 engine=         # kaldi, for its programs on the PATH; by default embedded, unless KALDI_ROOT names a built Kaldi
 work_dir=       # by default runs/<engine> beside this script
-rows="default"  # rows of the table, or groups of them: see docs/recipes.md
+rows="default"  # rows of the table, or groups of rows: see docs/recipes.md
 amounts="1 5 11 all"  # words of adaptation speech
 
 recipe_dir=$(cd "$(dirname "$0")" && pwd)
@@ -32,12 +32,12 @@ if begin_stage 0 "synthesise speech, and prepare data and lang"; then
 fi
 
 if begin_stage 1 "features"; then
-  # Plain MFCCs, made once: no later step reads audio. data/kaldi is for Kaldi's front end.
+  # Unwarped MFCCs, extracted once: VTLN needs no audio. data/kaldi is for Kaldi's front end.
   step features_kaldi_train \
     local/make_features.sh data/corpus/train data/kaldi/train
   step features_kaldi_test \
     local/make_features.sh data/corpus/test data/kaldi/test
-  # Some of each child's utterances are to find the warp, and others to be scored.
+  # Each child's utterances are divided into adaptation speech and test speech.
   step subset_kaldi_adapt \
     kaldi-vtlnlt subset-data data/kaldi/test data/corpus/adapt.list data/kaldi/adapt
   step subset_kaldi_digits \
@@ -45,7 +45,7 @@ if begin_stage 1 "features"; then
 fi
 
 if begin_stage 2 "train on men"; then
-  # Small monophones, which never hear a child.
+  # Small monophones, trained on no children's speech.
   printf '%s\n' --totgauss=250 --num-iters=20 >conf/train.conf
   step train_kaldi \
     local/train_mono.sh --config conf/train.conf data/kaldi/train data/lang exp/kaldi/mono
@@ -54,7 +54,7 @@ if begin_stage 2 "train on men"; then
 fi
 
 if begin_stage 3 "decode without adaptation"; then
-  # The baseline: adaptation "none", from 0 words. Children's formants lie higher than the model expects.
+  # The baseline: the row "none", with 0 words. Children's formants lie higher than the model expects.
   step decode_kaldi_none_0_digits \
     local/decode.sh --config conf/decode_digits.conf exp/kaldi/mono/graph_digits data/kaldi/digits \
     exp/kaldi/mono exp/kaldi/decode/none/0/digits
@@ -64,23 +64,23 @@ if begin_stage 3 "decode without adaptation"; then
 fi
 
 if begin_stage 4 "align the adaptation data"; then
-  # The alignment tells which state of the model each frame should sound like.
+  # Forced alignment of the transcripts gives each frame its HMM state.
   step align_kaldi \
     local/align.sh data/kaldi/adapt data/lang exp/kaldi/mono exp/kaldi/ali
 fi
 
 if begin_stage 5 "estimate the warps"; then
-  # For each child, the warp under which those frames are likeliest (spk2warp), and its matrix (raw_trans.1).
+  # For each child, the warp that best fits the aligned frames (spk2warp), and its matrix (raw_trans.1).
   step estimate_kaldi \
     kaldi-vtlnlt estimate "${job_options[@]}" data/kaldi/adapt data/lang exp/kaldi/ali exp/kaldi/warps
 fi
 
 if begin_stage 6 "transform, decode and score"; then
-  # The warp is one matrix on the MFCCs that we have, where regular VTLN would extract them again.
+  # The warp is one matrix on the stored MFCCs, whereas regular VTLN would extract them again.
   step transform_feats \
     local/transform_feats.sh --utt2spk=ark:data/kaldi/test/utt2spk ark:exp/kaldi/warps/raw_trans.1 \
     scp:data/kaldi/test/feats.scp ark,scp:data/kaldi/warped.ark,data/kaldi/warped.scp
-  # The matrix moves each speaker's mean too, so the warped features need CMVN statistics of their own.
+  # The matrix moves each speaker's mean too, so the warped features need new CMVN statistics.
   step warped_data \
     local/replace_features.sh data/kaldi/test data/kaldi/warped.scp data/kaldi/test_warped
   # The same model, graph and utterances as in stage 3.

@@ -2,14 +2,14 @@
 # Recognise real children with a model of adults, on speechocean762 (Zhang et al. 2021; OpenSLR 101).
 # Usage: recipes/speechocean762/run.sh [options] <corpus-dir>
 
-stage=          # do it again from this stage; by default, go on where the last run stopped
+stage=          # run again from this stage; by default, resume where the last run stopped
 stop_stage=7
 nj=2
 system=mono     # monophones of men; or sat, for SAT triphones of men and women, which needs Kaldi and its scripts
-vosk_model=     # train nothing, and give the errors of this English Vosk model before and after `adapt`
+vosk_model=     # train nothing, and give the WER of this English Vosk model before and after `adapt`
 engine=         # kaldi, for its programs on the PATH; by default embedded, unless KALDI_ROOT names a built Kaldi
 work_dir=       # by default runs/<engine>, runs/sat or runs/vosk, beside this script
-rows="default"  # rows of the monophones' table, or groups of them: see docs/recipes.md
+rows="default"  # rows of the monophones' table, or groups of rows: see docs/recipes.md
 amounts="1 5 11 all"  # its columns, in words of adaptation speech
 tasks=          # of digits, sentences, dev and sentences_all; by default "digits sentences", or "digits sentences_all"
 download=false  # first fetch the corpus into <corpus-dir>
@@ -78,7 +78,7 @@ prepare_corpus() {
 
 if [ "$system" = vosk ]; then
   # shellcheck source=recipes/speechocean762/vosk.sh
-  . "$recipe_dir/vosk.sh"  # its own stages
+  . "$recipe_dir/vosk.sh"  # the stages for a Vosk model
   exit
 fi
 
@@ -97,12 +97,12 @@ if begin_stage 0 "prepare data and lang"; then
 fi
 
 if begin_stage 1 "features"; then
-  # Plain MFCCs, made once: no later step reads audio. data/kaldi is for Kaldi's front end.
+  # Unwarped MFCCs, extracted once: VTLN needs no audio. data/kaldi is for Kaldi's front end.
   step features_kaldi_train \
     local/make_features.sh data/corpus/train data/kaldi/train
   step features_kaldi_test \
     local/make_features.sh data/corpus/test data/kaldi/test
-  # Some of each child's utterances are to find the warp, and others to be scored.
+  # Each child's utterances are divided into adaptation speech and test speech.
   step subset_kaldi_adapt \
     kaldi-vtlnlt subset-data data/kaldi/test data/corpus/adapt.list data/kaldi/adapt
   for task in $tasks; do
@@ -113,7 +113,7 @@ fi
 
 if [ "$system" = sat ]; then
   # shellcheck source=recipes/speechocean762/sat.sh
-  . "$recipe_dir/sat.sh"  # its own stages 2 to 7
+  . "$recipe_dir/sat.sh"  # stages 2 to 7 of the SAT system
   exit
 fi
 

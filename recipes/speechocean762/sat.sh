@@ -27,7 +27,7 @@ if begin_stage 2 "train on men and women"; then
 fi
 
 if begin_stage 3 "decode without adaptation"; then
-  # final.alimdl is the model for unadapted features.
+  # final.alimdl is the speaker-independent model.
   for task in $tasks; do
     decode_row none "$task" "data/kaldi/$task" --model exp/tri_sat/final.alimdl
   done
@@ -48,19 +48,19 @@ if begin_stage 4 "align the adaptation data, and decode with Kaldi's transforms"
   done
 fi
 
-if begin_stage 5 "estimate the warps, refine them, and adapt the means"; then
+if begin_stage 5 "estimate the warps, add fMLLR with a prior, and MAP-adapt the means"; then
   step estimate_warp \
     kaldi-vtlnlt estimate "${job_options[@]}" data/kaldi/adapt data/lang exp/ali_fmllr exp/warps
   step estimate_refine \
     kaldi-vtlnlt estimate "${job_options[@]}" --refine=auto data/kaldi/adapt data/lang exp/ali_fmllr exp/refined
-  # One command aligns, does both, and moves the model's means towards the whole group.
+  # One command aligns, estimates both transforms, and MAP-adapts the means to all the children.
   step adapt \
     kaldi-vtlnlt adapt "${job_options[@]}" --write-anyway --lang=data/lang --graph="exp/tri_sat/graph_${tasks##* }" \
     exp/tri_sat data/kaldi/adapt exp/adapted
 fi
 
-if begin_stage 6 "decode with each of those"; then
-  # Each estimate holds, as final.mdl, the one of the system's two models that suits it.
+if begin_stage 6 "decode with each adaptation"; then
+  # Each estimate's final.mdl is the model that its transforms are for: the SAT or the speaker-independent one.
   step apply \
     kaldi-vtlnlt apply "${job_options[@]}" data/kaldi/test exp/warps data/kaldi/test_warped
   for task in $tasks; do
@@ -73,7 +73,7 @@ if begin_stage 6 "decode with each of those"; then
 fi
 
 if begin_stage 7 "write the table and the report"; then
-  # make-table wants: task, row, amount and seconds of adaptation speech, data directory, hypotheses.
+  # make-table reads: task, row, amount and seconds of adaptation speech, data directory, hypotheses.
   seconds=$(awk '{ frames += $2 } END { print frames / NR / 100 }' exp/refined/spk2frames)
   for task in $tasks; do
     echo "$task none 0 0 data/kaldi/$task exp/tri_sat/decode_none_$task/hyp.txt"

@@ -1,5 +1,5 @@
 # shellcheck shell=bash disable=SC2154  # the options come from run.sh
-# The stages of `run.sh --vosk-model <model>`: how many errors an English Vosk model makes on the children, before and
+# The stages of `run.sh --vosk-model <model>`: the WER of an English Vosk model on the children, before and
 # after `adapt`. It needs no Kaldi, and trains nothing.
 
 # Usage: recognise <name>. Decodes the test sentences with the model exp/<name>.
@@ -10,7 +10,7 @@ recognise() {
 
 if begin_stage 0 "prepare data"; then
   prepare_corpus
-  # Five sentences of each child are to adapt on, and the others to be scored.
+  # Five sentences of each child are adaptation speech, and the others are test speech.
   step subset_adapt \
     kaldi-vtlnlt subset-data data/corpus/test data/corpus/adapt.list data/adapt
   step subset_sentences \
