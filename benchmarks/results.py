@@ -1,6 +1,6 @@
 """Regenerate the tables of docs/results.md and of the README in place, and the pictures in docs/.
 
-Finished steps are kept in <work-dir>, so an interrupted run goes on where it stopped. After a change to the code,
+Finished steps are kept in <work-dir>, so an interrupted run resumes. After a change to the code,
 take a new <work-dir>. It needs the extras [test], Kaldi and its scripts, and Chromium for the report's picture.
 """
 
@@ -21,13 +21,15 @@ PAGE = ROOT / "docs/results.md"
 README = ROOT / "README.md"
 
 
-# Each gives the Markdown that stands between the page's marks of that name.
+# Each function returns the Markdown for the page's `<!-- table: name -->` block.
 TABLES = {
     "sat": accuracy.sat_table,
     "bigram": accuracy.bigram_table,
     "monophones": accuracy.monophone_table,
     "adults": accuracy.adults_table,
     "sat-recipe": recipe_tables.sat_table,
+    "an4-sat": recipe_tables.an4_sat_table,
+    "an4-monophones": recipe_tables.an4_monophone_table,
     "resampling": true_warps.resampling_table,
     "halves": true_warps.halves_table,
     "demo": true_warps.demo_table,
@@ -40,6 +42,7 @@ TABLES = {
     "woelfel": partial(claims.table, "woelfel"),
     "jacobian": claims.jacobian_table,
     "utterance-warps": yoma.table,
+    "an4-utterance-warps": claims.an4_utterance_warps_table,
 }
 README_TABLES = {"steps": accuracy.steps_table}
 PICTURES = {"warp": pictures.draw_warp, "plots": pictures.copy_plots, "report": pictures.photograph_report}
@@ -48,7 +51,7 @@ PICTURES = {"warp": pictures.draw_warp, "plots": pictures.copy_plots, "report": 
 def parse_arguments() -> argparse.Namespace:
     names = [*TABLES, *README_TABLES, *PICTURES]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("corpus", type=Path, help="the directory of speechocean762")
+    parser.add_argument("corpus", type=Path, help="the directory of speechocean762; AN4 must be beside it, as an4")
     parser.add_argument("work_dir", type=Path, help="where models, features and decodes go")
     parser.add_argument("names", nargs="*", default=names, help=f"by default all of: {' '.join(names)}")
     parser.add_argument("--reference", type=Path, help="the reference systems; by default <corpus>/../kaldi-reference")

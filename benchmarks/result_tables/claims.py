@@ -1,7 +1,8 @@
-"""The papers' claims about word errors, each as a paired comparison; and Pitz and Ney's figure of the Jacobian."""
+"""The papers' claims about WER, each as a paired comparison on two corpora; and Pitz and Ney's Jacobian figure."""
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -9,19 +10,22 @@ from typing import NamedTuple
 import numpy as np
 
 import kaldi_vtlnlt as vtln
+from kaldi_vtlnlt.support.textfile import read_map
 from kaldi_vtlnlt.warping.functions import make_warp
 from kaldi_vtlnlt.warping.methods import pitz_ney
 
-from .page import Difference, markdown_table, paired_difference
-from .recipe_tables import NONE, TASKS, Cell, run_cells, score_cell
-from .workspace import Workspace
+from . import reference, yoma
+from .page import Difference, markdown_table, paired_difference, percent
+from .recipe_tables import AN4, CHILDREN, NONE, Cell, Recipe, run_cells, score_cell
+from .workspace import Workspace, once
 
-# Of each run. They differ only in rounding, which training magnifies until it turns verdicts.
-_NUMS_JOBS = (1, 2)
+# Two rows are equivalent if the whole 95% interval of their difference is within this many points of WER. At a WER
+# of 10%, a wider margin would accept a relative change of more than a tenth.
+EQUIVALENCE_MARGIN = 1.0
 
 
 class Claim(NamedTuple):
-    """That `cell` has fewer errors than `other`, or with `is_tie` no more."""
+    """That `cell` has a lower WER than `other`, or with `is_tie` that its WER is no higher."""
 
     text: str
     cell: Cell
@@ -66,34 +70,69 @@ CLAIMS = {
 
 
 def verdict(tasks: Sequence[Sequence[Difference]], is_tie: bool) -> str:
-    """Judge a claim by the tasks whose interval excludes 0 in every run."""
+    """Judge a claim from the paired differences of each task, with one difference for each run.
+
+    A task shows a difference if its interval excludes 0 in every run. An interval that includes 0 is no evidence of
+    equality, so equivalence needs every interval to lie within the margin.
+    """
     is_better = any(all(difference.high < 0 for difference in runs) for runs in tasks)
     is_worse = any(all(difference.low > 0 for difference in runs) for runs in tasks)
+    is_equivalent = all(max(-each.low, each.high) < EQUIVALENCE_MARGIN for runs in tasks for each in runs)
+    if is_tie and is_equivalent:
+        return "holds: equivalent"
     if is_better and is_worse:
         return "mixed"
     if is_worse:
         return "**contradicted**"
     if is_better:
         return "holds"
-    return "holds within the noise" if is_tie else "not shown"
+    return "**no gain**: equivalent" if is_equivalent else "undecided"
+
+
+def measure(claims: Sequence[Claim], work: Workspace, recipe: Recipe) -> list[list[list[Difference]]]:
+    """Run the recipe, and return the paired differences by claim, task and run."""
+    cells = [cell for claim in claims for cell in (claim.cell, claim.other)]
+    directories = [run_cells(work, cells, num_jobs, recipe) for num_jobs in recipe.nums_jobs]
+
+    def runs(claim: Claim, task: str) -> list[Difference]:
+        return [
+            paired_difference(score_cell(directory, claim.cell, task), score_cell(directory, claim.other, task))
+            for directory in directories
+        ]
+
+    return [[runs(claim, task) for task in recipe.tasks] for claim in claims]
 
 
 def table(paper: str, work: Workspace) -> str:
-    cells = []
-    for claim in CLAIMS[paper]:
-        cells += [claim.cell, claim.other]
-    directories = [run_cells(work, cells, num_jobs) for num_jobs in _NUMS_JOBS]
+    claims = CLAIMS[paper]
+    rows = [[claim.text, f"`{claim.cell.row}` minus `{claim.other.row}`"] for claim in claims]
+    for recipe in (CHILDREN, AN4):
+        for row, claim, tasks in zip(rows, claims, measure(claims, work, recipe), strict=True):
+            row += ["<br>".join(map(str, runs)) for runs in tasks]
+            row.append(verdict(tasks, claim.is_tie))
+    header = ["claim", "rows", "children's digits", "children's sentences", "on children", "AN4's women", "on AN4"]
+    return markdown_table(header, rows)
 
-    def difference(claim: Claim, task: str, directory: Path) -> Difference:
-        return paired_difference(score_cell(directory, claim.cell, task), score_cell(directory, claim.other, task))
 
+def an4_utterance_warps_table(work: Workspace) -> str:
+    """Repeat the tests of `yoma.table` on all utterances of AN4's test speakers, with the recipe's monophones."""
+    os.chdir(run_cells(work, [NONE], recipe=AN4))
+    data, ali_dir = "data/kaldi/test", "exp/utterances/ali"
+    once(ali_dir, vtln.align, data, "data/lang", "exp/kaldi/mono", ali_dir, retry_beam=reference.RETRY_BEAM, nj=1)
+    spk2gender = read_map(f"{data}/spk2gender")
     rows = []
-    for claim in CLAIMS[paper]:
-        tasks = [[difference(claim, task, directory) for directory in directories] for task in TASKS]
-        figures = ["<br>".join(map(str, runs)) for runs in tasks]
-        compared = f"`{claim.cell.row}` minus `{claim.other.row}`"
-        rows.append([claim.text, compared, *figures, verdict(tasks, claim.is_tie)])
-    return markdown_table(["claim", "rows", *TASKS, "here"], rows)
+    for number, (title, (search, options)) in enumerate(yoma._SEARCHES.items()):
+        out_dir = f"exp/utterances/{number}"
+        once(out_dir, search, data, "data/lang", ali_dir, out_dir, per_utterance=True, nj=1, **yoma._GRID, **options)
+        utt2warp = reference.read_warps(Path(out_dir)).warps
+        warps = {
+            speaker: np.array([utt2warp[key] for key in keys.split()])
+            for speaker, keys in read_map(f"{data}/spk2utt").items()
+        }
+        men, women = ([warps[speaker] for speaker in warps if spk2gender[speaker] == gender] for gender in "mf")
+        deviation = np.mean([each.std() for each in warps.values()])
+        rows.append([title, f"{deviation:.3f}", percent(yoma._gender_error(men, women))])
+    return markdown_table(["search", "deviation within a speaker", "gender error"], rows)
 
 
 def jacobian_table(_: Workspace) -> str:

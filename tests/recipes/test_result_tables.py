@@ -67,20 +67,41 @@ def test_the_paired_interval_is_that_of_the_differences_alone(results):
     np.testing.assert_allclose(found, expected, atol=0.03)
 
 
+def verdict_of(results, tasks, is_tie):
+    """Judge intervals (low, high), which are listed by task and then by run."""
+    differences = [[results.page.Difference((low + high) / 2, low, high) for low, high in runs] for runs in tasks]
+    return results.claims.verdict(differences, is_tie)
+
+
 @pytest.mark.parametrize(
     ("intervals", "is_tie", "expected"),
     [
         ([(-3, -1), (-1, 1)], False, "holds"),
-        ([(-1, 1), (-2, 0)], False, "not shown"),
-        ([(-1, 1), (-2, 0)], True, "holds within the noise"),
+        ([(-3, -1), (-1, 1)], True, "holds"),
+        ([(-1, 1), (-2, 0)], False, "undecided"),
+        ([(-1, 1), (-2, 0)], True, "undecided"),
+        ([(-0.3, 5.6)], True, "undecided"),
+        ([(-0.5, 0.5), (-0.5, 3)], True, "undecided"),
+        ([(-0.5, 0.5), (-0.9, 0.2)], True, "holds: equivalent"),
+        ([(0.1, 0.9)], True, "holds: equivalent"),
+        ([(-0.5, 0.5), (-0.9, 0.2)], False, "**no gain**: equivalent"),
+        ([(-0.9, -0.1)], False, "holds"),
         ([(-1, 1), (1, 3)], True, "**contradicted**"),
         ([(-3, -1), (1, 3)], False, "mixed"),
     ],
 )
 def test_a_verdict_follows_from_the_intervals(results, intervals, is_tie, expected):
-    differences = [results.page.Difference((low + high) / 2, low, high) for low, high in intervals]
-    assert results.claims.verdict([[each, each] for each in differences], is_tie) == expected
+    assert verdict_of(results, [[interval, interval] for interval in intervals], is_tie) == expected
+    # One run with a wide interval around 0 leaves any claim undecided.
+    assert verdict_of(results, [[interval, (-2, 2)] for interval in intervals], is_tie) == "undecided"
 
-    unclear = results.page.Difference(0, -1, 1)
-    in_one_run_only = results.claims.verdict([[each, unclear] for each in differences], is_tie)
-    assert in_one_run_only == ("holds within the noise" if is_tie else "not shown")
+
+def test_the_published_verdicts_follow_from_the_published_intervals(results):
+    page = results.PAGE.read_text()
+    for claims in results.claims.CLAIMS.values():
+        for claim in claims:
+            [row] = re.findall(rf"^\| {re.escape(claim.text)} \| .*? \| (.*) \|$", page, re.MULTILINE)
+            digits, sentences, on_children, women, on_an4 = row.split(" | ")
+            for cells, published in (([digits, sentences], on_children), ([women], on_an4)):
+                tasks = [np.array(re.findall(r"\((\S+) to (\S+)\)", cell), float) for cell in cells]
+                assert verdict_of(results, tasks, claim.is_tie) == published, claim.text
