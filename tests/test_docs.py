@@ -2,7 +2,6 @@
 
 import json
 import re
-import shutil
 import sys
 from importlib.util import find_spec
 
@@ -68,7 +67,6 @@ def lay_out_chain_system(vosk):
 
 
 def test_guide(kaldi_recipe, shared):
-    shutil.copytree(ROOT / "local", "local")
     lay_out_chain_system(shared / "vosk/men")
     bash("""
         head -n 10 data/children/digits.list >few
@@ -88,7 +86,8 @@ def test_guide(kaldi_recipe, shared):
     assert json.loads((kaldi_recipe / "exp/chain/tdnn_children/warp_model.json").read_text())["warp"] < 0.95
     for decode_dir in (
         "exp/sat/decode_vtln",
-        "exp/sat/decode_vtln_si",
+        "exp/sat/decode_unsupervised",
+        "exp/sat_vtln/decode",
         "exp/group/decode",
         "exp/tri3/decode_kids",
         "exp/chain/tdnn_children/decode",
