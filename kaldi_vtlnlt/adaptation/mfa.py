@@ -149,7 +149,8 @@ class MfaAdapter(GmmAdapter):
             advice = f"Keep the model that you have. {model_zip} is a copy of it, and changes nothing."
         else:
             warp = _write_into(package, fit, self.system.model_dir)
-            for_kaldi = self.with_group_means(self.passes.estimate(self._all_segments, fit.alignments))
+            per_speaker = fit._replace(system=self.passes.with_transforms(fit.results), has_new_means=False)
+            for_kaldi = self.with_group_means(per_speaker)
             advice = f"Give MFA {model_zip} in place of your model."
             if not decide(evidence.comparison).is_better:
                 advice = f"As you asked, {model_zip} is the adapted model. It may be worse."
