@@ -326,6 +326,10 @@ def _span_of(start: str, end: str, duration: str) -> tuple[float, float] | None:
         return None
     first, second = (parse_seconds(cell) if cell else None for cell in (start, end or duration))
     if first is None or second is None:
+        given = shorten(start or end)
+        log.warning(
+            "a row of a table has the time '%s' but not its other time, so it stands for a whole recording.", given
+        )
         return None
     if abs(first) + abs(second) > 1000 * MAX_SECONDS:  # they may still turn out to be milliseconds
         raise FormatError(f"'{shorten(start)}' and '{shorten(end or duration)}' are beyond the limit for times.")
