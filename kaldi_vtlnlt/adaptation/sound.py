@@ -27,6 +27,7 @@ _MIN_CONTOUR_CORRELATION = 0.6  # only selects the pairs to examine: different w
 # allowance for chance, which matters in a single word.
 _MIN_DETAIL_CORRELATION = 0.35
 _CHANCE_CORRELATION = 0.6
+_MIN_FRAMES_FOR_QUARTERS = 100  # with a second of loud frames, each quarter must show half that correlation too
 
 # Real speech has 0.06 or more, also with noise or reverberation. Noise and drums have under 0.02.
 _MIN_GLIDE = 0.035
@@ -116,7 +117,13 @@ def is_copy(first: Fingerprint, second: Fingerprint) -> bool:
     ours, theirs = first.detail[max(delay, 0) :], second.detail[max(-delay, 0) :]
     frames = min(len(ours), len(theirs))
     chance = _CHANCE_CORRELATION / np.sqrt(min(first.loud_frames, second.loud_frames))
-    return bool(np.vdot(ours[:frames], theirs[:frames]) > _MIN_DETAIL_CORRELATION + chance)
+    products = (ours[:frames] * theirs[:frames]).sum(axis=1)
+    if products.sum() <= _MIN_DETAIL_CORRELATION + chance:
+        return False
+    # A copy matches throughout. Sentences that are spliced from the same recorded or synthesised words match in parts.
+    products = products[products != 0]
+    num_parts = 4 if len(products) >= _MIN_FRAMES_FOR_QUARTERS else 1
+    return all(num_parts * part.sum() > _MIN_DETAIL_CORRELATION / 2 for part in np.array_split(products, num_parts))
 
 
 def sound_like_speech(utterances: Sequence[np.ndarray]) -> bool:

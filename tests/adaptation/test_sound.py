@@ -77,6 +77,15 @@ def test_the_same_loudness_contour_does_not_make_a_copy():
     assert not is_copy(first, second) and is_copy(first, quieter)
 
 
+def test_utterances_that_share_only_their_start_are_no_copies():
+    random = np.random.default_rng(0)
+    syllables = np.tile(np.hanning(RATE // 4), 12)
+    first, other = (syllables * random.normal(0, 0.1, len(syllables)) for _ in range(2))
+    second = np.concatenate([first[: 2 * RATE], other[2 * RATE :]])
+    first, second, quieter = (fingerprint_of(cepstra(each)) for each in (first, second, first / 4))
+    assert not is_copy(first, second) and is_copy(first, quieter)
+
+
 @pytest.mark.parametrize("frames", [0, 3, 100])
 def test_silence_is_no_copy_of_silence(frames):
     silence = fingerprint_of(np.zeros((frames, 13)))
