@@ -8,6 +8,7 @@ HERE = Path(__file__).parent
 TRANSCRIPTS = ["praatio>=6.2", "pysubs2>=1.8", "webvtt-py>=0.5.1", "pylangacq>=0.23", "unicode-rbnf>=2.4"]
 # kaldi-hmm-gmm shares its FST types only with these releases of the other two. Beside later ones its import hangs.
 ENGINE = ["kaldi-hmm-gmm==1.1.4", "kaldifst==1.7.17", "kaldi-decoder>=0.2.10,<0.3", "kaldialign>=0.12", *TRANSCRIPTS]
+ENGINE += ["soxr>=0.3.2"]  # the resampler of Montreal Forced Aligner
 DEMO = [*ENGINE, "espeakng-loader>=0.2.4"]  # eSpeak NG is GPL, so it stays out of the base install
 LHOTSE = ["lhotse>=1.33", "kaldi-native-io>=1.23", "urllib3"]  # Lhotse 1.33 imports urllib3 but does not ask for it
 # Vosk has no source release, and its last wheel for macOS is 0.3.44.
@@ -47,6 +48,7 @@ setup(
         "threadpoolctl>=3.5",  # earlier ones do not find the OpenBLAS of NumPy 2
         "lazy_loader>=0.4",
         "tqdm>=4.66",
+        "PyYAML>=6.0.1",
     ],
     extras_require={"engine": ENGINE, "demo": DEMO, "lhotse": LHOTSE, "vosk": VOSK, "test": TEST},
     scripts=["scripts/decode_vtln.sh"],

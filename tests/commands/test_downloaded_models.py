@@ -214,7 +214,7 @@ def test_a_zamia_package_keeps_its_layout():
     assert "ivector_extractor/online_cmvn.conf" in alone
 
 
-def test_the_aligners_options_count_and_not_a_configuration_nearby(caplog):
+def test_mfas_options_count_and_not_a_configuration_nearby(caplog):
     model = make_aligner(Path("english"), low_frequency=60)
     Path("conf").mkdir()
     Path("conf/mfcc.conf").write_text("--sample-frequency=8000\n")
@@ -226,7 +226,8 @@ def test_the_aligners_options_count_and_not_a_configuration_nearby(caplog):
     vtln.warp_model(model, "new", warp=WARP, mfcc_config="conf/mfcc.conf")
     assert "meta.json and conf/mfcc.conf disagree" in caplog.text
     (model / "meta.json").rename(model / "meta.yaml")
-    assert "--mfcc-config" in refusal(model)
+    vtln.warp_model(model, "new", warp=WARP)
+    assert networks.load_matrix("new/lda.mat") == pytest.approx(expected, abs=1e-5)
 
 
 def test_paths_that_cannot_be_followed_lead_to_the_models_own_files(tmp_path):

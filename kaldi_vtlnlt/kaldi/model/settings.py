@@ -1,6 +1,6 @@
 """The files around a model that say what its input is: the feature configuration, CMVN, and deltas or LDA.
 
-Kaldi keeps them as option files. Montreal Forced Aligner has a `meta.json` in their place.
+Kaldi keeps them as option files. Montreal Forced Aligner (MFA) has a `meta.json` or `meta.yaml` in their place.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ import numpy as np
 from ...gmm.pipeline import Pipeline
 from ...support.atomic import PathLike
 from ...support.errors import VtlnError, log, require
-from ...support.textfile import fields, parse_integer, read_lines
+from ...support.textfile import fields, parse_integer, read_bytes, read_lines
 from ...support.unpacking import is_unpacked
 from ...warping.comparison import differences, format_option
 from ...warping.config import FbankConfig, FeatureConfig, MfccConfig
@@ -36,12 +36,13 @@ from ..tables.reading import read_object
 from ..tables.values import read_matrix
 
 META = "meta.json"
-OPTION_FILES = ("cmvn_opts", "delta_opts", "splice_opts", "final.mat", "lda.mat", META)
+OLD_META = "meta.yaml"  # of MFA 1 and the first previews of MFA 2
+OPTION_FILES = ("cmvn_opts", "delta_opts", "splice_opts", "final.mat", "lda.mat", META, OLD_META)
 MAX_CONTEXT = 100
 
 _CONFIG_NAMES = ("mfcc_hires.conf", "mfcc-hires.conf", "mfcc.conf", "fbank_hires.conf", "fbank.conf")
 
-# The aligner's names for Kaldi's options.
+# MFA's names for Kaldi's options.
 _MFCC_OPTIONS = {
     "sample_frequency": "sample_frequency",
     "low_frequency": "low_freq",
@@ -50,6 +51,7 @@ _MFCC_OPTIONS = {
     "num_coefficients": "num_ceps",
     "cepstral_lifter": "cepstral_lifter",
     "use_energy": "use_energy",
+    "raw_energy": "raw_energy",
     "energy_floor": "energy_floor",
     "frame_length": "frame_length",
     "frame_shift": "frame_shift",
@@ -57,8 +59,8 @@ _MFCC_OPTIONS = {
     "dither": "dither",
     "preemphasis_coefficient": "preemphasis_coefficient",
 }
-# Where they are not Kaldi's.
-_ALIGNER_DEFAULTS = {"use_energy": False, "high_freq": 7800, "dither": 0.0, "snip_edges": False}
+# MFA's defaults, where they are not Kaldi's.
+_MFA_DEFAULTS = {"use_energy": False, "high_freq": 7800, "dither": 0.0, "snip_edges": False}
 
 
 def read_options(path: Path | None) -> dict[str, str]:
@@ -81,34 +83,61 @@ def _read_counts(path: Path | None, defaults: dict[str, int]) -> dict[str, int]:
     return values
 
 
+def mfa_meta_path(directory: PathLike) -> Path:
+    new, old = Path(directory, META), Path(directory, OLD_META)
+    return old if old.is_file() and not new.is_file() else new
+
+
 def read_mfa_meta(directory: PathLike) -> dict[str, Any]:
-    """Read a directory's `meta.json`, if it has one."""
-    path = Path(directory) / META
+    """Read a directory's `meta.json` or `meta.yaml`, if it has one. Raises `VtlnError` if the file is damaged."""
+    path = mfa_meta_path(directory)
     if not path.is_file():
         return {}
     try:
-        meta = json.loads("\n".join(read_lines(path)))
+        meta = json.loads("\n".join(read_lines(path))) if path.name == META else _parse_yaml(read_bytes(path))
     except (ValueError, RecursionError) as error:
-        raise VtlnError(f"{path}: not valid JSON: {error}.") from error
+        raise VtlnError(f"{path}: not valid {path.suffix[1:].upper()}: {error}.") from error
     return meta if isinstance(meta, dict) else {}
 
 
+def _parse_yaml(content: bytes) -> Any:
+    """Parse YAML without running it. MFA 1 dumped some Python objects, of which only the sequences matter."""
+    import yaml
+
+    class Loader(yaml.SafeLoader):  # type: ignore[misc]
+        pass
+
+    def plain(loader: Any, _tag: str, node: Any) -> Any:
+        return loader.construct_sequence(node) if isinstance(node, yaml.SequenceNode) else None
+
+    Loader.add_multi_constructor("tag:yaml.org,2002:python/", plain)
+    try:
+        return yaml.load(content, Loader)
+    except yaml.YAMLError as error:
+        raise ValueError(" ".join(str(error).split())) from error
+
+
 def read_mfa_options(directory: PathLike) -> dict[str, Any]:
-    """Read the numbers and switches under "features" in a directory's `meta.json`, if it has one."""
-    features = read_mfa_meta(directory).get("features")
+    """Read the numbers and switches under "features" in MFA's metadata, with those that MFA infers for old models."""
+    meta = read_mfa_meta(directory)
+    features = meta.get("features")
+    if features == "mfcc+deltas":  # MFA 1.0 had no options
+        return {"snip_edges": True}
     if not isinstance(features, dict):
         return {}
+    if features.get("use_pitch") and str(meta.get("version")) < "2.0.6":  # MFA too compares the versions as text
+        features["use_delta_pitch"] = True
     return {name: value for name, value in features.items() if isinstance(value, int | float)}
 
 
 def read_mfa_config(directory: PathLike) -> ConfigFile[FeatureConfig] | None:
-    """Read the feature configuration in a directory's `meta.json`, if that has one."""
+    """Read the feature configuration in a directory's MFA metadata, if that has one."""
     recorded = read_mfa_options(directory)
     options = {option: recorded[name] for name, option in _MFCC_OPTIONS.items() if name in recorded}
     if not options:
         return None
-    path = Path(directory) / META
-    lines = [format_option(name, value) for name, value in (_ALIGNER_DEFAULTS | options).items()]
+    path = mfa_meta_path(directory)
+    lines = [format_option(name, value) for name, value in (_MFA_DEFAULTS | options).items()]
     values = parse_options(lines, asdict(MfccConfig()), path)
     try:
         return ConfigFile(MfccConfig(**values), str(path), None, tuple(lines))
@@ -191,7 +220,7 @@ def find_model_config(
     if own:
         log.info("The features' configuration is %s.", own.name)
         return own
-    if (model_dir / "meta.yaml").exists():  # of an early release of the aligner, and no conf/ nearby is its own
+    if (model_dir / OLD_META).exists():  # no conf/ nearby belongs to an MFA model
         return None
     names = _CONFIG_NAMES if fits else ("mfcc.conf",)
     recipes = recipe_dirs(model_dir) if fits else recipe_dirs(model_dir)[:-1]
@@ -249,7 +278,7 @@ def find_lda(directory: Path, model_dim: int | None) -> Lda | None:
     name, so it counts only if it gives `model_dim` columns. In MFA's own directory, a final.mat is only its copy.
     """
     splice_options = directory / "splice_opts"
-    is_mfa_lda = (directory / "lda.mat").exists() and (directory / META).exists()
+    is_mfa_lda = (directory / "lda.mat").exists() and mfa_meta_path(directory).exists()
     if (directory / "final.mat").exists() and not is_mfa_lda:
         return read_lda(directory / "final.mat", splice_options)
     if not (directory / "lda.mat").exists():
@@ -259,11 +288,13 @@ def find_lda(directory: Path, model_dim: int | None) -> Lda | None:
         return None
     if splice_options.exists():
         return lda
-    # The aligner's packed models record the context, and its working directories do not.
+    # MFA's packed models record the context, and its working directories do not.
     options = read_mfa_options(directory)
     contexts = {name: options.get(f"splice_{name}") for name in ("left_context", "right_context")}
     for name, context in contexts.items():
-        require(context in (None, *range(MAX_CONTEXT + 1)), f"{directory / META}: splice_{name} is out of range.")
+        require(
+            context in (None, *range(MAX_CONTEXT + 1)), f"{mfa_meta_path(directory)}: splice_{name} is out of range."
+        )
     left, right = (None if context is None else int(context) for context in contexts.values())
     return replace(lda, left_context=left, right_context=right)
 
