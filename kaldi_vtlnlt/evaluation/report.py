@@ -62,6 +62,7 @@ def write_report(
     *,
     verdict: str = "",
     listings: Sequence[Listing] = (),
+    lead: Lead | None = None,
     csv: PathLike | None = None,
     plots: PathLike | None = None,
 ) -> None:
@@ -87,6 +88,7 @@ def write_report(
         notes_html=_NOTES,
         rows_html=[_html_cells(row, curves[row.key]) for row in flagged_first],
         listings=listings,
+        lead=lead,
     )
     if csv:
         write_csv(csv, [noun, *Row._fields[1:]], rows)
@@ -218,6 +220,13 @@ def _flags(frames: float, warp: float, interval: tuple[float, float], grid: np.n
     return ", ".join(flags)
 
 
+class Lead(NamedTuple):
+    """What a report shows before the warps, where its readers care more about something else."""
+
+    subject: str  # of the page's title
+    html: str
+
+
 class Listing(NamedTuple):
     """A further table, of plain text."""
 
@@ -246,11 +255,13 @@ def write_page(
     notes_html: str,
     rows_html: Iterable[Sequence[str]],
     listings: Sequence[Listing] = (),
+    lead: Lead | None = None,
 ) -> None:
     """Write a report, escaping its plain text. The first column names the rows; an empty verdict is left out."""
     template = Template(Path(__file__).with_name("report.html").read_text())
     page = template.substitute(
-        title=escape(title),
+        title=escape(f"{lead.subject if lead else 'Warps'} of {title}"),
+        lead=lead.html if lead else "",
         verdict=f"<pre>{escape(verdict)}</pre>" if verdict else "",
         summary=escape(summary),
         figures="\n".join(svgs),
