@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..engine.bindings import khg
-from ..evaluation.report import Listing, write_report
+from ..evaluation.report import Lead, Listing, write_report
 from ..importers.corpus import Corpus
 from ..kaldi.data.feature_config import checked_dim
+from ..kaldi.data.pitch import PITCH_CONF
 from ..kaldi.model.expdir import copy_system, has_two_models, model_path
 from ..kaldi.model.gmm_files import write_model
 from ..kaldi.model.mfa import is_mfa_model
@@ -148,6 +149,8 @@ class GmmAdapter(Adapter[GmmFit]):
             shutil.copyfile(model_path(model_dir), out / "final.alimdl")
         if is_for_next_speakers and isinstance(features.config, MfccConfig):
             write_lines(out / "mfcc.conf", features.config_file.lines)
+        if is_for_next_speakers and features.pitch:
+            write_lines(out / PITCH_CONF, features.pitch.options)
         found: Warps = write_results(
             out,
             fit.results,
@@ -173,9 +176,9 @@ class GmmAdapter(Adapter[GmmFit]):
             write_report=self._write_report,
         )
 
-    def _write_report(self, path: Path, verdict: str, listings: Sequence[Listing]) -> None:
+    def _write_report(self, path: Path, verdict: str, listings: Sequence[Listing], lead: Lead | None = None) -> None:
         results, title = StoredResults.read(self.workspace.staging), str(self.workspace.speech)
-        write_report(self._features.data, results, path, title, verdict=verdict, listings=listings)
+        write_report(self._features.data, results, path, title, verdict=verdict, listings=listings, lead=lead)
 
     def _draw_speech(self) -> tuple[Corpus, list[Segment], bool]:
         """Cut the segments of the final fit, and return the corpus without copies and the sample to test on."""

@@ -17,16 +17,19 @@ from ..kaldi.data.datadir import DataDir, FeatureReader, Speaker, StoredUtteranc
 from ..kaldi.data.feature_config import config_to_make, is_plp, stored_config, warn_if_warped
 from ..kaldi.data.feature_sources import NO_WARP, AudioSource, mention_warp_tables
 from ..kaldi.data.feature_writing import compute_features, describe_features, write_features
+from ..kaldi.data.mfa_audio import MfaAudioSource
+from ..kaldi.data.pitch import PITCH_CONF, PitchConfig, compute_features_with_pitch, find_pitch_config
 from ..kaldi.data.recordings import LOUDEST_CHANNEL, AudioReader
 from ..kaldi.data.wav_entries import wav_entry
 from ..kaldi.data.writing import copy_tables, write_speakers
+from ..kaldi.model.mfa import is_mfa_model
 from ..kaldi.model.settings import find_model_config
 from ..kaldi.tables.options import ConfigFile
 from ..kaldi.tables.streams import file_entry
 from ..kaldi.tables.writing import open_archive
 from ..support.atomic import PathLike
 from ..support.errors import VtlnError, log
-from ..support.textfile import read_map, write_map
+from ..support.textfile import read_map, write_lines, write_map
 from ..vtln.fast import summary_matrix
 from ..warping.config import FeatureConfig
 from ..warping.matrices import WarpFamily
@@ -44,6 +47,7 @@ class Features(NamedTuple):
     config_file: ConfigFile[FeatureConfig]
     are_new: bool
     corpus: Corpus  # whose utterances are those of `data`
+    pitch: PitchConfig | None = None  # of new features
 
     @property
     def config(self) -> FeatureConfig:
@@ -79,22 +83,38 @@ def find_or_make_features(
         config=replace(config_file.config, allow_downsample=True, allow_upsample=True),
         lines=(*config_file.lines, "--allow-downsample=true", "--allow-upsample=true"),
     )
-    data = _make_features(corpus, config_file, workspace)
-    return Features(data, config_file, are_new=True, corpus=corpus.with_features(data))
+    frontend = make_frontend("kaldi", config_file.config, warp_function=None, order=None)
+    channel = config_file.channel if corpus.data else None
+    if is_mfa_model(system.model_dir):
+        source: AudioSource = MfaAudioSource(frontend, channel or 0, as_recorded=True)
+        if not corpus.data:  # wav.scp must name the channel that MFA reads
+            corpus = replace(corpus, rows=[row._replace(channel=row.channel or 0) for row in corpus.rows])
+    else:
+        source = AudioSource(frontend, LOUDEST_CHANNEL if channel is None else channel, as_recorded=True)
+    pitch = find_pitch_config(system.model_dir, config_file)
+    data = _make_features(corpus, source, config_file, pitch, workspace)
+    return Features(data, config_file, are_new=True, corpus=corpus.with_features(data), pitch=pitch)
 
 
-def _make_features(corpus: Corpus, config_file: ConfigFile[FeatureConfig], workspace: Workspace) -> DataDir:
+def _make_features(
+    corpus: Corpus,
+    source: AudioSource,
+    config_file: ConfigFile[FeatureConfig],
+    pitch: PitchConfig | None,
+    workspace: Workspace,
+) -> DataDir:
     """Write a data directory of the speech, with features, into the output."""
     audio = corpus.data or _as_data_dir(corpus)
     if corpus.data:
         mention_warp_tables(audio.path, "The search starts from the audio, so its warps replace those.")
-    frontend = make_frontend("kaldi", config_file.config, warp_function=None, order=None)
-    takes_loudest = not corpus.data or config_file.channel is None
-    source = AudioSource(frontend, LOUDEST_CHANNEL if takes_loudest else config_file.channel, as_recorded=True)
 
     log.info("Computing features.")
     out = workspace.staging / NEW_DATA
-    features = compute_features(audio, source, NO_WARP, workspace.jobs)
+    if pitch:
+        features = compute_features_with_pitch(audio, source, pitch, workspace.jobs)
+        write_lines(out / "conf" / PITCH_CONF, pitch.options)
+    else:
+        features = compute_features(audio, source, NO_WARP, workspace.jobs)
     written = write_features(features, audio, out, final=workspace.out_dir / NEW_DATA)
     if corpus.data:
         copy_tables(audio.path, out, written.utt2spk, same_features=False)

@@ -47,9 +47,9 @@ class GmmSystem:
             require(
                 lang_dir,
                 f"{model_dir}: a model of Montreal Forced Aligner needs its pronunciation dictionary. Pass the file, or"
-                " the name of one that the aligner has downloaded, as --dictionary.",
+                " the name of one that MFA has downloaded, as --dictionary.",
             )
-            log.info("The output is for Kaldi's decoders. To get a model for the aligner, pass its --dictionary.")
+            log.info("The output is for Kaldi's decoders. To get a model for MFA, pass its --dictionary.")
         if lang_dir is None:
             raise VtlnError(
                 f"{model_dir}: a GMM system needs its lang directory, such as data/lang. Pass it as --lang."

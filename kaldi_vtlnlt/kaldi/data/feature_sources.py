@@ -65,9 +65,16 @@ class AudioSource:
     def read(self, data_dir: PathLike) -> DataDir:
         return DataDir.read(data_dir, audio=True)
 
+    def reader(self, table: Path) -> AudioReader:
+        return AudioReader(table, self.frontend.config, self.channel, self.as_recorded)
+
+    def unwarped(self, samples: np.ndarray, utterance: StoredUtterance) -> LongMatrix:
+        """Compute the features of samples that the caller has read itself."""
+        return self.long_features(self.frontend.analyse_in_runs([samples], _dither_seed(utterance)), lambda: 1.0)
+
     @contextmanager
     def open(self, table: Path) -> Iterator[Analyser]:
-        reader = AudioReader(table, self.frontend.config, self.channel, self.as_recorded)
+        reader = self.reader(table)
 
         def analyse(utterance: StoredUtterance) -> Iterator[Analysis]:
             parts = self.frontend.analyse_in_runs(reader.blocks(utterance), _dither_seed(utterance), _PART_FRAMES)
@@ -77,7 +84,7 @@ class AudioSource:
 
     @contextmanager
     def open_extractor(self, table: Path) -> Iterator[Extractor]:
-        reader = AudioReader(table, self.frontend.config, self.channel, self.as_recorded)
+        reader = self.reader(table)
 
         def extract(utterance: StoredUtterance, warp: Callable[[], float]) -> LongMatrix:
             runs = self.frontend.analyse_in_runs(reader.blocks(utterance), _dither_seed(utterance))

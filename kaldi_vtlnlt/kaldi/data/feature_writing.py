@@ -51,7 +51,7 @@ class SpeakerStatistics(NamedTuple):
 FeatureResult = EncodedFeatures | SpeakerStatistics
 
 
-def _encode_speaker(
+def encode_speaker(
     speaker: Speaker, utterances: Iterable[LongMatrix], dim: int, stored: WarpedStatistics | None = None
 ) -> Iterator[FeatureResult]:
     """Yield the serialised (frames, dim) features of each utterance of `speaker`, then the speaker's CMVN statistics.
@@ -83,7 +83,7 @@ def transform_speaker(
                 stored.add(features, transform)
             yield LongMatrix([apply_transform(transform, features)])
 
-    return _encode_speaker(speaker, transformed(), reader.dim, stored)
+    return encode_speaker(speaker, transformed(), reader.dim, stored)
 
 
 def compute_features(data: DataDir, source: AudioSource, warps: WarpMap, jobs: Jobs) -> Iterable[FeatureResult]:
@@ -98,7 +98,7 @@ def _extract_speakers(
     with source.open_extractor(table) as extract:
         for speaker in speakers:
             features = (extract(each, partial(warps.warp, warp_keys[each.key])) for each in speaker.utterances)
-            yield from _encode_speaker(speaker, features, source.dim)
+            yield from encode_speaker(speaker, features, source.dim)
 
 
 def write_features(results: Iterable[FeatureResult], data: DataDir, out: Path, *, final: PathLike) -> DataDir:

@@ -153,9 +153,7 @@ class AudioReader:
             if soundfile.info(os.fsencode(utterance.entry)).channels == 1:
                 return 0  # this avoids decoding a mono file again
         sound = self._open(utterance)
-        start, stop = self._span(utterance)
-        first, last = Resampler(sound.rate, self.rate).source_span(start, max(stop, start + 1))
-        return _loudest(_peek(sound.blocks(first, last), sound)[0])
+        return _loudest(_peek(sound.blocks(*self._source_span(sound, utterance)), sound)[0])
 
     @contextmanager
     def _skipping_if_bad(self, utterance: StoredUtterance) -> Iterator[None]:
@@ -185,10 +183,7 @@ class AudioReader:
         with _faults_of_recording():
             sound = self._open(utterance)
             self._check(sound, utterance)
-        start, stop = self._span(utterance)
-        resampler = Resampler(sound.rate, self.rate)
-        first, last = resampler.source_span(start, max(stop, start + 1))
-        blocks = self._decode(sound, first, last, utterance)
+        blocks = self._decode(sound, *self._source_span(sound, utterance), utterance)
 
         opening = np.zeros((0, sound.channels), np.float32)
         if self._as_recorded or self._channel == LOUDEST_CHANNEL:
@@ -198,9 +193,20 @@ class AudioReader:
             for flaw in find_flaws(opening[:, channel], sound.rate, self._config):
                 point_out(self._name(utterance), flaw)
 
-        converted = resampler.convert(block[:, channel] for block in blocks)
-        position = first // resampler.down * resampler.up
-        yield from self._cut(converted, position, limit, sound, utterance)
+        yield from self._convert((block[:, channel] for block in blocks), limit, sound, utterance)
+
+    def _source_span(self, sound: Sound, utterance: StoredUtterance) -> tuple[int, int]:
+        """Find the recording's samples that the utterance is made from, with the margin that resampling needs."""
+        start, stop = self._span(utterance)
+        return Resampler(sound.rate, self.rate).source_span(start, max(stop, start + 1))
+
+    def _convert(
+        self, blocks: Iterable[np.ndarray], limit: int, sound: Sound, utterance: StoredUtterance
+    ) -> Iterator[np.ndarray]:
+        """Resample one channel of the `_source_span`, and yield the utterance's first `limit` samples."""
+        resampler = Resampler(sound.rate, self.rate)
+        position = self._source_span(sound, utterance)[0] // resampler.down * resampler.up
+        yield from self._cut(resampler.convert(blocks), position, limit, sound, utterance)
 
     def _open(self, utterance: StoredUtterance) -> Sound:
         """Open the utterance's recording. Errors are cached too, so a bad recording is not re-read for each segment."""

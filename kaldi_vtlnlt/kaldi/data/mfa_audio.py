@@ -1,0 +1,56 @@
+"""Audio as Montreal Forced Aligner (MFA) hears it.
+
+MFA cuts an utterance out of its recording, resamples that excerpt with soxr, and rounds it to 16 bits. The filter
+matters for audio below the model's rate: soxr leaves only rounding noise in the empty band, where a gentler filter
+leaves mirror images of the speech, and a model that was adapted to one kind of features fails on the other.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from ...audio.codecs import NO_END, Sound
+from ...support.errors import import_extra, require
+from .datadir import StoredUtterance
+from .feature_sources import AudioSource
+from .recordings import AudioReader
+
+
+class MfaAudioSource(AudioSource):
+    def reader(self, table: Path) -> AudioReader:
+        return _MfaAudioReader(table, self.frontend.config, self.channel, self.as_recorded)
+
+
+class _MfaAudioReader(AudioReader):
+    def _source_span(self, sound: Sound, utterance: StoredUtterance) -> tuple[int, int]:
+        start, end = utterance.segment or (0, -1)
+        first = int(start * sound.rate)
+        return first, NO_END if end == -1 else first + int((end - start) * sound.rate)
+
+    def _convert(
+        self, blocks: Iterable[np.ndarray], limit: int, sound: Sound, utterance: StoredUtterance
+    ) -> Iterator[np.ndarray]:
+        num_samples = 0
+        for block in blocks if sound.rate == self.rate else _resample(blocks, sound.rate, self.rate):
+            yield block[: limit - num_samples].round()
+            num_samples += len(block)
+            if num_samples >= limit:
+                return
+        require(num_samples or not utterance.segment, "the segment lies outside the recording.")
+
+
+def _resample(blocks: Iterable[np.ndarray], rate: int, wanted: int) -> Iterator[np.ndarray]:
+    """Resample as librosa does by default. It rounds the length up, and pads soxr's output to that with zeros."""
+    stream = import_extra("soxr", "engine").ResampleStream(rate, wanted, 1, quality="HQ")
+    num_read = num_written = 0
+    for block in blocks:
+        resampled = stream.resample_chunk(np.ascontiguousarray(block, np.float32))
+        num_read += len(block)
+        num_written += len(resampled)
+        yield resampled
+    rest = stream.resample_chunk(np.zeros(0, np.float32), last=True)
+    missing = max(-(-num_read * wanted // rate) - num_written, 0)
+    yield np.pad(rest, (0, missing))[:missing]
