@@ -23,6 +23,7 @@ from .corpus import Corpus, Utterance, counted, warn_by_reason
 from .folders import read_folder
 from .ids import with_ids
 from .manifests import MANIFEST_NAME, is_manifest, read_manifests, with_partner
+from .mfa import MfaCorpus
 from .speakers import ADULT, NOT_CHOSEN, choose_speakers
 from .table import TABLE, is_table, read_table
 from .times import implausible_transcripts, within_recordings, without_overlaps
@@ -38,11 +39,12 @@ def read_corpus(
     needs_audio: bool,
     speakers: str | None = None,
     speaker_in_name: str | None = None,
+    mfa_corpus: MfaCorpus | None = None,
 ) -> Corpus:
     """Read the speech, spell its transcripts as the model does, and log what was found.
 
-    A data directory's features are used if it has any, unless the model `needs_audio`. The other options are those of
-    `adapt`.
+    A data directory's features are used if it has any, unless the model `needs_audio`. With `mfa_corpus`, the speech
+    is read as MFA reads it. The other options are those of `adapt`.
 
     Raises:
         VtlnError: If the speech is missing, damaged or beyond a limit, or none of it can be used.
@@ -53,7 +55,7 @@ def read_corpus(
     )
     data = _open_data_dir(speech, needs_audio)
     has_table = is_table(speech)
-    manifests = [] if data or has_table else _find_manifests(speech)
+    manifests = [] if data or has_table or mfa_corpus else _find_manifests(speech)
     if data or manifests or has_table:
         warn_unused("where the speech has a table of its speakers", speaker_in_name=speaker_in_name)
 
@@ -66,6 +68,8 @@ def read_corpus(
         found = with_ids(read_table(speech, vocabulary))
         marked = [utterance for utterance in found if utterance.left_out]
         utterances = within_recordings(choose_speakers(found, speakers))
+    elif mfa_corpus:
+        utterances = within_recordings(choose_speakers(with_ids(mfa_corpus.read()), speakers))
     else:
         found = read_manifests(manifests) if manifests else read_folder(speech, vocabulary, speaker_in_name)
         utterances = without_overlaps(within_recordings(choose_speakers(with_ids(found), speakers)))
@@ -103,7 +107,7 @@ def _open_data_dir(speech: Path, needs_audio: bool) -> DataDir | None:
     has_audio, has_features = (speech / "wav.scp").exists(), (speech / "feats.scp").exists()
     if not has_audio and not has_features:
         return None
-    require(has_audio or not needs_audio, f"{speech}: it has no wav.scp. Vosk needs audio, not features.")
+    require(has_audio or not needs_audio, f"{speech}: it has no wav.scp. This model needs audio, not features.")
     return DataDir.read(speech, audio=needs_audio or not has_features)
 
 

@@ -103,7 +103,7 @@ def _parse_transcript(text: str, path: Path, vocabulary: Vocabulary) -> list[Utt
 
 
 @contextmanager
-def _parsing(what: str) -> Iterator[None]:
+def parsing(what: str) -> Iterator[None]:
     """Turn any exception of a third-party parser into a `FormatError`: they raise no specific type for damage."""
     try:
         with warnings.catch_warnings():
@@ -117,7 +117,7 @@ def _parsing(what: str) -> Iterator[None]:
 
 def _read_subtitles(text: str, kind: str, vocabulary: Vocabulary) -> list[Utterance]:
     pysubs2 = import_extra("pysubs2", "vosk")
-    with _parsing("subtitle file"):
+    with parsing("subtitle file"):
         events = pysubs2.SSAFile.from_string(text, kind).get_text_events()
         cues = [Utterance(event.plaintext, event.name, (event.start / 1000, event.end / 1000)) for event in events]
     return from_cues([cue._replace(text=html.unescape(cue.text)) for cue in cues if cue.text.strip()], vocabulary)
@@ -126,7 +126,7 @@ def _read_subtitles(text: str, kind: str, vocabulary: Vocabulary) -> list[Uttera
 def _read_webvtt(text: str, vocabulary: Vocabulary) -> list[Utterance]:
     # pysubs2 would read comments and cue identifiers as speech.
     webvtt = import_extra("webvtt", "vosk")
-    with _parsing("WebVTT file"):
+    with parsing("WebVTT file"):
         captions = webvtt.from_string(text).captions
     if len(captions) < len(re.findall(r"\d\s*-->\s*\d", text)):
         raise FormatError("the times of some cues cannot be read. WebVTT writes them as 00:01:02.500.")
@@ -155,7 +155,7 @@ def _read_textgrid(text: str, vocabulary: Vocabulary) -> list[Utterance]:
     """
     textgrid_io = import_extra("praatio.utilities.textgrid_io", "vosk")
     tiers: dict[str, list[Utterance]] = {}
-    with _parsing("TextGrid in text form"):
+    with parsing("TextGrid in text form"):
         for tier in textgrid_io.parseTextgridStr(text)["tiers"]:
             if tier["class"] == "IntervalTier" and (utterances := _read_intervals(list(tier["entries"]), vocabulary)):
                 name = tier["name"].strip().removesuffix("-MAU")  # WebMAUS adds this suffix
@@ -255,7 +255,7 @@ def _speaker_at(utterance: Utterance, who: Sequence[Utterance]) -> str:
 def _read_chat(text: str) -> list[Utterance]:
     """Read the audible words: with repetitions and fillers, but without corrections and omitted words."""
     pylangacq = import_extra("pylangacq", "vosk")
-    with _parsing("CHAT file"):
+    with parsing("CHAT file"):
         chat = pylangacq.CHAT.from_strs([text], parallel=False, strict=False, mor_tier=None, gra_tier=None)
         participants = {participant.code: participant for participant in chat.participants()}
         spoken = [entry for entry in chat.utterances() if entry.participant]

@@ -1,0 +1,212 @@
+"""Reading a folder of recordings as Montreal Forced Aligner (MFA) does.
+
+A model for MFA must be adapted on the utterances, channels and speakers that MFA will give it. So this reader follows
+MFA 3.4 even where `folders.py` would make a better guess.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..kaldi.data.recordings import looks_like_audio
+from ..kaldi.tables.reader import FormatError
+from ..support.errors import VtlnError, import_extra, log, require, warn_about
+from ..support.processes import Switches
+from ..support.walking import corpus_files
+from .corpus import MAX_SECONDS, Utterance
+from .speakers import is_adult_role, speaker_in_name, suggest_speakers
+from .transcripts import TRANSCRIPT_EXTENSIONS, file_content, parsing, read_text
+from .words import Vocabulary
+
+# Where several files have one name, MFA takes the first of these.
+_AUDIO_EXTENSIONS = (".wav", ".flac", ".ogg", ".aiff", ".mp3", ".opus")
+_TEXT_EXTENSIONS = (".lab", ".txt", ".textgrid")
+
+_OTHER_TEXT_EXTENSIONS = {*TRANSCRIPT_EXTENSIONS, ".csv", ".tsv"} - {*_TEXT_EXTENSIONS}
+_NAMELESS_TIERS = ("utterance", "utterances", "text", "texts", "word", "words")
+_SECOND_FIELD = "prosodylab"  # the --speaker_characters for names such as experiment_speaker_item
+
+_NO_TRANSCRIPT = "MFA skips a recording without words in a .lab, .txt or TextGrid beside it"
+_BAD_TRANSCRIPT = "MFA cannot read its transcript"
+_BAD_FORMAT = "MFA does not read this audio format. Convert it to WAV"
+_SAME_NAME = "MFA reads only one of the recordings with this name"
+
+
+@dataclass(frozen=True)
+class MfaCorpus:
+    """A folder in MFA's layout, or one recording of it.
+
+    Attributes:
+        folder: The folder, as an absolute path.
+        transcripts: The transcript of each recording that MFA aligns.
+        skipped: Why MFA does not align each of the other recordings.
+        speakers: Each recording's speaker, unless the tiers of its TextGrid name the speakers.
+        speaker_characters: The value of MFA's option that gives these speakers: "" for its default of one speaker a
+            folder, and None if no value does.
+    """
+
+    folder: Path
+    transcripts: dict[Path, Path]
+    skipped: dict[Path, str]
+    speakers: dict[Path, str]
+    speaker_characters: str | None
+
+    @classmethod
+    def find(cls, speech: Path, name_pattern: str | None) -> MfaCorpus | None:
+        """Pair the recordings with their transcripts, or return None if the speech has another layout.
+
+        Raises:
+            VtlnError: If `name_pattern`, which is the value of --speaker-in-name, fits no file.
+        """
+        speech = Path(os.path.abspath(speech))
+        if not speech.exists() or (speech / "wav.scp").exists() or (speech / "feats.scp").exists():
+            return None
+        folder = speech if speech.is_dir() else speech.parent
+        files = corpus_files(speech) if speech.is_dir() else sorted(folder.iterdir())
+        by_name = {(path.with_suffix(""), path.suffix.lower()): path for path in files}
+
+        def namesake(path: Path, extensions: Sequence[str]) -> Path | None:
+            return next(filter(None, (by_name.get((path.with_suffix(""), each)) for each in extensions)), None)
+
+        transcripts, skipped = {}, {}
+        for path in files if speech.is_dir() else [speech]:
+            if path.suffix.lower() in TRANSCRIPT_EXTENSIONS or not looks_like_audio(path):
+                continue
+            if (audio := namesake(path, _AUDIO_EXTENSIONS)) != path:
+                skipped[path] = _SAME_NAME if audio else _BAD_FORMAT
+            elif transcript := namesake(path, _TEXT_EXTENSIONS):
+                transcripts[path] = transcript
+            else:
+                skipped[path] = _NO_TRANSCRIPT
+        has_other_transcripts = any(path.suffix.lower() in _OTHER_TEXT_EXTENSIONS for path in files)
+        if not transcripts or (has_other_transcripts and len(skipped) > len(transcripts)):
+            return None
+        speakers = _name_speakers([*transcripts, *skipped], folder, name_pattern)
+        option = _speaker_characters({path: speakers[path] for path in transcripts}, name_pattern)
+        return cls(folder, transcripts, skipped, speakers, option)
+
+    def read(self) -> list[Utterance]:
+        """Read the utterances. A damaged transcript gives a warning, or with --strict a `VtlnError`."""
+        found = {recording: self._read_recording(recording) for recording in self.transcripts}
+        found |= {recording: [Utterance(left_out=reason)] for recording, reason in self.skipped.items()}
+        warn_about(
+            [each.source for utterances in found.values() for each in utterances if each.text.startswith("\ufeff")],
+            "transcripts start with a byte order mark, which makes their first word OOV for MFA. Save them without it",
+        )
+        is_by_tier = any(each.speaker for utterances in found.values() for each in utterances)
+        if self.speaker_characters == "" and len(set(self.speakers.values())) == 1 and not is_by_tier:
+            in_top = [path.relative_to(self.folder) for path in self.transcripts if path.parent == self.folder]
+            if len(in_top) > 1:
+                suggest_speakers(in_top, self.folder.name)
+        return [
+            utterance._replace(speaker=utterance.speaker or self.speakers[path], file=str(path), key=path.stem)
+            for path, utterances in found.items()
+            for utterance in utterances
+        ]
+
+    def _read_recording(self, recording: Path) -> list[Utterance]:
+        path = self.transcripts[recording]
+        source = os.path.relpath(path, self.folder)
+        try:
+            is_textgrid = path.suffix.lower() == ".textgrid"
+            utterances = list(self._read_textgrid(path, recording)) if is_textgrid else [_read_lab(path)]
+        except FormatError as error:
+            require(not Switches.current().strict, f"{path}: {error}")
+            log.warning("%s is not used: %s", path, error)
+            return [Utterance(source=source, left_out=_BAD_TRANSCRIPT)]
+        with_words = [utterance._replace(source=source) for utterance in utterances if utterance.text]
+        return with_words or [Utterance(source=source, left_out=_NO_TRANSCRIPT)]
+
+    def _read_textgrid(self, path: Path, recording: Path) -> Iterator[Utterance]:
+        """Make each labelled interval an utterance, and each tier a speaker.
+
+        In a stereo recording, the first half of the tiers is on the left channel and the second half on the right.
+        """
+        tiers = _read_tiers(path)
+        seconds, num_channels = _length_and_channels(recording)
+        is_aligned = any(name.endswith("phones") for name, _ in tiers)  # an earlier alignment is no transcript
+        spoken = [
+            (number, name.strip(), intervals)
+            for number, (name, intervals) in enumerate(tiers)
+            if intervals and name.lower() != "notes" and not (is_aligned and name.endswith(("words", "phones")))
+        ]
+        has_speaker_tiers = self.speaker_characters == ""
+        if len(spoken) > 1 and not has_speaker_tiers:
+            log.warning("%s: MFA takes all its tiers for one speaker when the file names give the speakers.", path)
+        for number, name, intervals in spoken:
+            speaker = name if has_speaker_tiers and name not in _NAMELESS_TIERS else ""
+            channel = int(number >= len(tiers) / 2) if num_channels == 2 else None
+            for start, end, text in intervals:
+                span = (start, min(end, seconds) if start < seconds else end)
+                yield Utterance(text, speaker, span, (speaker,), is_adult_role(speaker), channel=channel)
+        if not spoken:  # MFA falls back on the words of the earlier alignment
+            for name, intervals in tiers:
+                if name.endswith("words"):
+                    speaker = name.partition(" - ")[0] if " - " in name else ""
+                    yield Utterance(
+                        " ".join(text for _, _, text in intervals), speaker, is_adult=is_adult_role(speaker)
+                    )
+
+
+def _read_lab(path: Path) -> Utterance:
+    try:
+        return Utterance(" ".join(file_content(path).decode().split()))
+    except UnicodeDecodeError as error:
+        raise FormatError("it is not UTF-8, so MFA skips it. Save it as UTF-8.") from error
+
+
+def _read_tiers(path: Path) -> list[tuple[str, list[tuple[float, float, str]]]]:
+    """Read the name and the labelled intervals of each tier. A point tier has no intervals."""
+    textgrid_io = import_extra("praatio.utilities.textgrid_io", "engine")
+    tiers = []
+    with parsing("TextGrid in text form"):
+        for tier in textgrid_io.parseTextgridStr(read_text(path, Vocabulary([])))["tiers"]:
+            entries = tier["entries"] if tier["class"] == "IntervalTier" else []
+            intervals = [(round(float(start), 4), round(float(end), 4), text.strip()) for start, end, text in entries]
+            tiers.append((tier["name"], [interval for interval in intervals if interval[2]]))
+    if not all(abs(time) <= MAX_SECONDS for _, intervals in tiers for *times, _ in intervals for time in times):
+        raise FormatError(f"it has a time beyond the limit of {MAX_SECONDS} seconds.")
+    return tiers
+
+
+def _length_and_channels(recording: Path) -> tuple[float, int]:
+    import soundfile
+
+    if recording.is_file():  # opening a named pipe would wait
+        with suppress(soundfile.SoundFileError, OSError):
+            header = soundfile.info(os.fsencode(recording))
+            return header.duration, header.channels
+    return MAX_SECONDS, 1  # reading the audio will report the fault
+
+
+def _name_speakers(recordings: Sequence[Path], folder: Path, name_pattern: str | None) -> dict[Path, str]:
+    """Name each recording's speaker by --speaker-in-name, or else after the folder that directly holds it."""
+    if not name_pattern:
+        return {path: path.parent.name for path in recordings}
+    in_name = {path: speaker_in_name(name_pattern, path.relative_to(folder)) for path in recordings}
+    unnamed = [str(path.relative_to(folder)) for path in recordings if not in_name[path]]
+    if len(unnamed) == len(recordings):
+        raise VtlnError(f"--speaker-in-name={name_pattern} does not fit any file's name, such as {unnamed[0]}.")
+    warn_about(unnamed, f"--speaker-in-name={name_pattern} does not fit the names of files, which go by their folder")
+    return {path: in_name[path] or path.parent.name for path in recordings}
+
+
+def _speaker_characters(speakers: dict[Path, str], name_pattern: str | None) -> str | None:
+    """Find the value of MFA's --speaker_characters that groups the recordings into the same speakers."""
+    if not name_pattern or name_pattern.isdecimal():
+        return str(int(name_pattern)) if name_pattern else ""
+    stems = [path.stem for path in speakers]
+    groupings = {"": [path.parent.name for path in speakers]}
+    # The length of the names comes first, so that MFA's speakers have the same names where they can.
+    for length in (max(map(len, speakers.values())), *range(1, max(map(len, stems)) + 1)):
+        groupings[str(length)] = [stem[:length] for stem in stems]
+    if all("_" in stem for stem in stems):
+        groupings[_SECOND_FIELD] = [stem.split("_")[1] for stem in stems]
+    for value, names in groupings.items():
+        if len(set(zip(names, speakers.values(), strict=True))) == len(set(names)) == len(set(speakers.values())):
+            return value
+    return None
