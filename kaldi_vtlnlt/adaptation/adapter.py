@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from ..evaluation.report import Listing
 from ..importers.corpus import Corpus
+from ..importers.mfa import MfaCorpus
 from ..importers.words import Vocabulary
 from ..support.atomic import SCRATCH, PathLike
 from ..support.jobs import Jobs
 from .evidence import Comparison
 from .sampling import Segment
+from .verdict import Outcome
 
 Fit = TypeVar("Fit")  # what a back end estimates: transforms, means or a warp
 
@@ -54,6 +56,8 @@ class Exported(NamedTuple):
     comparisons: dict[str, Comparison]  # the entries of its "check"
     write_report: Callable[[Path, str, Sequence[Listing]], None]  # takes the path, the verdict and further tables
     next_command: str | None = None
+    findings: Sequence[str] = ()  # what the verdict shows before the figures of the test
+    answers: Mapping[Outcome, str] = {}  # the verdict's first line, where the usual one does not suit the model's users
 
 
 class Adapter(ABC, Generic[Fit]):
@@ -82,3 +86,4 @@ class Backend(NamedTuple):
     vocabulary: Vocabulary
     needs_audio: bool  # stored features will not do
     adapter: Callable[[Corpus], Adapter[Any]]
+    mfa_corpus: MfaCorpus | None = None  # if the model is MFA's, and the speech is in MFA's layout

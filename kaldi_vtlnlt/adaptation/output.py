@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 import shutil
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import count
@@ -26,7 +27,7 @@ from ..support.atomic import (
 )
 from ..support.errors import log, require
 from ..support.jobs import Jobs
-from ..support.textfile import read_record, write_record
+from ..support.textfile import read_record, write_lines, write_record
 from ..support.unpacking import user_path
 from .adapter import Evidence, Exported, Workspace
 from .evidence import Example
@@ -35,6 +36,7 @@ from .verdict import Verdict
 
 RECORD = "adapt.json"
 REPORT = "report.html"
+OOV_WORDS = "oovs.txt"
 MODEL_ZIP = "model.zip"  # for Montreal Forced Aligner
 VERSION = 1  # of the record's format
 _ROWS_IN_REPORT = 2000  # more would slow a browser
@@ -47,7 +49,8 @@ def write_summary(
 ) -> Adaptation:
     """Write utterances.csv, the report and last adapt.json, and return the result."""
     comparison = evidence.comparison
-    text = describe_verdict(evidence, exported.advice, _where_to_transcribe(as_read, workspace.speech), write_anyway)
+    where_to_transcribe, answer = _where_to_transcribe(as_read, workspace.speech), exported.answers.get(verdict.outcome)
+    text = describe_verdict(evidence, exported.advice, where_to_transcribe, write_anyway, exported.findings, answer)
     result = Adaptation(
         verdict.is_better,
         exported.warp,
@@ -58,12 +61,22 @@ def write_summary(
         verdict.outcome.value,
     )
     write_table(workspace.staging / TABLE, evidence.corpus)
+    _write_oov_words(workspace, as_read)
     exported.write_report(workspace.staging / REPORT, text, _listings(evidence.corpus, comparison.examples))
     check = check_record(evidence, exported.comparisons)
     _write_record(workspace, result, exported.inputs, **exported.details, warp=exported.warp, check=check)
     if exported.next_command:
         log.info("Next: %s", exported.next_command)
     return result
+
+
+def _write_oov_words(workspace: Workspace, corpus: Corpus) -> None:
+    """List the OOV words with their counts, the commonest first. Those of rejected transcripts count too."""
+    vocabulary = corpus.vocabulary
+    words = (word for utterance in corpus.utterances for word in vocabulary.spell(utterance.text))
+    if counts := Counter(word for word in words if word not in vocabulary):
+        write_lines(workspace.staging / OOV_WORDS, [f"{word}\t{number}" for word, number in counts.most_common()])
+        log.info("%s lists all OOV words, with their counts.", workspace.out_dir / OOV_WORDS)
 
 
 def _where_to_transcribe(corpus: Corpus, speech: Path) -> str:
@@ -114,6 +127,7 @@ def write_dry_run(workspace: Workspace, corpus: Corpus, model_dir: Path) -> Adap
         f"{workspace.out_dir}: --dry-run would replace the adaptation in it. Choose another directory.",
     )
     write_table(workspace.staging / TABLE, corpus)
+    _write_oov_words(workspace, corpus)
     verdict = (
         f"Nothing was adapted. {workspace.out_dir / TABLE} shows what was read: {len(corpus.utterances)} of"
         f" {len(corpus.rows)} utterances would be used.\nIf it is right, leave out --dry-run. If not, correct it in a"

@@ -62,7 +62,12 @@ class Adaptation:
 
 
 def describe_verdict(
-    evidence: Evidence, advice: Sequence[str], where_to_transcribe: str, write_anyway: bool = False
+    evidence: Evidence,
+    advice: Sequence[str],
+    where_to_transcribe: str,
+    write_anyway: bool = False,
+    findings: Sequence[str] = (),
+    answer: str | None = None,
 ) -> str:
     """Give the answer, then the figures, then what to do next.
 
@@ -71,10 +76,14 @@ def describe_verdict(
         advice: What was written, and how to use it.
         where_to_transcribe: Where this kind of corpus takes transcripts, such as "in a .txt file".
         write_anyway: Whether the user has given that option.
+        findings: Lines to show before the figures.
+        answer: The first line, in place of the usual one.
     """
     comparison, tested = evidence.comparison, evidence.segments
     outcome, reason = decide(comparison)
-    lines = [_answer(reason, comparison, tested)]
+    lines = [answer or _answer(reason, comparison, tested)]
+    if findings:
+        lines += ["", *findings]
     if tested:
         speakers = counted(len({segment.speaker for segment in tested}), "speaker")
         lines += ["", f"{evidence.method} on {_length(total_seconds(tested))} of {speakers}:"]
