@@ -180,3 +180,13 @@ def mfa(tmp_path, monkeypatch):
     need_program("mfa", "Montreal Forced Aligner")
     monkeypatch.setenv("MFA_ROOT_DIR", str(tmp_path / "mfa"))
     return Path(shutil.which("mfa")).with_name("python")
+
+
+@pytest.fixture
+def mfa34(mfa, monkeypatch):
+    """The same, but `mfa` is release 3.4: the program $VTLNLT_MFA34, or the one that .ci/run installs."""
+    program = Path(os.environ.get("VTLNLT_MFA34") or ROOT / ".venv/mfa34/bin/mfa").absolute()
+    need_program(program, "Montreal Forced Aligner 3.4")
+    monkeypatch.setenv("PATH", f"{program.parent}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
+    return program.with_name("python")

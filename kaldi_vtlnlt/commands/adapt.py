@@ -17,7 +17,7 @@ from ..adaptation.vosk import open_vosk
 from ..adaptation.vosk_recogniser import require_vosk
 from ..engine.bindings import clashing_library
 from ..importers.reading import read_corpus
-from ..kaldi.model.mfa import or_downloaded
+from ..kaldi.model.mfa import find_dictionary, or_downloaded
 from ..kaldi.model.reading import model_kind, opened_model, read_model_dir
 from ..options import warn_unused, with_shared_options
 from ..support.atomic import PathLike, refuse_overwrite
@@ -56,7 +56,8 @@ def adapt(
 
     Args:
         model_dir: A Vosk model, an nnet3 or chain directory, or a GMM system. It may lie further down, or in a zip
-            or tar archive, or be the name of one that Montreal Forced Aligner has downloaded. It is not changed.
+            or tar archive, or be the name of one that Montreal Forced Aligner (MFA) has downloaded.
+            It is not changed.
         speech: A folder of recordings, a single one, a Kaldi data directory, a Lhotse manifest, or an utterances.csv.
             Each subfolder is a speaker. A recording's transcript has its name, and is text, a TextGrid, subtitles or
             CHAT; or a CSV or TSV lists the files and their sentences. Times and speakers in a transcript are used.
@@ -72,8 +73,8 @@ def adapt(
             words. Corrected in a spreadsheet, that table can be given as the speech.
         write_anyway: Write the adaptation whatever the verdict, to try it yourself.
         group_means: Also move a GMM system's means towards the transcribed speech of all the speakers.
-        dictionary: For a model of Montreal Forced Aligner, its pronunciation dictionary: the file, or the name of
-            one that the aligner has downloaded. The output then has model.zip for the aligner.
+        dictionary: For an MFA model, its pronunciation dictionary: the file, the name of one that MFA has downloaded,
+            or the dialect if the model holds several. The output then has model.zip and model/ for MFA.
         lang: The model's lang directory, which a GMM system needs. By default the recipe's data/lang.
         graph: The HCLG.fst to decode with, or its directory. By default the model's own, and of several the largest.
         {jobs}
@@ -94,13 +95,14 @@ def adapt(
     require(not (mfcc_config and fbank_config), "give either --mfcc-config or --fbank-config, not both.")
     require(not (dictionary and (lang or graph)), "give either --dictionary, or --lang and --graph, not both.")
     speech = Path(speech)
-    model_dir = or_downloaded(model_dir, "acoustic")
-    dictionary = dictionary and or_downloaded(dictionary, "dictionary")
+    model_dir = or_downloaded(model_dir, prefers_folder=not (dictionary or lang or graph))
     refuse_overwrite([out_dir], [model_dir], may_hold=False)
-    parts = _ModelParts(dictionary, lang, graph, mfcc_config, fbank_config, ivector_extractor)
 
     with opened_model(model_dir, out_dir) as model_dir, single_blas_thread():
-        open_backend, model_files = _choose_backend(model_dir, out_dir, parts, group_means, cmd)
+        if not (lang or graph) and model_kind(model_dir) == "gmm":
+            dictionary = find_dictionary(model_dir, dictionary)
+        parts = _ModelParts(dictionary, lang, graph, mfcc_config, fbank_config, ivector_extractor)
+        open_backend, model_files = _choose_backend(model_dir, out_dir, parts, group_means, speaker_in_name, cmd)
         with staged_output(speech, out_dir, [model_dir, *parts, *model_files], nj, cmd) as workspace:
             backend = open_backend(workspace)
             corpus = read_corpus(
@@ -109,6 +111,7 @@ def adapt(
                 needs_audio=backend.needs_audio,
                 speakers=speakers,
                 speaker_in_name=speaker_in_name,
+                mfa_corpus=backend.mfa_corpus,
             )
             if dry_run:
                 return write_dry_run(workspace, corpus, model_dir)
@@ -133,7 +136,12 @@ class _ModelParts(NamedTuple):
 
 
 def _choose_backend(
-    model_dir: Path, out_dir: PathLike, parts: _ModelParts, group_means: bool, cmd: str | None
+    model_dir: Path,
+    out_dir: PathLike,
+    parts: _ModelParts,
+    group_means: bool,
+    speaker_in_name: str | None,
+    cmd: str | None,
 ) -> tuple[Callable[[Workspace], Backend], list[Path]]:
     """Return the function that opens this kind of model, and any further files that the output must not replace."""
     kind = model_kind(model_dir)
@@ -143,7 +151,7 @@ def _choose_backend(
         require(not parts.ivector_extractor, f"--ivector-extractor: the GMM system in {model_dir} takes no i-vectors.")
         options = GmmOptions(group_means, parts.mfcc_config, parts.fbank_config)
         if parts.dictionary:
-            return partial(open_mfa, model_dir, parts.dictionary, options), []
+            return partial(open_mfa, model_dir, Path(parts.dictionary), speaker_in_name, options), []
         return partial(open_gmm, model_dir, parts.lang, parts.graph, options), []
 
     if kind == "vosk" and not parts.graph:

@@ -34,8 +34,8 @@ def warp_model(
 
     Args:
         model_dir: A Vosk model; an nnet3 or chain directory, also one prepared for online decoding; or a GMM system
-            with a final.mat. It may lie further down, or in a zip or tar archive, or be the name of one that Montreal
-            Forced Aligner has downloaded. It is not changed.
+            with a final.mat; or a model of Montreal Forced Aligner (MFA), whose layout is kept. It may lie further
+            down, or in a zip or tar archive, or be the name of one that MFA has downloaded. It is not changed.
         new_model_dir: The directory to write, or with the ending .zip the archive. An earlier output of this
             command is replaced.
 
@@ -52,7 +52,7 @@ def warp_model(
     check_warp(warp, "--warp")
     if warp == 1:
         warn_unused("with --warp=1, which copies the model", warp_model, method=method, warp_function=warp_function)
-    model_dir = or_downloaded(model_dir, "acoustic")
+    model_dir = or_downloaded(model_dir)
     with opened_model(model_dir, new_model_dir) as directory:
         model = read_model_dir(
             directory, mfcc_config=mfcc_config, fbank_config=fbank_config, ivector_extractor=ivector_extractor
@@ -69,7 +69,7 @@ def warp_model(
 
     log.info("Wrote %s: the %s model in %s, with a warp of %g.", target, model.kind, model_dir, warp)
     if is_mfa_model(target) and target.suffix:
-        log.warning("the aligner refuses a directory with a dot in its name. Rename %s, or write a .zip.", target)
+        log.warning("MFA refuses a directory with a dot in its name. Rename %s, or write a .zip.", target)
     if model.kind == "nnet3" and model.parts.extractor and not model.parts.links and warp != 1:
         log.info("Extract its i-vectors with %s.", target / model.parts.extractor)
 

@@ -1,25 +1,20 @@
-"""`adapt` and `warp-model` for Montreal Forced Aligner, with a model that it trained on synthetic men."""
+"""`adapt` and `warp-model` for Montreal Forced Aligner (MFA), with a model that it trained on synthetic men."""
 
 import json
-import shlex
 import shutil
-import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
-import soundfile
-from running import FIXTURES, ROOT, VOSK_FIXTURES, cli, cli_error, contents, succeed
+from mfa_files import CHILDREN, DICTIONARY, MODEL, members, unpack
+from running import FIXTURES, VOSK_FIXTURES, cli, cli_error, contents, succeed
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.adaptation.mfa import Dictionary
+from kaldi_vtlnlt.adaptation.mfa_dictionary import Dictionary
 from kaldi_vtlnlt.kaldi.model.expdir import read_system
 from kaldi_vtlnlt.kaldi.tables.reading import read_numbers
 from kaldi_vtlnlt.support.textfile import read_lines, read_map, write_lines
 
-MODEL = ROOT / "tests/fixtures/aligner/men.zip"
-DICTIONARY = MODEL.with_name("digits.dict")
-CHILDREN = VOSK_FIXTURES / "recordings"
 TRUE_WARPS = read_numbers(VOSK_FIXTURES / "spk2true_warp")
 
 
@@ -28,56 +23,7 @@ def work(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def members(path):
-    with zipfile.ZipFile(path) as archive:
-        return {Path(name).name: archive.read(name) for name in archive.namelist() if not name.endswith("/")}
-
-
-def unpack(path, target):
-    Path(target).mkdir()
-    for name, content in members(path).items():
-        Path(target, name).write_bytes(content)
-    return Path(target)
-
-
-def well_placed(directory):
-    """Give the share of the words' boundaries within 20 ms of the truth. An utterance that fails has none."""
-
-    def boundaries(file):
-        return np.array([word[:2] for word in json.loads(file.read_text())["tiers"]["words"]["entries"]])
-
-    are_right = []
-    for file in Path("truth").glob("*/*.json"):
-        truth, found = boundaries(file) * 16000 / 20000, Path(directory, file.relative_to("truth"))
-        errors = np.abs(boundaries(found) - truth) if found.exists() else np.ones_like(truth)
-        are_right += (errors < 0.02).ravel().tolist()
-    return np.mean(are_right)
-
-
-def test_the_aligner_places_words_better_with_the_groups_model(mfa):
-    """The children are the men's voice played faster, so the men's true boundaries give theirs exactly."""
-    cli("prepare-demo", "--adults=4", "--children=1", "--utterances=10", "--seed=5", "demo")
-    for key, path in read_map("demo/train/wav.scp").items():
-        for corpus, rate in (("men", 16000), ("fast", 20000)):
-            folder = Path(corpus, key.split("-")[0])
-            folder.mkdir(parents=True, exist_ok=True)
-            soundfile.write(folder / f"{key}.wav", soundfile.read(path)[0], rate)
-            (folder / f"{key}.lab").write_text(read_map("demo/train/text")[key])
-
-    result = cli("adapt", f"--dictionary={DICTIONARY}", MODEL, "fast", "out")
-    assert result.stdout.startswith("Better")
-    printed = shlex.split(result.stderr.partition("Next: ")[2])
-    assert printed == ["mfa", "align", "fast", str(DICTIONARY), "out/model.zip", "textgrids"]
-    options = ["--clean", "--num_jobs=1", "--output_format=json"]
-    succeed([*printed, *options])
-    succeed(["mfa", "align", "men", DICTIONARY, MODEL, "truth", *options])
-    succeed(["mfa", "align", "fast", DICTIONARY, "out", "plain", *options])  # the directory loads as the original
-    assert well_placed("textgrids") > 0.8 and well_placed("plain") < 0.5
-    assert Path("out/final.alimdl").read_bytes() == members(MODEL)["final.alimdl"]
-    assert Path("out/lda.mat").read_bytes() == members(MODEL)["lda.mat"]
-
-
-def test_our_features_are_the_aligners_also_through_the_new_matrix(mfa):
+def test_our_features_are_mfas_also_through_the_new_matrix(mfa):
     vtln.adapt(MODEL, CHILDREN, "out", dictionary=DICTIONARY, speakers="child001")
     script = """
 import sys, numpy
@@ -110,17 +56,17 @@ def test_the_zip_holds_what_the_speakers_share(speakers, most_errors):
         vtln.adapt("out", CHILDREN, "again", dictionary=DICTIONARY)
 
 
-def test_without_a_gain_the_zip_is_the_original_and_so_is_what_the_aligner_reads_of_the_directory():
+def test_without_a_gain_the_zip_is_the_original_and_so_is_what_mfa_reads_of_the_directory():
     result = vtln.adapt(MODEL, CHILDREN / "child001/001.flac", "out", dictionary=DICTIONARY)
     assert not result.helped and result.warp == 1
     assert members("out/model.zip") == members(MODEL)
     assert Path("out/final.alimdl").read_bytes() == members(MODEL)["final.alimdl"]
 
 
-def test_a_corrected_table_serves_but_is_no_corpus_for_the_aligner():
+def test_a_corrected_table_serves_but_is_no_corpus_for_mfa():
     vtln.adapt(MODEL, CHILDREN, "read", dictionary=DICTIONARY, speakers="child001", dry_run=True)
     result = cli("adapt", f"--dictionary={DICTIONARY}", MODEL, "read/utterances.csv", "out")
-    assert result.stdout.startswith("Better") and "Next: mfa align <corpus> " in result.stderr
+    assert result.stdout.startswith("Better") and "Next: mfa align --clean <corpus> " in result.stderr
 
 
 def test_downloads_are_found_by_their_names(monkeypatch):
@@ -133,7 +79,7 @@ def test_downloads_are_found_by_their_names(monkeypatch):
     assert "downloaded no dictionary" in cli_error("adapt", "--dictionary=english_y", "english_x", CHILDREN, "out")
 
 
-def test_a_dictionary_is_read_as_the_aligner_reads_it(caplog):
+def test_a_dictionary_is_read_as_mfa_reads_it(caplog):
     lines = [
         "Two\t0.99\t0.1\t1.0\t1.0\tT UW1",
         "two 1 T OW1",
@@ -179,14 +125,10 @@ def test_a_model_on_deltas_whose_phones_have_positions(synthetic):
 
 def test_refusals():
     assert "--dictionary" in cli_error("adapt", MODEL, CHILDREN, "out")
-    pitched = unpack(MODEL, "pitched")
-    meta = json.loads((pitched / "meta.json").read_text())
-    (pitched / "meta.json").write_text(json.dumps(meta | {"features": meta["features"] | {"use_pitch": True}}))
     write_lines("other.dict", ["one w ʌ n", "two t u"])
     write_lines("bare.dict", ["one W AH1 N", "two 0.5"])
     untranscribed = shutil.copytree(CHILDREN, "audio", ignore=shutil.ignore_patterns("*.txt"))
     for message, model, speech, dictionary in [
-        ("takes pitch", pitched, CHILDREN, DICTIONARY),
         ("Is it this model's dictionary", MODEL, CHILDREN, "other.dict"),
         ("two has no phones", MODEL, CHILDREN, "bare.dict"),
         ("no recording has a transcript", MODEL, untranscribed, DICTIONARY),

@@ -19,6 +19,7 @@ from ..tables.options import read_fbank_config, read_mfcc_config
 from ..tables.reading import read_object
 from ..tables.values import read_matrix
 from .gmm_files import read_model
+from .mfa import ACOUSTIC, ACOUSTIC_FILES, files_beside_acoustic, is_mfa_model, is_model_folder, model_folder
 from .nnet3 import Network, model_type, read_network
 from .parts import (
     EXTRACTOR_DIR,
@@ -33,7 +34,7 @@ from .parts import (
     find_extractor,
     rooted_at,
 )
-from .settings import check_model_features, check_normalisation, find_lda, find_model_config, frame_dim
+from .settings import OPTION_FILES, check_model_features, check_normalisation, find_lda, find_model_config, frame_dim
 
 Kind = Literal["vosk", "nnet3", "gmm"]
 
@@ -60,6 +61,13 @@ class ModelDir:
 
     def in_package(self) -> ModelDir:
         """Give the model with the package that holds it, if one does, so that a copy has the package's layout."""
+        if folder := model_folder(self.path):
+            files = files_beside_acoustic(folder) | {
+                f"{ACOUSTIC}/{name}": path for name, path in self.parts.files.items()
+            }
+            projections = {f"{ACOUSTIC}/{name}": lda for name, lda in self.parts.projections.items()}
+            in_folder = replace(self.parts, files=files, projections=projections)
+            return replace(self, model_name=f"{ACOUSTIC}/{self.model_name}", parts=in_folder)
         package = self.path.parent
         parts = rooted_at(package, self.parts) if self.path.name == "model" and is_package(package) else None
         return replace(self, model_name=f"model/{self.model_name}", parts=parts) if parts else self
@@ -182,6 +190,9 @@ def _nnet3_parts(directory: Path, takes_ivectors: bool, given_extractor: Path | 
 
 def _gmm_parts(directory: Path) -> ModelParts:
     parts = _kaldi_parts(directory, GMM_CONF)
+    if is_mfa_model(directory) and not parts.links:
+        wanted = (*ACOUSTIC_FILES, *OPTION_FILES, "mfcc.conf")
+        parts.files = {name: path for name, path in parts.files.items() if name in wanted or "/" in name}
     # The online configuration names final.mat together with its splicing.
     lda = parts.projections.get("final.mat") or find_lda(directory, read_model(directory / "final.mdl").gmms.dim)
     if lda is None:
@@ -329,6 +340,8 @@ def _list_models(top: Path, output: str, depth: int) -> Iterator[Path]:
         for directory in level:
             if any(os.path.exists(directory / name) for name in _MODEL_FILES):
                 yield directory
+            elif is_model_folder(directory):
+                yield directory / ACOUSTIC
             elif is_package(directory):
                 yield directory / "model"
             elif remaining and os.path.isdir(directory) and os.access(directory, os.R_OK | os.X_OK):

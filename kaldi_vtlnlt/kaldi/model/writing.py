@@ -21,6 +21,7 @@ from ...warping.matrices import MAX_PITCH_COLUMNS, WarpFamily
 from ..tables.reader import BINARY_MARK
 from ..tables.reading import read_object
 from ..tables.values import encode_array, read_matrix
+from .mfa import ACOUSTIC
 from .parts import ID_FILE, extractor_id, relocated_lines
 from .reading import RECORD, ModelDir, write_model_record
 from .settings import frame_dim
@@ -86,7 +87,8 @@ def write_warped_model(
     }
     write_model_record(target, record)
     # These are also used apart from the whole.
-    for part in (parts.extractor, "model" if model.model_name.startswith("model/") else None):
+    inner_model = PurePosixPath(model.model_name).parent.name
+    for part in (parts.extractor, inner_model if inner_model in ("model", ACOUSTIC) else None):
         if part:
             write_model_record(target / part, record)
 

@@ -1,0 +1,109 @@
+"""What `adapt` hands to Montreal Forced Aligner (MFA): the model in both of its layouts, and the command to run."""
+
+from __future__ import annotations
+
+import os
+import shlex
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+
+from ..engine.system import System
+from ..importers.corpus import Corpus
+from ..importers.mfa import MfaCorpus
+from ..importers.speakers import ADULT, NOT_CHOSEN
+from ..kaldi.model.gmm_files import write_model
+from ..kaldi.model.mfa import (
+    ACOUSTIC,
+    DICTIONARIES,
+    acoustic_files,
+    dialects,
+    files_beside_acoustic,
+    model_folder,
+    write_zip,
+)
+from ..kaldi.model.reading import write_model_record
+from ..kaldi.tables.values import encode_array
+from ..kaldi.tables.writing import write_object
+from ..support.errors import abbreviate_keys
+from ..support.unpacking import is_unpacked, user_path
+from .adapter import Workspace
+from .output import MODEL_ZIP
+
+MODEL_FOLDER = "model"
+_TEXTGRIDS = "textgrids"  # where the printed command writes
+
+
+def write_models(model_dir: Path, dictionary: Path, adapted: System | None, warp: float, staging: Path) -> None:
+    """Write the model folder, and its acoustic model as a zip. Without an `adapted` system, both are copies."""
+    folder, target = model_folder(model_dir), staging / MODEL_FOLDER
+    _copy(acoustic_files(model_dir), target / ACOUSTIC)
+    in_use = {f"{DICTIONARIES}/{dictionary.stem}.dict": dictionary}
+    _copy((files_beside_acoustic(folder) if folder else {}) | in_use, target)
+    (target / "g2p").mkdir(exist_ok=True)
+    if adapted:
+        _write_adapted_parts(target / ACOUSTIC, adapted, warp, model_dir)
+    write_zip(target / ACOUSTIC, staging / MODEL_ZIP)
+
+
+def _copy(files: Mapping[str, Path], target: Path) -> None:
+    for name, source in files.items():
+        (target / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(source, target / name)
+
+
+def _write_adapted_parts(directory: Path, system: System, warp: float, source: Path) -> None:
+    """Both of MFA's passes get the model that was cross-validated."""
+    for name in ("final.mdl", "final.alimdl"):
+        if (directory / name).exists():
+            write_model(directory / name, system.model)
+    if system.pipeline.lda is not None:
+        write_object(directory / "lda.mat", encode_array(system.pipeline.projection))
+        contents = sorted(path.name for path in directory.iterdir())
+        write_model_record(
+            directory, {"warp": warp, "source": os.path.abspath(user_path(source)), "contents": contents}
+        )
+
+
+def align_command(model_dir: Path, dictionary: Path, layout: MfaCorpus | None, workspace: Workspace) -> str:
+    """Spell the command that aligns the corpus with the written model, in the layout that the user's model had."""
+    speech, out_dir, staging, _ = workspace
+    # MFA keeps its work under the corpus's name, and without --clean exports an earlier model's alignments again.
+    options = ["--clean"]
+    if layout and layout.speaker_characters:
+        options += ["--speaker_characters", layout.speaker_characters]
+    dialect = dictionary.stem
+    # --dialect takes any dictionary whose name starts with its value, and not the exact match first.
+    is_unambiguous = sum(name.startswith(dialect) for name in dialects(staging / MODEL_FOLDER)) == 1
+    if model_folder(model_dir) and is_unambiguous:
+        command, models = ["align_hf", *options, "--dialect", dialect], [out_dir / MODEL_FOLDER]
+    else:
+        if is_unpacked(dictionary) or dictionary.suffix not in (".dict", ".txt"):  # MFA would not take the user's file
+            dictionary = out_dir / MODEL_FOLDER / DICTIONARIES / f"{dialect}.dict"
+        command, models = ["align", *options], [dictionary, out_dir / MODEL_ZIP]
+    corpus = shlex.quote(str(speech)) if layout and speech.is_dir() else "<corpus>"
+    return f"mfa {shlex.join(command)} {corpus} {shlex.join(map(str, models))} {_TEXTGRIDS}"
+
+
+def command_caveats(corpus: Corpus, layout: MfaCorpus | None, speech: Path) -> list[str]:
+    """Say where that command will do something other than the user may expect."""
+    lines = []
+    if left_out := sorted({row.speaker for row in corpus.rows if row.left_out in (ADULT, NOT_CHOSEN)}):
+        lines.append(
+            f"Speakers were left out: {abbreviate_keys(left_out)}. MFA aligns a whole corpus with one model, so their"
+            " tiers and files will get this model too, and it may suit them worse. Take their alignments from a run"
+            " with your original model."
+        )
+    if not (layout and speech.is_dir()):
+        lines.append(
+            f"{speech} is no corpus that MFA can read. For <corpus> in the mfa command, give a folder of recordings,"
+            " each with a .lab file or a TextGrid, and a subfolder for each speaker."
+        )
+    elif layout.speaker_characters is None:
+        lines.append(
+            "MFA has no option that finds these speakers in the file names. Before you align, move each speaker's"
+            " files into a folder of their own, or MFA will normalise different voices together."
+        )
+    if os.path.exists(_TEXTGRIDS):
+        lines.append(f"The mfa command overwrites the files in {_TEXTGRIDS}. Move any that you have corrected first.")
+    return lines

@@ -1,0 +1,165 @@
+"""The command that `adapt` prints for Montreal Forced Aligner (MFA), and what it reports of the alignments."""
+
+import csv
+import json
+import logging
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+from mfa_files import CHILDREN, DICTIONARY, MODEL, model_folder, sentence, write_recording, write_session
+from praatio import textgrid
+from running import ROOT, bash, cli, contents, succeed
+
+import kaldi_vtlnlt as vtln
+from kaldi_vtlnlt.adaptation.mfa_boundaries import boundary_shifts
+from kaldi_vtlnlt.evaluation.spectrogram import Interval, _shades
+from kaldi_vtlnlt.importers.mfa import MfaCorpus
+from kaldi_vtlnlt.support.textfile import read_map
+
+MANUAL = re.findall(r"^```sh\n(.*?)^```", (ROOT / "docs/aligner.md").read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.fixture(autouse=True)
+def work(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def example(word):
+    (block,) = (block for block in MANUAL if word in block)
+    return block
+
+
+def intervals(path, tier):
+    return [Interval(*entry) for entry in textgrid.openTextgrid(str(path), False).getTier(tier).entries]
+
+
+def well_placed(directory):
+    """Give the share of the words' boundaries within 20 ms of the truth. An utterance that fails has none."""
+
+    def boundaries(file):
+        return np.array([word[:2] for word in intervals(file, "words")])
+
+    are_right = []
+    for file in Path("truth").glob("*/*.TextGrid"):
+        truth, found = boundaries(file) * 16000 / 20000, Path(directory, file.relative_to("truth"))
+        errors = np.abs(boundaries(found) - truth) if found.exists() else np.ones_like(truth)
+        are_right += (errors < 0.02).ravel().tolist()
+    return np.mean(are_right)
+
+
+def test_the_manuals_example_places_words_better_after_an_earlier_alignment(mfa):
+    """The children are the men's voice played faster, so the men's true boundaries give theirs exactly."""
+    cli("prepare-demo", "--adults=4", "--children=1", "--utterances=10", "--seed=5", "demo")
+    for key, path in read_map("demo/train/wav.scp").items():
+        for corpus, rate in (("men", 16000), ("corpus", 20000)):
+            file = Path(corpus, key.split("-")[0], f"{key}.wav")
+            write_recording(file, soundfile.read(path)[0], read_map("demo/train/text")[key], rate)
+    downloads = Path("mfa/pretrained_models").absolute()
+    for source, name in ((MODEL, "acoustic/english_us_arpa.zip"), (DICTIONARY, "dictionary/english_us_arpa.dict")):
+        (downloads / name).parent.mkdir(parents=True)
+        shutil.copyfile(source, downloads / name)
+
+    adapt, align = example("--dictionary=english_us_arpa").splitlines()
+    result = bash(adapt)
+    assert result.stdout.startswith("Better")
+    printed = result.stderr.partition("Next: ")[2].strip()
+    assert printed == align.replace("english_us_arpa", str(downloads / "dictionary/english_us_arpa.dict"))
+    succeed(["mfa", "align", "men", DICTIONARY, MODEL, "truth", "--num_jobs=1"])
+    succeed(["mfa", "align", "corpus", DICTIONARY, "out", "textgrids"])  # the directory loads as the original
+    shutil.copytree("textgrids", "earlier")
+    bash(printed)
+    assert well_placed("textgrids") > 0.8 and well_placed("earlier") < 0.5
+
+    # MFA 3.3 has one pass, so its boundaries move as ours do.
+    files = [file.relative_to("earlier") for file in Path("earlier").glob("*/*.TextGrid")]
+    pairs = [[intervals(directory / file, "phones") for directory in ("earlier", "textgrids")] for file in files]
+    shifts = np.concatenate([boundary_shifts(*pair) for pair in pairs])
+    ours = json.loads(Path("out/adapt.json").read_text())["alignment"]
+    assert ours["moved"] / ours["boundaries"] == pytest.approx(np.mean(np.abs(shifts) > 0.021), abs=0.1)
+
+
+def test_the_printed_command_for_a_model_folder_and_the_manuals_comparison(mfa34):
+    for child in (3, 4):
+        for number in range(1, 7):
+            write_recording(f"my corpus/kid{child}_{number}.wav", *sentence(child, number))
+    model_folder("english", ["english_uk", "english_us"])
+    succeed(["mfa", "align_hf", "--dialect", "english_us", "my corpus", "english", "before"])
+
+    result = cli("adapt", "--speaker-in-name=NAME_*", "--dictionary=english_us", "english", "my corpus", "out")
+    printed = result.stderr.partition("Next: ")[2].strip()
+    assert printed == "mfa align_hf --clean --speaker_characters 4 --dialect english_us 'my corpus' out/model textgrids"
+    assert "2 speakers" in bash(printed).stderr
+    assert len(contents("textgrids")) >= 12
+
+    shutil.copytree("textgrids", "corrected")  # a stand-in, which only one of the two alignments equals
+    bash(example("compare_alignments"))
+    scores = {}
+    for name in ("before", "after"):
+        with open(f"scores_{name}/alignment_reference_evaluation.csv") as table:
+            scores[name] = np.mean(
+                [float(row["alignment_score"]) for row in csv.DictReader(table) if row["alignment_score"]]
+            )
+    assert scores["after"] == 0 < scores["before"]
+
+
+@pytest.mark.parametrize(
+    ("names", "pattern", "option"),
+    [
+        (["ann/1", "bo/1"], None, ""),
+        (["a/ann/1", "a/bo/1"], "NAME/*", ""),
+        (["ann_1", "bob_1"], "3", "3"),
+        (["ann_1", "ann_2", "beth_1"], "NAME_*", "4"),
+        (["x_ann_1", "y_ann_1", "x_bo_1"], "*_NAME_*", "prosodylab"),
+        (["1-ann", "2-ann", "1-bo"], "*-NAME", None),
+    ],
+)
+def test_the_speakers_are_translated_into_mfas_option(names, pattern, option):
+    for name in names:
+        write_recording(f"corpus/{name}.wav", np.zeros(10), "one")
+    assert MfaCorpus.find(Path("corpus"), pattern).speaker_characters == option
+
+
+def test_a_corpus_that_mfa_cannot_read_goes_to_the_general_reader():
+    write_recording("corpus/ann.wav", np.zeros(10))
+    Path("corpus/ann.srt").touch()
+    assert MfaCorpus.find(Path("corpus"), None) is None
+
+
+def test_the_verdict_and_the_report_lead_with_the_alignment(caplog):
+    caplog.set_level(logging.INFO)
+    shutil.copytree(CHILDREN / "child004", "corpus/ann", copy_function=shutil.copyfile)
+    Path("corpus/ann").chmod(0o755)
+    write_session("corpus/talk.wav", [("Teacher", 1, 1), ("ann", 4, 4)])
+    Path("corpus/ann/002.lab").write_text("seven " * 40)
+    Path("corpus/ann/003.lab").write_text(f"{sentence(4, 3)[1]} wug <b> wug & blick")
+    Path("corpus/ann/004.lab").write_bytes("z\xe9ro".encode("latin-1"))
+    Path("textgrids").mkdir()
+    verdict = vtln.adapt(MODEL, "corpus", "out", dictionary=DICTIONARY, write_anyway=True).verdict
+
+    assert verdict.index("moved by more than 20 ms") < verdict.index("WER")
+    assert re.search("fail to align.*corpus/ann/002.flac", verdict)
+    assert re.search("Teacher.*will get this model too", verdict) and "overwrites the files in textgrids" in verdict
+    assert re.search("004.lab is not used: it is not UTF-8", caplog.text)
+    assert Path("out/oovs.txt").read_text() == "wug\t2\nblick\t1\n"
+    with open("out/alignments.csv") as table:
+        rows = list(csv.DictReader(table))
+    fits = [float(row["log_likelihood"]) for row in rows if not row["problem"]]
+    assert len(rows) == 10 and rows[0]["problem"] and fits == sorted(fits)
+    report = Path("out/report.html").read_text()
+    assert report.index("data:image/png") < report.index("To check in Praat") < report.index("Each speaker")
+    assert "&lt;b&gt; wug" in report
+
+
+def test_boundaries_are_compared_across_pauses_and_other_pronunciations():
+    before = [Interval(0, 1, "a"), Interval(1, 2, "b"), Interval(2, 3, "c"), Interval(3, 4, "d")]
+    after = [Interval(0, 0.5, "a"), Interval(1, 2, "b"), Interval(2, 3.25, "x"), Interval(3.25, 4, "d")]
+    assert boundary_shifts(before, after).tolist() == [0, -0.5, 0, 0, 0.25, 0]
+
+
+def test_a_tone_is_darkest_at_its_frequency():
+    shades = _shades(1000 * np.sin(2 * np.pi * 2000 * np.arange(1600) / 16000), 16000)
+    assert shades[::-1, 25].argmin() * 8000 / (len(shades) - 1) == 2000
