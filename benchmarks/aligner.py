@@ -1,11 +1,11 @@
-"""What `adapt` gains in Montreal Forced Aligner, and what it costs, as the tables of docs/aligner.md.
+"""What `adapt` gains in Montreal Forced Aligner (MFA), and what it costs, as the tables of docs/aligner.md.
 
-    python benchmarks/aligner.py ../shared <work-dir> [--transcribe] [adults men]
+    python benchmarks/aligner.py ../shared <work-dir> [--mfa=PROGRAM] [--sat | --each-alone | --transcribe] [adults men]
 
-It needs `mfa` 3.3.9 on the PATH, which aligns all utterances of the 38 children. A phone is rightly placed if its
-interval covers the middle of the reference's (Mahr et al. 2021), in words with as many phones. The reference is another
-model's alignment. With --transcribe, five sentences of each child are adapted on, and `mfa transcribe` recognises the
-others with a trigram of the prompts. Finished steps are kept in the work directory, so remove that after a change.
+MFA aligns all utterances of the 38 children. A phone is rightly placed if its interval covers the middle of the
+reference's (Mahr et al. 2021), in words with as many phones. The reference is another model's alignment. With
+--transcribe, five sentences of each child are adapted on, and `mfa transcribe` recognises the others with a trigram of
+the prompts. Finished steps are kept in the work directory, so remove that after a change.
 """
 
 from __future__ import annotations
@@ -18,7 +18,9 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 from result_tables.clients import count_errors
@@ -26,20 +28,13 @@ from result_tables.page import difference_cell, markdown_table
 from scipy.stats import ttest_1samp
 
 import kaldi_vtlnlt as vtln
+from kaldi_vtlnlt.adaptation.adapter import Evidence, Exported
+from kaldi_vtlnlt.adaptation.gmm_passes import GmmFit
+from kaldi_vtlnlt.adaptation.mfa import MfaAdapter
+from kaldi_vtlnlt.kaldi.model.gmm_files import write_model
 from kaldi_vtlnlt.support.textfile import read_lines, read_map
 
-# `mfa align` 3.3.9 switches its fMLLR off before it aligns. This switches it on again.
-WITH_FMLLR = """
-from montreal_forced_aligner.alignment.base import CorpusAligner
-from montreal_forced_aligner.command_line.mfa import mfa_cli
-plain = CorpusAligner._align
-def align(self):
-    self.uses_speaker_adaptation = True
-    plain(self)
-CorpusAligner._align = align
-if __name__ == "__main__":
-    mfa_cli()
-"""
+MFA_OPTIONS = ("--clean", "--num_jobs=1")
 
 
 def run(*command: object) -> float:
@@ -69,7 +64,9 @@ def rightly_placed(reference: dict, found: dict) -> tuple[int, int]:
 
 
 class Children:
-    def __init__(self, shared: Path, work: Path) -> None:
+    def __init__(self, shared: Path, work: Path, mfa: str) -> None:
+        self.mfa = mfa
+        self.release = subprocess.run([mfa, "version"], capture_output=True, text=True, check=True).stdout.strip()
         self.corpus, self.dictionary = work / "corpus", shared / "aligner/english.dict"
         self._reference = json.loads(gzip.decompress((shared / "aligner/children_reference.json.gz").read_bytes()))
         self._shared = shared
@@ -79,7 +76,7 @@ class Children:
         self.names = sorted(path.name for path in self.corpus.iterdir())
 
     def lay_out(self, keys: Iterable[str], corpus: Path) -> Path:
-        """Make a corpus of these utterances, as the aligner wants it."""
+        """Make a corpus of these utterances, in MFA's layout."""
         for key in keys:
             speaker, name = key.split("-")
             (corpus / speaker).mkdir(parents=True, exist_ok=True)
@@ -92,10 +89,10 @@ class Children:
         command = [sys.executable, "-m", "kaldi_vtlnlt", "adapt", "--nj=1", f"--dictionary={self.dictionary}"]
         return run(*command, *options, model, self.corpus, out)
 
-    def align(self, model: Path, out: Path, mfa: list | None = None, only: str = "") -> None:
+    def align(self, model: Path, out: Path, only: str = "") -> None:
         if not (out / only).exists():
-            options = ["--clean", "--num_jobs=1", "--output_format=json"]
-            run(*(mfa or ["mfa"]), "align", *options, self.corpus / only, self.dictionary, model, out / only)
+            options = [*MFA_OPTIONS, "--output_format=json"]
+            run(self.mfa, "align", *options, self.corpus / only, self.dictionary, model, out / only)
 
     def shares(self, out: Path) -> np.ndarray:
         """Give each child's rightly placed phones, in percent."""
@@ -108,71 +105,92 @@ class Children:
         return 100 * counts[:, 0] / counts[:, 1]
 
 
-def table(children: Children, model: Path, work: Path, each_alone: bool) -> str:
-    work.mkdir(exist_ok=True)
-    children.align(model, work / "unadapted")
-    theirs = run(
-        "mfa", "adapt", "--clean", "--num_jobs=1", children.corpus, children.dictionary, model, work / "mfa.zip"
-    )
-    ours = children.adapt(model, work / "out")
-    print(f"CPU seconds: {ours:.0f} for adapt, and {theirs:.0f} for mfa adapt.", flush=True)
-    warp = read_record(work / "out")["warp"]
-    vtln.warp_model(model, work / "warp.zip", warp=warp)
-    children.align(work / "mfa.zip", work / "mfa")
-    children.align(work / "warp.zip", work / "warp")
-    children.align(work / "out/model.zip", work / "group")
-    (work / "fmllr.py").write_text(WITH_FMLLR)
-    children.align(model, work / "fmllr", [Path(shutil.which("mfa")).with_name("python"), work / "fmllr.py"])
-    rows = {
-        "unadapted": "unadapted",
-        "mfa": "`mfa adapt`",
-        "warp": f"`warp-model`, with the group's warp of {warp}",
-        "group": "**`adapt`**, one model for the group",
-        "fmllr": "the aligner's fMLLR, switched on",
+def write_sat_variants(children: Children, model: Path, work: Path) -> None:
+    """Write two alternatives to model.zip, which hold the MAP-adapted SAT model.
+
+    In sat_second.zip it is final.mdl, which MFA's second pass uses, and is adapted under per-speaker transforms.
+    In sat_both.zip it is final.alimdl too, and is adapted under the group's transform.
+    """
+    export, models = MfaAdapter.export, {}
+
+    def export_and_keep(adapter: MfaAdapter, fit: GmmFit, evidence: Evidence) -> Exported:
+        passes = adapter.passes
+        for name, system in (("sat_second", passes.with_transforms(fit.results)), ("sat_both", fit.system)):
+            sat_fit = fit._replace(system=replace(system, model=passes.sat_model))
+            models[name] = passes.with_map_means(sat_fit).system.model
+        return export(adapter, fit, evidence)
+
+    with patch.object(MfaAdapter, "export", export_and_keep):
+        vtln.adapt(model, children.corpus, work / "out_sat", dictionary=children.dictionary, nj=1)
+    for name, files in (("sat_second", ["final.mdl"]), ("sat_both", ["final.mdl", "final.alimdl"])):
+        shutil.unpack_archive(work / "out_sat/model.zip", work / name)
+        for file in files:
+            write_model(work / name / "model" / file, models[name])
+        shutil.make_archive(str(work / name), "zip", work / name)
+
+
+def table(children: Children, model: Path, work: Path, sat: bool, each_alone: bool) -> str:
+    aligned = work / children.release
+    aligned.mkdir(parents=True, exist_ok=True)
+    if not (aligned / "mfa.zip").exists():
+        inputs = [children.corpus, children.dictionary, model]
+        print(f"mfa adapt: {run(children.mfa, 'adapt', *MFA_OPTIONS, *inputs, aligned / 'mfa.zip'):.0f} CPU seconds.")
+    if not (work / "out").exists():
+        print(f"adapt: {children.adapt(model, work / 'out'):.0f} CPU seconds.")
+    models = {
+        "unadapted": ("unadapted", model),
+        "mfa": ("`mfa adapt`", aligned / "mfa.zip"),
+        "group": ("**`adapt`**", work / "out/model.zip"),
     }
+    if sat:
+        if not (work / "sat_both.zip").exists():
+            write_sat_variants(children, model, work)
+        models["sat_second"] = ("`adapt`, with the SAT model in the second pass", work / "sat_second.zip")
+        models["sat_both"] = ("`adapt`, with the SAT model in both passes", work / "sat_both.zip")
+    for name, (_, path) in models.items():
+        children.align(path, aligned / name)
+    rows = {name: title for name, (title, _) in models.items()}
     if each_alone:
-        rows["alone"] = "**`adapt`**, a model for each child"
+        rows["alone"] = "`adapt`, a model for each child"
         for name in children.names:
-            if not (work / "alone" / name).exists():
+            if not (work / f"out_{name}").exists():
                 children.adapt(model, work / f"out_{name}", f"--speakers={name}")
-                children.align(work / f"out_{name}/model.zip", work / "alone", only=name)
+            children.align(work / f"out_{name}/model.zip", aligned / "alone", only=name)
         print(sum(read_record(work / f"out_{name}")["helped"] for name in children.names), "alone are told Better.")
 
-    cells = []
-    for name, title in rows.items():
-        shares = children.shares(work / name)
-        changes = shares - children.shares(work / "unadapted")
-        change = ""
-        if changes.any():
-            low, high = ttest_1samp(changes, 0).confidence_interval()
-            change = f"{changes.mean():+.1f} ({low:+.1f} to {high:+.1f})"
-        cells.append([title, f"{shares.mean():.1f}", change])
-    return markdown_table([f"`{model.name}`", "rightly placed, %", "change (95% interval)"], cells)
+    def change(name: str, baseline: str) -> str:
+        changes = children.shares(aligned / name) - children.shares(aligned / baseline)
+        if not changes.any():
+            return ""
+        low, high = ttest_1samp(changes, 0).confidence_interval()
+        return f"{changes.mean():+.1f} ({low:+.1f} to {high:+.1f})"
+
+    cells = [
+        [title, f"{children.shares(aligned / name).mean():.1f}", change(name, "unadapted"), change(name, "group")]
+        for name, title in rows.items()
+    ]
+    header = [
+        f"`{model.name}`, MFA {children.release}",
+        "rightly placed, %",
+        "change (95% interval)",
+        "against `adapt`",
+    ]
+    return markdown_table(header, cells)
 
 
 def transcription_table(children: Children, model: Path, work: Path) -> str:
     adaptation, test = (read_lines(children.data / name) for name in ("adapt.list", "sentences_all.list"))
     speech, test_corpus = children.lay_out(adaptation, work / "five"), children.lay_out(test, work / "test")
     if not (work / "lm.zip").exists():
-        run("mfa", "train_lm", "--clean", "--num_jobs=1", children.corpus, work / "lm.zip")
+        run(children.mfa, "train_lm", *MFA_OPTIONS, children.corpus, work / "lm.zip")
     vtln.adapt(model, speech, work / "out_five", dictionary=children.dictionary, nj=1)
     vtln.subset_data(children.data, children.data / "sentences_all.list", work / "test_data")
 
     scores = {}
     for title, each in (("unadapted", model), ("**`adapt`**, one model for the group", work / "out_five/model.zip")):
-        out = work / f"heard_{each.stem}"
+        out = work / f"hypotheses_{children.release}_{each.stem}"
         if not out.exists():
-            run(
-                "mfa",
-                "transcribe",
-                "--clean",
-                "--num_jobs=1",
-                test_corpus,
-                children.dictionary,
-                each,
-                work / "lm.zip",
-                out,
-            )
+            run(children.mfa, "transcribe", *MFA_OPTIONS, test_corpus, children.dictionary, each, work / "lm.zip", out)
         heard = {f"{file.parent.name}-{file.stem}": file.read_text().upper() for file in out.glob("*/*.lab")}
         scores[title] = count_errors(work / "test_data", {key: heard.get(key, "") for key in test})
     cells = [
@@ -190,17 +208,20 @@ def main() -> None:
     parser.add_argument("shared", type=Path, help="the directory with aligner, kaldi-reference and speechocean762")
     parser.add_argument("work", type=Path)
     parser.add_argument("models", nargs="*", default=["adults", "men"])
+    parser.add_argument("--mfa", default="mfa", help="the program of the release to measure")
+    parser.add_argument("--sat", action="store_true", help="also try the MAP-adapted SAT model")
+    parser.add_argument("--each-alone", action="store_true", help="also adapt a model to each child")
     parser.add_argument("--transcribe", action="store_true", help="count the word errors of mfa transcribe")
     arguments = parser.parse_intermixed_args()
     shared, work = arguments.shared.resolve(), arguments.work.resolve()
     os.environ["MFA_ROOT_DIR"] = str(work / "mfa")
-    children = Children(shared, work)
+    children = Children(shared, work, arguments.mfa)
     for name in arguments.models:
         model = shared / f"aligner/{name}.zip"
         if arguments.transcribe:
             print(transcription_table(children, model, work / name), flush=True)
         else:
-            print(table(children, model, work / name, each_alone=name == "adults"), flush=True)
+            print(table(children, model, work / name, arguments.sat, arguments.each_alone), flush=True)
 
 
 if __name__ == "__main__":
