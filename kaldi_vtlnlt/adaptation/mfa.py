@@ -167,7 +167,10 @@ class MfaAdapter(GmmAdapter):
             return f"Keep the model that you have. {model_zip} is a copy of it, and changes nothing."
         if not decide(evidence.comparison).is_better:
             return f"As you asked, {model_zip} and {folder} are the adapted model. It may be worse."
-        return f"Give MFA {model_zip} in place of your model, or give {folder} to align_hf."
+        if not (self.system.model_dir / META).exists():  # align_hf reads no meta.yaml
+            return f"Give MFA {model_zip} in place of your model."
+        dialect = self._dictionary.path.stem
+        return f"Give MFA {model_zip} in place of your model. For align_hf, give it {folder} with --dialect {dialect}."
 
     def _check_boundaries(self, fit: GmmFit, corpus: Corpus) -> BoundaryCheck:
         """Align the speech once more, with the written model. Fitting has already aligned it with the user's model."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import tempfile
 from pathlib import Path
 
-from ..kaldi.model.mfa import is_mfa_model, or_downloaded, write_zip, zip_holds
+from ..kaldi.model.mfa import is_mfa_model, model_folder, or_downloaded, write_zip, zip_holds
 from ..kaldi.model.reading import RECORD, ModelDir, opened_model, read_model_dir, read_model_record
 from ..kaldi.model.writing import write_warped_model
 from ..options import warn_unused, with_shared_options
@@ -57,12 +57,14 @@ def warp_model(
         model = read_model_dir(
             directory, mfcc_config=mfcc_config, fbank_config=fbank_config, ivector_extractor=ivector_extractor
         )
-        if directory != Path(model_dir):
-            model = model.in_package()
         target = Path(new_model_dir)
+        is_zip = target.suffix == ".zip" and not target.is_dir()
+        # MFA loads a zip only if it holds the acoustic model alone.
+        if directory != Path(model_dir) and not (is_zip and model_folder(directory)):
+            model = model.in_package()
         is_package = model.model_name.startswith("model/")  # which is copied whole
         refuse_overwrite([target], [model_dir], may_hold=False, may_lie_inside=not is_package)
-        if target.suffix == ".zip" and not target.is_dir():
+        if is_zip:
             _write_zipped_copy(model, target, warp, method, warp_function)
         else:
             _write_copy(model, target, warp, method, warp_function)

@@ -13,7 +13,7 @@ import numpy as np
 
 from .charts import nth_colour
 
-# Praat's defaults for a broadband spectrogram, with a range that suits children's higher formants.
+# A broadband spectrogram, with Praat's default window and step.
 _WINDOW_SECONDS = 0.005
 _STEP_SECONDS = 0.002
 _DYNAMIC_RANGE_DB = 55.0
@@ -84,7 +84,7 @@ def _shades(samples: np.ndarray, rate: int) -> np.ndarray:
     half = round(_WINDOW_SECONDS * rate)  # a Gaussian window is twice its effective length
     emphasised = np.pad(np.diff(samples, prepend=samples[:1]), half)
     frames = np.lib.stride_tricks.sliding_window_view(emphasised, 2 * half)[:: round(_STEP_SECONDS * rate)]
-    window = np.exp(-12 * np.linspace(-0.5, 0.5, 2 * half) ** 2)
+    window = np.exp(-48 * np.linspace(-0.5, 0.5, 2 * half) ** 2)
     decibels = 20 * np.log10(np.abs(np.fft.rfft(frames * window, max(_FFT_SIZE, 2 * half))) + 1e-3)
     return np.asarray(255 * np.minimum((decibels.max() - decibels.T[::-1]) / _DYNAMIC_RANGE_DB, 1), np.uint8)
 

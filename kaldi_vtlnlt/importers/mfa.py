@@ -85,6 +85,12 @@ class MfaCorpus:
         has_other_transcripts = any(path.suffix.lower() in _OTHER_TEXT_EXTENSIONS for path in files)
         if not transcripts or (has_other_transcripts and len(skipped) > len(transcripts)):
             return None
+        stems = {path.with_suffix("") for path in (*transcripts, *skipped)}
+        texts = [path for path in files if speech.is_dir() and path.suffix.lower() in (".lab", ".textgrid")]
+        warn_about(
+            [str(path.relative_to(folder)) for path in texts if path.with_suffix("") not in stems],
+            "transcripts are not used, as no recording of the same name lies beside them",
+        )
         speakers = _name_speakers([*transcripts, *skipped], folder, name_pattern)
         option = _speaker_characters({path: speakers[path] for path in transcripts}, name_pattern)
         return cls(folder, transcripts, skipped, speakers, option)

@@ -107,7 +107,10 @@ def _open_data_dir(speech: Path, needs_audio: bool) -> DataDir | None:
     has_audio, has_features = (speech / "wav.scp").exists(), (speech / "feats.scp").exists()
     if not has_audio and not has_features:
         return None
-    require(has_audio or not needs_audio, f"{speech}: it has no wav.scp. This model needs audio, not features.")
+    require(
+        has_audio or not needs_audio,
+        f"{speech}: it has no wav.scp. Vosk needs audio, not features, and so does an MFA model with pitch.",
+    )
     return DataDir.read(speech, audio=needs_audio or not has_features)
 
 

@@ -33,6 +33,15 @@ def example(word):
     return block
 
 
+def mock_downloads():
+    """Store our model and dictionary under the names in the manual, and give the dictionary's path."""
+    for source, name in ((MODEL, "acoustic/english_us_arpa.zip"), (DICTIONARY, "dictionary/english_us_arpa.dict")):
+        path = Path("mfa/pretrained_models", name).absolute()
+        path.parent.mkdir(parents=True)
+        shutil.copyfile(source, path)
+    return path
+
+
 def intervals(path, tier):
     return [Interval(*entry) for entry in textgrid.openTextgrid(str(path), False).getTier(tier).entries]
 
@@ -58,16 +67,13 @@ def test_the_manuals_example_places_words_better_after_an_earlier_alignment(mfa)
         for corpus, rate in (("men", 16000), ("corpus", 20000)):
             file = Path(corpus, key.split("-")[0], f"{key}.wav")
             write_recording(file, soundfile.read(path)[0], read_map("demo/train/text")[key], rate)
-    downloads = Path("mfa/pretrained_models").absolute()
-    for source, name in ((MODEL, "acoustic/english_us_arpa.zip"), (DICTIONARY, "dictionary/english_us_arpa.dict")):
-        (downloads / name).parent.mkdir(parents=True)
-        shutil.copyfile(source, downloads / name)
+    dictionary = mock_downloads()
 
     adapt, align = example("--dictionary=english_us_arpa").splitlines()
     result = bash(adapt)
     assert result.stdout.startswith("Better")
     printed = result.stderr.partition("Next: ")[2].strip()
-    assert printed == align.replace("english_us_arpa", str(downloads / "dictionary/english_us_arpa.dict"))
+    assert printed == align.replace("english_us_arpa", str(dictionary))
     succeed(["mfa", "align", "men", DICTIONARY, MODEL, "truth", "--num_jobs=1"])
     succeed(["mfa", "align", "corpus", DICTIONARY, "out", "textgrids"])  # the directory loads as the original
     shutil.copytree("textgrids", "earlier")
@@ -87,7 +93,7 @@ def test_the_printed_command_for_a_model_folder_and_the_manuals_comparison(mfa34
         for number in range(1, 7):
             write_recording(f"my corpus/kid{child}_{number}.wav", *sentence(child, number))
     model_folder("english", ["english_uk", "english_us"])
-    succeed(["mfa", "align_hf", "--dialect", "english_us", "my corpus", "english", "before"])
+    succeed(["mfa", "align_hf", "--dialect", "english_us", "my corpus", "english", "earlier"])
 
     result = cli("adapt", "--speaker-in-name=NAME_*", "--dictionary=english_us", "english", "my corpus", "out")
     printed = result.stderr.partition("Next: ")[2].strip()
@@ -95,15 +101,17 @@ def test_the_printed_command_for_a_model_folder_and_the_manuals_comparison(mfa34
     assert "2 speakers" in bash(printed).stderr
     assert len(contents("textgrids")) >= 12
 
-    shutil.copytree("textgrids", "corrected")  # a stand-in, which only one of the two alignments equals
-    bash(example("compare_alignments"))
+    shutil.copytree("textgrids", "corrected")  # a stand-in for corrections, which favours the adapted model
+    Path("my corpus").rename("corpus")
+    mock_downloads()
+    bash(example("--reference_directory"))
     scores = {}
     for name in ("before", "after"):
-        with open(f"scores_{name}/alignment_reference_evaluation.csv") as table:
+        with open(f"{name}/alignment_reference_evaluation.csv") as table:
             scores[name] = np.mean(
                 [float(row["alignment_score"]) for row in csv.DictReader(table) if row["alignment_score"]]
             )
-    assert scores["after"] == 0 < scores["before"]
+    assert scores["after"] < scores["before"]
 
 
 @pytest.mark.parametrize(
@@ -137,6 +145,7 @@ def test_the_verdict_and_the_report_lead_with_the_alignment(caplog):
     Path("corpus/ann/002.lab").write_text("seven " * 40)
     Path("corpus/ann/003.lab").write_text(f"{sentence(4, 3)[1]} wug <b> wug & blick")
     Path("corpus/ann/004.lab").write_bytes("z\xe9ro".encode("latin-1"))
+    Path("corpus/ann/lost.lab").write_text("one")
     Path("textgrids").mkdir()
     verdict = vtln.adapt(MODEL, "corpus", "out", dictionary=DICTIONARY, write_anyway=True).verdict
 
@@ -144,6 +153,7 @@ def test_the_verdict_and_the_report_lead_with_the_alignment(caplog):
     assert re.search("fail to align.*corpus/ann/002.flac", verdict)
     assert re.search("Teacher.*will get this model too", verdict) and "overwrites the files in textgrids" in verdict
     assert re.search("004.lab is not used: it is not UTF-8", caplog.text)
+    assert re.search("no recording of the same name.*ann/lost.lab", caplog.text)
     assert Path("out/oovs.txt").read_text() == "wug\t2\nblick\t1\n"
     with open("out/alignments.csv") as table:
         rows = list(csv.DictReader(table))

@@ -88,6 +88,8 @@ def test_a_model_folder_keeps_its_layout_and_takes_in_nothing_else():
     warped = contents("warped")
     changed = {name for name in warped | original if warped.get(name) != original.get(name)}
     assert changed == {"acoustic/lda.mat", "acoustic/warp_model.json", "warp_model.json"}
+    vtln.warp_model(folder, "warped.zip", warp=0.85)
+    assert members("warped.zip").keys() == contents("warped/acoustic").keys()
     with pytest.raises(vtln.VtlnError, match="warped already"):
         vtln.warp_model("warped", "twice", warp=0.85)
 
