@@ -33,7 +33,7 @@ def work(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def lay_out_corpus(with_nameless_tiers):
+def lay_out_corpus(is_release_34):
     for number, rate in enumerate((16000, 8000, 44100, 11025), 1):
         write_recording(f"corpus/school/ann/rate{rate}.wav", *sentence(1, number, rate), rate)
     write_recording("corpus/home/ann/float.wav", *sentence(1, 5), subtype="FLOAT")  # the same speaker, for MFA
@@ -47,21 +47,21 @@ def lay_out_corpus(with_nameless_tiers):
     samples, words = sentence(2, 3)
     first, second, *rest = words.split()
     write_recording("corpus/bo/marks.wav", samples, f'"{first}-{second}," <unk> (a cough) {" ".join(rest)} 7 [laugh].')
-    write_recording("corpus/bo/untranscribed.wav", sentence(2, 4)[0])
-    write_recording("corpus/bo/empty.wav", sentence(2, 5)[0], "")
 
     write_session("corpus/day1/talk.wav", [("Cy", 3, 1), ("Di", 4, 1), ("Cy", 3, 2)], rate=22050, stereo=True)
     tiers = write_session("corpus/day2/chat.wav", [("Cy", 3, 3), ("bo", 2, 6)], stereo=True)
     tiers["bo"].append((90, 91, "one"))  # beyond the recording
     write_textgrid("corpus/day2/chat.TextGrid", tiers | {"notes": [(0, 1, "two")], "beeps": [(0.5, "x")]})
-    if with_nameless_tiers:
+    if is_release_34:  # 3.3.9 has no nameless tiers, and counts untranscribed recordings in a speaker's mean
+        write_recording("corpus/bo/untranscribed.wav", sentence(2, 4)[0])
+        write_recording("corpus/bo/empty.wav", sentence(2, 5)[0], "")
         write_session("corpus/ed/story.wav", [("utterances", 4, 2), ("words", 4, 3)])
 
 
 @pytest.mark.parametrize("release", ["mfa", "mfa34"])
 def test_utterances_speakers_words_phones_and_features(release, request):
     request.getfixturevalue(release)
-    lay_out_corpus(with_nameless_tiers=release == "mfa34")
+    lay_out_corpus(is_release_34=release == "mfa34")
     model = old_pitch_model("model")
     vtln.adapt(model, "corpus", "out", dictionary=DICTIONARY, write_anyway=True, nj=1)
     succeed(["mfa", "align", "--clean", "--num_jobs=1", "--no_use_mp", "corpus", DICTIONARY, "out/model.zip", "grids"])
