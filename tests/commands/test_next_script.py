@@ -44,7 +44,8 @@ def test_the_online_name_of_the_speaker_independent_model_changes_nothing(kaldi_
 
     offline = run("offline")
     os.rename("exp/tri_sat_ali_adapt/final.alimdl", "exp/tri_sat_ali_adapt/final.oalimdl")
-    assert run("online") == offline
+    record = offline["vtln/estimate.json"].replace(b"final.alimdl", b"final.oalimdl")  # it names the copied model
+    assert run("online") == offline | {"vtln/estimate.json": record}
     assert offline["vtln/final.mdl"] == offline["ali/final.alimdl"] != offline["ali/final.mdl"]
 
 
