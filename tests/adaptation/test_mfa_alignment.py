@@ -10,7 +10,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
-from mfa_files import CHILDREN, DICTIONARY, MODEL, model_folder, sentence, write_recording, write_session
+from mfa_files import (
+    CHILDREN,
+    DICTIONARY,
+    MODEL,
+    members,
+    model_folder,
+    sentence,
+    write_recording,
+    write_session,
+    write_textgrid,
+)
 from praatio import textgrid
 from running import ROOT, bash, cli, contents, succeed
 
@@ -60,7 +70,12 @@ def well_placed(directory):
     return np.mean(are_right)
 
 
-def test_the_manuals_example_places_words_better_after_an_earlier_alignment(mfa):
+def mean_score(directory):
+    with open(f"{directory}/alignment_reference_evaluation.csv") as table:
+        return np.mean([float(row["alignment_score"]) for row in csv.DictReader(table) if row["alignment_score"]])
+
+
+def test_the_manuals_examples_place_words_better_after_an_earlier_alignment(mfa):
     """The children are the men's voice played faster, so the men's true boundaries give theirs exactly."""
     cli("prepare-demo", "--adults=4", "--children=1", "--utterances=10", "--seed=5", "demo")
     for key, path in read_map("demo/train/wav.scp").items():
@@ -75,14 +90,25 @@ def test_the_manuals_example_places_words_better_after_an_earlier_alignment(mfa)
     printed = result.stderr.partition("Next: ")[2].strip()
     assert printed == align.replace("english_us_arpa", str(dictionary))
     succeed(["mfa", "align", "men", DICTIONARY, MODEL, "truth", "--num_jobs=1"])
-    succeed(["mfa", "align", "corpus", DICTIONARY, "out", "textgrids"])  # the directory loads as the original
-    shutil.copytree("textgrids", "earlier")
+    for file in Path("truth").glob("*/*.TextGrid"):
+        tiers = {
+            name: [(0.8 * start, 0.8 * end, label) for start, end, label in intervals(file, name)]
+            for name in ("words", "phones")
+        }
+        Path("corrected", file.parent.name).mkdir(parents=True, exist_ok=True)
+        write_textgrid(Path("corrected", file.relative_to("truth")), tiers)
+    score_before, score_after = example("--reference_directory").splitlines()
+    bash(score_before)
     bash(printed)
-    assert well_placed("textgrids") > 0.8 and well_placed("earlier") < 0.5
+    assert well_placed("textgrids") > 0.8 and well_placed("before") < 0.5
+    bash(score_after)
+    assert mean_score("after") < mean_score("before")
+    for name in ("final.alimdl", "lda.mat"):  # so MFA aligns with the directory as with the original
+        assert Path("out", name).read_bytes() == members(MODEL)[name]
 
     # MFA 3.3 has one pass, so its boundaries move as ours do.
-    files = [file.relative_to("earlier") for file in Path("earlier").glob("*/*.TextGrid")]
-    pairs = [[intervals(directory / file, "phones") for directory in ("earlier", "textgrids")] for file in files]
+    files = [file.relative_to("before") for file in Path("before").glob("*/*.TextGrid")]
+    pairs = [[intervals(directory / file, "phones") for directory in ("before", "textgrids")] for file in files]
     shifts = np.concatenate([boundary_shifts(*pair) for pair in pairs])
     ours = json.loads(Path("out/adapt.json").read_text())["alignment"]
     assert ours["moved"] / ours["boundaries"] == pytest.approx(np.mean(np.abs(shifts) > 0.021), abs=0.1)
