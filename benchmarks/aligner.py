@@ -1,4 +1,4 @@
-"""What `adapt` gains in Montreal Forced Aligner (MFA), and what it costs, as the tables of docs/aligner.md.
+"""What `adapt` gains in Montreal Forced Aligner (MFA), and what it costs, as the tables of docs/mfa.md.
 
     python benchmarks/aligner.py ../shared <work-dir> [--mfa=PROGRAM] [--sat | --each-alone | --transcribe] [adults men]
 

@@ -1,4 +1,4 @@
-"""decode_vtln.sh against steps/decode_fmllr.sh on the 38 children: the table of docs/decode_vtln.md.
+"""decode_vtln.sh against steps/decode_fmllr.sh on the 38 children: the table of docs/kaldi.md.
 
     KALDI_ROOT=<clone> python benchmarks/decode_vtln.py ../shared <work-dir>
 

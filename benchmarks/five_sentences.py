@@ -1,4 +1,4 @@
-"""What `adapt` gains from five transcribed sentences beyond one group, as the tables of docs/group.md and verdict.md.
+"""What `adapt` gains from five transcribed sentences beyond one group, as the tables of docs/methods.md and verdict.md.
 
     python benchmarks/five_sentences.py ../shared <work-dir> [next alone]
 

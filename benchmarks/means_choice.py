@@ -1,4 +1,4 @@
-"""Choose how the group's means are updated, by cross-validation over speakers. Prints a table of docs/group.md.
+"""Choose how the group's means are updated, by cross-validation over speakers. Prints a table of docs/methods.md.
 
     python benchmarks/means_choice.py ../shared <work-dir>
 

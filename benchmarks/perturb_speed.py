@@ -1,4 +1,4 @@
-"""`perturb` against making the same copies with Kaldi, in one job each. Prints the table of docs/perturb.md.
+"""`perturb` against making the same copies with Kaldi, in one job each. Prints the table of docs/training.md.
 
 Usage: python benchmarks/perturb_speed.py, with Kaldi's programs on the PATH or in a built KALDI_ROOT.
 """

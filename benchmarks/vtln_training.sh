@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Does VTLN in training add to decode_vtln.sh? The figures of docs/guide.md, "Training with VTLN".
+# Does VTLN in training add to decode_vtln.sh? The figures of docs/kaldi.md, "Training with VTLN".
 # Usage: KALDI_ROOT=<clone> benchmarks/vtln_training.sh ../shared <new-work-dir>
 # A SAT system of AN4's men is trained again, on warped features and as a control on plain ones. The test is the women.
 # Kaldi's programs, kaldi-vtlnlt and decode_vtln.sh must be on the PATH.

@@ -77,7 +77,7 @@ def test_guide(kaldi_recipe, shared):
           exp/tri_lda_ali_adapt exp/sat
         cp data/lang/G_digits.fst data/lang/G.fst
         for system in mono tri_lda sat; do utils/mkgraph.sh data/lang exp/$system exp/$system/graph; done""")
-    for block in blocks("docs/guide.md", "sh"):
+    for block in blocks("docs/kaldi.md", "sh"):
         bash(block)
     bash("ln -s sat exp/tri3; ln -s digits data/kids")
     bash(

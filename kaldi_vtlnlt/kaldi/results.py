@@ -127,7 +127,7 @@ def add_decoding_model(model_dir: PathLike, out: Path, has_map_means: bool) -> d
     """Copy the one of a system's two models that suits the transforms into the results, as final.mdl.
 
     That is final.alimdl, unless final.mdl is that model with MAP-adapted means. A SAT model was trained on features
-    after full fMLLR, and does not reliably gain from our transforms (docs/refinement.md).
+    after full fMLLR, and does not reliably gain from our transforms (docs/methods.md).
 
     Returns the entry of estimate.json that names it. A system with one model needs no copy, and gives no entry.
     """

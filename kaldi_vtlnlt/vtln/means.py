@@ -34,7 +34,7 @@ from .search import MAX_PASSES
 from .speakers import SpeechSource
 from .speech import AlignedSpeech, AlignmentModel, checked_features, checked_transition_ids
 
-MAP_PRIOR_FRAMES = 15.0  # docs/group.md has the cross-validation of this choice
+MAP_PRIOR_FRAMES = 15.0  # docs/methods.md has the cross-validation of this choice
 
 
 def map_adapt(

@@ -1,4 +1,4 @@
-"""`--refine=auto`: fMLLR with a prior after the warp, first tied and then full. See docs/refinement.md.
+"""`--refine=auto`: fMLLR with a prior after the warp, first tied and then full. See docs/methods.md.
 
 Any linear change of the spectrum acts alike on every frame of a window. So *tied* fMLLR is one matrix on the static
 features, estimated from statistics of the model's features. It has a tenth of the parameters of full fMLLR, and stored
@@ -27,7 +27,7 @@ from .candidates import in_model_space
 
 _MIN_SAVING = 4  # after LDA, tying must leave at most one in so many parameters to be worth its cost
 
-# The weights of the priors, in frames. docs/refinement.md says how they were chosen.
+# The weights of the priors, in frames. docs/methods.md says how they were chosen.
 TIED_PRIOR = 300.0
 FULL_PRIOR = 1000.0
 

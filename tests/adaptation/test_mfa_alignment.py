@@ -30,7 +30,7 @@ from kaldi_vtlnlt.evaluation.spectrogram import Interval, _shades
 from kaldi_vtlnlt.importers.mfa import MfaCorpus
 from kaldi_vtlnlt.support.textfile import read_map
 
-MANUAL = re.findall(r"^```sh\n(.*?)^```", (ROOT / "docs/aligner.md").read_text(), re.DOTALL | re.MULTILINE)
+MANUAL = re.findall(r"^```sh\n(.*?)^```", (ROOT / "docs/mfa.md").read_text(), re.DOTALL | re.MULTILINE)
 
 
 @pytest.fixture(autouse=True)
