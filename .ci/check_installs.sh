@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# A wheel built from the sdist, with the oldest dependencies that setup.py allows, and an install from git must each
-# run the main job outside the checkout, with no extra.
+# Two installs must each run the main job outside the checkout, with no extra: a wheel built from the sdist, on the oldest
+# Python and the oldest dependencies that setup.py allows, and an install from git on the newest Python that we claim.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 scratch=$(mktemp -d)
@@ -11,8 +11,27 @@ git clone --quiet "$root" source
 "$root/.venv/bin/python" -m build --outdir dist source >/dev/null  # the sdist, then the wheel from it
 "$root/.venv/bin/python" "$root/.ci/oldest_requirements.py" dist/*.whl >oldest.txt
 
+# Prints the path of a Python of this version from conda-forge, or without conda that of the default Python.
+python_of() {
+  local conda prefix=$root/.venv/python$1
+  if ! conda=$(command -v micromamba || command -v mamba || command -v conda); then
+    echo "There is no micromamba, mamba or conda to install Python $1 with, so python3 stands in." >&2
+    command -v python3
+    return
+  fi
+  if [ ! -e "$prefix/complete" ]; then
+    rm -rf "$prefix"
+    "$conda" create --yes --quiet --prefix "$prefix" --override-channels --channel conda-forge "python=$1" >&2 || return
+    touch "$prefix/complete"
+  fi
+  echo "$prefix/bin/python"
+}
+
 check() {
-  rm -rf venv job && python3 -m venv venv && mkdir job
+  local python
+  python=$(python_of "$1")
+  shift
+  rm -rf venv job && "$python" -m venv venv && mkdir job
   venv/bin/pip install --quiet "$@"
   (
     cd job
@@ -30,5 +49,5 @@ check() {
     test -e "$scratch"/venv/lib/python*/site-packages/kaldi_vtlnlt/py.typed
   )
 }
-check dist/*.whl --constraint oldest.txt
-check "git+file://$root"
+check 3.10 dist/*.whl --constraint oldest.txt
+check 3.14 "git+file://$root"
