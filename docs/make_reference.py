@@ -90,7 +90,7 @@ def signature(name: str, function: Any) -> str:
     parameters = inspect.signature(function).parameters.values()
     plain = [each.replace(annotation=each.empty) for each in parameters if each.name != "self"]
     call = f"{name}{inspect.Signature(plain)}"
-    return code_block(textwrap.fill(call, 110, subsequent_indent="    ", break_on_hyphens=False), "python")
+    return code_block(textwrap.fill(call, 110, subsequent_indent="    ", break_on_hyphens=False))
 
 
 def as_markdown(item: Any, only: tuple[str, ...] = (), skip: tuple[str, ...] = ()) -> Iterator[str]:
@@ -114,8 +114,8 @@ def as_markdown(item: Any, only: tuple[str, ...] = (), skip: tuple[str, ...] = (
             yield from (f"**{title}**", "\n".join(rows))
 
 
-def code_block(text: str, language: str = "text") -> str:
-    return f"```{language}\n{text.strip()}\n```"
+def code_block(text: str) -> str:
+    return f"```text\n{text.strip()}\n```"
 
 
 def main() -> None:
