@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from html import escape
 from pathlib import Path
 from string import Template
@@ -72,6 +72,7 @@ def write_report(
     curves = _read_curves(results, rows, grid)
     rows_with_speech = [row for row in rows if row.frames]
     svgs = _draw_figures(rows_with_speech, results, grid, curves) if rows_with_speech else []
+    transform_svgs = _draw_transform(rows_with_speech, results) if rows_with_speech else []
     if plots:
         svgs += [to_text(read_bytes(plot)) for plot in sorted(Path(plots).glob("wer-*.svg"))]
 
@@ -84,6 +85,7 @@ def write_report(
         verdict=verdict,
         summary=_summary(rows, rows_with_speech, noun),
         svgs=svgs,
+        transform_svgs=transform_svgs,
         columns=[noun, "gender", "age", "frames", "warp", "90% interval", likelihood, "flags"],
         notes_html=_NOTES,
         rows_html=[_html_cells(row, curves[row.key]) for row in flagged_first],
@@ -109,16 +111,20 @@ def _draw_figures(
     # Youngest first, which is then the order of the age groups in the legend.
     rows = sorted(rows, key=lambda row: math.inf if row.years is None else row.years)
     warps = np.array([row.warp for row in rows])
-    config = results.config
-    warp_function = results.record["warp_function"]
-
     svgs = _draw_histograms(rows, warps)
     svgs.append(charts.likelihood_curves(grid, [curves[row.key] for row in rows]))
     means_file = results.path / "means.ark"
     if means_file.exists():
         means = [matrix for _, matrix in read_matrices(f"ark:{means_file}")]
-        svgs.append(charts.mean_spectra(config, np.mean(means, axis=0)))
-    svgs.append(charts.warp_functions(config, warp_function, warps))
+        svgs.append(charts.mean_spectra(results.config, np.mean(means, axis=0)))
+    return svgs
+
+
+def _draw_transform(rows: list[Row], results: StoredResults) -> list[str]:
+    """Draw the warp function and, if the warp is applied as a matrix, the matrix of the median warp."""
+    config, warp_function = results.config, results.record["warp_function"]
+    warps = np.array([row.warp for row in rows])
+    svgs = [charts.warp_functions(config, warp_function, warps)]
     if "method" in results.record:
         svgs.append(charts.matrix_image(config, results.record["method"], warp_function, float(np.median(warps))))
     return svgs
@@ -167,7 +173,7 @@ def _html_cells(row: Row, curve: np.ndarray) -> list[str]:
         f"{row.warp:.2f}",
         f"{row.low:.2f} to {row.high:.2f}",
         charts.sparkline(curve),
-        f"<em>{row.flags}</em>",
+        f"<em>{row.flags}</em>" if row.flags else "",
     ]
 
 
@@ -236,12 +242,16 @@ class Listing(NamedTuple):
     rows: Sequence[Sequence[str]]
 
     def html(self) -> str:
-        def row(cells: Sequence[str], tag: str) -> str:
-            return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>\n"
+        table = _html_table(self.columns, [[escape(cell) for cell in row] for row in self.rows])
+        return f'<h2>{escape(self.heading)}</h2>\n<p>{escape(self.note)}</p>\n<div class="scroll listing">{table}</div>'
 
-        body = "".join(row(cells, "td") for cells in self.rows)
-        table = f'<table class="listing"><thead>{row(self.columns, "th")}</thead><tbody>{body}</tbody></table>'
-        return f'<h2>{escape(self.heading)}</h2>\n<p>{escape(self.note)}</p>\n<div class="scroll">{table}</div>'
+
+def _html_table(columns: Sequence[str], rows_html: Sequence[Sequence[str]]) -> str:
+    """Format a table from plain-text headers and HTML cells, omitting the columns that are empty in every row."""
+    shown = [index for index in range(len(columns)) if any(row[index] for row in rows_html)]
+    header = "".join(f"<th>{escape(columns[index])}</th>" for index in shown)
+    body = "".join("<tr>" + "".join(f"<td>{row[index]}</td>" for index in shown) + "</tr>\n" for row in rows_html)
+    return f"<table><thead><tr>{header}</tr></thead>\n<tbody>\n{body}</tbody></table>"
 
 
 def write_page(
@@ -253,12 +263,18 @@ def write_page(
     svgs: Sequence[str],
     columns: Sequence[str],
     notes_html: str,
-    rows_html: Iterable[Sequence[str]],
+    rows_html: Sequence[Sequence[str]],
+    transform_svgs: Sequence[str] = (),
     listings: Sequence[Listing] = (),
     lead: Lead | None = None,
 ) -> None:
-    """Write a report, escaping its plain text. The first column names the rows; an empty verdict is left out."""
+    """Fill the template report.html and write the page to `path`. Arguments not named as HTML or SVG are escaped.
+
+    The page shows, in order: the `verdict` (if not empty), the `lead`, the `summary`, the table of speakers, the
+    `svgs`, the `listings` and the `transform_svgs`. The first of `columns` says what a row is, such as "speaker".
+    """
     template = Template(Path(__file__).with_name("report.html").read_text())
+    appendix = f'<h2>How the warp is applied</h2>\n<div class="figures">{"".join(transform_svgs)}</div>'
     page = template.substitute(
         title=escape(f"{lead.subject if lead else 'Warps'} of {title}"),
         lead=lead.html if lead else "",
@@ -268,8 +284,8 @@ def write_page(
         noun=escape(columns[0]),
         notes=notes_html,
         listings="\n".join(listing.html() for listing in listings if listing.rows),
-        columns="".join(f"<th>{escape(column)}</th>" for column in columns),
-        rows="\n".join("<tr>" + "".join(f"<td>{cell}</td>" for cell in row) + "</tr>" for row in rows_html),
+        table=_html_table(columns, rows_html),
+        appendix=appendix if transform_svgs else "",
     )
     # The page must be UTF-8, so an id in another encoding is shown with escapes.
     write_text(path, to_bytes(page).decode(errors="backslashreplace"))

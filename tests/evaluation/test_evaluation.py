@@ -11,7 +11,10 @@ from scipy.stats import binomtest
 from toy import make_toy
 
 import kaldi_vtlnlt as vtln
+from kaldi_vtlnlt.evaluation.report import Listing, write_report
 from kaldi_vtlnlt.evaluation.scoring import Score
+from kaldi_vtlnlt.kaldi.data.datadir import DataDir
+from kaldi_vtlnlt.kaldi.results import StoredResults
 
 
 def counts(errors):
@@ -98,6 +101,25 @@ def test_the_report_shows_ids_as_text_and_flags_speakers(tmp_path, monkeypatch):
                 document.querySelectorAll("td b, td i").length,
                 document.querySelectorAll(".figures > svg").length].join("|");"""
     assert in_browser(tmp_path / "report.html", script) == ["</script>:edge of grid", "<b>&x:", "=1+1:", "0", "6"]
+
+
+def test_the_report_leads_with_the_verdict_and_speakers_and_hides_empty_columns(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    toy = make_toy(tmp_path, {"ann": 0.8, "bo": 0.9})
+    (toy.data / "spk2age").write_text("bo 6\n")
+    vtln.estimate(*toy.inputs, "out")
+    listing = Listing("Hypotheses", "", ["id", "transcript", "after"], [["a", "", ""], ["b", "", "0"]])
+    data, results = DataDir.read(toy.data), StoredResults.read(tmp_path / "out")
+    write_report(data, results, "report.html", "toy", verdict="Better.", listings=[listing])
+    script = """const name = part => part.tagName == "TABLE"
+            ? [...part.rows].map(row => row.cells.length) + ":" + [...part.rows[0].cells].map(cell => cell.textContent)
+            : (part.querySelector("text") || part).textContent;
+        return [...document.querySelectorAll("body > pre, table, .figures > svg")].map(name).join("|");"""
+    verdict, speakers, *figures, hypotheses, warp_function, matrix = in_browser(tmp_path / "report.html", script)
+    assert verdict == "Better." and figures[0] == "Warps by age"
+    assert speakers.startswith("6,6,6:speaker,age,frames,") and "flags" not in speakers
+    assert hypotheses == "2,2,2:id,after"
+    assert warp_function.startswith("Warp function") and matrix.startswith("Matrix")
 
 
 def test_the_report_stays_readable_with_1500_speakers(tmp_path, monkeypatch):
