@@ -127,7 +127,7 @@ class MfaAdapter(GmmAdapter):
                 weights, is_speech = np.ones(len(ids), np.float32), self.passes.scoring.is_speech[ids]
                 yield AlignedFrames(features, transitions.pdf[ids], weights, is_speech).weighted(silence_weight=0)
 
-        statistics = accumulate(in_chunks(speech_frames(), Scorer(gmms)), gmms.dim, block=gmms.dim)
+        statistics = accumulate(in_chunks(speech_frames(), Scorer.of(gmms)), gmms.dim, block=gmms.dim)
         return full_transform(statistics + self._fmllr_prior)
 
     @cached_property

@@ -144,7 +144,7 @@ def _decode(
 ) -> Iterator[Decoded]:
     transitions = system.model.transitions
     graph = read_fst(graph_file, transitions)
-    scorer = Scorer(system.model.gmms)
+    scorer = Scorer.of(system.model.gmms)
     speaker_of_scorer = None
     for speaker, utterance, features in system.features(speakers):
         if speaker_models and speaker.name != speaker_of_scorer:

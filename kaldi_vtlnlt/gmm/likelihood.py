@@ -14,7 +14,8 @@ Features are (dim, frames) here, because numpy reduces fastest across rows.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -102,6 +103,16 @@ class Scorer:
     A pdf's *rank* is its place when the tables are laid end to end, so sorting frames by rank also groups them
     by table.
     """
+
+    _in_use: ClassVar[WeakValueDictionary[Gmms, Scorer]] = WeakValueDictionary()
+
+    @classmethod
+    def of(cls, gmms: Gmms) -> Scorer:
+        """Share the scorer of these Gaussians that is still in use, or else build one. A large one is slow to build."""
+        scorer = cls._in_use.get(gmms)
+        if scorer is None:
+            scorer = cls._in_use[gmms] = cls(gmms)
+        return scorer
 
     def __init__(self, gmms: Gmms) -> None:
         self.gmms = gmms

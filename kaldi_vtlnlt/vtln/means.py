@@ -76,7 +76,7 @@ def map_adapt(
             )
 
     with single_blas_thread():
-        moments = sum_moments(in_chunks(aligned_frames(), Scorer(model.gmms)), model.gmms)
+        moments = sum_moments(in_chunks(aligned_frames(), Scorer.of(model.gmms)), model.gmms)
     return model._replace(gmms=map_means(model.gmms, moments, prior_frames))
 
 

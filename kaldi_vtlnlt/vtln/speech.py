@@ -136,7 +136,7 @@ class AlignmentModel:
 
     @cached_property
     def scorer(self) -> Scorer:
-        return Scorer(self.model.gmms)
+        return Scorer.of(self.model.gmms)
 
     @cached_property
     def is_speech(self) -> np.ndarray:

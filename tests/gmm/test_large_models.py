@@ -1,5 +1,8 @@
 """A large model is worked through in blocks. The results must be those of the literal equations."""
 
+import weakref
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.special import logsumexp
@@ -65,3 +68,11 @@ def test_statistics_of_a_frame_drawn_from_the_model(gmms):
     assert statistics.count == 1
     np.testing.assert_allclose(statistics.linear, (weights * gmms.means).T @ extended, atol=1e-12)
     np.testing.assert_allclose(statistics.quadratic, np.tensordot(weights.T, scatters, 1), atol=1e-12)
+
+
+def test_a_scorer_is_shared_only_while_it_is_in_use_and_only_by_its_model(gmms):
+    scorer = Scorer.of(gmms)
+    assert Scorer.of(gmms) is scorer and Scorer.of(replace(gmms, means=gmms.means + 1)) is not scorer
+    reference = weakref.ref(scorer)
+    del scorer
+    assert reference() is None
