@@ -29,7 +29,7 @@ from .tables.writing import open_archive
 RECORD = "estimate.json"
 VERSION = 1
 LITTLE_SPEECH = 100  # frames
-WIDE_INTERVAL = 1.1  # its upper end over its lower: 5% either way
+WIDE_INTERVAL = 1.1  # the ratio of an interval's upper end to its lower end: 5% either way
 
 REFINED_TRANSFORMS = "refined_raw_trans.1"
 
@@ -39,10 +39,11 @@ _TABLES = ("warp", "frames", "interval")
 
 @dataclass(frozen=True)
 class Warps:
-    """What an estimation found, keyed by speaker, or by utterance if that was asked for.
+    """The estimated warp factors, keyed by speaker, or by utterance with `per_utterance`.
 
     Attributes:
-        warps: Each warp, as Kaldi's `--vtln-warp` takes it, so children lie below 1. It is 1 where there was no speech.
+        warps: Each warp, as Kaldi's `--vtln-warp` takes it, so children's are below 1. It is 1 where there was no
+            speech.
         frames: The weighted number of frames that each warp was estimated from; 0 where there was no speech.
         intervals: The lower and upper end of each warp's 90% interval.
     """
@@ -54,16 +55,16 @@ class Warps:
 
 @dataclass(frozen=True, eq=False)
 class WarpEstimate:
-    """What any search finds for one speaker or utterance."""
+    """The result of any warp search for one speaker or utterance."""
 
     warp: float
     interval: tuple[float, float]
     frames: float
-    log_likelihoods: np.ndarray  # (warps,), of all the frames
-    raw_transform: np.ndarray | None  # None for the warp of a front end, which has no matrix
+    log_likelihoods: np.ndarray  # (warps,): the total over all frames, at each warp of the grid
+    raw_transform: np.ndarray | None  # None if the warp is applied in the front end, and so has no matrix
 
     def _archive_entries(self) -> dict[str, np.ndarray]:
-        """Give this estimate's entry in each archive of a results directory."""
+        """Return the arrays to write for this estimate, keyed by the file name of their archive."""
         entries = {"scores.ark": self.log_likelihoods / max(self.frames, 1e-30)}
         if self.raw_transform is not None:
             entries["raw_trans.1"] = compact(self.raw_transform)
@@ -77,10 +78,10 @@ class VtlnResult(WarpEstimate):
     Each transform is affine: its last column is an offset. `apply_transform` applies it.
 
     Attributes:
-        warp: The warp, as Kaldi's `--vtln-warp` takes it, so children lie below 1. It is 1 if there was no speech.
+        warp: The warp, as Kaldi's `--vtln-warp` takes it, so children's are below 1. It is 1 if there was no speech.
         interval: The lower and upper end of the warp's 90% interval.
         frames: The weighted number of frames that the warp was estimated from; 0 if there was no speech.
-        log_likelihoods: The log-likelihood of those frames at each of the estimator's `warps`.
+        log_likelihoods: The log-likelihood of all these frames at each of the estimator's `warps`.
         raw_transform: The warp alone, on the features before CMVN, as in raw_trans.1: (raw dim, raw dim + 1).
         transform: The warp and any fMLLR after it, on the features after CMVN and deltas or LDA, as in trans.1:
             (dim, dim + 1).
@@ -105,7 +106,10 @@ class VtlnResult(WarpEstimate):
 
 
 def staged_results(out_dir: PathLike) -> AbstractContextManager[Path]:
-    """Stage a directory to write into, whose files replace any earlier results in `out_dir` when all went well."""
+    """Return a context manager with a staging directory, whose files replace the results in `out_dir` on success.
+
+    Raises `VtlnError` if `out_dir` is a data directory, or contains a model that `estimate` did not put there.
+    """
     stale = [*_ARCHIVES, "final.dubm"]
     for unit in ("spk", "utt"):
         stale += [f"{unit}2{table}" for table in _TABLES]
@@ -114,22 +118,24 @@ def staged_results(out_dir: PathLike) -> AbstractContextManager[Path]:
     if foreign == ["final.mdl"] and (out / RECORD).exists() and "model" in StoredResults.read(out).record:
         foreign = []
         stale += ["final.mdl", *SYSTEM_FILES]
-    require(not foreign, f"{out}: it holds {' and '.join(foreign)}. Write the warps to a directory of their own.")
+    require(not foreign, f"{out}: it holds {' and '.join(foreign)}. Write the warps to a separate directory.")
     return staged_directory(out_dir, last=["trans.1", "num_jobs", RECORD], stale=stale)
 
 
 def compact(transform: np.ndarray) -> np.ndarray:
-    """Square unless there is an offset; Kaldi takes both."""
+    """Drop the offset column of an affine transform if it is all zero. Kaldi accepts both shapes."""
     return transform if transform[:, -1].any() else transform[:, :-1]
 
 
 def add_decoding_model(model_dir: PathLike, out: Path, has_map_means: bool) -> dict[str, str]:
-    """Copy the one of a system's two models that suits the transforms into the results, as final.mdl.
+    """For a system with two models, copy the model to decode with into the directory `out`, as final.mdl.
 
-    That is final.alimdl, unless final.mdl is that model with MAP-adapted means. A SAT model was trained on features
-    after full fMLLR, and does not reliably gain from our transforms (docs/methods.md).
+    The speaker-independent model is copied, unless `has_map_means` says that final.mdl is that model with MAP-adapted
+    means. A SAT model was trained on features after full fMLLR, and does not reliably gain from our transforms
+    (docs/methods.md).
 
-    Returns the entry of estimate.json that names it. A system with one model needs no copy, and gives no entry.
+    Returns the "model" entry for estimate.json, which names the source file. For a system with one model, nothing is
+    copied and the result is empty.
     """
     if not has_two_models(model_dir):
         return {}
@@ -139,14 +145,18 @@ def add_decoding_model(model_dir: PathLike, out: Path, has_map_means: bool) -> d
 
 
 def decoding_model(model_dir: PathLike, transform_dir: PathLike) -> Path:
-    """Name the model of `model_dir` that goes with a directory's transforms. For Kaldi's own that is final.mdl."""
+    """Return the path of the model in `model_dir` to use with the transforms in `transform_dir`.
+
+    Kaldi's fMLLR transforms need final.mdl. Our transforms need the speaker-independent model, unless final.mdl is that
+    model with MAP-adapted means, or estimate.json names final.mdl.
+    """
     if not (Path(transform_dir) / RECORD).exists() and not (Path(transform_dir) / "spk2warp").exists():
         return Path(model_dir) / "final.mdl"
-    # The outputs of decode_vtln.sh and align have our transforms and spk2warp, but no record.
+    # The outputs of decode_vtln.sh and align have our transforms and spk2warp, but no estimate.json.
     record = StoredResults.read(transform_dir).record if (Path(transform_dir) / RECORD).exists() else {}
     if record.get("model") == "final.mdl" or has_group_means(model_dir):
         return Path(model_dir) / "final.mdl"
-    # Release 0.1.0 recorded no choice. In doubt, the model for unadapted features is the safer.
+    # Release 0.1.0 did not record the model. The speaker-independent model is the safer default.
     return model_path(model_dir)
 
 
@@ -159,7 +169,10 @@ def decode_command(
     decode_dir: PathLike | None = None,
     num_jobs: int | None = None,
 ) -> str:
-    """Spell the command with which Kaldi decodes under these results, and with their final.mdl if they have one."""
+    """Format the steps/decode.sh command that decodes `data_dir` with the transforms in `out_dir`.
+
+    With `has_model`, the command uses the final.mdl in `out_dir`. Directories not given appear as placeholders.
+    """
 
     def quoted(path: PathLike | None, placeholder: str = "") -> str:
         return placeholder if path is None else shlex.quote(str(path))
@@ -179,7 +192,10 @@ def write_results(
     per_utterance: bool,
     **settings: Any,
 ) -> Warps:
-    """Write a results directory, and return what its tables hold. `settings` are further entries of estimate.json."""
+    """Write the archives, tables and estimate.json of (key, estimate) pairs to `out`, and return the warps.
+
+    `settings` are additional entries for estimate.json.
+    """
     found = Warps(warps={}, frames={}, intervals={})
     with ExitStack() as stack:
         open_once = cache(lambda name: stack.enter_context(open_archive(out / name)))
@@ -203,14 +219,17 @@ def write_results(
 def summarise_warps(
     found: Warps, grid: np.ndarray, per_utterance: bool, at_edge: str = "see --min-warp and --max-warp"
 ) -> None:
-    """Log the warps, and warn of those that deserve a look. `at_edge` is the advice for one that ends the grid."""
+    """Log a summary of the warps, and warn of missing, uncertain and extreme warps.
+
+    `at_edge` is the advice added to the warning about warps at either end of the grid.
+    """
     noun = "utterances" if per_utterance else "speakers"
     estimated = {key: warp for key, warp in found.warps.items() if found.frames[key] > 0}
     silent = [key for key in found.warps if key not in estimated]
     uncertain = [key for key in estimated if found.frames[key] < LITTLE_SPEECH]
     wide = [key for key in estimated if found.frames[key] >= LITTLE_SPEECH and is_wide(*found.intervals[key])]
     on_edge = [key for key, warp in estimated.items() if is_on_edge(warp, grid)]
-    warn_about(silent, f"{noun} have no speech, and get the identity")
+    warn_about(silent, f"{noun} have no speech, and get the identity transform")
     warn_about(uncertain, f"{noun} have under {LITTLE_SPEECH} frames of speech, so their warps are uncertain")
     warn_about(wide, "warps are uncertain by more than 5%: the speech is short, or two warps compete")
     warn_about(on_edge, f"warps lie on the edge of the grid, {grid[0]:g} to {grid[-1]:g}; {at_edge}")
@@ -220,7 +239,7 @@ def summarise_warps(
 
 
 def is_on_edge(warp: float, grid: np.ndarray) -> bool:
-    """Tell whether the nearest point of the grid is its first or last."""
+    """Return whether the grid point nearest to `warp` is the first or the last."""
     if len(grid) < 2:
         return False
     return bool(warp < grid[:2].mean() or warp > grid[-2:].mean())
@@ -232,7 +251,7 @@ def is_wide(low: float, high: float) -> bool:
 
 @dataclass(frozen=True)
 class StoredResults:
-    """A results directory, opened for reading."""
+    """An output directory of `estimate`, `search-warps` or `fast-vtn`, with its parsed estimate.json."""
 
     path: Path
     record: dict[str, Any]  # the content of estimate.json
@@ -252,10 +271,13 @@ class StoredResults:
 
 
 def check_same_features(results: StoredResults, data: DataDir) -> None:
-    """Refuse a directory whose own record says that the estimate's matrices are for other features."""
+    """Raise a `VtlnError` if `data` records a different feature configuration from the one in `results`.
+
+    Only warn if the user already overrode the recorded configuration when estimating.
+    """
     problem = disagreement(data, results.config, str(results.path / RECORD))
     if problem and results.record.get("config_overruled"):
-        log.warning("%s Going by the first, as the estimate did.", problem)
+        log.warning("%s Using the first configuration, as the estimate did.", problem)
     elif problem:
         raise VtlnError(
             f"{problem}\nA warp carries over to other features, but its matrix does not. Estimate on {data.path},"
@@ -264,24 +286,27 @@ def check_same_features(results: StoredResults, data: DataDir) -> None:
 
 
 def _results_behind(warps: PathLike) -> StoredResults | None:
-    """Open the estimation that wrote a table of warps, given as a path or an rspecifier, if it still lies there."""
+    """Return the results directory that contains the warp table `warps` (a path or an rspecifier), or None."""
     file = file_behind(table_name(warps))
     return _results_beside(Path(file), ("spk2warp", "utt2warp")) if file else None
 
 
 def recorded_warp_function(warps: PathLike) -> str | None:
-    """Return the warp function that a table's warps were found with, if it still lies among its results."""
+    """Return the warp function named in the estimate.json next to the warp table `warps`, or None."""
     results = _results_behind(warps)
     return results.record.get("warp_function") if results else None
 
 
 def check_warp_function(warps: PathLike, warp_function: str) -> None:
-    """Warn if a table's warps were found with another warp function, under which they mean other frequencies."""
+    """Warn if the table `warps` was estimated with a warp function other than `warp_function`.
+
+    The same warp factor maps frequencies differently under each function.
+    """
     results = _results_behind(warps)
     if results and results.record.get("warp_function", warp_function) != warp_function:
         log.warning(
             "%s was estimated with --warp-function=%s (see %s), but is used with %s, under which the same number"
-            " is another warp.",
+            " is a different warp.",
             warps,
             results.record["warp_function"],
             results.path / RECORD,
@@ -290,7 +315,11 @@ def check_warp_function(warps: PathLike, warp_function: str) -> None:
 
 
 def mention_other_features(warps: PathLike, config_file: ConfigFile[FeatureConfig], was_asked: bool) -> None:
-    """Say if the warps come from other features. They carry over, so warn only if a default chose the features."""
+    """Log a message if the table `warps` was estimated on features other than those of `config_file`.
+
+    Warp factors carry over between features, so this is a warning only if `config_file` is a default that the user did
+    not ask for (`was_asked` is false).
+    """
     results = _results_behind(warps)
     difference = differences(results.config, config_file.config, (*LAYOUT, *KNEES)) if results else ""
     if results and difference:
@@ -304,13 +333,15 @@ def mention_other_features(warps: PathLike, config_file: ConfigFile[FeatureConfi
 
 
 def check_gmm(gmm: PathLike, config: FeatureConfig, config_name: str, frontend: str | None) -> None:
-    """Refuse a GMM of `fast-vtn` that knows another filterbank. `frontend` is None for stored features.
+    """Raise a `VtlnError` if the `fast-vtn` GMM `gmm` was trained with a different filterbank from `config`.
+
+    A different energy option or front end only causes a warning. `frontend` is None for stored features.
 
     The GMM sees plain cepstra, so the lifter, the order of the columns and the type of features do not matter.
     """
     results = _results_beside(Path(gmm), ("final.dubm",))
     if results is None:
-        log.warning("%s: no %s lies beside it, so the features that it was trained on cannot be checked.", gmm, RECORD)
+        log.warning("%s: there is no %s next to it, so its training features cannot be checked.", gmm, RECORD)
         return
     record = results.path / RECORD
     difference = filterbank_differences(results.config, config)
@@ -319,14 +350,14 @@ def check_gmm(gmm: PathLike, config: FeatureConfig, config_name: str, frontend: 
         f"{gmm} was trained on other features. {record} and {config_name} disagree: {difference}. Pass --train-data.",
     )
     if results.config.use_energy != config.use_energy:
-        log.warning("%s and %s disagree in --use-energy, so the GMM fits the level less well.", record, config_name)
+        log.warning("%s and %s disagree in --use-energy, so the GMM fits the energy less well.", record, config_name)
     trained_with = results.record.get("frontend", "kaldi")
     if trained_with != (frontend or "kaldi"):
         log.warning("%s was trained with --frontend=%s, but is used with %s.", gmm, trained_with, frontend or "kaldi")
 
 
 def _results_beside(file: Path, names: tuple[str, ...]) -> StoredResults | None:
-    """Open the results that a file lies among, if it has one of the names that an estimation gives it."""
+    """Return the results directory that contains `file`, or None if there is none or `file` is not in `names`."""
     if file.is_symlink():
         file = file.resolve()
     if file.name in names and (file.parent / RECORD).is_file():

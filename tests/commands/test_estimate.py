@@ -102,7 +102,7 @@ def test_speakers_with_no_speech_get_the_identity_and_edges_are_reported(toy, ca
     np.testing.assert_array_equal([transforms["bob"], transforms["cy"]], [np.eye(39)] * 2)
     for message in (
         "8 of 12 utterances have no alignment",
-        "the identity (2): bob, cy",
+        "the identity transform (2): bob, cy",
         "uncertain (1): ann",
         "--max-warp (1): di",
     ):

@@ -1,4 +1,4 @@
-"""Experiment and lang directories: where the model, the alignments, the phones and the decoding graph are."""
+"""Finding and reading the model, alignments, phones and decoding graph in Kaldi's exp and lang directories."""
 
 from __future__ import annotations
 
@@ -31,13 +31,13 @@ from .settings import (
     recipe_dirs,
 )
 
-SYSTEM_FILES = ("tree", "phones.txt", "final.occs", "full.mat", *OPTION_FILES)  # what lies beside a model
-# The second is the name that steps/online/prepare_online_decoding.sh gives it.
+SYSTEM_FILES = ("tree", "phones.txt", "final.occs", "full.mat", *OPTION_FILES)  # stored next to a model
+# steps/online/prepare_online_decoding.sh names the speaker-independent model final.oalimdl.
 _SPEAKER_INDEPENDENT_MODELS = ("final.alimdl", "final.oalimdl")
 
 
 def model_path(directory: PathLike) -> Path:
-    """Name the speaker-independent model: a SAT system's final.alimdl or final.oalimdl, or else final.mdl."""
+    """Return the path of the speaker-independent model: final.alimdl or final.oalimdl, or else final.mdl."""
     paths = (Path(directory) / name for name in _SPEAKER_INDEPENDENT_MODELS)
     return next((path for path in paths if path.exists()), Path(directory) / "final.mdl")
 
@@ -45,17 +45,18 @@ def model_path(directory: PathLike) -> Path:
 def read_system(
     directory: PathLike, raw_dim: int, path: PathLike | None = None, *, may_have_pitch: bool = False
 ) -> tuple[AcousticModel, Pipeline]:
-    """Read a directory's model, or the one at `path`, and its pipeline for features of `raw_dim` columns.
+    """Read a model, and the feature pipeline of `directory` for stored features of `raw_dim` columns.
 
-    With `may_have_pitch`, the features have as many more columns as the model needs for pitch.
+    The model is read from `path`, by default the directory's speaker-independent model. With `may_have_pitch`,
+    `raw_dim` is increased by as many pitch columns as the model needs.
     """
     if path is None:
         path = model_path(directory)
-        _announce(path)
+        _log_model_choice(path)
     model = read_model(path)
     if may_have_pitch:
         widths = range(raw_dim, raw_dim + MAX_PITCH_COLUMNS + 1)
-        raw_dim = next((width for width in widths if _takes(directory, model, width)), raw_dim)
+        raw_dim = next((width for width in widths if _dimension_matches(directory, model, width)), raw_dim)
     pipeline = read_pipeline(directory, raw_dim, model.gmms.dim)
     no_lda = " An LDA system needs its final.mat or lda.mat there." if pipeline.lda is None else ""
     require(
@@ -66,7 +67,7 @@ def read_system(
     return model, pipeline
 
 
-def _takes(directory: PathLike, model: AcousticModel, raw_dim: int) -> bool:
+def _dimension_matches(directory: PathLike, model: AcousticModel, raw_dim: int) -> bool:
     try:
         return read_pipeline(directory, raw_dim, model.gmms.dim).dim == model.gmms.dim
     except VtlnError:
@@ -74,21 +75,24 @@ def _takes(directory: PathLike, model: AcousticModel, raw_dim: int) -> bool:
 
 
 def read_adapted_model(directory: PathLike, unadapted: AcousticModel) -> AcousticModel:
-    """Read the model for transformed features: a SAT system's final.mdl, or else the only one."""
+    """Read the model for transformed features: a SAT system's final.mdl. With only one model, return `unadapted`."""
     path = Path(directory) / "final.mdl"
     if path == model_path(directory) or not path.exists():
         return unadapted
     model = read_model(path)
     require(
         model.gmms.dim == unadapted.gmms.dim and np.array_equal(model.transitions.pdf, unadapted.transitions.pdf),
-        f"{path} and the {model_path(directory).name} beside it are not of one system. Copy both from the model's"
+        f"{path} and the {model_path(directory).name} beside it are from different systems. Copy both from the model's"
         " directory.",
     )
     return model
 
 
-def _announce(model: Path) -> None:
-    """Say which model is scored. Nothing in a final.mdl shows that it is a SAT model, so look around it."""
+def _log_model_choice(model: Path) -> None:
+    """Log which model computes the likelihoods, and warn if it seems to be a SAT model.
+
+    A final.mdl does not show whether it is a SAT model, so the evidence comes from the files around it.
+    """
     if not model.exists():
         return
     if model.name in _SPEAKER_INDEPENDENT_MODELS:
@@ -112,11 +116,11 @@ def _announce(model: Path) -> None:
             "trans.1" if has_kaldi_transforms else META,
         )
     else:
-        log.info("Scoring with %s. With no final.alimdl beside it, it is taken for speaker-independent.", model)
+        log.info("Scoring with %s. With no final.alimdl beside it, it is assumed to be speaker-independent.", model)
 
 
 def _alimdl_of(model: Path) -> Path | None:
-    """Find the final.alimdl of a neighbour with the same final.mdl, such as exp/tri3 for exp/tri3_ali."""
+    """Return the final.alimdl of a sibling directory with the same final.mdl (exp/tri3 for exp/tri3_ali), or None."""
     directories = {model.absolute().parent.parent, model.resolve().parent.parent}
     for alimdl in sorted(found for directory in directories for found in directory.glob("*/final.alimdl")):
         try:
@@ -129,21 +133,24 @@ def _alimdl_of(model: Path) -> Path | None:
 
 
 def has_two_models(directory: PathLike) -> bool:
-    """Tell whether this is a SAT system, with one model for adapted features and one for unadapted ones."""
+    """Return whether `directory` has both a final.mdl and a separate speaker-independent model, as SAT systems do."""
     return (Path(directory) / "final.mdl").exists() and model_path(directory).name != "final.mdl"
 
 
 def differ_in_means_only(unadapted: AcousticModel, adapted: AcousticModel) -> bool:
-    """Tell whether a final.mdl is its final.alimdl with a group's means, as `adapt` writes them.
+    """Return whether `adapted` is `unadapted` with MAP-adapted means, as `adapt` writes it, and not a SAT model.
 
-    A SAT model is sharper than its final.alimdl, and so needs transforms that come near to fMLLR. This one is not.
-    The models themselves show it, so the answer is the same wherever Kaldi's scripts have copied them.
+    A SAT model has smaller variances than its final.alimdl, and so needs transforms close to full fMLLR. A MAP-adapted
+    model does not. The test compares the variances, so it works wherever Kaldi's scripts have copied the models.
     """
     return adapted is not unadapted and np.array_equal(unadapted.gmms.precisions, adapted.gmms.precisions)
 
 
 def has_group_means(directory: PathLike, unadapted: AcousticModel | None = None) -> bool:
-    """Tell that of a directory's models. `unadapted` is its final.alimdl, if that has been read."""
+    """Return whether the final.mdl in `directory` is its speaker-independent model with MAP-adapted means.
+
+    Pass the speaker-independent model as `unadapted` if it has already been read.
+    """
     if not has_two_models(directory):
         return False
     unadapted = unadapted or read_model(model_path(directory))
@@ -173,7 +180,10 @@ def copy_system(source: PathLike, target: Path, only_model: str | None = None) -
 
 
 def _write_mfa_pipeline_for_kaldi(source: Path, target: Path) -> None:
-    """Without final.mat and splice_opts, Kaldi's scripts take MFA's LDA system for one on deltas."""
+    """Write the cmvn_opts, final.mat and splice_opts that Kaldi's scripts need for a model from MFA.
+
+    Without the last two, the scripts would assume that an LDA system uses delta features.
+    """
     if not read_mfa_options(source).get("uses_cmvn", True) and not (source / "cmvn_opts").exists():
         write_lines(target / "cmvn_opts", ["--norm-means=false"])
     model = model_path(source)
@@ -189,21 +199,21 @@ def _write_mfa_pipeline_for_kaldi(source: Path, target: Path) -> None:
     write_lines(target / "splice_opts", [f"--left-context={left} --right-context={right}"])
 
 
-def numbered_files(directory: PathLike, pattern: str, way_out: str) -> list[Path]:
-    """List one file for each job, by `num_jobs` if the directory has that.
+def numbered_files(directory: PathLike, pattern: str, advice: str) -> list[Path]:
+    """Return the paths of a directory's per-job files, using `num_jobs` for their number if that file exists.
 
-    `pattern` is a name such as `ali.{}.gz`, and `way_out` is the advice to give if a file is missing.
+    `pattern` is a name such as `ali.{}.gz`. If a file is missing, a `VtlnError` is raised that ends with `advice`.
     """
     directory = Path(directory)
     if (directory / "num_jobs").exists():
         jobs = parse_integer(" ".join(read_lines(directory / "num_jobs")), f"{directory}/num_jobs")
-        require(0 < jobs <= 100_000, f"{directory}/num_jobs: {jobs} is no number of jobs.")
+        require(0 < jobs <= 100_000, f"{directory}/num_jobs: {jobs} is not a valid number of jobs.")
     else:
         present = list(directory.glob(pattern.format("[0-9]*")))
         jobs = max(len(present), 1)  # with none, the first is reported missing
     files = [directory / pattern.format(job) for job in range(1, jobs + 1)]
     for file in files:
-        require(file.exists(), f"{file}: no such file. {way_out}")
+        require(file.exists(), f"{file}: no such file. {advice}")
     return files
 
 
@@ -271,7 +281,7 @@ class Graph(NamedTuple):
 
 
 def find_lang(model_dir: Path, given: PathLike | None) -> Path | None:
-    """Take the lang directory that is given, or else the recipe's first data/lang* with the model's phones."""
+    """Return the lang directory `given`, or else the recipe's first data/lang* with the model's phones, or None."""
     if given:
         require((Path(given) / "words.txt").is_file(), f"--lang={given}: not a lang directory: it has no words.txt.")
         check_same_phones(given, model_dir)
@@ -282,15 +292,15 @@ def find_lang(model_dir: Path, given: PathLike | None) -> Path | None:
                 check_same_phones(lexicon.parent, model_dir)
             except VtlnError:
                 continue
-            log.info("Taking %s as the lang directory. --lang names another.", lexicon.parent)
+            log.info("Using %s as the lang directory. Pass --lang to choose another.", lexicon.parent)
             return lexicon.parent
     return None
 
 
 def find_graph(model_dir: Path, given: PathLike | None) -> Path | None:
-    """Take the FST or the graph directory that is given, or else the model's own.
+    """Return the path of the decoding graph: `given` (an FST or a graph directory), or else one in `model_dir`.
 
-    Of several, the largest is likeliest to cover what was said.
+    Among several graphs the largest is chosen, as the most likely to cover the speech. Returns None if there is none.
     """
     if given:
         fst = Path(given) / "HCLG.fst" if Path(given).is_dir() else Path(given)
@@ -300,12 +310,12 @@ def find_graph(model_dir: Path, given: PathLike | None) -> Path | None:
     if not found:
         return None
     largest = max(found, key=lambda path: path.stat().st_size)
-    log.info("Taking %s as the decoding graph. --graph names another.", largest)
+    log.info("Using %s as the decoding graph. Pass --graph to choose another.", largest)
     return largest
 
 
 def with_words(fst: Path, lang: Path | None) -> Graph:
-    """Pair a graph with the words.txt beside it, or else with that of the lang directory."""
+    """Pair the graph `fst` with the words.txt in its directory, or else with the words.txt in `lang`."""
     for directory in filter(None, [fst.parent, lang]):
         if (directory / "words.txt").is_file():
             return Graph(fst, directory / "words.txt")

@@ -3,7 +3,7 @@
 A `final.mdl` is a transition model, `<DIMENSION>` and `<NUMPDFS>` with their numbers, and one DiagGmm for each pdf:
 
     <DiagGMM>
-    <GCONSTS> vector          the part of each Gaussian's log likelihood that no frame changes; optional
+    <GCONSTS> vector          the part of each Gaussian's log-likelihood that is constant over frames; optional
     <WEIGHTS> vector
     <MEANS_INVVARS> matrix    (Gaussians, dim): means times precisions
     <INV_VARS> matrix         (Gaussians, dim): precisions, the inverse variances
@@ -33,10 +33,10 @@ class AcousticModel(NamedTuple):
 
 
 def _read_mixture(reader: Reader, dim: int | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Read one DiagGmm's weights, means times precisions, and precisions, of `dim` columns if that is given."""
+    """Read one DiagGmm, and return (weights, means times precisions, precisions). Check its dimension against `dim`."""
     reader.expect(b"<DiagGMM>", b"<DiagGMMBegin>")
     if reader.expect(b"<GCONSTS>", b"<WEIGHTS>") == b"<GCONSTS>":
-        reader.vector()  # Kaldi computes them afresh too
+        reader.vector()  # ignored: Kaldi also recomputes the gconsts
         reader.expect(b"<WEIGHTS>")
     weights = reader.vector()
     reader.expect(b"<MEANS_INVVARS>")
@@ -63,8 +63,8 @@ def parse_model(reader: Reader) -> AcousticModel:
     token = reader.token()
     if token.startswith(b"<Nnet"):
         raise FormatError(
-            "this is a neural model, and GMMs are needed here. To find its warp use adapt, and to write a known warp"
-            " into it warp-model."
+            "this is a neural model, and GMMs are needed here. Use adapt to estimate a warp for it, or warp-model"
+            " to write a known warp into it."
         )
     if token != b"<DIMENSION>":
         raise FormatError(f"expected diagonal GMMs after the transition model, found {excerpt(token)}.")
@@ -84,6 +84,9 @@ def read_model(path: PathLike) -> AcousticModel:
 
     Returns:
         The model's `transitions`, which give the phone and pdf of each transition-id, and its `gmms`.
+
+    Raises:
+        VtlnError: The file cannot be read, is damaged, or is not a model of diagonal GMMs.
     """
     return read_object(path, parse_model)
 

@@ -1,8 +1,8 @@
-"""The files that a copy of a model directory has, and which of them see the features before anything else does.
+"""Collecting the files for a warped copy of a model directory, and finding those that act on the raw features.
 
-Some lie outside the directory. A network's i-vector extractor often does, and `prepare_online_decoding.sh` names all
-parts by absolute paths, so that a plain copy would go on reading the original's files. Each such path is followed here,
-and is written anew for the copy.
+Some files are outside the directory, as a neural model's i-vector extractor often is. `prepare_online_decoding.sh` also
+refers to all files by absolute paths, so a plain copy would still read the original's files. Each such path is followed
+here, and rewritten for the copy.
 """
 
 from __future__ import annotations
@@ -18,11 +18,11 @@ from ...support.walking import walk
 from ..tables.options import parse_bool, split_option
 from .settings import Lda, locate_file, read_lda, read_options
 
-# What training and alignment leave beside a model. It belongs to other features or is not warped, so it is not copied.
+# Files left by training and alignment. They belong to other features or are not warped, so they are not copied.
 _LEFTOVERS = ("*.mdl", "*.raw", "*.mat", "*.occs", "*.acc", "*.gz", "*trans.*", "cache.*", "num_jobs")
 _FINAL_FILES = ("final.mdl", "final.mat", "final.occs")
 
-ID_FILE = "final.ie.id"  # by this, steps/nnet3/decode.sh checks that i-vectors suit a network
+ID_FILE = "final.ie.id"  # steps/nnet3/decode.sh uses this to check that i-vectors match a neural model
 EXTRACTOR_DIR = "ivector_extractor"  # the name that prepare_online_decoding.sh gives it
 NORMALISED_MARK = "online_cmvn_iextractor"  # an empty file in an extractor that takes normalised features
 
@@ -32,7 +32,7 @@ _EXTRACTOR_MAY_HAVE = ("splice_opts", "splice.conf", NORMALISED_MARK, ID_FILE)
 NNET3_CONF = "conf/online.conf"
 GMM_CONF = "conf/online_decoding.conf"
 
-# Beside these, every option that ends in -config names a file.
+# Options whose value is a file, in addition to all options that end in -config.
 _PATH_OPTIONS = (
     "global-cmvn-stats",
     "lda-matrix",
@@ -47,17 +47,17 @@ _PATH_OPTIONS = (
 
 @dataclass
 class ModelParts:
-    """The parts of a model. A name is a path inside the copy, such as `ivector/final.mat`.
+    """The files of a model that is being copied. A *name* is a path inside the copy, such as `ivector/final.mat`.
 
     Attributes:
-        files: The source of each name. It lies outside the model directory if, say, the extractor does.
+        files: The source path for each name. It may be outside the model directory, as an extractor often is.
         projections: The LDA matrices, by name.
         global_stats: The names of the statistics that online CMVN starts from.
         cmvn_options: The files that say how the features are normalised.
-        extractor: The name of the i-vector extractor's directory, if the network takes i-vectors.
+        extractor: The name of the i-vector extractor's directory, if the model uses i-vectors.
         links: For each configuration file that holds paths, the name that each of its options must point to.
         mfcc_config: The file that the directory names as its MFCC configuration, if it does.
-        fbank_config: Likewise for filterbank features.
+        fbank_config: The file that the directory names as its fbank configuration, if it does.
         has_pitch: Whether pitch is appended to the features. None if the directory does not say.
     """
 
@@ -73,18 +73,21 @@ class ModelParts:
 
 
 def all_files(directory: Path, prefix: str = "") -> dict[str, Path]:
-    """List every file below a directory, also behind links, by its relative path after `prefix`."""
+    """Return every file under `directory`, following links, keyed by `prefix` plus its relative path."""
     files = {}
     for path in walk(directory):
         if path.is_file():
             files[prefix + path.relative_to(directory).as_posix()] = path
         else:
-            log.warning("%s is a broken link or no regular file, and is left out.", path)
+            log.warning("%s is a broken link or not a regular file, and is left out.", path)
     return files
 
 
 def decoding_files(directory: Path, prefix: str = "") -> dict[str, Path]:
-    """List what decoding may need of a Kaldi directory: not its checkpoints, examples, logs or lattices."""
+    """Return the files of a Kaldi directory that decoding may need, keyed by `prefix` plus their relative path.
+
+    Checkpoints, training examples, logs and lattices are left out.
+    """
     files = {}
     for path in sorted(directory.iterdir()):
         if path.is_dir():
@@ -100,20 +103,23 @@ def decoding_files(directory: Path, prefix: str = "") -> dict[str, Path]:
 
 
 def extractor_id(directory: Path) -> str:
-    """Identify an extractor as `steps/nnet2/get_ivector_id.sh` does."""
+    """Return the id of an i-vector extractor, computed as in `steps/nnet2/get_ivector_id.sh`."""
     if (directory / ID_FILE).exists():
         return " ".join(read_lines(directory / ID_FILE))
     return hashlib.md5(read_bytes(directory / "final.ie"), usedforsecurity=False).hexdigest()
 
 
 def find_extractor(model_dir: Path, given: Path | None) -> Path:
-    """Take the extractor that is given, else the one inside a network's directory, else the recipe's."""
+    """Return the i-vector extractor's directory: `given`, else one inside `model_dir`, else one nearby in the recipe.
+
+    Raises `VtlnError` if `given` does not match the model, or if no single extractor can be identified.
+    """
     wanted_id = extractor_id(model_dir) if (model_dir / ID_FILE).exists() else None
     if given:
         require((given / "final.ie").exists(), f"{given}: not an i-vector extractor: it has no final.ie.")
         require(
             wanted_id in (None, extractor_id(given)),
-            f"{given}: by {model_dir / ID_FILE}, the network was trained with another i-vector extractor.",
+            f"{given}: according to {model_dir / ID_FILE}, the model was trained with another i-vector extractor.",
         )
         return given
     for name in (EXTRACTOR_DIR, "extractor", "ivector"):
@@ -123,23 +129,26 @@ def find_extractor(model_dir: Path, given: Path | None) -> Path:
     # For exp/chain/tdnn, these are exp/chain/extractor and exp/nnet3/extractor, with any suffix.
     parent = Path(os.path.abspath(model_dir)).parent
     nearby = set(parent.glob("extractor*/final.ie"))
-    if not (nearby and os.path.isdir(parent / "conf")):  # the neighbours of a package are other packages
+    if not (nearby and os.path.isdir(parent / "conf")):  # in a packaged model, do not search neighbouring packages
         nearby.update(parent.parent.glob("*/extractor*/final.ie"))
     candidates = sorted(path.parent for path in nearby)
     if wanted_id:
         candidates = [candidate for candidate in candidates if extractor_id(candidate) == wanted_id][:1]
     if len(candidates) != 1:
-        found = f"it may be {' or '.join(map(str, candidates))}" if candidates else "its own was not found"
+        found = f"it may be {' or '.join(map(str, candidates))}" if candidates else "no matching extractor was found"
         raise VtlnError(
-            f"{model_dir}: the network takes i-vectors, so their extractor must be warped too, but {found}."
+            f"{model_dir}: the model uses i-vectors, so their extractor must be warped too, but {found}."
             " Pass its directory with --ivector-extractor."
         )
-    log.info("Taking %s as the network's i-vector extractor.", candidates[0])
+    log.info("Taking %s as the model's i-vector extractor.", candidates[0])
     return candidates[0]
 
 
 def add_extractor(parts: ModelParts, source: Path, name: str, splice_file: str) -> None:
-    """Make the extractor in `source` the directory `name` of the copy."""
+    """Add the files of the i-vector extractor in `source` to `parts`, under the directory `name` of the copy.
+
+    `splice_file` is the name of the file that is expected to contain the extractor's splicing options.
+    """
     for file in _EXTRACTOR_NEEDS:
         require((source / file).exists(), f"{source / file}: no such file, and the i-vector extractor needs it.")
     splicing = (
@@ -158,7 +167,10 @@ def add_extractor(parts: ModelParts, source: Path, name: str, splice_file: str) 
 
 
 def _find_conf(extractor: Path, name: str, missed_as: str) -> Path:
-    """Find one of an extractor's configuration files. Zamia and kaldi-active-grammar pack them apart from it."""
+    """Return the path of the extractor's configuration file `name`, or raise an error that names `missed_as`.
+
+    Zamia and kaldi-active-grammar models keep these files outside the extractor's directory.
+    """
     above = extractor.parent
     for place in (extractor, *sorted(above.glob("ivectors*/conf")), above / "conf", above.parent / "conf"):
         if os.path.exists(place / name):
@@ -167,7 +179,7 @@ def _find_conf(extractor: Path, name: str, missed_as: str) -> Path:
 
 
 def _follow(parts: ModelParts, model_dir: Path, conf_name: str, home: str) -> dict[str, str]:
-    """Add the files that a configuration names, and give each option's name in the copy.
+    """Add to `parts` the files that the configuration `conf_name` refers to. Return their names, keyed by option.
 
     Files from outside the model directory go into its subdirectory `home`.
     """
@@ -202,7 +214,7 @@ def _follow(parts: ModelParts, model_dir: Path, conf_name: str, home: str) -> di
 
 
 def add_online_files(parts: ModelParts, model_dir: Path, conf_name: str) -> None:
-    """Add all that the directory's main configuration names, and through it the i-vector extractor's."""
+    """Add to `parts` every file that an online decoding configuration refers to, including the i-vector extractor's."""
     conf = model_dir / conf_name
     options = read_options(conf)
     feature_type = options.get("feature-type", "mfcc")
@@ -223,7 +235,7 @@ def add_online_files(parts: ModelParts, model_dir: Path, conf_name: str) -> None
         for option in ("lda-matrix", "global-cmvn-stats", "ivector-extractor"):
             require(option in extractor_names, f"{parts.files[extractor_conf]}: --{option} is missing.")
         parts.extractor = str(PurePosixPath(extractor_names["ivector-extractor"]).parent)
-        # With these, Kaldi's scripts take the copy as an extractor directory too.
+        # With these files, Kaldi's scripts also accept the copy as an extractor directory.
         source = parts.files[extractor_names["ivector-extractor"]].parent
         for file in ("splice_opts", "online_cmvn.conf", NORMALISED_MARK):
             if (source / file).exists():
@@ -231,7 +243,10 @@ def add_online_files(parts: ModelParts, model_dir: Path, conf_name: str) -> None
 
 
 def rooted_at(package: Path, parts: ModelParts) -> ModelParts | None:
-    """Name the parts by their places in a package, and add its other files. Give None if a part lies elsewhere."""
+    """Return `parts` with names relative to the directory `package`, and with all other files of that directory.
+
+    Returns None if a part is outside `package`, or if a configuration file contains paths to rewrite.
+    """
     files = all_files(package)
     by_source = {os.path.abspath(source): name for name, source in files.items()}
     names = {name: by_source.get(os.path.abspath(source), "") for name, source in parts.files.items()}
@@ -247,7 +262,7 @@ def rooted_at(package: Path, parts: ModelParts) -> ModelParts | None:
 
 
 def relocated_lines(conf: Path, names: dict[str, str], new_dir: Path) -> list[str]:
-    """Give the lines of a configuration file, with the options in `names` pointing into `new_dir`."""
+    """Return the lines of a configuration file, with the options in `names` pointing into `new_dir`."""
     new_dir = Path(os.path.abspath(new_dir))
     require(
         not {"#", "\n"} & set(str(new_dir)),

@@ -47,7 +47,7 @@ class _BinaryLattice(NamedTuple):
 
 
 def read_lattice_bytes(reader: Reader) -> bytes:
-    """Read one lattice, compact or not, as it must stand after a key and a space."""
+    """Read one lattice, compact or not, and return the bytes to write after a key and a space in an archive."""
     if _is_binary(reader):
         lattice = _read_binary(reader)
         return lattice.head + lattice.body
@@ -92,14 +92,14 @@ def _read_binary(reader: Reader) -> _BinaryLattice:
         return data
 
     def count_after(num_fields: int, size: int = 4) -> int:
-        """Read the count of `size` bytes that follows so many 32-bit fields."""
+        """Read past `num_fields` 32-bit fields, and return the integer count of `size` bytes that follows them."""
         return check_size(int.from_bytes(read(4 * num_fields + size)[-size:], "little", signed=True))
 
     fst_type = read(count_after(0))
     arc_type = read(count_after(0))
     header = Header._make(HEADER.unpack(read(HEADER.size)))
     if fst_type != b"vector" or arc_type not in (_COMPACT_ARCS, _PLAIN_ARCS) or header.flags & HAS_SYMBOLS:
-        raise FormatError(f"a {excerpt(fst_type)} FST of {excerpt(arc_type)} arcs is no lattice as Kaldi writes them.")
+        raise FormatError(f"a {excerpt(fst_type)} FST of {excerpt(arc_type)} arcs is not a Kaldi lattice.")
     head = bytes(content)
     content.clear()
 
