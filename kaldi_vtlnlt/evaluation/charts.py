@@ -1,4 +1,4 @@
-"""Small SVG charts, and the report's figures. They are written directly, so they need nothing to be installed."""
+"""Small SVG charts, and the report's figures. The SVG is written directly, so no plotting library is needed."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ _LEGEND_COLUMNS = 3
 _MAX_TICK_STEPS = 8
 _ROUNDING = 1e-9  # values closer than this are equal
 
-CURVE_DEPTH = 4.0  # log-likelihood for each frame; curves are cut off this far below their best
+CURVE_DEPTH = 4.0  # log-likelihood per frame; curves are clipped this far below their maximum
 MAX_CURVES = 150
 
 _DB_PER_LOG_POWER = 10 / np.log(10)
@@ -41,7 +41,7 @@ _MIN_COUNT_AXIS = 6  # a shorter axis would have ticks at fractions of a speaker
 _SPARKLINE_WIDTH = 120  # pixels
 _SPARKLINE_HEIGHT = 22
 _SPARKLINE_POINTS = 25
-_FAINTEST_ENTRY = 0.01  # of a matrix; smaller ones are not drawn
+_FAINTEST_ENTRY = 0.01  # matrix entries of smaller magnitude are not drawn
 
 
 class Series(NamedTuple):
@@ -61,7 +61,7 @@ def points(xs: Iterable[float], ys: Iterable[float]) -> str:
 
 
 class Chart:
-    """Axes that span the given values, to draw into. What lies beyond them is drawn on their edge."""
+    """An SVG chart whose axes span the values `xs` and `ys`. Points outside that range are clipped to its edge."""
 
     def __init__(self, title: str, x_label: str, y_label: str, xs: ArrayLike, ys: ArrayLike) -> None:
         self._title = title
@@ -138,7 +138,7 @@ class Chart:
 
 
 def _span(values: ArrayLike) -> tuple[float, float]:
-    """Return the lowest and the highest value, moved apart if they are equal."""
+    """Return the minimum and maximum of `values`, moved slightly apart if they are equal."""
     low, high = float(np.min(values)), float(np.max(values))
     if high - low > _ROUNDING:
         return low, high
@@ -146,7 +146,7 @@ def _span(values: ArrayLike) -> tuple[float, float]:
 
 
 def _ticks(span: tuple[float, float]) -> np.ndarray:
-    """List the multiples of a round step that lie in the span."""
+    """Return the tick positions of an axis: the multiples of a round step within the (low, high) `span`."""
     low, high = span
     power_of_ten = 10 ** np.floor(np.log10((high - low) / 6))
     for factor in (1, 2, 5, 10):
@@ -183,7 +183,7 @@ def histogram(title: str, warps: np.ndarray, groups: Sequence[str]) -> str:
 
 
 def _bin_edges(warps: np.ndarray) -> np.ndarray:
-    """Find the edges of bins that are centred on multiples of their width, with an empty one at each end."""
+    """Return histogram bin edges for `warps`. Bins are centred on multiples of their width, and both ends are empty."""
     first_bin = np.floor(warps.min() / _BIN_WIDTH) - 1
     last_bin = np.ceil(warps.max() / _BIN_WIDTH) + 1
     edges = (np.arange(first_bin, last_bin + 2) - 0.5) * _BIN_WIDTH
@@ -191,20 +191,20 @@ def _bin_edges(warps: np.ndarray) -> np.ndarray:
 
 
 def likelihood_curves(grid: np.ndarray, curves: Sequence[np.ndarray]) -> str:
-    """Draw curves that have a score for each warp of the grid. Of many curves, an even sample is drawn."""
+    """Return an SVG chart of log-likelihood against warp. Above `MAX_CURVES` curves, only a subset is drawn."""
     stride = math.ceil(len(curves) / MAX_CURVES)
     shown = curves[::stride]
     title = "Likelihood curves"
     if len(shown) < len(curves):
         title += f" ({len(shown)} of {len(curves)})"
-    chart = Chart(title, "warp", "log-likelihood a frame, against the best", grid, [-CURVE_DEPTH, 0])
+    chart = Chart(title, "warp", "log-likelihood per frame, minus maximum", grid, [-CURVE_DEPTH, 0])
     for curve in shown:
         chart.line(grid, curve - curve.max(), COLOURS[0], width=1, opacity=0.4)
     return chart.svg()
 
 
 def sparkline(curve: np.ndarray) -> str:
-    """Draw one speaker's curve, for a table cell."""
+    """Return a small SVG of one speaker's log-likelihood against warp, for a table cell."""
     depths = (curve.max() - curve).clip(max=CURVE_DEPTH)
     xs = np.linspace(0, _SPARKLINE_WIDTH, _SPARKLINE_POINTS)
     depths_at_xs = np.interp(xs, np.linspace(0, _SPARKLINE_WIDTH, len(curve)), depths)
@@ -213,26 +213,26 @@ def sparkline(curve: np.ndarray) -> str:
 
 
 def as_spectra(config: FeatureConfig, features: np.ndarray) -> np.ndarray:
-    """Turn rows of features back into the shapes of their mel spectra, in dB."""
+    """Convert (rows, dim) features back to log mel spectra in dB, each with its mean level removed."""
     to_cepstra = np.linalg.pinv(config.from_cepstra)
     spectra = _DB_PER_LOG_POWER * features[:, : config.dim] @ to_cepstra.T @ config.dct
     return spectra - spectra.mean(axis=1, keepdims=True)
 
 
 def mean_spectra(config: FeatureConfig, means: np.ndarray) -> str:
-    """Draw spectra from the (3, dim) mean features: before the warp, after it, and of the model."""
+    """Return an SVG chart of three mean spectra. The rows of `means` are the unwarped, warped and model means."""
     spectra = as_spectra(config, means)
     before, after, model = spectra
     hz = config.filter_centres
-    chart = Chart("Mean spectrum of speech, as the model gets it", "Hz", "dB", hz, spectra * 1.05)
+    chart = Chart("Mean spectrum of speech at the model's input", "Hz", "dB", hz, spectra * 1.05)
     chart.lines({"before": Series(hz, before), "after": Series(hz, after), "model": Series(hz, model)})
     return chart.svg()
 
 
 def warp_functions(config: FeatureConfig, warp_function: str, warps: np.ndarray) -> str:
-    """Draw the functions of the lowest, the median and the highest warp, over a grey diagonal."""
+    """Return an SVG chart of the warp function at the lowest, median and highest of `warps`, and of the identity."""
     hz = np.linspace(0, config.nyquist, 161)
-    chart = Chart(f"Warp function: {warp_function}", "normalised frequency, Hz", "is read from, Hz", hz, hz)
+    chart = Chart(f"Warp function: {warp_function}", "normalised frequency, Hz", "original frequency, Hz", hz, hz)
     chart.line(hz, hz, COLOURS[-1], width=1)
     series = {}
     for name, percentile in (("lowest", 0), ("median", 50), ("highest", 100)):
@@ -244,7 +244,7 @@ def warp_functions(config: FeatureConfig, warp_function: str, warps: np.ndarray)
 
 
 def matrix_image(config: FeatureConfig, method: str, warp_function: str, warp: float) -> str:
-    """Draw a square for each entry: its colour is the sign, and its opacity the size."""
+    """Return an SVG image of the warp matrix. Each entry's colour shows its sign, and its opacity its magnitude."""
     positive_colour, negative_colour = COLOURS[:2]
     matrix = warp_matrix(config, warp, method=method, warp_function=warp_function)[:, : config.dim]
     span = [-0.5, config.dim - 0.5]

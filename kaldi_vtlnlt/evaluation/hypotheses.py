@@ -28,7 +28,7 @@ _WORDS_OPTION = re.compile(rb"--word-symbol-table=(\S+)")
 
 
 class Hypotheses(NamedTuple):
-    source: str  # what messages call them
+    source: str  # the description of these hypotheses in messages
     texts: dict[str, str]  # by utterance
     filtered_references: Path | None = None  # the references as Kaldi's scoring script filtered them
 
@@ -55,7 +55,7 @@ def read_decode_dir(directory: Path, words: Path | None, lm_weights: Sequence[in
 
 
 def _best_of_kaldis_scoring(directory: Path, words: Path | None) -> Hypotheses | None:
-    """Read the hypotheses behind the lowest of the wer_* files, if the scoring script kept them."""
+    """Read the hypotheses of the best wer_* file. Return None if the scoring script did not keep them."""
     wers = {}
     for file in sorted(directory.glob("wer_*")):
         if _WER_FILE.fullmatch(file.name) and file.is_file() and (line := _WER_LINE.search(read_bytes(file))):
@@ -114,7 +114,7 @@ class _WordTable:
 
 
 def _find_words(directory: Path) -> Path:
-    """Find the words.txt that the decoder's log names, or else the one that all graphs of the model share."""
+    """Return the words.txt that the decoder's log names, or else the words.txt shared by all graphs of the model."""
     log_file = directory / "log/decode.1.log"
     logged = _WORDS_OPTION.search(read_bytes(log_file)) if log_file.is_file() else None
     if logged:

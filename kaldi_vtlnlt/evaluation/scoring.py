@@ -11,11 +11,11 @@ from ..support.errors import abbreviate_keys, import_extra, require
 from ..support.textfile import c_sorted, fields
 
 RESAMPLES = 10_000
-ENOUGH_SPEAKERS = 10  # with fewer, an interval over speakers says next to nothing, and it is taken over pieces
+ENOUGH_SPEAKERS = 10  # with fewer, an interval over speakers is uninformative, so it is computed over segments
 
 
 def bootstrap_rate(errors: np.ndarray, words: np.ndarray) -> tuple[float, float]:
-    """Find the interval of errors in percent of words, by a bootstrap over speakers. Both arrays are (speakers,).
+    """Return the 95% interval of the WER in percent, by a bootstrap over speakers. Both arrays are (speakers,).
 
     For a paired difference, pass the differences between two systems' errors.
     """
@@ -34,7 +34,10 @@ def bootstrap_rate(errors: np.ndarray, words: np.ndarray) -> tuple[float, float]
 
 
 class Change(NamedTuple):
-    """A figure before and after, and the 95% interval of after minus before. From one piece that is infinite."""
+    """A measurement before and after adaptation, and the 95% interval (`low`, `high`) of after minus before.
+
+    The interval is infinite if there is only one segment of speech.
+    """
 
     before: float
     after: float
@@ -63,10 +66,14 @@ class Change(NamedTuple):
 
 
 def paired_change(before: np.ndarray, after: np.ndarray, sizes: np.ndarray, speakers: np.ndarray) -> Change | None:
-    """Compare two sums, each divided by that of `sizes`, by Student's interval. Return None if that sum is 0.
+    """Compare the rates sum(before) / sum(sizes) and sum(after) / sum(sizes), with a paired Student's t interval.
 
-    All arrays have one entry for each piece of speech. This is no bootstrap, because `adapt` may have only a few
-    pieces. A bootstrap of those is far too narrow, and has no width at all for one, so it would see gains in noise.
+    All arrays have one entry per segment of speech. For a WER, `before` and `after` are errors and `sizes` are word
+    counts. The interval is over speakers if there are `ENOUGH_SPEAKERS`, and otherwise over segments. Returns None if
+    `sizes` sums to 0.
+
+    A bootstrap is not used, because `adapt` may have only a few segments. Its interval would then be far too narrow (of
+    zero width for one segment), and would report noise as a gain.
     """
     from scipy.special import stdtrit
 
@@ -87,10 +94,10 @@ def paired_change(before: np.ndarray, after: np.ndarray, sizes: np.ndarray, spea
 
 
 class Score(NamedTuple):
-    """Counts for each speaker. As a string, it is the line that Kaldi's `compute-wer` prints.
+    """The word and error counts of each speaker. As a string, it is the line that Kaldi's `compute-wer` prints.
 
     Args:
-        speakers: Their names, in the order of the rows below.
+        speakers: The speaker ids, in the row order of `words` and `edits`.
         words: The number of reference words, (speakers,).
         edits: The insertions, deletions and substitutions, (speakers, 3).
     """
@@ -110,11 +117,11 @@ class Score(NamedTuple):
         return float(100 * self.errors.sum() / self.words.sum())
 
     def interval(self) -> tuple[float, float]:
-        """Find the 95% interval of `wer`, by a bootstrap over speakers."""
+        """Return the 95% interval of `wer`, by a bootstrap over speakers."""
         return bootstrap_rate(self.errors, self.words)
 
     def p_value(self, other: Score) -> float:
-        """Test for a difference either way, by swapping the two systems at random for each speaker.
+        """Return the two-sided p-value of the WER difference from `other`, by a paired permutation test over speakers.
 
         Args:
             other: Another system's score on the same speech.
@@ -184,7 +191,7 @@ class UtteranceErrors(NamedTuple):
     def align(
         cls, references: Mapping[str, str], hypotheses: Mapping[str, str], utt2spk: Mapping[str, str]
     ) -> UtteranceErrors:
-        """Align each reference with its hypothesis, whatever their letter case. A missing hypothesis is empty."""
+        """Count each hypothesis's errors against its reference, ignoring case. A missing hypothesis counts as empty."""
         edit_distance = import_extra("kaldialign", "engine").edit_distance
         all_words = [fields(text.casefold()) for text in references.values()]
         edits = np.zeros((len(references), 3), int)
