@@ -1,1 +1,1 @@
-"""From a corpus to Kaldi data directories: `train`, `test` with its lists, and `dict`."""
+"""Converting corpora to Kaldi's layout: the data directories `train` and `test`, utterance lists, and `dict`."""

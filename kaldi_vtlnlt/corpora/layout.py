@@ -1,4 +1,4 @@
-"""What every corpus preparer writes, and the pronunciations of the eleven English digits in 18 phones."""
+"""The output layout shared by the prepare-* commands, and the pronunciations of the eleven English digit words."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from ..support.errors import VtlnError, require
 from ..support.publishing import LOCK, STAGING
 from ..support.textfile import c_sorted, read_bytes, write_lines, write_map
 
-_MARKER = ".prepared"  # an empty file, which says that a preparer may replace the directory's contents
+_MARKER = ".prepared"  # an empty file that allows a prepare-* command to replace the directory's contents
 
 # The start of a usual WAV file: "RIFF", and further on the format tag, the channels and the bits of a sample.
 _WAV_HEADER = struct.Struct("<4s16xHH10xH")
@@ -48,7 +48,7 @@ class CorpusUtterance(NamedTuple):
 
 
 def group_by_speaker(recordings: Iterable[CorpusUtterance]) -> dict[str, list[CorpusUtterance]]:
-    """Group utterances by speaker. Both stay in the order given."""
+    """Group utterances by speaker, keeping the order of both the speakers and the utterances."""
     groups: dict[str, list[CorpusUtterance]] = {}
     for recording in recordings:
         groups.setdefault(recording.speaker, []).append(recording)
@@ -56,7 +56,7 @@ def group_by_speaker(recordings: Iterable[CorpusUtterance]) -> dict[str, list[Co
 
 
 class CorpusWriter:
-    """The staged output directory; `final` is where it will be, and where wav.scp must point."""
+    """Writes a prepared corpus into `staging`. Paths in wav.scp point to `final`, its eventual location."""
 
     def __init__(self, staging: Path, final: PathLike) -> None:
         self.staging = staging
@@ -69,7 +69,7 @@ class CorpusWriter:
         return str(self._final / f"wav/{key}.wav")
 
     def with_plain_wav(self, recording: CorpusUtterance) -> CorpusUtterance:
-        """Convert any other format to plain WAV, which is all that Kaldi reads."""
+        """Return the utterance with the path of a 16-bit mono WAV file, converting other formats for Kaldi."""
         content = read_bytes(recording.audio)
         if _is_plain_wav(content):
             return recording._replace(audio=os.path.abspath(recording.audio))
@@ -82,7 +82,7 @@ class CorpusWriter:
     def write_set(
         self, name: str, recordings: Sequence[CorpusUtterance], **speaker_tables: Mapping[str, object]
     ) -> None:
-        """Write a data directory. Each keyword, such as `spk2age`, is a further file, cut down to its speakers."""
+        """Write the data directory `name`. Each keyword, such as `spk2age`, adds a table, limited to these speakers."""
         directory = self.staging / name
         utt2spk = {recording.key: recording.speaker for recording in recordings}
         write_map(directory / "wav.scp", {recording.key: file_entry(recording.audio) for recording in recordings})
@@ -110,7 +110,7 @@ class CorpusWriter:
 
 
 def _is_plain_wav(content: bytes) -> bool:
-    """Say whether this is 16-bit PCM in one channel."""
+    """Return whether `content` is a 16-bit mono PCM WAV file."""
     if len(content) < _WAV_HEADER.size:
         return False
     magic, format_tag, channels, bits = _WAV_HEADER.unpack_from(content)
@@ -119,7 +119,7 @@ def _is_plain_wav(content: bytes) -> bool:
 
 @contextmanager
 def open_corpus_writer(output_dir: PathLike) -> Iterator[CorpusWriter]:
-    """Stage a corpus in a directory that is new, empty, or an earlier preparer's."""
+    """Yield a `CorpusWriter` for `output_dir`, which must be new, empty, or the output of a prepare-* command."""
     path = existing_output(output_dir)
     if path.is_dir():
         is_empty = set(os.listdir(path)) <= {STAGING, LOCK}

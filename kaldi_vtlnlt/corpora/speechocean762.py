@@ -29,7 +29,7 @@ _DIGITS = set(PRONUNCIATIONS) - {"OH"}
 _LIST_LENGTH = 5  # utterances of each speaker in adapt.list, and in sentences.list
 
 _MEGABYTE = 1 << 20
-_PIECE_BYTES = 1 << 16
+_BLOCK_BYTES = 1 << 16
 _TIMEOUT_SECONDS = 60
 
 
@@ -64,7 +64,7 @@ def read_corpus(root: Path, children_splits: list[str]) -> _Speechocean:
 
 
 def _read_split(root: Path, split: str) -> list[CorpusUtterance]:
-    """Read one split. Each key gets its speaker as a prefix, so that it sorts as Kaldi requires."""
+    """Read the "train" or "test" split. Keys are prefixed with the speaker id, so that they sort as Kaldi requires."""
     directory = root / split
     utt2spk = read_map(directory / "utt2spk")
     texts = read_map(directory / "text")
@@ -129,18 +129,18 @@ def _fetch_rest(url: str, partial: Path, start: int, size: int) -> None:
             # A server that ignores the range sends everything again.
             mode = "ab" if reply.status == HTTPStatus.PARTIAL_CONTENT else "wb"
             with open(partial, mode) as stream, Progress(size // _MEGABYTE, "MB") as progress:
-                while stream.tell() <= size:  # a wrong file, which may be endless, stops just past the size
-                    piece = reply.read(_PIECE_BYTES)
-                    if not piece:
+                while stream.tell() <= size:  # stop just past the expected size, since a wrong file may be endless
+                    block = reply.read(_BLOCK_BYTES)
+                    if not block:
                         break
-                    stream.write(piece)
+                    stream.write(block)
                     progress.show(stream.tell() // _MEGABYTE)
     except (OSError, HTTPException, ValueError) as error:
         raise VtlnError(f"{url}: the download failed: {error}. Run again to resume.") from error
 
 
 def extract(archive: Path, folder: str, target: Path) -> None:
-    """Unpack the regular files under `folder`; links, and paths that lead elsewhere, are left out."""
+    """Unpack the archive's regular files under `folder` into `target`. Links and paths outside `folder` are skipped."""
     try:
         with staged_directory(target / folder, last=["train"]) as out, tarfile.open(archive) as tar:
             for member in tar:
@@ -153,9 +153,9 @@ def extract(archive: Path, folder: str, target: Path) -> None:
 
 
 def _extract_file(tar: tarfile.TarFile, member: tarfile.TarInfo, path: Path) -> None:
-    """Extract only the content: the owner and the mode that the archive gives are not trusted."""
+    """Write one archive member's content to `path`. The owner and mode in the archive are untrusted, and ignored."""
     content = tar.extractfile(member)
-    assert content is not None  # a regular file has one
+    assert content is not None  # always true for a regular file
     path.parent.mkdir(parents=True, exist_ok=True)
     with open(path, "wb") as stream:
         shutil.copyfileobj(content, stream)

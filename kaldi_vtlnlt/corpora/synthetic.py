@@ -38,7 +38,7 @@ _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.POINTER(ctypes.c_short), ctype
 
 
 def true_warps(prefix: str, warp_range: tuple[float, float], num_speakers: int) -> dict[str, float]:
-    """Give each speaker a warp, and a name like child001."""
+    """Return evenly spaced warps in `warp_range`, keyed by speaker ids such as child001 for the prefix "child"."""
     lowest, highest = warp_range
     warps = np.linspace(lowest, highest, num_speakers)
     return {f"{prefix}{number:03}": round(float(warp), 3) for number, warp in enumerate(warps, 1)}
@@ -47,7 +47,7 @@ def true_warps(prefix: str, warp_range: tuple[float, float], num_speakers: int) 
 def record_set(
     out: CorpusWriter, name: str, spk2warp: dict[str, float], num_utterances: int, random: np.random.Generator
 ) -> list[CorpusUtterance]:
-    """Write one data directory, whose speakers take the accents in turn."""
+    """Synthesise and write the data directory `name`, and return its utterances. Speakers cycle through `ACCENTS`."""
     recordings = []
     for index, (speaker, warp) in enumerate(spk2warp.items()):
         accent = ACCENTS[index % len(ACCENTS)]
@@ -81,23 +81,23 @@ def _record_speaker(
 class SyntheticVoice(NamedTuple):
     accent: str
     warp: float  # every frequency is divided by it
-    pitch: int  # eSpeak's 0 to 99, before that
+    pitch: int  # on eSpeak's scale of 0 to 99, before the warp
     words_per_minute: int
 
 
 class _Espeak:
-    """The C library, which has one global state."""
+    """A wrapper of the eSpeak NG C library. The library has global state, so only one instance may be used."""
 
     def __init__(self) -> None:
         loader = import_extra("espeakng_loader", "demo")
         self._library = ctypes.CDLL(loader.get_library_path())
-        # eSpeak cuts off a long path to its data, so it gets a short link.
+        # eSpeak truncates a long data path, so pass it a short symbolic link.
         self._link_dir = tempfile.TemporaryDirectory()
         os.symlink(loader.get_data_path(), f"{self._link_dir.name}/espeak-ng-data")
         # Arguments: output mode, buffer length (the default), data path, options (none).
         self.rate = self._library.espeak_Initialize(_AUDIO_OUTPUT_SYNCHRONOUS, 0, os.fsencode(self._link_dir.name), 0)
         require(self.rate > 0, "eSpeak NG did not start.")
-        self._pieces: list[bytes] = []
+        self._blocks: list[bytes] = []
         self._callback = _CALLBACK(self._receive)  # it must live as long as the library may call it
         self._library.espeak_SetSynthCallback(self._callback)
 
@@ -108,12 +108,12 @@ class _Espeak:
         self._set_parameter(_PARAMETER_PITCH, pitch)
         self._set_parameter(_PARAMETER_RANGE, _PITCH_RANGE)
         self._library.espeak_ng_SetRandSeed(ctypes.c_long(1))  # by default it is the time
-        self._pieces.clear()
+        self._blocks.clear()
         encoded = text.lower().encode()
         size = ctypes.c_size_t(len(encoded) + 1)
         # After the text and its size: start, unit of the start, end (none), flags, identifier, user data.
         self._library.espeak_Synth(encoded, size, 0, _POS_CHARACTER, 0, 0, None, None)
-        return np.frombuffer(b"".join(self._pieces), np.int16)
+        return np.frombuffer(b"".join(self._blocks), np.int16)
 
     def _set_parameter(self, parameter: int, value: int) -> None:
         is_relative = 0
@@ -121,8 +121,8 @@ class _Espeak:
 
     def _receive(self, samples: Any, count: int, _events: object) -> int:
         if samples and count:
-            self._pieces.append(ctypes.string_at(samples, count * ctypes.sizeof(ctypes.c_short)))
-        return 0  # go on
+            self._blocks.append(ctypes.string_at(samples, count * ctypes.sizeof(ctypes.c_short)))
+        return 0  # tells eSpeak to continue
 
 
 @cache
@@ -131,9 +131,9 @@ def _espeak() -> _Espeak:
 
 
 def speak(text: str, voice: SyntheticVoice, rate: int) -> np.ndarray:
-    """Synthesise samples at `rate`, on the scale of 16-bit integers."""
+    """Synthesise `text`, and return its samples at the sample rate `rate`, on the scale of 16-bit integers."""
     espeak = _espeak()
-    # Playing the result faster shortens the vocal tract, so it is spoken that much slower.
+    # Faster playback simulates a shorter vocal tract. Synthesise more slowly to keep the speaking rate.
     samples = espeak.synthesise(text, voice.accent, voice.pitch, round(voice.words_per_minute * voice.warp))
     playback_rate = _RATE_STEP * round(espeak.rate / voice.warp / _RATE_STEP)
     return resample(samples.astype(np.float32), playback_rate, rate)
@@ -146,7 +146,7 @@ def with_noise(samples: np.ndarray, snr: float, random: np.random.Generator) -> 
 
 
 def noise_deviation(blocks: Iterable[np.ndarray], snr: float) -> tuple[int, float]:
-    """Count an utterance's samples, and find the standard deviation of the noise to add."""
+    """Return an utterance's number of samples, and the standard deviation of the noise that gives `snr` dB."""
     count, energy = 0, 0.0
     for samples in blocks:
         count += len(samples)

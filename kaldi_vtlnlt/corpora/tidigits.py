@@ -1,4 +1,4 @@
-"""TIDIGITS (LDC93S10), in any of the layouts that copies come in."""
+"""Reading TIDIGITS (LDC93S10), in any of the directory layouts in which it is distributed."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ def find_recordings(root: Path) -> dict[str, list[CorpusUtterance]]:
 
 
 def choose_for_adaptation(recordings: list[CorpusUtterance]) -> list[CorpusUtterance]:
-    """Choose enough of one child's utterances for `_ADAPTATION_WORDS`, but at most half of them."""
+    """Choose a child's adaptation utterances: enough for `_ADAPTATION_WORDS` words, but at most half of them."""
     # In file order they would all start with "one".
     shuffled = sorted(recordings, key=lambda recording: zlib.crc32(recording.key.encode()))
     chosen = []
@@ -55,5 +55,5 @@ def choose_for_adaptation(recordings: list[CorpusUtterance]) -> list[CorpusUtter
 
 
 def gender(speaker: str) -> str:
-    """Give the gender of a man, boy or girl; the women are not used."""
+    """Return "f" for a girl's speaker id, and "m" for a man's or a boy's. The corpus's women are not used."""
     return "f" if speaker.startswith("girl") else "m"
