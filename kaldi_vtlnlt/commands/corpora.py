@@ -45,6 +45,9 @@ def download_speechocean762(target_dir: PathLike, *, url: str = URL, size: int =
         url: The address of the archive.
         size: The size of the archive in bytes.
 
+    Raises:
+        VtlnError: The download fails, or the archive has the wrong size or is damaged.
+
     Example:
         kaldi-vtlnlt download-speechocean762 downloads
     """
@@ -64,9 +67,10 @@ def prepare_speechocean762(
 ) -> None:
     """Make data directories of speechocean762.
 
-    The data directory test has the `test_speakers`, and train the other `train_speakers`. Of each test speaker's
-    utterances, digits.list has the digit strings, adapt.list the first five others, and sentences_all.list the rest.
-    That long list is also split into sentences.list, its first five, and dev.list.
+    The data directory test has the `test_speakers`, and train has the `train_speakers` that are not in test. Of each
+    test speaker's utterances, digits.list has the digit strings, adapt.list the first five others, and
+    sentences_all.list the rest. sentences_all.list is also split into sentences.list (five per speaker) and dev.list
+    (the remainder).
 
     Args:
         corpus_dir: The unpacked corpus, or the directory that it was downloaded to.
@@ -75,7 +79,10 @@ def prepare_speechocean762(
     Options:
         train_speakers: "men", or "adults" for men and women.
         test_speakers: "children" (up to ten years old), "women", or "men" (every fourth, held out from training).
-        children_split: Take the children of the corpus's "train" split, its "test" split, or "both".
+        children_split: Use the children of the corpus's "train" split, its "test" split, or "both".
+
+    Raises:
+        VtlnError: The corpus is incomplete or damaged, an option is invalid, or `output_dir` contains other files.
 
     Example:
         kaldi-vtlnlt prepare-speechocean762 downloads/speechocean762 data/corpus
@@ -119,6 +126,9 @@ def prepare_an4(corpus_dir: PathLike, output_dir: PathLike) -> None:
         corpus_dir: A clone of github.com/cmusphinx/an4, with etc/ and wav/. The audio may be WAV or FLAC.
         output_dir: A new directory for train, test, dict and the lists.
 
+    Raises:
+        VtlnError: The corpus is incomplete or damaged, or `output_dir` contains other files.
+
     Example:
         kaldi-vtlnlt prepare-an4 an4 data/corpus
     """
@@ -160,6 +170,9 @@ def prepare_demo(
         utterances: The number of utterances for each voice.
         seed: The random seed.
 
+    Raises:
+        VtlnError: An option is out of range, `output_dir` contains other files, or the [demo] extra is not installed.
+
     Example:
         kaldi-vtlnlt prepare-demo data/corpus
     """
@@ -194,13 +207,16 @@ def prepare_tidigits(corpus_dir: PathLike, output_dir: PathLike, *, all_children
     Options:
         all_children: Test on all children of the test set, not on five boys and five girls.
 
+    Raises:
+        VtlnError: The corpus has no men, boys or girls, an audio file is damaged, or `output_dir` contains other files.
+
     Example:
         kaldi-vtlnlt prepare-tidigits LDC93S10 data/corpus
     """
     refuse_overwrite([output_dir], [corpus_dir])
     parts = find_recordings(Path(corpus_dir))
     for part in ("train/man", "test/boy", "test/girl"):
-        require(part in parts, f"{corpus_dir}: no files like {part}/<id>/<digits>a.wav lie under it.")
+        require(part in parts, f"{corpus_dir}: no files like {part}/<id>/<digits>a.wav were found under it.")
 
     test = []
     adapt = []

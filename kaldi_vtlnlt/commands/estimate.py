@@ -63,11 +63,12 @@ def estimate(
     nj: int | None = None,
     cmd: str | None = None,
 ) -> Warps:
-    """Find each speaker's warp and transforms from alignments, or from the lattices of a first pass.
+    """Estimate each speaker's warp and transforms from alignments, or from first-pass lattices.
 
     `out_dir` gets spk2warp, trans.1 for steps/decode.sh --transform-dir, and raw_trans.1 for the stored features.
-    That script looks transforms up by speaker, so with `per_utterance` use apply. For a SAT system, the model to decode
-    with is put there too, as final.mdl: it is the system's speaker-independent model, final.alimdl.
+    steps/decode.sh looks transforms up by speaker, so with `per_utterance` use apply instead. For a SAT system, the
+    model to decode with is copied to `out_dir` as final.mdl: it is the system's speaker-independent model,
+    final.alimdl.
 
     Args:
         data_dir: The Kaldi data directory of the speakers, with unwarped features.
@@ -80,30 +81,34 @@ def estimate(
         {config_of_data}
         refine: Either none, for the warp alone, or auto, which follows the warp by fMLLR with a prior.
         {per_utterance}
-        max_frames: Use only the first so many speech frames of each speaker. By default a warp takes the first
-            15 s, and fMLLR all.
+        max_frames: The maximum number of speech frames to use per speaker, from the start. By default the warp uses the
+            first 15 s, and fMLLR uses all frames.
 
     Options for the warp:
         {matrix}
         {grid}
 
     Options for the search:
-        logdet_scale: Take the criterion of Panchapagesan (2006), the plain likelihood, with this weight on the
-            Jacobian; his is 0. By default the variances are standardised instead, and the warp has a prior.
-        num_iters: The passes of Panchapagesan's search; by default they go on until the warp settles.
+        logdet_scale: Use the criterion of Panchapagesan (2006), the plain likelihood, with this weight on the log
+            Jacobian (0 in the paper). By default the variances are standardised instead, and the warp has a prior.
+        num_iters: The number of iterations of Panchapagesan's search; by default it runs until the warp converges.
             With the default criterion, 1 keeps the state boundaries of the given alignment.
         {labels}
         pool: When `refine` is auto, learn the warp's prior and a shared tied fMLLR from all speakers of the directory.
         {realign}
         lvtln: Choose among the matrices of this final.lvtln, on its grid and by Kaldi's criterion.
-        norm_type: Either none, or offset to fit one for each candidate. By default it is offset with `lvtln`,
-            and none without.
+        norm_type: Either none, or offset to estimate an offset vector for each candidate warp. By default it is offset
+            with `lvtln`, and none without.
 
     Options for jobs:
         {jobs}
 
     Returns:
         The warp, the count of frames and the 90% interval of each speaker, or of each utterance.
+
+    Raises:
+        VtlnError: An input is missing or damaged, the features, model and alignments do not match, options are out of
+            range or conflict, or a job fails.
 
     Example:
         kaldi-vtlnlt estimate data/kids data/lang exp/tri_ali_kids exp/vtln_kids
@@ -123,7 +128,7 @@ def estimate(
     else:
         warn_unused("without --refine=auto", estimate, pool=pool)
         if lvtln and logdet_scale is None:
-            logdet_scale = 0.0  # Kaldi's matrices keep the variances already, and this is how Kaldi chooses among them
+            logdet_scale = 0.0  # as in Kaldi, whose LVTLN matrices already preserve the variances
     if logdet_scale is None and num_iters != 1:
         warn_unused("without --logdet-scale or --lvtln, unless it is 1", num_iters=num_iters)
     elif logdet_scale is None and label_source.are_posteriors:
@@ -209,7 +214,7 @@ def _read_lvtln_matrices(path: PathLike, pipeline: Pipeline, family: WarpFamily)
 
 
 def _option_beyond_warp(options: EstimatorOptions, has_lvtln: bool) -> str | None:
-    """Name the option, if any, that puts more into the transforms than their warps."""
+    """Return the option that makes the transforms more than a pure warp, such as "--refine=auto", or None."""
     if options.refine:
         return "--refine=auto"
     if has_lvtln:

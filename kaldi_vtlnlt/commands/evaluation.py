@@ -55,7 +55,7 @@ def score(
 ) -> Score | ScoreComparison:
     """Print the word error rate, or compare two with a paired interval.
 
-    Words are compared whatever their letter case. In a decode directory, the first of these is scored: the best
+    Letter case is ignored. In a decode directory, the first of the following that exists is scored: the best
     hypotheses of Kaldi's scoring script, against the references as that script filtered them; hyp.txt; the lattices,
     at their best LM weight.
 
@@ -64,21 +64,23 @@ def score(
         hypotheses: A decode directory, Kaldi's or ours, or a file in the format of text.
 
     Options:
-        baseline: Another such directory or file. Also print its WER, and the difference with its 95% interval.
+        baseline: A second decode directory or file of hypotheses. Also print its WER, and the difference with its 95%
+            interval.
 
     Options for lattices:
         min_lmwt: The lowest LM weight to try, by default 7. With this or `max_lmwt`, a directory's lattices are
             scored even if it has other hypotheses.
         max_lmwt: The highest LM weight to try, by default 17.
-        words: The words.txt of the decoding graph, or its directory. By default it is the one that the decoder's
-            log names, or else that of the model's graphs.
+        words: The words.txt of the decoding graph, or its directory. By default it is the file named in the decoder's
+            log, or else the words.txt of the model's graphs.
 
     Returns:
-        Each speaker's counts of words and errors. With `baseline`, an object with two of these, `score` and
-        `baseline`, and their `change`. From Python, nothing is printed.
+        Each speaker's counts of words and errors. With `baseline`, an object with the counts of both systems, `score`
+        and `baseline`, and the WER difference, `change`. From Python, nothing is printed.
 
     Raises:
-        VtlnError: If the hypotheses are not those of this data, or the two systems have different references.
+        VtlnError: An input is missing or damaged, the hypotheses are for other data, or the two systems have different
+            references.
 
     Example:
         kaldi-vtlnlt score --baseline=exp/tri3/decode_kids data/kids exp/tri3/decode_vtln_kids
@@ -128,16 +130,16 @@ def _lm_weights(lowest: int | None, highest: int | None) -> range | None:
 def _count_best(
     candidates: Sequence[Hypotheses], references: dict[str, str], utt2spk: dict[str, str]
 ) -> UtteranceErrors:
-    """Count the errors of the best of a decode directory's sets of hypotheses, which all have the same utterances."""
+    """Return the errors of the candidate with the lowest WER. All `candidates` cover the same utterances."""
     first = candidates[0]
     missing = [key for key in references if key not in first.texts]
-    if 2 * len(missing) > len(references):  # a decoder fails on a few utterances, so this is other data
+    if 2 * len(missing) > len(references):  # a decoder fails on only a few utterances, so this is other data
         _require_utterances(references, first.texts, first.source)
     if first.filtered_references:
         filtered = read_map(first.filtered_references, allow_empty=True)
         _require_utterances(references, filtered, first.filtered_references)
         if any(filtered[key].split() != text.split() for key, text in references.items()):
-            log.info("Taking the references from %s, which differ from the data's text.", first.filtered_references)
+            log.info("Using the references from %s, which differ from the data's text.", first.filtered_references)
         references = {key: filtered[key] for key in references}
 
     counts = [UtteranceErrors.align(references, candidate.texts, utt2spk) for candidate in candidates]
@@ -163,17 +165,20 @@ def report(
     csv: PathLike | None = None,
     plots: PathLike | None = None,
 ) -> None:
-    """Write one HTML page about an estimation.
+    """Write an HTML report on the estimated warps.
 
     Args:
         data_dir: The data directory that the warps were estimated on. Its spk2gender and spk2age, if it has
             them, group the warps.
-        estimate_dir: The output directory of that estimation.
-        report_out: The page to write. It needs no other file.
+        estimate_dir: The output directory of estimate, search-warps or fast-vtn.
+        report_out: The HTML file to write. It is self-contained.
 
     Options:
         csv: Also write the table of speakers to this file.
-        plots: Add the WER plots of this directory from make-table.
+        plots: Add the WER plots in this output directory of make-table.
+
+    Raises:
+        VtlnError: An input is missing or damaged, or an output cannot be written or would overwrite an input.
 
     Example:
         kaldi-vtlnlt report data/kids exp/vtln_kids report.html
@@ -181,10 +186,10 @@ def report(
     results = StoredResults.read(estimate_dir)
     has_features = (Path(data_dir) / "feats.scp").exists()
     data = DataDir.read(data_dir, audio=not has_features)
-    # An earlier report that lies in one of these directories may be replaced.
+    # An earlier report in one of these directories may be replaced.
     inputs = [path for path in (*data.path.iterdir(), *results.path.iterdir()) if path.suffix not in (".html", ".csv")]
     refuse_overwrite([report_out, csv], inputs)
-    # The figures come from the estimate alone, so the page is right for the features that it names.
+    # The figures use only the estimate, so the page is correct for the feature configuration that it names.
     problem = disagreement(data, results.config, str(results.path / RECORD)) if has_features else None
     if problem:
         log.warning("%s The page shows the features of the estimate.", problem)

@@ -1,4 +1,4 @@
-"""The recipes' result table: systems against amounts of adaptation speech."""
+"""`make-table`: the recipes' table of WER, by system and by amount of adaptation speech."""
 
 from __future__ import annotations
 
@@ -20,12 +20,12 @@ _MIN_COLUMN_WIDTH = 3  # Markdown wants three dashes under a heading
 
 
 class Cell(NamedTuple):
-    """One scored decode."""
+    """One cell of the result table: the score of one system on one task, with one amount of adaptation speech."""
 
     task: str
     system: str
     amount: str  # words of adaptation, or "all"
-    seconds: float  # of adaptation speech for each speaker
+    seconds: float  # of adaptation speech per speaker
     score: Score
     data_dir: str
     hypotheses: str
@@ -55,6 +55,10 @@ def make_table(
 
     Returns:
         The Markdown of results.md. From Python, nothing is printed.
+
+    Raises:
+        VtlnError: An input is missing or malformed, a task has no baseline, or the systems do not meet the conditions
+            of `compare`.
 
     Example:
         kaldi-vtlnlt make-table exp/cells results
@@ -115,9 +119,9 @@ def _read_published(path: PathLike) -> list[PublishedFigure]:
 
 
 def _task_table(cells: list[Cell], baseline: Score, published: list[PublishedFigure]) -> str:
-    """Lay out a row for each system, and a column for each amount."""
+    """Format one task's WERs in Markdown, with a row per system and a column per amount of adaptation speech."""
     amounts = _column_amounts(cells)
-    texts_by_system: dict[str, dict[str, str]] = {}  # and then by amount
+    texts_by_system: dict[str, dict[str, str]] = {}  # system -> amount -> text of the cell
     for cell in cells:
         texts = texts_by_system.setdefault(cell.system, {})
         text = _cell_text(cell.score, baseline)
@@ -137,7 +141,7 @@ def _task_table(cells: list[Cell], baseline: Score, published: list[PublishedFig
 
 
 def _comparison(cells: list[Cell], system: str, path: PathLike) -> str:
-    """Lay out a row for each system and a column for each task, and subtract the best other system from `system`."""
+    """Format a Markdown table of WER by system and task, with the paired difference of `system` from the best other."""
     tasks = list(dict.fromkeys(cell.task for cell in cells))
     cells_by_system: dict[str, list[Cell]] = {cell.system: [] for cell in cells}
     for cell in sorted(cells, key=lambda cell: tasks.index(cell.task)):
@@ -176,7 +180,7 @@ def _comparison(cells: list[Cell], system: str, path: PathLike) -> str:
 
 
 def _column_amounts(cells: list[Cell]) -> list[str]:
-    """List the amounts from the least speech to the most."""
+    """Return the distinct amounts of adaptation speech in `cells`, in increasing order of duration."""
     amounts = []
     for cell in sorted(cells, key=lambda cell: cell.seconds):
         if cell.amount != _NO_ADAPTATION and cell.amount not in amounts:

@@ -1,4 +1,4 @@
-"""`align` and `decode`, on the embedded engine."""
+"""The commands `align` and `decode`, which use kaldi-hmm-gmm and need no Kaldi installation."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from ..support.spool import Spool
 from ..support.textfile import c_sorted, read_map, write_lines
 from ..warping.matrices import as_affine
 
-# Kaldi's scripts act on whichever of these they find, so none may be left from an earlier run.
+# Kaldi's scripts use any of these files that they find, so none may be left from an earlier run.
 _STALE = ("ali.*.gz", "trans.[0-9]*", "spk2warp", "final.alimdl", *SYSTEM_FILES)
 
 
@@ -46,14 +46,18 @@ def align(
         data_dir: A data directory with features and transcripts.
         lang_dir: A lang directory with the phones of the model.
         model_dir: A directory with final.mdl and tree.
-        ali_dir: The directory to write ali.N.gz to, beside a copy of the model and any transforms, trans.N. They are
-            split as Kaldi's scripts split the data, into `nj` parts or else one.
+        ali_dir: The directory to write ali.N.gz to, beside a copy of the model and any transforms, trans.N. The files
+            are split as Kaldi's scripts split the data, into `nj` parts (by default one).
 
     Options:
         {transform_dir}
         beam: The search beam.
         retry_beam: The beam of a second try, for an utterance that `beam` does not align.
         {jobs}
+
+    Raises:
+        VtlnError: An input is missing or damaged, the inputs do not match, no utterance can be aligned, a job fails, or
+            the [engine] extra is not installed.
 
     Example:
         kaldi-vtlnlt align data/kids data/lang exp/mono exp/mono_ali_kids
@@ -105,8 +109,8 @@ def _write_system(
     key_of_speaker = {utt2spk[utterance]: key for utterance, key in system.transform_keys.items()}
     if any(key_of_speaker[utt2spk[utterance]] != key for utterance, key in system.transform_keys.items()):
         log.warning(
-            "%s: its transforms are by utterance, which Kaldi's training scripts cannot take. So the output has no"
-            " trans.N, and they would use unadapted features. For them, write warped features with apply.",
+            "%s: its transforms are by utterance, which Kaldi's training scripts cannot read. So the output has no"
+            " trans.N, and training would use unadapted features. To train, write warped features with apply.",
             transform_dir,
         )
         return
@@ -116,7 +120,7 @@ def _write_system(
         for number, utterances in enumerate(splits, 1):
             with open_archive(out / f"trans.{number}") as archive:
                 for speaker in c_sorted({utt2spk[utterance] for utterance in utterances}):
-                    # steps/train_sat.sh composes them with its own, and takes them for affine.
+                    # steps/train_sat.sh composes these with its fMLLR transforms, and assumes that they are affine.
                     archive.write(speaker, as_affine(transforms[key_of_speaker[speaker]]))
     if (Path(transform_dir) / "spk2warp").exists():
         shutil.copyfile(Path(transform_dir) / "spk2warp", out / "spk2warp")
@@ -152,16 +156,20 @@ def decode(
         graph_dir: A directory with HCLG.fst and words.txt.
         data_dir: A data directory with features.
         model_dir: A directory with the final.mdl that the graph was built for.
-        out_dir: The directory to write hyp.txt to, and as scores each best path's log-likelihood. It also serves
-            estimate as an alignment directory, for adaptation without transcripts.
+        out_dir: The directory for hyp.txt and for the file scores, which has each best path's log-likelihood. It can
+            also be passed to estimate as an alignment directory, for unsupervised adaptation.
 
     Options:
         {transform_dir}
-        speaker_models: Decode each speaker with their own model, from this directory of adapt-means.
-        acoustic_scale: The weight of the acoustic model.
+        speaker_models: Decode each speaker with their own model, from this output directory of adapt-means.
+        acoustic_scale: The scale of the acoustic log-likelihoods.
         beam: The search beam.
-        max_active: The most states to keep in a frame.
+        max_active: The maximum number of active states per frame.
         {jobs}
+
+    Raises:
+        VtlnError: An input is missing or damaged, the graph, model, features and transforms do not match, an option is
+            out of range, a job fails, or the [engine] extra is not installed.
 
     Example:
         kaldi-vtlnlt decode --transform-dir=exp/vtln_kids exp/mono/graph data/kids exp/mono exp/mono/decode_kids

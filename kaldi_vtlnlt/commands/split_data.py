@@ -20,7 +20,7 @@ def split_data(data_dir: PathLike, out_dir: PathLike, *, nj: int = 4) -> None:
 
     Args:
         data_dir: The data directory to split.
-        out_dir: Gets the subdirectories 1 to `nj`, each with the tables of its speakers.
+        out_dir: The output directory. It gets the subdirectories 1 to `nj`, each with the tables of its speakers.
 
     Options:
         nj: The number of parts. There must be at least as many speakers.
