@@ -1,1 +1,1 @@
-"""Train, make graph, align and decode with no Kaldi install, on Kaldi's code from PyPI wheels."""
+"""Training, graph building, alignment and decoding without a Kaldi installation, using kaldi-hmm-gmm and kaldifst."""

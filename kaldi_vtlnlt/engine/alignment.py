@@ -27,10 +27,10 @@ DEFAULT_BEAMS = (10.0, 40.0)  # of the first try and the second, as in steps/ali
 
 
 class TranscriptGraph(NamedTuple):
-    """The paths of transition-ids that say one transcript."""
+    """The training graph of one transcript: an FST of all transition-id sequences that match it."""
 
     graph: Fst
-    pdfs: np.ndarray  # those that it uses; no others need scoring
+    pdfs: np.ndarray  # the pdfs in the graph; no other likelihoods need to be computed
 
 
 class ForcedAligner:
@@ -38,7 +38,7 @@ class ForcedAligner:
 
     def __init__(self, model: AcousticModel, tree: PathLike, lang_dir: PathLike) -> None:
         self._transitions, self._gmms = model
-        # The compiler borrows these three, so they must live as long as it does.
+        # The compiler keeps references to these three objects, so they must live as long as it does.
         self._tree = read_tree(tree)
         self._lexicon = read_fst(Path(lang_dir) / "L.fst")
         self._khg_transitions = to_khg_transitions(model.transitions, self._tree)
@@ -56,7 +56,7 @@ class ForcedAligner:
         return to_khg_gmms(self._gmms)
 
     def align_words(self, words: Sequence[int], features: np.ndarray, beams: Sequence[float]) -> BestPath | None:
-        """Find the best complete path of a transcript for (frames, dim) features, by the first beam that finds one.
+        """Align (frames, dim) features with the word ids `words`, trying `beams` in turn. Return None on failure.
 
         Only the pdfs inside the beam are scored, so the time for a frame does not grow with the transcript's length.
         """
@@ -73,7 +73,7 @@ class ForcedAligner:
         return None
 
     def compile_unweighted(self, words: Sequence[int]) -> TranscriptGraph:
-        """Compile a graph without transition probabilities, which training can keep from pass to pass."""
+        """Compile the graph of the word ids `words` without transition probabilities, so that training can reuse it."""
         graph = self._compiler.compile_graph_from_text(list(words))
         return TranscriptGraph(graph, np.unique(self._transitions.pdf[_input_labels(graph)]))
 
@@ -96,15 +96,18 @@ class ForcedAligner:
         return self.weighted(self.compile_unweighted(words))
 
     def log_likelihoods(self, transcript: TranscriptGraph, features: np.ndarray) -> np.ndarray:
-        """Compute (frames, pdfs) from (frames, dim) features. Pdfs that the transcript does not use get 0."""
+        """Return the (frames, pdfs) log-likelihoods of (frames, dim) features. Pdfs not in `transcript` get 0."""
         return self._scorer.log_likelihoods(features, transcript.pdfs)
 
     def align(self, transcript: TranscriptGraph, features: np.ndarray, beams: Sequence[float]) -> BestPath | None:
-        """Align as `align_words` does, with a graph that is compiled already, and all of whose pdfs are scored."""
+        """Align (frames, dim) features with a compiled graph, trying `beams` in turn. Return None on failure.
+
+        Unlike `align_words`, this computes the likelihoods of all the graph's pdfs on every frame.
+        """
         return self._best_path(transcript, self.log_likelihoods(transcript, features), beams)
 
     def viterbi_score(self, transcript: TranscriptGraph, log_likelihoods: np.ndarray) -> float | None:
-        """Compute the log-likelihood of the best complete path, if there is one."""
+        """Return the log-likelihood of the best complete path through `transcript`, or None if there is none."""
         path = self._best_path(transcript, log_likelihoods, [WIDE_BEAM])
         return None if path is None else -path.cost / ACOUSTIC_SCALE
 
@@ -136,7 +139,7 @@ def align_speakers(
     jobs: Jobs,
     beams: Sequence[float] = DEFAULT_BEAMS,
 ) -> Iterable[tuple[str, np.ndarray]]:
-    """Align each utterance with its `words`, and give the key and the transition-ids of each one that aligns."""
+    """Align each utterance with its `words`, and return (key, transition-ids) for each utterance that aligns."""
     return map_speakers(partial(_align, system, tree, lang, beams), speakers, jobs, "align")
 
 

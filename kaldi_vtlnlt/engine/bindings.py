@@ -1,6 +1,6 @@
-"""Between our model files and the objects of kaldi-hmm-gmm and kaldifst, which cannot read or write `final.mdl`.
+"""Conversion between our models and the objects of kaldi-hmm-gmm and kaldifst, which cannot read or write `final.mdl`.
 
-The wheels are optional, so they are imported on first use, through `khg()` and `fst()`.
+Both packages are optional, so they are imported on first use, through `khg()` and `fst()`.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from ..support.atomic import PathLike
 from ..support.errors import VtlnError, import_extra, require
 from ..support.textfile import read_bytes
 
-# The wheels have no type annotations. These names say which of their classes a value has.
+# These packages have no type annotations. The aliases document which of their classes a value has.
 Fst: TypeAlias = Any  # kaldifst.StdVectorFst
 Tree: TypeAlias = Any  # kaldi_hmm_gmm.ContextDependency
 KhgTopology: TypeAlias = Any  # kaldi_hmm_gmm.HmmTopology
@@ -32,9 +32,9 @@ KhgGmms: TypeAlias = Any  # kaldi_hmm_gmm.AmDiagGmm
 
 EPSILON = 0  # the label of an arc that reads or writes nothing
 
-# Later releases bring another OpenFst; beside that, importing kaldi_hmm_gmm hangs.
+# Later releases bundle a different OpenFst, which makes the import of kaldi_hmm_gmm hang.
 _NEWEST_RELEASES = {"kaldifst": (1, 7), "kaldi-decoder": (0, 2)}
-_OTHER_OPENFSTS = {"_kalpy": "kalpy", "_pynini": "pynini", "_pywrapfst": "pywrapfst"}  # by their compiled modules
+_OTHER_OPENFSTS = {"_kalpy": "kalpy", "_pynini": "pynini", "_pywrapfst": "pywrapfst"}  # keyed by extension module
 _SMALLEST_PROBABILITY = 1e-10
 
 
@@ -50,7 +50,7 @@ class Arc(NamedTuple):
 
 @cache
 def khg() -> Any:
-    """Import the compiled module of kaldi-hmm-gmm itself: the package leaves out `mle_diag_gmm_update`."""
+    """Import and return kaldi-hmm-gmm's extension module. Its Python package does not export `mle_diag_gmm_update`."""
     from importlib.metadata import version
 
     fst()  # registers the FST types that its functions take
@@ -66,14 +66,17 @@ def khg() -> Any:
 
 
 def clashing_library() -> str | None:
-    """Name an imported library beside which the import of kaldifst would never return, if that is still to come."""
+    """Return the name of an imported library whose OpenFst would make the import of kaldifst hang.
+
+    Returns None if there is no such library, or if kaldifst is already imported.
+    """
     if "kaldifst" in sys.modules:
         return None
     return next((library for module, library in _OTHER_OPENFSTS.items() if module in sys.modules), None)
 
 
 def fst() -> Any:
-    """Import kaldifst."""
+    """Import and return kaldifst. Raises `VtlnError` if it is not installed, or if the import would hang."""
     if library := clashing_library():
         raise VtlnError(
             f"{library} is imported in this process, and its OpenFst would make kaldifst hang. Call this before you"
@@ -83,14 +86,14 @@ def fst() -> Any:
 
 
 def _restore(kind: Any, state: tuple[Any, ...]) -> Any:
-    """Fill an object through the pickle protocol, which is the wheel's only way."""
+    """Create a `kind` object from its pickle `state`. kaldi-hmm-gmm has no other way to set its contents."""
     restored = kind.__new__(kind)
     restored.__setstate__(state)
     return restored
 
 
 def read_fst(path: PathLike, transitions: Transitions | None = None) -> Fst:
-    """Read a vector or const FST, whose input labels must be the transition-ids of `transitions`, if that is given."""
+    """Read a vector or const FST. With `transitions`, check that its input labels are within that model's range."""
     try:
         checked = as_vector_fst(read_bytes(path))
     except FormatError as error:
@@ -132,7 +135,7 @@ def read_tree(path: PathLike) -> Tree:
 
 
 def topology_text(topology: Topology) -> str:
-    """Spell out Kaldi's `topo` file, which has one entry for all the phones that share an HMM."""
+    """Format a topology as the text of Kaldi's `topo` file, with one entry for all phones that share an HMM."""
     lines = ["<Topology>"]
     for hmm in dict.fromkeys(topology.values()):
         phones = " ".join(str(phone) for phone in sorted(topology) if topology[phone] == hmm)
@@ -161,11 +164,11 @@ def khg_topology(topology: Topology) -> KhgTopology:
 
 
 def to_khg_transitions(transitions: Transitions, tree: Tree) -> KhgTransitions:
-    """Make the wheel's transition model of the tree, and fill it with the probabilities of `transitions`."""
+    """Build kaldi-hmm-gmm's TransitionModel for `tree`, with the topology and probabilities of `transitions`."""
     untrained = khg().TransitionModel(tree, khg_topology(transitions.topology))
     require(untrained.id2pdf_id == transitions.pdf.tolist(), "the tree does not belong to the model beside it.")
 
-    # Kaldi also keeps the log-probability of leaving each transition-state. It counts those from 1.
+    # Kaldi also stores the log-probability of leaving each transition-state. These states are numbered from 1.
     is_self_loop = transitions.is_self_loop
     self_loop_probs = np.zeros(len(transitions.states) + 1)
     self_loop_probs[transitions.state[is_self_loop]] = np.exp(transitions.log_probs[is_self_loop])

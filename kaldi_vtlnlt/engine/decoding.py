@@ -22,7 +22,7 @@ from .system import System
 
 MAX_INT32 = 2**31 - 1
 
-MIN_ACTIVE = 20  # FasterDecoder always keeps so many states
+MIN_ACTIVE = 20  # FasterDecoder always keeps at least this many states active
 
 _SCORES_AT_ONCE = 1 << 17
 
@@ -59,7 +59,7 @@ def best_path(
 
 
 def trace_back(decoder: Any) -> BestPath | None:
-    """Take the best path from a FasterDecoder that has read all its frames."""
+    """Return the best path of a FasterDecoder that has decoded all frames, or None if it has no path."""
     found, lattice = decoder.get_best_path()
     if not found:
         return None
@@ -73,7 +73,7 @@ def trace_back(decoder: Any) -> BestPath | None:
 
 
 class Search(NamedTuple):
-    """How the decoder weighs and prunes its paths."""
+    """The decoder's options: acoustic scale, beam and maximum number of active states."""
 
     acoustic_scale: float = 0.0833
     beam: float = 12.0
@@ -86,10 +86,10 @@ DEFAULT_SEARCH = Search()
 def search_features(
     graph: Fst, transitions: Transitions, scorer: Scorer, features: np.ndarray, search: Search, stride: int = 1
 ) -> BestPath | None:
-    """Decode (frames, dim) features, scoring all pdfs only on one frame in `stride`.
+    """Decode (frames, dim) features, computing the likelihoods of all pdfs only on every `stride`-th frame.
 
-    The other frames take the scores of the nearest such frame. The path may then not be the best one, but its cost
-    is exact: it is scored again on every frame.
+    The other frames reuse the likelihoods of the nearest computed frame. The path may then be suboptimal, but its cost
+    is exact, because it is rescored on every frame.
     """
     if stride == 1 or len(features) < stride:
         return best_path(graph, transitions, scorer.log_likelihoods(features), *search)
@@ -110,7 +110,7 @@ class Decoded(NamedTuple):
     key: str
     text: str
     alignment: np.ndarray | None
-    log_likelihood: float | None  # the graph's costs included, to two decimals
+    log_likelihood: float | None  # including graph costs, rounded to two decimals
     is_complete: bool  # the path ends in a final state
     words: tuple[int, ...] = ()  # the ids of `text`
 
@@ -124,7 +124,7 @@ def decode_speakers(
     speaker_models: dict[str, Path] | None = None,
     stride: int = 1,
 ) -> Iterable[Decoded]:
-    """Find each utterance's best path, with the system's model, or with its speaker's in `speaker_models`.
+    """Decode each utterance with the system's model, or with its speaker's model if `speaker_models` is given.
 
     With a `stride` above 1 the search is approximate, as `search_features` describes.
     """

@@ -27,11 +27,11 @@ from .bindings import (
 
 RESERVED_WORDS = ("<eps>", "#0", "<s>", "</s>")
 
-MAX_PHONES_IN_WORD = 500  # finding the prefixes of a pronunciation takes memory in the square of its length
+MAX_PHONES_IN_WORD = 500  # finding the prefixes of a pronunciation takes memory quadratic in its length
 
 _SILENCE_PROBABILITY = 0.5
 
-# The first states of the FST. Those inside words follow.
+# The first states of the lexicon FST. The word-internal states are numbered after them.
 _START = 0
 _BETWEEN_WORDS = 1
 _BEFORE_SILENCE = 2
@@ -68,13 +68,13 @@ def read_lexicon(path: Path, known_phones: set[str]) -> list[Pronunciation]:
         check_pronunciation(word, phones, path)
         require(word not in RESERVED_WORDS, f"{path}: {word} is reserved and cannot be a word.")
         for phone in phones:
-            require(phone in known_phones, f"{path}: the word {word} has the phone {phone}, which no phone list names.")
+            require(phone in known_phones, f"{path}: the word {word} has the phone {phone}, which is in no phone list.")
         lexicon.append(Pronunciation(word, tuple(phones)))
     return list(dict.fromkeys(lexicon))
 
 
 def add_disambig_symbols(lexicon: Sequence[Pronunciation]) -> tuple[list[Pronunciation], list[str]]:
-    """End homophones, and prefixes of other words, with #1, #2, ..., so that the graph can be determinised.
+    """Append #1, #2, ... to homophones and to prefixes of other words, so that the graph can be determinised.
 
     Returns:
         The new lexicon, and all the symbols: #0 for a grammar's back-off, those of the lexicon, and a last one for
@@ -110,7 +110,7 @@ def lexicon_fst(
     With `silence_disambig` it is `L_disambig.fst`: that symbol follows the optional silence, which would otherwise
     look like a word of silence, and a grammar's back-off symbol passes through.
     """
-    # The two ways on from the start and from the end of a word, each with its cost.
+    # The costs of skipping or taking the optional silence, at the start and after each word.
     silence_or_not = {
         _BETWEEN_WORDS: -math.log(1 - _SILENCE_PROBABILITY),
         _BEFORE_SILENCE: -math.log(_SILENCE_PROBABILITY),
@@ -141,7 +141,10 @@ class _ChainBuilder:
         self._num_states = num_states
 
     def add_chain(self, source: int, ilabels: Sequence[int], olabel: int, end_costs: dict[int, float]) -> None:
-        """Arcs that read `ilabels`. The first writes `olabel`; the last forks to each state of `end_costs`."""
+        """Add a chain of arcs from `source` with the input labels `ilabels`.
+
+        The first arc outputs `olabel`. The last arc is repeated for each destination state and cost in `end_costs`.
+        """
         state = source
         for ilabel in ilabels[:-1]:
             new_state = self._num_states
@@ -156,9 +159,10 @@ class _ChainBuilder:
 def word_loop(
     sentences: Collection[Sequence[int]], lang: Path, is_unigram: bool, name: PathLike, may_be_flat: bool = False
 ) -> Fst:
-    """Build either grammar of `make_grammar` from word ids. `name` says where they come from, for messages.
+    """Build a one-state grammar FST from sentences of word ids: a unigram, or else a uniform loop over their words.
 
-    With `may_be_flat`, a unigram of no sentences is allowed, in which all words are equally likely.
+    `name` identifies the sentences in error messages. With `may_be_flat`, `sentences` may be empty, which gives a
+    unigram in which all words are equally likely.
     """
     counts = Counter(word for sentence in sentences for word in sentence)
     if is_unigram:
@@ -174,7 +178,7 @@ def word_loop(
 
 
 def _one_state_grammar(word_counts: dict[int, int], end_count: int) -> Fst:
-    """Build one state, at which each word and the end of the sentence are as likely as their share of the counts."""
+    """Build a one-state unigram FST from the count of each word id and the count of sentence ends."""
     total = end_count + sum(word_counts.values())
     arcs = [Arc(0, 0, word, word, math.log(total / count)) for word, count in sorted(word_counts.items())]
     return build_fst(arcs, finals={0: math.log(total / end_count)})
@@ -188,7 +192,7 @@ def compose_hclg(lang: Path, grammar: Fst, tree_file: Path, model_transitions: T
 
     # LG: from phones to words.
     lg = kaldifst.compose(read_fst(lang / "L_disambig.fst"), grammar)
-    require(lg.num_states, f"{lang}/G.fst: it accepts nothing that the lexicon can say.")
+    require(lg.num_states, f"{lang}/G.fst: it accepts nothing that the lexicon can produce.")
     kaldifst.determinize_star(lg, use_log=True)
     kaldifst.minimize_encoded(lg)
 
@@ -209,7 +213,7 @@ def compose_hclg(lang: Path, grammar: Fst, tree_file: Path, model_transitions: T
 
 
 def _remove_disambig_symbols(graph: Fst, disambig_ids: Sequence[int], num_transition_ids: int) -> Fst:
-    """Delete the symbols with a one-state transducer on the left, as the wheel has no `fstrmsymbols`."""
+    """Remove the input labels `disambig_ids` by composing with a one-state FST, as kaldifst has no `fstrmsymbols`."""
     keeping = [Arc(0, 0, label, label, 0.0) for label in range(1, num_transition_ids + 1)]
     deleting = [Arc(0, 0, EPSILON, label, 0.0) for label in disambig_ids]
     return fst().compose(build_fst(keeping + deleting, finals={0: 0.0}), graph)

@@ -31,12 +31,15 @@ class System:
     pipeline: Pipeline
     table: Path  # the feats.scp of the data
     transform_files: tuple[TransformFile, ...] = ()
-    transform_keys: dict[str, str] = field(default_factory=dict)  # of each utterance
+    transform_keys: dict[str, str] = field(default_factory=dict)  # utterance id -> key of its transform
     speaker_transforms: Mapping[str, np.ndarray] = field(default_factory=dict)  # in memory, in place of the files
 
     @classmethod
     def read(cls, data: DataDir, model_dir: PathLike, transform_dir: PathLike | None) -> System:
-        """Read a system for this data. Of a SAT system's two models, take the one that suits the transforms."""
+        """Read the model, feature pipeline and any transforms for `data`.
+
+        Without `transform_dir` the speaker-independent model is used. With it, `decoding_model` chooses the model.
+        """
         model_file = decoding_model(model_dir, transform_dir) if transform_dir else model_path(model_dir)
         _, raw_dim = data.first_width()
         model, pipeline = read_system(model_dir, raw_dim, model_file)
@@ -50,7 +53,7 @@ class System:
         )
 
     def features(self, speakers: Iterable[Speaker]) -> Iterator[tuple[Speaker, StoredUtterance, np.ndarray]]:
-        """Yield each utterance as the model takes it, (frames, dim).
+        """Yield (speaker, utterance, features). Features are (frames, dim), after CMVN, deltas or LDA and transform.
 
         Transforms may be keyed by speaker or by utterance.
         """
@@ -72,7 +75,10 @@ class System:
 
 
 def _transform_keys(data: DataDir, directory: Path, files: Iterable[Path]) -> dict[str, str]:
-    """Find each utterance's key in the transforms. A spk2warp or an utt2warp beside them tells which kind it is."""
+    """Map each utterance id to the key of its transform in `files`.
+
+    A spk2warp or utt2warp in `directory` shows whether the keys are speakers or utterances.
+    """
     keys = {key for file in files for key, _ in read_matrices(f"ark:{file}")}
     has_utt2warp = (directory / "utt2warp").exists()
     has_spk2warp = (directory / "spk2warp").exists()

@@ -1,6 +1,6 @@
-"""One pass of training: each job aligns if it is time and accumulates statistics, and then the model is updated.
+"""One iteration of Viterbi training: jobs realign (on some iterations) and accumulate, then the model is updated.
 
-The Gaussians' statistics come from our batched scorer, because kaldi-hmm-gmm takes one frame for each call.
+The Gaussian statistics come from our batched `Scorer`, because kaldi-hmm-gmm accumulates only one frame per call.
 """
 
 from __future__ import annotations
@@ -25,7 +25,8 @@ from .bindings import Fst, Tree, from_khg_gmms, from_khg_transitions, fst, khg, 
 from .system import System
 
 _MIN_FRAMES_PER_GAUSSIAN = 20  # mixing up stops here; gmm-est's --min-count
-_PERTURBATION = 0.014  # deviations; independent steps of this size part two copies as far as Kaldi's +-0.01
+# in standard deviations; independent steps of this size separate two copies as far as Kaldi's +-0.01
+_PERTURBATION = 0.014
 
 _BATCH_UTTERANCES = 32
 # The beams of steps/train_mono.sh.
@@ -65,7 +66,10 @@ class TrainedUtterance(NamedTuple):
 
 @dataclass(frozen=True)
 class TrainingPass:
-    """Yields each utterance's alignment, and last the statistics. An utterance's labels are its last alignment."""
+    """The job of one training iteration. A call yields each utterance's alignment, and finally the statistics.
+
+    On iterations that do not realign, the previous alignment is taken from the utterance's `labels`.
+    """
 
     system: System
     tree: Path
@@ -101,7 +105,7 @@ class TrainingPass:
 
 
 def _is_time_to_realign(iteration: int) -> bool:
-    """Follow `steps/train_mono.sh`: every pass up to 10, every second up to 20, and then 23, 26, 29, ..."""
+    """Return whether `steps/train_mono.sh` realigns on `iteration`: all up to 10, even ones to 20, then 23, 26, ..."""
     if iteration <= 10:
         return True
     if iteration <= 20:
@@ -110,7 +114,7 @@ def _is_time_to_realign(iteration: int) -> bool:
 
 
 def _equal_alignment(graph: Fst, num_frames: int, key: str) -> np.ndarray | None:
-    """Draw a random path that shares the frames evenly among its states, as `align-equal-compiled` finds."""
+    """Return an equally spaced alignment along a random path of `graph`, as `align-equal-compiled` does, or None."""
     if num_frames == 0:
         return None
     seed = zlib.crc32(to_bytes(key)) >> 1  # the same in any job, and within a signed 32-bit integer
@@ -167,10 +171,10 @@ def update_model(
 
     Args:
         model: The model that the statistics were collected with.
-        tree: Its tree.
-        statistics: Those of all jobs.
+        tree: The model's decision tree.
+        statistics: The statistics, summed over all jobs.
         num_gaussians: The total to mix up to.
-        power: A pdf's share of the Gaussians grows with this power of its frames.
+        power: A pdf's share of the Gaussians grows with this power of its occupancy.
         min_occupancy: A Gaussian with fewer frames is not estimated.
     """
     transitions = _update_transitions(model.transitions, tree, statistics.transition_counts)
@@ -212,8 +216,8 @@ def _update_gmms(gmms: Gmms, moments: np.ndarray, num_gaussians: int, power: flo
 
 
 def _separate_copies(gmms: Gmms) -> Gmms:
-    """Perturb the Gaussians of a split repeatably. The perturbation of kaldi-hmm-gmm cannot be seeded."""
-    # The Gaussians that came of a split are those that share their pdf and their mean with another.
+    """Perturb the means of newly split Gaussians reproducibly. kaldi-hmm-gmm's perturbation cannot be seeded."""
+    # A newly split Gaussian has the same pdf and the same mean as another Gaussian.
     pdf_and_mean = np.column_stack([gmms.pdf_of_gaussian, gmms.means])
     _, group_of_gaussian, group_sizes = np.unique(pdf_and_mean, axis=0, return_inverse=True, return_counts=True)
     is_copy = group_sizes[group_of_gaussian.ravel()] > 1
