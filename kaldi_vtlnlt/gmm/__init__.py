@@ -1,1 +1,1 @@
-"""Diagonal GMMs as arrays: likelihoods, statistics, fMLLR, MAP and MLLR. It reads and writes no files."""
+"""Diagonal GMMs as arrays: likelihoods, statistics, fMLLR, MAP and MLLR. This package does no file I/O."""

@@ -1,11 +1,11 @@
-"""Aligned frames in the order of time, and moving their state boundaries to suit a transform.
+"""Aligned frames in time order, and realignment of their state boundaries under a feature transform.
 
 The `Realigner` needs no tree or lexicon, as it keeps the sequence of states. A *state* here is a run of frames with one
-pdf. A whole pause counts as one state, in which every frame takes its most likely silence pdf. Silence has no vocal
-tract, so it is scored untransformed.
+pdf. A whole pause counts as one state, in which every frame takes its most likely silence pdf. Silence does not depend
+on the vocal tract, so its likelihood is computed on untransformed features.
 
-It scores each pdf as one Gaussian with the mean and variance of its mixture. That is several times faster, and the
-broad Gaussian tolerates a warp that is still a little wrong.
+Each pdf is approximated by one Gaussian with the mean and variance of its mixture. That is several times faster, and
+the broad Gaussian tolerates a warp that is still slightly wrong.
 """
 
 from __future__ import annotations
@@ -18,10 +18,10 @@ import numpy as np
 from .likelihood import Scorer, TiledFrames, expand, gaussian_parameters
 from .model import Gmms
 
-MAX_SEGMENT_FRAMES = 800  # realigning a segment costs its frames times its states, so longer utterances are cut
+MAX_SEGMENT_FRAMES = 800  # realignment costs frames times states, so longer utterances are split
 _CHUNK_FRAMES = 8192
 
-_PAUSE = -1  # stands in place of a pdf
+_PAUSE = -1  # used instead of a pdf id for a pause
 
 
 def apply_silence_weight(weights: np.ndarray, is_speech: np.ndarray, silence_weight: float) -> np.ndarray:
@@ -29,9 +29,9 @@ def apply_silence_weight(weights: np.ndarray, is_speech: np.ndarray, silence_wei
 
 
 class AlignedFrames(NamedTuple):
-    """An utterance, or a part of a long one. With posteriors in place of an alignment, a frame may be repeated."""
+    """The frames of an utterance or segment, with their pdfs and weights. With posteriors, a frame may be repeated."""
 
-    features: np.ndarray  # (frames, dim), as the model takes them
+    features: np.ndarray  # (frames, dim), after CMVN and deltas or LDA
     pdfs: np.ndarray  # (frames,)
     weights: np.ndarray  # (frames,), before the silence weight
     is_speech: np.ndarray  # (frames,)
@@ -61,7 +61,7 @@ class AlignedFrames(NamedTuple):
 
 
 def in_chunks(segments: Iterable[AlignedFrames], scorer: Scorer) -> Iterator[TiledFrames]:
-    """Join the segments into chunks of bounded size, because scoring has a fixed cost for each."""
+    """Concatenate segments into chunks of bounded size, to spread the fixed cost of each likelihood computation."""
     batch: list[AlignedFrames] = []
     num_frames = 0
     for segment in segments:
@@ -76,18 +76,18 @@ def in_chunks(segments: Iterable[AlignedFrames], scorer: Scorer) -> Iterator[Til
 
 
 def _forward(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Run Viterbi's search through (states, ..., frames) scores, from left to right, with no loop over frames.
+    """Run the left-to-right Viterbi forward pass on (states, ..., frames) log-likelihoods, with no loop over frames.
 
     A state that lasts from boundary a to boundary b scores cumulative[b] - cumulative[a], so its best start for
     every b is a running maximum over a. Each state takes at least one frame.
 
     Returns:
-        The best path's score, and each state's score for starting at each frame, less its cumulative score there.
+        The best path's score, and each state's score for starting at each frame, minus its cumulative score there.
     """
-    cumulative = np.cumsum(scores, axis=-1)  # up to and with each frame
+    cumulative = np.cumsum(scores, axis=-1)  # up to and including each frame
     start_scores = np.full_like(cumulative, -np.inf)
     start_scores[0, ..., 0] = 0
-    # What a path loses by passing from a state to the next after each frame.
+    # The change in cumulative score when a path moves from a state to the next after each frame.
     handover = cumulative[:-1, ..., :-1] - cumulative[1:, ..., :-1]
     for state in range(1, len(scores)):
         best_start = np.maximum.accumulate(start_scores[state - 1, ..., :-1], axis=-1)
@@ -96,7 +96,7 @@ def _forward(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def best_durations(scores: np.ndarray) -> np.ndarray:
-    """Count the frames of each state on the best left-to-right path through (states, frames) scores."""
+    """Return each state's frame count on the best left-to-right path through (states, frames) log-likelihoods."""
     _, start_scores = _forward(scores)
     boundaries = [scores.shape[1]]
     for of_state in start_scores[::-1]:
@@ -107,11 +107,11 @@ def best_durations(scores: np.ndarray) -> np.ndarray:
 class _StateScores(NamedTuple):
     states: np.ndarray  # (states,): a pdf or _PAUSE
     scores: np.ndarray  # (states, transforms, frames)
-    best_silence: np.ndarray  # (frames,): the pdf that a pause would take
+    best_silence: np.ndarray  # (frames,): the most likely silence pdf of each frame
 
 
 class Realigner:
-    """Realigns segments of speech under one model."""
+    """Moves the state boundaries of aligned segments by Viterbi search, keeping their sequence of states."""
 
     def __init__(self, gmms: Gmms, silence_pdfs: np.ndarray) -> None:
         self._parameters = gaussian_parameters(gmms.merged())  # (pdfs + 1, 2 dim + 1)
@@ -119,7 +119,7 @@ class Realigner:
 
     def _score_states(self, segment: AlignedFrames, transforms: np.ndarray) -> _StateScores:
         state_of_frame = np.where(segment.is_speech, segment.pdfs, _PAUSE)
-        # What is prepended equals no state, so that frame 0 starts one.
+        # The prepended value differs from every state, so that frame 0 starts a state.
         states = state_of_frame[np.flatnonzero(np.diff(state_of_frame, prepend=_PAUSE - 1))]
 
         features = segment.features.T
@@ -140,7 +140,7 @@ class Realigner:
         return best_scores
 
     def realign(self, segment: AlignedFrames, transform: np.ndarray) -> AlignedFrames:
-        """Give the same frames and the same states, in the same order, the boundaries that suit the transform."""
+        """Return `segment` with its state boundaries realigned under `transform`. The features are unchanged."""
         states, scores, best_silence = self._score_states(segment, transform[None])
         state_of_frame = np.repeat(states, best_durations(scores[:, 0]))
         is_speech = state_of_frame != _PAUSE

@@ -27,19 +27,19 @@ _CACHED_VALUES = 1 << 20  # products of features are made in slices that fit the
 _MIN_SLICE_FRAMES = 256
 
 _MAX_STEPS = 50
-_SETTLED = 1e-3  # a step that changes the log-likelihood of a frame by less is the last
-# Steps are sized for the curvature without the Jacobian, which at the optimum adds at most as much again.
+_TOLERANCE = 1e-3  # stop when a step changes the log-likelihood per frame by less than this
+# Steps use the curvature without the Jacobian term. At the optimum, that term at most doubles the curvature.
 _STEP_SIZE = 0.75
 
 
 @dataclass(frozen=True, eq=False)
 class Statistics:
-    """What is needed to score any transform with blocks of one size. Those of several chunks of frames add up."""
+    """The fMLLR sufficient statistics for block-diagonal transforms. Statistics of separate frames can be added."""
 
     count: float  # weighted frames
     linear: np.ndarray  # k: (dim, block + 1)
     quadratic: np.ndarray  # G: (dim, block + 1, block + 1)
-    constant: float  # makes the score the true log-likelihood at the transform that gave the posteriors
+    constant: float  # makes `score` the true log-likelihood at the transform used for the posteriors
 
     @classmethod
     def zero(cls, dim: int, block: int) -> Statistics:
@@ -57,7 +57,7 @@ class Statistics:
         return Statistics(self.count * weight, self.linear * weight, self.quadratic * weight, self.constant * weight)
 
     def after(self, transform: np.ndarray) -> Statistics:
-        """Compute full statistics as they would be had the frames been transformed first."""
+        """Return the statistics that the frames would have after the affine `transform`. Requires full statistics."""
         square = as_square(transform)
         return Statistics(self.count, self.linear @ square.T, square @ self.quadratic @ square.T, self.constant)
 
@@ -72,7 +72,7 @@ class Statistics:
         return np.einsum("dwk,dwk->w", rows, bracket) + self.constant
 
     def with_best_offsets(self, rows: np.ndarray) -> np.ndarray:
-        """Replace each offset in `block_rows` by the one that gives its row the highest score."""
+        """Return `rows` (from `block_rows`) with each offset replaced by its maximum-likelihood value."""
         # For a row w = [a; b], the derivative by b is zero at b = (k[-1] - a . G[-1, :-1]) / G[-1, -1].
         matrix_part = rows[..., :-1]
         last_row = self.quadratic[:, -1]  # (dim, block + 1)
@@ -93,7 +93,7 @@ def block_rows(transforms: np.ndarray, block: int) -> np.ndarray:
 
 @cache
 def _packed_positions(block: int) -> np.ndarray:
-    """Find where each element of a symmetric (block, block) matrix stands when its diagonals are joined.
+    """Return the index of each element of a symmetric (block, block) matrix in the concatenation of its diagonals.
 
     >>> _packed_positions(3).tolist()
     [[0, 3, 5], [3, 1, 4], [5, 4, 2]]
@@ -108,7 +108,7 @@ def _packed_positions(block: int) -> np.ndarray:
 def _pair_products(features: np.ndarray, buffer: np.ndarray) -> np.ndarray:
     """Pack each frame's x x' by diagonals into `buffer`, and return a (pairs, frames) view. x is (block, frames)."""
     num_frames = features.shape[1]
-    # Diagonal d is rows d.. times rows 0.., which in the flat array is one loop over two contiguous stretches.
+    # Diagonal d is rows d.. times rows 0.., which in the flat array is one loop over two contiguous ranges.
     flat = features.ravel()
     filled = 0
     for shift in range(0, len(flat), num_frames):
@@ -154,7 +154,7 @@ def _accumulate_chunk(frames: TiledFrames, block: int, transform: np.ndarray | N
     quadratic[:, -1, :] = last_row
     quadratic[:, :, -1] = last_row
 
-    # The constant is whatever the score of the current transform lacks of its true log-likelihood.
+    # The constant is the true log-likelihood minus the auxiliary function at the current transform.
     current = np.eye(dim, dim + 1) if transform is None else transform
     without_constant = Statistics(frames.layout.count, linear, quadratic, constant=0.0)
     score = without_constant.score(block_rows(current[None], block))[0]
@@ -162,7 +162,7 @@ def _accumulate_chunk(frames: TiledFrames, block: int, transform: np.ndarray | N
 
 
 def accumulate(chunks: Iterable[TiledFrames], dim: int, block: int, transform: np.ndarray | None = None) -> Statistics:
-    """Accumulate statistics of the untransformed frames, with the Gaussian posteriors of the transformed ones."""
+    """Accumulate fMLLR statistics of the untransformed frames, with Gaussian posteriors computed after `transform`."""
     total = Statistics.zero(dim, block)
     for frames in chunks:
         total += _accumulate_chunk(frames, block, transform)
@@ -175,7 +175,11 @@ def ascend(
     direction: Callable[[np.ndarray], np.ndarray],
     count: float,
 ) -> np.ndarray:
-    """Climb the log-likelihood of `count` frames along a preconditioned gradient. A step that falls is halved."""
+    """Maximise `objective` by gradient ascent from `start`, and return the best point.
+
+    `direction` returns the preconditioned gradient at a point. The step size is halved whenever a step fails to improve
+    the objective. `count` is the number of frames, which scales the convergence threshold.
+    """
     point = start
     height = objective(point)
     step_size = _STEP_SIZE
@@ -187,7 +191,7 @@ def ascend(
             height += gain
         else:
             step_size /= 2
-        if abs(gain) < _SETTLED * count:
+        if abs(gain) < _TOLERANCE * count:
             break
     return point
 
@@ -208,7 +212,7 @@ def maximise(count: float, linear: np.ndarray, quadratic: np.ndarray) -> np.ndar
     """Find the W that maximises  count log|A| + sum over rows of (w_i . k_i - w_i' G_i w_i / 2).
 
     `linear` holds the k_i, and W has its shape: (dim, dim + 1) for W = [A b], or (dim, dim) for A alone.
-    `quadratic` holds the G_i. Gales updates one row at a time; here all move at once, which suits numpy.
+    `quadratic` holds the G_i. Gales updates one row at a time; here all rows move at once, which is faster in NumPy.
     """
     inverse_quadratic = np.linalg.inv(quadratic)
 
@@ -233,7 +237,7 @@ def full_transform(statistics: Statistics) -> np.ndarray:
 def model_statistics(gmms: Gmms) -> Statistics:
     """Compute the expected full statistics of one frame drawn from the model, all pdfs being equally likely.
 
-    Their optimum is the identity, so adding n times them is a prior of n frames' weight at the identity.
+    The identity maximises these statistics, so adding n times them acts as a prior at the identity, worth n frames.
     """
     total = sum((_expected_statistics(block) for _, block in gmms.blocks()), Statistics.zero(gmms.dim, gmms.dim))
     return Statistics(1.0, total.linear / total.count, total.quadratic / total.count, constant=0.0)

@@ -1,7 +1,7 @@
 """GMM likelihoods and Gaussian posteriors of many aligned frames at once.
 
-A Python loop over pdfs would take most of the time, so three things are arranged to let a few batched matrix
-products serve all pdfs:
+A Python loop over pdfs would take most of the time, so the data is arranged in three ways that let a few batched
+matrix products cover all pdfs:
 
 1. A diagonal Gaussian's log-likelihood is the dot product of its *parameters*, [mean x precision; precision; gconst],
    with the *expanded* frame, [x; -x^2 / 2; 1]. Both have 2 dim + 1 elements.
@@ -21,9 +21,9 @@ import numpy as np
 
 from .model import Gmms
 
-_PADDING = -1  # stands for a padding Gaussian; as an index, it picks the extra last row of an array by Gaussian
+_PADDING = -1  # marks a padding Gaussian; as an index, it selects the extra last row of `gaussian_parameters`
 _PADDING_GCONST = -1e30
-_NEGLIGIBLE = -50.0  # log posteriors stop here, well above the slow denormal numbers
+_NEGLIGIBLE = -50.0  # the floor of log posteriors, which avoids slow denormal numbers
 # `Scorer.log_likelihoods` goes over its scores five times, so it works in blocks that stay in the level 2 cache.
 _FRAMES_AT_ONCE = 512
 _SCORES_AT_ONCE = 1 << 17
@@ -36,12 +36,12 @@ def _divide_rounding_up(numbers: np.ndarray, divisor: np.ndarray | int) -> np.nd
 
 
 def _starts(lengths: np.ndarray) -> np.ndarray:
-    """Find where runs of these lengths start when they are laid end to end, followed by where the last one ends."""
+    """Return the start offsets of consecutive runs with these `lengths`, followed by the total length."""
     return np.concatenate([[0], np.cumsum(lengths)])
 
 
 def _sum_runs(items: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """Sum each run of items in double precision, as `np.add.reduceat` does, which is slow on many short runs."""
+    """Sum the runs of `items` that begin at `starts`, in float64. `np.add.reduceat` is slow on many short runs."""
     sums = items[starts].astype(float)
     ends = np.append(starts[1:], len(items))
     for run in np.flatnonzero(ends - starts > 1).tolist():
@@ -61,9 +61,9 @@ def expand(features: np.ndarray) -> np.ndarray:
 
 
 def _exponentiate(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Turn the log-likelihoods of Gaussians, which lie along the first axis, into likelihoods in place.
+    """Convert (gaussians, ...) log-likelihoods to likelihoods in place, scaled so that the best Gaussian's is 1.
 
-    They are scaled so that the best is 1. Returns their sum, and the log-likelihood of the whole mixture.
+    Returns the sum of the scaled likelihoods over the Gaussians, and the log-likelihood of the whole mixture.
     """
     best = scores.max(axis=0)
     scores -= best
@@ -74,7 +74,10 @@ def _exponentiate(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def gaussian_parameters(gmms: Gmms) -> np.ndarray:
-    """Stack the Gaussians as (gaussians + 1, 2 dim + 1). The last row is padding, which no frame can come from."""
+    """Return [mean x precision, precision, gconst] for each Gaussian, as (gaussians + 1, 2 dim + 1).
+
+    The last row is a padding Gaussian, whose likelihood is zero for every frame.
+    """
     parameters = np.zeros((len(gmms.weights) + 1, 2 * gmms.dim + 1), np.float32)
     for rows, block in gmms.blocks():
         parameters[rows] = np.column_stack([block.means * block.precisions, block.precisions, block.constants])
@@ -92,16 +95,15 @@ def _padded_sizes(sizes: np.ndarray) -> np.ndarray:
 class _Table(NamedTuple):
     """The pdfs whose mixtures are padded to one size."""
 
-    ranks: slice  # the pdfs' places in the order of `Scorer.rank_of_pdf`
+    ranks: slice  # the range of these pdfs in `Scorer.rank_of_pdf`
     gaussians: np.ndarray  # (pdfs, size): rows of the model, or _PADDING
     parameters: np.ndarray  # (pdfs, size, 2 dim + 1)
 
 
 class Scorer:
-    """A model's Gaussians, in one table for each padded mixture size.
+    """Computes GMM log-likelihoods in batches. The pdfs are grouped into one table per padded mixture size.
 
-    A pdf's *rank* is its place when the tables are laid end to end, so sorting frames by rank also groups them
-    by table.
+    A pdf's *rank* is its index in the concatenation of the tables, so sorting frames by rank also groups them by table.
     """
 
     _in_use: ClassVar[WeakValueDictionary[Gmms, Scorer]] = WeakValueDictionary()
@@ -136,7 +138,10 @@ class Scorer:
             self.tables.append(_Table(ranks, gaussians, parameters[gaussians]))
 
     def log_likelihoods(self, features: np.ndarray, needed: np.ndarray | None = None) -> np.ndarray:
-        """Score (frames, dim) as `gmm-compute-likes` does, giving (frames, pdfs). Pdfs not `needed` get 0."""
+        """Return the (frames, pdfs) log-likelihoods of (frames, dim) features, as `gmm-compute-likes` does.
+
+        If `needed` lists pdf ids, only those pdfs are computed, and the other columns are 0.
+        """
         all_pdfs = np.arange(self.gmms.num_pdfs) if needed is None else np.unique(needed)
         result = np.zeros((self.gmms.num_pdfs, len(features)), np.float32)
         expanded = expand(features.T)
@@ -149,7 +154,10 @@ class Scorer:
         return result.T
 
     def _blocks(self, pdfs: np.ndarray, num_gaussians: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield pdfs of one table that have about so many Gaussians, and their (size, pdfs, 2 dim + 1) parameters."""
+        """Split `pdfs` into blocks of about `num_gaussians` Gaussians, each from one table.
+
+        Yields the pdf ids of each block, and their (size, pdfs, 2 dim + 1) parameters.
+        """
         for index, table in enumerate(self.tables):
             of_table = pdfs[self.table_of_pdf[pdfs] == index]
             rows = self.rank_of_pdf[of_table] - table.ranks.start
@@ -163,7 +171,7 @@ class _TileGroup(NamedTuple):
     """The consecutive tiles whose pdfs are in one table. One batched product scores them all."""
 
     columns: slice
-    gaussians: np.ndarray  # (tiles, size): those of each tile's pdf
+    gaussians: np.ndarray  # (tiles, size): the Gaussians of each tile's pdf
     parameters: np.ndarray  # (tiles, size, 2 dim + 1)
 
     def by_tile(self, array: np.ndarray) -> np.ndarray:
@@ -172,7 +180,7 @@ class _TileGroup(NamedTuple):
 
 
 def _tile_length(num_frames: int, frames_of_rank: np.ndarray) -> int:
-    """Choose a power of two, from a quarter to a half of a typical pdf's frames.
+    """Return the number of frames per tile: a power of two, from a quarter to a half of the average frames per pdf.
 
     Longer tiles would be mostly padding; shorter ones would copy the parameters more often.
     """
@@ -194,7 +202,7 @@ def _tile_groups(scorer: Scorer, tiles_of_rank: np.ndarray, first_column: np.nda
 
 
 class TileLayout:
-    """Frames with their pdfs and weights, arranged in tiles.
+    """An ordering of aligned frames into *tiles*: runs of equal length that each belong to one pdf.
 
     Each pdf gets a whole number of tiles. With tiles of two columns, and pdfs a and b ranked in that order:
 
@@ -206,10 +214,10 @@ class TileLayout:
     The methods take features whose columns are in this order, as `TiledFrames` holds them.
 
     Attributes:
-        order: (columns,) which of the given frames stands in each column. Padding repeats frame 0.
-        weights: (columns,) the weight of each column. That of padding is 0.
-        pdf_counts: (pdfs,) the weighted frames of each pdf.
-        count: The weighted frames in all.
+        order: (columns,) the index of the input frame in each column. Padding repeats frame 0.
+        weights: (columns,) the weight of each column. Padding has weight 0.
+        pdf_counts: (pdfs,) the weighted frame count of each pdf.
+        count: The total weighted frame count.
     """
 
     def __init__(self, scorer: Scorer, pdfs: np.ndarray, weights: np.ndarray) -> None:
@@ -228,7 +236,7 @@ class TileLayout:
         first_column = _starts(tiles_of_rank * tile_length)  # (pdfs + 1,)
         num_columns = first_column[-1]
 
-        # A sorted frame moves to the right by the padding of all the pdfs before its own.
+        # A sorted frame moves to the right by the padding of all pdfs of lower rank.
         padding_before_rank = (first_column - _starts(frames_of_rank))[:-1]
         columns = np.arange(len(pdfs)) + np.repeat(padding_before_rank, frames_of_rank)
 
@@ -240,18 +248,18 @@ class TileLayout:
 
     @property
     def nbytes(self) -> int:
-        """The memory that the large arrays take."""
+        """The total size of the layout's large arrays, in bytes."""
         return self.order.nbytes + self.weights.nbytes + sum(group.parameters.nbytes for group in self._groups)
 
     def _gaussian_scores(self, group: _TileGroup, expanded: np.ndarray) -> np.ndarray:
-        """Score each weighted frame under the Gaussians of its pdf, as (size, the group's columns)."""
+        """Return each frame's log-likelihood under each Gaussian of its pdf, as (mixture size, columns of `group`)."""
         frames = expanded[:, group.columns]
         scores = np.empty((group.gaussians.shape[1], frames.shape[1]), np.float32)
         np.matmul(group.parameters, group.by_tile(frames), out=group.by_tile(scores))
         return scores
 
     def _posteriors(self, group: _TileGroup, expanded: np.ndarray) -> tuple[np.ndarray, float]:
-        """Compute a group's weighted Gaussian posteriors, as (size, its columns), and its log-likelihood."""
+        """Return the weighted Gaussian posteriors, (mixture size, columns of `group`), and the total log-likelihood."""
         weights = self.weights[group.columns]
         scores = self._gaussian_scores(group, expanded)
         totals, log_likelihoods = _exponentiate(scores)
@@ -268,12 +276,12 @@ class TileLayout:
         return total
 
     def expectations(self, features: np.ndarray) -> tuple[np.ndarray, float]:
-        """Average each frame's [mean x precision; precision] by its weighted posteriors. Give the total score too.
+        """Return each frame's posterior-weighted sum of [mean x precision; precision], and the total log-likelihood.
 
         The features are (dim, columns), and the expectations (2 dim, columns).
         """
         expanded = expand(features)
-        # The result overwrites `expanded` group by group: those columns have done their work, and are in the cache.
+        # The result overwrites `expanded` group by group: those columns are no longer needed, and are in the cache.
         expectations = expanded[:-1]
         total = 0.0
         for group in self._groups:
@@ -284,15 +292,18 @@ class TileLayout:
         return expectations, total
 
     def moments(self, features: np.ndarray, observed: np.ndarray | None = None) -> tuple[np.ndarray, float]:
-        """Sum each Gaussian's [x; x^2; 1] as (gaussians, 2 dim + 1), and give the log-likelihood too.
+        """Return the posterior-weighted sums of [x; x^2; 1], (gaussians, 2 dim + 1), and the total log-likelihood.
 
-        The posteriors are those of `features`; the sums are of `observed`, if that is given.
+        Posteriors are computed on `features`. The summed x is `observed` if given, and otherwise `features`.
         """
         moments = np.zeros((self.num_gaussians, 2 * len(features) + 1))
         return moments, self.add_moments(moments, features, observed)
 
     def add_moments(self, moments: np.ndarray, features: np.ndarray, observed: np.ndarray | None = None) -> float:
-        """Add the sums that `moments` gives to an array, touching only the Gaussians that have frames."""
+        """Add the statistics of the method `moments` to the array `moments` in place, and return the log-likelihood.
+
+        Only the rows of Gaussians whose pdfs have frames are accessed.
+        """
         expanded = expand(features)
         summed = expand(features if observed is None else observed)
         summed[len(features) : -1] *= -2  # from -x^2 / 2 back to x^2

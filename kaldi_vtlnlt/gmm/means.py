@@ -1,4 +1,4 @@
-"""Adapting the model's means: by a warp (Panchapagesan 2006, eq. 21 and 25), by MLLR, or each on its own by MAP."""
+"""Adaptation of the Gaussian means: by a warp (Panchapagesan 2006, eq. 21 and 25), by MLLR, or by MAP."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 from .likelihood import TiledFrames
 from .model import Gmms
 
-NO_CLASS = -1  # of a Gaussian that follows the global warp
+NO_CLASS = -1  # the class of a Gaussian that uses the global warp
 
 _MIN_OCCUPANCY = 1e-6
 _RIDGE = 1e-6  # keeps directions that the data says nothing about at the identity
@@ -22,7 +22,7 @@ def transform_means(means: np.ndarray, transform: np.ndarray) -> np.ndarray:
 
 
 def sum_moments(chunks: Iterable[TiledFrames], gmms: Gmms) -> np.ndarray:
-    """Sum `TileLayout.moments` over all the frames."""
+    """Sum each Gaussian's first- and second-order statistics and occupancy (`TileLayout.moments`) over all chunks."""
     total = np.zeros((len(gmms.weights), 2 * gmms.dim + 1))
     for frames in chunks:
         frames.layout.add_moments(total, frames.features)
@@ -30,12 +30,15 @@ def sum_moments(chunks: Iterable[TiledFrames], gmms: Gmms) -> np.ndarray:
 
 
 def occupancies(moments: np.ndarray) -> np.ndarray:
-    """Take the weighted frames of each Gaussian, from `TileLayout.moments`, as (gaussians,)."""
+    """Return the (gaussians,) occupancies from the statistics of `TileLayout.moments`."""
     return moments[:, -1]
 
 
 def gaussian_scores(gmms: Gmms, moments: np.ndarray, transforms: np.ndarray) -> np.ndarray:
-    """Compute the (transforms, gaussians) shares of eq. 25, up to a constant, from `TileLayout.moments`."""
+    """Return each Gaussian's auxiliary function under each transform of its mean, as (transforms, gaussians).
+
+    These are the terms of Panchapagesan's eq. 25, up to a constant. `moments` comes from `TileLayout.moments`.
+    """
     seen = occupancies(moments) > _MIN_OCCUPANCY
     sums = moments[seen, : gmms.dim]
     counts = occupancies(moments)[seen, None]
@@ -49,10 +52,11 @@ def gaussian_scores(gmms: Gmms, moments: np.ndarray, transforms: np.ndarray) -> 
 
 
 def best_per_class(scores: np.ndarray, counts: np.ndarray, classes: np.ndarray, min_count: float) -> np.ndarray:
-    """Choose the best transform of each class, and last the global one, which a class with too few frames takes too.
+    """Return the index of the best transform for each regression class, followed by that of the best global transform.
 
-    `scores` are `gaussian_scores`. `classes` gives each Gaussian's class, or NO_CLASS, so that indexing the result
-    with it gives each Gaussian's transform.
+    `scores` comes from `gaussian_scores`, and `counts` has the occupancies. A class with fewer than `min_count` frames
+    gets the global transform. `classes` has each Gaussian's class, or NO_CLASS, so indexing the result with `classes`
+    gives each Gaussian's transform.
     """
     num_classes = classes.max() + 1
     global_best = scores.sum(axis=1).argmax()
@@ -65,11 +69,11 @@ def best_per_class(scores: np.ndarray, counts: np.ndarray, classes: np.ndarray, 
 
 
 def mllr_transform(gmms: Gmms, moments: np.ndarray) -> np.ndarray:
-    """Find the full (dim, dim + 1) matrix on the means that is likeliest (Leggetter and Woodland), from `moments`."""
+    """Estimate a global (dim, dim + 1) MLLR mean transform (Leggetter and Woodland) from `TileLayout.moments`."""
     counts = occupancies(moments)
     extended_means = np.column_stack([gmms.means, np.ones(len(moments))])  # (gaussians, dim + 1)
     transform = np.eye(gmms.dim, gmms.dim + 1)
-    # Each row is a weighted least-squares problem of its own, solved for its change from the identity.
+    # Each row is a separate weighted least-squares problem, solved for its difference from the identity.
     for row in range(gmms.dim):
         precisions = gmms.precisions[:, row]
         residuals = moments[:, row] - counts * gmms.means[:, row]
@@ -81,9 +85,9 @@ def mllr_transform(gmms: Gmms, moments: np.ndarray) -> np.ndarray:
 
 
 def map_means(gmms: Gmms, moments: np.ndarray, prior_frames: float) -> Gmms:
-    """Move each mean towards its frames, from `TileLayout.moments` (Gauvain and Lee 1994).
+    """Return `gmms` with MAP-adapted means (Gauvain and Lee 1994), given the statistics of `TileLayout.moments`.
 
-    The old mean counts as `prior_frames` frames, so a Gaussian that has few of its own hardly moves.
+    The old mean has the weight of `prior_frames` frames (tau), so a Gaussian with low occupancy hardly moves.
     """
     means = prior_frames * gmms.means
     means += moments[:, : gmms.dim]

@@ -42,7 +42,7 @@ class Gmms:
         return self._average_by_pdf(lambda block: block.means**2 + 1 / block.precisions)
 
     def _average_by_pdf(self, values_of: Callable[[Gmms], np.ndarray]) -> np.ndarray:
-        """Average (gaussians, dim) values over each mixture, by its weights."""
+        """Return the (pdfs, dim) weighted average over each mixture of the (gaussians, dim) result of `values_of`."""
         return np.concatenate(
             [
                 np.add.reduceat(block.weights[:, None] * values_of(block), block.starts[:-1])
@@ -52,7 +52,7 @@ class Gmms:
 
     @property
     def covariance(self) -> np.ndarray:
-        """(dim, dim): that of one frame drawn from the model, all pdfs being equally likely."""
+        """The (dim, dim) covariance of a frame drawn from the model, with all pdfs equally likely."""
         probabilities = self.weights / self.weights.sum()
         centred = self.means - probabilities @ self.means
         between_gaussians = (centred.T * probabilities) @ centred
@@ -76,9 +76,9 @@ class Gmms:
         return slice(self.starts[pdf], self.starts[pdf + 1])
 
     def blocks(self) -> Iterator[tuple[slice, Gmms]]:
-        """Cut the model into runs of whole pdfs, and yield the rows of each run with the run as a model.
+        """Split the model into blocks of consecutive pdfs, and yield each block's rows and the block as a `Gmms`.
 
-        A temporary array over all Gaussians of a large model takes tens of megabytes. Those of a block fit the cache.
+        A temporary array over all Gaussians of a large model takes tens of megabytes, whereas a block fits the cache.
         """
         first_pdfs = np.flatnonzero(np.diff(self.starts[:-1] // _BLOCK_GAUSSIANS, prepend=-1))
         for first, end in zip(first_pdfs, [*first_pdfs[1:], self.num_pdfs], strict=True):

@@ -12,13 +12,13 @@ _VARIANCE_FLOOR = 1e-20  # as in Kaldi's apply-cmvn
 
 
 def fake_columns(stats: np.ndarray) -> np.ndarray:
-    """Tell for each column whether it has a mean of exactly 0 and a variance of 1, so that CMVN leaves it alone."""
+    """Return a mask of the columns whose CMVN `stats` are fake (mean 0, variance 1), which CMVN leaves unchanged."""
     count = stats[0, -1]
     return np.asarray((count > 0) & (stats[0, :-1] == 0) & np.isclose(stats[1, :-1], count, rtol=1e-5))
 
 
 def with_fake_columns(stats: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Do what `modify-cmvn-stats` does. `columns` is true for those to fake."""
+    """Return a copy of CMVN `stats` with mean 0 and variance 1 in the masked `columns`, as `modify-cmvn-stats` does."""
     faked = stats.copy()
     faked[0, :-1][columns] = 0
     faked[1, :-1][columns] = stats[0, -1]
@@ -38,7 +38,10 @@ def cmvn_stats(utterances: Iterable[np.ndarray], dim: int) -> np.ndarray:
 
 
 def delta_filters(order: int, window: int) -> np.ndarray:
-    """Make (order + 1, taps) filters. A higher delta is one long filter on padded frames, not a delta's delta."""
+    """Return the (order + 1, taps) filters for the static features and each order of deltas.
+
+    A higher-order delta is one long filter on the padded frames. At the edges this differs from a delta of deltas.
+    """
     steps = np.arange(-window, window + 1)
     first_delta = steps / (steps @ steps)
     filters = [np.ones(1)]
@@ -50,23 +53,24 @@ def delta_filters(order: int, window: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Pipeline:
-    """Deltas and LDA are both a projection of a window of normalised frames.
+    """A model's feature pipeline: CMVN, then deltas or splicing with LDA.
 
-    Calling it does all the steps for one utterance. `pad` and `project` do them for chosen frames of many utterances
-    at once. The stored features have `raw_dim` columns, and the model's have `dim`.
+    Deltas and LDA are both treated as a linear projection of a window of normalised frames. Calling the pipeline runs
+    all steps on one utterance. `pad` and `project` run them on selected frames of many utterances at once. The stored
+    features have `raw_dim` columns, and the model's input has `dim`.
     """
 
     raw_dim: int
     norm_means: bool = True
     norm_vars: bool = False
-    delta_order: int = 2  # this and the next apply without `lda`
+    delta_order: int = 2  # the delta options apply only without `lda`
     delta_window: int = 2
     splice: tuple[int, int] = (4, 4)  # frames to the left and right; applies with `lda`
     lda: np.ndarray | None = None  # as in final.mat
 
     @property
     def context(self) -> tuple[int, int]:
-        """The frames that a window reaches to the left and to the right."""
+        """The left and right context of the deltas or splicing, in frames."""
         if self.lda is not None:
             return self.splice
         reach = self.delta_order * self.delta_window
@@ -79,7 +83,7 @@ class Pipeline:
 
     @cached_property
     def projection(self) -> np.ndarray:
-        """(dim, window frames * raw dim + 1): the last column is an offset."""
+        """The deltas or LDA as a (dim, window frames * raw dim + 1) matrix on spliced frames, with an offset column."""
         matrix = self.lda
         if matrix is None:
             matrix = np.kron(delta_filters(self.delta_order, self.delta_window), np.eye(self.raw_dim))
@@ -93,7 +97,7 @@ class Pipeline:
 
     @property
     def block(self) -> int:
-        """The size of the diagonal blocks of a warp on the model's features: deltas stay apart, but LDA mixes all."""
+        """The size of a warp matrix's diagonal blocks on the model's input: `raw_dim` with deltas, `dim` with LDA."""
         return self.raw_dim if self.lda is None else self.dim
 
     def normaliser(self, stats: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -109,7 +113,7 @@ class Pipeline:
         return mean.astype(np.float32), deviation.astype(np.float32)
 
     def pad(self, utterances: Sequence[np.ndarray], stats: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """Normalise the utterances and join them, each with its edge frames repeated. Give each one's first row too.
+        """Apply CMVN, pad each utterance with copies of its edge frames, and return (concatenated frames, starts).
 
         The window of frame t of utterance u begins at row `starts[u] + t`.
         """
@@ -134,8 +138,8 @@ class Pipeline:
         return padded, np.array(starts, np.intp)
 
     def splice_frames(self, padded: np.ndarray) -> np.ndarray:
-        """Return a (windows, window frames * raw dim) view: row t is the window from row t of `padded` on."""
-        # A window's frames are neighbours in memory, so longer rows with the same strides overlap as windows do.
+        """Return a (windows, window frames * raw dim) view of `padded`, whose row t is the window starting at row t."""
+        # A window's frames are contiguous in memory, so longer rows with the same strides give overlapping windows.
         shape = (len(padded) - self.window_frames + 1, self.window_frames * self.raw_dim)
         return np.ndarray(shape, np.float32, buffer=padded, strides=padded.strides)
 
