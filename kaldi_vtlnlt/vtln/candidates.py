@@ -23,7 +23,7 @@ Item = TypeVar("Item")
 _MIN_LOG_DETERMINANT = -1e6  # keeps the score of a singular matrix finite
 _ROUNDING_NOISE = 1e-10
 
-# The sample behind the fit after LDA.
+# Limits on the sample of speech from which the post-LDA transforms are fitted.
 _SAMPLED_SPEAKERS = 40
 _SAMPLED_UTTERANCES = 120  # in all
 _SAMPLED_FRAMES = 2000  # of each utterance
@@ -32,12 +32,12 @@ _SMOOTHING_FRAMES = 10
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """One transform for each warp of a grid."""
+    """The candidate transforms of a warp search: one transform on the model's features for each warp of the grid."""
 
     warps: np.ndarray
     transforms: np.ndarray  # (warps, dim, dim + 1)
     block: int  # the size of their diagonal blocks
-    static: np.ndarray | None = None  # (warps, raw dim, raw dim + 1): the same before deltas or LDA, if that is known
+    static: np.ndarray | None = None  # (warps, raw dim, raw dim + 1): the transforms before deltas or LDA, if known
 
     @property
     def dim(self) -> int:
@@ -59,7 +59,7 @@ class Candidates:
 
 
 def row_scales(matrices: np.ndarray, covariance: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Find the (warps, dim) factors that give the rows of (warps, dim, dim) matrices the `wanted` variances."""
+    """Return (warps, dim) row scales for `matrices`, so that features of this `covariance` get `wanted` variances."""
     variances_after = np.einsum("wij,wij->wi", matrices @ covariance, matrices)  # the diagonals of A covariance A'
     return np.sqrt(wanted / variances_after)
 
@@ -67,10 +67,11 @@ def row_scales(matrices: np.ndarray, covariance: np.ndarray, wanted: np.ndarray)
 def after_cmvn(
     static: np.ndarray, pipeline: Pipeline, deviation: np.ndarray | None = None, covariance: np.ndarray | None = None
 ) -> np.ndarray:
-    """Find what static transforms (warps, raw dim, raw dim + 1) do to normalised features, under fresh CMVN.
+    """Convert (warps, raw dim, raw dim + 1) transforms on stored features to their equivalents after CMVN.
 
-    Mean normalisation only removes the offset. Variance normalisation does not commute with a matrix: it takes
-    the speaker's `deviation`, and the `covariance` of the normalised features.
+    CMVN statistics are assumed to be recomputed on the transformed features. Mean normalisation then only removes the
+    offset. Variance normalisation does not commute with a matrix, so it needs the speaker's standard `deviation`, and
+    the `covariance` of the normalised features.
     """
     static = static.copy()
     if pipeline.norm_means:
@@ -86,7 +87,7 @@ def _fit_after_lda(static: np.ndarray, pipeline: Pipeline, spliced_moments: np.n
     """Fit the (warps, dim, dim + 1) transforms after LDA that come closest, in least squares, to warping before it.
 
     With s = [spliced frame; 1], the model sees P s, and should see P W s. LDA has dropped dimensions that W needs,
-    so the best that a transform can do is to guess s from P s, and apply P W to the guess.
+    so the best that a transform can do is to predict s from P s, and apply P W to the prediction.
     """
     projection = pipeline.projection.astype(float)  # P: (dim, spliced dim + 1)
     dim = len(projection)
@@ -106,9 +107,10 @@ def _fit_after_lda(static: np.ndarray, pipeline: Pipeline, spliced_moments: np.n
 
 
 def in_model_space(static: np.ndarray, pipeline: Pipeline, spliced_moments: np.ndarray | None = None) -> np.ndarray:
-    """Compute the transforms that follow the pipeline, from those that precede its deltas or splicing.
+    """Convert `static` transforms, which act before deltas or splicing, to transforms on the model's features.
 
-    Exact for deltas. After LDA it is a fit, which takes the second moments of [spliced frame; 1].
+    The result is exact for deltas. After LDA it is a least-squares fit, which needs `spliced_moments`, the second
+    moments of [spliced frame; 1].
     """
     if pipeline.lda is None:
         return with_deltas(static, pipeline.delta_order)
@@ -126,7 +128,7 @@ def make_candidates(
 def _second_moments(blocks: Iterable[np.ndarray], dim: int, smoothing: float) -> np.ndarray:
     """Compute the (dim + 1, dim + 1) mean of [frame; 1] [frame; 1]' over (frames, dim) blocks.
 
-    `smoothing` frames of its diagonal are added, so that it can be inverted.
+    The result is smoothed towards its diagonal with a weight of `smoothing` frames, so that it is invertible.
     """
     sums = np.zeros((dim + 1, dim + 1))
     for frames in blocks:
@@ -138,7 +140,7 @@ def _second_moments(blocks: Iterable[np.ndarray], dim: int, smoothing: float) ->
 
 
 def choose_sample(speakers: Sequence[Sequence[Item]]) -> Iterator[tuple[int, list[Item]]]:
-    """Choose a fixed, bounded sample for the fit after LDA: the index of each chosen speaker, and some utterances."""
+    """Yield (speaker index, utterances) for a deterministic sample of bounded size, to fit the post-LDA transforms."""
     chosen = evenly_spaced([index for index, utterances in enumerate(speakers) if utterances], _SAMPLED_SPEAKERS)
     for index in chosen:
         yield index, evenly_spaced(speakers[index], _SAMPLED_UTTERANCES // len(chosen))
@@ -149,7 +151,7 @@ def _spliced_moments(sample: Iterable[tuple[np.ndarray, np.ndarray]], pipeline: 
     spliced_dim = pipeline.window_frames * pipeline.raw_dim
     moments = _second_moments(map(pipeline.splice_frames, padded), spliced_dim, _SMOOTHING_FRAMES)
     if pipeline.norm_means:
-        # The last row and column hold the mean. After CMN that is zero for all the speech, if not for the sample.
+        # The last row and column hold the mean. After CMN it is zero over all the speech, though not over the sample.
         moments[-1, :-1] = 0
         moments[:-1, -1] = 0
     return moments
@@ -157,12 +159,12 @@ def _spliced_moments(sample: Iterable[tuple[np.ndarray, np.ndarray]], pipeline: 
 
 @dataclass(frozen=True, eq=False)
 class ModelSpace:
-    """Gives each speaker the transforms of a grid of warps, on the features that the model takes."""
+    """Converts the warp matrices of a grid into each speaker's candidate transforms on the model's features."""
 
     pipeline: Pipeline
     warps: np.ndarray
     static: np.ndarray  # (warps, raw dim, raw dim + 1): the transforms on the stored features
-    spliced_moments: np.ndarray | None  # of [spliced frame; 1], for a model with LDA
+    spliced_moments: np.ndarray | None  # the second moments of [spliced frame; 1], for a model with LDA
     trained: Candidates | None = None  # the matrices of Kaldi's final.lvtln, which then replace ours
 
     @staticmethod
@@ -173,9 +175,10 @@ class ModelSpace:
         sample: Iterable[tuple[np.ndarray, np.ndarray]] = (),
         has_fake_cmvn: bool = False,
     ) -> ModelSpace:
-        """Build the space. For a model with LDA, `sample` has utterances, each with its speaker's CMVN statistics.
+        """Build the `ModelSpace` for `warps`. A model with LDA needs `sample`, pairs of features and CMVN statistics.
 
-        With the statistics of `compute_cmvn_stats.sh --fake`, CMVN does nothing, and a warp keeps its offset.
+        `has_fake_cmvn` means that the statistics are from `compute_cmvn_stats.sh --fake`. CMVN then does nothing, and a
+        warp keeps its offset.
         """
         if has_fake_cmvn:
             pipeline = replace(pipeline, norm_means=False, norm_vars=False)
@@ -200,19 +203,22 @@ class ModelSpace:
         return make_candidates(self.warps, static, self.pipeline, self.spliced_moments)
 
     def before_cmvn(self, static: np.ndarray, cmvn: np.ndarray | None) -> np.ndarray:
-        """Find the transform on stored features that fresh CMVN turns into `static` on the normalised ones."""
+        """Convert `static`, a transform on normalised features, to its equivalent on stored features.
+
+        This assumes that the CMVN statistics are recomputed after the transform.
+        """
         _, deviation = self.pipeline.normaliser(cmvn)
         return deviation[:, None] * static / np.append(deviation, 1)
 
     @cached_property
     def to_static(self) -> np.ndarray:
-        """(raw dim, dim + 1): the best guess of the normalised stored features from the model's."""
+        """The (raw dim, dim + 1) matrix that predicts the normalised static features from the model's features."""
         raw_dim = self.pipeline.raw_dim
         if self.spliced_moments is None:
-            return np.eye(raw_dim, self.pipeline.dim + 1)  # they stand before their deltas
-        # The least-squares regression of a window's own frame on [model's features; 1].
+            return np.eye(raw_dim, self.pipeline.dim + 1)  # the static features are the first columns
+        # The least-squares regression of a window's current frame on [model's features; 1].
         left_context, _ = self.pipeline.context
-        own_frame = slice(left_context * raw_dim, (left_context + 1) * raw_dim)
+        current_frame = slice(left_context * raw_dim, (left_context + 1) * raw_dim)
         projection = as_square(self.pipeline.projection.astype(float))
         cross_moments = self.spliced_moments @ projection.T
-        return np.linalg.solve(projection @ cross_moments, cross_moments[own_frame].T).T
+        return np.linalg.solve(projection @ cross_moments, cross_moments[current_frame].T).T

@@ -1,7 +1,7 @@
 """`VtlnEstimator`: one speaker's warp and transforms, from features and alignments.
 
 `estimate`, `adapt` and `StreamingEstimator` are built on it. They read their speech lazily, so they call
-`estimate_speech`, which is what `estimate` calls once it has checked its arrays.
+`estimate_speech` directly. The method `estimate` validates its arrays and then calls `estimate_speech` too.
 """
 
 from __future__ import annotations
@@ -45,11 +45,11 @@ from .warp_finder import SAMPLE_FRAMES, FoundWarp, WarpFinder
 
 @dataclass(frozen=True)
 class EstimatorOptions:
-    """How the warp is searched for, and what follows it. The default is the search of `warp_finder.py` alone."""
+    """Options for the warp search and any fMLLR after it. By default only the search of `warp_finder.py` runs."""
 
     refine: bool = False  # follow the warp by fMLLR with a prior
-    logdet_scale: float | None = None  # take Panchapagesan's criterion, with this weight on the Jacobian
-    num_iters: int | None = None  # the passes of his search
+    logdet_scale: float | None = None  # use Panchapagesan's criterion, with this weight on the log Jacobian
+    num_iters: int | None = None  # the number of iterations of Panchapagesan's search
     fit_offset: bool = False
     keep_boundaries: bool = False  # do not move the state boundaries of the given alignment
     transcript_scorer: TranscriptScorer | None = None  # realign with the transcripts at every warp
@@ -58,16 +58,16 @@ class EstimatorOptions:
 class VtlnEstimator:
     """Estimates speakers' warps and transforms for a GMM system with deltas, LDA or SAT. It writes no file.
 
-    Make one with `load`. Its attribute `warps` is the grid that is searched. Its attribute `model` is the model to
+    Create an estimator with `load`. The attribute `warps` is the grid of warp factors, and `model` is the model to
     decode the transformed features with: final.alimdl of a SAT system, and the MAP-adapted final.mdl of an output of
     `adapt`. The constructor, `in_space`, `pooled` and `estimate_speech` are internal, and may change.
 
     Args:
         scoring: The speaker-independent model, with its feature pipeline and silence phones.
-        family: The matrices of the warps, for the features' configuration.
+        family: The warp matrices for the feature configuration.
         warps: The grid of warps.
-        options: How the warp is searched for, and what follows it.
-        adapted_model: The system's final.mdl, if that is another model than the speaker-independent one.
+        options: The options for the warp search and any fMLLR after it.
+        adapted_model: The system's final.mdl, if it differs from the speaker-independent model.
     """
 
     def __init__(
@@ -84,7 +84,7 @@ class VtlnEstimator:
         self.finder = WarpFinder.for_model(
             scoring.scorer, scoring.silence_pdfs, scoring.silence_weight, realign=not options.keep_boundaries
         )
-        # The warp is scored with the speaker-independent model, but fMLLR aims at the model for adapted features.
+        # The warp is estimated with the speaker-independent model, and fMLLR with the model for adapted features.
         self._fmllr_scorer = scoring.scorer if adapted_model is scoring.model else Scorer(adapted_model.gmms)
         self._prior_frame = model_statistics(adapted_model.gmms) if options.refine else None
         self._pdf_means = scoring.model.gmms.pdf_means
@@ -108,7 +108,7 @@ class VtlnEstimator:
         silence_weight: float = 0.0,
         max_frames: int | None = None,
     ) -> VtlnEstimator:
-        """Read a Kaldi system. The options are those of the command `estimate`.
+        """Create an estimator for a Kaldi GMM system. The options have the same meaning as in the command `estimate`.
 
         Args:
             model_dir: A model or alignment directory: final.mdl, and any final.alimdl, final.mat and splice_opts.
@@ -117,16 +117,17 @@ class VtlnEstimator:
                 conf/mfcc.conf.
             fbank_config: The compute-fbank-feats configuration, for log filterbank features in place of MFCCs.
             refine: "none" for the warp alone, or "auto" to follow it by fMLLR with a prior.
-            method: How a warp becomes a matrix on the features.
-            warp_function: How a warp moves each frequency.
-            min_warp: The lowest warp of the grid. Children lie below 1.
-            max_warp: The highest warp of the grid.
-            warp_step: The step of the grid.
+            method: The method that computes the feature transform for a warp factor.
+            warp_function: The frequency warping function.
+            min_warp: The lowest warp factor of the grid. Children's warps are below 1.
+            max_warp: The highest warp factor of the grid.
+            warp_step: The spacing of the grid of warp factors.
             silence_weight: The weight of silence frames, from 0 to 1.
-            max_frames: Use only the first so many speech frames of a speaker.
+            max_frames: The maximum number of speech frames to use per speaker, from the start. By default the warp uses
+                the first 15 s, and fMLLR uses all frames.
 
         Raises:
-            VtlnError: A file is missing or damaged, the files are not of one system, or an option is out of range.
+            VtlnError: A file is missing or damaged, the files are from different systems, or an option is out of range.
         """
         directory = Path(model_dir)
         require(model_path(directory).is_file(), f"{directory}: there is no final.mdl. Pass a model directory.")
@@ -142,7 +143,7 @@ class VtlnEstimator:
         scoring = AlignmentModel(model, pipeline, silence_phones(lang_dir), silence_weight, max_frames)
         family = WarpFamily(config_file.config, method, warp_function, pipeline.raw_dim)
         warps = warp_grid(min_warp, max_warp, warp_step)
-        family.on_grid(warps)  # to refuse a bad warp function now
+        family.on_grid(warps)  # reject an invalid warp function now, and not at the first estimate
         with single_blas_thread():
             return cls(scoring, family, warps, options, read_adapted_model(directory, model))
 
@@ -154,11 +155,11 @@ class VtlnEstimator:
         Args:
             features: The speaker's utterances, each (frames, raw dim), as feats.scp has them: before CMVN.
             alignments: For each utterance, the transition-id of each frame.
-            cmvn: The speaker's (2, raw dim + 1) statistics, as cmvn.scp has them. By default they are accumulated from
-                `features`. Give the statistics that you will decode with.
+            cmvn: The speaker's (2, raw dim + 1) CMVN statistics, as cmvn.scp has them. By default they are accumulated
+                from `features`. Pass the statistics that you will decode with.
 
         Raises:
-            VtlnError: A shape or a length is wrong, a value is not finite, or an alignment is of another model.
+            VtlnError: A shape or a length is wrong, a value is not finite, or an alignment is from another model.
         """
         features = self._checked(features)
         require(
@@ -179,15 +180,16 @@ class VtlnEstimator:
     def with_sample(
         self, speakers: Sequence[Sequence[np.ndarray]], *, cmvn: Sequence[np.ndarray] | None = None
     ) -> VtlnEstimator:
-        """Return an estimator whose speakers share one fit after LDA, as in the command `estimate`.
+        """Return an estimator that uses the same post-LDA warp matrices for all speakers, like the command `estimate`.
 
-        After LDA no matrix is exactly a warp, so the closest one is fitted on speech. Without a sample that is done for
-        each call of `estimate`, on its speech. With one it is done once, and is more reliable for short utterances.
+        After LDA no matrix is exactly a warp, so the closest matrix is fitted on speech by least squares. By default
+        each call of `estimate` fits it on that call's speech. This method fits it once, on a sample of speakers, which
+        is more reliable for short utterances.
 
         Args:
-            speakers: The utterances of each of some speakers, as `estimate` takes them. They need no alignments. At
-                most 120 utterances of 40 speakers are used.
-            cmvn: The statistics of each speaker. By default they are accumulated from the utterances.
+            speakers: For each speaker of the sample, a list of feature matrices, as `estimate` takes them. They need no
+                alignments. At most 120 utterances of 40 speakers are used.
+            cmvn: The CMVN statistics of each speaker. By default they are accumulated from the utterances.
 
         Raises:
             VtlnError: A shape or a length is wrong, or a value is not finite.
@@ -213,12 +215,12 @@ class VtlnEstimator:
     def model_features(
         self, features: Sequence[np.ndarray], *, transform: np.ndarray | None = None, cmvn: np.ndarray | None = None
     ) -> list[np.ndarray]:
-        """Compute what the model takes from one speaker's utterances: CMVN, deltas or LDA, and then a transform.
+        """Return the model's input for one speaker's utterances: CMVN, deltas or LDA, and then `transform`.
 
         Args:
             features: The utterances, as `estimate` takes them.
             transform: The `transform` of the speaker's result. By default there is none.
-            cmvn: The speaker's statistics, as `estimate` takes them.
+            cmvn: The speaker's CMVN statistics, as `estimate` takes them.
 
         Raises:
             VtlnError: A shape is wrong, or a value is not finite.
@@ -246,16 +248,16 @@ class VtlnEstimator:
         require(len(stats) == 2 and stats[0, -1] > 0, "cmvn: expected Kaldi's two rows of statistics, with a count.")
         return stats
 
-    # What follows is for the package, and is no part of the public interface.
+    # The remaining members are internal to the package.
 
     @property
     def space(self) -> ModelSpace:
-        """The candidate transforms, once `with_sample` or `in_space` has given them."""
+        """The `ModelSpace` of candidate transforms. It exists only after `with_sample` or `in_space`."""
         assert self._space
         return self._space
 
     def in_space(self, space: ModelSpace) -> VtlnEstimator:
-        """Return an estimator that takes its candidate transforms from a space that is built already.
+        """Return a copy of this estimator that takes its candidate transforms from `space`.
 
         Args:
             space: The candidates, for this estimator's grid.
@@ -268,10 +270,10 @@ class VtlnEstimator:
         return estimator
 
     def pooled(self, speakers: Iterable[tuple[AlignedSpeech, Candidates]]) -> VtlnEstimator:
-        """Return an estimator with a prior on the warp, and a tied transform, that are learnt from some speakers.
+        """Return an estimator with a warp prior and a shared tied fMLLR transform, both learnt from `speakers`.
 
         Args:
-            speakers: The speech and the candidate transforms of each.
+            speakers: The speech and the candidate transforms of each speaker.
         """
         assert self.refiner
         limited = replace(self.scoring, max_frames=min(self.scoring.max_frames or SAMPLE_FRAMES, SAMPLE_FRAMES))
@@ -293,7 +295,7 @@ class VtlnEstimator:
         return estimator
 
     def estimate_speech(self, speech: AlignedSpeech, candidates: Candidates) -> VtlnResult:
-        """Estimate as `estimate` does, from speech that is read as it is needed.
+        """Estimate one speaker's warp and transforms, like `estimate`, from speech that is read lazily.
 
         Args:
             speech: The aligned speech of one speaker.
@@ -346,13 +348,13 @@ class VtlnEstimator:
         return found.estimate._replace(transform=refined.transform, refined_static=refined_static)
 
     def _fmllr_statistics(self, speech: AlignedSpeech, found: FoundWarp) -> Statistics:
-        """Accumulate full statistics over all the speech, with the Gaussian posteriors of the warped frames."""
+        """Accumulate full fMLLR statistics over all the speech, with the Gaussian posteriors of the warped frames."""
         segments = (each.weighted(self.scoring.silence_weight) for each in self._best_aligned(speech, found))
         dim = len(found.scaled_transform)
         return accumulate(in_chunks(segments, self._fmllr_scorer), dim, block=dim, transform=found.scaled_transform)
 
     def _best_aligned(self, speech: AlignedSpeech, found: FoundWarp) -> Iterator[AlignedFrames]:
-        """Yield all the speech: realigned under the warp if that raised the sample's likelihood, and else as given."""
+        """Yield all segments of `speech`, realigned under the warp if that raised the likelihood of its sample."""
         realigner = self.finder.realigner
         if realigner is not None and self.finder.realigning_helped(speech.sample, found):
             yield found.frames

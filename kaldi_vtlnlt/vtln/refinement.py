@@ -1,8 +1,8 @@
 """`--refine=auto`: fMLLR with a prior after the warp, first tied and then full. See docs/methods.md.
 
-Any linear change of the spectrum acts alike on every frame of a window. So *tied* fMLLR is one matrix on the static
-features, estimated from statistics of the model's features. It has a tenth of the parameters of full fMLLR, and stored
-features can hold it.
+A linear change of the spectrum acts equally on all frames of a window. So *tied* fMLLR is one matrix on the static
+features, estimated from statistics of the model's features. It has a tenth of the parameters of full fMLLR, and can
+be applied to stored features.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ from ..gmm.pipeline import Pipeline
 from ..warping.matrices import as_affine, as_square, with_deltas
 from .candidates import in_model_space
 
-_MIN_SAVING = 4  # after LDA, tying must leave at most one in so many parameters to be worth its cost
+_MIN_SAVING = 4  # after LDA, tying is worth its cost only if it divides the number of parameters by at least this
 
 # The weights of the priors, in frames. docs/methods.md says how they were chosen.
 TIED_PRIOR = 300.0
@@ -34,16 +34,20 @@ FULL_PRIOR = 1000.0
 
 class TiedCorrection(NamedTuple):
     static: np.ndarray  # (raw dim, raw dim + 1), on the normalised stored features; its offset is zero
-    transform: np.ndarray  # (dim, dim + 1): the same on the model's features
+    transform: np.ndarray  # (dim, dim + 1): the equivalent transform on the model's features
 
 
 class Tying(Protocol):
     def best(self, statistics: Statistics) -> TiedCorrection:
-        """Find the tied matrix of the highest likelihood, with its Jacobian, under full statistics."""
+        """Return the maximum-likelihood tied fMLLR transform, including its Jacobian, given full fMLLR statistics."""
 
 
 def make_tying(pipeline: Pipeline, num_tied: int, spliced_moments: np.ndarray | None) -> Tying:
-    """Tie the first `num_tied` columns of the stored features. The others are pitch, and pass through."""
+    """Return the estimator of tied fMLLR for `pipeline`, acting on the first `num_tied` stored feature columns.
+
+    The other columns are pitch, and are left unchanged. If tying would save too few parameters after LDA, the estimator
+    always returns the identity.
+    """
     if pipeline.lda is None:
         return _DeltaTying(pipeline, num_tied)
     if _MIN_SAVING * num_tied**2 > pipeline.dim * (pipeline.dim + 1):
@@ -66,7 +70,7 @@ class _NoTying:
 
 
 class _DeltaTying:
-    """The features and each order of their deltas share the matrix, so this is fMLLR on summed statistics."""
+    """Tied fMLLR for delta features. Statics and deltas share one matrix, so their statistics are summed."""
 
     def __init__(self, pipeline: Pipeline, num_tied: int) -> None:
         self._pipeline = pipeline
@@ -81,29 +85,33 @@ class _DeltaTying:
 
 
 class _LdaTying:
-    """After LDA the transform is the identity plus a sum of fixed matrices, one for each element of the tied one."""
+    """Tied fMLLR for LDA features.
+
+    After LDA, the transform is the identity plus a weighted sum of fixed basis matrices, one for each element of the
+    tied matrix.
+    """
 
     def __init__(self, pipeline: Pipeline, num_tied: int, spliced_moments: np.ndarray | None) -> None:
         self._raw_dim = pipeline.raw_dim
         self._num_tied = num_tied
         elements = np.zeros((num_tied**2, pipeline.raw_dim, pipeline.raw_dim + 1))
         elements[:, :num_tied, :num_tied] = np.eye(num_tied**2).reshape(-1, num_tied, num_tied)
-        # The fit is linear in the static matrix, but for what an offset in final.mat adds.
+        # The fit is linear in the static matrix, apart from the contribution of an offset in final.mat.
         lda_offset = in_model_space(np.zeros_like(elements[:1]), pipeline, spliced_moments)
         basis = (in_model_space(elements, pipeline, spliced_moments) - lda_offset).astype(np.float32)
         self._basis = basis.reshape(len(basis), -1)  # (elements, dim x (dim + 1))
         self._basis_by_row = np.ascontiguousarray(basis.transpose(1, 2, 0))  # (dim, dim + 1, elements)
 
     def best(self, statistics: Statistics) -> TiedCorrection:
-        """Climb the gradient by the weights of the basis, preconditioned by the curvature without the Jacobian."""
+        """Estimate the basis weights by gradient ascent, preconditioned by the curvature without the Jacobian."""
         dim = len(statistics.linear)
         identity = np.eye(dim, dim + 1)
-        # Without the Jacobian, weights a gain  slope . a - a' curvature a / 2  over the identity.
+        # Without the Jacobian, the gain of the weights a over the identity is slope . a - a' curvature a / 2.
         weighted_basis = statistics.quadratic.astype(np.float32) @ self._basis_by_row
         curvature = (self._basis @ weighted_basis.reshape(-1, len(self._basis))).astype(float)
         rows = np.arange(dim)
         slope = self._project(statistics.linear - statistics.quadratic[rows, rows])
-        # LDA may have dropped all that an element acts on, which leaves it no curvature.
+        # An element has zero curvature if LDA discards everything that it acts on, so regularise the inverse.
         preconditioner = np.linalg.inv(curvature + 1e-5 * np.diag(curvature.diagonal() + curvature.diagonal().mean()))
 
         def transform_of(weights: np.ndarray) -> np.ndarray:
@@ -122,20 +130,20 @@ class _LdaTying:
         return TiedCorrection(_as_static(matrix, self._raw_dim), transform_of(weights))
 
     def _project(self, gradient: np.ndarray) -> np.ndarray:
-        """Compute the gradient by the weights, from the (dim, dim + 1) gradient by the transform."""
+        """Return the gradient for the basis weights, given the (dim, dim + 1) gradient for the transform."""
         return (self._basis @ gradient.astype(np.float32).ravel()).astype(float)
 
 
 class Refined(NamedTuple):
-    transform: np.ndarray  # (dim, dim + 1): the warp and all its corrections
-    static_correction: np.ndarray  # (raw dim, raw dim + 1): those that stored features can hold, without the warp
+    transform: np.ndarray  # (dim, dim + 1): the warp composed with all fMLLR transforms
+    static_correction: np.ndarray  # (raw dim, raw dim + 1): the tied fMLLR transforms, without the warp
 
 
 @dataclass(frozen=True, eq=False)
 class Refiner:
-    """Follows a warp with the group's correction if there is one, then a tied one, and then a full one."""
+    """Estimates fMLLR with a prior after a warp: the group's `shared` transform if any, then tied, then full fMLLR."""
 
-    prior_frame: Statistics  # of one frame drawn from the model
+    prior_frame: Statistics  # the expected statistics of one frame drawn from the model
     tying: Tying
     shared: TiedCorrection | None = None
 
@@ -143,7 +151,7 @@ class Refiner:
         return self.tying.best(statistics + self.prior_frame * TIED_PRIOR)
 
     def correct(self, statistics: Statistics, warp_transform: np.ndarray) -> Refined:
-        """Find the corrections that the full statistics of a speaker's untransformed frames support."""
+        """Estimate tied and full fMLLR after `warp_transform`, from full statistics of a speaker's unwarped frames."""
         transform = warp_transform
         if self.shared:
             transform = self.shared.transform @ as_square(transform)
@@ -154,9 +162,9 @@ class Refiner:
         return Refined(full @ as_square(transform), static)
 
     def pooled(self, warped_statistics: Iterable[Statistics]) -> Refiner:
-        """Make a refiner that starts from the tied correction that best suits these speakers, after their warps."""
+        """Return a copy whose `shared` transform is the tied fMLLR of a group, from its `warped_statistics`."""
         pool = self.prior_frame * 0
         for statistics in warped_statistics:
-            # However much one speaker says, it is one draw from the group.
+            # Limit each speaker's weight: a speaker is one sample of the group, however much speech there is.
             pool += statistics * (TIED_PRIOR / (TIED_PRIOR + statistics.count))
         return replace(self, shared=self._tied(pool))

@@ -26,12 +26,12 @@ from .candidates import Candidates, ModelSpace, choose_sample
 from .estimator import VtlnEstimator
 from .speech import AlignedSpeech, AlignedUtterance, Alignment, AlignmentModel, pack_posteriors
 
-_POOLED_UNITS = 200  # --pool learns from the first speech of at most so many speakers or utterances
+_POOLED_UNITS = 200  # --pool uses the start of the speech of at most this many speakers or utterances
 
 
 @dataclass(frozen=True)
 class SpeechSource:
-    """Where the features and the labels of a data directory come from. It is small, so that jobs can take it."""
+    """The location of a data directory's features and alignments. It is small, so that it can be sent to jobs."""
 
     table: Path  # feats.scp or wav.scp
     labels_name: str  # the alignment directory or rspecifier, which messages name
@@ -43,7 +43,7 @@ class SpeechSource:
     def speech(
         self, scoring: AlignmentModel, reader: FeatureReader, utterances: Sequence[StoredUtterance], cmvn: np.ndarray
     ) -> AlignedSpeech:
-        """Give the aligned speech of those utterances of one speaker that have labels."""
+        """Return a lazy reader of one speaker's aligned speech. Utterances without labels are skipped."""
 
         def read() -> Iterator[AlignedUtterance]:
             for utterance in utterances:
@@ -58,7 +58,10 @@ class SpeechSource:
 def attach_alignments(
     data: DataDir, lang_dir: PathLike, source: LabelSource, staging: Path
 ) -> tuple[DataDir, SpeechSource]:
-    """Spool the alignments or posteriors, so that any job can read those of its speakers, and report mismatches."""
+    """Spool the alignments or posteriors to a scratch file for the jobs, and report keys that do not match `data`.
+
+    Returns `data` with a reference to each utterance's labels, and the `SpeechSource` for reading them.
+    """
     check_same_phones(lang_dir, source.model_dir)
     name = source.name
     wanted = data.utt2spk
@@ -83,14 +86,14 @@ def attach_alignments(
 
 
 def adaptation_units(speaker: Speaker, per_utterance: bool) -> list[tuple[str, Sequence[StoredUtterance]]]:
-    """List the key and the utterances of each unit that gets a warp: the speaker, or each of the utterances."""
+    """Return (key, utterances) for each unit that gets a warp: the speaker, or with `per_utterance` each utterance."""
     if per_utterance:
         return [(utterance.key, [utterance]) for utterance in speaker.utterances]
     return [(speaker.name, speaker.utterances)]
 
 
 def model_space(data: DataDir, pipeline: Pipeline, family: WarpFamily, warps: np.ndarray) -> ModelSpace:
-    """Build the candidates of a data directory from a fixed sample, so that all speakers and jobs share one fit."""
+    """Build the `ModelSpace` from a fixed sample of `data`, so that all speakers and jobs use the same post-LDA fit."""
     with FeatureReader(data.table, pipeline.raw_dim) as reader:
 
         def sample() -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -104,7 +107,10 @@ def model_space(data: DataDir, pipeline: Pipeline, family: WarpFamily, warps: np
 
 
 def pool_speakers(estimator: VtlnEstimator, data: DataDir, source: SpeechSource, per_utterance: bool) -> VtlnEstimator:
-    """Learn what the speakers share. This runs before the jobs, so the result does not depend on their number."""
+    """Return `estimator` with a warp prior and a shared tied fMLLR transform learnt from the speakers of `data`.
+
+    This runs before the jobs, so the result does not depend on the number of jobs.
+    """
     units = [
         (speaker, utterances)
         for speaker in data.speakers
@@ -125,7 +131,7 @@ def pool_speakers(estimator: VtlnEstimator, data: DataDir, source: SpeechSource,
 def estimate_speakers(
     estimator: VtlnEstimator, data: DataDir, source: SpeechSource, jobs: Jobs, per_utterance: bool = False
 ) -> Iterable[tuple[str, VtlnResult]]:
-    """Give the key and the result of each speaker, or of each utterance."""
+    """Run the estimation in jobs, and return (key, result) for each speaker, or with `per_utterance` each utterance."""
     return map_speakers(partial(_estimate, estimator, source, per_utterance), data.speakers, jobs, "estimate")
 
 
