@@ -5,8 +5,8 @@
 #  e.g.: decode_vtln.sh --nj 8 --cmd "$decode_cmd" exp/tri3/graph data/kids exp/tri3/decode_kids
 #
 # The model is in the directory above <decode-dir>: a delta, LDA or SAT system. <decode-dir> gets lat.N.gz, trans.N,
-# num_jobs, spk2warp and the scoring, and <decode-dir>.si the speaker-independent pass. Kaldi's programs must be on
-# the PATH; steps/ and utils/ are not needed.
+# num_jobs, spk2warp and the scoring output, and <decode-dir>.si gets the speaker-independent pass. Kaldi's programs
+# must be on the PATH; steps/ and utils/ are not needed.
 #
 # Options of steps/decode_fmllr.sh, with their defaults:
 config=                # a file of shell assignments, such as beam=11.0; the command line overrides it
@@ -14,18 +14,18 @@ nj=4                   # the number of jobs; at most one for each speaker is use
 cmd=run.pl             # or queue.pl or slurm.pl, with options; without a run.pl the script starts the jobs itself
 stage=0                # 0 first pass, 1 first estimate, 2 second pass, 3 second estimate, 4 final pass, 5 scoring
 acwt=0.083333          # the acoustic scale, for decoding and for the lattice posteriors
-first_beam=10.0        # of the passes before the final one
-first_max_active=2000  # likewise
+first_beam=10.0        # the beam of the passes before the final pass
+first_max_active=2000  # the max-active of the passes before the final pass
 beam=13.0
 max_active=7000
 lattice_beam=6.0
 silence_weight=0.0     # the weight of silence frames in the estimates
 alignment_model=       # the speaker-independent model; by default final.alimdl, final.oalimdl or else final.mdl
-adapt_model=           # the model that fMLLR is estimated towards; by default final.mdl
+adapt_model=           # the model used to estimate fMLLR; by default final.mdl
 final_model=           # the model of the final pass; by default the speaker-independent model
-si_dir=                # take the first pass from this decode directory, which may have any number of jobs
+si_dir=                # reuse the first pass in this decode directory, which may have any number of jobs
 num_threads=1
-max_fmllr_jobs=25      # the most estimation jobs that --cmd runs at once
+max_fmllr_jobs=25      # the maximum number of estimation jobs that --cmd runs at once
 skip_scoring=false
 scoring_opts=          # for local/score.sh; without that script, the best path at --acwt is scored
 #
@@ -34,9 +34,9 @@ fmllr_update_type=
 parallel_opts=
 #
 # Further options:
-refine=auto            # none estimates the warp alone
-first_lattice_beam=2.0 # of the passes before the final one; a wider one costs time, and gives no better estimates
-num_estimates=2        # 1 leaves out stages 2 and 3
+refine=auto            # auto estimates the warp and then fMLLR with a prior; none estimates only the warp
+first_lattice_beam=2.0 # the lattice beam before the final pass; a wider beam is slower, and gives no better estimates
+num_estimates=2        # the number of estimation rounds, 1 or 2; 1 skips stages 2 and 3
 mfcc_config=           # by default the one in <data-dir>/conf, or else conf/mfcc.conf
 fbank_config=          # for log filterbank features in place of MFCCs
 decode_extra_opts=     # further options of gmm-latgen-faster
@@ -63,7 +63,7 @@ need_files() {
   done
 }
 
-# Usage: need_match <regular expression> <what that means> <option variable>...
+# Usage: need_match <regular expression> <description for the error message> <option variable>...
 need_match() {
   local pattern=$1 meaning=$2 name
   for name in "${@:3}"; do
@@ -148,7 +148,7 @@ first_posteriors() {
   gunzip -c "$si_dir/lat.$1.gz" | lattice-to-post --acoustic-scale="$acwt" ark:- "ark:$dir/post.$1"
 }
 
-# Kaldi keeps 200 states active whatever the beam, which is most of a small graph. Adapted features do not need that.
+# Kaldi's default --min-active=200 keeps most of a small graph active at any beam. Adapted features need fewer states.
 second_pass() {
   features "$1" "$dir/vtln/trans.1" |
     decode "$adapted_model" "$first_beam" "$first_max_active" "$first_lattice_beam" --min-active=20 |
@@ -163,7 +163,7 @@ final_pass() {
 
 # ---- Running the stages.
 
-# Usage: run_jobs <function> <number of jobs> <log, less .N.log> [<option of --cmd>...]
+# Usage: run_jobs <function> <number of jobs> <log prefix> [<option of --cmd>...]
 # The jobs run from a script, so that a failure anywhere in a pipe fails the job, and --cmd has no path to quote.
 run_jobs() {
   local task=$1 count=$2 log=$3 job groups=()
@@ -179,7 +179,7 @@ run_jobs() {
   if $has_launcher; then
     $cmd "${@:4}" JOB=1:"$count" "$log.JOB.log" bash "$log.sh" JOB || true
   else
-    # Each job gets a process group, so that its whole pipe can be ended if this script is.
+    # Each job gets a process group, so that its whole pipeline can be killed if this script is interrupted.
     trap 'kill -- "${groups[@]}" 2>/dev/null || true; die "interrupted."' INT TERM HUP
     set -m
     for job in $(seq "$count"); do
@@ -221,7 +221,7 @@ estimate() {
   [ "$1" -lt "$num_estimates" ] || grep -E '^(warning:|Warps for)' "$log" >&2 || true
 }
 
-# Finds the model to decode the transformed features with. Of a system with two models, estimate copies that one: the
+# Sets adapted_model, the model for transformed features. For a system with two models, estimate copies it: the
 # speaker-independent model, or the MAP-adapted model in an output of kaldi-vtlnlt adapt.
 find_adapted_model() {
   need_files "$dir/vtln/trans.1"
@@ -256,12 +256,12 @@ score_best_path() {
   say "$(grep WER "$wer") $wer"
 }
 
-# Usage: clear_results <decode-dir>. Files of an earlier run, perhaps with more jobs, must not pass for this run's.
+# Usage: clear_results <decode-dir>. Removes an earlier run's files, so that they are not mistaken for this run's.
 clear_results() {
   rm -rf "$1"/lat.*.gz "$1"/trans.[0-9]* "$1"/{num_jobs,spk2warp,hyp.txt,scoring,scoring_kaldi} "$1"/wer_*
 }
 
-# Usage: report_undecoded <log, less .N.log>. The decoder leaves out an utterance with only a line in its log.
+# Usage: report_undecoded <log prefix>. Warns of utterances with no lattice, which the decoder only notes in its log.
 report_undecoded() {
   local decoded wanted
   decoded=$(cat "$1".*.log | sed -n -E 's/.*Done ([0-9]+) utterances, failed for.*/\1/p' |
