@@ -78,7 +78,7 @@ def current_faults() -> AudioFaults | None:
     return None if faults is None or faults.is_strict else faults
 
 
-def point_out(name: str, remark: str) -> None:
+def record_warning(name: str, remark: str) -> None:
     """Record a warning about the utterance `name` that is not an error even with `--strict`.
 
     All utterances with the same `remark` are later reported in a single warning.

@@ -13,7 +13,7 @@ from ..support.errors import require
 from ..support.spool import Bytes
 from ..warping.config import FeatureConfig
 from .codecs import FULL_SCALE, NO_END, Sound, open_sound
-from .faults import current_faults, point_out
+from .faults import current_faults, record_warning
 from .headers import MAX_SAMPLES, Length
 
 _FRAME_SECONDS = 0.032
@@ -110,7 +110,7 @@ def tolerate(name: str, error: str, warning: str) -> None:
     With `--strict` the error is always raised. Utterances with the same `warning` are reported together.
     """
     require(current_faults(), error)
-    point_out(name, warning)
+    record_warning(name, warning)
 
 
 def encode_wav(samples: np.ndarray, rate: int) -> bytes:

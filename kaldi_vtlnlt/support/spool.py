@@ -173,7 +173,7 @@ class LargeBytes:
 Bytes = bytes | LargeBytes
 
 
-def hold(stream: IO[bytes], size: int | None = None, already_read: bytes = b"") -> Bytes:
+def read_spooled(stream: IO[bytes], size: int | None = None, already_read: bytes = b"") -> Bytes:
     """Read the next `size` bytes of a stream, or all the rest if `size` is None, without using much memory.
 
     Up to `MAX_IN_MEMORY` bytes are returned as `bytes`. More are returned as a `LargeBytes`, which refers to the
@@ -227,7 +227,7 @@ def as_whole_file(data: Bytes) -> LargeBytes:
 
 
 def splice(header: bytes, data: Bytes, start: int, stop: int) -> Bytes:
-    """Return `header` followed by `data[start:stop]`. `data` must be a result of `hold`, with no header added."""
+    """Return `header` followed by `data[start:stop]`. `data` must come from `read_spooled`, with no header added."""
     if isinstance(data, bytes):
         return header + data[start:stop]
     return LargeBytes(data.descriptor, data.start + min(start, stop), data.start + stop, header)

@@ -21,12 +21,12 @@ from typing import Final, Literal, NamedTuple
 import numpy as np
 
 from ...audio.codecs import FULL_SCALE, NO_END, ArraySound, Sound, open_sound
-from ...audio.faults import current_faults, point_out
+from ...audio.faults import current_faults, record_warning
 from ...audio.headers import SIGNATURE_BYTES, Length, container_of, is_unknown_length
 from ...audio.samples import Resampler, check_length, find_flaws, join_blocks, tolerate
 from ...support.atomic import PathLike
 from ...support.errors import RefusedError, VtlnError, require
-from ...support.spool import Bytes, hold
+from ...support.spool import Bytes, read_spooled
 from ...warping.config import FeatureConfig
 from ..tables.reader import FormatError, Reader
 from ..tables.reading import read_table
@@ -80,7 +80,7 @@ def recording_seconds(path: str, may_decode: bool) -> float | None:
                 return header.duration if 0 < header.frames < NO_END else None
         if may_decode:
             stream.seek(0)
-            sound = open_sound(hold(stream))
+            sound = open_sound(read_spooled(stream))
             return sound.frames / sound.rate if 0 < sound.frames < NO_END else None
     return None
 
@@ -191,7 +191,7 @@ class AudioReader:
         channel = self._choose_channel(opening, utterance)
         if self._as_recorded:
             for flaw in find_flaws(opening[:, channel], sound.rate, self._config):
-                point_out(self._name(utterance), flaw)
+                record_warning(self._name(utterance), flaw)
 
         yield from self._convert((block[:, channel] for block in blocks), limit, sound, utterance)
 
@@ -232,7 +232,7 @@ class AudioReader:
             return load_recording(utterance.entry)
         require(os.path.isfile(utterance.entry) or not os.path.exists(utterance.entry), "it is not a regular file.")
         with open_file(utterance.entry) as stream:
-            return RawRecording(hold(stream))
+            return RawRecording(read_spooled(stream))
 
     def _check(self, sound: Sound, utterance: StoredUtterance) -> None:
         name = self._name(utterance)
@@ -247,7 +247,7 @@ class AudioReader:
             warning = f"arrays have no sample rate, and are taken as {self.rate} Hz"
             tolerate(name, "a NumPy array has no sample rate.", warning)
         if sound.full_scale != 1:
-            point_out(name, "recordings hold floats far beyond full scale, and are scaled down")
+            record_warning(name, "recordings hold floats far beyond full scale, and are scaled down")
 
         wanted = self._config.sample_frequency
         if sound.rate > wanted:
@@ -358,10 +358,10 @@ def load_recording(entry: str) -> RawRecording:
     _, offset = split_offset(entry)
     with open_input(entry) as stream:
         if offset is None:
-            return RawRecording(hold(stream))
+            return RawRecording(read_spooled(stream))
         start = stream.read(4)
         # A bare FLAC or SPHERE file does not say how many bytes it has, but its decoder knows where to stop.
-        return RawRecording(_read_archived(start, stream) or hold(stream, already_read=start))
+        return RawRecording(_read_archived(start, stream) or read_spooled(stream, already_read=start))
 
 
 def archived_utterances(
@@ -415,7 +415,7 @@ def _read_archived(start: bytes, stream: BufferedReader) -> Bytes | None:
     if start in (b"RIFF", b"RIFX"):
         size_field = stream.read(4)
         size = int.from_bytes(size_field, "little" if start == b"RIFF" else "big")
-        return hold(stream, None if is_unknown_length(size) else size, start + size_field)
+        return read_spooled(stream, None if is_unknown_length(size) else size, start + size_field)
     # kaldiio's entries: a word, one byte that says how many bytes the length has, the length, and a whole file.
     if start == b"AUDI" and stream.read(1) == b"O":
         return _read_sized(stream.read(1), stream)
@@ -428,4 +428,4 @@ def _read_archived(start: bytes, stream: BufferedReader) -> Bytes | None:
 
 def _read_sized(width: bytes, stream: BufferedReader) -> Bytes:
     size = int.from_bytes(stream.read(int.from_bytes(width, "little")), "little")
-    return hold(stream, size)
+    return read_spooled(stream, size)

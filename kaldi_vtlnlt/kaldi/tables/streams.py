@@ -22,7 +22,7 @@ from typing import IO, Any, BinaryIO, cast
 from ...support.atomic import atomic_file
 from ...support.errors import RefusedError, VtlnError, shorten
 from ...support.processes import ALLOW_COMMANDS, Switches
-from ...support.spool import Bytes, hold
+from ...support.spool import Bytes, read_spooled
 
 _CUT_OFF = 141  # the shell's status for death by SIGPIPE
 # Success, or death by SIGPIPE (directly, or as a shell reports it) because we had read all that we wanted.
@@ -139,7 +139,7 @@ def output_of(pipe: str) -> tuple[Bytes, int]:
 
     process = _start_command(pipe.rstrip()[:-1], stdout=PIPE)
     try:
-        output = hold(process.stdout)
+        output = read_spooled(process.stdout)
         status = process.wait()
     finally:
         process.stdout.close()
