@@ -14,7 +14,9 @@ from typing import NamedTuple
 from ..evaluation.scoring import ENOUGH_SPEAKERS
 from .evidence import SIGNIFICANT, STRONG, SUGGESTIVE, Comparison
 
-LEAST_RISE = 1.25  # of the log-likelihood, in margins: the choice of benchmarks/verdict_rule.py
+# The rise in log-likelihood, in margins, that counts as a gain. It was chosen from 1, 1.25 and 1.5 by cross-validation
+# over speakers on two Vosk models, as the threshold with the lowest WER among those that harmed the fewest conditions.
+LEAST_RISE = 1.25
 USUAL_GAIN = 3.0  # points of WER, as measured for children with a model of men
 _LEAST_GAIN = 0.05  # a smaller relative WER reduction is not worth recording or transcribing more for
 # A warp needs so much speech. With less the folds adapt on too little, and their failure says nothing about more.
@@ -49,7 +51,7 @@ class Verdict(NamedTuple):
         return self.outcome is Outcome.BETTER
 
 
-def decide(evidence: Comparison, least_rise: float = LEAST_RISE) -> Verdict:
+def decide(evidence: Comparison) -> Verdict:
     """Say whether the second system is better, and why. The first line that applies decides."""
     errors = evidence.errors
     most_words_are_right = errors is not None and errors.after < 50
@@ -68,7 +70,7 @@ def decide(evidence: Comparison, least_rise: float = LEAST_RISE) -> Verdict:
         return Verdict(Outcome.NO_GAIN, Reason.SAME_ERRORS)
     if errors and errors.before == 0 and evidence.is_mostly_transcribed:
         return Verdict(Outcome.CANNOT_TELL, Reason.NO_ERRORS_YET)
-    if evidence.score_rises_by(least_rise) and not errors_rise and not _confidence_objects(evidence):
+    if evidence.score_rises_by(LEAST_RISE) and not errors_rise and not _confidence_objects(evidence):
         return Verdict(Outcome.BETTER, Reason.HIGHER_SCORE)
     if evidence.errors_fall_by(SUGGESTIVE) or (evidence.score_rises_by(SUGGESTIVE) and not errors_rise):
         return Verdict(Outcome.CANNOT_TELL, Reason.LIKELY_GAIN)

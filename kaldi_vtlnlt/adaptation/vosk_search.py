@@ -38,9 +38,10 @@ _LEAST_STEP = 0.04  # finer steps give no measurable gain, and each warp is anot
 # model, at warps of 0.9 and 1.1, after removing the variation between their segments.
 _SCORE_ERROR = 0.5
 
-# The prior warp, chosen by benchmarks/verdict_rule.py. A child's log-likelihood peaks closer to 1 than this, but so
-# does that of a woman, who gains nothing from warping. A strong warp separates the two cases better.
-USUAL_WARP = 0.85
+# The prior warp, chosen from 0.8, 0.85, 0.9 and 0.95 by cross-validation over speakers on two Vosk models. A child's
+# log-likelihood peaks closer to 1 than this, but so does that of a woman, who gains nothing from warping. A strong warp
+# separates the two cases better.
+PRIOR_WARP = 0.85
 
 _REFERENCE_SPEAKERS = 60
 _LEAST_REFERENCE_FRAMES = 200
@@ -77,7 +78,7 @@ class NetworkPasses:
         self._recogniser = self._with_words if has_transcripts else Recogniser(model, scratch, num_jobs)
 
     def find_warp(self) -> Searched:
-        tried, results = self._try_usual_warp() or self._hill_climb()
+        tried, results = self._try_prior_warp() or self._hill_climb()
         best_warp = peak(tried, warp_quality(results))
         if best_warp in (GRID[0], GRID[-1]):
             log.warning(
@@ -127,7 +128,7 @@ class NetworkPasses:
         comparison = compare_by(self._recogniser)
         return compare_by(self._with_words) if needs_confidence(comparison) else comparison
 
-    def _try_usual_warp(self) -> tuple[list[float], Tally] | None:
+    def _try_prior_warp(self) -> tuple[list[float], Tally] | None:
         """For a short sample, decode only at the prior warp and unwarped, and return the two warps and their results.
 
         With little speech, a grid search would spend more time loading models than decoding, and its peak would be
@@ -138,13 +139,13 @@ class NetworkPasses:
         if total_seconds(sample) >= _SEARCH_SECONDS:
             return None
         unwarped = _first_pass(self._recogniser, sample, passes_left=1.5)
-        log.info("Trying a warp of %g.", USUAL_WARP)
-        results = self._tally(sample, [self._recogniser.decode(sample, [USUAL_WARP] * len(sample)), unwarped])
-        rise = results.compare(1, 0, score_error(USUAL_WARP))
-        fall = results.compare(0, 1, score_error(1 / USUAL_WARP))  # a fall suggests a warp above 1
+        log.info("Trying a warp of %g.", PRIOR_WARP)
+        results = self._tally(sample, [self._recogniser.decode(sample, [PRIOR_WARP] * len(sample)), unwarped])
+        rise = results.compare(1, 0, score_error(PRIOR_WARP))
+        fall = results.compare(0, 1, score_error(1 / PRIOR_WARP))  # a fall suggests a warp above 1
         if rise.score_rises_by(STRONG) or fall.score_rises_by(STRONG):
             return None
-        return [USUAL_WARP, 1.0], results
+        return [PRIOR_WARP, 1.0], results
 
     def _hill_climb(self) -> tuple[list[float], Tally]:
         """Hill-climb on `GRID` from 1 until the best warp has worse neighbours. Return the warps tried and results."""
@@ -252,9 +253,9 @@ def warp_to_test(best_warp: float, num_speakers: int) -> float:
     (0.8, 0.75, 0.85)
     """
     if round(abs(best_warp - 1), 2) < _LEAST_STEP:
-        return USUAL_WARP
-    usual = USUAL_WARP if best_warp < 1 else 1 / USUAL_WARP
-    return round(math.pow(usual * best_warp**num_speakers, 1 / (num_speakers + 1)), 2)
+        return PRIOR_WARP
+    prior = PRIOR_WARP if best_warp < 1 else 1 / PRIOR_WARP
+    return round(math.pow(prior * best_warp**num_speakers, 1 / (num_speakers + 1)), 2)
 
 
 def relative_warps(

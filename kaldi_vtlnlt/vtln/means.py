@@ -34,7 +34,9 @@ from .search import MAX_PASSES
 from .speakers import SpeechSource
 from .speech import AlignedSpeech, AlignmentModel, checked_features, checked_transition_ids
 
-MAP_PRIOR_FRAMES = 15.0  # docs/methods.md has the cross-validation of this choice
+# The weight of the MAP prior (Kaldi's tau). On 38 children and two systems, the WER was flat from 8 to 30 frames. Using
+# cross-validation over speakers to choose the weight, or whether to update variances or mixture weights, did no better.
+MAP_PRIOR_FRAMES = 15.0
 
 
 def map_adapt(

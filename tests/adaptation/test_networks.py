@@ -86,7 +86,7 @@ def test_a_higher_score_with_no_fewer_errors_changes_nothing(voices, tmp_path, m
 @pytest.mark.parametrize(
     ("best", "tried", "warp"), [(0.87, [0.85, 1], 0.85), (0.72, [0.7, 0.8, 0.9, 1], 0.78), (1.3, None, 1.24)]
 )
-def test_little_speech_is_searched_on_only_if_the_usual_warp_does_much(recordings, monkeypatch, best, tried, warp):
+def test_little_speech_is_searched_on_only_if_the_prior_warp_does_much(recordings, monkeypatch, best, tried, warp):
     pretend(monkeypatch, {"speech": best}, steepness=72)
     result = vtln.adapt(make_vosk(Path("model")), recordings, "out")
     assert result.helped and result.warp == warp
