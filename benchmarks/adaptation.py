@@ -1,11 +1,11 @@
-"""What `adapt` gains for a group on a network, and what it costs, as the Markdown tables of docs/vosk.md.
+"""The WER and CPU time of `adapt` for a group of speakers with a Vosk model. Prints the tables of docs/vosk.md.
 
     python benchmarks/adaptation.py ../shared <work-dir> [networks]
     python benchmarks/adaptation.py ../shared <work-dir> cost --model=<vosk-model-dir>
 
-Each speaker's first five sentences are adapted on, and the others recognised. The networks are tried as a client
-would: a model from `adapt` or `warp-model` in plain Vosk, with a new recogniser for each utterance. Finished steps
-are kept in the work directory, so remove that after a change.
+Each speaker's first five sentences are the adaptation data, and the others are the test set. The models from `adapt`
+and `warp-model` are tested as an application would use them: in unmodified Vosk, with a new recogniser for each
+utterance. Finished steps are kept in the work directory, so remove that directory after a change to the code.
 """
 
 from __future__ import annotations
@@ -42,7 +42,7 @@ NETWORK_ROWS = [
     ("adults", "adults", False),
 ]
 ADAPTATION_UTTERANCES = 5
-COST_ROWS = [(1, 20), (4, 5), (2, 20), (4, 20), (38, 5)]  # so many children, and so many utterances of each
+COST_ROWS = [(1, 20), (4, 5), (2, 20), (4, 20), (38, 5)]  # (children, utterances per child)
 
 
 def prepare(work: Path) -> None:
@@ -60,12 +60,12 @@ def prepare(work: Path) -> None:
 
 
 def cpu_seconds() -> float:
-    """Count those of this process and of its children that have ended."""
+    """Return the CPU time of this process and of its finished child processes."""
     return sum(os.times()[:4])
 
 
 def run_adapt(model: Path, speech: Path) -> tuple[Path, dict, float]:
-    """Give its output, its record, and the CPU seconds that it took."""
+    """Run `adapt`, and return its output directory, the contents of adapt.json, and its CPU time in seconds."""
     out = speech.with_name(f"{model.name}_{speech.name}")
     if not (out / "cpu_seconds").exists():
         start = cpu_seconds()
@@ -79,7 +79,7 @@ def speech_of(work: Path, group: str, is_transcribed: bool) -> Path:
 
 
 def against(before: Score, after: Score) -> str:
-    """Give the word error rate, and the 95% interval over speakers of its change."""
+    """Format the WER after adaptation, with the 95% interval of its change from a bootstrap over speakers."""
     if np.array_equal(before.edits, after.edits):
         return "unchanged"
     change = paired_difference(after, before)
@@ -143,7 +143,7 @@ def main() -> None:
     parser.add_argument("shared", type=Path, help="the directory with kaldi-reference, vosk and speechocean762")
     parser.add_argument("work", type=Path)
     parser.add_argument("table", nargs="?", choices=["networks", "cost"], default="networks")
-    parser.add_argument("--model", type=lambda path: Path(path).resolve(), help="the Vosk model whose cost is wanted")
+    parser.add_argument("--model", type=lambda path: Path(path).resolve(), help="the Vosk model to time")
     arguments = parser.parse_args()
     if (arguments.table == "cost") != bool(arguments.model):
         parser.error("cost and --model go together.")

@@ -1,11 +1,12 @@
-"""What `adapt` gains in Montreal Forced Aligner (MFA), and what it costs, as the tables of docs/mfa.md.
+"""The alignment accuracy and CPU time of `adapt` with Montreal Forced Aligner (MFA). Prints the tables of docs/mfa.md.
 
     python benchmarks/aligner.py ../shared <work-dir> [--mfa=PROGRAM] [--sat | --each-alone | --transcribe] [adults men]
 
-MFA aligns all utterances of the 38 children. A phone is rightly placed if its interval covers the middle of the
-reference's (Mahr et al. 2021), in words with as many phones. The reference is another model's alignment. With
---transcribe, five sentences of each child are adapted on, and `mfa transcribe` recognises the others with a trigram of
-the prompts. Finished steps are kept in the work directory, so remove that after a change.
+MFA aligns all utterances of the 38 children. A phone is correctly placed if its interval covers the midpoint of the
+reference phone (Mahr et al. 2021). Only words with the same number of phones in both alignments are compared. The
+reference is another model's alignment. With --transcribe, five sentences of each child are the adaptation data, and
+`mfa transcribe` decodes the others with a trigram of the prompts. Finished steps are kept in the work directory, so
+remove that directory after a change to the code.
 """
 
 from __future__ import annotations
@@ -46,8 +47,8 @@ def run(*command: object) -> float:
     return sum(os.times()[2:4]) - start
 
 
-def rightly_placed(reference: dict, found: dict) -> tuple[int, int]:
-    """Count an utterance's rightly placed phones, and all that can be compared."""
+def correctly_placed(reference: dict, found: dict) -> tuple[int, int]:
+    """Count an utterance's correctly placed phones, and all that can be compared."""
 
     def phones_by_word(words: list, phones: list) -> list[list]:
         return [[each for each in phones if start <= (each[0] + each[1]) / 2 < end] for start, end, _ in words]
@@ -95,11 +96,11 @@ class Children:
             run(self.mfa, "align", *options, self.corpus / only, self.dictionary, model, out / only)
 
     def shares(self, out: Path) -> np.ndarray:
-        """Give each child's rightly placed phones, in percent."""
+        """Give each child's correctly placed phones, in percent."""
         counts = np.zeros((len(self.names), 2))
         for file in out.glob("*/*.json"):
             reference = self._reference[f"{file.parent.name}-{file.stem}"]
-            counts[self.names.index(file.parent.name)] += rightly_placed(
+            counts[self.names.index(file.parent.name)] += correctly_placed(
                 reference, json.loads(file.read_text())["tiers"]
             )
         return 100 * counts[:, 0] / counts[:, 1]
@@ -171,7 +172,7 @@ def table(children: Children, model: Path, work: Path, sat: bool, each_alone: bo
     ]
     header = [
         f"`{model.name}`, MFA {children.release}",
-        "rightly placed, %",
+        "correctly placed, %",
         "change (95% interval)",
         "against `adapt`",
     ]
@@ -191,12 +192,12 @@ def transcription_table(children: Children, model: Path, work: Path) -> str:
         out = work / f"hypotheses_{children.release}_{each.stem}"
         if not out.exists():
             run(children.mfa, "transcribe", *MFA_OPTIONS, test_corpus, children.dictionary, each, work / "lm.zip", out)
-        heard = {f"{file.parent.name}-{file.stem}": file.read_text().upper() for file in out.glob("*/*.lab")}
-        scores[title] = count_errors(work / "test_data", {key: heard.get(key, "") for key in test})
+        hypotheses = {f"{file.parent.name}-{file.stem}": file.read_text().upper() for file in out.glob("*/*.lab")}
+        scores[title] = count_errors(work / "test_data", {key: hypotheses.get(key, "") for key in test})
     cells = [
         [title, f"{score.wer:.1f}", difference_cell(score, scores["unadapted"])] for title, score in scores.items()
     ]
-    return markdown_table([f"`{model.name}`", "word errors, %", "change (95% interval)"], cells)
+    return markdown_table([f"`{model.name}`", "WER, %", "change (95% interval)"], cells)
 
 
 def read_record(out: Path) -> dict:
@@ -211,7 +212,7 @@ def main() -> None:
     parser.add_argument("--mfa", default="mfa", help="the program of the release to measure")
     parser.add_argument("--sat", action="store_true", help="also try the MAP-adapted SAT model")
     parser.add_argument("--each-alone", action="store_true", help="also adapt a model to each child")
-    parser.add_argument("--transcribe", action="store_true", help="count the word errors of mfa transcribe")
+    parser.add_argument("--transcribe", action="store_true", help="measure the WER of mfa transcribe")
     arguments = parser.parse_intermixed_args()
     shared, work = arguments.shared.resolve(), arguments.work.resolve()
     os.environ["MFA_ROOT_DIR"] = str(work / "mfa")

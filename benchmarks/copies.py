@@ -1,6 +1,6 @@
 """Measure the duplicate detector of `adapt`: false alarms among different clips, and misses among converted copies.
 
-    python benchmarks/copies.py speechocean762 ../shared   # words cut from the 38 children; the thresholds' source
+    python benchmarks/copies.py speechocean762 ../shared   # words cut from the 38 children; used to set the thresholds
     python benchmarks/copies.py an4 ../shared              # AN4's one-word recordings; never used for tuning
 
 It needs ffmpeg, and takes about a minute.
@@ -70,7 +70,7 @@ def fingerprint(samples: np.ndarray) -> Fingerprint:
 
 
 def converted(samples: np.ndarray, scratch: Path) -> list[np.ndarray]:
-    """Encode a clip in each way, and decode it again at the original rate."""
+    """Encode a clip in each format of CONVERSIONS, and decode it again at the original rate."""
     soundfile.write(scratch / "clip.wav", samples, RATE)
     encode = "-i clip.wav " + " ".join(f"{options} {name}" for name, options in CONVERSIONS.items())
     decode = " ".join(f"-i {name}" for name in CONVERSIONS)
@@ -88,7 +88,7 @@ def main() -> None:
     clips = list((an4_words if arguments.corpus == "an4" else childrens_words)(arguments.shared))
     prints = [fingerprint(clip) for clip in clips]
     alarms = sum(any(is_copy(each, other) for other in prints[:number]) for number, each in enumerate(prints))
-    print(f"different clips taken for copies: {alarms} of {len(clips)}")
+    print(f"different clips flagged as duplicates: {alarms} of {len(clips)}")
 
     found = []
     with tempfile.TemporaryDirectory() as scratch:

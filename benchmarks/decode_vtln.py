@@ -3,8 +3,8 @@
     KALDI_ROOT=<clone> python benchmarks/decode_vtln.py ../shared <work-dir>
 
 Both scripts run with their defaults and one job, on the children's sentences, with the SAT system and the unigram.
-Kaldi's programs must be on the PATH. Its lattice diagnostics, which decode_vtln.sh lacks, are switched off, so that
-they do not count against it. Lattices of all the children that are in the work directory already are reused.
+Kaldi's programs must be on the PATH. The lattice diagnostics of decode_fmllr.sh are switched off to keep the timing
+fair, since decode_vtln.sh has none. Lattices that are already in the work directory are reused.
 """
 
 from __future__ import annotations
@@ -57,7 +57,7 @@ def decode(name: str, data: str, out: str) -> float:
 
 
 def time_scripts() -> dict[str, float]:
-    """Time both on a few children. Short runs in a row meet the same load, which can double a process's CPU time."""
+    """Time both scripts on a few children. Load can double CPU time, and short consecutive runs see the same load."""
     speakers = list(read_map("data/test/spk2utt").values())[::TIMED_SPEAKER_STEP]
     write_lines("timed.list", " ".join(speakers).split())
     vtln.subset_data("data/test", "timed.list", "data/timed")

@@ -1,11 +1,11 @@
-"""What `adapt` gains from five transcribed sentences beyond one group, as the tables of docs/methods.md and verdict.md.
+"""The gain of `adapt` for new or single speakers with five transcribed sentences. See docs/methods.md and verdict.md.
 
     python benchmarks/five_sentences.py ../shared <work-dir> [next alone]
 
 next   Each half of the 38 children adapts the SAT system. The other half then takes that output as its model.
 alone  Each child is given to `adapt` alone.
 
-The children's other sentences are recognised, with the unigram. Remove the work directory after a change.
+The children's other sentences are decoded with the unigram. Remove the work directory after a change.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ class Children:
         self.names = list(read_map("data/children/spk2utt"))
 
     def data(self, names: list[str], part: str) -> Path:
-        """Make a data directory of these children's utterances in one of the lists, or in `text` of all."""
+        """Make a data directory of these children's utterances in the list `part`. The list `text` has all of them."""
         keys = [line.split()[0] for line in read_lines(f"data/children/{part}")]
         target = self.work / f"{names[0]}_{len(names)}_{part}"
         write_lines(self.work / "list", [key for key in keys if key.split("-")[0] in names])
@@ -52,7 +52,7 @@ class Children:
         scores = {title: count_errors(test, hypotheses) for title, hypotheses in rows.items()}
         first = next(iter(scores.values()))
         cells = [[title, f"{score.wer:.1f}", difference_cell(score, first)] for title, score in scores.items()]
-        return markdown_table(["model", "word errors, %", "change"], cells)
+        return markdown_table(["model", "WER, %", "change"], cells)
 
 
 def next_children(children: Children) -> str:
@@ -70,7 +70,7 @@ def next_children(children: Children) -> str:
 
 
 def each_alone(children: Children) -> str:
-    titles = ("unadapted", "what `adapt` writes", "with `--write-anyway`", "those transforms alone")
+    titles = ("unadapted", "what `adapt` writes", "with `--write-anyway`", "the transforms without MAP")
     rows: dict[str, dict[str, str]] = {title: {} for title in titles}
     num_helped = 0
     for name in children.names:

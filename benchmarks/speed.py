@@ -1,4 +1,4 @@
-"""Whole processes against real Kaldi, side by side. Prints the tables of docs/performance.md.
+"""Time our commands and Kaldi's programs on the same work. Prints the tables of docs/performance.md.
 
 Usage: python benchmarks/speed.py [part...], with Kaldi's programs on the PATH or in a built KALDI_ROOT.
 The parts are estimate, refine, transform, scale, frontends and perturbation.
@@ -34,7 +34,7 @@ class Cost(NamedTuple):
 
 
 def measure(command: str) -> Cost:
-    # A child starts with its parent's peak, so a small interpreter in between does the measuring.
+    # A child process inherits its parent's peak memory, so a small interpreter in between does the measuring.
     probe = (
         "import resource, subprocess, sys, time; start = time.perf_counter();"
         "subprocess.run(['bash', '-eo', 'pipefail', '-c', sys.argv[1]], check=True, stdout=2);"
@@ -48,7 +48,7 @@ def measure(command: str) -> Cost:
 
 
 def compare(work: str, ours: str, peer: str, repeats: int = 3) -> None:
-    """Medians, with the runs interleaved so that a busy moment hits both."""
+    """Print the median times of both commands. The runs are interleaved, so that machine load affects both alike."""
     our_times = []
     peer_times = []
     for _ in range(repeats):
@@ -133,7 +133,7 @@ def estimate(work: Path) -> None:
         compare(f"{system}, 44 minutes", our_estimate(small), peer, repeats=5)
         if system == "mono":
             same_work = our_estimate(small, "--logdet-scale=0 --num-iters=1")
-            compare("mono, 44 minutes, one pass of the paper's criterion", same_work, peer)
+            compare("mono, 44 minutes, one pass of Panchapagesan's criterion", same_work, peer)
             large = corpus(work, system, TEN_HOURS)
             peer = side_by_side(kaldi_lvtln(large, "half1", "1", lvtln), kaldi_lvtln(large, "half2", "2", lvtln))
             compare("mono, ten hours, two jobs", our_estimate(large, "--nj=2"), peer, repeats=1)

@@ -1,11 +1,11 @@
-"""The verdict of `adapt` as a classifier, as the Markdown tables of docs/verdict.md.
+"""Measure how often the verdict of `adapt` is right. Prints the tables of docs/verdict.md.
 
     python benchmarks/verdict.py ../shared <work-dir> [--short] [--alone] [men adults mono tri_sat]
 
-Each cell has the shares of runs that are told "Better" and "No gain", the change in WER from a plain decode with what
-they wrote, and how many of the runs told "Better" are harmed, which means that they make more word errors than the
-baseline. The cells share their speech, so what a recogniser made of an utterance is kept and not decoded again:
-see result_tables/memo.py. Finished runs are kept in the work directory too, so remove that after a change.
+Each cell gives the shares of runs with the verdicts "Better" and "No gain", the change in WER when the runs' outputs
+are used for decoding, and how many of the "Better" runs are harmed, which means that they make more word errors than
+the baseline. The cells use the same speech, so decoding results are cached: see result_tables/memo.py. Finished runs
+are also kept in the work directory, so remove that directory after a change to the code.
 """
 
 from __future__ import annotations
@@ -38,7 +38,7 @@ COLUMNS = list(product((True, False), (False, True)))  # whether the speech is s
 class Run(NamedTuple):
     outcome: str
     words: int
-    more_errors: int  # than unadapted
+    more_errors: int  # word errors after adaptation minus those before
 
 
 def utterances_by_speaker(data: Path) -> list[list[str]]:
@@ -85,7 +85,7 @@ def run(work: Path, model: str, data: Path, speakers: list[list[str]], is_short:
 
 
 def cell(work: Path, model: str, data: Path, size: int, is_short: bool, is_transcribed: bool) -> list[Run]:
-    """Run on each `size` speakers in turn. Any that are left over are left out."""
+    """Run `adapt` on consecutive groups of `size` speakers. Speakers who do not fill a last group are omitted."""
     speakers = utterances_by_speaker(data)
     runs = []
     for first in range(0, len(speakers) - size + 1, size):

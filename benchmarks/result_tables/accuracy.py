@@ -1,4 +1,4 @@
-"""Word error rates on the reference systems: ours beside Kaldi's own methods."""
+"""The WERs of our methods and of Kaldi's on the reference systems."""
 
 from __future__ import annotations
 
@@ -10,13 +10,13 @@ from .page import difference_cell, markdown_table
 from .reference import BIGRAM, DIGITS, SENTENCES, Task
 from .workspace import Workspace
 
-# Each row's title, and the transcribed speech of a speaker that it gets.
+# Each row's title, and how much transcribed speech it uses per speaker.
 ROWS = {
     "none": ("none", ""),
     "fmllr": ("Kaldi's fMLLR, one pass", "5 sentences"),
     "basis-fmllr": ("Kaldi's basis fMLLR, one pass", "5 sentences"),
-    "fmllr-map": ("Kaldi's fMLLR, and its MAP", "5 sentences"),
-    "basis-fmllr-map": ("Kaldi's basis fMLLR, and its MAP", "5 sentences"),
+    "fmllr-map": ("Kaldi's fMLLR, then MAP", "5 sentences"),
+    "basis-fmllr-map": ("Kaldi's basis fMLLR, then MAP", "5 sentences"),
     "adapt-transforms": ("`adapt --group-means=false`", "5 sentences"),
     "lvtln": ("Kaldi's LVTLN, three passes", "5 sentences"),
     "lvtln-one-pass": ("Kaldi's LVTLN, one pass", "5 sentences"),
@@ -48,7 +48,7 @@ _GROUPS = ("teenagers", "children")
 
 
 def _table(work: Workspace, system: str, groups: Sequence[str], task: Task, rows: Sequence[str]) -> list[list[str]]:
-    """Make the header and the rows, with each group's error rate and its change."""
+    """Make the header and the rows, with each group's WER and its change from the unadapted WER."""
     reference.enter(work)
     table = [["adaptation", "transcripts"], *(list(ROWS[row]) for row in rows)]
     for group in groups:
@@ -65,7 +65,7 @@ def _detailed_table(work: Workspace, system: str, rows: Sequence[str]) -> str:
     header, *table = _table(work, system, _GROUPS, SENTENCES[system], rows)
     children = Experiment(work, system, "children")
     for row, cells in zip(rows, table, strict=True):
-        has_digits = row not in ("decode-fmllr", "adapt-untranscribed")  # those adapt on the sentences
+        has_digits = row not in ("decode-fmllr", "adapt-untranscribed")  # both adapt on the test sentences
         cells.append(f"1/{children.best_weight(row, halves=(0, 1))}")
         cells.append(f"{children.decode(row, DIGITS).wer:.1f}" if has_digits else "")
     return markdown_table([*header, "scale", "children's digits"], table)

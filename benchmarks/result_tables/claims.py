@@ -25,7 +25,7 @@ EQUIVALENCE_MARGIN = 1.0
 
 
 class Claim(NamedTuple):
-    """That `cell` has a lower WER than `other`, or with `is_tie` that its WER is no higher."""
+    """The claim that `cell` has a lower WER than `other`, or with `is_tie` that its WER is no higher."""
 
     text: str
     cell: Cell
@@ -35,16 +35,20 @@ class Claim(NamedTuple):
 
 CLAIMS = {
     "panchapagesan": [
-        Claim("The matrix beats regular VTLN.", Cell("lt-vtln", "11"), Cell("regular-vtln", "11")),
-        Claim("So it does when both re-align.", Cell("lt-vtln-realign", "11"), Cell("regular-vtln-realign", "11")),
-        Claim("It beats MLLR at 5 words.", Cell("lt-vtln", "5"), Cell("mllr", "5")),
-        Claim("MLLR catches up at 11.", Cell("mllr", "11"), Cell("lt-vtln", "11"), is_tie=True),
-        Claim("It is better without the Jacobian.", Cell("lt-vtln", "11"), Cell("lt-vtln-jacobian", "11")),
+        Claim("LT-VTLN beats regular VTLN.", Cell("lt-vtln", "11"), Cell("regular-vtln", "11")),
+        Claim(
+            "LT-VTLN beats regular VTLN when both realign.",
+            Cell("lt-vtln-realign", "11"),
+            Cell("regular-vtln-realign", "11"),
+        ),
+        Claim("LT-VTLN beats MLLR at 5 words.", Cell("lt-vtln", "5"), Cell("mllr", "5")),
+        Claim("MLLR matches LT-VTLN at 11 words.", Cell("mllr", "11"), Cell("lt-vtln", "11"), is_tie=True),
+        Claim("LT-VTLN is better without the Jacobian.", Cell("lt-vtln", "11"), Cell("lt-vtln-jacobian", "11")),
         Claim("Warped means match peak alignment.", Cell("means", "11"), Cell("peak-alignment", "11"), is_tie=True),
     ],
     "yoma": [
         Claim("IFE beats regular VTLN.", Cell("ife+regular-vtln"), Cell("regular-vtln")),
-        Claim("IFE beats the matrix.", Cell("ife+regular-vtln"), Cell("lt-vtln")),
+        Claim("IFE beats LT-VTLN.", Cell("ife+regular-vtln"), Cell("lt-vtln")),
     ],
     "molau": [
         Claim("The filterbank can be left out.", Cell("integrated+none", "0"), NONE, is_tie=True),
@@ -121,9 +125,9 @@ def an4_utterance_warps_table(work: Workspace) -> str:
     once(ali_dir, vtln.align, data, "data/lang", "exp/kaldi/mono", ali_dir, retry_beam=reference.RETRY_BEAM, nj=1)
     spk2gender = read_map(f"{data}/spk2gender")
     rows = []
-    for number, (title, (search, options)) in enumerate(yoma._SEARCHES.items()):
+    for number, (title, (search, options)) in enumerate(yoma.SEARCHES.items()):
         out_dir = f"exp/utterances/{number}"
-        once(out_dir, search, data, "data/lang", ali_dir, out_dir, per_utterance=True, nj=1, **yoma._GRID, **options)
+        once(out_dir, search, data, "data/lang", ali_dir, out_dir, per_utterance=True, nj=1, **yoma.GRID, **options)
         utt2warp = reference.read_warps(Path(out_dir)).warps
         warps = {
             speaker: np.array([utt2warp[key] for key in keys.split()])
@@ -131,8 +135,8 @@ def an4_utterance_warps_table(work: Workspace) -> str:
         }
         men, women = ([warps[speaker] for speaker in warps if spk2gender[speaker] == gender] for gender in "mf")
         deviation = np.mean([each.std() for each in warps.values()])
-        rows.append([title, f"{deviation:.3f}", percent(yoma._gender_error(men, women))])
-    return markdown_table(["search", "deviation within a speaker", "gender error"], rows)
+        rows.append([title, f"{deviation:.3f}", percent(yoma.gender_error(men, women))])
+    return markdown_table(["search", "within-speaker standard deviation", "gender error"], rows)
 
 
 def jacobian_table(_: Workspace) -> str:

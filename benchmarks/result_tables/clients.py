@@ -1,4 +1,4 @@
-"""The speech that `adapt` is tried on, and plain decoding with what it wrote. Run from kaldi-reference."""
+"""Test data for `adapt`, and ordinary decoding with its output. The working directory must be kaldi-reference."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from .reference import SENTENCES
 CORPUS = Path("../speechocean762")
 
 # Vosk must not share a process with kaldifst.
-_apart = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+_vosk_process = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
 
 
 def audio_file(key: str) -> Path:
@@ -68,7 +68,7 @@ def vosk_client(model_dir: Path, files: list[Path], is_by_speaker: bool = False)
 
 
 def decode_with_vosk(work: Path, model: Path, data: Path, warps: dict[str, float] | None = None) -> dict[str, str]:
-    """Recognise with the model as it is, or with each speaker's from `warp-model`. A network hears a file once."""
+    """Decode with the given model, or with a copy warped for each speaker by `warp-model`. Hypotheses are cached."""
     utt2spk = read_map(data / "utt2spk")
     if warps is None:
         return _decode_once(work, model, list(utt2spk))
@@ -86,7 +86,7 @@ def _decode_once(work: Path, model: Path, keys: list[str]) -> dict[str, str]:
     name = digest((model / "am/final.mdl").read_bytes() + (model / "ivector/final.mat").read_bytes())
     new = [key for key in keys if memo.get(f"{name} {key}") is None]
     if new:
-        texts = _apart.submit(vosk_client, model, [audio_file(key) for key in new]).result()
+        texts = _vosk_process.submit(vosk_client, model, [audio_file(key) for key in new]).result()
         for key, text in zip(new, texts, strict=True):
             memo.put(f"{name} {key}", text)
     return {key: memo.get(f"{name} {key}") for key in keys}
@@ -95,7 +95,7 @@ def _decode_once(work: Path, model: Path, keys: list[str]) -> dict[str, str]:
 def decode_with_gmms(
     work: Path, model: Path, data: Path, transforms: Path | None, with_means: bool = True
 ) -> dict[str, str]:
-    """Recognise with `decode` and the unigram, at the settings of docs/results.md."""
+    """Decode with `decode` and the unigram, at the settings of docs/results.md."""
     with tempfile.TemporaryDirectory(dir=work) as scratch:
         graph, out = Path(scratch, "graph"), Path(scratch, "decode")
         graph.mkdir()

@@ -1,4 +1,4 @@
-"""Adapting and decoding with a reference system, each way of adapting at its own best acoustic scale."""
+"""Adapting and decoding with a reference system, with the acoustic scale tuned separately for each method."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from . import kaldi_methods, reference
 from .reference import ONE_WORD, SENTENCES, Task
 from .workspace import Workspace, once
 
-# As Kaldi's scoring has them: the weight of the language model, whose inverse is the acoustic scale.
+# LM weights, as in Kaldi's scoring. The acoustic scale is the inverse of the LM weight.
 LM_WEIGHTS = (7, 9, 11, 14, 18, 24, 31)
 _FIRST_WEIGHT = 14
 
@@ -40,7 +40,7 @@ class Experiment:
     def score(self, row: str, task: Task) -> Score:
         """Decode at the acoustic scale that is best on other speakers' sentences, with the unigram.
 
-        For each half of the children, those are the other half. For anyone else, they are all the children.
+        Each half of the children is tuned on the other half. Teenagers and adults are tuned on all the children.
         """
         if self.speakers != "children":
             return self.decode(row, task.at_weight(self.best_weight(row, halves=(0, 1))))
@@ -52,7 +52,7 @@ class Experiment:
         )
 
     def best_weight(self, row: str, halves: tuple[int, ...]) -> int:
-        """Choose the weight of the language model on these halves of the children, by going downhill."""
+        """Choose the LM weight with the lowest WER on the given halves of the children, by local search."""
         children = replace(self, speakers="children")
         row = row.removesuffix("-word")  # the same kind of transform, from less speech
 
@@ -67,7 +67,7 @@ class Experiment:
         return LM_WEIGHTS[best]
 
     def decode(self, row: str, task: Task, half: int | None = None) -> Score:
-        """Decode as a user is told to, and score all the speakers or every second one."""
+        """Decode as the manual describes, and score all the speakers, or with `half` every second speaker."""
         data = self._test_data(task, half)
         out_dir = f"{self._home}/decode_{row}_{task.grammar}_{half}"
         if row == "decode-fmllr":
@@ -105,7 +105,7 @@ class Experiment:
 
     def _align(self, transcribed: str) -> str:
         if self.speakers == "children":
-            return f"exp/{self.system}_ali_adapt"  # Kaldi's own
+            return f"exp/{self.system}_ali_adapt"  # aligned by Kaldi
         reference.align(transcribed, self.system, f"{self._home}/ali")
         return f"{self._home}/ali"
 

@@ -1,4 +1,4 @@
-"""Kaldi's own adaptation on the reference systems."""
+"""Kaldi's adaptation methods on the reference systems."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from .workspace import Workspace, once, run_kaldi
 _BASIS_DIR = "exp/tri_sat_ali_train"
 _LVTLN = f"{_BASIS_DIR}/final.lvtln"
 _LDA = "splice-feats $(cat exp/tri_sat/splice_opts) ark:- ark:- | transform-feats exp/tri_sat/final.mat ark:- ark:- |"
-_LATTICE_SCALE = 1 / 18  # amid the scales at which the lattices are then scored
+_LATTICE_SCALE = 1 / 18  # in the middle of the acoustic scales at which the lattices are rescored
 _LATTICE_BEAM = 4  # at Kaldi's usual 6, a pass over these hard sentences takes much longer
 
 
@@ -24,7 +24,7 @@ def monophone_lvtln(work: Workspace, data: str, ali_dir: str, out_dir: str) -> N
 
 
 def sat_lvtln(work: Workspace, data: str, ali_dir: str, out_dir: str) -> None:
-    """Make one pass with final.alimdl, which also decodes, as it does under our warp."""
+    """Estimate LVTLN in one pass with final.alimdl, which is also the decoding model, as it is for our warp."""
     train = speakers.training_adults(work)
     reference.align(train, "tri_sat", _BASIS_DIR)
     once("lvtln", _train_sat_lvtln, f"{train}_audio")
@@ -87,7 +87,7 @@ def sat_fmllr_map(work: Workspace, data: str, ali_dir: str, out_dir: str) -> Non
 
 
 def _map(data: str, out_dir: str) -> None:
-    """Add Kaldi's MAP of final.alimdl, on speech that is aligned again under the transforms, as in `adapt`."""
+    """MAP-adapt the means of final.alimdl with Kaldi, after realigning with the transforms, as `adapt` does."""
     copy_system("exp/tri_sat", Path(out_dir), only_model="final.alimdl")
     vtln.align(data, "data/lang", out_dir, f"{out_dir}/ali", transform_dir=out_dir, retry_beam=RETRY_BEAM, nj=1)
     features = f"{_features(data)} transform-feats --utt2spk=ark:{data}/utt2spk ark:{out_dir}/trans.1 ark:- ark:- |"
@@ -133,7 +133,7 @@ def decode_fmllr(data: str, task: Task, name: str) -> Score:
         f"--nj 1 --acwt {_LATTICE_SCALE} --beam {task.beam} --max-active {task.max_active}"
         f" --lattice-beam {_LATTICE_BEAM} --skip-scoring true"
     )
-    # steps/decode_fmllr.sh would not pass the lattice beam on to its first pass, so that is made for it.
+    # steps/decode_fmllr.sh would not pass the lattice beam on to its first pass, so that pass is run separately.
     both_passes = f"""
         steps/decode.sh --model exp/tri_sat/final.alimdl {options} {graph} {data} {out_dir}.si
         steps/decode_fmllr.sh --si-dir {out_dir}.si {options} {graph} {data} {out_dir}"""

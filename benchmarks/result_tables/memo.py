@@ -1,6 +1,7 @@
-"""Keeps what the recognisers inside `adapt` return, so that hundreds of runs on the same speech decode it once.
+"""Caches the decoding results inside `adapt`, so that hundreds of runs on the same speech decode it only once.
 
-Both are pure functions of the model and one utterance. (Vosk's is not with a lookahead graph, which these models lack.)
+The results of both decoders depend only on the model and one utterance. That would not hold for Vosk with a lookahead
+graph, but these models have none.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ from kaldi_vtlnlt.engine import decoding as decode
 
 
 class Memo:
-    """A table on disk, which several processes may share."""
+    """A key-value cache on disk, which several processes may share."""
 
     def __init__(self, path: Path) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -42,7 +43,7 @@ def digest(content: bytes) -> str:
 
 
 def remember_decoding(work: Path) -> None:
-    """Put a memo in front of Vosk's worker and of the GMM decoder, for the rest of this process."""
+    """Put a cache in front of Vosk's worker and of the GMM decoder, for the rest of this process."""
     memo = Memo(work / "adapt.db")
     decode_new, best_path = Recogniser._decode_new, decode.best_path
 

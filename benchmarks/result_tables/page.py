@@ -1,4 +1,4 @@
-"""Figures as text, and tables in their places on a Markdown page."""
+"""Formatting figures as Markdown tables, and replacing the tables of a page."""
 
 from __future__ import annotations
 

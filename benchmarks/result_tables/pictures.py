@@ -1,4 +1,4 @@
-"""The pictures of the README."""
+"""The pictures of the README and the manual."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ def copy_plots(work: Workspace, docs: Path) -> None:
 
 
 def draw_warp(work: Workspace, docs: Path) -> None:
-    """Draw a vowel of the child with the median warp, before and after the warp, beside the monophones' own."""
+    """Draw a vowel of the child with the median warp, before and after the warp, and the monophone model's mean."""
     reference.enter(work)
     estimate_dir = Experiment(work, "mono", "children").adapt("warp")
     warps = reference.read_warps(Path(estimate_dir)).warps
@@ -53,7 +53,7 @@ def draw_warp(work: Workspace, docs: Path) -> None:
 
 
 def photograph_report(work: Workspace, docs: Path) -> None:
-    """Photograph the top of the report on the children's warps under the reference SAT system."""
+    """Take a screenshot of the top of the report on the children's warps under the reference SAT system."""
     if not shutil.which("chromium"):
         raise BenchmarkError("the picture of the report needs chromium on PATH.")
     reference.enter(work)

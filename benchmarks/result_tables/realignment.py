@@ -1,4 +1,4 @@
-"""Why a new alignment at every warp, the paper's search, chooses warps that are too strong."""
+"""Shows why Panchapagesan's search, which realigns at every warp, chooses warps that are too strong."""
 
 from __future__ import annotations
 
@@ -46,4 +46,4 @@ def table(work: Workspace) -> str:
                 f"{on_edge.sum()} of {len(warps)}",
             ]
         )
-    return markdown_table(["search", "silence counts", "standardised", "mean warp", "on the grid's edge"], rows)
+    return markdown_table(["search", "silence warped", "variance normalised", "mean warp", "at the grid's edge"], rows)

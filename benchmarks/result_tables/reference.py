@@ -16,7 +16,7 @@ from .workspace import BenchmarkError, Workspace, once
 
 SYSTEMS = {"tri_sat": "SAT", "mono": "monophones"}
 ONE_WORD = 40  # frames of speech
-RETRY_BEAM = 200  # on a model of adults, a child's right path can fall far behind
+RETRY_BEAM = 200  # on a model of adults, the correct path for a child can fall far below the best path
 
 
 class Task(NamedTuple):
@@ -31,7 +31,7 @@ class Task(NamedTuple):
 
     @property
     def search(self) -> dict[str, Any]:
-        """As options of `decode`."""
+        """The decoder settings, as keyword arguments of `decode`."""
         return {"acoustic_scale": self.acoustic_scale, "beam": self.beam, "max_active": self.max_active}
 
 
@@ -44,7 +44,7 @@ SENTENCES = {
 
 
 def enter(work: Workspace) -> None:
-    """Change to the copy, as the paths in its scp files require. It is made the first time."""
+    """Change to the copy of the reference systems, whose scp files have relative paths. The first call makes it."""
     if not (work.reference / "exp/tri_sat/final.mdl").exists():
         raise BenchmarkError(f"{work.reference}: the reference systems are not there. See --reference.")
     directory = work.directory / "reference"
@@ -78,7 +78,7 @@ def subset(data: str, utterances: list[str], new_data: str) -> None:
 
 
 def listed(data: str, speakers: str, name: str) -> str:
-    """Copy the part of `data` (data/<speakers> or a warped copy) that one of those speakers' lists names."""
+    """Copy the subset of `data` (data/<speakers> or a warped copy) that is listed in data/<speakers>/<name>.list."""
     part = f"{data}_{name}"
     once(part, vtln.subset_data, data, f"data/{speakers}/{name}.list", part)
     return part
@@ -90,7 +90,7 @@ def align(data: str, system: str, ali_dir: str) -> None:
 
 
 def estimate(data: str, ali_dir: str, out_dir: str, **options: Any) -> vtln.Warps:
-    """Run `estimate` once. What it found is read from its files, so that a resumed run has it too."""
+    """Run `estimate` once. The warps are read from its output files, so that a resumed run also gets them."""
     once(out_dir, vtln.estimate, data, "data/lang", ali_dir, out_dir, nj=1, **options)
     return read_warps(Path(out_dir))
 
@@ -111,6 +111,6 @@ def read_warps(directory: Path) -> vtln.Warps:
 def decode(data: str, model_dir: str, task: Task, out_dir: str, transform_dir: str | None = None) -> Score:
     graph = f"{model_dir}/graph_{task.grammar}"
     if transform_dir and Path(transform_dir, "final.alimdl").exists():
-        model_dir = transform_dir  # it has a model with the group's means
+        model_dir = transform_dir  # it has a model with MAP-adapted means
     once(out_dir, vtln.decode, graph, data, model_dir, out_dir, transform_dir=transform_dir, nj=1, **task.search)
     return vtln.score(data, f"{out_dir}/hyp.txt")

@@ -1,4 +1,4 @@
-"""Data directories that the reference lacks: the adults, and everybody resampled. Call these in its copy."""
+"""Data directories of the adults, and of all speakers resampled. Call `reference.enter` before these functions."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _ADAPTATION_UTTERANCES = 5
 
 
 def held_out_adults(work: Workspace) -> str:
-    """Make data/adults of those whom the SAT system was not trained on, with lists and alignments."""
+    """Make data/adults of the adults held out from the SAT system's training, with lists and alignments."""
     once("data/adults", _make_adults, work, "data/adults", held_out=True)
     for system in reference.SYSTEMS:
         reference.align("data/adults", system, f"exp/{system}_ali_adults")
@@ -27,7 +27,7 @@ def held_out_adults(work: Workspace) -> str:
 
 
 def training_adults(work: Workspace) -> str:
-    """Make a data directory of the other adults."""
+    """Make a data directory of the adults who are not held out."""
     once("data/train", _make_adults, work, "data/train", held_out=False)
     return "data/train"
 

@@ -1,4 +1,4 @@
-"""Are the warps right, and their intervals honest? Checks whose truth needs no labels."""
+"""The accuracy of the warps and the coverage of their intervals, in experiments that need no labelled warps."""
 
 from __future__ import annotations
 
@@ -44,12 +44,12 @@ def resampling_table(work: Workspace) -> str:
         for criterion, options in _CRITERIA.items():
             found = reference.estimate(data, ali_dir, f"exp/{system}_resampled/{criterion}", **options)
             rows.append([system_title, _TITLES[criterion], *_resampling_cells(found)])
-    header = ["system", "criterion", "pairs", "RMS error", "largest unflagged", "flagged", "covered"]
+    header = ["system", "criterion", "pairs", "RMS error", "largest unflagged error", "flagged", "covered"]
     return markdown_table(header, rows)
 
 
 def _resampling_cells(found: vtln.Warps) -> list[str]:
-    """Compare warps with the truth: speech played faster by a factor has its warp divided by that factor."""
+    """Measure the warps' errors: speech played faster by a factor has its warp divided by that factor."""
     errors = []
     unflagged_errors = []
     is_covered = []

@@ -1,4 +1,4 @@
-"""The work directory, and running things in it once."""
+"""The work directory, and resumable steps that run in it only once."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ class Workspace(NamedTuple):
     directory: Path
 
     def run_recipe(self, recipe: str, name: str, *options: str, num_jobs: int = 1) -> Path:
-        """Bring a recipe's work directory up to date, and return it. The number of jobs sways rounding and dither."""
+        """Bring a recipe's work directory up to date, and return it. The number of jobs affects rounding and dither."""
         work_dir = self.directory / name
         command = [str(ROOT / "recipes" / recipe / "run.sh"), f"--nj={num_jobs}", f"--work-dir={work_dir}", *options]
         if recipe == "speechocean762":
