@@ -56,6 +56,15 @@ def test_the_zip_holds_what_the_speakers_share(speakers, most_errors):
         vtln.adapt("out", CHILDREN, "again", dictionary=DICTIONARY)
 
 
+def test_a_final_mat_beside_the_lda_is_not_packed_into_the_adapted_model():
+    model = unpack(MODEL, "model")
+    (model / "final.mat").write_bytes((model / "lda.mat").read_bytes())  # as in a copy made for Kaldi's scripts
+    vtln.adapt(model, CHILDREN / "child001/001.flac", "out", dictionary=DICTIONARY, write_anyway=True)
+    packed = members("out/model.zip")
+    assert packed["lda.mat"] != (model / "lda.mat").read_bytes()
+    assert "final.mat" not in packed and not Path("out/model/acoustic/final.mat").exists()
+
+
 def test_without_a_gain_the_zip_is_the_original_and_so_is_what_mfa_reads_of_the_directory():
     result = vtln.adapt(MODEL, CHILDREN / "child001/001.flac", "out", dictionary=DICTIONARY)
     assert not result.helped and result.warp == 1
