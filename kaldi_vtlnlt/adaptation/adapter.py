@@ -21,28 +21,28 @@ Fit = TypeVar("Fit")  # what a back end estimates: transforms, means or a warp
 
 
 class Workspace(NamedTuple):
-    """The inputs and the output of one run."""
+    """The paths and the job runner of one run of `adapt`."""
 
     speech: Path
     out_dir: Path  # where the user will find the output
-    staging: Path  # where it is written
+    staging: Path  # where the output is written until it is complete
     jobs: Jobs
 
     @property
     def scratch(self) -> Path:
-        """A directory that is empty at first, and is never published."""
+        """A directory for temporary files, which starts empty and is not part of the output."""
         return self.staging / SCRATCH / "work"
 
 
 class Evidence(NamedTuple):
     """The result of testing the adaptation against the baseline."""
 
-    corpus: Corpus  # without the copies and the mismatched transcripts that the test found
+    corpus: Corpus  # without the duplicate recordings and mismatched transcripts that the test found
     segments: Sequence[Segment]  # the speech that was tested
     comparison: Comparison
-    method: str  # how it was tested, to precede "on 50 s of 1 speaker"
-    baseline: str  # what "before" stands for
-    frame_seconds: float | None = None  # of a GMM, whose log-likelihood is printed per frame
+    method: str  # the name of the test, which the verdict follows with "on 50 s of 1 speaker"
+    baseline: str  # describes the system that the "before" figures belong to
+    frame_seconds: float | None = None  # the frame shift of a GMM system, whose log-likelihood is printed per frame
 
 
 class Exported(NamedTuple):
@@ -53,11 +53,11 @@ class Exported(NamedTuple):
     advice: list[str]  # what the output holds, and how to use it
     inputs: dict[str, PathLike | None]
     details: dict[str, Any]  # further entries of adapt.json
-    comparisons: dict[str, Comparison]  # the entries of its "check"
+    comparisons: dict[str, Comparison]  # the entries of "check" in adapt.json
     write_report: Callable[[Path, str, Sequence[Listing]], None]  # takes the path, the verdict and further tables
     next_command: str | None = None
-    findings: Sequence[str] = ()  # what the verdict shows before the figures of the test
-    answers: Mapping[Outcome, str] = {}  # the verdict's first line, where the usual one does not suit the model's users
+    findings: Sequence[str] = ()  # lines that the verdict shows before the WER and log-likelihood
+    answers: Mapping[Outcome, str] = {}  # replacements for the verdict's first line, by outcome
 
 
 class Adapter(ABC, Generic[Fit]):
@@ -65,15 +65,15 @@ class Adapter(ABC, Generic[Fit]):
 
     @abstractmethod
     def cross_validate(self) -> Evidence:
-        """Compare the baseline with what `fit` makes, on a sample of the speech."""
+        """Compare the baseline with the adaptation that `fit` estimates, on a sample of the speech."""
 
     @abstractmethod
     def fit(self, evidence: Evidence) -> Fit:
-        """Adapt on all the speech, in the way that was tested."""
+        """Estimate the adaptation from all the speech, by the method that `cross_validate` tested."""
 
     @abstractmethod
     def identity(self, evidence: Evidence) -> Fit:
-        """Give the adaptation that leaves the baseline unchanged."""
+        """Return an adaptation that leaves the baseline unchanged."""
 
     @abstractmethod
     def export(self, fit: Fit, evidence: Evidence) -> Exported:
@@ -81,9 +81,9 @@ class Adapter(ABC, Generic[Fit]):
 
 
 class Backend(NamedTuple):
-    """A model that has been opened: what reading the corpus needs to know of it, and how to adapt it."""
+    """An opened model: its vocabulary and needs for reading the corpus, and a factory for its `Adapter`."""
 
     vocabulary: Vocabulary
-    needs_audio: bool  # stored features will not do
+    needs_audio: bool  # whether stored features cannot be used
     adapter: Callable[[Corpus], Adapter[Any]]
     mfa_corpus: MfaCorpus | None = None  # if the model is MFA's, and the speech is in MFA's layout

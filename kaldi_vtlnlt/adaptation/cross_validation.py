@@ -18,11 +18,9 @@ from .gmm_passes import GmmFit, GmmPasses, HeldOut
 from .sampling import Segment, by_speaker, first_seconds, total_seconds
 from .verdict import is_clear_gain_in_likelihood, is_settled
 
-_ROUND_SECONDS = 300.0  # some 450 words of slow reading; fewer would seldom settle anything
-_ALIGNING_COST = 0.2  # of aligning and estimating, against decoding
-
-
-_FOLD_SECONDS = 180.0  # more than two folds must not hold more speech than this in all, tested or adapted on
+_ROUND_SECONDS = 300.0  # about 450 words of slow reading; fewer words would seldom give a conclusive result
+_ALIGNING_COST = 0.2  # the time for alignment and estimation, relative to decoding
+_FOLD_SECONDS = 180.0  # more than two folds are used only while folds x sample duration stays below this
 
 
 def cross_validate(
@@ -33,9 +31,10 @@ def cross_validate(
     sounds_like_speech: bool,
     vocabulary: Vocabulary,
 ) -> tuple[list[Segment], Comparison]:
-    """Compare the baseline with what `fit` makes, on as much of the sample as it takes, and return that part too.
+    """Cross-validate the adaptation `fit` against the baseline, and return the tested segments and the comparison.
 
-    `fitted_later` is the speech of the final fit, which only serves to estimate the time that is left.
+    The sample is decoded in rounds of growing size, stopping once the result is conclusive. `fitted_later` is the
+    speech that the final fit will use; it is needed only to estimate the remaining time.
     """
     sample = [segment for segments in by_speaker(sample).values() if len(segments) > 1 for segment in segments]
     if not sample:
@@ -82,8 +81,11 @@ def cross_validate(
 
 
 def _doubling_parts(sample: Sequence[Segment]) -> Iterator[list[Segment]]:
-    """Give half a round, shared equally among the speakers, then twice as much each time, and at last all."""
-    half_segment = total_seconds(sample) / len(sample) / 2  # by so much a speaker's segments overrun the share
+    """Yield subsets of the sample that double in duration, from half of `_ROUND_SECONDS` to the whole sample.
+
+    Each subset's duration is divided equally among the speakers.
+    """
+    half_segment = total_seconds(sample) / len(sample) / 2  # the mean overshoot of `first_seconds`
     seconds, size = _ROUND_SECONDS / 2, 0
     while size < len(sample):
         share = seconds / len(by_speaker(sample))
@@ -94,7 +96,10 @@ def _doubling_parts(sample: Sequence[Segment]) -> Iterator[list[Segment]]:
 
 
 def _growing_parts(sample: Sequence[Segment]) -> Iterator[list[Segment]]:
-    """Give more and more of the start of each speaker's segments, and at last all."""
+    """Yield subsets of the sample that grow by about `_ROUND_SECONDS` each, ending with the whole sample.
+
+    Each subset holds the same leading fraction of every speaker's segments.
+    """
     num_rounds = max(round(total_seconds(sample) / _ROUND_SECONDS), 1)
     speakers = by_speaker(sample).values()
     for number in range(1, num_rounds + 1):
@@ -106,15 +111,20 @@ def _growing_parts(sample: Sequence[Segment]) -> Iterator[list[Segment]]:
 
 
 def count_folds(sample: Sequence[Segment]) -> int:
-    """Leave out one segment at a time where that is cheap: half of very little speech adapts far worse than all."""
+    """Return the number of folds: up to leave-one-out for a short sample, and two for a long one.
+
+    With very little speech, adapting on half of it is far worse than adapting on all, so two folds would understate the
+    gain.
+    """
     most_segments = max(map(len, by_speaker(sample).values()))
     return max(min(most_segments, int(_FOLD_SECONDS / total_seconds(sample))), 2)
 
 
 def assign_folds(sample: Sequence[Segment], num_folds: int) -> dict[str, int]:
-    """Give each segment's key a fold, so that each speaker's are spread evenly. Every speaker must have two at least.
+    """Map each segment's key to a fold, spreading each speaker's segments evenly. Each speaker needs at least two.
 
-    The readings of one sentence stay together where they can: a model that was adapted on it would do unfairly well.
+    Recordings of the same sentence go to the same fold where possible, because a model adapted on a sentence would do
+    unfairly well on it.
     """
     fold_of: dict[str, int] = {}
     assigned: Counter[tuple[str, int]] = Counter()  # by speaker and fold
@@ -130,7 +140,7 @@ def assign_folds(sample: Sequence[Segment], num_folds: int) -> dict[str, int]:
 
 
 def _by_sentence(sample: Sequence[Segment], num_folds: int) -> list[list[Segment]]:
-    """Group the segments that say the same. Of a story that was cut, each group is about the same part of it."""
+    """Group the segments by transcript. Long recordings of one text are grouped by relative position in the text."""
     lengths = Counter(segment.utterance.key for segment in sample)
     seen: Counter[str] = Counter()
     groups: dict[object, list[Segment]] = {}

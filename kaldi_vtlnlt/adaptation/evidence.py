@@ -1,4 +1,7 @@
-"""The evidence: what two systems made of the same speech, and how sure each difference is. `verdict.py` judges it."""
+"""Comparing systems on the same speech: changes in WER and log-likelihood, with 95% confidence intervals.
+
+`verdict.py` turns a comparison into a decision.
+"""
 
 from __future__ import annotations
 
@@ -15,19 +18,19 @@ from ..importers.times import TOO_MANY_WORDS, is_too_fast
 from ..importers.words import Vocabulary, counting_unit
 from ..support.sampling import evenly_spaced
 from .sampling import Segment
-from .validation import Reading, agree_only_by_chance, errors_by_segment, false_transcripts, words_covered
+from .validation import DecodedUtterance, agree_only_by_chance, errors_by_segment, mismatched_transcripts, words_covered
 
 # A change is measured in *margins*: a margin is half the width of its 95% Student interval, so a change of more than
 # one margin is significant. That is two standard errors with many speakers, and more with few segments.
 SUGGESTIVE, SIGNIFICANT, STRONG = 0.5, 1.0, 1.5
 
-_DEVIATIONS_IN_MARGIN = 2  # of a normal distribution, rounded
+_DEVIATIONS_IN_MARGIN = 2  # standard deviations in half a 95% normal interval, rounded
 _EXAMPLES = 8
 
 
 class Hypothesis(NamedTuple):
     text: str
-    score: float | None  # of the best path, where higher is better; None if there was no path
+    score: float | None  # the log-likelihood of the best path; None if decoding found no path
     confidences: Sequence[float] = ()  # of its words, from 0 to 1, if the recogniser gives them
 
 
@@ -36,54 +39,63 @@ Hypotheses = Mapping[str, Hypothesis]  # by the key of the segment
 
 class Example(NamedTuple):
     key: str
-    said: str
+    reference: str
     before: str
     after: str
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """Two systems on the same speech."""
+    """The change in WER and log-likelihood between two systems ("before" and "after") on the same speech."""
 
-    errors: Change | None  # in percent of the transcribed words
-    score: Change | None  # for a second of speech
+    errors: Change | None  # the WER, in percent
+    score: Change | None  # the log-likelihood per second of speech
     confidence: tuple[float, float] | None  # the mean over the recognised words, before and after, if it was measured
     words: int
     is_mostly_transcribed: bool
     unit: str = "word"  # of `errors` and `words`; "character" in a script without spaces
     num_speakers: int = 1
-    score_error: float = 0.0  # how far a speaker's log-likelihood moves at an unchanged WER, however long they speak
+    score_error: float = 0.0  # a speaker's typical log-likelihood change at equal WER; more speech does not reduce it
     sounds_like_speech: bool = True
-    doubts: Mapping[str, str] = field(default_factory=dict)  # why the transcripts of some utterances were not counted
+    rejected: Mapping[str, str] = field(default_factory=dict)  # by utterance id, why its transcript was rejected
     examples: Sequence[Example] = ()
-    agrees_only_by_chance: bool = False  # the hypotheses, with the transcripts that were counted
+    agrees_only_by_chance: bool = False  # whether the hypotheses match the accepted transcripts only by chance
     seconds: float = math.inf  # of the speech that was compared
     stopped_early: bool = False  # the sample had more speech than the verdict needed
 
     def score_rises_by(self, margins: float) -> bool:
-        """Tell whether the log-likelihood rises by so many margins, and by more than `score_error`.
+        """Return whether the log-likelihood rises by more than `margins` half-widths of its 95% interval.
 
-        Similar speakers share that error, so no number of them makes a smaller rise count.
+        The rise must also exceed `score_error`. Similar speakers share that systematic error, so a smaller rise does
+        not count however many speakers there are.
         """
         return self.score is not None and self.score.difference > max(margins * self.score_margin, self.score_error)
 
     def score_stays_by(self, margins: float) -> bool:
-        """Tell whether the log-likelihood rises by no more than `score_error`, even with so many margins added."""
+        """Return whether the log-likelihood change plus `margins` interval half-widths is at most `score_error`."""
         return self.score is not None and self.score.difference + margins * self.score_margin <= self.score_error
 
     def errors_fall_by(self, margins: float) -> bool:
+        """Return whether the WER falls by more than `margins` half-widths of its 95% interval."""
         return self.errors is not None and self.errors.difference < -margins * self.errors.margin
 
     @property
     def score_margin(self) -> float:
-        """Add `score_error` to the variation between segments. An interval over speakers includes it already."""
+        """The half-width of the 95% interval of the log-likelihood change.
+
+        With few speakers the interval is computed over segments, so the per-speaker `score_error` is added in
+        quadrature. An interval computed over speakers already includes it.
+        """
         assert self.score is not None
         of_speakers = self.score_error / math.sqrt(self.num_speakers) if self.num_speakers < ENOUGH_SPEAKERS else 0.0
         return math.hypot(self.score.margin, _DEVIATIONS_IN_MARGIN * of_speakers)
 
 
 class Tally(NamedTuple):
-    """What several systems made of the same segments. What cannot be counted for one of them is 0 for all."""
+    """Word errors and log-likelihoods of several systems on the same segments.
+
+    A value that cannot be computed for one system is 0 for all systems, which keeps the comparison paired.
+    """
 
     speakers: np.ndarray  # (segments,)
     seconds: np.ndarray  # (segments,)
@@ -94,13 +106,13 @@ class Tally(NamedTuple):
     is_scored: np.ndarray  # (segments,)
     scores: np.ndarray  # (systems, segments)
     sounds_like_speech: bool
-    doubts: dict[str, str]
+    rejected: dict[str, str]
     agrees_only_by_chance: bool
-    heard: list[tuple[Segment, list[str]]]  # each segment, with the text of each system
+    hypotheses: list[tuple[Segment, list[str]]]  # each segment, with the text of each system
     confidences: list[float | None]  # (systems,) means over the words, or None if there are none
 
     def compare(self, before: int, after: int, score_error: float = 0.0) -> Comparison:
-        """Compare two of the systems, by their numbers."""
+        """Compare the systems with the indices `before` and `after`."""
         scores = self.scores[:, self.is_scored]
         speakers = self.speakers[self.is_scored]
         old, new = self.confidences[before], self.confidences[after]
@@ -113,7 +125,7 @@ class Tally(NamedTuple):
             num_speakers=max(len(set(speakers)), 1),
             score_error=score_error,
             sounds_like_speech=self.sounds_like_speech,
-            doubts=self.doubts,
+            rejected=self.rejected,
             agrees_only_by_chance=self.agrees_only_by_chance,
             seconds=float(self.seconds.sum()),
             examples=self._examples(before, after),
@@ -121,12 +133,12 @@ class Tally(NamedTuple):
         )
 
     def _examples(self, before: int, after: int) -> list[Example]:
-        """Take segments at even steps, and not those that gain most."""
+        """Return evenly spaced example hypotheses for the report, so that they are not biased towards gains."""
         return [
             Example(
                 segment.utterance.key, segment.utterance.text if segment.is_whole else "", texts[before], texts[after]
             )
-            for segment, texts in evenly_spaced(self.heard, _EXAMPLES)
+            for segment, texts in evenly_spaced(self.hypotheses, _EXAMPLES)
         ]
 
     def _change_in_errors(self, before: int, after: int) -> Change | None:
@@ -135,7 +147,7 @@ class Tally(NamedTuple):
         change = paired_change(100 * old, 100 * new, self.words[chosen], self.speakers[chosen])
         if change is None:
             return None
-        # A few segments can change alike by chance, and give an interval of no width. A count is never so exact.
+        # A few segments can change equally by chance, giving a zero-width interval. Use the Poisson error as a floor.
         counting_margin = (
             100 * _DEVIATIONS_IN_MARGIN * math.sqrt(max(abs(new.sum() - old.sum()), 1)) / int(self.words.sum())
         )
@@ -149,27 +161,28 @@ def tally(
     sounds_like_speech: bool = True,
     vocabulary: Vocabulary | None = None,
 ) -> Tally:
-    """Count each system's errors and scores. The segments of a recording must stand in their order, from its first.
+    """Count each system's word errors and log-likelihood on each segment.
 
-    The `vocabulary` tells which words are silence, and which hold punctuation. Without one, spelling decides.
+    The segments of a recording must be in order, starting with its first. `vocabulary` identifies silence words and
+    words that contain punctuation; without it, they are guessed from their spelling.
     """
     vocabulary = vocabulary or Vocabulary([])
     is_scored = np.zeros(len(segments), bool)
     scores = np.zeros((len(systems), len(segments)))
     for column, segment in enumerate(segments):
         hypotheses = [system[segment.key] for system in systems]
-        # Noise too scores better under one warp than another. So a segment counts only if a word was heard in it.
+        # The log-likelihood of noise also depends on the warp, so a segment counts only if a word was recognised in it.
         has_words = any(vocabulary.scored_words(hypothesis.text) for hypothesis in hypotheses)
         if has_words and all(hypothesis.score is not None for hypothesis in hypotheses):
             is_scored[column] = True
             scores[:, column] = [hypothesis.score for hypothesis in hypotheses]
-    words, errors, doubts, readings = _count_errors(segments, systems, vocabulary)
+    words, errors, rejected, decoded = _count_errors(segments, systems, vocabulary)
     confidences = [[value for segment in segments for value in system[segment.key].confidences] for system in systems]
     return Tally(
         speakers=np.array([segment.speaker for segment in segments], object),
         seconds=np.array([segment.seconds for segment in segments]),
         is_transcribed=np.array(
-            [bool(segment.utterance.transcript) and segment.utterance.key not in doubts for segment in segments], bool
+            [bool(segment.utterance.transcript) and segment.utterance.key not in rejected for segment in segments], bool
         ),
         words=words,
         is_unspaced=np.array(
@@ -179,19 +192,21 @@ def tally(
         is_scored=is_scored,
         scores=scores,
         sounds_like_speech=sounds_like_speech,
-        doubts=doubts,
-        agrees_only_by_chance=agree_only_by_chance(readings),
-        heard=[(segment, [system[segment.key].text for system in systems]) for segment in segments],
+        rejected=rejected,
+        agrees_only_by_chance=agree_only_by_chance(decoded),
+        hypotheses=[(segment, [system[segment.key].text for system in systems]) for segment in segments],
         confidences=[float(np.mean(values)) if values else None for values in confidences],
     )
 
 
 def _count_errors(
     segments: Sequence[Segment], systems: Sequence[Hypotheses], vocabulary: Vocabulary
-) -> tuple[np.ndarray, np.ndarray, dict[str, str], list[Reading]]:
-    """Count the words of each segment, and (systems, segments) errors.
+) -> tuple[np.ndarray, np.ndarray, dict[str, str], list[DecodedUtterance]]:
+    """Count word errors, and validate the transcripts.
 
-    Also name the transcripts that the audio belies, and give the others with what was heard.
+    Returns:
+        The number of reference words in each segment, the (systems, segments) error counts, the reason for each
+            rejected transcript by utterance id, and the accepted utterances with their hypotheses.
     """
     columns_of_utterance: dict[str, list[int]] = {}
     for column, segment in enumerate(segments):
@@ -200,7 +215,7 @@ def _count_errors(
 
     words = np.zeros(len(segments), int)
     errors = np.zeros((len(systems), len(segments)), int)
-    doubts, readings = {}, {}
+    rejected, decoded = {}, {}
     for key, columns in columns_of_utterance.items():
         last = segments[columns[-1]]
         transcript = vocabulary.scored_words(last.utterance.transcript or "")
@@ -209,17 +224,17 @@ def _count_errors(
             recognised.append([vocabulary.scored_words(system[segments[column].key].text) for column in columns])
         joined = [list(chain.from_iterable(by_segment)) for by_segment in recognised]
         if not last.is_last:
-            # All systems are held to the same words, and none has more say in which those are.
-            transcript = transcript[: round(np.mean([words_covered(transcript, heard) for heard in joined]))]
+            # Only the start was decoded. Score all systems on one prefix, whose length is the mean of their estimates.
+            transcript = transcript[: round(np.mean([words_covered(transcript, hypothesis) for hypothesis in joined]))]
         elif is_too_fast(
             last.utterance.transcript or "", sum(segments[column].seconds for column in columns), vocabulary
         ):
-            doubts[key] = TOO_MANY_WORDS
+            rejected[key] = TOO_MANY_WORDS
             continue
         for row, by_segment in enumerate(recognised):
             words[columns], errors[row, columns] = errors_by_segment(transcript, by_segment)
-        readings[key] = Reading(last.speaker, transcript, joined)
-    doubts |= false_transcripts(readings)
-    for key in doubts:
+        decoded[key] = DecodedUtterance(last.speaker, transcript, joined)
+    rejected |= mismatched_transcripts(decoded)
+    for key in rejected:
         words[columns_of_utterance[key]] = errors[:, columns_of_utterance[key]] = 0
-    return words, errors, doubts, [reading for key, reading in readings.items() if key not in doubts]
+    return words, errors, rejected, [each for key, each in decoded.items() if key not in rejected]

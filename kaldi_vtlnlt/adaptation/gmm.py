@@ -31,13 +31,13 @@ from .gmm_passes import GmmFit, GmmPasses, HeldOut
 from .gmm_system import GmmSystem
 from .sampling import Segment, by_speaker, draw_sample, first_seconds, speakers_share
 from .sound import COPY, DistinctUtterances, without_copies
-from .validation import without_false_transcripts
+from .validation import without_mismatched_transcripts
 from .verdict import decide
 
 SAMPLE_SECONDS = 900.0  # for cross-validation, of all speakers together
-# Of each speaker, for the transforms that are written. The priors then have a twentieth of the weight of the speech.
+# The limit per speaker for the final transforms. At this amount, the priors weigh a twentieth as much as the speech.
 SPEAKER_SECONDS = 300.0
-_FIRST_SECONDS = 20.0  # of a speaker's transcribed speech, for the first transform, which only serves to realign
+_FIRST_SECONDS = 20.0  # of a speaker's transcribed speech, for the first transform, used only for realignment
 _KALDIS_DEFAULT_JOBS = 4  # steps/decode.sh fails with more jobs than speakers
 
 
@@ -50,7 +50,7 @@ class GmmOptions(NamedTuple):
 def open_gmm(
     model_dir: Path, lang: PathLike | None, graph: PathLike | None, options: GmmOptions, workspace: Workspace
 ) -> Backend:
-    khg()  # a missing extra is named before any work is done
+    khg()  # fail early if kaldi-hmm-gmm is not installed
     system = GmmSystem.find(model_dir, lang, graph)
     return Backend(system.vocabulary, needs_audio=False, adapter=partial(GmmAdapter, system, options, workspace))
 
@@ -67,8 +67,8 @@ class GmmAdapter(Adapter[GmmFit]):
         transcribed = [utterance for utterance in features.corpus.utterances if utterance.transcript]
         if transcribed and not system.can_align:
             log.warning(
-                "Aligning takes a --lang with L.fst, and the model's tree. So the speech is decoded, and its"
-                " transcripts only count the errors."
+                "Forced alignment needs a --lang with L.fst, and the model's tree. Without them, adaptation is"
+                " unsupervised, and the transcripts are used only to measure the WER."
             )
         self.family = WarpFamily(features.config, "warped-idct", "kaldi", dim)
         self._cutter = FeatureSegments(features.data, features.corpus, self.family, workspace.scratch)
@@ -81,10 +81,16 @@ class GmmAdapter(Adapter[GmmFit]):
             tested, comparison = cross_validate(
                 self.passes, self._fit_fold, sample, self._all_segments, sounds_like_speech, corpus.vocabulary
             )
-            corpus = without_false_transcripts(corpus, comparison.doubts)
-            sample, self._all_segments = _as_read_in(corpus, sample), _as_read_in(corpus, self._all_segments)
+            corpus = without_mismatched_transcripts(corpus, comparison.rejected)
+            sample, self._all_segments = (
+                _with_transcripts_of(corpus, sample),
+                _with_transcripts_of(corpus, self._all_segments),
+            )
             # A few mismatched transcripts only make the test too cautious. Repeat it if over half were rejected.
-            if len(comparison.doubts) <= len({each.utterance.key for each in tested if each.utterance.transcript}) / 2:
+            if (
+                len(comparison.rejected)
+                <= len({each.utterance.key for each in tested if each.utterance.transcript}) / 2
+            ):
                 break
         if tested and not any(map(self.passes.can_align, tested)):
             self._adapts_means = False  # no fold had MAP-adapted means, so they are untested
@@ -93,7 +99,7 @@ class GmmAdapter(Adapter[GmmFit]):
         )
 
     def _fit_fold(self, segments: Sequence[Segment], held_out: HeldOut) -> GmmFit:
-        """Adapt on no more of a speaker than the final fit will."""
+        """Adapt on one fold's training segments, limited to `SPEAKER_SECONDS` per speaker like the final fit."""
         return self.fit_segments(first_seconds(segments, SPEAKER_SECONDS), held_out)
 
     def baseline_name(self) -> str:
@@ -113,9 +119,10 @@ class GmmAdapter(Adapter[GmmFit]):
         return fit
 
     def fit_segments(self, segments: Sequence[Segment], held_out: HeldOut) -> GmmFit:
-        """Estimate transforms, realign under them, estimate again, and MAP-adapt the means. Each fold runs this too.
+        """Estimate transforms, realign with them, estimate again, and MAP-adapt the means.
 
-        The first alignments are poor where the unadapted model suits the speaker badly.
+        Both the final fit and each cross-validation fold use this. Realignment is needed because the first alignments
+        are poor when the unadapted model matches the speaker badly.
         """
         first = self._first_segments(segments)
         rough = self.passes.estimate(first, self.passes.align(first, None, held_out))
@@ -136,15 +143,18 @@ class GmmAdapter(Adapter[GmmFit]):
         return exported._replace(advice=advice, next_command=next_command)
 
     def export_for_kaldi(self, fit: GmmFit, evidence: Evidence) -> Exported:
-        """Write what `estimate` writes. With MAP-adapted means, new or the baseline's, the output is a whole system."""
+        """Write the same files as `estimate`, and a complete system if the model has MAP-adapted means.
+
+        The means may be newly adapted, or come from a baseline that is itself an output of `adapt`.
+        """
         out, model_dir, features = self.workspace.staging, self.system.model_dir, self._features
         choice = add_decoding_model(model_dir, out, self.passes.has_map_means)
         if fit.has_new_means:
             copy_system(model_dir, out, only_model=model_path(model_dir).name)
             write_model(out / "final.mdl", fit.system.model)
         is_for_next_speakers = fit.has_new_means or self.passes.has_map_means
-        # The next speakers' warps are found with the speaker-independent model. MFA reads no transforms, so if it is
-        # given this directory it must find that model too.
+        # A later run on new speakers estimates their warps with the speaker-independent model. MFA reads no transforms,
+        # so it also needs that model if it is given this directory.
         if is_for_next_speakers or is_mfa_model(out):
             shutil.copyfile(model_path(model_dir), out / "final.alimdl")
         if is_for_next_speakers and isinstance(features.config, MfccConfig):
@@ -181,12 +191,16 @@ class GmmAdapter(Adapter[GmmFit]):
         write_report(self._features.data, results, path, title, verdict=verdict, listings=listings, lead=lead)
 
     def _draw_speech(self) -> tuple[Corpus, list[Segment], bool]:
-        """Cut the segments of the final fit, and return the corpus without copies and the sample to test on."""
+        """Choose the segments for the final fit (kept in `_all_segments`) and for cross-validation.
+
+        Returns:
+            The corpus without duplicate recordings, the cross-validation sample, and whether it sounds like speech.
+        """
         corpus, cutter = self._features.corpus, self._cutter
-        sampled = DistinctUtterances(partial(cutter.cut, for_check=True), cutter.cepstra)
+        sampled = DistinctUtterances(partial(cutter.cut, for_cross_validation=True), cutter.cepstra)
         sample = draw_sample(corpus, sampled.cut, SAMPLE_SECONDS)
         copies = list(sampled.copies)
-        # The sample also shows the copies across speakers, which the search within each speaker cannot find.
+        # The sample reveals duplicates across speakers, which the per-speaker search below cannot find.
         for utterances in corpus.without(copies, COPY).speakers.values():
             distinct = DistinctUtterances(cutter.cut, cutter.cepstra)
             self._all_segments += speakers_share(utterances, distinct.cut, SPEAKER_SECONDS)
@@ -195,7 +209,7 @@ class GmmAdapter(Adapter[GmmFit]):
         return without_copies(corpus, copies), sample, sampled.sound_like_speech
 
     def _first_segments(self, segments: Sequence[Segment]) -> list[Segment]:
-        """Leave out each speaker's transcribed speech beyond what a first transform needs."""
+        """Return the segments for the first transform, with about `_FIRST_SECONDS` of transcribed speech a speaker."""
         first = []
         for of_speaker in by_speaker(segments).values():
             seconds = 0.0
@@ -219,7 +233,11 @@ class GmmAdapter(Adapter[GmmFit]):
         return lines
 
     def _decode_command(self, num_speakers: int) -> str:
-        """Spell Kaldi's command. It takes final.mat and the options from the parent of the decode directory."""
+        """Format the steps/decode.sh command that decodes with the output.
+
+        The script reads final.mat and the feature options from the parent of the decode directory, so that directory
+        goes beside the model.
+        """
         speech, out_dir, staging, _ = self.workspace
         has_model = (staging / "final.mdl").exists()
         decode_dir = (
@@ -236,17 +254,19 @@ class GmmAdapter(Adapter[GmmFit]):
         return command if self.passes.fixed_graph else f"build a <graph-dir> with utils/mkgraph.sh, then run {command}"
 
     def _export_graph(self) -> Path | None:
-        """Name a directory from which steps/decode.sh can take the graph that was tested, and make one if need be."""
+        """Return a graph directory for steps/decode.sh with the tested graph, creating one in the output if needed."""
         graph = self.passes.fixed_graph
         if graph is None:
-            return None  # a unigram of the transcripts is no graph for other speech
+            return None  # a unigram built from the transcripts is unsuitable for other speech
         is_users_file = self.system.graph is not None and not is_unpacked(graph.fst)
         if is_users_file and graph.fst.name == "HCLG.fst" and graph.words.parent == graph.fst.parent:
             return graph.fst.parent
         directory = self.workspace.staging / "graph"
         (directory / "phones").mkdir(parents=True)
         if is_users_file:
-            log.info("%s links to %s, under the name that Kaldi wants.", self.workspace.out_dir / "graph", graph.fst)
+            log.info(
+                "%s links to %s, because Kaldi needs the name HCLG.fst.", self.workspace.out_dir / "graph", graph.fst
+            )
             (directory / "HCLG.fst").symlink_to(graph.fst.resolve())
         else:
             shutil.copyfile(graph.fst, directory / "HCLG.fst")
@@ -256,7 +276,7 @@ class GmmAdapter(Adapter[GmmFit]):
         return self.workspace.out_dir / "graph"
 
 
-def _as_read_in(corpus: Corpus, segments: Sequence[Segment]) -> list[Segment]:
-    """Give the same segments, with the transcripts that their utterances have in `corpus`."""
+def _with_transcripts_of(corpus: Corpus, segments: Sequence[Segment]) -> list[Segment]:
+    """Return the segments with each utterance replaced by its version in `corpus`, which may lack the transcript."""
     utterances = {utterance.key: utterance for utterance in corpus.rows}
     return [segment._replace(utterance=utterances[segment.utterance.key]) for segment in segments]

@@ -1,4 +1,4 @@
-"""The features of any speech for a GMM system, its own or new ones, and their segments."""
+"""Features for adapting a GMM system: opening stored ones or computing them, and cutting them into segments."""
 
 from __future__ import annotations
 
@@ -37,9 +37,9 @@ from .adapter import Workspace
 from .gmm_system import GmmSystem
 from .sampling import Segment, cut_at_pauses, longest_segment
 
-NEW_DATA = "data"  # the directory of the output that takes new features
+NEW_DATA = "data"  # the subdirectory of the output for newly computed features
 _SHORTEST_TO_SPLIT = 1.0  # seconds
-_SPLIT_SHARE = 0.75  # with segments of at most so much of a recording, it gives two of at least a quarter
+_SPLIT_SHARE = 0.75  # capping segments at this fraction of a recording gives two, each at least a quarter of it
 
 
 class Features(NamedTuple):
@@ -106,7 +106,7 @@ def _make_features(
     """Write a data directory of the speech, with features, into the output."""
     audio = corpus.data or _as_data_dir(corpus)
     if corpus.data:
-        mention_warp_tables(audio.path, "The search starts from the audio, so its warps replace those.")
+        mention_warp_tables(audio.path, "The warps are estimated again from the unwarped audio.")
 
     log.info("Computing features.")
     out = workspace.staging / NEW_DATA
@@ -125,7 +125,7 @@ def _make_features(
 
 
 def _as_data_dir(folder: Corpus) -> DataDir:
-    """Group the utterances by speaker, after refusing any file name that wav.scp cannot hold."""
+    """Convert a folder or manifest corpus to a `DataDir`, refusing file names that wav.scp cannot hold."""
     if folder.table.is_dir():  # its entries are file names, whereas a manifest can hold commands
         for utterance in folder.utterances:
             file_entry(utterance.file)
@@ -134,7 +134,10 @@ def _as_data_dir(folder: Corpus) -> DataDir:
 
 
 def _write_tables(corpus: Corpus, written: DataDir, config: FeatureConfig) -> None:
-    """Write the tables that a folder or manifest lacks, for those of its recordings that have features."""
+    """Write wav.scp, segments, text and the speaker tables for the utterances in `written`.
+
+    This is for a corpus read from a folder or manifest, which has no such tables to copy.
+    """
     utt2spk = written.utt2spk
     utterances = [utterance for utterance in corpus.utterances if utterance.key in utt2spk]
     reader = AudioReader(corpus.table, config, as_recorded=True)
@@ -150,7 +153,7 @@ def _write_tables(corpus: Corpus, written: DataDir, config: FeatureConfig) -> No
 
 
 def _with_kaldi_entry(utterance: StoredUtterance, reader: AudioReader) -> StoredUtterance:
-    """Give the utterance an entry from which Kaldi reads the channel that its features were computed from."""
+    """Return the utterance with a wav.scp entry that selects the channel its features were computed from."""
     if not os.path.isfile(utterance.entry):
         return utterance  # a manifest's command
     channel = reader.loudest_channel(utterance) if utterance.channel is None else utterance.channel
@@ -158,7 +161,7 @@ def _with_kaldi_entry(utterance: StoredUtterance, reader: AudioReader) -> Stored
 
 
 def _write_segments(utterances: Sequence[StoredUtterance], out: Path, config: FeatureConfig) -> None:
-    """Write segments and wav.scp. Kaldi's scripts want a true end, so an open one is that of the last frame."""
+    """Write segments and wav.scp. An end time of -1 becomes the end of the last frame, as Kaldi's scripts need."""
     num_frames = read_map(out / "utt2num_frames")
     recording_ids: dict[str, str] = {}  # by the entry
     segments = {}
@@ -174,7 +177,11 @@ def _write_segments(utterances: Sequence[StoredUtterance], out: Path, config: Fe
 
 
 class FeatureSegments:
-    """A segment keeps the CMVN statistics of its whole speaker, so transforms suit the data directory itself."""
+    """Cuts the features of a data directory into segments, and presents segments as a `DataDir`.
+
+    Each segment uses the CMVN statistics of its whole speaker, so that transforms estimated on segments are valid for
+    the original data directory.
+    """
 
     def __init__(self, data: DataDir, corpus: Corpus, family: WarpFamily, scratch: Path) -> None:
         config, dim = family.config, family.dim
@@ -201,16 +208,17 @@ class FeatureSegments:
     def cepstra(self, utterance: Utterance, seconds: float) -> np.ndarray:
         return self._read(utterance, seconds).reshape(-1, self.family.dim) @ self._to_cepstra
 
-    def cut(self, utterance: Utterance, seconds: float, for_check: bool = False) -> list[Segment]:
-        """Cut a recording's first `seconds` into segments.
+    def cut(self, utterance: Utterance, seconds: float, for_cross_validation: bool = False) -> list[Segment]:
+        """Cut the first `seconds` of an utterance into segments at pauses.
 
-        For the check, a speaker's only recording is cut however short it is, as each half needs some of it.
+        With `for_cross_validation`, a speaker's only utterance is split even if it is short, because at least two folds
+        need some of that speaker's speech.
         """
         max_frames = round(seconds / self.frame_seconds)
         features = self._read(utterance, seconds)
         if not len(features):
             return []
-        must_split = for_check and len(self._corpus.speakers[utterance.speaker]) == 1
+        must_split = for_cross_validation and len(self._corpus.speakers[utterance.speaker]) == 1
         longest = longest_segment(utterance, must_split)
         duration = len(features) * self.frame_seconds
         if must_split and duration >= _SHORTEST_TO_SPLIT:
@@ -240,7 +248,7 @@ class FeatureSegments:
         return segments
 
     def data_of(self, segments: Sequence[Segment]) -> DataDir:
-        """Make the segments the utterances of the data. Speakers without a segment stay, and so get a transform."""
+        """Return a `DataDir` whose utterances are `segments`. Speakers with no segment are kept, to get a transform."""
         grouped = group_utterances(
             (segment.speaker, StoredUtterance(segment.key, segment.entry)) for segment in segments
         )

@@ -30,9 +30,9 @@ from .gmm_features import FeatureSegments
 from .gmm_system import GmmSystem
 from .sampling import Segment, locate_words
 
-_TRANSCRIPT_SEARCH = Search(beam=16.0)  # in a graph of transcripts, a path that is pruned cannot be rejoined
+_TRANSCRIPT_SEARCH = Search(beam=16.0)  # wide, because a transcript graph cannot recover from pruning the right path
 _MOST_WORDS_PER_SECOND = 8  # conversation has about three
-# With more Gaussians, scoring them costs more than the search, and decoding more than all the rest of `adapt`.
+# Above this many Gaussians, likelihoods cost more than the search, and decoding dominates the time of `adapt`.
 _LARGE_MODEL = 30_000
 _LARGE_MODEL_STRIDE = 3  # docs/performance.md has what this costs in WER
 _LEAST_DEVIATION = 1e-6  # for a dimension that is constant
@@ -42,12 +42,12 @@ HeldOut = frozenset[str]  # the keys of the utterances that a fold tests on
 
 class SegmentAlignments(NamedTuple):
     labels: dict[str, Spooled]  # the transition-ids, by the key of the segment
-    by_transcript: list[Segment]  # the other segments have the best path of a decode
+    by_transcript: list[Segment]  # aligned with their transcripts; the others have the best path from decoding
     failed: list[str]  # the transcribed segments that did not align, and were decoded
 
 
 class GmmFit(NamedTuple):
-    system: System  # what decodes the adapted speech
+    system: System  # the adapted system, for decoding
     results: Iterable[tuple[str, VtlnResult]]  # of each speaker
     grid: np.ndarray
     alignments: SegmentAlignments
@@ -59,11 +59,12 @@ class GmmPasses:
     """Runs one GMM system on segments of speech.
 
     Attributes:
-        speaker_independent: The system with the model for unadapted features, which aligns and scores warps.
-        baseline: What the user has now. It differs from that only in an output of `adapt`, by its MAP-adapted means.
-            Transforms are decoded with its model, and MAP adaptation starts from it.
+        speaker_independent: The system with the speaker-independent model, used to align and to evaluate warps.
+        baseline: The user's system before adaptation. It is the same as `speaker_independent`, unless the model is an
+            output of `adapt` with MAP-adapted means. Transformed features are decoded with its model, and MAP
+            adaptation starts from it.
         sat_model: The system's final.mdl.
-        fixed_graph: The decoding graph, unless each fold builds one from the transcripts that it may see.
+        fixed_graph: The decoding graph, or None if each fold builds one from its training transcripts.
     """
 
     def __init__(
@@ -84,9 +85,9 @@ class GmmPasses:
 
         self._spool = Spool(self._scratch / "alignments")
         self._unigrams: dict[HeldOut, Graph] = {}
-        # What the unadapted system makes of a segment is the same in every fold.
+        # The unadapted system's results do not depend on the fold, so they are cached.
         self._forced: dict[str, Spooled] = {}
-        self._located: dict[str, tuple[int, ...]] = {}  # the words of segments of long recordings, where certain
+        self._located: dict[str, tuple[int, ...]] = {}  # by segment of a long recording, its words from `locate_words`
         self._decoded: dict[tuple[Graph, str], Spooled] = {}
         self._hypotheses: dict[tuple[Graph, str], Hypothesis] = {}
 
@@ -102,7 +103,7 @@ class GmmPasses:
         return bool(segment.utterance.transcript) and self._system.can_align
 
     def graph(self, held_out: HeldOut) -> Graph:
-        """Give the decoding graph. If that is a unigram of the transcripts, it does not count the held-out ones."""
+        """Return the fixed decoding graph, or else a unigram graph of the transcripts that are not `held_out`."""
         if self.fixed_graph:
             return self.fixed_graph
         counted = [utterance for utterance in self._transcribed if utterance.key not in held_out]
@@ -119,7 +120,7 @@ class GmmPasses:
         return {segment.key: self._hypotheses[graph, segment.key] for segment in segments}
 
     def recognise(self, segments: Sequence[Segment], system: System, graph: Graph) -> dict[str, Hypothesis]:
-        """Decode with an adapted system. A score is the best path's log-likelihood, with the transform's Jacobian."""
+        """Decode with an adapted system. Each score is the best path's log-likelihood plus the log-Jacobian."""
         decoded = {each.key: each for each in self._decode(segments, system, graph)}
         jacobians = self._log_jacobians(segments, system)
         hypotheses = {}
@@ -131,9 +132,10 @@ class GmmPasses:
         return hypotheses
 
     def align(self, segments: Sequence[Segment], system: System | None, held_out: HeldOut) -> SegmentAlignments:
-        """Align each segment with its transcript, or else with that of its whole recording, or else decode it.
+        """Return an alignment of each segment, made with `system`, or with the unadapted system if that is None.
 
-        Without a `system`, the unadapted one does it.
+        A segment is force-aligned if its words are known. A segment of a long transcribed recording is decoded with a
+        graph of the transcripts. Any other segment, or one that fails to align, is decoded with the fold's graph.
         """
         transcribed = [segment for segment in segments if self.can_align(segment)]
         known = {} if system else self._forced
@@ -145,7 +147,7 @@ class GmmPasses:
             speakers = self._features.data_of(parts).speakers
             results = decode_speakers(aligning, speakers, self._transcript_graph, _TRANSCRIPT_SEARCH, self._jobs)
             known |= self._spool_paths(results)
-            if not system:  # what an adapted system finds must not reach another fold
+            if not system:  # caching an adapted system's results would leak them into other folds
                 self._located |= locate_words(parts, {each.key: each.words for each in results}, self._long_transcripts)
         by_transcript = [segment for segment in transcribed if segment.key in known]
         labels = {segment.key: known[segment.key] for segment in by_transcript}
@@ -170,7 +172,10 @@ class GmmPasses:
         return replace(self.baseline, speaker_transforms=transforms)
 
     def identity(self, recognised: Sequence[Segment]) -> GmmFit:
-        """Give every speaker the identity transform. The baseline's paths through `recognised` serve the report."""
+        """Return a fit with the identity transform for every speaker.
+
+        The report's per-speaker statistics are computed from the baseline's best paths through `recognised`.
+        """
         alignments = SegmentAlignments({key: labels for (_, key), labels in self._decoded.items()}, [], [])
         estimator = VtlnEstimator(
             self.scoring, self._features.family, np.ones(1), EstimatorOptions(keep_boundaries=True)
@@ -203,7 +208,7 @@ class GmmPasses:
 
     @cached_property
     def _long_transcripts(self) -> dict[str, tuple[int, ...]]:
-        """The words of each recording that was cut, as far as they can have been said in the part that was cut."""
+        """The word ids of each recording that was cut, truncated to the most that its used part could contain."""
         seconds = self._features.seconds_cut
         words = self._system.word_ids({each.key: each for each in self._transcribed if each.key in seconds})
         return {key: ids[: math.ceil(_MOST_WORDS_PER_SECOND * seconds[key])] for key, ids in words.items()}
@@ -226,11 +231,11 @@ class GmmPasses:
         return self._spool.add((each.key, each.alignment) for each in results if each.alignment is not None)
 
     def _log_jacobians(self, segments: Sequence[Segment], system: System) -> dict[str, float]:
-        """Compute what to add to each frame's log-likelihood for each speaker. It is negative if the features shrink.
+        """Return each speaker's per-frame log-Jacobian, which is negative if the transform shrinks the features.
 
-        Any GMM rewards smaller features, so a transform is charged the Jacobian of each dimension's scale. The full
-        Jacobian would charge too much: a strong warp is nearly singular in directions that diagonal Gaussians hardly
-        use, so the speakers who gain most would seem to lose.
+        Shrinking the features raises any GMM's likelihood, so this term compensates. It uses only the change in each
+        dimension's standard deviation. The full log-determinant would overcompensate: a strong warp is nearly singular
+        in directions that diagonal Gaussians hardly use, so the speakers who gain most would seem to lose.
         """
 
         def deviations(of_system: System, speaker: Speaker) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A GMM system's parts: its model, lang directory and graph. A graph that it lacks is built."""
+"""The model, lang directory and decoding graph of a GMM system, and building a graph if it has none."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from ..support.errors import VtlnError, log, require
 from ..support.textfile import fields
 from .output import recorded_input
 
-_FIRST_PASS = Search(beam=10.0, max_active=2000)  # as steps/decode_fmllr.sh finds the paths that it adapts on
+_FIRST_PASS = Search(beam=10.0, max_active=2000)  # the first-pass settings of steps/decode_fmllr.sh
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class GmmSystem:
 
     @classmethod
     def find(cls, model_dir: Path, lang: PathLike | None, graph: PathLike | None) -> GmmSystem:
-        """Find the parts. An output of `adapt` has those that it was made with, if they are still there."""
+        """Locate the lang directory and graph. An output of `adapt` defaults to the paths in its adapt.json."""
         lang = lang or recorded_input(model_dir, "lang")
         graph = graph or recorded_input(model_dir, "graph")
         lang_dir = find_lang(model_dir, lang)
@@ -65,10 +65,10 @@ class GmmSystem:
         return lang_vocabulary(self.lang)
 
     def word_ids(self, utterances: Mapping[str, Utterance]) -> dict[str, tuple[int, ...]]:
-        """Look up the words of each transcript. Those that the lexicon lacks become its OOV word.
+        """Map each transcript to word ids. Out-of-vocabulary words become the lang directory's OOV word.
 
-        Words for a pause are dropped, as the lexicon allows silence between any words. Where a mismatched speaker
-        must pass through several of them, the beam search stays in the silence and finds no alignment.
+        Silence words are dropped, because the lexicon already allows optional silence between words. With several of
+        them in a transcript, the beam search for a mismatched speaker stays in silence and finds no alignment.
         """
         pauses = self.vocabulary.pause_words
         transcripts = {
@@ -79,7 +79,7 @@ class GmmSystem:
         return numbered
 
     def fixed_graph(self, transcribed: Sequence[Utterance], transitions: Transitions, path: Path) -> Graph | None:
-        """Take the system's graph, or else build one at `path` from the lang directory's G.fst, if it has that."""
+        """Return the system's graph, or else one built at `path` from G.fst, or None if there is no G.fst either."""
         if self.graph:
             return self.graph
         has_grammar = (self.lang / "G.fst").exists()
@@ -95,13 +95,13 @@ class GmmSystem:
         return None
 
     def unigram_graph(self, counted: Sequence[Utterance], transitions: Transitions, path: Path) -> Graph:
-        """Build a unigram of these transcripts, in which every other word of the lexicon has one count."""
+        """Build a unigram decoding graph from the `counted` transcripts. Unseen lexicon words get a count of one."""
         sentences = self.word_ids({utterance.key: utterance for utterance in counted}).values()
         grammar = word_loop(sentences, self.lang, is_unigram=True, name="the transcripts", may_be_flat=True)
         return self._build_graph(grammar, transitions, path)
 
     def transcript_graph(self, transcripts: Iterable[Sequence[int]], transitions: Transitions, path: Path) -> Graph:
-        """Build a graph that follows these transcripts from any word on, to align segments of their recordings."""
+        """Build a graph that accepts any part of the transcripts, for aligning segments of long recordings."""
         return self._build_graph(_unsmoothed_trigram(transcripts), transitions, path)
 
     def _build_graph(self, grammar: Fst, transitions: Transitions, path: Path) -> Graph:
@@ -110,9 +110,9 @@ class GmmSystem:
 
 
 def _unsmoothed_trigram(transcripts: Iterable[Sequence[int]]) -> Fst:
-    """Build a grammar that starts and ends at any word, and goes on only to a word that follows its last two somewhere.
+    """Build a trigram grammar without back-off, in which a path may start and end at any word.
 
-    A bigram would branch at every common word, which makes the search several times slower and lets it stray.
+    A bigram would branch at every common word, which makes the search several times slower and less accurate.
     """
     counts: Counter[tuple[tuple[int, ...], int]] = Counter()  # by history and word
     for words in transcripts:

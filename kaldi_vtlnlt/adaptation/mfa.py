@@ -45,12 +45,12 @@ _WER_NOTE = "Recognising words is far harder than aligning them, so a high WER i
 def open_mfa(
     model_dir: Path, dictionary_path: Path, speaker_in_name: str | None, options: GmmOptions, workspace: Workspace
 ) -> Backend:
-    khg()  # a missing extra is named before any work is done
+    khg()  # fail early if kaldi-hmm-gmm is not installed
     _check_model(model_dir)
     dictionary = Dictionary(dictionary_path, model_dir)
     layout = MfaCorpus.find(workspace.speech, speaker_in_name)
     adapter = partial(MfaAdapter, model_dir, dictionary, layout, options, workspace)
-    takes_pitch = bool(read_mfa_options(model_dir).get("use_pitch"))  # stored features would not have MFA's
+    takes_pitch = bool(read_mfa_options(model_dir).get("use_pitch"))  # stored features would lack MFA's pitch
     return Backend(dictionary.vocabulary, needs_audio=takes_pitch, adapter=adapter, mfa_corpus=layout)
 
 
@@ -61,25 +61,28 @@ def _check_model(model_dir: Path) -> None:
     )
     require(
         mfa_meta_path(model_dir).exists() and (model_dir / "tree").exists(),
-        f"--dictionary: {model_dir} has no {META} or no tree, so it is no model of Montreal Forced Aligner."
-        " For a system of Kaldi, pass its --lang.",
+        f"--dictionary: {model_dir} has no {META} or no tree, so it is not a Montreal Forced Aligner model."
+        " For a Kaldi system, pass --lang instead.",
     )
 
 
 def _system_for_corpus(model_dir: Path, dictionary: Dictionary, corpus: Corpus, scratch: Path) -> GmmSystem:
-    """Compile the words of the transcripts. A published dictionary has a hundred times as many."""
+    """Return a `GmmSystem` whose lang directory has only the words of the corpus's transcripts.
+
+    A published dictionary has about a hundred times as many words, which would all have to be compiled.
+    """
     words = {word for utterance in corpus.utterances for word in (utterance.transcript or "").split()}
     require(
         words,
-        f"{corpus.table}: no recording has a transcript in the dictionary's language. An MFA model knows no"
-        " words of its own, so transcribe some of the speech, into a .lab file beside each recording.",
+        f"{corpus.table}: no recording has a transcript in the dictionary's language. An MFA model has no"
+        " language model, so transcribe some of the speech, in a .lab file beside each recording.",
     )
     dictionary.write_lang(words, scratch / "lang")
     return GmmSystem(model_dir, scratch / "lang", graph=None, search=_SEARCH)
 
 
 class MfaAdapter(GmmAdapter):
-    """Writes the model that is cross-validated in both of MFA's layouts, beside the output of any GMM system."""
+    """Adapts an MFA model, and writes it as model.zip and model/ in addition to the usual output for a GMM system."""
 
     def __init__(
         self,
@@ -103,8 +106,8 @@ class MfaAdapter(GmmAdapter):
     def fit_segments(self, segments: Sequence[Segment], held_out: HeldOut) -> GmmFit:
         """Fold a global warp and fMLLR transform into the LDA matrix, then MAP-adapt the means.
 
-        These are estimated from the best alignments that can be had: those of the SAT model, whose boundaries are the
-        sharper ones, under per-speaker transforms from all the speech. The warp precedes splicing, where it is exact.
+        They are estimated from the best available alignments: the SAT model's, which have sharper boundaries, with
+        per-speaker transforms estimated from all the segments. The warp is applied before splicing, where it is exact.
         """
         passes = self.passes
         rough = passes.estimate(segments, passes.align(segments, None, held_out))
@@ -173,7 +176,7 @@ class MfaAdapter(GmmAdapter):
         return f"Give MFA {model_zip} in place of your model. For align_hf, give it {folder} with --dialect {dialect}."
 
     def _check_boundaries(self, fit: GmmFit, corpus: Corpus) -> BoundaryCheck:
-        """Align the speech once more, with the written model. Fitting has already aligned it with the user's model."""
+        """Align the speech with the written model, and compare with the original model's cached alignments."""
         passes, system = self.passes, None if fit.is_identity else fit.system
         fitted = [segment for segment in self._all_segments if passes.can_align(segment)]
         segments = [*fitted, *self._unfitted_segments(corpus)]
@@ -191,7 +194,7 @@ class MfaAdapter(GmmAdapter):
         )
 
     def _unfitted_segments(self, corpus: Corpus) -> Iterator[Segment]:
-        """Yield the transcribed utterances beyond each speaker's share of the fit, except those that need cutting."""
+        """Yield the transcribed utterances that the fit did not use, except those too long to align in one segment."""
         fitted = {segment.utterance.key for segment in self._all_segments}
         for utterance in corpus.utterances:
             if utterance.transcript and utterance.key not in fitted:
@@ -213,6 +216,6 @@ def _with_lda(fit: GmmFit, lda: np.ndarray) -> GmmFit:
 
 
 def _group_warp(fit: GmmFit) -> float:
-    """Take the geometric mean of the warps of the speakers who have speech."""
+    """Return the geometric mean of the per-speaker warps, ignoring speakers with no speech frames."""
     warps = [result.warp for _, result in fit.results if result.frames]
     return round(float(np.exp(np.log(warps or [1.0]).mean())), 2)

@@ -1,6 +1,6 @@
-"""What an adapted model changes in the alignments: the phone boundaries that move, and the utterances to check.
+"""Comparing alignments before and after adaptation: which phone boundaries moved, and which utterances to check.
 
-There is no reference here, so a boundary that moved is not known to be better.
+There is no reference alignment here, so a boundary that moved is not known to be better.
 """
 
 from __future__ import annotations
@@ -43,16 +43,16 @@ class CheckedUtterance(NamedTuple):
     utterance: Utterance
     problem: str = ""  # why it has no alignment
     log_likelihood: float | None = None  # per frame of speech, under the written model
-    num_boundaries: int = 0  # those that both alignments have
+    num_boundaries: int = 0  # phone boundaries that are in both alignments
     num_moved: int = 0
 
 
 class BoundaryCheck(NamedTuple):
     """The alignments of a corpus under the written model, compared with those under the user's model."""
 
-    rows: list[CheckedUtterance]  # those with a problem first, then from the worst fit to the best
-    tiers: dict[str, dict[str, list[Interval]]]  # the phones before and after, of each utterance that is one segment
-    num_transcribed: int  # in the corpus, of which long recordings are not all checked
+    rows: list[CheckedUtterance]  # failed utterances first, then by ascending log-likelihood
+    tiers: dict[str, dict[str, list[Interval]]]  # the phones before and after, for each unsplit utterance
+    num_transcribed: int  # in the whole corpus; some long recordings are not checked
     num_rescued: int  # utterances that only the written model aligns
 
     def record(self) -> dict[str, Any]:
@@ -65,7 +65,7 @@ class BoundaryCheck(NamedTuple):
         }
 
     def describe(self, out_dir: Path) -> list[str]:
-        """Give the lines that lead the verdict."""
+        """Return the alignment summary that the printed verdict starts with."""
         if not self.rows:
             return []
         counts = self.record()
@@ -94,8 +94,8 @@ class BoundaryCheck(NamedTuple):
         write_csv(path, _COLUMNS, map(self._cells, self.rows))
 
     def report_lead(self, config: FeatureConfig) -> Lead:
-        """Make the start of the report: the spectrograms, and the utterances to check."""
-        note = f"Those with a problem come first, and then those that fit worst. {ALIGNMENTS} has them all."
+        """Return the first section of the report: spectrograms, and the table of utterances to check."""
+        note = f"Failed utterances come first, then the lowest log-likelihoods. {ALIGNMENTS} has the full list."
         columns = [column.replace("_", " ") for column in _COLUMNS]
         cells = [list(map(str, self._cells(row))) for row in self.rows[:_ROWS_IN_REPORT]]
         listing = Listing("To check in Praat", note, columns, cells)
@@ -109,13 +109,16 @@ class BoundaryCheck(NamedTuple):
         return Lead("Alignment", "\n".join([*figures, listing.html(), "<h2>Warps</h2>"]))
 
     def _examples(self) -> list[tuple[str, CheckedUtterance]]:
-        """Choose by the share of moved boundaries, so that the first example does not exaggerate the change."""
+        """Choose the utterances to draw, with captions: the median and the maximum fraction of moved boundaries.
+
+        The median comes first, so that the report does not exaggerate the change.
+        """
         rows = [row for row in self.rows if row.utterance.key in self.tiers and os.path.isfile(row.utterance.file)]
         compared = sorted(
             (row for row in rows if row.num_boundaries), key=lambda row: row.num_moved / row.num_boundaries
         )
         if not compared:
-            return [("The worst fit", row) for row in rows[:1]]
+            return [("The lowest log-likelihood", row) for row in rows[:1]]
         typical, most = compared[(len(compared) - 1) // 2], compared[-1]
         return [("A typical change", typical), *([("The largest change", most)] if most is not typical else [])]
 
@@ -136,7 +139,7 @@ class BoundaryCheck(NamedTuple):
 
     @staticmethod
     def _file(utterance: Utterance) -> str:
-        """Name the recording by its path from the working directory, if it lies below that."""
+        """Return the recording's path, relative to the working directory if it is inside it."""
         return utterance.file.removeprefix(os.getcwd() + os.sep) or utterance.key
 
     def _name(self, rows: Sequence[CheckedUtterance]) -> str:
@@ -156,9 +159,9 @@ class BoundaryCheck(NamedTuple):
 
 class AlignedSegment(NamedTuple):
     segment: Segment
-    features: np.ndarray  # as the written model takes them
+    features: np.ndarray  # the input to the written model
     after: np.ndarray  # the transition-ids under the written model
-    before: np.ndarray | None  # those under the user's model, if that is another one and has aligned this segment
+    before: np.ndarray | None  # the same under the original model; None if it is unchanged or did not align this
 
 
 def check_boundaries(
@@ -170,9 +173,10 @@ def check_boundaries(
     frame_seconds: float,
     corpus: Corpus,
 ) -> BoundaryCheck:
-    """Score each utterance under the written `model`, and count its moved boundaries.
+    """Compute each utterance's log-likelihood under the written `model`, and count its moved phone boundaries.
 
-    `failed` has the ids of the utterances that this model cannot align, and `failed_before` those of the user's model.
+    `failed` has the ids of the utterances that `model` cannot align, and `failed_before` the same for the original
+    model.
     """
     transitions, scorer = model.transitions, Scorer(model.gmms)
     names = {number: phones.plain(name) for name, number in phones.ids.items()}
@@ -206,7 +210,7 @@ def check_boundaries(
 
 
 def boundary_shifts(before: Sequence[Interval], after: Sequence[Interval]) -> np.ndarray:
-    """Measure how far each boundary moved, in seconds. Phones that only one pronunciation has are not compared.
+    """Return how far each phone boundary moved, in seconds. Phones that are in only one alignment are skipped.
 
     A boundary between two phones counts once, unless one of the alignments has a pause there.
 
@@ -224,7 +228,7 @@ def boundary_shifts(before: Sequence[Interval], after: Sequence[Interval]) -> np
 def _intervals(
     alignment: np.ndarray, transitions: Transitions, labels: Mapping[int, str], frame_seconds: float
 ) -> list[Interval]:
-    """List the phones that have a label, with their times."""
+    """Convert an alignment of transition-ids to phone intervals in seconds, omitting phones not in `labels`."""
     starts = transitions.phone_starts(alignment).tolist()
     ends = [*starts[1:], len(alignment)]
     return [

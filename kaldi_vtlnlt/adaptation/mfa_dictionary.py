@@ -20,7 +20,7 @@ _SEGMENTED_LANGUAGES = ("chinese", "japanese", "korean", "thai")
 
 
 class Dictionary:
-    """The pronunciations whose phones the model has. As in MFA, other entries are left out, and case does not count."""
+    """An MFA pronunciation dictionary. As in MFA, case is ignored, and entries with unknown phones are dropped."""
 
     def __init__(self, path: Path, model_dir: Path) -> None:
         self.path = path
@@ -44,9 +44,10 @@ class Dictionary:
         self.vocabulary = MfaVocabulary(self._lexicon, phones.non_speech, is_unspaced)
 
     def write_lang(self, words: Iterable[str], lang: Path) -> None:
-        """Write what aligning and decoding need of a lang directory, for those of these words that are known.
+        """Write a minimal lang directory for aligning and decoding, with those `words` that are in the dictionary.
 
-        All noise words count as the OOV word, which a unigram leaves out: their phone would match any speech.
+        All noise words map to the OOV word. The unigram graph omits that word, because its phone would match any
+        speech.
         """
         known = [UNKNOWN, *c_sorted(set(words) & self._lexicon.keys() - {*NOISE_WORDS})]
         lexicon = [
@@ -71,7 +72,7 @@ class Dictionary:
         write_fst(lexicon_fst(disambiguated, phone_ids, word_ids, silence, symbols[-1]), lang / "L_disambig.fst")
 
     def _with_positions(self, phones: tuple[str, ...]) -> tuple[str, ...]:
-        """Mark each phone as the word's beginning, inside or end, or as a single one, if the model tells them apart."""
+        """Add the word-position suffixes _B, _I, _E and _S, if the model has position-dependent phones."""
         if not self.phones.has_positions:
             return phones
         positions = "S" if len(phones) == 1 else "B" + "I" * (len(phones) - 2) + "E"
@@ -79,7 +80,7 @@ class Dictionary:
 
 
 def _read_entries(path: Path) -> Iterable[Pronunciation]:
-    """Read lines of a word, up to four probabilities, and phones. The probabilities are not used."""
+    """Yield a dictionary file's pronunciations. Each line has a word, up to four ignored probabilities, and phones."""
     require(
         path.suffix not in (".yaml", ".yml"), f"--dictionary={path}: pass one of its dictionaries, with --speakers."
     )

@@ -1,4 +1,4 @@
-"""What `adapt` hands to Montreal Forced Aligner (MFA): the model in both of its layouts, and the command to run."""
+"""The output of `adapt` for Montreal Forced Aligner (MFA): model.zip, the model folder, and the command to run."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ _TEXTGRIDS = "textgrids"  # where the printed command writes
 
 
 def write_models(model_dir: Path, dictionary: Path, adapted: System | None, warp: float, staging: Path) -> None:
-    """Write the model folder, and its acoustic model as a zip. Without an `adapted` system, both are copies."""
+    """Write the model folder and model.zip into `staging`. If `adapted` is None, both are copies of the original."""
     folder, target = model_folder(model_dir), staging / MODEL_FOLDER
     _copy(acoustic_files(model_dir), target / ACOUSTIC)
     in_use = {f"{DICTIONARIES}/{dictionary.stem}.dict": dictionary}
@@ -53,7 +53,10 @@ def _copy(files: Mapping[str, Path], target: Path) -> None:
 
 
 def _write_adapted_parts(directory: Path, system: System, warp: float, source: Path) -> None:
-    """Both of MFA's passes get the model that was cross-validated."""
+    """Overwrite the models and LDA matrix in `directory` with those of the adapted `system`.
+
+    final.mdl and final.alimdl both get the cross-validated model, so that both of MFA's passes use it.
+    """
     for name in ("final.mdl", "final.alimdl"):
         if (directory / name).exists():
             write_model(directory / name, system.model)
@@ -66,9 +69,12 @@ def _write_adapted_parts(directory: Path, system: System, warp: float, source: P
 
 
 def align_command(model_dir: Path, dictionary: Path, layout: MfaCorpus | None, workspace: Workspace) -> str:
-    """Spell the command that aligns the corpus with the written model, in the layout that the user's model had."""
+    """Format the `mfa` command that aligns the corpus with the written model.
+
+    It is `align_hf` if the user's model was a model folder and its dialect is unambiguous, and `align` otherwise.
+    """
     speech, out_dir, staging, _ = workspace
-    # MFA keeps its work under the corpus's name, and without --clean exports an earlier model's alignments again.
+    # MFA caches results by corpus name, so without --clean it would export an earlier model's alignments again.
     options = ["--clean"]
     if layout and layout.speaker_characters:
         options += ["--speaker_characters", layout.speaker_characters]
@@ -86,7 +92,7 @@ def align_command(model_dir: Path, dictionary: Path, layout: MfaCorpus | None, w
 
 
 def command_caveats(corpus: Corpus, layout: MfaCorpus | None, speech: Path) -> list[str]:
-    """Say where that command will do something other than the user may expect."""
+    """Return warnings about the ways in which the command from `align_command` may surprise the user."""
     lines = []
     if left_out := sorted({row.speaker for row in corpus.rows if row.left_out in (ADULT, NOT_CHOSEN)}):
         lines.append(
@@ -96,13 +102,13 @@ def command_caveats(corpus: Corpus, layout: MfaCorpus | None, speech: Path) -> l
         )
     if not (layout and speech.is_dir()):
         lines.append(
-            f"{speech} is no corpus that MFA can read. For <corpus> in the mfa command, give a folder of recordings,"
+            f"{speech} is not in MFA's corpus layout. For <corpus> in the mfa command, give a folder of recordings,"
             " each with a .lab file or a TextGrid, and a subfolder for each speaker."
         )
     elif layout.speaker_characters is None:
         lines.append(
             "MFA has no option that finds these speakers in the file names. Before you align, move each speaker's"
-            " files into a folder of their own, or MFA will normalise different voices together."
+            " files into a separate folder, or MFA will normalise different voices together."
         )
     if os.path.exists(_TEXTGRIDS):
         lines.append(f"The mfa command overwrites the files in {_TEXTGRIDS}. Move any that you have corrected first.")

@@ -1,4 +1,4 @@
-"""The output directory of `adapt`, and its record."""
+"""Staging and writing the output directory of `adapt`, including its record, adapt.json."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ _TABLE_CHECKSUM = "utterances_sha256"  # in the record; releases up to 0.3.0 wro
 def write_summary(
     workspace: Workspace, as_read: Corpus, evidence: Evidence, verdict: Verdict, exported: Exported, write_anyway: bool
 ) -> Adaptation:
-    """Write utterances.csv, the report and last adapt.json, and return the result."""
+    """Write utterances.csv, oovs.txt, report.html and finally adapt.json, and return the result of `adapt`."""
     comparison = evidence.comparison
     where_to_transcribe, answer = _where_to_transcribe(as_read, workspace.speech), exported.answers.get(verdict.outcome)
     text = describe_verdict(evidence, exported.advice, where_to_transcribe, write_anyway, exported.findings, answer)
@@ -71,7 +71,7 @@ def write_summary(
 
 
 def _write_oov_words(workspace: Workspace, corpus: Corpus) -> None:
-    """List the OOV words with their counts, the commonest first. Those of rejected transcripts count too."""
+    """Write the OOV words and their counts to oovs.txt, most frequent first. Rejected transcripts are included."""
     vocabulary = corpus.vocabulary
     words = (word for utterance in corpus.utterances for word in vocabulary.spell(utterance.text))
     if counts := Counter(word for word in words if word not in vocabulary):
@@ -96,11 +96,11 @@ def _listings(corpus: Corpus, examples: Sequence[Example]) -> list[Listing]:
     return [
         Listing(
             "Hypotheses",
-            "A few of the tested utterances, taken at even steps.",
+            "An evenly spaced sample of the tested utterances.",
             ("utterance", "transcript", "before", "after"),
             examples,
         ),
-        Listing("What was read", note, [column.replace("_", " ") for column in COLUMNS], shown),
+        Listing("Utterances", note, [column.replace("_", " ") for column in COLUMNS], shown),
     ]
 
 
@@ -121,7 +121,7 @@ def _write_record(workspace: Workspace, result: Adaptation, inputs: dict[str, Pa
 
 
 def write_dry_run(workspace: Workspace, corpus: Corpus, model_dir: Path) -> Adaptation:
-    """Write the table alone."""
+    """Write the output of --dry-run: utterances.csv, oovs.txt and adapt.json, but no adaptation."""
     require(
         not (workspace.out_dir / "spk2warp").exists(),
         f"{workspace.out_dir}: --dry-run would replace the adaptation in it. Choose another directory.",
@@ -139,13 +139,13 @@ def write_dry_run(workspace: Workspace, corpus: Corpus, model_dir: Path) -> Adap
 
 
 def recorded_input(directory: Path, name: str) -> str | None:
-    """Give an input that an output of `adapt` was made with, if this is one and the input is still there."""
+    """Return the path of the input `name` from the directory's adapt.json, or None if either no longer exists."""
     if not (directory / RECORD).exists():
         return None
     path = read_record(directory / RECORD, _KIND, VERSION, ()).get(name)
     if not (isinstance(path, str) and os.path.exists(path)):
         return None
-    log.info("Taking %s, with which %s was made. --%s names another.", path, directory, name)
+    log.info("Taking %s, which %s was made with. Pass --%s to override it.", path, directory, name)
     return path
 
 
@@ -153,7 +153,10 @@ def recorded_input(directory: Path, name: str) -> str | None:
 def staged_output(
     speech: Path, out_dir: PathLike, inputs: Sequence[PathLike | None], nj: int | None, cmd: str | None
 ) -> Iterator[Workspace]:
-    """Stage the output, which replaces an earlier output of `adapt` whole, and nothing else."""
+    """Yield a `Workspace` whose staging directory becomes `out_dir` on success.
+
+    An earlier output of `adapt` is replaced completely. No other files are overwritten.
+    """
     target = existing_output(out_dir)
     refuse_overwrite([target], [speech, *inputs], may_hold=False)
     record = read_record(target / RECORD, _KIND, VERSION, ("contents",)) if (target / RECORD).exists() else None
@@ -164,7 +167,7 @@ def staged_output(
         f"{target / TABLE}: it was edited after adapt wrote it, and this run would replace it. To use the corrections,"
         " pass it as the speech, with a new output directory. To discard them, delete it.",
     )
-    # Without the first three no client takes the directory, so they appear late.
+    # Decoders cannot load the directory without the first three, so moving them last hides an incomplete output.
     last = ["am", "final.mdl", "trans.1", RECORD]
     with staged_directory(target, last=last, stale=stale) as staging:
         workspace = Workspace(speech, target, staging, Jobs(staging, nj, cmd, resumable=False))
@@ -180,7 +183,11 @@ def _checksum(path: Path) -> str | None:
 
 
 def _keep_table(target: Path, staging: Path) -> None:
-    """Keep a table that was edited during this run, or has no checksum. No record lists the copy, so it stays."""
+    """Back up the old utterances.csv under a numbered name, because it may contain the user's edits.
+
+    This applies if it changed during this run or has no recorded checksum. adapt.json does not list the backup, so
+    later runs do not delete it.
+    """
     names = (f"{Path(TABLE).stem}.{number}.csv" for number in count(1))
     name = next(name for name in names if not os.path.lexists(target / name))
     shutil.copyfile(target / TABLE, staging / name)

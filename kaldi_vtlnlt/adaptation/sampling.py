@@ -1,4 +1,4 @@
-"""A bounded sample of the speech, in segments."""
+"""Drawing a sample of limited duration from a corpus, and cutting long recordings into segments at pauses."""
 
 from __future__ import annotations
 
@@ -13,16 +13,15 @@ from ..importers.corpus import Corpus, Utterance
 from ..vtln.fast import find_speech
 
 SEGMENT_SECONDS = 10.0  # a longer recording is cut, unless it has a transcript
-TRANSCRIBED_SECONDS = 30.0  # beyond this it is cut even so
-_LEAST_SHARE_SECONDS = 12.0  # of a speaker, which gives each half a sentence or two
+TRANSCRIBED_SECONDS = 30.0  # a longer recording is cut even if it has a transcript
+_LEAST_SHARE_SECONDS = 12.0  # the minimum per speaker, which gives each of two folds a sentence or two
 
-
-_PAUSE_FRAMES = 25  # longer than the closure of a stop, so that no word is taken for a pause
+_PAUSE_FRAMES = 25  # longer than the closure of a stop, so that no word is mistaken for a pause
 _STEADY_RANGE = np.log(4)  # 6 dB; speech varies by more even in noise as loud as itself
 
 
 class Segment(NamedTuple):
-    """A recording, or a stretch of one between two pauses."""
+    """A whole utterance, or the part of one between two pauses."""
 
     key: str
     utterance: Utterance
@@ -40,7 +39,7 @@ class Segment(NamedTuple):
         return self.is_first and self.is_last
 
 
-# Gives a recording's segments in order. It may stop after so many seconds.
+# Returns an utterance's segments in order. It may stop after the given number of seconds.
 Cutter = Callable[[Utterance, float], Iterable[Segment]]
 
 
@@ -49,15 +48,18 @@ def total_seconds(segments: Iterable[Segment]) -> float:
 
 
 def longest_segment(utterance: Utterance, is_only_one: bool) -> float:
-    """Limit a segment, in seconds.
+    """Return the maximum segment length for an utterance, in seconds.
 
-    A speaker's only recording must serve both halves, so it is cut even if transcribed.
+    Transcribed utterances may be longer, except a speaker's only one (`is_only_one`), which two folds must share.
     """
     return TRANSCRIBED_SECONDS if utterance.transcript and not is_only_one else SEGMENT_SECONDS
 
 
 def draw_sample(corpus: Corpus, cut: Cutter, seconds: float) -> list[Segment]:
-    """Draw about `seconds` of speech, shared equally among the speakers, or among a fixed choice of very many."""
+    """Draw about `seconds` of speech, divided equally among the speakers.
+
+    If there are too many speakers, a seeded random subset is used, preferring speakers with transcripts.
+    """
     speakers = list(corpus.speakers.values())
     random.Random(0).shuffle(speakers)
     speakers.sort(key=lambda utterances: not any(utterance.transcript for utterance in utterances))
@@ -73,10 +75,10 @@ def draw_sample(corpus: Corpus, cut: Cutter, seconds: float) -> list[Segment]:
 
 
 def speakers_share(utterances: Sequence[Utterance], cut: Cutter, seconds: float) -> Iterator[Segment]:
-    """Take a speaker's segments, the transcribed first, and two at least if there are so many."""
+    """Yield about `seconds` of one speaker's segments, transcribed ones first, and at least two if available."""
     count = 0
     for utterance in sorted(utterances, key=lambda utterance: utterance.transcript is None):
-        # The margin keeps the end of what is read, which is at no pause, out of the segments that are taken.
+        # Read more than is needed, so that the last segment, which does not end at a pause, is never used.
         for segment in cut(utterance, max(seconds, 0) + 2 * TRANSCRIBED_SECONDS):
             yield segment
             count += 1
@@ -93,7 +95,7 @@ def by_speaker(segments: Iterable[Segment]) -> dict[str, list[Segment]]:
 
 
 def first_seconds(segments: Iterable[Segment], seconds: float) -> list[Segment]:
-    """Keep each speaker's segments up to the one that completes so many seconds."""
+    """Return each speaker's leading segments, up to and including the one that reaches `seconds` in total."""
     taken: dict[str, float] = {}
     first = []
     for segment in segments:
@@ -106,9 +108,10 @@ def first_seconds(segments: Iterable[Segment], seconds: float) -> list[Segment]:
 def locate_words(
     segments: Sequence[Segment], hypotheses: Mapping[str, tuple[int, ...]], transcripts: Mapping[str, tuple[int, ...]]
 ) -> dict[str, tuple[int, ...]]:
-    """Keep the hypotheses that are certain: with those of both neighbours, they are an unbroken run of the transcript.
+    """Return the reliable hypotheses of the segments of long recordings, for use as segment transcripts.
 
-    `hypotheses` are by the key of the segment, and `transcripts` by that of the recording.
+    A hypothesis is reliable if, joined with the hypotheses of both neighbouring segments, it occurs verbatim in the
+    recording's transcript. `hypotheses` and the result are keyed by segment, and `transcripts` by recording.
     """
 
     def spell(words: Iterable[int]) -> str:
@@ -131,16 +134,19 @@ def frame_levels(samples: np.ndarray, frame_length: int) -> np.ndarray:
 
 
 def is_steady(levels: np.ndarray) -> bool:
-    """Tell whether these `frame_levels` are of silence or hum alone, in which a recogniser may still hear words."""
+    """Return whether `levels` (from `frame_levels`) vary so little that the audio is only silence or hum.
+
+    A recogniser may still output words for such audio.
+    """
     quiet, loud = np.percentile(levels, [5, 95])
     return bool(loud - quiet < _STEADY_RANGE)
 
 
 def cut_at_pauses(levels: np.ndarray, longest: int) -> list[tuple[int, int]]:
-    """Find the first frame and the end of each segment, from the level of each frame.
+    """Split a recording at pauses, given each frame's log power, and return the (start, end) frames of the segments.
 
-    Each cut is at the quietest place that leaves a segment of a third of `longest` to all of it, and a third for the
-    rest. Segments without speech are left out.
+    Each cut is at the quietest point that gives a segment of `longest` / 3 to `longest` frames and leaves at least
+    `longest` / 3 after it. Segments without speech are dropped, unless none has speech.
     """
     if len(levels) <= longest:
         return [(0, len(levels))]

@@ -15,7 +15,7 @@ from .sampling import Segment, total_seconds
 from .verdict import USUAL_GAIN, Outcome, Reason, decide
 
 _LEAST_SECONDS = 60.0  # with less, the observed variance says little of how much speech is needed
-_MOST_SECONDS = 600.0  # about 1,000 words of slow reading, which show the usual gain; Vosk decodes no more
+_MOST_SECONDS = 600.0  # about 1,000 words of slow reading, enough for a typical gain; also Vosk's sample limit
 
 _ANSWERS = {
     Reason.NO_SPEECH: "Cannot tell. This sounds like noise or music, and not like speech.",
@@ -36,17 +36,18 @@ class Adaptation:
     """The result of `adapt`. As a string, it is the verdict that the command prints.
 
     Attributes:
-        helped: Whether what is in the output is better than the model as it was. If not, the output changes nothing,
+        helped: Whether the output is better than the original model. If not, the output behaves like the original,
             unless `write_anyway` was given.
-        warp: The warp in the network or the MFA model that was written; 1 if that is unwarped. None for a GMM
-            system of Kaldi.
+        warp: The warp built into the written neural or MFA model, or 1 if that model is unwarped. None for a Kaldi GMM
+            system.
         warps: Each speaker's warp, as in spk2warp.
-        errors: The word error rate in percent, on the tested speech; None without transcripts. It is a named
-            tuple: `before`, `after`, and from `low` to `high` the 95% interval of after minus before. For a network
-            it is that of one warp for all. In a script without spaces, characters are counted.
-        score: Likewise the log-likelihood of the best path, for a second of speech. None if no word was recognised.
-        verdict: All this in words.
-        outcome: "better", "no gain", or "cannot tell" if the speech shows neither. Only the first has `helped`.
+        errors: The WER in percent on the tested speech, or None without transcripts. It is a named tuple of `before`,
+            `after`, and the ends `low` and `high` of the 95% interval of after minus before. For a neural model it is
+            measured with the group warp. For a script without spaces it is the character error rate.
+        score: The log-likelihood of the best path per second of speech, in the same form as `errors`. None if no word
+            was recognised.
+        verdict: The text that the command prints.
+        outcome: "better", "no gain", or "cannot tell" if the test is inconclusive. `helped` is true only for "better".
     """
 
     helped: bool
@@ -69,7 +70,7 @@ def describe_verdict(
     findings: Sequence[str] = (),
     answer: str | None = None,
 ) -> str:
-    """Give the answer, then the figures, then what to do next.
+    """Return the text of the verdict: the outcome, then the WER and log-likelihood, then what to do next.
 
     Args:
         evidence: The test of the adapted model against the baseline.
@@ -94,11 +95,11 @@ def describe_verdict(
     if reason is Reason.NO_SPEECH:
         lines.append("If it is speech, cut out any music, or transcribe some of it, and run this again.")
     elif reason is Reason.UNSUITED_TRANSCRIPTS:
-        lines.append("Are they shuffled, or in another language than the model's? The report shows some hypotheses.")
+        lines.append("Are the transcripts shuffled, or not in the model's language? The report shows some hypotheses.")
     elif outcome is Outcome.CANNOT_TELL and can_take_more:
         lines.append(_ask_for_more(comparison, tested, transcribe))
     elif outcome is Outcome.CANNOT_TELL:
-        lines.append("Record no more for this: the test has about all the speech that it uses, so any gain is small.")
+        lines.append("More speech will not help: the test is near its limit on speech, so any gain is small.")
     elif reason is Reason.HIGHER_SCORE and can_take_more and not (comparison.errors and comparison.stopped_early):
         lines.append(f"To measure the gain in WER, {transcribe}.")
     if outcome is Outcome.CANNOT_TELL and not write_anyway:
@@ -146,7 +147,10 @@ def _describe_change(change: Change, digits: str, unit: str = "") -> str:
 
 
 def _ask_for_more(comparison: Comparison, tested: Sequence[Segment], transcribe: str) -> str:
-    """Say what would settle it. More speech narrows the interval over segments, but leaves the `score_error`."""
+    """Return advice on how much more speech to record or transcribe for a conclusive verdict.
+
+    More speech narrows the confidence interval over segments, but does not reduce the systematic `score_error`.
+    """
     seconds = total_seconds(tested)
     score = comparison.score
     wanted = _LEAST_SECONDS
@@ -161,7 +165,10 @@ def _ask_for_more(comparison: Comparison, tested: Sequence[Segment], transcribe:
 
 
 def _amount_to_transcribe(comparison: Comparison, tested: Sequence[Segment]) -> str:
-    """Say how much transcribed speech would show a usual gain, at the variance of this speech if that is known."""
+    """Estimate how much more transcribed speech would make a typical WER gain significant, as "about 5 minutes more".
+
+    The estimate uses the observed variance, if at least a minute is transcribed.
+    """
     seconds = _transcribed_seconds(tested)
     errors = comparison.errors
     wanted = _MOST_SECONDS
@@ -183,7 +190,7 @@ def _minutes(seconds: float) -> str:
 
 
 def check_record(evidence: Evidence, comparisons: dict[str, Comparison]) -> dict[str, Any]:
-    """Give the same figures for JSON, which has no infinity."""
+    """Return the "check" entry of adapt.json. Infinite values become None, because JSON has no infinity."""
 
     def figures(change: Change | None) -> dict[str, float | None] | None:
         if change is None:

@@ -1,4 +1,7 @@
-"""Finding the transcripts that are not what was said, by what the model hears. It serves every format alike."""
+"""Transcript validation: finding transcripts that do not match their audio, by comparing them with hypotheses.
+
+It works on decoder output alone, so it is the same for every corpus format.
+"""
 
 from __future__ import annotations
 
@@ -11,100 +14,109 @@ import numpy as np
 from ..importers.corpus import Corpus
 from ..support.errors import import_extra
 
-_MISCHANCE = 0.01  # that any true transcript has so few words right, if errors came singly
-_FEW = 1 / 3  # of the usual share of right words; shuffled sentences have about a tenth of it
-_OF_USE = 0.15  # a model that has no such share of words right, beyond chance, recognises nothing
-_NEIGHBOURS = 10  # the other transcripts that each reading is held against
-_SHIFTS = (-2, -1, 1, 2)  # a recording or a line that is missing moves all later transcripts
+_SIGNIFICANCE_LEVEL = 0.01  # of the binomial tests, which assume that word errors are independent
+_LOW_ACCURACY_RATIO = 1 / 3  # of the other transcripts' word accuracy; shuffled sentences reach about a tenth
+_USEFUL_ACCURACY = 0.15  # a model whose word accuracy is not this far above chance recognises nothing useful
+_NEIGHBOURS = 10  # how many other transcripts each hypothesis is scored against, to estimate chance accuracy
+_SHIFTS = (-2, -1, 1, 2)  # offsets to try, because a missing recording or line shifts all later transcripts
 
-_FALSE = "the text shares almost no word with what the model hears, while others do"
-_FALSE_FOR_SPEAKER = "the speaker's texts share almost no word with what the model hears, or suit other recordings"
-_ALL_FALSE = "the texts suit the neighbouring recordings better than their own. Are they shuffled?"
+_MISMATCH = "the transcript shares almost no word with the recognised text, unlike the other transcripts"
+_MISMATCH_FOR_SPEAKER = "this speaker's transcripts do not match the recognised text, or match other recordings"
+_ALL_SHIFTED = "the transcripts match neighbouring recordings better than the paired ones. Are they shuffled?"
 
-_MOST_SAID = 5  # words for each that is recognised; it bounds the search for the end of a transcript
-_GAP = ""  # in an alignment, across from an inserted or a deleted word
+_MAX_LENGTH_RATIO = 5  # reference words per hypothesis word; it bounds the search in `words_covered`
+_GAP = ""  # in a word alignment, the partner of an inserted or deleted word
 
 Words = Sequence[str]
 
 
-class Reading(NamedTuple):
+class DecodedUtterance(NamedTuple):
     speaker: str
-    transcript: Words
-    heard: Sequence[Words]  # by each system
+    reference: Words
+    hypotheses: Sequence[Words]  # one for each system
 
 
-def false_transcripts(readings: Mapping[str, Reading]) -> dict[str, str]:
-    """Give the reason against each one that shares almost nothing with what was heard.
+def mismatched_transcripts(utterances: Mapping[str, DecodedUtterance]) -> dict[str, str]:
+    """Return the reason for rejecting each transcript that does not match its hypotheses, by utterance id.
 
-    A short sentence can be missed whole, so a speaker's are also judged together, and so are all.
+    A short sentence can be misrecognised entirely, so the transcripts are tested at three levels: singly, per speaker,
+    and all together.
     """
-    by_speaker: dict[str, list[Reading]] = {}
-    for reading in readings.values():
-        by_speaker.setdefault(reading.speaker, []).append(reading)
+    by_speaker: dict[str, list[DecodedUtterance]] = {}
+    for utterance in utterances.values():
+        by_speaker.setdefault(utterance.speaker, []).append(utterance)
     if _are_shifted(by_speaker.values()):
-        return dict.fromkeys(readings, _ALL_FALSE)
-    with_several = [name for name in _with_few_right(by_speaker) if len(by_speaker[name]) > 1]
+        return dict.fromkeys(utterances, _ALL_SHIFTED)
+    with_several = [name for name in _with_low_accuracy(by_speaker) if len(by_speaker[name]) > 1]
     speakers = {name for name in with_several if not _agreement(by_speaker[name]).beats_chance}
-    speakers |= {name for name, own in by_speaker.items() if _are_shifted([own])}
-    single = _with_few_right({key: [reading] for key, reading in readings.items()})
+    speakers |= {name for name, group in by_speaker.items() if _are_shifted([group])}
+    single = _with_low_accuracy({key: [utterance] for key, utterance in utterances.items()})
 
-    reasons = {key: _FALSE_FOR_SPEAKER for key in readings if readings[key].speaker in speakers}
-    return dict.fromkeys(single, _FALSE) | reasons
+    reasons = {key: _MISMATCH_FOR_SPEAKER for key in utterances if utterances[key].speaker in speakers}
+    return dict.fromkeys(single, _MISMATCH) | reasons
 
 
-def without_false_transcripts(corpus: Corpus, reasons: Mapping[str, str]) -> Corpus:
-    """Set those transcripts aside. Where they were judged together, so are those that the check has not heard."""
+def without_mismatched_transcripts(corpus: Corpus, reasons: Mapping[str, str]) -> Corpus:
+    """Return the corpus without the rejected transcripts. `reasons` is the result of `mismatched_transcripts`.
+
+    If a whole speaker or the whole corpus was rejected, its transcripts that were never decoded are dropped too.
+    """
     transcribed = [utterance for utterance in corpus.utterances if utterance.transcript]
-    if _ALL_FALSE in reasons.values():
-        return corpus.without_transcripts({utterance.key: _ALL_FALSE for utterance in transcribed})
-    speakers = {utterance.speaker for utterance in transcribed if reasons.get(utterance.key) == _FALSE_FOR_SPEAKER}
-    theirs = {utterance.key: _FALSE_FOR_SPEAKER for utterance in transcribed if utterance.speaker in speakers}
+    if _ALL_SHIFTED in reasons.values():
+        return corpus.without_transcripts({utterance.key: _ALL_SHIFTED for utterance in transcribed})
+    speakers = {utterance.speaker for utterance in transcribed if reasons.get(utterance.key) == _MISMATCH_FOR_SPEAKER}
+    theirs = {utterance.key: _MISMATCH_FOR_SPEAKER for utterance in transcribed if utterance.speaker in speakers}
     return corpus.without_transcripts(theirs | dict(reasons))
 
 
-def agree_only_by_chance(readings: Sequence[Reading]) -> bool:
-    """Tell whether the transcripts do no better than wrong ones, on enough words to rule out that they are of use.
+def agree_only_by_chance(utterances: Sequence[DecodedUtterance]) -> bool:
+    """Return whether the hypotheses match their references no better than they match wrong references.
 
-    Either all are false, or the model understands nothing. Listening cannot tell which, so none is set aside for it.
+    It takes enough words to rule out a useful accuracy. Either all transcripts are wrong, or the model recognises
+    nothing. Decoding cannot distinguish the two, so no transcript is rejected for this reason.
     """
     from scipy.special import bdtr
 
-    found = _agreement(readings)
-    is_of_no_use = bdtr(found.right, found.words, min(found.chance + _OF_USE, 1)) < _MISCHANCE
+    found = _agreement(utterances)
+    is_of_no_use = bdtr(found.right, found.words, min(found.chance + _USEFUL_ACCURACY, 1)) < _SIGNIFICANCE_LEVEL
     return bool(is_of_no_use) and not found.beats_chance
 
 
-def _right_words(transcript: Words, heard: Sequence[Words]) -> int:
-    return max(sum(said == word for said, word in align_words(transcript, words)) for words in heard)
+def _correct_words(reference: Words, hypotheses: Sequence[Words]) -> int:
+    """Count the correctly recognised words of `reference` in the best of the `hypotheses`."""
+    return max(sum(expected == word for expected, word in align_words(reference, words)) for words in hypotheses)
 
 
-def _with_few_right(groups: Mapping[str, Sequence[Reading]]) -> list[str]:
-    """Find the groups with a far lower share of right words than the others, and by more than chance."""
+def _with_low_accuracy(groups: Mapping[str, Sequence[DecodedUtterance]]) -> list[str]:
+    """Return the names of the groups whose word accuracy is far, and significantly, below that of the rest."""
     from scipy.special import bdtr
 
-    right = {name: sum(_right_words(each.transcript, each.heard) for each in own) for name, own in groups.items()}
-    words = {name: sum(len(each.transcript) for each in own) for name, own in groups.items()}
+    right = {
+        name: sum(_correct_words(each.reference, each.hypotheses) for each in group) for name, group in groups.items()
+    }
+    words = {name: sum(len(each.reference) for each in group) for name, group in groups.items()}
     all_right, all_words = sum(right.values()), sum(words.values())
     found = []
     for name in groups:
-        usual = (all_right - right[name]) / (all_words - words[name] + 2)  # the 2 keeps a few words from certainty
-        is_unlikely = bdtr(right[name], words[name], usual) < _MISCHANCE / len(groups)
-        if right[name] < _FEW * usual * words[name] and is_unlikely:
+        usual = (all_right - right[name]) / (all_words - words[name] + 2)  # + 2 keeps it below 1 on few words
+        is_unlikely = bdtr(right[name], words[name], usual) < _SIGNIFICANCE_LEVEL / len(groups)
+        if right[name] < _LOW_ACCURACY_RATIO * usual * words[name] and is_unlikely:
             found.append(name)
     return found
 
 
-def _are_shifted(speakers: Collection[Sequence[Reading]]) -> bool:
-    """Tell whether the recordings suit the transcripts of their neighbours better than their own, beyond doubt.
+def _are_shifted(speakers: Collection[Sequence[DecodedUtterance]]) -> bool:
+    """Return whether the hypotheses match neighbouring transcripts better than the paired ones.
 
-    Such transcripts may still beat chance, since prompts that follow each other are often alike.
+    The difference must exceed three standard errors. Shifted transcripts may still beat chance accuracy, because
+    consecutive prompts are often similar.
     """
 
     def right_words(shift: int) -> int:
         return sum(
-            _right_words(own[(number + shift) % len(own)].transcript, reading.heard)
-            for own in speakers
-            for number, reading in enumerate(own)
+            _correct_words(group[(number + shift) % len(group)].reference, utterance.hypotheses)
+            for group in speakers
+            for number, utterance in enumerate(group)
         )
 
     as_given, shifted = right_words(0), max(map(right_words, _SHIFTS))
@@ -112,80 +124,82 @@ def _are_shifted(speakers: Collection[Sequence[Reading]]) -> bool:
 
 
 class _Agreement(NamedTuple):
-    words: int  # of the transcripts
-    right: int
-    chance: float  # the share of right words that wrong transcripts have
+    words: int  # the number of reference words
+    right: int  # how many of them were recognised correctly
+    chance: float  # the word accuracy against wrong references
 
     @property
     def beats_chance(self) -> bool:
-        """Whether the speech suits its own transcripts best, as that of a speaker who is only hard to understand."""
+        """Whether accuracy is two standard errors above chance, as for a speaker who is merely hard to recognise."""
         expected = self.chance * self.words
         return self.right > expected + 2 * math.sqrt(expected)
 
 
-def _agreement(readings: Sequence[Reading]) -> _Agreement:
-    """Hold what was heard against its own transcripts, and against others. Failing those, its own read backwards.
+def _agreement(utterances: Sequence[DecodedUtterance]) -> _Agreement:
+    """Measure the word accuracy of the hypotheses against their references, and against wrong references.
 
-    A transcript that is much like the true one, as prompts in one carrier phrase are, is no wrong one.
+    The wrong references are those of neighbouring utterances, except any that resemble the true one (as prompts with a
+    shared carrier phrase do). If none is left, each reference is reversed instead.
     """
-    others: list[tuple[Words, Reading]] = []
-    for number, reading in enumerate(readings):
-        neighbours = [*readings[number + 1 :], *readings[:number]][:_NEIGHBOURS]
-        others += [(other.transcript, reading) for other in neighbours]
-    wrong = _unlike(others) or _unlike([(reading.transcript[::-1], reading) for reading in readings])
+    others: list[tuple[Words, DecodedUtterance]] = []
+    for number, utterance in enumerate(utterances):
+        neighbours = [*utterances[number + 1 :], *utterances[:number]][:_NEIGHBOURS]
+        others += [(other.reference, utterance) for other in neighbours]
+    wrong = _dissimilar(others) or _dissimilar([(utterance.reference[::-1], utterance) for utterance in utterances])
     return _Agreement(
-        words=sum(len(reading.transcript) for reading in readings),
-        right=sum(_right_words(reading.transcript, reading.heard) for reading in readings),
-        chance=sum(_right_words(*pair) for pair in wrong) / max(sum(len(words) for words, _ in wrong), 1),
+        words=sum(len(utterance.reference) for utterance in utterances),
+        right=sum(_correct_words(utterance.reference, utterance.hypotheses) for utterance in utterances),
+        chance=sum(_correct_words(*pair) for pair in wrong) / max(sum(len(words) for words, _ in wrong), 1),
     )
 
 
-def _unlike(pairs: Sequence[tuple[Words, Reading]]) -> list[tuple[Words, Sequence[Words]]]:
-    """Keep the texts that mostly differ from their reading's transcript, each with what was heard there."""
-    return [(text, each.heard) for text, each in pairs if _right_words(text, [each.transcript]) < len(text) / 2]
+def _dissimilar(pairs: Sequence[tuple[Words, DecodedUtterance]]) -> list[tuple[Words, Sequence[Words]]]:
+    """Keep the pairs whose text mostly differs from the utterance's reference, as (text, hypotheses)."""
+    return [(text, each.hypotheses) for text, each in pairs if _correct_words(text, [each.reference]) < len(text) / 2]
 
 
-def align_words(transcript: Words, recognised: Words) -> list[tuple[str, str]]:
-    if transcript and recognised:
-        return list(import_extra("kaldialign", "vosk").align(list(transcript), list(recognised), _GAP))
-    return [(word, _GAP) for word in transcript] + [(_GAP, word) for word in recognised]
+def align_words(reference: Words, recognised: Words) -> list[tuple[str, str]]:
+    if reference and recognised:
+        return list(import_extra("kaldialign", "vosk").align(list(reference), list(recognised), _GAP))
+    return [(word, _GAP) for word in reference] + [(_GAP, word) for word in recognised]
 
 
-def errors_by_segment(transcript: Words, segments: Sequence[Words]) -> tuple[np.ndarray, np.ndarray]:
-    """Count, for each segment, the transcript's words and the errors that fall to its hypothesis.
+def errors_by_segment(reference: Words, segments: Sequence[Words]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the number of reference words and of word errors in each segment of one recording.
 
-    The hypotheses are joined and aligned as one, so the sums do not depend on where the recording was cut.
+    `segments` holds each segment's hypothesis. They are concatenated and aligned with the reference as a whole, so the
+    totals do not depend on where the recording was cut.
     """
     recognised = [word for segment in segments for word in segment]
     segment_of_word = [number for number, segment in enumerate(segments) for _ in segment]
     words = np.zeros(len(segments), int)
     errors = np.zeros(len(segments), int)
     owners = iter(segment_of_word)
-    segment = 0  # a deletion falls to the segment of the word before it
-    for said, heard in align_words(transcript, recognised):
-        if heard != _GAP:
+    segment = 0  # a deletion is assigned to the segment of the preceding word
+    for reference_word, hypothesis_word in align_words(reference, recognised):
+        if hypothesis_word != _GAP:
             segment = next(owners)
-        words[segment] += said != _GAP
-        errors[segment] += said != heard
+        words[segment] += reference_word != _GAP
+        errors[segment] += reference_word != hypothesis_word
     return words, errors
 
 
-def words_covered(transcript: Words, recognised: Words) -> int:
-    """Count how many of a transcript's words belong to a hypothesis of only the start of its recording.
+def words_covered(reference: Words, recognised: Words) -> int:
+    """Estimate how many leading words of `reference` were spoken, when only the start of the recording was decoded.
 
-    The start with the fewest errors is too short where words were missed. That with the lowest error rate is too long
-    where words match by chance. So the end is taken halfway between them.
+    The prefix with the fewest errors is too short if the decoder deleted words. The prefix with the lowest WER is too
+    long if words match by chance. So the result is halfway between their lengths.
 
     >>> words_covered("one two three four five".split(), "one too three".split())
     3
     """
-    # Each step gives the edit distances from one more recognised word to every start of the transcript.
-    said = np.array(transcript[: _MOST_SAID * len(recognised)], dtype=object)
-    lengths = np.arange(len(said) + 1)
+    # Each step adds one recognised word, and updates the edit distance to every prefix of the reference.
+    prefix = np.array(reference[: _MAX_LENGTH_RATIO * len(recognised)], dtype=object)
+    lengths = np.arange(len(prefix) + 1)
     distances = lengths
     for word in recognised:
         inserted = distances + 1
-        matched = distances[:-1] + (said != word)
+        matched = distances[:-1] + (prefix != word)
         best = np.concatenate([inserted[:1], np.minimum(inserted[1:], matched)])
         distances = np.minimum.accumulate(best - lengths) + lengths  # with any run of deletions after it
     fewest_errors = np.flatnonzero(distances == distances.min())[-1]

@@ -1,8 +1,8 @@
-"""The rule of the verdict, for every kind of model. docs/verdict.md has the evidence for it.
+"""The decision rule of `adapt` (Better, No gain or Cannot tell) for all models. docs/verdict.md evaluates it.
 
-The WER decides where its change is significant, which on a few hundred words it seldom is. The log-likelihood varies
-far less, but it only stands in for the WER, and both can rise together. So it must rise by more than its 95% interval,
-and no other sign may speak against it.
+The WER decides if its change is significant, which is rare on a few hundred words. Otherwise the log-likelihood
+decides. It varies far less, but is only a proxy: it can rise while the WER rises too. So its rise must exceed its 95%
+interval, and neither the WER nor the word confidence may contradict it.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from .evidence import SIGNIFICANT, STRONG, SUGGESTIVE, Comparison
 LEAST_RISE = 1.25
 USUAL_GAIN = 3.0  # points of WER, as measured for children with a model of men
 _LEAST_GAIN = 0.05  # a smaller relative WER reduction is not worth recording or transcribing more for
-# A warp needs so much speech. With less the folds adapt on too little, and their failure says nothing about more.
+# "No gain" needs this much speech. With less, each fold adapts on too little to show what more speech would gain.
 _SECONDS_FOR_NO_GAIN = 15.0
 
 
@@ -52,7 +52,7 @@ class Verdict(NamedTuple):
 
 
 def decide(evidence: Comparison) -> Verdict:
-    """Say whether the second system is better, and why. The first line that applies decides."""
+    """Decide whether the adapted system beats the baseline, and why. The first rule that applies wins."""
     errors = evidence.errors
     most_words_are_right = errors is not None and errors.after < 50
     errors_rise = errors is not None and errors.after > errors.before
@@ -89,7 +89,10 @@ def _errors_rule_out_gain(evidence: Comparison) -> bool:
 
 
 def _confidence_objects(evidence: Comparison) -> bool:
-    """Say whether the recogniser is less sure of its words. Only an interval over speakers can overrule that."""
+    """Return whether a drop in mean word confidence vetoes a gain in log-likelihood.
+
+    The veto is overruled only by a `STRONG` rise, with enough speakers for an interval over speakers.
+    """
     if evidence.confidence is None:
         return False
     before, after = evidence.confidence
@@ -98,20 +101,20 @@ def _confidence_objects(evidence: Comparison) -> bool:
 
 
 def needs_confidence(evidence: Comparison) -> bool:
-    """Say whether the confidence, which takes time to measure, is unknown and could change the decision."""
+    """Return whether the word confidence, which is slow to measure, is still unknown and could change the verdict."""
     return evidence.confidence is None and decide(evidence) != decide(replace(evidence, confidence=(1.0, 0.0)))
 
 
 def is_settled(evidence: Comparison) -> bool:
-    """Tell whether the test may stop before the end of its sample.
+    """Return whether the comparison is conclusive enough to stop before the whole sample is decoded.
 
-    Each look is one more chance of a false gain, so "Better" needs 1.5 margins here. "No gain" changes nothing, and
-    needs one.
+    Each interim test is another chance of a false positive, so "Better" needs a change of 1.5 half-widths of the 95%
+    interval. "No gain" leaves the model unchanged, and needs only one.
     """
     _, reason = decide(evidence)
     if reason is Reason.FEWER_ERRORS:
         return evidence.score_rises_by(STRONG) or evidence.errors_fall_by(STRONG)
-    if evidence.errors:  # what is left of the transcripts may still show it
+    if evidence.errors:  # the remaining transcripts may still make the WER change significant
         return reason in (Reason.MORE_ERRORS, Reason.SAME_ERRORS, Reason.NO_SPEECH)
     if reason is Reason.HIGHER_SCORE:
         return evidence.score_rises_by(STRONG)
@@ -119,18 +122,19 @@ def is_settled(evidence: Comparison) -> bool:
 
 
 def is_clear_gain_in_likelihood(evidence: Comparison) -> bool:
-    """Tell whether a test that is too costly to run until the WER is significant may stop with "Better".
+    """Return whether a slow test may stop with "Better" before the WER change is significant.
 
-    The log-likelihood must rise by the 1.5 margins that stop a test without transcripts, and the WER must not rise.
+    The log-likelihood must rise by 1.5 half-widths of its 95% interval, as for stopping a test without transcripts, and
+    the WER must not rise.
     """
     return decide(evidence).is_better and evidence.score_rises_by(STRONG)
 
 
-def own_warps_are_better(against_none: Comparison, against_group: Comparison, group_is_better: bool) -> bool:
-    """Say whether each speaker's own warp gains, and no less than one warp for all.
+def speaker_warps_are_better(against_none: Comparison, against_group: Comparison, group_is_better: bool) -> bool:
+    """Return whether per-speaker warps beat the unwarped model, and are not significantly worse than the group warp.
 
-    Where that one has shown a gain, these only refine it. Otherwise they are a second try at the same score, which they
-    raise even where they harm, so counted errors must show it.
+    If the group warp has shown a gain, per-speaker warps only refine it, so a likely gain is enough. Otherwise they
+    must lower the WER significantly, because they raise the log-likelihood even where they harm recognition.
     """
     _, reason = decide(against_none)
     refines = group_is_better and reason in (Reason.HIGHER_SCORE, Reason.LIKELY_GAIN)

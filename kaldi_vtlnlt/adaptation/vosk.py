@@ -28,11 +28,11 @@ from .evidence import Comparison, Tally
 from .sampling import by_speaker, draw_sample
 from .sound import DistinctUtterances, without_copies
 from .summary import describe_errors
-from .validation import without_false_transcripts
-from .verdict import decide, own_warps_are_better
+from .validation import without_mismatched_transcripts
+from .verdict import decide, speaker_warps_are_better
 from .vosk_model import as_vosk_model
 from .vosk_recogniser import AudioSegments
-from .vosk_search import NetworkPasses, Searched, own_warp, relative_warps, score_error, warp_to_test
+from .vosk_search import NetworkPasses, Searched, relative_warps, score_error, speaker_warp, warp_to_test
 
 SAMPLE_SECONDS = 600.0  # the most speech that is sampled for decoding with Vosk
 
@@ -87,7 +87,7 @@ class VoskAdapter(Adapter[VoskFit]):
 
     def cross_validate(self) -> Evidence:
         tested, comparison = self._passes.check(self._tested_warp, self._relative)
-        corpus = without_false_transcripts(self._corpus, comparison.doubts)
+        corpus = without_mismatched_transcripts(self._corpus, comparison.rejected)
         method = f"Decoding with a warp of {self._tested_warp:g} (a shift of the voice's frequencies)"
         return Evidence(corpus, tested, comparison, method, baseline="your model, without a warp")
 
@@ -106,10 +106,12 @@ class VoskAdapter(Adapter[VoskFit]):
         if not (self._relative and (is_better or evidence.comparison.errors)):
             return VoskFit(warp, evidence.comparison)
         centre = self._tested_warp if is_better else self._searched.best_warp
-        warps = {speaker: own_warp(centre, self._relative.get(speaker)) for speaker in self._speakers}
-        against_none, against_group = self._passes.check_own_warps(evidence.segments, warp, warps, score_error(centre))
+        warps = {speaker: speaker_warp(centre, self._relative.get(speaker)) for speaker in self._speakers}
+        against_none, against_group = self._passes.check_speaker_warps(
+            evidence.segments, warp, warps, score_error(centre)
+        )
         return VoskFit(
-            warp, against_none, warps if own_warps_are_better(against_none, against_group, is_better) else None
+            warp, against_none, warps if speaker_warps_are_better(against_none, against_group, is_better) else None
         )
 
     def export(self, fit: VoskFit, evidence: Evidence) -> Exported:

@@ -100,14 +100,14 @@ class NetworkPasses:
             log.info("Checking on the rest of the sample.")
         return self._sample, self._compare(self._sample, warp, relative)
 
-    def check_own_warps(
-        self, checked: Sequence[Segment], group_warp: float, own_warps: Mapping[str, float], score_error: float
+    def check_speaker_warps(
+        self, checked: Sequence[Segment], group_warp: float, speaker_warps: Mapping[str, float], score_error: float
     ) -> tuple[Comparison, Comparison]:
         """Decode with per-speaker warps, and return two comparisons: with the unwarped model, and with `group_warp`."""
         log.info("Checking the per-speaker warps.")
         segments = self._held_out if total_seconds(self._held_out) >= total_seconds(self._sample) / 4 else checked
         systems = [self._recogniser.decode(segments, [warp] * len(segments)) for warp in (1.0, group_warp)]
-        systems.append(self._recogniser.decode(segments, [own_warps[segment.speaker] for segment in segments]))
+        systems.append(self._recogniser.decode(segments, [speaker_warps[segment.speaker] for segment in segments]))
         results = self._tally(segments, systems)
         return results.compare(0, 2, score_error), results.compare(1, 2)
 
@@ -115,11 +115,13 @@ class NetworkPasses:
         def compare_by(recogniser: Recogniser) -> Comparison:
             systems = [recogniser.decode(segments, [each] * len(segments)) for each in (1.0, warp)]
             results = self._tally(segments, systems)
-            if results.doubts:
+            if results.rejected:
                 # A speaker far from the group's warp is misrecognised at both warps. Decode at the per-speaker warp
                 # too, before rejecting that speaker's transcripts.
                 warps = [
-                    own_warp(warp, relative.get(segment.speaker)) if segment.utterance.key in results.doubts else warp
+                    speaker_warp(warp, relative.get(segment.speaker))
+                    if segment.utterance.key in results.rejected
+                    else warp
                     for segment in segments
                 ]
                 results = self._tally(segments, [*systems, recogniser.decode(segments, warps)])
@@ -284,7 +286,7 @@ def relative_warps(
     return {speaker: warp / centre for speaker, warp in warps.items()}
 
 
-def own_warp(group_warp: float, relative: float | None) -> float:
+def speaker_warp(group_warp: float, relative: float | None) -> float:
     """Return a speaker's warp: `group_warp` times the speaker's `relative` warp, or `group_warp` if that is None.
 
     The result is rounded to whole steps of `_LEAST_STEP` from `group_warp`, and clipped to the default warp range.

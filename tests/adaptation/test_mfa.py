@@ -141,7 +141,7 @@ def test_refusals():
         ("Is it this model's dictionary", MODEL, CHILDREN, "other.dict"),
         ("two has no phones", MODEL, CHILDREN, "bare.dict"),
         ("no recording has a transcript", MODEL, untranscribed, DICTIONARY),
-        ("no model of Montreal", FIXTURES / "exp/mono", CHILDREN, DICTIONARY),
+        ("not a Montreal Forced Aligner model", FIXTURES / "exp/mono", CHILDREN, DICTIONARY),
     ]:
         with pytest.raises(vtln.VtlnError, match=message):
             vtln.adapt(model, speech, "out", dictionary=dictionary)

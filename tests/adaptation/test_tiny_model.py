@@ -50,7 +50,7 @@ def test_adapt_halves_the_childrens_errors(tiny_model, child_recordings, error_r
     assert (checked["before"], checked["after"]) == pytest.approx((before, after), abs=5)
     assert checked["high"] < 0
     # Neither model understands the child of 0.73, whose transcripts are true all the same.
-    assert "model hears" not in (out / "utterances.csv").read_text()
+    assert "the recognised text" not in (out / "utterances.csv").read_text()
     assert record["check"]["own"]["errors"]["after"] <= 3.5  # 2.3
 
 

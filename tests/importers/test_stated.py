@@ -11,7 +11,7 @@ import soundfile
 from folders import make, read, said, textgrid, texts
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.adaptation.validation import Reading, agree_only_by_chance, false_transcripts
+from kaldi_vtlnlt.adaptation.validation import DecodedUtterance, agree_only_by_chance, mismatched_transcripts
 from kaldi_vtlnlt.importers.lists import RecordingIndex
 from kaldi_vtlnlt.importers.words import Vocabulary
 
@@ -253,7 +253,7 @@ def readings_of(speaker, share_right, random, shift=0):
     heard = np.where(random.random(said.shape) < share_right, said, random.integers(60, size=said.shape))
     transcripts = np.roll(said, shift, axis=0).astype(str).tolist()
     return {
-        f"{speaker}-{number}": Reading(speaker, transcripts[number], [words])
+        f"{speaker}-{number}": DecodedUtterance(speaker, transcripts[number], [words])
         for number, words in enumerate(heard.astype(str).tolist())
     }
 
@@ -265,7 +265,7 @@ def test_a_speakers_shuffled_sentences_are_set_aside_and_true_ones_are_not():
         readings = readings_of("shuffled", 0.6, random, shift=1) | readings_of("hard", 0.17, random)
         for speaker in range(8):
             readings |= readings_of(f"usual{speaker}", 0.6, random)
-        found = [readings[key].speaker for key in false_transcripts(readings)]
+        found = [readings[key].speaker for key in mismatched_transcripts(readings)]
         caught += found.count("shuffled") == 12
         hard_ones += "hard" in found
         wronged += any(speaker.startswith("usual") for speaker in found)
@@ -280,7 +280,7 @@ def test_transcripts_that_are_all_shifted_are_set_aside(shift, num_speakers):
         readings = {}
         for speaker in range(num_speakers):
             readings |= readings_of(str(speaker), 0.6, random, shift)
-        assert false_transcripts(readings).keys() == readings.keys()
+        assert mismatched_transcripts(readings).keys() == readings.keys()
 
 
 def test_transcripts_that_are_all_shuffled_agree_only_by_chance():
@@ -300,7 +300,7 @@ def test_prompts_that_are_all_alike_are_not_taken_for_shuffled(prompt, share_rig
     readings = {}
     for number in range(count):
         said = prompt.format(number).split()
-        readings[str(number)] = Reading(
+        readings[str(number)] = DecodedUtterance(
             "ann", said, [[word if random.random() < share_right else "oh" for word in said]]
         )
     assert not agree_only_by_chance(list(readings.values()))
@@ -309,10 +309,12 @@ def test_prompts_that_are_all_alike_are_not_taken_for_shuffled(prompt, share_rig
 def test_a_shift_is_found_where_neighbouring_prompts_are_alike():
     prompts = [f"{'i can see a' if number < 6 else 'where is the big'} {number}a {number}b" for number in range(12)]
     said = [prompt.split() for prompt in prompts]
-    assert not false_transcripts({str(number): Reading("ann", said[number], [said[number]]) for number in range(12)})
+    assert not mismatched_transcripts(
+        {str(number): DecodedUtterance("ann", said[number], [said[number]]) for number in range(12)}
+    )
     said *= 4
-    shifted = {str(number): Reading("ann", said[number - 1], [said[number]]) for number in range(48)}
-    assert false_transcripts(shifted).keys() == shifted.keys()
+    shifted = {str(number): DecodedUtterance("ann", said[number - 1], [said[number]]) for number in range(48)}
+    assert mismatched_transcripts(shifted).keys() == shifted.keys()
 
 
 @pytest.mark.parametrize("share_right", [0.25, 0.6])
@@ -320,7 +322,7 @@ def test_true_transcripts_are_kept_where_all_are_hard_to_understand(share_right)
     random = np.random.default_rng(0)
     for _ in range(40):
         readings = readings_of("ann", share_right, random) | readings_of("bo", share_right, random)
-        assert len(false_transcripts(readings)) <= 1
+        assert len(mismatched_transcripts(readings)) <= 1
 
 
 def test_no_errors_are_counted_against_files_that_are_all_shifted(kaldi_files, child_recordings, tmp_path, caplog):
