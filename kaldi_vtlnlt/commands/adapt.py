@@ -1,4 +1,4 @@
-"""`adapt`: one command for the model that you have, which says whether it helped."""
+"""`adapt`: adapt any supported model to a corpus, and report whether that helped."""
 
 from __future__ import annotations
 
@@ -48,43 +48,49 @@ def adapt(
 ) -> Adaptation:
     """Adapt a Vosk, nnet3 or GMM model to some speakers, and say whether it helped.
 
-    A network takes the [vosk] extra, and gives a Vosk model with one warp for all the speakers. A GMM system takes
-    the [engine] extra, and gives each speaker's transform, as estimate does. With transcripts it also gives a model
-    for the whole group, which can serve as the model for the next speakers.
+    For a neural model, which needs the [vosk] extra, the output is a Vosk model with one warp for all the speakers.
+    For a GMM system, which needs the [engine] extra, it is a transform for each speaker, as from estimate. With
+    transcripts it also has a model with MAP-adapted means, which can be the starting model for further speakers.
 
-    The verdict is Better, No gain or Cannot tell. Unless it is the first, the output changes nothing.
+    The verdict is Better, No gain or Cannot tell. Unless it is Better, the output behaves like the original model.
 
     Args:
-        model_dir: A Vosk model, an nnet3 or chain directory, or a GMM system. It may lie further down, or in a zip
-            or tar archive, or be the name of one that Montreal Forced Aligner (MFA) has downloaded.
+        model_dir: A Vosk model, an nnet3 or chain directory, or a GMM system. It may be in a subdirectory, or in a
+            zip or tar archive, or be the name of a model that Montreal Forced Aligner (MFA) has downloaded.
             It is not changed.
-        speech: A folder of recordings, a single one, a Kaldi data directory, a Lhotse manifest, or an utterances.csv.
-            Each subfolder is a speaker. A recording's transcript has its name, and is text, a TextGrid, subtitles or
-            CHAT; or a CSV or TSV lists the files and their sentences. Times and speakers in a transcript are used.
+        speech: A folder of recordings, one recording, a Kaldi data directory, a Lhotse manifest, or an utterances.csv.
+            Each subfolder is a speaker. A transcript has the same base name as its recording, and is plain text, a
+            TextGrid, subtitles or CHAT. Alternatively, a CSV or TSV file lists the recordings and their transcripts.
+            Times and speaker labels in a transcript are used.
         out_dir: Where the model or the transforms go, with spk2warp and report.html. An earlier output of this
             command is replaced.
 
     Options:
-        speakers: Whom to adapt to, such as Ann,Bo or 'child*'. A minus leaves one out, as in -Karen. By default all
-            but those whom a transcript calls a teacher, a parent or the like; 'all' takes them too.
-        speaker_in_name: Where a file's name has its speaker's: so many characters at its start, or a pattern such as
-            'NAME_*', in which * stands for any text and # for a number. 'NAME/*' is the folder that holds the file.
+        speakers: The speakers to adapt to, such as Ann,Bo or 'child*'. A minus excludes one, as in -Karen. By default,
+            speakers that a transcript labels as a teacher, a parent or similar are excluded; 'all' includes them.
+        speaker_in_name: How to get the speaker from a file name: a number of leading characters, or a pattern such as
+            'NAME_*', in which * matches any text and # a number. 'NAME/*' uses the name of the file's folder.
         dry_run: Only read the speech, and write utterances.csv, which shows each utterance's file, times, speaker and
-            words. Corrected in a spreadsheet, that table can be given as the speech.
+            words. You can correct that table in a spreadsheet, and pass it as the speech.
         write_anyway: Write the adaptation whatever the verdict, to try it yourself.
-        group_means: Also move a GMM system's means towards the transcribed speech of all the speakers.
+        group_means: Also MAP-adapt a GMM system's means to the transcribed speech of all the speakers.
         dictionary: For an MFA model, its pronunciation dictionary: the file, the name of one that MFA has downloaded,
             or the dialect if the model holds several. The output then has model.zip and model/ for MFA.
         lang: The model's lang directory, which a GMM system needs. By default the recipe's data/lang.
-        graph: The HCLG.fst to decode with, or its directory. By default the model's own, and of several the largest.
+        graph: The HCLG.fst to decode with, or its directory. By default the largest in the model directory.
         {jobs}
 
-    Options for parts that lie elsewhere:
+    Options for files outside the model directory:
         {parts_of_model}
 
     Returns:
         Whether it helped, the warps, and the WER and the log-likelihood before and after.
         From Python, nothing is printed.
+
+    Raises:
+        VtlnError: The model or the speech is missing, malformed or unsupported, a neural model is already warped, a
+            required extra is not installed, the options are invalid or conflict, or the output would overwrite an
+            input, an edited utterances.csv or files that adapt did not write.
 
     Example:
         kaldi-vtlnlt adapt vosk-model-small-en-us recordings vosk-model-children
@@ -125,7 +131,7 @@ def adapt(
 
 
 class _ModelParts(NamedTuple):
-    """The options that name parts of the model which lie outside its directory."""
+    """The options that name model files outside the model directory."""
 
     dictionary: PathLike | None
     lang: PathLike | None
@@ -145,7 +151,7 @@ def _choose_backend(
 ) -> tuple[Callable[[Workspace], Backend], list[Path]]:
     """Return the function that opens this kind of model, and any further files that the output must not replace."""
     kind = model_kind(model_dir)
-    # All that lies inside a Vosk model is part of it. Kaldi's directories often hold their results.
+    # Everything inside a Vosk model is part of the model, whereas Kaldi's directories often contain results.
     refuse_overwrite([out_dir], [model_dir], may_hold=False, may_lie_inside=kind != "vosk")
     if kind == "gmm":
         require(not parts.ivector_extractor, f"--ivector-extractor: the GMM system in {model_dir} takes no i-vectors.")
@@ -156,8 +162,8 @@ def _choose_backend(
 
     if kind == "vosk" and not parts.graph:
         warn_unused("on a Vosk model without --graph", lang=parts.lang)
-    warn_unused("on a network, whose jobs share one copy of the model on this machine", cmd=cmd)
-    warn_unused("on a network", adapt, group_means=group_means, dictionary=parts.dictionary)
+    warn_unused("on a neural model, whose jobs share one copy of the model on this machine", cmd=cmd)
+    warn_unused("on a neural model", adapt, group_means=group_means, dictionary=parts.dictionary)
     require_vosk()
     model = read_model_dir(
         model_dir,

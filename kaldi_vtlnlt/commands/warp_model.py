@@ -1,4 +1,4 @@
-"""`warp-model`: a copy of a model that warps its features itself."""
+"""`warp-model`: write a copy of a model with a VTLN warp built in."""
 
 from __future__ import annotations
 
@@ -28,23 +28,29 @@ def warp_model(
 ) -> None:
     """Write a warp into a copy of a Vosk, nnet3 or LDA model.
 
-    The copy takes plain audio or features and warps them itself, so any client uses it as it used the original.
-    A model that is warped already, or that cannot hold the matrix (a delta system, or one that normalises
-    variances), is refused.
+    The copy takes unwarped audio or features and applies the warp itself, so it is a drop-in replacement for the
+    original. A model that is already warped is refused. So is one that the warp matrix cannot be folded into: a
+    GMM system on deltas, or a model with variance normalisation.
 
     Args:
         model_dir: A Vosk model; an nnet3 or chain directory, also one prepared for online decoding; or a GMM system
-            with a final.mat; or a model of Montreal Forced Aligner (MFA), whose layout is kept. It may lie further
-            down, or in a zip or tar archive, or be the name of one that MFA has downloaded. It is not changed.
-        new_model_dir: The directory to write, or with the ending .zip the archive. An earlier output of this
+            with a final.mat; or a model of Montreal Forced Aligner (MFA), whose layout is kept. It may be in a
+            subdirectory, or in a zip or tar archive, or be the name of a model that MFA has downloaded.
+            It is not changed.
+        new_model_dir: The directory to write, or an archive if the name ends in .zip. An earlier output of this
             command is replaced.
 
     Options:
-        warp: As Kaldi's --vtln-warp; children lie below 1. With 1 the model is copied as it is.
+        warp: The warp factor, as for Kaldi's --vtln-warp; below 1 for children. With 1 the model is copied unchanged.
         {matrix}
 
-    Options for parts that lie elsewhere:
+    Options for files outside the model directory:
         {parts_of_model}
+
+    Raises:
+        VtlnError: The model is missing, malformed, already warped or unable to hold a warp, its feature configuration
+            is not found or does not match it, the options are invalid or conflict, or the output would overwrite an
+            input or files that warp-model did not write.
 
     Example:
         kaldi-vtlnlt warp-model --warp=0.87 vosk-model-small-en-us vosk-model-children
@@ -80,7 +86,7 @@ def _write_copy(model: ModelDir, target: Path, warp: float, method: str, warp_fu
     refuse_overwrite([target], [model.path, *model.parts.files.values()], may_hold=False, may_lie_inside=False)
     record = read_model_record(existing_output(target))
     stale = earlier_output(target, record["contents"] if record else None, "warp-model")
-    model_entry = Path(model.model_name).parts[0]  # without it no client loads the directory, so it appears late
+    model_entry = Path(model.model_name).parts[0]  # moved last, so that an incomplete output cannot be loaded
     with staged_directory(target, last=[model_entry, RECORD], stale=stale) as staging:
         write_warped_model(model, warp, staging, method=method, warp_function=warp_function, final_path=target)
 
