@@ -1,4 +1,4 @@
-"""The HTML reports: of an estimation, and of `adapt` for a neural model."""
+"""The HTML reports, for the output of `estimate` and of `adapt`."""
 
 from __future__ import annotations
 
@@ -26,17 +26,17 @@ _GENDERS = {"f": "female", "m": "male"}
 _UNKNOWN = "unknown"
 _NOTES = (
     "Flagged rows come first. <b>Little data</b>: under a second of speech. <b>Flat curve</b>: the 90% interval is"
-    f" wider than {WIDE_INTERVAL - 1:.0%} of the warp. <b>Edge of grid</b>: the best warp may lie beyond it."
+    f" wider than {WIDE_INTERVAL - 1:.0%} of the warp. <b>Edge of grid</b>: the best warp may be outside the grid."
 )
 
 _NETWORK_NOTES = (
-    "<b>Warp</b>: what spk2warp has. <b>Against the group</b>: fast VTN's warp, where 1 is the typical speaker here."
-    " It is used only if the check shows a gain."
+    "<b>Warp</b>: the value in spk2warp. <b>Relative warp</b>: the fast VTN estimate, where 1 is the typical speaker"
+    " of this corpus. It is used only if decoding with per-speaker warps shows a gain."
 )
 
 
 class Row(NamedTuple):
-    """The fields after `key` are also the columns of the CSV file."""
+    """One speaker or utterance in the report. The fields after `key` are also the column headers of the CSV file."""
 
     key: str
     gender: str  # as in spk2gender, or empty
@@ -66,7 +66,10 @@ def write_report(
     csv: PathLike | None = None,
     plots: PathLike | None = None,
 ) -> None:
-    """Write the page, which `adapt` heads with its verdict."""
+    """Write the HTML report on the warps in `results` to `path`, and its table to `csv` if that is given.
+
+    `adapt` adds its `verdict`, a `lead` section and further `listings`. `plots` is a directory of wer-*.svg to include.
+    """
     grid = np.array(results.record["warps"])
     rows = read_rows(data, results, grid)
     curves = _read_curves(results, rows, grid)
@@ -131,7 +134,7 @@ def _draw_transform(rows: list[Row], results: StoredResults) -> list[str]:
 
 
 def _draw_histograms(rows: list[Row], warps: np.ndarray) -> list[str]:
-    """Draw one by gender and one by age, as far as those are known; or else a plain one."""
+    """Draw histograms of the warps by gender and by age where these are known, or else one plain histogram."""
     genders = [_GENDERS.get(row.gender.lower(), _UNKNOWN) for row in rows]
     age_groups = [_age_group(row.years) for row in rows]
     svgs = []
@@ -160,7 +163,7 @@ def _summary(rows: list[Row], rows_with_speech: list[Row], noun: str) -> str:
     low, median, high = np.percentile([row.warp for row in rows_with_speech], [0, 50, 100])
     return (
         f"{counts} The median warp is {median:.2f}; warps run from {low:.2f} to {high:.2f}."
-        " A warp below 1 is a vocal tract shorter than the reference."
+        " A warp below 1 means a shorter vocal tract than the model's."
     )
 
 
@@ -227,14 +230,14 @@ def _flags(frames: float, warp: float, interval: tuple[float, float], grid: np.n
 
 
 class Lead(NamedTuple):
-    """What a report shows before the warps, where its readers care more about something else."""
+    """A section that the report shows before the warps, such as the alignment summary for an MFA model."""
 
-    subject: str  # of the page's title
+    subject: str  # replaces "Warps" in the page's title
     html: str
 
 
 class Listing(NamedTuple):
-    """A further table, of plain text."""
+    """An additional table in the report. All of its fields are plain text."""
 
     heading: str
     note: str
@@ -292,11 +295,11 @@ def write_page(
 
 
 class Trials(NamedTuple):
-    """How the recogniser did at each warp that was tried."""
+    """The log-likelihood and WER of a neural model at each warp that the search tried."""
 
     warps: list[float]
-    scores: list[float] | None  # for a second of speech
-    errors: list[float] | None  # in percent of the words
+    scores: list[float] | None  # log-likelihood per second of speech
+    errors: list[float] | None  # WER in percent
 
 
 def write_network_report(
@@ -308,14 +311,18 @@ def write_network_report(
     relative: dict[str, float],
     listings: Sequence[Listing],
 ) -> None:
-    """Write the page. `warps` has every speaker's warp, and `relative` fast VTN's for those who have one."""
+    """Write the report of `adapt` for a neural model.
+
+    `warps` has every speaker's warp. `relative` has the fast VTN warps relative to the group, where they were
+    estimated.
+    """
     svgs = []
     if trials.scores:
-        svgs.append(_curve("The recogniser's score", "score a second", trials.warps, trials.scores))
+        svgs.append(_curve("Log-likelihood", "log-likelihood per second", trials.warps, trials.scores))
     if trials.errors:
-        svgs.append(_curve("Errors", "%", trials.warps, trials.errors))
+        svgs.append(_curve("WER", "%", trials.warps, trials.errors))
     if len(set(warps.values())) > 1:
-        svgs.append(histogram("Each speaker's own warp", np.array(list(warps.values())), ["speakers"] * len(warps)))
+        svgs.append(histogram("Per-speaker warps", np.array(list(warps.values())), ["speakers"] * len(warps)))
     rows = [
         [escape(speaker), f"{warp:.2f}", f"{relative[speaker]:.2f}" if speaker in relative else ""]
         for speaker, warp in warps.items()
@@ -324,9 +331,9 @@ def write_network_report(
         path,
         title=title,
         verdict=verdict,
-        summary="The curves show the warps that were tried. A warp below 1 is a vocal tract shorter than the model's.",
+        summary="The curves show the warps tried. A warp below 1 means a shorter vocal tract than the model's.",
         svgs=svgs,
-        columns=["speaker", "warp", "against the group"],
+        columns=["speaker", "warp", "relative warp"],
         notes_html=_NETWORK_NOTES,
         rows_html=rows,
         listings=listings,
@@ -336,5 +343,5 @@ def write_network_report(
 def _curve(title: str, unit: str, warps: list[float], values: list[float]) -> str:
     margin = 0.1 * np.ptp(values)
     chart = Chart(title, "warp", unit, warps, [min(values) - margin, max(values) + margin])
-    chart.lines({"one warp for all": Series(warps, values)}, dots=True)
+    chart.lines({"group warp": Series(warps, values)}, dots=True)
     return chart.svg()

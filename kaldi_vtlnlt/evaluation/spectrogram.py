@@ -39,7 +39,10 @@ class Interval(NamedTuple):
 def draw_spectrogram(
     samples: np.ndarray, rate: int, start: float, tiers: Mapping[str, Sequence[Interval]], offset: float = 0.0
 ) -> str:
-    """Draw samples that begin at the time `start` of the tiers. The time axis adds `offset` to all times."""
+    """Return an SVG of the spectrogram of `samples`, above the `tiers` of labelled intervals.
+
+    `start` is the time of the first sample on the tiers' time scale. `offset` is added to the time axis labels.
+    """
     end = start + len(samples) / rate
     bottom = _TOP + _IMAGE_HEIGHT
     axis = bottom + len(tiers) * _TIER_HEIGHT

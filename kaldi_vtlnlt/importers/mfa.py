@@ -22,7 +22,7 @@ from .speakers import is_adult_role, speaker_in_name, suggest_speakers
 from .transcripts import TRANSCRIPT_EXTENSIONS, file_content, parsing, read_text
 from .words import Vocabulary
 
-# Where several files have one name, MFA takes the first of these.
+# If several files have the same base name, MFA uses the first extension in this order.
 _AUDIO_EXTENSIONS = (".wav", ".flac", ".ogg", ".aiff", ".mp3", ".opus")
 _TEXT_EXTENSIONS = (".lab", ".txt", ".textgrid")
 
@@ -38,15 +38,15 @@ _SAME_NAME = "MFA reads only one of the recordings with this name"
 
 @dataclass(frozen=True)
 class MfaCorpus:
-    """A folder in MFA's layout, or one recording of it.
+    """A folder in MFA's corpus layout, or a single recording in such a folder.
 
     Attributes:
         folder: The folder, as an absolute path.
-        transcripts: The transcript of each recording that MFA aligns.
-        skipped: Why MFA does not align each of the other recordings.
+        transcripts: The transcript file of each recording that MFA aligns.
+        skipped: The reason why MFA skips each of the other recordings.
         speakers: Each recording's speaker, unless the tiers of its TextGrid name the speakers.
-        speaker_characters: The value of MFA's option that gives these speakers: "" for its default of one speaker a
-            folder, and None if no value does.
+        speaker_characters: The value of MFA's --speaker_characters that gives these speakers: "" for MFA's default of
+            one speaker per folder, and None if no value does.
     """
 
     folder: Path
@@ -89,7 +89,7 @@ class MfaCorpus:
         texts = [path for path in files if speech.is_dir() and path.suffix.lower() in (".lab", ".textgrid")]
         warn_about(
             [str(path.relative_to(folder)) for path in texts if path.with_suffix("") not in stems],
-            "transcripts are not used, as no recording of the same name lies beside them",
+            "transcripts are not used, as their folder has no recording of the same name",
         )
         speakers = _name_speakers([*transcripts, *skipped], folder, name_pattern)
         option = _speaker_characters({path: speakers[path] for path in transcripts}, name_pattern)
@@ -134,7 +134,7 @@ class MfaCorpus:
         """
         tiers = _read_tiers(path)
         seconds, num_channels = _length_and_channels(recording)
-        is_aligned = any(name.endswith("phones") for name, _ in tiers)  # an earlier alignment is no transcript
+        is_aligned = any(name.endswith("phones") for name, _ in tiers)  # MFA's output tiers are not transcripts
         spoken = [
             (number, name.strip(), intervals)
             for number, (name, intervals) in enumerate(tiers)
@@ -142,7 +142,7 @@ class MfaCorpus:
         ]
         has_speaker_tiers = self.speaker_characters == ""
         if len(spoken) > 1 and not has_speaker_tiers:
-            log.warning("%s: MFA takes all its tiers for one speaker when the file names give the speakers.", path)
+            log.warning("%s: MFA treats all its tiers as one speaker when speakers come from file names.", path)
         for number, name, intervals in spoken:
             speaker = name if has_speaker_tiers and name not in _NAMELESS_TIERS else ""
             channel = int(number >= len(tiers) / 2) if num_channels == 2 else None
@@ -190,14 +190,14 @@ def _length_and_channels(recording: Path) -> tuple[float, int]:
 
 
 def _name_speakers(recordings: Sequence[Path], folder: Path, name_pattern: str | None) -> dict[Path, str]:
-    """Name each recording's speaker by --speaker-in-name, or else after the folder that directly holds it."""
+    """Return each recording's speaker, from --speaker-in-name or else from the name of its parent folder."""
     if not name_pattern:
         return {path: path.parent.name for path in recordings}
     in_name = {path: speaker_in_name(name_pattern, path.relative_to(folder)) for path in recordings}
     unnamed = [str(path.relative_to(folder)) for path in recordings if not in_name[path]]
     if len(unnamed) == len(recordings):
         raise VtlnError(f"--speaker-in-name={name_pattern} does not fit any file's name, such as {unnamed[0]}.")
-    warn_about(unnamed, f"--speaker-in-name={name_pattern} does not fit the names of files, which go by their folder")
+    warn_about(unnamed, f"--speaker-in-name={name_pattern} does not fit these files, so the folder names the speaker")
     return {path: in_name[path] or path.parent.name for path in recordings}
 
 
@@ -207,7 +207,7 @@ def _speaker_characters(speakers: dict[Path, str], name_pattern: str | None) -> 
         return str(int(name_pattern)) if name_pattern else ""
     stems = [path.stem for path in speakers]
     groupings = {"": [path.parent.name for path in speakers]}
-    # The length of the names comes first, so that MFA's speakers have the same names where they can.
+    # Try the length of the speaker names first, so that MFA uses the same names where possible.
     for length in (max(map(len, speakers.values())), *range(1, max(map(len, stems)) + 1)):
         groupings[str(length)] = [stem[:length] for stem in stems]
     if all("_" in stem for stem in stems):

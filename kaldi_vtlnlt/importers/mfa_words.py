@@ -33,7 +33,7 @@ _COMPOUND_BREAK = re.compile(rf"(?<=\w){_HYPHEN}(?=\w|$)")
 
 
 def normalise(text: str) -> str:
-    """Bring a transcript or a dictionary's word into the form in which MFA compares them."""
+    """Normalise a transcript or dictionary word as MFA does: NFKC, lower case and straight apostrophes."""
     lower = unicodedata.normalize("NFKC", text).lower().replace("i\u0307", "i")
     return lower.replace("\u2018", "'").replace("\u2019", "'")
 
@@ -44,8 +44,8 @@ class MfaVocabulary(Vocabulary):
     Args:
         pronunciations: The phone sequences of each word, which must be normalised and include the `NOISE_WORDS`.
         silence_phones: The phones of silence and noise.
-        is_unspaced: Whether MFA has a word segmenter for the model's language. Ours, which goes by the dictionary,
-            stands in for it.
+        is_unspaced: Whether MFA has a word segmenter for the model's language. If so, a dictionary-based
+            segmenter is used in its place.
     """
 
     def __init__(

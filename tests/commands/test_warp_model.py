@@ -123,7 +123,7 @@ def test_the_extractor_is_chosen_by_its_id_or_by_the_option():
 def test_an_unclear_configuration_must_be_named():
     old = make_chain(Path("s5"))
     Path("s5/conf/fbank.conf").write_text(networks.FBANK)
-    assert "Say which" in refusal(old)
+    assert "Choose one" in refusal(old)
     assert "takes features of 20 columns" in refusal(old, mfcc_config="s5/conf/mfcc.conf")
     vtln.warp_model(old, "given", warp=WARP, fbank_config="s5/conf/fbank.conf")
     assert_network_holds_warp(old, Path("given"), FBANK)

@@ -1,8 +1,8 @@
-"""Audio as Montreal Forced Aligner (MFA) hears it.
+"""Reading audio the way Montreal Forced Aligner (MFA) does.
 
 MFA cuts an utterance out of its recording, resamples that excerpt with soxr, and rounds it to 16 bits. The filter
-matters for audio below the model's rate: soxr leaves only rounding noise in the empty band, where a gentler filter
-leaves mirror images of the speech, and a model that was adapted to one kind of features fails on the other.
+matters for audio below the model's sample rate: soxr leaves only rounding noise in the empty band, whereas a gentler
+filter leaves mirror images of the speech. A model adapted to one kind of features fails on the other.
 """
 
 from __future__ import annotations
@@ -43,7 +43,7 @@ class _MfaAudioReader(AudioReader):
 
 
 def _resample(blocks: Iterable[np.ndarray], rate: int, wanted: int) -> Iterator[np.ndarray]:
-    """Resample as librosa does by default. It rounds the length up, and pads soxr's output to that with zeros."""
+    """Resample with soxr as librosa does by default, rounding the length up and padding the output with zeros."""
     stream = import_extra("soxr", "engine").ResampleStream(rate, wanted, 1, quality="HQ")
     num_read = num_written = 0
     for block in blocks:

@@ -1,7 +1,7 @@
 """Features with Kaldi's pitch appended, for the GMM systems and MFA models that take it.
 
-We have no pitch tracker. Kaldi's program computes the pitch, or else kalpy, which comes with Montreal Forced Aligner
-(MFA). kalpy runs in a subprocess too, because it cannot share a process with kaldifst.
+This package has no pitch tracker. It runs Kaldi's compute-and-process-kaldi-pitch-feats, or else kalpy, which comes
+with Montreal Forced Aligner (MFA). kalpy also runs in a subprocess, because it cannot share a process with kaldifst.
 """
 
 from __future__ import annotations
@@ -55,10 +55,10 @@ class PitchConfig(NamedTuple):
 
 
 def find_pitch_config(model_dir: Path, features: ConfigFile[FeatureConfig]) -> PitchConfig | None:
-    """Find how a GMM system's pitch is computed, or return None if it takes none.
+    """Return the pitch configuration of a GMM system, or None if the system does not use pitch.
 
     Raises:
-        VtlnError: If the model takes further columns, and there is no pitch.conf.
+        VtlnError: If the model expects more columns than `features` gives, and there is no pitch.conf.
     """
     config = features.config
     if is_mfa_model(model_dir):
@@ -112,7 +112,7 @@ def compute_features_with_pitch(
 
 
 def _find_tracker(pitch: PitchConfig) -> list[str]:
-    """Give the command of Kaldi's program, or else that of our script for kalpy, which takes the same arguments."""
+    """Return the command for Kaldi's pitch program, or else for pitch_kalpy.py, which takes the same arguments."""
     mfa = shutil.which("mfa")
     directories = [*os.get_exec_path(), str(Path(sys.executable).parent)]
     directories += [str(Path(mfa).resolve().parent)] if mfa else []
@@ -132,7 +132,10 @@ def _find_tracker(pitch: PitchConfig) -> list[str]:
 def _extract_speakers(
     source: AudioSource, table: Path, pitch: PitchConfig, tracker: Sequence[str], speakers: Iterable[Speaker]
 ) -> Iterator[FeatureResult]:
-    """Run the tracker once for each speaker. It adds random noise, which must not depend on the number of jobs."""
+    """Yield each speaker's features with pitch appended, and the speaker's CMVN statistics.
+
+    The tracker adds random noise, so it runs once per speaker to make the result independent of the number of jobs.
+    """
     reader, dim = source.reader(table), source.dim + pitch.num_columns
     for speaker in speakers:
         with tempfile.TemporaryDirectory() as scratch:
@@ -179,6 +182,6 @@ def _paste(features: LongMatrix, track: np.ndarray | None, pitch: PitchConfig) -
     require(
         abs(len(track) - features.rows) <= _LENGTH_TOLERANCE,
         f"{pitch.source}: it gives {len(track)} frames of pitch for {features.rows} frames of features. Its"
-        " --frame-shift, --frame-length and --snip-edges must be those of the features.",
+        " --frame-shift, --frame-length and --snip-edges must match the feature configuration.",
     )
     return LongMatrix([np.hstack([np.vstack(list(features.blocks()))[: len(track)], track[: features.rows]])])

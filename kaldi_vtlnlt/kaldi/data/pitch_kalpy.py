@@ -2,7 +2,7 @@
 
     python pitch_kalpy.py --config=pitch.conf scp:wav.scp ark:pitch.ark
 
-That Python is usually MFA's, which lacks our package, so nothing of ours is imported here.
+That interpreter is usually MFA's, which lacks kaldi_vtlnlt, so this script must not import from the package.
 """
 
 from __future__ import annotations

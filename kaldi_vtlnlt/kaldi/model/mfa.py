@@ -1,4 +1,4 @@
-"""The files of Montreal Forced Aligner (MFA): its two layouts of a model, its downloads, and its phone numbers.
+"""Montreal Forced Aligner (MFA) files: the two model layouts, downloaded models and dictionaries, and phone ids.
 
 Up to release 3.3 a model is a zip of the acoustic model, and the dictionary is a separate file. Since 3.4 it is a
 *model folder* with acoustic/, dictionary/ and g2p/, which MFA keeps in the Hugging Face cache.
@@ -25,7 +25,7 @@ from .settings import META, OLD_META, mfa_meta_path, read_mfa_meta
 ACOUSTIC = "acoustic"  # in a model folder
 DICTIONARIES = "dictionary"
 
-# A written model takes files by name, because a model's directory may also hold its user's recordings and results.
+# Only the files named here are copied, because a model's directory may also hold the user's recordings and results.
 _CREDITS = ("README.md", "LICENSE", "LICENSE.md", "LICENSE.txt")
 ACOUSTIC_FILES = (
     *(META, OLD_META, "final.mdl", "final.alimdl", "final.occs", "lda.mat", "tree", "phones.txt", "graphemes.txt"),
@@ -56,7 +56,7 @@ def is_model_folder(directory: Path) -> bool:
 
 
 def model_folder(model_dir: Path) -> Path | None:
-    """Give the model folder whose acoustic/ this directory is, if there is one."""
+    """Return the parent of `model_dir` if `model_dir` is the acoustic/ directory of an MFA model folder, else None."""
     return model_dir.parent if model_dir.name == ACOUSTIC and is_model_folder(model_dir.parent) else None
 
 
@@ -82,10 +82,10 @@ def dialects(folder: Path) -> dict[str, Path]:
 
 
 def or_downloaded(given: PathLike, prefers_folder: bool = False) -> PathLike:
-    """Find the model that MFA has downloaded under this name, if `given` is no path. Nothing is fetched.
+    """Return `given` if it is an existing path, or else the path of the model that MFA has downloaded under that name.
 
-    A name may stand both for a zip of `mfa model download` and for a model folder. The zip is taken, unless the caller
-    `prefers_folder`.
+    If there is no such download, `given` is returned; nothing is fetched. If both a zip from `mfa model download` and a
+    model folder have the name, the zip is used unless `prefers_folder` is set.
     """
     if os.path.lexists(given):
         return given
@@ -130,17 +130,17 @@ def _cached_folder(name: str) -> Path | None:
 def find_dictionary(model_dir: Path, given: PathLike | None) -> Path | None:
     """Find what --dictionary names: a file, a dialect of the model folder, or a download of MFA.
 
-    Without the option, take the model folder's only dictionary, or return None if the model has no dictionary.
+    Without the option, return the model folder's only dictionary, or return None if the model has no dictionary.
 
     Raises:
-        VtlnError: If no dictionary has that name, or the choice among several is open.
+        VtlnError: If no dictionary has that name, or several dictionaries match.
     """
     if given and os.path.isfile(given):
         return Path(given)
     folder = model_folder(model_dir)
     available = dialects(folder) if folder else {}
     name = os.fspath(given or "")
-    # As MFA's --dialect, this takes the start of a name, with or without the language.
+    # Like MFA's --dialect, accept a prefix of the name, with or without the language.
     starts = (name, f"{read_mfa_meta(model_dir).get('language')}_{name}")
     matches = [name] if name in available else [dialect for dialect in available if dialect.startswith(starts)]
     require(
@@ -168,12 +168,12 @@ class Phones(NamedTuple):
     non_speech: frozenset[str]  # these two, and any other phone of silence or noise
 
     def plain(self, name: str) -> str:
-        """Give a phone as the dictionary writes it, without its position."""
+        """Return a phone's name without its word-position suffix, as the dictionary writes it."""
         return name[:-2] if self.has_positions and name.endswith(_POSITIONS) else name
 
 
 def read_phones(directory: Path) -> Phones:
-    """Read a model's phones. Models from before June 2022 only list them, and are numbered here as MFA does it.
+    """Read an MFA model's phone table. Models from before June 2022 have no phone ids, so MFA's numbering is rebuilt.
 
     Raises:
         VtlnError: If the metadata is damaged, or does not fit the acoustic model.
@@ -211,9 +211,9 @@ def read_phones(directory: Path) -> Phones:
 def _number_phones(
     directory: Path, meta: dict[str, Any], speech: set[str], non_speech: frozenset[str], has_positions: bool | None
 ) -> dict[str, int]:
-    """Number the silence phones and then the others, each in sorted order.
+    """Assign phone ids as MFA does: silence phones first and then the others, each in sorted order.
 
-    Where the metadata is silent on position dependence, the number of phones in the acoustic model decides.
+    If the metadata does not say whether phones are position-dependent, the acoustic model's number of phones decides.
     """
     marks = str.maketrans("", "", _PHONE_MARKS.get(str(meta.get("phone_set_type")), ""))
     numberings = {
@@ -233,12 +233,12 @@ def _number_phones(
 
 
 def write_zip(directory: Path, path: PathLike) -> None:
-    """Pack a directory as MFA does, in one folder of the zip's name. The same files give the same bytes."""
+    """Zip a directory as MFA does, inside one top-level folder named after the zip. The output is reproducible."""
     with atomic_file(path) as stream, zipfile.ZipFile(stream, "w") as archive:
         for file in sorted(walk(directory)):
             entry = zipfile.ZipInfo(f"{Path(path).stem}/{file.relative_to(directory).as_posix()}")
             entry.compress_type, entry.external_attr = zipfile.ZIP_DEFLATED, 0o644 << 16
-            entry.file_size = file.stat().st_size  # by which the library knows to use 64 bits
+            entry.file_size = file.stat().st_size  # lets zipfile choose ZIP64 for a large file
             with open(file, "rb") as source, archive.open(entry, "w") as target:
                 shutil.copyfileobj(source, target)
 

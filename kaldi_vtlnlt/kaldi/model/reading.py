@@ -1,4 +1,4 @@
-"""Reading a model directory of any kind, and checking that it can hold a warp."""
+"""Reading a Vosk, nnet3 or GMM model directory, and checking that a warp can be folded into the model."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ _MODEL_FILES = ("am/final.mdl", "final.mdl")
 
 @dataclass(frozen=True)
 class ModelDir:
-    """A model that can hold a warp."""
+    """The files and feature configuration of a model that a warp can be folded into."""
 
     path: Path
     kind: Kind
@@ -60,7 +60,10 @@ class ModelDir:
     parts: ModelParts
 
     def in_package(self) -> ModelDir:
-        """Give the model with the package that holds it, if one does, so that a copy has the package's layout."""
+        """Return the model with the files of its enclosing MFA model folder or Zamia package, if it has one.
+
+        A copy of the result then has the layout of the whole package.
+        """
         if folder := model_folder(self.path):
             files = files_beside_acoustic(folder) | {
                 f"{ACOUSTIC}/{name}": path for name, path in self.parts.files.items()
@@ -73,7 +76,7 @@ class ModelDir:
         return replace(self, model_name=f"model/{self.model_name}", parts=parts) if parts else self
 
     def with_graph(self, graph: PathLike, words: PathLike | None = None) -> ModelDir:
-        """Give the same model with another HCLG, and with the `words.txt` that is given or lies beside that."""
+        """Return the model with `graph` as its HCLG.fst, and with `words` or else the words.txt beside `graph`."""
         graph = Path(graph)
         require(graph.is_file(), f"{graph}: no such file. Pass a decoding graph, such as graph/HCLG.fst.")
         is_flat = self.kind == "vosk" and self.model_name == "final.mdl"
@@ -94,7 +97,7 @@ def read_model_dir(
     fbank_config: PathLike | None = None,
     ivector_extractor: PathLike | None = None,
 ) -> ModelDir:
-    """Find a model's parts. One that is warped already, or cannot hold a warp, is refused with the reason."""
+    """Read a model directory. Raises `VtlnError` if the model is already warped or cannot hold a warp."""
     require(not (mfcc_config and fbank_config), "give either --mfcc-config or --fbank-config, not both.")
     directory = Path(directory)
     kind = model_kind(directory)
@@ -135,7 +138,7 @@ def read_model_dir(
 
 
 def _vosk_parts(directory: Path, model_name: str, takes_ivectors: bool, given_extractor: Path | None) -> ModelParts:
-    """List the files as Vosk's `src/model.cc` finds them. It ignores `cmvn_opts`."""
+    """Collect a Vosk model's files, following Vosk's `src/model.cc`, which ignores `cmvn_opts`."""
     parts = ModelParts(all_files(directory))
     conf, acoustic = ("", "") if model_name == "final.mdl" else ("conf/", "am/")
     parts.mfcc_config = parts.files.get(f"{conf}mfcc.conf")
@@ -152,14 +155,14 @@ def _vosk_parts(directory: Path, model_name: str, takes_ivectors: bool, given_ex
     if f"ivector/{NORMALISED_MARK}" in parts.files:
         log.warning(
             "%s: the i-vector extractor was trained on normalised features, which Vosk never gives it. With or without"
-            " a warp, the model makes more errors in Vosk than in Kaldi's own decoders.",
+            " a warp, the model has a higher WER in Vosk than in Kaldi's decoders.",
             parts.files[f"ivector/{NORMALISED_MARK}"],
         )
     return parts
 
 
 def _kaldi_parts(directory: Path, online_conf: str) -> ModelParts:
-    """List what Kaldi's directories of networks and of GMMs have in common."""
+    """Collect the decoding, CMVN and online files that Kaldi's nnet3 and GMM directories have in common."""
     parts = ModelParts(decoding_files(directory))
     if "cmvn_opts" in parts.files:
         parts.cmvn_options.append(directory / "cmvn_opts")
@@ -173,7 +176,7 @@ def _kaldi_parts(directory: Path, online_conf: str) -> ModelParts:
 def _nnet3_parts(directory: Path, takes_ivectors: bool, given_extractor: Path | None) -> ModelParts:
     require(
         not (directory / "final.mat").exists(),
-        f"{directory}: it has a final.mat, so its network takes LDA or fMLLR features, and no MFCCs that could be"
+        f"{directory}: it has a final.mat, so the neural model takes LDA or fMLLR features, not MFCCs that could be"
         " warped. Warp the GMM system that makes those features.",
     )
     parts = _kaldi_parts(directory, NNET3_CONF)
@@ -219,7 +222,7 @@ def _choose_config(
     mfcc_config: PathLike | None,
     fbank_config: PathLike | None,
 ) -> tuple[FeatureConfig, Path]:
-    """Take the configuration that the user gave, else the one that the directory names, else one found nearby."""
+    """Return the feature configuration and its path: the user's, else the model's, else a matching one nearby."""
     if not mfcc_config and not fbank_config:
         mfcc_config = parts.mfcc_config
         fbank_config = parts.fbank_config
@@ -243,7 +246,7 @@ def _choose_config(
 
 
 def model_kind(directory: PathLike) -> Kind:
-    """Tell whether a directory is laid out for Vosk, or is Kaldi's with a network or with GMMs."""
+    """Return the kind of a model directory: "vosk", or Kaldi's "nnet3" or "gmm"."""
     directory = Path(directory)
     name = model_file(directory)
     found = model_type(directory / name)
@@ -251,8 +254,8 @@ def model_kind(directory: PathLike) -> Kind:
         return "gmm"
     require(
         found == "<Nnet3>",
-        f"{directory / name}: a model of type {found}. Only nnet3 networks and diagonal GMMs are supported,"
-        " and Vosk takes only the networks.",
+        f"{directory / name}: a model of type {found}. Only nnet3 models and diagonal GMMs are supported,"
+        " and Vosk supports only nnet3.",
     )
     if name == "am/final.mdl":
         return "vosk"
@@ -272,7 +275,7 @@ def read_model_record(directory: Path) -> dict[str, Any] | None:
 
 
 def refuse_warped(directory: Path) -> None:
-    """Refuse a second warp, which would blur the spectrum twice. A warp of 1 counts as none."""
+    """Raise `VtlnError` if warp_model.json records a warp other than 1. A second warp would blur the spectrum again."""
     record = read_model_record(directory)
     if record and record["warp"] != 1:
         raise VtlnError(
@@ -283,9 +286,9 @@ def refuse_warped(directory: Path) -> None:
 
 @contextmanager
 def opened_model(given: PathLike, output: PathLike) -> Iterator[Path]:
-    """Give the directory of the one model in `given`, which lasts as long as the context.
+    """Yield the directory of the only model at or below `given`. An archive is unpacked until the context exits.
 
-    A path may go on into an archive, as in `recipe.tar.gz/exp/tri3`. An earlier `output` is not taken for the model.
+    The path may continue inside an archive, as in `recipe.tar.gz/exp/tri3`. The search skips the `output` directory.
     """
     given = Path(given)
     archive = next((path for path in (given, *given.parents) if path.is_file()), None)
@@ -305,7 +308,7 @@ def opened_model(given: PathLike, output: PathLike) -> Iterator[Path]:
 
 
 def model_file(directory: Path) -> str:
-    """Name the acoustic model: Vosk's newer layout has it in am/, and every other at the top."""
+    """Return the acoustic model's relative path: am/final.mdl in Vosk's newer layout, and final.mdl otherwise."""
     require(directory.is_dir(), f"{directory}: no such directory. Pass the directory that holds the model.")
     for name in _MODEL_FILES:
         if (directory / name).exists():
@@ -314,16 +317,16 @@ def model_file(directory: Path) -> str:
 
 
 def is_package(directory: Path) -> bool:
-    """Tell Zamia's layout, where `model/` has `conf/`, `extractor/` and `data/` beside it."""
+    """Return whether a directory has Zamia's layout: `model/` beside `conf/`, `extractor/` and `data/`."""
     return os.path.exists(directory / "model/final.mdl") and os.path.isdir(directory / "conf")
 
 
 def _find_model(top: Path, output: Path) -> Path:
-    """Find the only model at or below `top`. With none, `model_file` will say so of `top`."""
+    """Return the only model directory at or below `top`. With none, return `top`, for `model_file` to report."""
     if top.name == "am" and (top.parent / "conf/model.conf").exists():
         return top.parent
     models = _list_models(top, os.path.realpath(output), MAX_DEPTH)
-    found = list({path.resolve(): path for path in models}.values())  # a link to a model is no second one
+    found = list({path.resolve(): path for path in models}.values())  # a symlink is not a second model
     require(
         len(found) <= 1,
         f"{top}: it holds several models. Pass one of {abbreviate_keys([str(path) for path in found])}.",
@@ -332,7 +335,7 @@ def _find_model(top: Path, output: Path) -> Path:
 
 
 def _list_models(top: Path, output: str, depth: int) -> Iterator[Path]:
-    """Search level by level, and enter each directory once, however many links lead to it."""
+    """Yield the model directories up to `depth` levels below `top`, breadth first, visiting each real path once."""
     visited = {output, os.path.realpath(top)}
     level = [top]
     for remaining in range(depth, -1, -1):

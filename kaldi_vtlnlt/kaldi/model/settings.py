@@ -1,6 +1,6 @@
-"""The files around a model that say what its input is: the feature configuration, CMVN, and deltas or LDA.
+"""The settings that define a model's input: the feature configuration, CMVN, and deltas or LDA.
 
-Kaldi keeps them as option files. Montreal Forced Aligner (MFA) has a `meta.json` or `meta.yaml` in their place.
+Kaldi keeps them in option files. Montreal Forced Aligner (MFA) keeps them in `meta.json` or `meta.yaml`.
 """
 
 from __future__ import annotations
@@ -64,7 +64,7 @@ _MFA_DEFAULTS = {"use_energy": False, "high_freq": 7800, "dither": 0.0, "snip_ed
 
 
 def read_options(path: Path | None) -> dict[str, str]:
-    """Read a `.conf` file, or one that scripts paste onto a command line. An absent file has no options."""
+    """Read the options of a `.conf` file, or of a file such as `cmvn_opts`. A missing file gives no options."""
     if path is None or not path.exists():
         return {}
     options = read_option_lines(path) if path.suffix == ".conf" else read_option_words(path)
@@ -74,7 +74,7 @@ def read_options(path: Path | None) -> dict[str, str]:
 
 
 def _read_counts(path: Path | None, defaults: dict[str, int]) -> dict[str, int]:
-    """Read options that are all small counts or switches, and refuse any that `defaults` lacks."""
+    """Read a file of small integer or boolean options, refusing any option that is not in `defaults`."""
     options = [f"--{name}={value}" for name, value in read_options(path).items()]
     values: dict[str, int] = parse_options(options, defaults, str(path))
     for option, value in values.items():
@@ -101,7 +101,7 @@ def read_mfa_meta(directory: PathLike) -> dict[str, Any]:
 
 
 def _parse_yaml(content: bytes) -> Any:
-    """Parse YAML without running it. MFA 1 dumped some Python objects, of which only the sequences matter."""
+    """Parse YAML safely. Of the Python objects that MFA 1 dumped, sequences become lists and the rest None."""
     import yaml
 
     class Loader(yaml.SafeLoader):  # type: ignore[misc]
@@ -118,7 +118,7 @@ def _parse_yaml(content: bytes) -> Any:
 
 
 def read_mfa_options(directory: PathLike) -> dict[str, Any]:
-    """Read the numbers and switches under "features" in MFA's metadata, with those that MFA infers for old models."""
+    """Return the numeric and boolean "features" options of MFA's metadata, plus those MFA infers for old models."""
     meta = read_mfa_meta(directory)
     features = meta.get("features")
     if features == "mfcc+deltas":  # MFA 1.0 had no options
@@ -131,7 +131,7 @@ def read_mfa_options(directory: PathLike) -> dict[str, Any]:
 
 
 def read_mfa_config(directory: PathLike) -> ConfigFile[FeatureConfig] | None:
-    """Read the feature configuration in a directory's MFA metadata, if that has one."""
+    """Return the MFCC configuration in a directory's MFA metadata, or None if there is none."""
     recorded = read_mfa_options(directory)
     options = {option: recorded[name] for name, option in _MFCC_OPTIONS.items() if name in recorded}
     if not options:
@@ -146,7 +146,7 @@ def read_mfa_config(directory: PathLike) -> ConfigFile[FeatureConfig] | None:
 
 
 def check_model_features(directory: PathLike, config: FeatureConfig, config_name: str) -> None:
-    """Warn if the model says that it was trained on other features. Kaldi's own directories do not say."""
+    """Warn if `config` differs from the features in an MFA model's metadata. Kaldi directories record none."""
     own = read_mfa_config(directory)
     difference = differences(own.config, config) if own else None
     if own and difference:
@@ -156,9 +156,10 @@ def check_model_features(directory: PathLike, config: FeatureConfig, config_name
 
 
 def recipe_dirs(model_dir: Path) -> list[Path]:
-    """List where Kaldi's scripts may have run, with the working directory last.
+    """Return the directories that may be the root of the model's recipe, in order of preference.
 
-    That is above the `exp` that holds the model, or beside it in a package that has a `conf/` there.
+    They are the parent of the `exp` that contains the model, the model's parent if it has a `conf/`, and last the
+    working directory.
     """
     parents = Path(os.path.abspath(model_dir)).parents
     above_exp = [parent.parent for parent in parents if parent.name == "exp"]
@@ -167,9 +168,10 @@ def recipe_dirs(model_dir: Path) -> list[Path]:
 
 
 def locate_file(value: str, model_dir: Path, where: str) -> Path:
-    """Find the file that an option names, or its namesake in the model: a download keeps its trainer's paths.
+    """Find the file at the path `value` from a model's configuration, or else a file of that name near the model.
 
-    An archive is never allowed to name a file outside itself.
+    A downloaded model often contains paths from the machine that trained it. A model unpacked from an archive may only
+    refer to files inside the archive. `where` names the option in the error.
     """
     path = Path(value)
     places = [base / path for base in (*recipe_dirs(model_dir), model_dir)]
@@ -182,16 +184,16 @@ def locate_file(value: str, model_dir: Path, where: str) -> Path:
 
 
 def read_named_config(path: Path) -> ConfigFile[FeatureConfig]:
-    """Read a feature configuration whose name tells its type."""
+    """Read a feature configuration: filterbank if the file name starts with "fbank", and MFCC otherwise."""
     return read_config_file(path, FbankConfig if path.name.startswith("fbank") else MfccConfig)
 
 
 def find_config(
     candidates: Iterable[Path], fits: Callable[[FeatureConfig], bool] | None = None
 ) -> ConfigFile[FeatureConfig] | None:
-    """Take the first feature configuration that exists, and say which.
+    """Read and log the first of the `candidates` that exists, or return None.
 
-    With `fits`, only those count that pass it, and two of them in one directory must not differ.
+    With `fits`, only configurations that pass this test count, and it is an error if two in one directory differ.
     """
     for _, paths in groupby((path for path in candidates if os.path.exists(path)), key=lambda path: path.parent):
         if fits is None:
@@ -200,11 +202,11 @@ def find_config(
             files = [file for file in map(read_named_config, paths) if fits(file.config)]
         require(
             len({file.config for file in files}) <= 1,
-            f"the features may be those of {' or '.join(file.name for file in files)}."
-            " Say which with --mfcc-config or --fbank-config.",
+            f"the feature configuration could be {' or '.join(file.name for file in files)}."
+            " Choose one with --mfcc-config or --fbank-config.",
         )
         if files:
-            log.info("The features' configuration is %s.", files[0].name)
+            log.info("The feature configuration is %s.", files[0].name)
             return files[0]
     return None
 
@@ -214,13 +216,14 @@ def find_model_config(
 ) -> ConfigFile[FeatureConfig] | None:
     """Find the feature configuration in a model's `meta.json`, its directory or its recipe's conf/.
 
-    With no `fits` to tell a wrong file by, take only mfcc.conf, and not that of the working directory.
+    `fits` tests whether a configuration matches the model. Without it a wrong file cannot be detected, so only
+    mfcc.conf is considered, and the working directory is not searched.
     """
     own = read_mfa_config(model_dir)
     if own:
-        log.info("The features' configuration is %s.", own.name)
+        log.info("The feature configuration is %s.", own.name)
         return own
-    if (model_dir / OLD_META).exists():  # no conf/ nearby belongs to an MFA model
+    if (model_dir / OLD_META).exists():  # a nearby conf/ cannot belong to an MFA model
         return None
     names = _CONFIG_NAMES if fits else ("mfcc.conf",)
     recipes = recipe_dirs(model_dir) if fits else recipe_dirs(model_dir)[:-1]
@@ -230,7 +233,7 @@ def find_model_config(
 
 @dataclass(frozen=True, eq=False)
 class Lda:
-    """A matrix that projects spliced frames. A context is None where only the width of the matrix tells it."""
+    """A matrix that projects spliced frames. A context of None is inferred from the width of the matrix."""
 
     path: Path
     matrix: np.ndarray
@@ -238,7 +241,7 @@ class Lda:
     right_context: int | None
 
     def splice(self, dim: int) -> tuple[int, int]:
-        """Give the frames that are spliced on the left and on the right, for features of `dim` columns."""
+        """Return the left and right splicing context, for features of `dim` columns."""
         by_width = self.matrix.shape[1] // dim // 2
         left = by_width if self.left_context is None else self.left_context
         right = by_width if self.right_context is None else self.right_context
@@ -248,19 +251,19 @@ class Lda:
         return sum(self.splice(dim)) + 1
 
     def takes(self, dim: int) -> bool:
-        """Tell whether the matrix fits features of `dim` columns, with or without a column of offsets."""
+        """Return whether the matrix fits features of `dim` columns, with or without an offset column."""
         return self.matrix.shape[1] - self.num_frames(dim) * dim in (0, 1)
 
     def check_dim(self, dim: int) -> None:
         require(
             self.takes(dim),
             f"{self.path} has {self.matrix.shape[1]} columns, which do not fit {self.num_frames(dim)} spliced frames"
-            f" of {dim} columns. Is this the model for these features, and are the splicing options its own?",
+            f" of {dim} columns. Is this the model for these features, with the right splicing options?",
         )
 
 
 def frame_dim(lda: Lda, config: FeatureConfig) -> int:
-    """Count the columns of each frame that an LDA takes: the configuration's, and any of pitch that make it fit."""
+    """Return the feature dimension that `lda` expects before splicing: `config.dim` plus any pitch columns."""
     dims = range(config.dim, config.dim + MAX_PITCH_COLUMNS + 1)
     return next((dim for dim in dims if lda.takes(dim)), config.dim)
 
@@ -272,10 +275,11 @@ def read_lda(path: Path, splice_options: Path | None) -> Lda:
 
 
 def find_lda(directory: Path, model_dim: int | None) -> Lda | None:
-    """Read the LDA of a GMM system, if it has one.
+    """Read the LDA matrix of a GMM system, or return None if it has none.
 
-    Montreal Forced Aligner calls its `final.mat` `lda.mat`. Some of Kaldi's scripts leave another matrix under this
-    name, so it counts only if it gives `model_dim` columns. In MFA's own directory, a final.mat is only its copy.
+    Kaldi calls the matrix `final.mat`, and Montreal Forced Aligner (MFA) `lda.mat`. Some Kaldi scripts leave a
+    different matrix named `lda.mat`, so that file counts only if its output dimension is `model_dim`. In an MFA
+    directory, `lda.mat` takes precedence, because a `final.mat` there is only a copy.
     """
     splice_options = directory / "splice_opts"
     is_mfa_lda = (directory / "lda.mat").exists() and mfa_meta_path(directory).exists()
@@ -320,7 +324,7 @@ def read_pipeline(directory: PathLike, raw_dim: int, model_dim: int | None = Non
 
 
 def read_cmvn_options(path: Path, model_dir: Path) -> dict[str, str]:
-    """Read CMVN options with those of their `--config`, which the chain recipes with online CMVN have."""
+    """Read a CMVN options file, merged with any file that its `--config` names, as in online-CMVN chain recipes."""
     options = read_options(path)
     if "config" not in options:
         return options
@@ -328,7 +332,7 @@ def read_cmvn_options(path: Path, model_dir: Path) -> dict[str, str]:
 
 
 def check_normalisation(path: Path, model_dir: Path, config: FeatureConfig) -> None:
-    """Refuse CMVN options under which a matrix after the normalisation is not the same as one before it."""
+    """Refuse CMVN options with which the warp matrix and CMVN do not commute, so the model cannot hold a warp."""
     options = read_cmvn_options(path, model_dir)
     way_out = "Warp the features instead, with make-transforms and transform-feats, or with apply."
     require(

@@ -1,4 +1,4 @@
-"""Writing a copy of a model directory that warps its features itself."""
+"""Writing a copy of a model directory with a warp folded into its input layer or LDA matrix."""
 
 from __future__ import annotations
 
@@ -42,12 +42,12 @@ def write_warped_model(
     This is not atomic: `target` is meant to be a scratch or staging directory.
 
     Args:
-        model: What `read_model_dir` found.
+        model: The result of `read_model_dir`.
         warp: As Kaldi's --vtln-warp. With 1, the model's files are copied as they are.
         target: The directory to fill. It is made if need be.
         method: How the warp becomes a matrix.
         warp_function: The shape of the frequency warp.
-        link: Link the unchanged files in place of copying them, for a model that is only tried and thrown away.
+        link: Symlink the unchanged files instead of copying them, for a temporary model.
         final_path: Where `target` will be moved to, for the configuration files that hold absolute paths.
     """
     target = Path(target)
@@ -59,7 +59,7 @@ def write_warped_model(
         lines = relocated_lines(parts.files[name], options, Path(final_path or target))
         changed[name] = to_bytes("".join(f"{line}\n" for line in lines))
 
-    # A model that was "warped" by 1 has records of its own, which the new ones replace.
+    # A model that was written with a warp of 1 already has warp_model.json files, which are replaced.
     names = sorted(name for name in {*parts.files, *changed} if Path(name).name != RECORD)
     for name in names:
         path = target / name
@@ -86,7 +86,7 @@ def write_warped_model(
         "contents": sorted({Path(name).parts[0] for name in names}),
     }
     write_model_record(target, record)
-    # These are also used apart from the whole.
+    # The extractor and the inner model directory can be used separately, so each gets a record too.
     inner_model = PurePosixPath(model.model_name).parent.name
     for part in (parts.extractor, inner_model if inner_model in ("model", ACOUSTIC) else None):
         if part:
@@ -94,7 +94,7 @@ def write_warped_model(
 
 
 def _linear_transform(model: ModelDir, warp: float, method: str, warp_function: str) -> np.ndarray:
-    """Make the warp's square matrix, with room for pitch. Its top left corner serves fewer columns."""
+    """Return the square warp matrix, including pitch columns. For fewer columns, use its top-left block."""
     affine = WarpFamily(model.config, method, warp_function, model.config.dim + MAX_PITCH_COLUMNS).static(warp)
     require(
         not affine[:, -1].any(),
@@ -105,7 +105,7 @@ def _linear_transform(model: ModelDir, warp: float, method: str, warp_function: 
 
 
 def _warped_files(model: ModelDir, transform: np.ndarray) -> dict[str, bytes]:
-    """Compute the new content of each file that reads the features."""
+    """Return the warped content of the nnet3 model, the LDA matrices and the global CMVN statistics, by file name."""
     parts = model.parts
     contents = {}
     if model.network:
@@ -137,7 +137,7 @@ def _encode_like(source: Path, matrix: np.ndarray, double: bool) -> bytes:
 
 
 def _new_extractor_ids(model: ModelDir, warp: float) -> dict[str, bytes]:
-    """Give the network and its extractor a new id, so that Kaldi's scripts refuse unwarped i-vectors."""
+    """Return new i-vector extractor id files, so that Kaldi's scripts refuse i-vectors from the unwarped extractor."""
     extractor = model.parts.extractor
     if not extractor or f"{extractor}/final.ie" not in model.parts.files or model.kind == "vosk":
         return {}
@@ -147,9 +147,9 @@ def _new_extractor_ids(model: ModelDir, warp: float) -> dict[str, bytes]:
 
 
 def _new_uuid(model: ModelDir, changed: dict[str, bytes]) -> dict[str, bytes]:
-    """Give a changed model a new `uuid`, without which Vosk on Android keeps the one that it has installed.
+    """Return a new `uuid` file for a changed model. Without it, Vosk on Android keeps using the installed model.
 
-    It follows from the old one and from the changes, so the same command gives the same files.
+    The value is derived from the old one and the changes, so the same command gives the same files.
     """
     files = model.parts.files
     replaced = {name: source for name, source in files.items() if source != model.path / name}
