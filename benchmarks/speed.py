@@ -162,7 +162,7 @@ def transform(work: Path) -> None:
 
 def scale(work: Path) -> None:
     shapes: dict[str, Callable[[int, str], str] | None] = {
-        "20 utterances a speaker": None,
+        "20 utterances per speaker": None,
         "one speaker": lambda number, speaker: "all",
     }
     for name, speaker_of in shapes.items():
