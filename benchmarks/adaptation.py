@@ -106,7 +106,8 @@ def network_table(work: Path) -> str:
                 f"{seconds:.0f}",
             ]
         )
-    header = ["model", "speakers", "transcripts", "warp", "unadapted", "one warp for all", "each one's own", "CPU s"]
+    header = ["model", "speakers", "transcripts", "warp", "unadapted"]
+    header += ["one warp for the group", "per-speaker warps", "CPU s"]
     return markdown_table(header, rows)
 
 
@@ -134,7 +135,7 @@ def cost_table(work: Path, model: Path) -> str:
         figures = ["yes" if has_searched else "no", f"{plain:.0f}", f"{seconds:.0f}", f"{seconds / plain:.1f}"]
         rows.append([str(num_speakers), str(len(files)), record["outcome"], *figures])
     return markdown_table(
-        ["children", "utterances", "verdict", "search", "plain decode, CPU s", "`adapt`", "times"], rows
+        ["children", "utterances", "verdict", "search", "one decode, CPU s", "`adapt`, CPU s", "ratio"], rows
     )
 
 
