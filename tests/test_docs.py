@@ -17,6 +17,13 @@ def blocks(page, language):
     return found
 
 
+def examples(page):
+    """The shell blocks of a user's page, without its first, which installs the package."""
+    install, *rest = blocks(page, "sh")
+    assert install.startswith("pip install")
+    return rest
+
+
 def test_readme(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "tests").symlink_to(ROOT / "tests")
@@ -37,7 +44,7 @@ def test_readme(tmp_path, monkeypatch):
 def test_vosk_page(tmp_path, monkeypatch, child_recordings):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "tests").symlink_to(ROOT / "tests")
-    succeed(blocks("docs/vosk.md", "sh")[0].split())
+    succeed(examples("docs/vosk.md")[0].split())
     recognised = succeed([sys.executable, "-c", *blocks("docs/vosk.md", "python")]).stdout
     assert recognised.lower().split() == (child_recordings / "child001/001.txt").read_text().lower().split()
     assert 1 < len(list(tmp_path.glob("models/*"))) <= 5
@@ -77,7 +84,9 @@ def test_guide(kaldi_recipe, shared):
           exp/tri_lda_ali_adapt exp/sat
         cp data/lang/G_digits.fst data/lang/G.fst
         for system in mono tri_lda sat; do utils/mkgraph.sh data/lang exp/$system exp/$system/graph; done""")
-    for block in blocks("docs/kaldi.md", "sh"):
+    # tests/commands/test_perturb.py tries the example of perturb.
+    training = [block for block in examples("docs/training.md") if not block.startswith("kaldi-vtlnlt perturb")]
+    for block in examples("docs/kaldi.md") + training:
         bash(block)
     bash("ln -s sat exp/tri3; ln -s digits data/kids")
     bash(
@@ -85,6 +94,7 @@ def test_guide(kaldi_recipe, shared):
     )
     assert json.loads((kaldi_recipe / "exp/chain/tdnn_children/warp_model.json").read_text())["warp"] < 0.95
     for decode_dir in (
+        "exp/sat/decode_fmllr",
         "exp/sat/decode_vtln",
         "exp/sat/decode_unsupervised",
         "exp/sat_vtln/decode",

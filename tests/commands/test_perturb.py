@@ -261,7 +261,7 @@ def test_warped_data_and_clashing_ids_are_refused():
 
 
 def test_the_first_example_of_the_manual_runs():
-    bash(re.search(r"```sh\n(.*?)```", (ROOT / "docs/training.md").read_text(), re.DOTALL)[1])
+    bash(re.search(r"```sh\n(kaldi-vtlnlt .*?)```", (ROOT / "docs/training.md").read_text(), re.DOTALL)[1])
     assert sum(len(job) for job in alignments("exp/mono_ali_vtlp")) == 3 * 48
 
 
