@@ -19,7 +19,11 @@ UNREADABLE = "its audio cannot be read"
 
 
 class Utterance(NamedTuple):
-    """One speaker's speech: a whole recording, or a timed part of one. Each stage of reading fills in more fields."""
+    """One utterance: a whole recording, or a segment of one, with its speaker and transcript.
+
+    A file reader sets the first fields. Later steps add the Kaldi ids, the words in the model's spelling, and any
+    reason for not using the transcript or the speech.
+    """
 
     text: str = ""  # the transcript as the user wrote it
     speaker: str = ""  # the transcript's label at first; in a `Corpus`, the speaker id
@@ -105,7 +109,10 @@ class Corpus:
 
 
 def warn_by_reason(utterances: Sequence[Utterance], reasons: Mapping[str, str], opening: str) -> None:
-    """Log one warning for each distinct reason, naming the utterances that have it. `reasons` is keyed by id."""
+    """Log one warning for each distinct reason, naming the utterances to which it applies.
+
+    `reasons` maps utterance ids to reasons. Each warning is `opening` followed by the reason.
+    """
     groups: dict[str, list[str]] = {}
     for utterance in utterances:
         if utterance.key in reasons:

@@ -177,7 +177,10 @@ class _Transcripts:
             log.info("Not read, as their recordings have another transcript: %s.", abbreviate_keys(self._names(spare)))
 
     def _owners(self, path: Path) -> list[Path]:
-        """Find the recordings of a transcript: those of the same name, beside it or in a parallel folder."""
+        """Find the recordings that the transcript file `path` belongs to, by their having the same base name.
+
+        They must be in the transcript's folder or, if that has no audio, in a parallel one: wav/a.wav for txt/a.txt.
+        """
         name = path.stem if self._index.has(path.stem) else _NAME_ADDITION.sub("", path.stem)
         found = self._index.find(name, path.parent.parts)
         if path.parent in self._audio_folders:
@@ -187,7 +190,11 @@ class _Transcripts:
         return found if is_parallel and len({recording.parent for recording in found}) == 1 else []
 
     def _read_lists(self, paths: Sequence[Path]) -> None:
-        """Read the lists. A list whose transcript column is guessed only fills the gaps that the others leave."""
+        """Read the transcript tables: files such as metadata.csv, whose rows give a recording's name and words.
+
+        A table with no header for its transcript column is applied last, as that column is a guess. It only supplies
+        transcripts for recordings that still have none.
+        """
 
         def rank(path: Path) -> tuple[bool, int]:
             return not self._index.has_folder(path.parent.name), _LIST_EXTENSIONS.index(path.suffix.lower())
@@ -206,7 +213,10 @@ class _Transcripts:
                 self._add_listed(recording, self._from(path, utterances))
 
     def _describe(self, path: Path, listed: Listed) -> None:
-        """Log what a list adds to the transcripts that were read before it, and where it contradicts them."""
+        """Log how many recordings get their transcript from the table at `path`, whose content is `listed`.
+
+        Warn where the table contradicts a transcript read earlier, unless its transcript column was guessed.
+        """
         name = os.path.relpath(path, self._folder)
         worded = {recording: utterances for recording, utterances in listed.utterances.items() if utterances[0].text}
         new = [utterances[0].text for recording, utterances in worded.items() if not self._has_words(recording)]
@@ -243,7 +253,10 @@ class _Transcripts:
         return any(utterance.text or utterance.span for utterance in self.utterances.get(recording, []))
 
     def _add_listed(self, recording: Path, utterances: list[Utterance]) -> None:
-        """Add a list's utterances. If the recording already has a transcript, the list can still name its speaker."""
+        """Store the utterances that a transcript table (such as a CSV file) gives for a recording.
+
+        If the recording already has a transcript, that is kept, and the table can only supply a missing speaker name.
+        """
         known = self.utterances.get(recording, [])
         first, second = (known, utterances) if self._has_words(recording) else (utterances, known)
         if len(second) == 1 and second[0].speaker and not any(utterance.speaker for utterance in first):
@@ -302,7 +315,11 @@ def _place(recordings: Sequence[Path], top: Path, name_pattern: str | None) -> l
 def _placed_utterances(
     files: Sequence[_File], found: dict[Path, list[Utterance]], vocabulary: Vocabulary
 ) -> Iterator[Utterance]:
-    """Give each utterance its recording and its final speaker."""
+    """Yield the utterances of all recordings, each with its audio path and its speaker's name filled in.
+
+    `found` has the utterances read from each recording's transcript. The speaker is the one that the folder or file
+    name implies, unless `labelled_speaker` prefers the transcript's speaker label.
+    """
     utterances_of = _usable_utterances(files, found, vocabulary)
     names: dict[str, set[str]] = {}
     for file in files:
@@ -324,7 +341,11 @@ def _placed_utterances(
 def _usable_utterances(
     files: Sequence[_File], found: dict[Path, list[Utterance]], vocabulary: Vocabulary
 ) -> dict[Path, list[Utterance]]:
-    """Keep the timed utterances of a recording if most are timed. Otherwise join all its words into one utterance."""
+    """Decide for each recording whether to segment it as its transcript in `found` does, and return its utterances.
+
+    If most utterances have start and end times, they stay separate, and any without times are marked as left out.
+    Otherwise the whole recording becomes one utterance. Speaker labels that `_labels_hold` rejects are removed.
+    """
     unlabelled = {
         file.speaker for file in files if any(each.text and not each.speaker for each in found.get(file.path, []))
     }
@@ -360,7 +381,15 @@ def _usable_utterances(
 
 
 def _labels_hold(utterances: Sequence[Utterance], file: _File, is_timed: bool, others_have_none: bool) -> bool:
-    """Tell if labels name speakers. Guessed labels may split a recording in a speaker's folder, not reassign it."""
+    """Decide whether to trust the speaker labels in one recording's transcript.
+
+    Explicit labels, such as tier names, are always trusted. A label guessed from running text ("Ann: hello") may be
+    just a word. If the folder or file name already identifies a speaker, guessed labels are trusted only to divide the
+    recording among several speakers, never to give all of it to another.
+
+    `is_timed` says that most utterances have start and end times. `others_have_none` says that some text of the speaker
+    whom the folder or file name implies has no label, which counts against a guess.
+    """
     if not any(utterance.is_label_guessed for utterance in utterances):
         return True
     has_speaker = any(is_surely_a_speaker(utterance, file.speaker) for utterance in utterances)

@@ -56,7 +56,10 @@ def _suffix(utterance: Utterance) -> str:
 
 
 def _printable(key: str) -> str:
-    """Replace what Kaldi refuses in `text`, where utterance ids appear and speaker ids do not."""
+    """Replace by "_" the parts of an utterance id that Kaldi refuses in a data directory's `text` file.
+
+    These are unprintable characters, #0, <s> and </s>. Speaker ids may keep them, as `text` has no speaker column.
+    """
     if not key.isprintable():
         key = "".join(character if character.isprintable() else "_" for character in key)
     return _RESERVED_IN_TEXT.sub("_", key)

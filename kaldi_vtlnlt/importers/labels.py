@@ -1,4 +1,7 @@
-"""Finding speaker labels and time stamps in running text: in plain transcripts, and in the cues of timed formats."""
+"""Finding speaker labels ("Ann: hello") and time stamps inside the text of a transcript.
+
+The text is a plain text file, or a series of cues. A cue is text with a start and an end time, such as a subtitle.
+"""
 
 from __future__ import annotations
 
@@ -38,7 +41,7 @@ _JOINED_SECONDS = 10.0
 
 
 def _is_silence_mark(label: str, vocabulary: Vocabulary) -> bool:
-    """Tell an aligner's mark for a pause, unless the lexicon has it as a spoken word."""
+    """Tell whether `label` is a forced aligner's pause symbol, such as "sil", and not a spoken word in the lexicon."""
     return label.lower() in SILENCE_MARKS and not (label in vocabulary and vocabulary.has_speech(label))
 
 
@@ -157,7 +160,11 @@ def _without_highlights(cues: Sequence[Utterance]) -> list[Utterance]:
 
 
 def with_labels(cues: Sequence[Utterance], vocabulary: Vocabulary) -> list[Utterance]:
-    """Assign speakers to timed text from the labels in it. A label applies until the next label."""
+    """Turn cues (subtitles or TextGrid intervals) into utterances, taking speakers from prefixes such as "Ann:".
+
+    A prefix is removed from the text, and its speaker applies until the next one. A cue that already has a speaker
+    keeps that speaker and its text.
+    """
     lines = [(number, line) for number, cue in enumerate(cues) for line in cue.text.split("\n")]
     parts = _split_labels([line for _, line in lines])
     # A video call starts every cue with a display name, which need not look like a person's.

@@ -26,9 +26,10 @@ def lang_vocabulary(lang: Path) -> Vocabulary:
 
 
 def vosk_vocabulary(files: Mapping[str, Path], lang: Path | None = None) -> Vocabulary:
-    """Read the words of a Vosk model, whose `files` are keyed by their names in it.
+    """Read the vocabulary of a Vosk model. `files` maps names within the model, such as graph/words.txt, to paths.
 
-    The pronunciations come from `lang`, or else from the graph's directory. Small published models have none.
+    The pronunciations come from the lang directory `lang`, or else from the directory of words.txt. Small published
+    models include no pronunciations.
     """
     words_file = files.get("graph/words.txt") or files.get("words.txt")
     directory = lang or (words_file.parent if words_file else None)
@@ -52,7 +53,7 @@ def _read_lexicon(lang: Path) -> tuple[dict[str, list[list[int]]], list[int]]:
 
 
 def _read_pause_phones(lang: Path) -> list[int]:
-    """List the ids of the optional silence, which has one for each word position in most systems."""
+    """List the phone ids of the optional silence and of its word-position variants, such as SIL, SIL_B and SIL_E."""
     if not ((lang / "phones/optional_silence.txt").exists() and (lang / "phones.txt").exists()):
         return []
     names = read_lines(lang / "phones/optional_silence.txt")
@@ -61,7 +62,11 @@ def _read_pause_phones(lang: Path) -> list[int]:
 
 
 def _read_lexicon_fst(path: Path) -> Pronunciations:
-    """Follow each word's chain of arcs, from the arc that outputs the word to a state where the next word starts."""
+    """Recover the pronunciations from a lexicon FST, as phone id sequences by word id.
+
+    A pronunciation is the input labels on the path from the arc that outputs the word to a state where the next word
+    starts, without the optional silence.
+    """
     try:
         arcs_of_state = read_arcs(read_bytes(path))
     except FormatError as error:

@@ -1,6 +1,7 @@
 """Reading tables of transcripts: CSV, TSV, JSON lines, or lines that start or end with a file name.
 
-A table either lists recordings, or holds the timed utterances of the one recording that it is named after.
+There are two kinds. In a "list", each row names a recording and gives its words or speaker. A "timed table" has the
+base name of one recording, and each row gives the start time, end time and words of an utterance in it.
 """
 
 from __future__ import annotations
@@ -92,7 +93,10 @@ class Listed(NamedTuple):
 
 
 def read_list(path: Path, index: RecordingIndex, vocabulary: Vocabulary) -> Listed:
-    """Read the utterances of each recording that a file lists. The result is empty if the file is not a list."""
+    """Read a table, such as a CSV file, whose rows name a recording in `index` and give its words or speaker.
+
+    The result has the utterances of each recording, and is empty if the file is not such a table.
+    """
     column = _file_column(list(_ways_to_split(read_text(path, vocabulary))), index, path)
     if column is None:
         return Listed({}, False)
@@ -160,7 +164,11 @@ def read_list(path: Path, index: RecordingIndex, vocabulary: Vocabulary) -> List
 
 
 def _folders_above(written: PurePosixPath, list_file: Path) -> tuple[str, ...]:
-    """List the likely folders of a recording. A path is relative to the list if it can be; Ann.csv implies Ann/."""
+    """List folder names that help to tell which of several same-named recordings a transcript table's row means.
+
+    `written` is the folder part of the path in the row. It is resolved against the folder of the table, `list_file`, if
+    that gives an existing folder. If the row has only a file name, the table's name is added: Ann.csv suggests Ann/.
+    """
     from_list = os.path.normpath(list_file.parent / written)
     folders = Path(from_list).parts if os.path.isdir(from_list) else written.parts
     return folders if written.parts else (*folders, list_file.stem)
@@ -210,7 +218,11 @@ def _ways_to_split(text: str) -> Iterator[list[Row]]:
 
 
 class _FileColumn(NamedTuple):
-    """A column that may name the recordings, in one way of splitting a file into cells."""
+    """A candidate for the column of a transcript table that holds the recordings' file names.
+
+    The table's format is unknown, so several ways of splitting it are tried. `rows` is the table as split in one of
+    these ways, and `number` is the column's index in those rows.
+    """
 
     rows: Sequence[Row]
     number: int
@@ -227,9 +239,11 @@ class _FileColumn(NamedTuple):
 
 
 def _file_column(tables: Sequence[Sequence[Row]], index: RecordingIndex, path: Path) -> _FileColumn | None:
-    """Choose the column that names the recordings: by its header, then by file extensions, then by its matches.
+    """Choose the column of a transcript table that holds the recordings' file names, or None if no column does.
 
-    The number of matches comes last because a row number or an age also matches recordings named 1.wav, 2.wav.
+    `tables` has the same file split into cells in several ways. Columns are ranked by their header, then by whether
+    their cells have file extensions, then by how many cells name a recording. That count comes last because a column of
+    row numbers or ages also matches recordings named 1.wav, 2.wav.
     """
     columns = [column for rows in tables for column in _candidate_columns(rows, index)]
     if any(column.header_rank == 2 for column in columns):  # even if its files are all missing

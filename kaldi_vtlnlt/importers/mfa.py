@@ -1,7 +1,7 @@
 """Reading a folder of recordings as Montreal Forced Aligner (MFA) does.
 
-A model for MFA must be adapted on the utterances, channels and speakers that MFA will give it. So this reader follows
-MFA 3.4 even where `folders.py` would make a better guess.
+An acoustic model must be adapted on the same utterances, channels and speakers that MFA will later align with it. So
+this reader copies the rules of MFA 3.4, even where our general folder reader would guess the user's intent better.
 """
 
 from __future__ import annotations

@@ -62,7 +62,11 @@ class Numerals:
         return " ".join(self._has(self._engine, int(digit)) or digit for digit in digits if digit.isdecimal())
 
     def _format(self, engine: Any, number: int | str, purpose: str) -> list[str]:
-        """List a number's forms, the plain one first. Each is given as a compound, and then in its parts."""
+        """Write out a number in words, in every form that the language's spell-out rules (`engine`) give.
+
+        `purpose` is "CARDINAL", "ORDINAL" or "YEAR". The default form comes before variants, such as those for gender.
+        Each form is listed twice: with compounds as one word (German "einundzwanzig"), then with their parts spaced.
+        """
         try:
             result = engine.format_number(
                 number, self._rbnf.FormatPurpose[purpose], options=self._rbnf.FormatOptions.PRESERVE_SOFT_HYPENS

@@ -92,7 +92,10 @@ def read_corpus(
 
 
 def _report_left_out(utterances: Sequence[Utterance], marked: Sequence[Utterance]) -> None:
-    """Warn of the utterances that are left out. The rows that the user's table has `marked` share one warning."""
+    """Warn of the utterances whose speech is not used, with one warning for each reason.
+
+    `marked` are those that the user excluded in the left_out column of utterances.csv. They share a single warning.
+    """
     warn_about([f"row {each.row} ({each.left_out})" for each in marked], "rows are marked as left_out, and not used")
     reported = {utterance.key for utterance in marked}
     reasons = {
@@ -154,7 +157,10 @@ def _read_data_dir(data: DataDir, vocabulary: Vocabulary) -> list[Utterance]:
 
 
 def _audio_of(data: DataDir) -> dict[str, StoredUtterance]:
-    """Find the recordings, which utterances.csv shows in place of stored features. They may be missing."""
+    """Read each utterance's audio location from wav.scp and segments, or return {} if these cannot be read.
+
+    utterances.csv shows the user the audio even when the data directory's stored features are used instead.
+    """
     segments = data.path / "segments"
     try:
         return read_audio_utterances(data.path / "wav.scp", segments if segments.exists() else None)

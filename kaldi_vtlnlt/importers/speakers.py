@@ -67,10 +67,14 @@ def labelled(text: str, speaker: str, span: tuple[float, float] | None) -> Utter
 
 
 def speakers_by_folder(paths: Sequence[PurePath], top: str) -> list[tuple[str, bool]]:
-    """Name each recording's speaker after the first folder that distinguishes it, and say whether one does.
+    """Infer each recording's speaker from its path, as (speaker name, whether a folder of that speaker was found).
 
-    Without one, the speaker is the innermost folder that holds all recordings, starting from `top`. Folders such as
-    train and dev are skipped only if all their siblings are of that kind too, and they have ordinary subfolders.
+    `paths` are relative to the corpus folder, whose name is `top`. The speaker is the first folder below those that all
+    paths share: ann for wav/ann/day1/a.wav beside wav/bob/b.wav. A recording with no such folder gets False, and the
+    name of the innermost shared folder, or else `top`.
+
+    Folders that organise the corpus, such as train and dev, are skipped only if all their siblings are of that kind
+    too, and they have ordinary subfolders.
     """
     subfolders: dict[tuple[str, ...], set[str]] = {}
     for path in paths:
@@ -145,7 +149,7 @@ def suggest_speakers(paths: Sequence[PurePath], speaker: str) -> None:
 
 
 def names_in(utterances: Iterable[Utterance]) -> set[str]:
-    """List the labels that identify a child, unlike "Teacher" or "speaker"."""
+    """Collect the normalised speaker labels, except adults' ("Teacher") and generic ones ("speaker", "child")."""
     labels = {plain_label(utterance.speaker) for utterance in utterances if not utterance.is_adult}
     return {label for label in labels if not _NAMELESS.fullmatch(label)}
 
@@ -153,14 +157,16 @@ def names_in(utterances: Iterable[Utterance]) -> set[str]:
 def labelled_speaker(
     utterance: Utterance, recording: str, voices: int, names: Collection[str], has_folder: bool
 ) -> str | None:
-    """Name an utterance's speaker by its label, or return None if the recording's folder or name says as much.
+    """Make a speaker name from an utterance's label in the transcript, or return None if the label adds nothing.
+
+    On None, the caller uses the speaker that the recording's folder or file name implies.
 
     Args:
         utterance: One of the recording's utterances.
         recording: The recording's name.
         voices: The number of speakers in the recording, without the adults.
-        names: The result of `names_in` for all recordings that the folder or file name assigns to the same speaker.
-        has_folder: Whether a folder or the file name really identifies a speaker.
+        names: The labels, except adults' and generic ones, in all recordings with the same implied speaker.
+        has_folder: Whether a folder or the file name identifies that speaker, who is otherwise only a default.
     """
     label = utterance.speaker
     if utterance.is_adult:
@@ -175,7 +181,11 @@ def labelled_speaker(
 
 
 def is_surely_a_speaker(utterance: Utterance, folder: str) -> bool:
-    """Tell a certain speaker label (the folder's name, a role, "Speaker 1" or a full name) from a word and a colon."""
+    """Tell whether a label guessed from text such as "Ann: hello" must be a speaker, and not a word before a colon.
+
+    It must be if it is the name of the speaker's `folder`, an adult's role, a numbered label such as "Speaker 1", or a
+    name of several words.
+    """
     is_full_name = sum(not word.isdecimal() for word in utterance.speaker.split()) > 1
     is_folder = plain_label(utterance.speaker) == plain_label(folder)
     return is_folder or is_full_name or utterance.is_adult or bool(_MERE_NUMBER.fullmatch(utterance.speaker))
@@ -229,7 +239,10 @@ def _matches(label: str, pattern: str) -> bool:
 
 
 def _warn_of_shared_recordings(utterances: Sequence[Utterance]) -> None:
-    """Warn that an adult may be among the speakers. It names nobody: who talks most is as often the child."""
+    """Warn if a recording has several selected speakers, since one of them may be an adult.
+
+    The warning does not guess which one: the speaker who talks most is as often the child as the adult.
+    """
     voices: dict[str, set[str]] = {}
     for utterance in utterances:
         if any(utterance.labels) and utterance.span:

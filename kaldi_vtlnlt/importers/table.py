@@ -93,14 +93,17 @@ def write_table(path: Path, corpus: Corpus) -> None:
 
 
 def is_table(path: Path) -> bool:
-    """Tell whether a file that was passed as the speech is meant as a table, in a readable format or not."""
+    """Tell whether the file given as the input speech is meant as a table of utterances, like utterances.csv.
+
+    Spreadsheet workbooks count too, so that `read_table` can refuse them with an explanation.
+    """
     return path.is_file() and (
         path.suffix.lower() in (".csv", ".tsv", *_WORKBOOK_EXTENSIONS) or _has_headers(path, _REQUIRED)
     )
 
 
 def is_our_table(path: Path) -> bool:
-    """Tell a copy of utterances.csv from a list that the user made."""
+    """Tell whether a file has the headers of utterances.csv, including left_out, unlike a user's transcript table."""
     return _has_headers(path, (*_REQUIRED, "left_out"))
 
 
@@ -116,7 +119,9 @@ def _has_headers(path: Path, names: Sequence[str]) -> bool:
 
 
 def read_table(path: Path, vocabulary: Vocabulary) -> list[Utterance]:
-    """Read a table as it stands. A row is used unless it has something under left_out.
+    """Read the utterances of an utterances.csv that the user may have edited.
+
+    Every row is returned. Any text in a row's left_out column marks its utterance as not to be used.
 
     Raises:
         VtlnError: If the file is a workbook, a header is missing or misspelt, or a row is damaged.
@@ -194,7 +199,11 @@ def _missing_headers(names: Sequence[str]) -> FormatError:
 
 
 def _find_columns(header: _Row, path: Path) -> dict[str, int]:
-    """Find the position of each known column. A column that may be a renamed one is never ignored silently."""
+    """Map each column name of utterances.csv to its position in the header row.
+
+    Raises `FormatError` if a header is repeated, a required one is missing, or an unknown one resembles a missing one
+    ("End (s)" for end). If an optional column is missing, unknown headers get a warning, as one may be that column.
+    """
     names = [as_header(cell) for cell in header.cells]
     if repeated := [name for name, count in Counter(names).items() if count > 1 and name in COLUMNS]:
         raise FormatError(f"row {header.number}: several columns are headed {repeated[0]}. Keep only one of them.")
@@ -226,7 +235,11 @@ def _resembles(header: str, column: str) -> bool:
 
 
 def _check_widths(rows: Sequence[_Row], width: int, delimiter: str) -> None:
-    """Refuse a row with too many cells: an unquoted comma in its words would shift its source into left_out."""
+    """Raise `FormatError` for a row of utterances.csv with more cells than the header has (`width`).
+
+    An unquoted comma in the words column shifts the later cells to the right. The source cell would then land in the
+    left_out column, and exclude the utterance.
+    """
     is_padded = len(rows) > 1 and len({len(row.cells) for row in rows}) == 1
     for row in rows:
         if len(row.cells) > width and (not is_padded or "".join(row.cells[width:]).strip()):
@@ -277,7 +290,10 @@ def _unguarded(cell: str) -> str:
 
 
 def _find_recording(cell: str, folder: Path) -> str | None:
-    """Make a cell's path absolute, if it exists. Spaces around it count only if the file's name has them."""
+    """Return the absolute path of the file that a table cell names relative to `folder`, or None if there is none.
+
+    The cell is tried as written, and then without leading and trailing spaces.
+    """
     paths = (os.path.abspath(folder / name) for name in (cell, cell.strip()))
     return next((path for path in paths if os.path.lexists(path) and not os.path.isdir(path)), None)
 

@@ -22,9 +22,10 @@ _FIGURE = re.compile(r"\d[.:]\d")
 
 
 def within_recordings(utterances: Sequence[Utterance]) -> list[Utterance]:
-    """Leave out the utterances that lie outside their recording or are too short.
+    """Mark as left out the utterances whose times lie outside their recording, or that are too short.
 
-    A clip may still have its times in a longer recording. If it is as long as its utterance, it is used whole.
+    A file cut from a longer recording may still be listed with its times in the original. So if a file's only segment
+    ends after the file does, but has the file's duration, the times are dropped and the whole file is used.
     """
     timed = Counter(utterance.file for utterance in utterances if utterance.span and not utterance.left_out)
     lengths = {file: recording_seconds(file, may_decode=True) for file in timed}

@@ -1,7 +1,8 @@
-"""Reading the transcript of one recording: plain text, Praat TextGrids, subtitles or CHAT.
+"""Reading the transcript of one recording: plain text, Praat TextGrids, subtitles or CHAT (the CHILDES format).
 
-The file extension marks a file as a transcript, and the content identifies the format. The words of the model's
-lexicon are protected before any format is parsed, so that `fo:r` is no speaker label and `<a b>` is no tag.
+The file extension marks a file as a transcript, and the content identifies the format. Some lexicons have words that
+look like markup, such as `fo:r`, `<a` and `b>`. Their punctuation is escaped before parsing (`Vocabulary.protect`), so
+that `fo:r` is not read as a speaker label, nor `<a b>` as a tag.
 """
 
 from __future__ import annotations
@@ -190,7 +191,12 @@ def _read_textgrid(text: str, vocabulary: Vocabulary) -> list[Utterance]:
 
 
 def _read_intervals(intervals: Sequence[tuple[str, str, str]], vocabulary: Vocabulary) -> list[Utterance]:
-    """Read a tier's intervals. A mark such as "silent" is a word if the lexicon has it and the tier has other words."""
+    """Convert the (start, end, label) intervals of a TextGrid tier into utterances.
+
+    Pause labels ("sil", "silent") are dropped, and placeholders for untranscribed speech ("xxx", "sounding") give an
+    utterance without text. Either is kept as a word if it is a spoken word in the lexicon and the tier also has
+    ordinary words.
+    """
     has_words = any(label.lower() not in (*SILENCE_MARKS, *_UNWRITTEN) for _, _, label in intervals)
     utterances = []
     for start, end, label in intervals:
@@ -202,7 +208,11 @@ def _read_intervals(intervals: Sequence[tuple[str, str, str]], vocabulary: Vocab
 
 
 def _why_unread(tier: str, spoken: dict[str, str]) -> str:
-    """Tell a tier that is plainly not a speaker from one that might be: Tone and Kan are also given names."""
+    """Give the reason to report for a TextGrid tier that was not read. `spoken` maps speakers to the tiers read.
+
+    It is `ANNOTATION_TIER` if the name clearly marks an annotation, or a further tier of a known speaker. It is
+    `DOUBTFUL_TIER` if the tier might be another speaker: "Tone" and "Kan" name annotations, but also people.
+    """
     last_word = re.split(r"[-_ :@]", tier)[-1]
     is_annotation = re.fullmatch(_ANNOTATION, last_word.lower()) and not last_word.istitle() and "'s " not in tier
     return ANNOTATION_TIER if is_annotation or _speaker_of_tier(tier) in spoken else DOUBTFUL_TIER
@@ -245,7 +255,7 @@ def _start_of(utterance: Utterance) -> float:
 
 
 def _speaker_at(utterance: Utterance, who: Sequence[Utterance]) -> str:
-    """Look up the middle of an utterance in the sorted intervals of the speaker tier."""
+    """Return who speaks at the utterance's midpoint, or "". `who` is a TextGrid's speaker tier, sorted by time."""
     middle = sum(utterance.span or ()) / 2
     place = bisect_right(who, middle, key=_start_of)
     interval = who[place - 1] if place else Utterance()

@@ -1,6 +1,6 @@
-"""The model's vocabulary: from text as people write it to the model's words, and to the units of the WER.
+"""The model's vocabulary, which converts written transcripts to the model's words, and those to tokens for the WER.
 
-The lexicon decides what a word is. A token is looked up as it stands, and only an out-of-vocabulary (OOV) token is
+The lexicon decides what a word is. A token is first looked up unchanged, and only an out-of-vocabulary (OOV) token is
 normalised, split at punctuation, or dropped as an annotation.
 """
 
@@ -207,7 +207,10 @@ class Vocabulary:
         )
 
     def count_unknown(self, words: Iterable[str]) -> tuple[int, int]:
-        """Count the scored units of the OOV words among these, and those of all the words."""
+        """Return the numerator and denominator of the out-of-vocabulary (OOV) rate of `words`.
+
+        Both are counted as for the WER: without silence and noise, and in characters for a script without spaces.
+        """
         sizes = [(word in self, len(self._units(word))) for word in words]
         return sum(size for is_known, size in sizes if not is_known), sum(size for _, size in sizes)
 
@@ -258,7 +261,11 @@ class Vocabulary:
         return data.decode(code_page, "replace")
 
     def _fit(self, tokens: Iterable[str]) -> int:
-        """Score a decoding. A wrong one also gives short words by chance, so a word counts as its length squared."""
+        """Score how plausible a character encoding is, from the tokens that a file gives when decoded with it.
+
+        The score sums the squared lengths of the in-vocabulary words. Long words weigh more because a wrong encoding
+        also produces short words by chance.
+        """
         score = 0
         for token in tokens:
             if not any(unicodedata.category(character) in ("So", "Sk", "Cc") for character in token):
@@ -330,7 +337,10 @@ class Vocabulary:
         return words[::-1]
 
     def _match_without_accents(self, word: str) -> str:
-        """Find the model's only word that differs just in accents, as Russian's two letters e often do."""
+        """Return the vocabulary word that differs from `word` only in accents, or `word` if there is not exactly one.
+
+        For example, Russian writers often omit the two dots of the letter yo.
+        """
         return self._by_bare_letters.get(_without_accents(word)) or word
 
     @cached_property
