@@ -35,7 +35,7 @@ class Workspace(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """The result of testing the adaptation against the baseline."""
+    """The result of decoding the same speech with and without adaptation, from which the verdict is decided."""
 
     corpus: Corpus  # without the duplicate recordings and mismatched transcripts that the test found
     segments: Sequence[Segment]  # the speech that was tested
@@ -46,7 +46,7 @@ class Evidence(NamedTuple):
 
 
 class Exported(NamedTuple):
-    """What a back end has written, for the verdict, the report and adapt.json."""
+    """A back end's description of the model or transforms it wrote, for the verdict, the report and adapt.json."""
 
     warp: float | None  # the warp inside the written model, if it has one for all speakers
     warps: dict[str, float]
@@ -81,7 +81,7 @@ class Adapter(ABC, Generic[Fit]):
 
 
 class Backend(NamedTuple):
-    """An opened model: its vocabulary and needs for reading the corpus, and a factory for its `Adapter`."""
+    """What `adapt` knows of a model before it reads the corpus, and a function that builds the model's `Adapter`."""
 
     vocabulary: Vocabulary
     needs_audio: bool  # whether stored features cannot be used

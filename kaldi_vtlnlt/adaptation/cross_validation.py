@@ -31,10 +31,11 @@ def cross_validate(
     sounds_like_speech: bool,
     vocabulary: Vocabulary,
 ) -> tuple[list[Segment], Comparison]:
-    """Cross-validate the adaptation `fit` against the baseline, and return the tested segments and the comparison.
+    """Cross-validate an adaptation against the baseline, and return the tested segments and the comparison.
 
-    The sample is decoded in rounds of growing size, stopping once the result is conclusive. `fitted_later` is the
-    speech that the final fit will use; it is needed only to estimate the remaining time.
+    `fit` adapts on the given training segments, and is told which utterances are held out. The sample is decoded in
+    rounds of growing size, stopping once the result is conclusive. `fitted_later` is the speech that the final
+    adaptation will use; it is needed only to estimate the remaining time.
     """
     sample = [segment for segments in by_speaker(sample).values() if len(segments) > 1 for segment in segments]
     if not sample:
@@ -140,7 +141,11 @@ def assign_folds(sample: Sequence[Segment], num_folds: int) -> dict[str, int]:
 
 
 def _by_sentence(sample: Sequence[Segment], num_folds: int) -> list[list[Segment]]:
-    """Group the segments by transcript. Long recordings of one text are grouped by relative position in the text."""
+    """Group the segments that probably contain the same words, so that each group can be kept in one fold.
+
+    Segments are grouped by transcript. A recording that was cut into segments is divided into `num_folds` consecutive
+    parts, and each part is grouped with the same part of other recordings of that text.
+    """
     lengths = Counter(segment.utterance.key for segment in sample)
     seen: Counter[str] = Counter()
     groups: dict[object, list[Segment]] = {}

@@ -66,13 +66,17 @@ class Comparison:
     def score_rises_by(self, margins: float) -> bool:
         """Return whether the log-likelihood rises by more than `margins` half-widths of its 95% interval.
 
-        The rise must also exceed `score_error`. Similar speakers share that systematic error, so a smaller rise does
-        not count however many speakers there are.
+        The rise must also exceed `score_error`, the change that a speaker typically shows even if the WER is unchanged.
+        Similar speakers share that systematic error, so a smaller rise does not count however many speakers there are.
         """
         return self.score is not None and self.score.difference > max(margins * self.score_margin, self.score_error)
 
     def score_stays_by(self, margins: float) -> bool:
-        """Return whether the log-likelihood change plus `margins` interval half-widths is at most `score_error`."""
+        """Return whether a real gain in log-likelihood is ruled out.
+
+        It is ruled out if the change, plus `margins` half-widths of its 95% interval, is at most `score_error`: the
+        change that a speaker typically shows even if the WER is unchanged.
+        """
         return self.score is not None and self.score.difference + margins * self.score_margin <= self.score_error
 
     def errors_fall_by(self, margins: float) -> bool:
@@ -83,8 +87,9 @@ class Comparison:
     def score_margin(self) -> float:
         """The half-width of the 95% interval of the log-likelihood change.
 
-        With few speakers the interval is computed over segments, so the per-speaker `score_error` is added in
-        quadrature. An interval computed over speakers already includes it.
+        With few speakers the interval is computed over segments, and so misses the variation between speakers. That
+        variation, `score_error` per speaker, is then added in quadrature. An interval computed over speakers already
+        includes it.
         """
         assert self.score is not None
         of_speakers = self.score_error / math.sqrt(self.num_speakers) if self.num_speakers < ENOUGH_SPEAKERS else 0.0
@@ -112,7 +117,7 @@ class Tally(NamedTuple):
     confidences: list[float | None]  # (systems,) means over the words, or None if there are none
 
     def compare(self, before: int, after: int, score_error: float = 0.0) -> Comparison:
-        """Compare the systems with the indices `before` and `after`."""
+        """Return the change in WER and log-likelihood from system number `before` to system number `after`."""
         scores = self.scores[:, self.is_scored]
         speakers = self.speakers[self.is_scored]
         old, new = self.confidences[before], self.confidences[after]
@@ -133,7 +138,7 @@ class Tally(NamedTuple):
         )
 
     def _examples(self, before: int, after: int) -> list[Example]:
-        """Return evenly spaced example hypotheses for the report, so that they are not biased towards gains."""
+        """Return example hypotheses of both systems for the report, from evenly spaced segments to avoid bias."""
         return [
             Example(
                 segment.utterance.key, segment.utterance.text if segment.is_whole else "", texts[before], texts[after]

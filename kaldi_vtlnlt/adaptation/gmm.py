@@ -1,4 +1,4 @@
-"""The back end for Kaldi's GMM systems: a transform for each speaker, and MAP-adapted means for the group."""
+"""The back end for Kaldi's GMM systems: a transform for each speaker, and means MAP-adapted to all speakers."""
 
 from __future__ import annotations
 
@@ -143,7 +143,7 @@ class GmmAdapter(Adapter[GmmFit]):
         return exported._replace(advice=advice, next_command=next_command)
 
     def export_for_kaldi(self, fit: GmmFit, evidence: Evidence) -> Exported:
-        """Write the same files as `estimate`, and a complete system if the model has MAP-adapted means.
+        """Write the warps and transforms as `estimate` does, and a full model directory if the means are MAP-adapted.
 
         The means may be newly adapted, or come from a baseline that is itself an output of `adapt`.
         """
@@ -209,7 +209,10 @@ class GmmAdapter(Adapter[GmmFit]):
         return without_copies(corpus, copies), sample, sampled.sound_like_speech
 
     def _first_segments(self, segments: Sequence[Segment]) -> list[Segment]:
-        """Return the segments for the first transform, with about `_FIRST_SECONDS` of transcribed speech a speaker."""
+        """Select the segments for a speaker's first-pass transform, which is used only to realign the speech.
+
+        Transcribed segments are taken until a speaker has about `_FIRST_SECONDS`. All untranscribed ones are taken.
+        """
         first = []
         for of_speaker in by_speaker(segments).values():
             seconds = 0.0
@@ -254,7 +257,11 @@ class GmmAdapter(Adapter[GmmFit]):
         return command if self.passes.fixed_graph else f"build a <graph-dir> with utils/mkgraph.sh, then run {command}"
 
     def _export_graph(self) -> Path | None:
-        """Return a graph directory for steps/decode.sh with the tested graph, creating one in the output if needed."""
+        """Return a directory from which steps/decode.sh can read the graph that cross-validation decoded with.
+
+        The directory is created in the output if the user has no suitable one. Returns None if the graph was a unigram
+        of the transcripts.
+        """
         graph = self.passes.fixed_graph
         if graph is None:
             return None  # a unigram built from the transcripts is unsuitable for other speech
@@ -277,6 +284,6 @@ class GmmAdapter(Adapter[GmmFit]):
 
 
 def _with_transcripts_of(corpus: Corpus, segments: Sequence[Segment]) -> list[Segment]:
-    """Return the segments with each utterance replaced by its version in `corpus`, which may lack the transcript."""
+    """Update the segments' utterances from `corpus`, so that transcripts rejected since cutting are not used."""
     utterances = {utterance.key: utterance for utterance in corpus.rows}
     return [segment._replace(utterance=utterances[segment.utterance.key]) for segment in segments]

@@ -134,9 +134,9 @@ def _as_data_dir(folder: Corpus) -> DataDir:
 
 
 def _write_tables(corpus: Corpus, written: DataDir, config: FeatureConfig) -> None:
-    """Write wav.scp, segments, text and the speaker tables for the utterances in `written`.
+    """Write wav.scp, segments, text and the speaker tables into `written`, the data directory of new features.
 
-    This is for a corpus read from a folder or manifest, which has no such tables to copy.
+    This is for a corpus read from a folder or a manifest (a transcript table), which has no Kaldi tables to copy.
     """
     utt2spk = written.utt2spk
     utterances = [utterance for utterance in corpus.utterances if utterance.key in utt2spk]

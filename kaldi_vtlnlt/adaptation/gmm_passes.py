@@ -103,7 +103,10 @@ class GmmPasses:
         return bool(segment.utterance.transcript) and self._system.can_align
 
     def graph(self, held_out: HeldOut) -> Graph:
-        """Return the fixed decoding graph, or else a unigram graph of the transcripts that are not `held_out`."""
+        """Return the decoding graph for the cross-validation fold that tests on the utterances `held_out`.
+
+        This is `fixed_graph` if there is one, or else a unigram graph built from the other utterances' transcripts.
+        """
         if self.fixed_graph:
             return self.fixed_graph
         counted = [utterance for utterance in self._transcribed if utterance.key not in held_out]
@@ -172,9 +175,10 @@ class GmmPasses:
         return replace(self.baseline, speaker_transforms=transforms)
 
     def identity(self, recognised: Sequence[Segment]) -> GmmFit:
-        """Return a fit with the identity transform for every speaker.
+        """Return an adaptation that changes nothing: the identity transform for every speaker.
 
-        The report's per-speaker statistics are computed from the baseline's best paths through `recognised`.
+        The report still needs per-speaker statistics. They are computed on `recognised`, the segments that the baseline
+        has already decoded, with the baseline's best paths as alignments.
         """
         alignments = SegmentAlignments({key: labels for (_, key), labels in self._decoded.items()}, [], [])
         estimator = VtlnEstimator(
@@ -208,7 +212,11 @@ class GmmPasses:
 
     @cached_property
     def _long_transcripts(self) -> dict[str, tuple[int, ...]]:
-        """The word ids of each recording that was cut, truncated to the most that its used part could contain."""
+        """The transcript, as word ids, of each recording that was cut into segments.
+
+        Only the start of a recording may have been used, so each transcript is truncated to the most words that could
+        be spoken in that time.
+        """
         seconds = self._features.seconds_cut
         words = self._system.word_ids({each.key: each for each in self._transcribed if each.key in seconds})
         return {key: ids[: math.ceil(_MOST_WORDS_PER_SECOND * seconds[key])] for key, ids in words.items()}

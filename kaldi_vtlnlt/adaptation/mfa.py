@@ -106,8 +106,9 @@ class MfaAdapter(GmmAdapter):
     def fit_segments(self, segments: Sequence[Segment], held_out: HeldOut) -> GmmFit:
         """Fold a global warp and fMLLR transform into the LDA matrix, then MAP-adapt the means.
 
-        They are estimated from the best available alignments: the SAT model's, which have sharper boundaries, with
-        per-speaker transforms estimated from all the segments. The warp is applied before splicing, where it is exact.
+        The warp and the transform are shared by all speakers. They are estimated from the best available alignments:
+        those of the SAT model (final.mdl), which have sharper boundaries, made with per-speaker transforms estimated
+        from all the segments. The warp acts on the features before splicing, where it is exact.
         """
         passes = self.passes
         rough = passes.estimate(segments, passes.align(segments, None, held_out))
@@ -176,7 +177,7 @@ class MfaAdapter(GmmAdapter):
         return f"Give MFA {model_zip} in place of your model. For align_hf, give it {folder} with --dialect {dialect}."
 
     def _check_boundaries(self, fit: GmmFit, corpus: Corpus) -> BoundaryCheck:
-        """Align the speech with the written model, and compare with the original model's cached alignments."""
+        """Align the speech with the output model, and find the phone boundaries that differ from the original's."""
         passes, system = self.passes, None if fit.is_identity else fit.system
         fitted = [segment for segment in self._all_segments if passes.can_align(segment)]
         segments = [*fitted, *self._unfitted_segments(corpus)]

@@ -109,9 +109,10 @@ class BoundaryCheck(NamedTuple):
         return Lead("Alignment", "\n".join([*figures, listing.html(), "<h2>Warps</h2>"]))
 
     def _examples(self) -> list[tuple[str, CheckedUtterance]]:
-        """Choose the utterances to draw, with captions: the median and the maximum fraction of moved boundaries.
+        """Choose the utterances whose spectrograms the report shows, and return them with captions.
 
-        The median comes first, so that the report does not exaggerate the change.
+        They are the utterances with the median and the largest fraction of phone boundaries moved by adaptation. The
+        median comes first, so that the report does not exaggerate the change.
         """
         rows = [row for row in self.rows if row.utterance.key in self.tiers and os.path.isfile(row.utterance.file)]
         compared = sorted(

@@ -55,7 +55,7 @@ def _copy(files: Mapping[str, Path], target: Path) -> None:
 def _write_adapted_parts(directory: Path, system: System, warp: float, source: Path) -> None:
     """Overwrite the models and LDA matrix in `directory` with those of the adapted `system`.
 
-    final.mdl and final.alimdl both get the cross-validated model, so that both of MFA's passes use it.
+    MFA aligns first with final.alimdl and then with final.mdl. Both get the model that cross-validation tested.
     """
     for name in ("final.mdl", "final.alimdl"):
         if (directory / name).exists():
@@ -71,7 +71,8 @@ def _write_adapted_parts(directory: Path, system: System, warp: float, source: P
 def align_command(model_dir: Path, dictionary: Path, layout: MfaCorpus | None, workspace: Workspace) -> str:
     """Format the `mfa` command that aligns the corpus with the written model.
 
-    It is `align_hf` if the user's model was a model folder and its dialect is unambiguous, and `align` otherwise.
+    The command is `mfa align_hf` if the user's model was a model folder (not a zip) and `--dialect` can select the
+    dictionary in it unambiguously. Otherwise it is `mfa align`.
     """
     speech, out_dir, staging, _ = workspace
     # MFA caches results by corpus name, so without --clean it would export an earlier model's alignments again.

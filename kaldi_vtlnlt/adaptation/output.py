@@ -139,7 +139,10 @@ def write_dry_run(workspace: Workspace, corpus: Corpus, model_dir: Path) -> Adap
 
 
 def recorded_input(directory: Path, name: str) -> str | None:
-    """Return the path of the input `name` from the directory's adapt.json, or None if either no longer exists."""
+    """Return the path that an earlier `adapt` used for the input `name`, such as "lang", from its adapt.json.
+
+    Returns None if `directory` has no adapt.json, or the path is not recorded or no longer exists.
+    """
     if not (directory / RECORD).exists():
         return None
     path = read_record(directory / RECORD, _KIND, VERSION, ()).get(name)
@@ -185,8 +188,8 @@ def _checksum(path: Path) -> str | None:
 def _keep_table(target: Path, staging: Path) -> None:
     """Back up the old utterances.csv under a numbered name, because it may contain the user's edits.
 
-    This applies if it changed during this run or has no recorded checksum. adapt.json does not list the backup, so
-    later runs do not delete it.
+    This is called if the file changed while `adapt` was running, or if the old adapt.json has no checksum of it. The
+    backup is not among the outputs listed in the new adapt.json, so a later `adapt` does not delete it.
     """
     names = (f"{Path(TABLE).stem}.{number}.csv" for number in count(1))
     name = next(name for name in names if not os.path.lexists(target / name))

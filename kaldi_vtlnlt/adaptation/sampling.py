@@ -48,9 +48,10 @@ def total_seconds(segments: Iterable[Segment]) -> float:
 
 
 def longest_segment(utterance: Utterance, is_only_one: bool) -> float:
-    """Return the maximum segment length for an utterance, in seconds.
+    """Return the duration in seconds above which an utterance is cut into segments.
 
-    Transcribed utterances may be longer, except a speaker's only one (`is_only_one`), which two folds must share.
+    The limit is higher for a transcribed utterance, unless it is the speaker's only one (`is_only_one`):
+    cross-validation must then divide it between two folds.
     """
     return TRANSCRIBED_SECONDS if utterance.transcript and not is_only_one else SEGMENT_SECONDS
 

@@ -37,7 +37,11 @@ _MIN_LOUD_FRAMES = 300  # with fewer, neither measure is reliable
 
 
 class Fingerprint(NamedTuple):
-    """What a recording keeps through any change of format, sample rate and gain. Both arrays have a norm of 1, or 0."""
+    """A summary of a recording for detecting duplicates, robust to changes of format, sample rate and gain.
+
+    Both arrays are scaled to a norm of 1, so that dot products are correlations. They are all zero if there is too
+    little sound.
+    """
 
     contour: np.ndarray  # (frames,) the slope of the log energy
     detail: np.ndarray  # (frames, cepstra) the curvature of each cepstral trajectory; zero in quiet frames
@@ -78,7 +82,10 @@ class DistinctUtterances:
 
 
 def fingerprint_of(cepstra: np.ndarray) -> Fingerprint:
-    """Compute the fingerprint of (frames, cepstra) features. That of a very short or silent clip matches nothing."""
+    """Compute a recording's `Fingerprint`, for detecting duplicates, from its (frames, coefficients) cepstra.
+
+    The fingerprint of a very short or silent recording matches no other.
+    """
     nothing = Fingerprint(np.zeros(1), np.zeros((1, cepstra.shape[1] - 1)), 0)
     if len(cepstra) < _MIN_COMPARED_FRAMES:
         return nothing
@@ -101,10 +108,10 @@ def fingerprint_of(cepstra: np.ndarray) -> Fingerprint:
 
 
 def is_copy(first: Fingerprint, second: Fingerprint) -> bool:
-    """Tell whether two recordings hold the same performance, and not just the same word.
+    """Return whether two fingerprints come from copies of one recording, and not just from the same words.
 
-    The energy contours give the delay between the two. They prove nothing more, because any two syllables rise and
-    fall alike. The evidence is the correlation of the spectral detail at that delay.
+    The energy contours are used only to find the delay between the two, because any two syllables rise and fall alike.
+    The test is whether the cepstra's frame-to-frame fluctuations (`detail`) correlate at that delay.
     """
     if abs(len(first.contour) - len(second.contour)) > 2 * _MAX_DELAY:
         return False
@@ -127,18 +134,20 @@ def is_copy(first: Fingerprint, second: Fingerprint) -> bool:
 
 
 def sound_like_speech(utterances: Sequence[np.ndarray]) -> bool:
-    """Tell speech from noise and music, in which a recogniser also finds words, with a gain from adaptation.
+    """Return whether the utterances, given as cepstra, are speech and not noise or music.
 
-    The spectrum of speech glides: it has moved further after 60 ms than after 30 ms. The spectrum of noise only
-    jitters, and that of a note holds and then jumps. In music a few notes also determine all the cepstra, which are
-    therefore far more correlated than in speech.
+    Decoding cannot tell: a recogniser finds words in noise and music too, and adaptation shows a gain on them.
+
+    The spectrum of speech changes gradually: it has moved further after 60 ms than after 30 ms. The spectrum of noise
+    only jitters, and that of a musical note holds and then jumps. In music a few notes also determine all the cepstral
+    coefficients, which are therefore far more correlated than in speech.
     """
     analysed = [(cepstra[:, 1:], find_speech(cepstra[:, 0])) for cepstra in utterances]
     if sum(is_loud.sum() for _, is_loud in analysed) < _MIN_LOUD_FRAMES:
         return True
 
     def distance_after(frames: int) -> float:
-        """Compute the median squared distance between loud frames at this lag."""
+        """Compute the median squared distance between the cepstra of loud frames that are `frames` apart."""
         distances = []
         for spectra, is_loud in analysed:
             steps = (spectra[frames:] - spectra[:-frames])[is_loud[frames:] & is_loud[:-frames]]
@@ -154,7 +163,7 @@ def sound_like_speech(utterances: Sequence[np.ndarray]) -> bool:
 
 
 def without_copies(corpus: Corpus, keys: Iterable[str]) -> Corpus:
-    """Mark these utterances as left out, with a warning."""
+    """Return the corpus with the duplicate utterances `keys` marked as left out, and warn about them."""
     copies = sorted(set(keys))
     warn_about(copies, "recordings are copies of others, and the same speech counts once")
     return corpus.without(copies, COPY)

@@ -149,7 +149,8 @@ def _describe_change(change: Change, digits: str, unit: str = "") -> str:
 def _ask_for_more(comparison: Comparison, tested: Sequence[Segment], transcribe: str) -> str:
     """Return advice on how much more speech to record or transcribe for a conclusive verdict.
 
-    More speech narrows the confidence interval over segments, but does not reduce the systematic `score_error`.
+    More speech narrows the confidence interval of the log-likelihood change. It does not reduce `score_error`, the
+    change that a speaker typically shows even if the WER is unchanged, so no narrower interval is aimed for.
     """
     seconds = total_seconds(tested)
     score = comparison.score
@@ -190,7 +191,10 @@ def _minutes(seconds: float) -> str:
 
 
 def check_record(evidence: Evidence, comparisons: dict[str, Comparison]) -> dict[str, Any]:
-    """Return the "check" entry of adapt.json. Infinite values become None, because JSON has no infinity."""
+    """Return the "check" entry of adapt.json: how much speech was tested, and each comparison's verdict and figures.
+
+    Infinite values become None, because JSON has no infinity.
+    """
 
     def figures(change: Change | None) -> dict[str, float | None] | None:
         if change is None:

@@ -72,8 +72,9 @@ def without_mismatched_transcripts(corpus: Corpus, reasons: Mapping[str, str]) -
 def agree_only_by_chance(utterances: Sequence[DecodedUtterance]) -> bool:
     """Return whether the hypotheses match their references no better than they match wrong references.
 
-    It takes enough words to rule out a useful accuracy. Either all transcripts are wrong, or the model recognises
-    nothing. Decoding cannot distinguish the two, so no transcript is rejected for this reason.
+    The result is true only if there are enough words to show that the accuracy is less than `_USEFUL_ACCURACY` above
+    chance. Then either all transcripts are wrong, or the model recognises nothing. Decoding cannot distinguish these
+    cases, so no transcript is rejected for this reason.
     """
     from scipy.special import bdtr
 
@@ -88,7 +89,10 @@ def _correct_words(reference: Words, hypotheses: Sequence[Words]) -> int:
 
 
 def _with_low_accuracy(groups: Mapping[str, Sequence[DecodedUtterance]]) -> list[str]:
-    """Return the names of the groups whose word accuracy is far, and significantly, below that of the rest."""
+    """Return the keys of `groups` whose word accuracy is far, and significantly, below that of all the others.
+
+    Each group is a set of utterances whose transcripts are judged together, such as one speaker's.
+    """
     from scipy.special import bdtr
 
     right = {
@@ -106,10 +110,10 @@ def _with_low_accuracy(groups: Mapping[str, Sequence[DecodedUtterance]]) -> list
 
 
 def _are_shifted(speakers: Collection[Sequence[DecodedUtterance]]) -> bool:
-    """Return whether the hypotheses match neighbouring transcripts better than the paired ones.
+    """Return whether the transcripts are out of step with the recordings, as when a line is missing.
 
-    The difference must exceed three standard errors. Shifted transcripts may still beat chance accuracy, because
-    consecutive prompts are often similar.
+    They are if the hypotheses match the transcripts one or two places away better than their own, by over three
+    standard errors. A test against chance accuracy could miss this, because consecutive prompts are often similar.
     """
 
     def right_words(shift: int) -> int:
@@ -130,7 +134,10 @@ class _Agreement(NamedTuple):
 
     @property
     def beats_chance(self) -> bool:
-        """Whether accuracy is two standard errors above chance, as for a speaker who is merely hard to recognise."""
+        """Whether word accuracy is two standard errors above chance, which suggests that the transcripts are right.
+
+        This holds even for a speaker who is hard to recognise.
+        """
         expected = self.chance * self.words
         return self.right > expected + 2 * math.sqrt(expected)
 
@@ -154,7 +161,11 @@ def _agreement(utterances: Sequence[DecodedUtterance]) -> _Agreement:
 
 
 def _dissimilar(pairs: Sequence[tuple[Words, DecodedUtterance]]) -> list[tuple[Words, Sequence[Words]]]:
-    """Keep the pairs whose text mostly differs from the utterance's reference, as (text, hypotheses)."""
+    """Filter (wrong reference, utterance) pairs, which are used to measure chance accuracy.
+
+    A pair is kept if under half the wrong reference's words match the utterance's true reference. The result has (wrong
+    reference, the utterance's hypotheses) for each pair kept.
+    """
     return [(text, each.hypotheses) for text, each in pairs if _correct_words(text, [each.reference]) < len(text) / 2]
 
 

@@ -91,7 +91,8 @@ def _errors_rule_out_gain(evidence: Comparison) -> bool:
 def _confidence_objects(evidence: Comparison) -> bool:
     """Return whether a drop in mean word confidence vetoes a gain in log-likelihood.
 
-    The veto is overruled only by a `STRONG` rise, with enough speakers for an interval over speakers.
+    There is no veto if the log-likelihood rises by over `STRONG` half-widths of its 95% interval, and there are enough
+    speakers to compute that interval over speakers and not segments.
     """
     if evidence.confidence is None:
         return False
@@ -108,8 +109,8 @@ def needs_confidence(evidence: Comparison) -> bool:
 def is_settled(evidence: Comparison) -> bool:
     """Return whether the comparison is conclusive enough to stop before the whole sample is decoded.
 
-    Each interim test is another chance of a false positive, so "Better" needs a change of 1.5 half-widths of the 95%
-    interval. "No gain" leaves the model unchanged, and needs only one.
+    Each early look is another chance of a false positive, so stopping with the verdict "Better" needs a change of 1.5
+    half-widths of the 95% interval. "No gain" leaves the model unchanged, and needs only one half-width.
     """
     _, reason = decide(evidence)
     if reason is Reason.FEWER_ERRORS:
@@ -122,18 +123,19 @@ def is_settled(evidence: Comparison) -> bool:
 
 
 def is_clear_gain_in_likelihood(evidence: Comparison) -> bool:
-    """Return whether a slow test may stop with "Better" before the WER change is significant.
+    """Return whether the log-likelihood gain alone justifies ending a slow cross-validation early with "Better".
 
-    The log-likelihood must rise by 1.5 half-widths of its 95% interval, as for stopping a test without transcripts, and
-    the WER must not rise.
+    The WER change need not be significant yet, but the WER must not rise. The log-likelihood must rise by 1.5
+    half-widths of its 95% interval, which is also the rule for stopping early without transcripts.
     """
     return decide(evidence).is_better and evidence.score_rises_by(STRONG)
 
 
 def speaker_warps_are_better(against_none: Comparison, against_group: Comparison, group_is_better: bool) -> bool:
-    """Return whether per-speaker warps beat the unwarped model, and are not significantly worse than the group warp.
+    """Return whether per-speaker warps beat no warp, and are not significantly worse than one warp for all speakers.
 
-    If the group warp has shown a gain, per-speaker warps only refine it, so a likely gain is enough. Otherwise they
+    `against_none` and `against_group` are those two comparisons. If the shared warp has shown a gain
+    (`group_is_better`), per-speaker warps only refine it, so a probable gain over no warp is enough. Otherwise they
     must lower the WER significantly, because they raise the log-likelihood even where they harm recognition.
     """
     _, reason = decide(against_none)

@@ -1,6 +1,6 @@
 """The `adapt` back end for neural models (Vosk, nnet3, chain).
 
-Decoding with Vosk finds one warp for the whole group, and fast VTLN finds each speaker's warp relative to the group.
+Decoding with Vosk finds the group warp, which all speakers share. Fast VTLN finds each speaker's warp relative to it.
 """
 
 from __future__ import annotations
@@ -38,7 +38,7 @@ SAMPLE_SECONDS = 600.0  # the most speech that is sampled for decoding with Vosk
 
 
 class VoskFit(NamedTuple):
-    """The result of adapting a neural model: the group's warp and, if they help, per-speaker warps."""
+    """The result of adapting a neural model: one warp for all speakers and, if they help, per-speaker warps."""
 
     warp: float  # the warp that is written into the output model
     per_speaker: Comparison  # unwarped versus per-speaker warps, or versus the group's warp if they were not tested
@@ -98,7 +98,7 @@ class VoskAdapter(Adapter[VoskFit]):
         return self._with_speaker_warps(1.0, evidence)
 
     def _with_speaker_warps(self, warp: float, evidence: Evidence) -> VoskFit:
-        """Return the fit for the group's `warp`, with per-speaker warps if a test shows that they are better.
+        """Return a `VoskFit` with `warp` for all speakers, plus per-speaker warps if decoding shows they are better.
 
         Per-speaker warps are only listed in spk2warp, and never written into the model.
         """

@@ -95,10 +95,10 @@ class Recogniser:
         remove(self._directory)
 
     def _run_worker(self, tasks: list[tuple[str, list[list[str]]]]) -> Generator[list[Any], None, None]:
-        """Run `vosk_worker.py` on (model directory, batches) tasks, and yield each parsed output line as it arrives.
+        """Decode in a `vosk_worker.py` subprocess, and yield its result for each audio file as it arrives.
 
-        The worker runs in the models' parent directory and gets relative model paths, because Kaldi misreads some
-        characters in paths.
+        Each task is a model directory and the batches of files to decode with it. The subprocess runs in the models'
+        parent directory and gets relative model paths, because Kaldi misreads some characters in paths.
         """
         rate = round(self._model.config.sample_frequency)
         request = {"tasks": tasks, "rate": rate, "num_jobs": self._num_jobs, **self._manner}
@@ -132,7 +132,7 @@ def _with_fast_settings(model: ModelDir, scratch: Path) -> ModelDir:
 
 
 def _batches(segments: Sequence[Segment]) -> list[list[str]]:
-    """Split the segments' files into batches of about `_BATCH_SECONDS`, one for each recogniser.
+    """Split the segments' audio files into batches of about `_BATCH_SECONDS`, each for a new Vosk recogniser.
 
     What a recogniser has already decoded can affect its pruning, so the batches must not depend on the number of jobs.
     """

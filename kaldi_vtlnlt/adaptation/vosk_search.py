@@ -1,4 +1,4 @@
-"""The decoding passes that adapt a neural model: searching for the group's warp, and testing whether it helps."""
+"""The decoding passes that adapt a neural model: searching for one warp for all speakers, and testing it."""
 
 from __future__ import annotations
 
@@ -89,8 +89,8 @@ class NetworkPasses:
     def check(self, warp: float, relative: Mapping[str, float]) -> tuple[Sequence[Segment], Comparison]:
         """Compare decoding with and without `warp`, and return the segments that were used and the comparison.
 
-        The segments held out from the search are used first. The whole sample is used if they are too short or the
-        result is inconclusive. `relative` maps each speaker to their warp relative to the group.
+        The segments held out from the warp search are used first. The whole sample is used if they are too short or the
+        result is inconclusive. `relative` maps each speaker to their warp relative to the speakers' average.
         """
         log.info("Checking whether a warp of %g helps.", warp)
         if total_seconds(self._held_out) >= _FIRST_CHECK_SECONDS:
@@ -131,11 +131,11 @@ class NetworkPasses:
         return compare_by(self._with_words) if needs_confidence(comparison) else comparison
 
     def _try_prior_warp(self) -> tuple[list[float], Tally] | None:
-        """For a short sample, decode only at the prior warp and unwarped, and return the two warps and their results.
+        """For a short sample, decode only at `PRIOR_WARP` and at 1, and return these two warps and their results.
 
-        With little speech, a grid search would spend more time loading models than decoding, and its peak would be
-        mostly noise. None is returned, to request the search, if the sample is long or the log-likelihood changes by
-        more than 1.5 times the half-width of its 95% interval.
+        `PRIOR_WARP` is the warp assumed before any speech is seen. With little speech, a grid search would spend more
+        time loading models than decoding, and its peak would be mostly noise. None is returned, to request the search,
+        if the sample is long or the log-likelihood changes by more than 1.5 half-widths of its 95% interval.
         """
         sample = self._sample
         if total_seconds(sample) >= _SEARCH_SECONDS:
@@ -150,7 +150,7 @@ class NetworkPasses:
         return [PRIOR_WARP, 1.0], results
 
     def _hill_climb(self) -> tuple[list[float], Tally]:
-        """Hill-climb on `GRID` from 1 until the best warp has worse neighbours. Return the warps tried and results."""
+        """Decode at `GRID` warps outwards from 1 until the best is found, and return the warps tried and results."""
         log.info("Searching for the best warp.")
         segments = self._searched
         # For the time estimate: two or three more passes like the first, and as many full passes over the sample.
@@ -189,17 +189,17 @@ def split_for_search(sample: Sequence[Segment]) -> tuple[list[Segment], list[Seg
 def score_error(warp: float) -> float:
     """Return the change in log-likelihood per second that `warp` can cause without any change in WER.
 
-    Nearly every model was trained on men, who have the longest vocal tracts, so a warp above 1 needs twice the
-    evidence.
+    A smaller rise is not counted as a gain. The value is doubled for a warp above 1, which is implausible: it means a
+    longer vocal tract than the training speakers', and nearly every model was trained on men.
     """
     return 2 * _SCORE_ERROR if warp > 1 else _SCORE_ERROR
 
 
 def warp_quality(tally: Tally) -> np.ndarray:
-    """Return a value to maximise for each warp in `tally`.
+    """Return the objective of the warp search (higher is better) for each warp whose decoding results are in `tally`.
 
-    The value is the total log-likelihood. It is the negated number of word errors instead if the warp with the fewest
-    errors has a significantly lower WER than the warp with the best log-likelihood.
+    The objective is normally the total log-likelihood. It is minus the number of word errors if the warp with the
+    fewest errors has a significantly lower WER than the warp with the best log-likelihood.
     """
     scores = tally.scores.sum(axis=1)
     errors = tally.errors.sum(axis=1)
@@ -246,10 +246,11 @@ def peak(tried: Sequence[float], quality: np.ndarray) -> float:
 
 
 def warp_to_test(best_warp: float, num_speakers: int) -> float:
-    """Return the warp to test: `best_warp` smoothed towards the prior warp, which has the weight of one speaker.
+    """Return the warp to compare with no warp: the search's `best_warp`, smoothed towards `PRIOR_WARP`.
 
-    The smoothing is needed because a single speaker's best warp is noisy. If `best_warp` is very close to 1, the prior
-    warp is tested instead, to confirm that warping gives no gain.
+    `PRIOR_WARP` is the warp assumed before any speech is seen (inverted if `best_warp` is above 1), and has the weight
+    of one speaker. The smoothing is needed because a single speaker's best warp is noisy. If `best_warp` is very close
+    to 1, `PRIOR_WARP` is tested instead, to confirm that warping gives no gain.
 
     >>> warp_to_test(0.75, 1), warp_to_test(0.75, 38), warp_to_test(0.99, 38)
     (0.8, 0.75, 0.85)
@@ -263,7 +264,7 @@ def warp_to_test(best_warp: float, num_speakers: int) -> float:
 def relative_warps(
     speakers: Sequence[str], features_of: Callable[[str], Iterable[np.ndarray]], config: FeatureConfig
 ) -> dict[str, float]:
-    """Estimate each speaker's warp relative to the group with fast VTLN. The warps have a geometric mean of 1.
+    """Estimate each speaker's warp relative to the speakers' average, with fast VTLN. The geometric mean is 1.
 
     `features_of(speaker)` returns (frames, dim) features for some of a speaker's utterances. Speakers with too little
     speech are omitted from the result.
@@ -287,9 +288,10 @@ def relative_warps(
 
 
 def speaker_warp(group_warp: float, relative: float | None) -> float:
-    """Return a speaker's warp: `group_warp` times the speaker's `relative` warp, or `group_warp` if that is None.
+    """Return a speaker's warp: the warp shared by all speakers, `group_warp`, times the speaker's `relative` warp.
 
-    The result is rounded to whole steps of `_LEAST_STEP` from `group_warp`, and clipped to the default warp range.
+    The result is rounded to whole steps of `_LEAST_STEP` from `group_warp`, and clipped to the default warp range. It
+    is `group_warp` if `relative` is None.
     """
     if relative is None:
         return group_warp

@@ -88,10 +88,10 @@ def recognise(recogniser: Any, file: str, with_words: bool) -> tuple[str, float 
 
 
 def decode_batches(vosk: Any, model: Any, number: int, batches: list[list[str]], request: dict[str, Any]) -> None:
-    """Decode batches of files for task `number`, and print one line of JSON per file.
+    """Decode batches of audio files with the `model` of task `number` in tasks.json, printing a JSON line per file.
 
-    The files of a batch share one recogniser, which caches the composed part of a lookahead graph and so halves the
-    decoding time.
+    The files of a batch share one recogniser. With a graph that is composed on the fly (HCLr.fst and Gr.fst), the
+    recogniser caches the states that it has expanded, which halves the decoding time.
     """
     first_batch = request["tasks"][number][1][0]
     for batch in batches:
@@ -126,7 +126,10 @@ def stream(recogniser: Any, files: list[str], rate: int) -> None:
 
 
 def run_task(vosk: Any, number: int, request: dict[str, Any]) -> None:
-    """Load the model of task `number`, then decode its batches in forked jobs that share the model's memory."""
+    """Carry out task `number` of tasks.json: load its model, and decode its batches of audio files in parallel.
+
+    The jobs are forked, so that they share the model's memory.
+    """
     model_dir, batches = request["tasks"][number]
     model = vosk.Model(model_path=model_dir)  # with no path, Vosk would download a model
     num_jobs = min(request["num_jobs"], len(batches))
