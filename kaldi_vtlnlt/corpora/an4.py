@@ -60,7 +60,7 @@ def read_dictionary(root: Path) -> list[tuple[str, str]]:
 
 
 def divide_test_set(test: list[CorpusUtterance]) -> dict[str, list[CorpusUtterance]]:
-    """Divide the test speakers' utterances into the disjoint lists "adapt", "women" and "men".
+    """Divide the test set into three disjoint subsets: "adapt" to adapt on, and "women" and "men" to score.
 
     The adaptation utterances are each speaker's first three answers to the census questions (`cen1` to `cen8`).
     """

@@ -82,7 +82,10 @@ class CorpusWriter:
     def write_set(
         self, name: str, recordings: Sequence[CorpusUtterance], **speaker_tables: Mapping[str, object]
     ) -> None:
-        """Write the data directory `name`. Each keyword, such as `spk2age`, adds a table, limited to these speakers."""
+        """Write the Kaldi data directory `name` for `recordings`.
+
+        Each keyword argument, such as `spk2age`, is written as a table of that name, for the speakers of `recordings`.
+        """
         directory = self.staging / name
         utt2spk = {recording.key: recording.speaker for recording in recordings}
         write_map(directory / "wav.scp", {recording.key: file_entry(recording.audio) for recording in recordings})

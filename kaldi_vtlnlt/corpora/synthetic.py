@@ -146,7 +146,10 @@ def with_noise(samples: np.ndarray, snr: float, random: np.random.Generator) -> 
 
 
 def noise_deviation(blocks: Iterable[np.ndarray], snr: float) -> tuple[int, float]:
-    """Return an utterance's number of samples, and the standard deviation of the noise that gives `snr` dB."""
+    """Return an utterance's length in samples, and the standard deviation of noise that gives an SNR of `snr` dB.
+
+    `blocks` are consecutive chunks of the utterance's samples.
+    """
     count, energy = 0, 0.0
     for samples in blocks:
         count += len(samples)

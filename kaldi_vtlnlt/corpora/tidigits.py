@@ -41,7 +41,7 @@ def find_recordings(root: Path) -> dict[str, list[CorpusUtterance]]:
 
 
 def choose_for_adaptation(recordings: list[CorpusUtterance]) -> list[CorpusUtterance]:
-    """Choose a child's adaptation utterances: enough for `_ADAPTATION_WORDS` words, but at most half of them."""
+    """Choose a child's utterances to adapt on: `_ADAPTATION_WORDS` words' worth, but at most half the utterances."""
     # In file order they would all start with "one".
     shuffled = sorted(recordings, key=lambda recording: zlib.crc32(recording.key.encode()))
     chosen = []
