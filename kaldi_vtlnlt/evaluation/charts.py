@@ -183,7 +183,10 @@ def histogram(title: str, warps: np.ndarray, groups: Sequence[str]) -> str:
 
 
 def _bin_edges(warps: np.ndarray) -> np.ndarray:
-    """Return histogram bin edges for `warps`. Bins are centred on multiples of their width, and both ends are empty."""
+    """Return histogram bin edges for `warps`, with bins centred on multiples of `_BIN_WIDTH`.
+
+    There is an empty bin at each end.
+    """
     first_bin = np.floor(warps.min() / _BIN_WIDTH) - 1
     last_bin = np.ceil(warps.max() / _BIN_WIDTH) + 1
     edges = (np.arange(first_bin, last_bin + 2) - 0.5) * _BIN_WIDTH
@@ -220,7 +223,10 @@ def as_spectra(config: FeatureConfig, features: np.ndarray) -> np.ndarray:
 
 
 def mean_spectra(config: FeatureConfig, means: np.ndarray) -> str:
-    """Return an SVG chart of three mean spectra. The rows of `means` are the unwarped, warped and model means."""
+    """Return an SVG chart that compares the speech's mean spectrum, before and after warping, with the model's.
+
+    `means` has those three mean feature vectors as its rows, in that order.
+    """
     spectra = as_spectra(config, means)
     before, after, model = spectra
     hz = config.filter_centres

@@ -66,9 +66,10 @@ def write_report(
     csv: PathLike | None = None,
     plots: PathLike | None = None,
 ) -> None:
-    """Write the HTML report on the warps in `results` to `path`, and its table to `csv` if that is given.
+    """Write the HTML report on the warps in `results` to `path`, and the table of warps to `csv` if that is given.
 
-    `adapt` adds its `verdict`, a `lead` section and further `listings`. `plots` is a directory of wer-*.svg to include.
+    `adapt` also passes the text of its `verdict`, an opening section (`lead`) and extra tables (`listings`). `plots` is
+    a directory whose wer-*.svg charts are included.
     """
     grid = np.array(results.record["warps"])
     rows = read_rows(data, results, grid)
@@ -100,7 +101,7 @@ def write_report(
 
 
 def _read_curves(results: StoredResults, rows: list[Row], grid: np.ndarray) -> dict[str, np.ndarray]:
-    """Read each key's log-likelihood at each warp of the grid."""
+    """Read from scores.ark the log-likelihood of each speaker (or utterance) at each warp of `grid`."""
     path = results.path / "scores.ark"
     curves = dict(read_table(f"ark:{path}", Reader.vector))
     for row in rows:
@@ -311,10 +312,10 @@ def write_network_report(
     relative: dict[str, float],
     listings: Sequence[Listing],
 ) -> None:
-    """Write the report of `adapt` for a neural model.
+    """Write the HTML report of `adapt` for a neural model.
 
-    `warps` has every speaker's warp. `relative` has the fast VTN warps relative to the group, where they were
-    estimated.
+    `warps` has every speaker's warp. `relative` has each speaker's warp relative to the speakers' average, for those
+    speakers for whom fast VTLN estimated one.
     """
     svgs = []
     if trials.scores:

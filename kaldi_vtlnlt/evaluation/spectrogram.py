@@ -83,7 +83,10 @@ def _text(x: str, y: int, text: str, anchor: str = "middle", colour: str = "#1c1
 
 
 def _shades(samples: np.ndarray, rate: int) -> np.ndarray:
-    """Compute (frequencies, times) grey levels, with the highest frequency first and the most energy black."""
+    """Compute the spectrogram of `samples` as a greyscale image of shape (frequencies, times).
+
+    The top row is the highest frequency, and black (0) is the most energy.
+    """
     half = round(_WINDOW_SECONDS * rate)  # a Gaussian window is twice its effective length
     emphasised = np.pad(np.diff(samples, prepend=samples[:1]), half)
     frames = np.lib.stride_tricks.sliding_window_view(emphasised, 2 * half)[:: round(_STEP_SECONDS * rate)]
