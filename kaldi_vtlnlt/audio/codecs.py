@@ -96,7 +96,10 @@ class Sound:
         require(self.rate <= MAX_SAMPLE_RATE, f"the header claims {self.rate} Hz; the limit is {MAX_SAMPLE_RATE} Hz.")
 
     def _read_opening(self) -> None:
-        """Decode the start of the recording to detect its full scale. Cache the samples if the recording is short."""
+        """Decode the start of the recording, and set `full_scale`, the sample value that stands for 0 dBFS.
+
+        If the recording is short, all its samples are decoded here, and are cached.
+        """
         opening = []
         size = 0
         with closing(self._decode(0, NO_END)) as blocks:
@@ -122,9 +125,10 @@ class Sound:
 
 
 def _true_full_scale(samples: np.ndarray, headroom: float) -> float:
-    """Return the full-scale value of floating-point samples, inferred from their peak.
+    """Infer from their peak which value of floating-point samples stands for 0 dBFS.
 
-    It should be 1, but scripts often store integer sample values as floats without normalising them.
+    The value should be 1, and is taken to be 1 if the peak is at most `headroom`. But scripts often store 16-, 24- or
+    32-bit integer sample values as floats without normalising them.
     """
     peak = float(np.abs(samples).max(initial=0))
     require(peak <= 2**32, _NOT_FINITE)

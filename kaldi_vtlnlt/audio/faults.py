@@ -79,7 +79,7 @@ def current_faults() -> AudioFaults | None:
 
 
 def record_warning(name: str, remark: str) -> None:
-    """Record a warning about the utterance `name` that is not an error even with `--strict`.
+    """Record the warning `remark` about the utterance `name`. Even `--strict` does not make the warning an error.
 
     All utterances with the same `remark` are later reported in a single warning.
     """
@@ -95,7 +95,11 @@ def was_skipped(utterance: str) -> bool:
 
 @contextmanager
 def noting_faults(needs_every_recording: bool = False) -> Iterator[AudioFaults]:
-    """Collect the audio faults of a block in the yielded record. The caller must check and report them."""
+    """Yield an `AudioFaults` that collects the audio errors and warnings of the `with` block.
+
+    The caller must check and report them. With `needs_every_recording`, a bad segment may be skipped, but an unreadable
+    recording is an error.
+    """
     faults = AudioFaults(needs_every_recording=needs_every_recording, is_strict=Switches.current().strict)
     token = _current.set(faults)
     try:

@@ -32,7 +32,8 @@ _TRUNCATED = "the audio is shorter than its header says: it is truncated or dama
 def find_flaws(samples: np.ndarray, rate: int, config: FeatureConfig) -> list[str]:
     """Return quality warnings for one channel of audio: low sample rate, low level, clipping or telephone bandwidth.
 
-    `config` is the model's feature configuration. Each warning is in the plural, to head a list of recordings.
+    `config` is the model's feature configuration. Each warning is worded for several recordings ("recordings are
+    heavily clipped"), because it is logged once for all the recordings that have the flaw.
     """
     flaws = []
     wanted = round(config.sample_frequency)
@@ -105,9 +106,10 @@ def check_length(sound: Sound, name: str) -> None:
 
 
 def tolerate(name: str, error: str, warning: str) -> None:
-    """Record `warning` for the utterance `name` if audio faults are being collected, and otherwise raise `error`.
+    """Handle an audio fault that leaves the utterance `name` usable, such as a truncated file.
 
-    With `--strict` the error is always raised. Utterances with the same `warning` are reported together.
+    If audio faults are being collected, as within `skipping_bad_audio`, record `warning`; utterances with the same
+    `warning` are reported together. Otherwise, and always with `--strict`, raise a `VtlnError` with the text `error`.
     """
     require(current_faults(), error)
     record_warning(name, warning)
@@ -141,8 +143,8 @@ def resample(samples: np.ndarray, rate: int, wanted: int) -> np.ndarray:
 class Resampler:
     """Resamples a recording block by block, with exactly the result of `resample` on the whole recording.
 
-    Every `down` input samples produce `up` output samples. A block can therefore start at any multiple of `down`,
-    provided that it has a margin on both sides for the filter.
+    `up / down` is the ratio of the output rate to the input rate, in lowest terms. A block can therefore start at any
+    multiple of `down` input samples, provided that it has a margin on both sides for the low-pass filter.
     """
 
     def __init__(self, rate: int, wanted: int) -> None:
