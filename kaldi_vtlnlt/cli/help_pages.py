@@ -109,7 +109,10 @@ def command_page(command: Command) -> str:
 
 
 def _option_groups(docstring: Docstring, signature: CommandSignature) -> dict[str, list[Entry]]:
-    """Return the options by section title. Under `python -OO`, which drops docstrings, they have no text."""
+    """Return a command's options and their help texts, grouped by the title of their docstring section.
+
+    Under `python -OO`, which drops docstrings, the options form one group and have no help text.
+    """
     if docstring.option_groups or not signature.options:
         return docstring.option_groups
     return {"Options": [Entry(name, "") for name in signature.options]}
@@ -183,7 +186,10 @@ def _wrap(text: str, first_margin: str = "", margin: str = "") -> str:
 
 
 def read_docstring(documented: object) -> Docstring:
-    """Split a docstring into its parts. All are empty under `python -OO`, which drops docstrings."""
+    """Parse an object's docstring into summary, paragraphs, arguments, groups of options and example.
+
+    All of these are empty under `python -OO`, which drops docstrings.
+    """
     introduction, sections = _split_at(_TITLE, inspect.getdoc(documented) or "")
     summary, *paragraphs = introduction.strip().split("\n\n")
     arguments = []

@@ -68,9 +68,9 @@ def _set_up_process() -> None:
 
 
 def _end_of_imports() -> None:
-    """Enable garbage collection, except for the objects created by imports.
+    """Turn garbage collection back on after the imports, and exempt the objects that the imports created.
 
-    They live until the process exits, so scanning them would only cost time.
+    Those objects live until the process exits, so scanning them would only cost time.
     """
     gc.freeze()
     gc.enable()
