@@ -1,1 +1,1 @@
-"""One module for each command of the main job, and nothing else."""
+"""The functions that implement the commands, with one module for each command or family of commands."""

@@ -149,7 +149,11 @@ def _choose_backend(
     speaker_in_name: str | None,
     cmd: str | None,
 ) -> tuple[Callable[[Workspace], Backend], list[Path]]:
-    """Return the function that opens this kind of model, and any further files that the output must not replace."""
+    """Detect whether the model is a Kaldi GMM, MFA or neural model, and choose the code that adapts it.
+
+    Return a function that loads the model as a `Backend`, and the paths of a neural model's files, which may lie
+    outside `model_dir` and which the output must not overwrite.
+    """
     kind = model_kind(model_dir)
     # Everything inside a Vosk model is part of the model, whereas Kaldi's directories often contain results.
     refuse_overwrite([out_dir], [model_dir], may_hold=False, may_lie_inside=kind != "vosk")

@@ -86,10 +86,11 @@ def apply(
 
 
 def _choose_transforms(results: StoredResults, warp_only: bool) -> Path:
-    """Return the archive of transforms to apply: the warp with fMLLR on the static features, or the warp alone.
+    """Return the path of the matrix archive, in the output of `estimate`, that `apply` multiplies the features by.
 
-    Raises `VtlnError` if the estimate has no matrices, or if `warp_only` is false and the transforms that go beyond the
-    warp cannot be applied to stored features.
+    The matrices combine the warp with fMLLR on the static features, if that was estimated and `warp_only` is false.
+    Otherwise they are the warp alone. Raises `VtlnError` if the estimate has no matrices, or if `warp_only` is false
+    and the estimated transforms act after CMVN and deltas or LDA, so that they cannot be applied to stored features.
     """
     pure = results.path / "raw_trans.1"
     refined = results.path / REFINED_TRANSFORMS
@@ -115,7 +116,7 @@ def _choose_transforms(results: StoredResults, warp_only: bool) -> Path:
 
 
 def _warps_for(data: DataDir, results: StoredResults, data_dir: PathLike) -> dict[str, float]:
-    """Read the warps of just the speakers, or utterances, in `data`. Each must have one."""
+    """Read the estimated warp of each speaker (or utterance) of `data`. Raise `VtlnError` if a warp is missing."""
     table = results.table("warp")
     warps = read_warps(table)
     if results.record["per_utterance"]:
@@ -161,9 +162,9 @@ class _ApplyStep:
                 yield from transform_speaker(speaker, reader, transform_of, _stored_statistics(reader, speaker))
 
     def _checked(self, transform: np.ndarray, key: str) -> np.ndarray:
-        """Return the transform, or raise `VtlnError` if its dimension is not the features'.
+        """Return the transform, or raise `VtlnError` unless it is dim x dim or dim x (dim + 1) for these features.
 
-        Without this check, a transform estimated with one more pitch column would be misread as having an offset.
+        Without this check, a linear transform for features with one more (pitch) column would be misread as affine.
         """
         require(
             len(transform) == self.dim and transform.shape[1] in (self.dim, self.dim + 1),

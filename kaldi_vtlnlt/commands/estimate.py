@@ -214,7 +214,10 @@ def _read_lvtln_matrices(path: PathLike, pipeline: Pipeline, family: WarpFamily)
 
 
 def _option_beyond_warp(options: EstimatorOptions, has_lvtln: bool) -> str | None:
-    """Return the option that makes the transforms more than a pure warp, such as "--refine=auto", or None."""
+    """Return the command-line option that makes the estimated transforms differ from plain warp matrices, or None.
+
+    The option is "--refine=auto" (fMLLR), "--lvtln" (the matrices of a final.lvtln) or "--norm-type=offset".
+    """
     if options.refine:
         return "--refine=auto"
     if has_lvtln:

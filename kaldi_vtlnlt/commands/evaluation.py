@@ -1,4 +1,4 @@
-"""`report` and `score`."""
+"""The commands `report`, which writes an HTML report on estimated warps, and `score`, which computes WER."""
 
 from __future__ import annotations
 
@@ -130,7 +130,10 @@ def _lm_weights(lowest: int | None, highest: int | None) -> range | None:
 def _count_best(
     candidates: Sequence[Hypotheses], references: dict[str, str], utt2spk: dict[str, str]
 ) -> UtteranceErrors:
-    """Return the errors of the candidate with the lowest WER. All `candidates` cover the same utterances."""
+    """Score each set of hypotheses, and return the per-utterance word error counts of the set with the lowest WER.
+
+    `candidates` are alternative decodings of the same utterances, such as one for each LM weight.
+    """
     first = candidates[0]
     missing = [key for key in references if key not in first.texts]
     if 2 * len(missing) > len(references):  # a decoder fails on only a few utterances, so this is other data

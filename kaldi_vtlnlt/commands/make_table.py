@@ -20,7 +20,7 @@ _MIN_COLUMN_WIDTH = 3  # Markdown wants three dashes under a heading
 
 
 class Cell(NamedTuple):
-    """One cell of the result table: the score of one system on one task, with one amount of adaptation speech."""
+    """One cell of the WER table: the score of one system on one test set, with one amount of adaptation speech."""
 
     task: str
     system: str
@@ -43,8 +43,9 @@ def make_table(
     """Score decodes, and print and save the result table.
 
     Args:
-        cells: A file whose lines are: task system amount seconds data-dir hypotheses. The system "none" is the
-            baseline.
+        cells: A file whose lines are: task system amount seconds data-dir hypotheses. The task names a test set.
+            The amount is a column label for the adaptation speech, and seconds is its duration per speaker. The system
+            "none" is the baseline.
         out_dir: The directory to write results.md, results.csv, speakers.csv and wer-TASK.svg to.
 
     Options:
@@ -119,7 +120,7 @@ def _read_published(path: PathLike) -> list[PublishedFigure]:
 
 
 def _task_table(cells: list[Cell], baseline: Score, published: list[PublishedFigure]) -> str:
-    """Format one task's WERs in Markdown, with a row per system and a column per amount of adaptation speech."""
+    """Format one test set's WERs in Markdown: a row per system, and a column per amount of adaptation speech."""
     amounts = _column_amounts(cells)
     texts_by_system: dict[str, dict[str, str]] = {}  # system -> amount -> text of the cell
     for cell in cells:
@@ -141,7 +142,11 @@ def _task_table(cells: list[Cell], baseline: Score, published: list[PublishedFig
 
 
 def _comparison(cells: list[Cell], system: str, path: PathLike) -> str:
-    """Format a Markdown table of WER by system and task, with the paired difference of `system` from the best other."""
+    """Format a Markdown table of WER, with a row per system and a column per task (test set).
+
+    Two final rows give, for each task, the best system other than `system`, and the WER of `system` minus the WER of
+    that best system, with a paired 95% interval. `path` is the file of cells, for error messages.
+    """
     tasks = list(dict.fromkeys(cell.task for cell in cells))
     cells_by_system: dict[str, list[Cell]] = {cell.system: [] for cell in cells}
     for cell in sorted(cells, key=lambda cell: tasks.index(cell.task)):
@@ -180,7 +185,7 @@ def _comparison(cells: list[Cell], system: str, path: PathLike) -> str:
 
 
 def _column_amounts(cells: list[Cell]) -> list[str]:
-    """Return the distinct amounts of adaptation speech in `cells`, in increasing order of duration."""
+    """Return the WER table's column labels: the distinct amounts of adaptation speech in `cells`, shortest first."""
     amounts = []
     for cell in sorted(cells, key=lambda cell: cell.seconds):
         if cell.amount != _NO_ADAPTATION and cell.amount not in amounts:
@@ -217,7 +222,7 @@ def _markdown_table(header: list[str], rows: list[list[str]]) -> str:
 
 
 def _plot(task: str, cells: list[Cell], baseline: Score) -> str:
-    """Plot WER against seconds of adaptation speech, for the main systems."""
+    """Return an SVG plot of WER against seconds of adaptation speech, for the baseline and `_PLOTTED_SYSTEMS`."""
     series = {}
     plotted_wers = [baseline.wer]
     for system in _PLOTTED_SYSTEMS:

@@ -170,7 +170,10 @@ def _draw_warp(key: str, seed: int, min_warp: float, max_warp: float) -> float:
 
 @dataclass(frozen=True)
 class _PerturbStep:
-    """The job of `perturb`: warps the features of the copied speakers, which already have their prefixed ids."""
+    """The work of one parallel job of `perturb`: multiplies stored features by the matrix of their random warp.
+
+    The speakers that it is given are the new copies, whose ids already have a prefix such as vtlp1-.
+    """
 
     table: Path
     family: WarpFamily

@@ -98,9 +98,10 @@ def _write_system(
     transform_dir: PathLike | None,
     out: Path,
 ) -> None:
-    """Copy the system into an alignment directory, with one trans.N for the utterances of each of `splits`.
+    """Copy the model's files into the alignment directory `out`, and write any speaker transforms as trans.N.
 
-    Without trans.N, Kaldi's training scripts would silently pair the alignments with unadapted features.
+    `splits` lists the utterances of each job N. Without trans.N, Kaldi's training scripts would silently pair the
+    alignments with unadapted features.
     """
     copy_system(model_dir, out)
     if not transform_dir:

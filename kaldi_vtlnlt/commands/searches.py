@@ -1,4 +1,8 @@
-"""`search-warps`, `fast-vtn` and `formant-warps`: warp estimation by regular VTLN, fast VTN and formants."""
+"""The commands that estimate warps in other ways than `estimate` does.
+
+`search-warps` extracts features again at every warp (regular VTLN). `fast-vtn` scores the warps with a small GMM, and
+needs no transcripts. `formant-warps` compares third formants.
+"""
 
 from __future__ import annotations
 

@@ -215,7 +215,11 @@ def _write_subset(data: DataDir, out: Path, keys: Collection[str]) -> dict[str, 
 
 
 def _shorten_utterances(out: Path, cuts: Mapping[str, _Cut], config: FeatureConfig) -> None:
-    """Rewrite the tables of a data directory: features are cut by scp ranges, and audio by segments."""
+    """Truncate each utterance of the data directory `out` to the number of words and frames given in `cuts`.
+
+    Only the tables change: text loses words, feats.scp gets row ranges such as [0:99], and a segments file cuts the
+    audio.
+    """
     texts = read_map(out / "text")
     feats = read_map(out / "feats.scp")
     for key, cut in cuts.items():
@@ -241,7 +245,10 @@ def _seconds_of_audio(num_frames: int, config: FeatureConfig) -> float:
 
 
 class WordBoundaries:
-    """Finds word boundaries in alignments by matching phones to the lexicon; position-dependent phones are optional."""
+    """Finds word boundaries in alignments, by matching the aligned phones to the words' pronunciations.
+
+    The pronunciations come from phones/align_lexicon.int, so the phones need not be position-dependent.
+    """
 
     def __init__(self, transitions: Transitions, lang_dir: PathLike) -> None:
         self._transitions = transitions

@@ -121,7 +121,7 @@ def train_mono(
 def _alignments(
     results: Iterable[TrainedUtterance | TrainingStatistics], total: TrainingStatistics
 ) -> Iterator[tuple[str, np.ndarray]]:
-    """Yield the alignments of a pass, and add the statistics of its jobs to `total`."""
+    """Yield (utterance id, alignment) from the results of a training iteration, and add its GMM stats to `total`."""
     for result in results:
         if isinstance(result, TrainingStatistics):
             total.add(result)

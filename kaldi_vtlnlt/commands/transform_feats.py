@@ -111,7 +111,11 @@ def _open_lookup(transform: str, utt2spk: PathLike | None, target: Wspecifier) -
 
 @dataclass
 class _Transformer:
-    """Transforms and writes utterances, and records for a later warning which are empty or have extra columns."""
+    """Multiplies each utterance's features by its matrix, and writes the result to an archive.
+
+    For later warnings, it lists the utterances that have no frames (`empty`), and those that have more feature columns
+    than the matrix has, as with appended pitch (`with_pitch`).
+    """
 
     feats_rspecifier: str  # for messages
     transform_of: _Lookup
@@ -132,7 +136,11 @@ class _Transformer:
 
 
 class _WorkerReport(NamedTuple):
-    """The result of a forked worker. It repeats the `_Transformer`'s lists, which the parent process cannot see."""
+    """What the forked process that transforms the second half of an scp file returns to its parent.
+
+    It has the archive offsets of the utterances, and the ids of those to warn about: the parent cannot see what the
+    forked process added to its copy of the `_Transformer`.
+    """
 
     offsets: dict[str, int]  # of each utterance in the worker's file
     empty: list[str]
@@ -140,7 +148,10 @@ class _WorkerReport(NamedTuple):
 
 
 def _transform_script(transformer: _Transformer, script: str, writer: ArchiveWriter, target: Wspecifier) -> None:
-    """Transform the entries of an scp file: in two processes if there are many, and the output is a plain file."""
+    """Transform the features that the scp file `script` lists, and write them to `writer`.
+
+    If there are many utterances and the output is a regular file, a forked process transforms the second half.
+    """
     entries = list(read_text_table(script).items())
     is_plain_file = file_behind(target.archive) and not is_special(target.archive)
     if len(entries) < _UTTERANCES_WORTH_A_WORKER or count_cores() < 2 or not is_plain_file:
