@@ -1,7 +1,8 @@
-"""Warps in a `CutSet`: estimating them by fast VTN, attaching them, and converting them to and from `spk2warp`.
+"""Warps in a Lhotse `CutSet`: estimating them, storing them in supervisions, and converting to and from `spk2warp`.
 
-Lhotse keeps the speaker id under `perturb_speed`, though the copy has another vocal tract. So where a speaker occurs
-at several speeds, a table names the copies as Kaldi's `perturb_data_dir_speed.sh` does: `sp0.9-<speaker>`.
+Lhotse's `perturb_speed` keeps the speaker id, though it shifts the formants and so changes the warp. Where a speaker
+occurs at several speeds, `spk2warp` therefore names each copy as Kaldi's `perturb_data_dir_speed.sh` does:
+`sp0.9-<speaker>`.
 """
 
 from __future__ import annotations
@@ -186,7 +187,7 @@ def write_spk2warp(cuts: CutSet, path: PathLike) -> None:
 
 
 class _Segment(NamedTuple):
-    """A supervision, with the `MonoCut` or `MultiCut` that holds its audio or features, unmixed."""
+    """A Lhotse supervision and the cut that holds its audio or features: in a `MixedCut`, the cut of its track."""
 
     cut: Any
     supervision: Any
@@ -217,9 +218,10 @@ class _ChannelFeatures(NamedTuple):
 
 
 def _read_frames(excerpt: Any, supervision: Any, source: FeatureSource) -> _ChannelFeatures:
-    """Return a cut's features on one of the supervision's channels, with their frame shift and channel.
+    """Return the features of the cut `excerpt` on a channel of `supervision`, with the frame shift and that channel.
 
-    Stored features are loaded if they are from such a channel. Otherwise the features are computed from the audio.
+    The cut's stored features are loaded if they were computed from one of the supervision's channels. Otherwise the
+    features are computed from the audio.
     """
     if excerpt.has_features and is_on_channel(excerpt, supervision, stored_channel(excerpt)):
         source.check_stored(excerpt)

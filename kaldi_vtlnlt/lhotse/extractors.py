@@ -71,7 +71,7 @@ class ExtractorConfig:
         return FbankConfig(**options)
 
     def _milliseconds(self, seconds: float) -> float:
-        """Convert seconds to the milliseconds for which Kaldi computes the same number of samples as Lhotse.
+        """Convert a frame length or shift from Lhotse's seconds to Kaldi's milliseconds, keeping its number of samples.
 
         Lhotse rounds to the nearest sample and Kaldi rounds down, so the result is slightly above a whole sample.
         """

@@ -100,7 +100,7 @@ def _shared_options(settings: dict[str, Any], sampling_rate: float) -> dict[str,
 
 
 def family_of(extractor: Any, method: str, warp_function: str) -> WarpFamily:
-    """Make the matrices that warp the features of an extractor."""
+    """Return a `WarpFamily`, which gives the matrix of any warp factor, for the features of a Lhotse extractor."""
     return WarpFamily(config_of(extractor), method, warp_function)
 
 
@@ -126,7 +126,11 @@ def check_width(family: WarpFamily, columns: int, what: str) -> None:
 
 
 class FeatureSource:
-    """A Lhotse extractor or a Kaldi configuration, with its warp matrices and checks that cuts' features match it."""
+    """Describes how the features of Lhotse cuts are made, given a Lhotse extractor or a Kaldi feature configuration.
+
+    It provides the warp matrices for those features (`family`), and checks that a cut's audio or stored features match
+    the configuration.
+    """
 
     def __init__(self, extractor: Any, method: str, warp_function: str) -> None:
         if isinstance(extractor, FrontendExtractor):
@@ -152,7 +156,8 @@ class FeatureSource:
     def check_stored(self, cut: Any) -> None:
         """Raise `VtlnError` if a cut's stored features have another dimension, sampling rate or type than expected.
 
-        For a few storage paths, it also recomputes features from the audio, and warns if they differ.
+        A manifest does not record the mel filters. So for one cut from each of the first few feature archives, features
+        are also recomputed from the audio, with a warning if they differ from the stored features.
         """
         features = cut.features
         check_width(self.family, features.num_features, f"cut {cut.id}")

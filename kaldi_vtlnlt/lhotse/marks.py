@@ -24,9 +24,10 @@ _CONTEXT_VERSION = 1
 
 
 class Context(NamedTuple):
-    """The speed, warp function and feature layout that a supervision's warp is valid for.
+    """The conditions under which a supervision's warp is valid: speed perturbation, warp function and features.
 
-    For a warp from a plain table, the warp function and the layout are unknown (None).
+    `layout` holds the feature options that a warp matrix depends on, such as the number of mel bins. For a warp from a
+    table such as spk2warp, `warp_function` and `layout` are unknown (None).
     """
 
     speed: float  # of the audio, when the warp was set
@@ -49,14 +50,17 @@ def speakers_of(supervision: Any) -> list[str]:
 
 
 def scale_warp(warp: float, speed: float, supervision: Any) -> float:
-    """Return a speaker's warp after speed perturbation by `speed`. `supervision` is named if it is out of range."""
+    """Return `warp / speed`, the speaker's warp after speed perturbation by the factor `speed`.
+
+    If the result is out of range, the error message names `supervision`.
+    """
     if speed == 1:
         return warp
     return check_warp(round(warp / speed, 4), f"supervision {supervision.id}: the warp at speed {speed:g}")
 
 
 def mark(supervision: Any, warp: float, context: Context) -> Any:
-    """Return a copy of the supervision with the warp and its context stored in `custom`."""
+    """Return a copy of a Lhotse supervision whose `custom` dict holds the warp, and the conditions it is valid for."""
     fields = {name: value for name, value in context._asdict().items() if value is not None}
     custom = dict(supervision.custom or {})
     custom[WARP_FIELD] = warp
@@ -114,7 +118,10 @@ def warp_of(cut: Any, supervision: Any) -> float | None:
 
 
 class _SpeakerSpan(NamedTuple):
-    """A supervision's start and end in the whole cut, in seconds, and its warp. It may extend beyond its track."""
+    """A supervision's warp, and its start and end in seconds from the start of the whole (possibly mixed) cut.
+
+    The interval may extend beyond the end of `track`, the part of the cut that holds the supervision.
+    """
 
     start: float
     end: float
@@ -137,7 +144,7 @@ def _spans_of(track: Track) -> list[_SpeakerSpan]:
 
 
 def _precedence(span: _SpeakerSpan) -> tuple[bool, float, float]:
-    """Return a sort key for overlapping supervisions, of which the last in order determines a frame's warp.
+    """Return a sort key that decides whose warp a frame gets where supervisions overlap: the highest key wins.
 
     A foreground track beats a background track, then the later start wins, and then the earlier end.
     """

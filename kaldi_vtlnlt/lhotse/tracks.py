@@ -54,9 +54,10 @@ def supervisions_of(cut: Any) -> Iterator[tuple[Any, Any]]:
 
 
 def _check_one_speed(merged: Any, holder: Track, tracks: list[Track]) -> None:
-    """Raise `VtlnError` if a merged supervision spans tracks of different speeds.
+    """Raise `VtlnError` if a supervision from `merge_supervisions` spans tracks with different speed perturbations.
 
-    Lhotse stores a merged supervision in its first track, `holder`. The other tracks have no supervisions.
+    Such a supervision has no single warp. Lhotse stores the supervision `merged` in the first track that it spans,
+    `holder`, and leaves the other tracks with no supervisions.
     """
     for track in tracks:
         is_covered = not track.cut.supervisions and track.offset < holder.offset + merged.end
@@ -105,10 +106,11 @@ def is_on_channel(cut: Any, supervision: Any, channel: int) -> bool:
 
 
 def speed_of(cut: Any, supervision: Any) -> float:
-    """Return the total `perturb_speed` factor of a supervision. Tempo changes and resampling keep the formants.
+    """Return the product of the `perturb_speed` factors that were applied to a supervision.
 
-    The factor is read from both the supervision's id and the recording's transforms, because either may lack it: the id
-    has no suffix under `affix_id=False`, and the transforms are gone once the audio has been saved or dropped.
+    Tempo changes and resampling are ignored, because they do not move the formants. The factors are read from both the
+    supervision's id and the recording's transforms, because either may lack them: the id has no suffix under
+    `affix_id=False`, and the transforms are gone once the audio has been saved or dropped.
     """
     last_id = supervision.id.rpartition("#")[2]  # merged ids each bring their own suffixes
     in_id = Counter(float(factor) for factor in _SPEED_SUFFIX.findall(last_id) if float(factor) > 0)
@@ -116,7 +118,7 @@ def speed_of(cut: Any, supervision: Any) -> float:
 
 
 def _speed_factors(cut: Any) -> Counter[float]:
-    """Return the factors of the `Speed` transforms of a cut's recording, with their counts."""
+    """Count how many times each speed-perturbation factor occurs among the transforms of a cut's recording."""
     factors: Counter[float] = Counter()
     if cut.has_recording:
         for transform in cut.recording.transforms or []:
@@ -143,9 +145,10 @@ def is_padding(features: Any) -> Any:
 
 
 def join_tracks(first: np.ndarray, second: np.ndarray, gain: float) -> np.ndarray:
-    """Combine the (frames, dim) features of two tracks, each of which is padding where the other has sound.
+    """Merge the (frames, dim) features of two tracks of a mixed cut, taking each frame from the track with sound.
 
-    Raises `VtlnError` if the tracks overlap, or if `gain` would scale sound in the second track.
+    In each frame, at least one track must be padding. Raises `VtlnError` if the tracks overlap, or if `gain`, the
+    energy scaling factor of the second track, is not 1 and that track has sound.
     """
     in_first = ~is_padding(first)
     in_second = ~is_padding(second)

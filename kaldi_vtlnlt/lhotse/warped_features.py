@@ -170,9 +170,11 @@ class WarpedFeatures(PrecomputedFeatures):  # type: ignore[misc]
             self._check_context(source, supervision, computes)
 
     def _check_context(self, cut: Any, supervision: Any, computes: bool) -> None:
-        """Check that a supervision's warp was estimated with this strategy's warp function and compatible features.
+        """Check that a supervision's warp was estimated with this object's warp function, and on compatible features.
 
-        An incompatibility raises `VtlnError`. A harmless difference, or a warp of unknown speed, logs a warning.
+        An incompatibility raises `VtlnError`. A warning is logged for a harmless difference, and for a speed-perturbed
+        cut whose warp does not record the speed that it is for. `computes` is true if the features are computed from
+        the audio, and false if stored features are loaded.
         """
         context = context_of(supervision)
         if context is None:
@@ -238,7 +240,10 @@ def _padding_in_front(lengths: Any, pad_direction: str) -> Any:
 
 
 def _move_right(batch: Any, shifts: Any) -> None:
-    """Rotate each item of a batch by its entry of `shifts`, in place, which moves trailing padding to the front."""
+    """Move padding from the end of each item of a batch to its start, by rolling item i by `shifts[i]` frames.
+
+    The batch is changed in place.
+    """
     for row, shift in zip(batch, shifts.tolist(), strict=True):
         if shift:
             row[:] = row.roll(shift, dims=0)
