@@ -146,7 +146,7 @@ def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
 
 
 def discard_old(path: PathLike) -> None:
-    """Remove the file that `atomic_file` is about to replace."""
+    """Delete the old file at `path` now, without waiting for `atomic_file` to replace it. Devices and pipes stay."""
     if not is_special(path):
         Path(os.path.realpath(path)).unlink(missing_ok=True)
 
@@ -161,14 +161,14 @@ def remove(path: Path) -> None:
 
 @contextmanager
 def staged_directory(path: PathLike, last: Sequence[str], stale: Iterable[str] = ()) -> Iterator[Path]:
-    """Yield a hidden staging directory, whose contents are published in the directory `path` on success.
+    """Yield a hidden staging directory, whose contents are moved into the directory `path` on success.
 
     A new directory is created by a single rename. In an existing directory, files with the same names as staged files
     are replaced, files that match `stale` are removed, and all other files are kept.
 
     Args:
         path: The output directory.
-        last: Names of the files that mark the output as complete. They are published last.
+        last: Names of the files that mark the output as complete. They are moved last.
         stale: Glob patterns for the files of a previous output.
     """
     target = Path(os.path.realpath(path))
@@ -202,7 +202,10 @@ def staged_directory(path: PathLike, last: Sequence[str], stale: Iterable[str] =
 
 
 def existing_output(path: PathLike) -> Path:
-    """Return an output directory's path for reading, after completing any publishing that a killed run began."""
+    """Return the path of an earlier command's output directory, after making sure that it is safe to read.
+
+    If that command was killed while it moved its finished files into the directory, the moves are completed first.
+    """
     target = Path(path)
     if (target / JOURNAL).exists():
         with _locked(Path(os.path.realpath(target / LOCK)), path):
@@ -223,9 +226,10 @@ def refuse_foreign(target: Path, command: str) -> None:
 
 
 def earlier_output(target: Path, recorded: Collection[str] | None, command: str) -> list[str]:
-    """Return the `stale` patterns for `staged_directory` that match a previous output of `command` in `target`.
+    """Return glob patterns for the files that an earlier run of `command` wrote in the directory `target`.
 
-    `recorded` lists the file names that the previous run recorded. If it is None, `target` must be empty or absent.
+    Pass them as `stale` to `staged_directory`, which deletes those files. `recorded` has the file names that the
+    earlier run listed as its output. If `recorded` is None, `target` must be empty or absent.
     """
     if recorded is None:
         refuse_foreign(target, command)

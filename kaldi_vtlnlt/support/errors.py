@@ -26,11 +26,14 @@ class VtlnError(Exception):
 
 
 class RefusedError(VtlnError):
-    """An action that the user forbade, or requested by mistake. Unlike a damaged entry, it is never skipped."""
+    """An error that always stops the command, even where bad utterances are otherwise skipped with a warning.
+
+    It is for an action that the user forbade or requested by mistake, such as overwriting an input.
+    """
 
 
 def choose(registry: Mapping[str, Item], name: str, what: str) -> Item:
-    """Look up the entry of a registry, or raise an error that lists the choices."""
+    """Return `registry[name]`, or raise a `VtlnError` that lists the valid names. `what` is the kind of item."""
     if name not in registry:
         raise VtlnError(f"unknown {what} '{name}'. Choose from: {', '.join(registry)}.")
     return registry[name]
@@ -65,7 +68,10 @@ def shorten(text: str, limit: int = MAX_QUOTED) -> str:
 
 
 def shorten_lines(message: str) -> str:
-    """Limit each line of a message, whatever it quotes. The file at its start and the remedy at its end survive."""
+    """Cut the middle out of each overlong line of an error message, which may quote input of any length.
+
+    The file name at the start of a line and the advice at its end are kept.
+    """
     return "\n".join(shorten(line, MAX_MESSAGE_LINE) for line in message.split("\n"))
 
 

@@ -48,9 +48,11 @@ _INTERPRETER_VARIABLES = ("LD_LIBRARY_PATH", "PYTHONHOME")
 
 @dataclass(frozen=True)
 class Jobs:
-    """Runs the parallel steps of one command with Kaldi's `--nj` and `--cmd`, in the command's staging directory.
+    """Runs the parallel steps of one command, as set by Kaldi's `--nj` and `--cmd`.
 
-    If `resumable` is false, no finished job is reused after a failure, and the same step name may be run many times.
+    The jobs' files are kept in `staging`, the temporary directory in which the command builds its output. By default, a
+    re-run after a failure reuses the results of finished jobs. If `resumable` is false it does not, and a step may be
+    run many times under the same name.
     """
 
     staging: Path
@@ -133,7 +135,10 @@ def _signature(job: Job) -> str:
 
 
 def _cause_of_failure(failed: Sequence[NumberedJob], cmd: str | None) -> tuple[str, JobFiles]:
-    """Return an error message for the failed jobs, and the files of the job that the message is about."""
+    """Return an error message that explains why jobs failed, and the `JobFiles` of the job that it describes.
+
+    A job that recorded an error is preferred to one that was killed.
+    """
     for numbered in failed:
         if numbered.files.error.exists():
             return numbered.files.read_error(), numbered.files

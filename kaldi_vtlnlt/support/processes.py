@@ -64,10 +64,10 @@ def single_blas_thread() -> AbstractContextManager[Any]:
 
 
 def keep_freed_memory() -> None:
-    """Make glibc reuse freed memory instead of returning it to the kernel, which costs a page fault for every 4 kB.
+    """Make glibc keep freed memory for reuse, since memory returned to the kernel costs a page fault per 4 kB later.
 
-    Freeing one large block raises glibc's mmap and trim thresholds according to its size. The block is never written
-    to, so allocating it costs nothing.
+    This allocates and frees one large block, which raises glibc's mmap and trim thresholds according to the block's
+    size. The block is never written to, so allocating it costs nothing.
     """
     bytes(30 * 2**20)  # glibc ignores blocks above 32 MB for this
 
@@ -170,7 +170,7 @@ class Switches(NamedTuple):
 
     @classmethod
     def current(cls) -> Switches:
-        """Read the options from the environment. An unrecognised value selects the safer setting."""
+        """Read both options from the environment. An unrecognised value forbids commands, or turns `strict` on."""
         return cls(
             allow_commands=os.environ.get(ALLOW_COMMANDS, "true").lower() in ("true", "t", "1"),
             strict=os.environ.get(STRICT, "false").lower() not in ("false", "f", "0", ""),

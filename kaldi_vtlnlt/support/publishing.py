@@ -30,7 +30,7 @@ def replace_content(staging: Path, target: Path, last: Sequence[str], stale: Ite
     """Move the contents of `staging` into the directory `target`.
 
     Existing files are removed if they have the name of a staged file or match a glob pattern in `stale`. The files
-    named in `last` mark an output as complete, so they are removed first and published last.
+    named in `last` mark an output as complete, so they are removed first and moved in last.
     """
     matched = dict.fromkeys(path for pattern in [*reversed(last), *stale] for path in target.glob(pattern))
     old = [path for path in matched if matched.keys().isdisjoint(path.parents)]
@@ -45,14 +45,17 @@ def replace_content(staging: Path, target: Path, last: Sequence[str], stale: Ite
 
 
 def finish_interrupted(target: Path) -> None:
-    """Complete the renames of a run that was killed while it published. The caller holds the lock."""
+    """Finish moving output files into the directory `target`, if a killed run left a journal of renames there.
+
+    The caller must hold the directory's lock.
+    """
     if (target / JOURNAL).exists():
         _rename_all(target, json.loads((target / JOURNAL).read_text()))
         (target / JOURNAL).unlink()
 
 
 def _entries_to_move(source: Path, destination: Path, old: Sequence[Path]) -> Iterator[tuple[Path, Path]]:
-    """Yield the (source, destination) renames that publish one staged file or directory.
+    """Yield the (source, destination) renames that move one finished file or directory into the output directory.
 
     If the destination is an existing directory that is not in `old`, the list of paths to be removed, the two
     directories are merged file by file.
@@ -122,7 +125,10 @@ def _rename_with_journal(staging: Path, target: Path, old: Sequence[Path], new: 
 
 
 def _rename_all(target: Path, renames: Iterable[Rename]) -> None:
-    """Do the renames that are not done yet. No rename replaces a file, so any of them can be repeated or undone."""
+    """Carry out (source, destination) renames relative to `target`, skipping those that are already done.
+
+    No rename replaces a file, so the renames can safely be repeated or undone after an interruption.
+    """
     for source, destination in renames:
         if os.path.lexists(target / source) and not os.path.lexists(target / destination):
             os.rename(target / source, target / destination)

@@ -148,7 +148,10 @@ class LongMatrix:
 
 
 class LargeBytes:
-    """A byte range of a file, optionally preceded by a replacement header, that supports `len` and slicing."""
+    """A stand-in for `bytes` too large for memory: it supports `len` and slicing, and reads a file on demand.
+
+    Its content is `header`, such as a corrected audio header, followed by the file's bytes from `start` to `stop`.
+    """
 
     def __init__(self, descriptor: int, start: int, stop: int, header: bytes = b"") -> None:
         self.descriptor = os.dup(descriptor)

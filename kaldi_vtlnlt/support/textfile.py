@@ -82,7 +82,10 @@ def wide_encoding(start: bytes) -> str | None:
 
 
 def _looks_like_utf16(high_bytes: bytes, low_bytes: bytes) -> bool:
-    """Say whether these are mostly ASCII characters in UTF-16: a high byte of zero, and a low byte that is not."""
+    """Return whether text is mostly ASCII characters in UTF-16, given the high and low bytes of its 16-bit units.
+
+    It is if most high bytes are zero, and no low byte is.
+    """
     return high_bytes.count(0) > len(high_bytes) / 2 and 0 not in low_bytes
 
 
@@ -162,13 +165,16 @@ def write_map(path: PathLike, entries: Mapping[str, object]) -> None:
 
 
 def write_record(path: PathLike, kind: str, version: int, content: Mapping[str, Any]) -> None:
-    """Write a JSON file in one of the project's own formats."""
+    """Write `content` as a JSON object, with the added keys "format" ("kaldi-vtlnlt <kind>") and "version"."""
     record = {"format": f"kaldi-vtlnlt {kind}", "version": version, **content}
     write_text(path, json.dumps(record, indent=1, default=os.fspath) + "\n")
 
 
 def read_record(path: PathLike, kind: str, version: int, needed: Iterable[str] = ()) -> dict[str, Any]:
-    """Read what `write_record` wrote, in any version up to `version`. It must have the `needed` keys."""
+    """Read a JSON file from `write_record` into a dict.
+
+    Raises `VtlnError` unless the file is of this `kind`, has a version up to `version`, and has the `needed` keys.
+    """
     try:
         record = json.loads("\n".join(read_lines(path)))
     except (ValueError, RecursionError) as error:

@@ -47,7 +47,7 @@ class _Member(NamedTuple):
 
 
 class _TarEntry(tarfile.TarInfo):
-    """Refuses a huge extended header, which `tarfile` would read into memory before it yields the entry."""
+    """A `TarInfo` that rejects a huge extended header, which `tarfile` would otherwise read whole into memory."""
 
     @classmethod
     def frombuf(cls, buf: bytes | bytearray, encoding: str, errors: str) -> _TarEntry:
@@ -74,10 +74,11 @@ def _with_user_paths(text: str) -> str:
 
 @contextmanager
 def known_as(scratch: Path, name: PathLike, *, with_content: bool) -> Iterator[None]:
-    """Show `scratch` as `name` in log messages, errors and `user_path`, while the context lasts.
+    """Within the block, show the temporary path `scratch` as `name` in log messages, errors and `user_path`.
 
-    The model readers put paths into many messages and know nothing of archives, so the finished text is rewritten
-    here. With `with_content`, the paths of the files below `scratch` are rewritten too.
+    `name` is what the user gave, such as a model archive that was unpacked into `scratch`. The code that reads models
+    puts paths into many messages and knows nothing of archives, so the finished text is rewritten here. With
+    `with_content`, the paths of the files below `scratch` are rewritten too.
     """
 
     def rename(record: logging.LogRecord) -> bool:

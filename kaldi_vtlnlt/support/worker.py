@@ -33,7 +33,7 @@ class Job(Protocol):
     """A picklable unit of work, which contains everything it needs except the contents of its source files."""
 
     def __len__(self) -> int:
-        """Return the number of times that `run` calls `tick`, which is the job's size in the progress bar."""
+        """Return the job's number of progress-bar steps: how often `run` calls its progress callback, `tick`."""
 
     def source_files(self) -> Iterable[str]:
         """Return the files that the job reads. If any of them changes, a re-run does not reuse the job's result."""
@@ -179,7 +179,10 @@ class StoredJob(NamedTuple):
 
 
 def main() -> int:
-    """Run one pickled job for `--cmd`, and return the exit status. The only argument is the job's results path."""
+    """Run one pickled job in a process that run.pl, queue.pl or slurm.pl started, and return the exit status.
+
+    The only command-line argument is the path of the job's results file, from which its other paths are derived.
+    """
     files = JobFiles(Path(sys.argv[1]))
     with open(files.pickled, "rb") as stream:
         stored: StoredJob = pickle.load(stream)
