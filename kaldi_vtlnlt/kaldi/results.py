@@ -1,4 +1,8 @@
-"""The directory that `estimate`, `search-warps` and `fast-vtn` write. Its files are listed in docs/files.md."""
+"""Writing, reading and checking the output directory of `estimate`, `search-warps` and `fast-vtn`.
+
+The directory holds each speaker's or utterance's warp factor (spk2warp or utt2warp) with its frame count and interval,
+archives such as the transforms in trans.1, and the settings in estimate.json. docs/files.md lists all the files.
+"""
 
 from __future__ import annotations
 
@@ -128,11 +132,12 @@ def compact(transform: np.ndarray) -> np.ndarray:
 
 
 def add_decoding_model(model_dir: PathLike, out: Path, has_map_means: bool) -> dict[str, str]:
-    """For a system with two models, copy the model to decode with into the directory `out`, as final.mdl.
+    """Copy the model that should decode with the estimated transforms into the directory `out`, as final.mdl.
 
-    The speaker-independent model is copied, unless `has_map_means` says that final.mdl is that model with MAP-adapted
-    means. A SAT model was trained on features after full fMLLR, and does not reliably gain from our transforms
-    (docs/methods.md).
+    This applies if `model_dir` has both a final.mdl and a speaker-independent model. The speaker-independent model is
+    copied, because a SAT final.mdl was trained on features after full fMLLR, and does not reliably gain from our
+    transforms (docs/methods.md). If `has_map_means`, final.mdl is not a SAT model but the speaker-independent model
+    with MAP-adapted means, and final.mdl is copied.
 
     Returns the "model" entry for estimate.json, which names the source file. For a system with one model, nothing is
     copied and the result is empty.
@@ -265,15 +270,16 @@ class StoredResults:
         return cls(path, record, decode_config(record["features"], path / RECORD))
 
     def table(self, name: str) -> Path:
-        """Return the path of spk2NAME, or of utt2NAME for results by utterance."""
+        """Return the path of the table spk2<name>, such as spk2warp, or of utt2<name> for per-utterance results."""
         unit = "utt" if self.record["per_utterance"] else "spk"
         return self.path / f"{unit}2{name}"
 
 
 def check_same_features(results: StoredResults, data: DataDir) -> None:
-    """Raise a `VtlnError` if `data` records a different feature configuration from the one in `results`.
+    """Raise a `VtlnError` if the features in `data` are configured differently from those `results` were estimated on.
 
-    Only warn if the user already overrode the recorded configuration when estimating.
+    The transforms in `results` would not fit such features. This is only a warning if the estimate was itself run with
+    a --mfcc-config or --fbank-config that overrode its data directory's configuration.
     """
     problem = disagreement(data, results.config, str(results.path / RECORD))
     if problem and results.record.get("config_overruled"):
@@ -337,7 +343,8 @@ def check_gmm(gmm: PathLike, config: FeatureConfig, config_name: str, frontend: 
 
     A different energy option or front end only causes a warning. `frontend` is None for stored features.
 
-    The GMM sees plain cepstra, so the lifter, the order of the columns and the type of features do not matter.
+    The lifter, the column order and the feature type (MFCC or fbank) do not matter, because all features are converted
+    to unliftered cepstra for the GMM.
     """
     results = _results_beside(Path(gmm), ("final.dubm",))
     if results is None:
@@ -357,7 +364,10 @@ def check_gmm(gmm: PathLike, config: FeatureConfig, config_name: str, frontend: 
 
 
 def _results_beside(file: Path, names: tuple[str, ...]) -> StoredResults | None:
-    """Return the results directory that contains `file`, or None if there is none or `file` is not in `names`."""
+    """Read the estimate.json in the directory of `file`, and return that directory as `StoredResults`.
+
+    Return None if there is no estimate.json, or if the name of `file` is not one of `names`.
+    """
     if file.is_symlink():
         file = file.resolve()
     if file.name in names and (file.parent / RECORD).is_file():

@@ -42,7 +42,10 @@ _READERS: dict[str, Callable[[Reader], bytes]] = {"ali": _read_alignment_bytes, 
 
 @dataclass(frozen=True)
 class LabelCopier:
-    """Writes the alignments and lattices of `source` under new ids. They are spooled to a file for random access."""
+    """Copies the alignments and lattices of the directory `source` to `out`, under new utterance ids.
+
+    The originals are held in the temporary file `spool`, so that they can be read in any order.
+    """
 
     source: Path
     out: Path
@@ -79,7 +82,7 @@ class LabelCopier:
 def staged_label_copy(source: PathLike, target: PathLike, utterances: Collection[str]) -> Iterator[LabelCopier]:
     """Read the alignments or lattices of `utterances` from the directory `source`, and yield a `LabelCopier`.
 
-    The copier writes to a staging directory, which is published as `target` on success.
+    The copier writes them under new ids to a temporary directory, whose files move to `target` on success.
     """
     source = Path(source)
     target = existing_output(target)
@@ -156,7 +159,10 @@ def _prefixed_table(file: Path, prefixes: Sequence[str], source: Path) -> list[R
 
 
 def _prefixed_value(table: str, rest: str, prefix: str) -> str:
-    """Prefix the ids in `rest`, a line after its key: all ids in a table like utt2spk, or a segment's recording."""
+    """Add `prefix` to the ids in `rest`, the text after the key on one line of the data directory's file `table`.
+
+    In a file such as utt2spk every field is an id. In `segments`, only the first field is: the recording id.
+    """
     if table.endswith(("2utt", "2spk", "2reco")):
         return "".join(f" {prefix}{word}" for word in fields(rest))
     return f" {prefix}{rest.lstrip(' ')}" if table == "segments" else rest

@@ -93,7 +93,10 @@ class DataDir:
         return utt2spk
 
     def with_labels(self, labels: Mapping[str, Spooled]) -> DataDir:
-        """Return a copy in which each utterance refers to its spooled alignment or posteriors in `labels`, if any."""
+        """Return a copy of the data directory with each utterance's alignment or posteriors attached, if it has any.
+
+        `labels` maps utterance ids to the places in a temporary file where the alignments or posteriors are stored.
+        """
         return self._map_utterances(lambda utterance: utterance._replace(labels=labels.get(utterance.key)))
 
     def with_words(self, transcripts: Mapping[str, tuple[int, ...]]) -> DataDir:
@@ -143,7 +146,8 @@ def read_audio_utterances(wav_scp: PathLike, segments: PathLike | None) -> dict[
 def read_segments(segments: PathLike) -> Iterator[tuple[str, StoredUtterance]]:
     """Yield (recording id, utterance) for each line of a `segments` file.
 
-    The utterance's `entry` is left empty. A malformed line sets the utterance's `fault` instead of raising an error.
+    The utterance's `entry`, its recording's value in wav.scp, is left empty. A malformed line raises no error: the
+    message is stored in the utterance's `fault`.
     """
     for key, line in read_text_table(segments).items():
         recording, *numbers = fields(line)

@@ -123,7 +123,11 @@ def disagreement(data: DataDir, config: FeatureConfig, name: str, compared: Sequ
 
 
 def checked_dim(data: DataDir, config: FeatureConfig, config_name: str, advice: str = _PASS_CONFIG) -> int:
-    """Return the stored features' dimension. Raise a `VtlnError` unless it matches `config`, apart from pitch."""
+    """Return the dimension of the stored features, after checking it against the feature configuration `config`.
+
+    Extra columns are accepted if they could be pitch. Any other mismatch raises a `VtlnError` that names the
+    configuration file `config_name` and ends with `advice`.
+    """
     key, dim = data.first_width()
     if not fits_with_pitch(dim, config.dim):
         raise VtlnError(
@@ -170,7 +174,8 @@ def copy_feature_config(data: DataDir, out: Path, used: FeatureConfig | None = N
     Args:
         data: The data directory that the features come from.
         out: The staging directory of the new data directory.
-        used: The configuration that the command assumed. It is written instead if `data` records none or another one.
+        used: The configuration that the command assumed for the features. It is written in place of the copy if
+            `data` records no configuration, or a different one.
     """
     own = _recorded_file(data)
     copied = [_conf_dir(data) / name for name in _PITCH_FILES]
@@ -240,7 +245,10 @@ def _conf_dir(data: DataDir) -> Path:
 
 
 def _recorded_files(data: DataDir) -> list[Path]:
-    """Return the configuration files in conf/, newest first, preferring those that match the stored features."""
+    """Return the feature configuration files in the data directory's conf/, newest first.
+
+    Files that do not match the stored features' dimension or type are left out, unless that would leave none.
+    """
     files = _type_files(_conf_dir(data))
     if len(files) > 1 and data.table.name == "feats.scp":
         files = [file for file in files if _matches_dim(file, data)] or files

@@ -1,13 +1,15 @@
 """Where warped features come from: audio, stored filterbank energies, or stored features and a matrix.
 
-Every source is used in the same way. An utterance is analysed once, and then gives features under any warp:
+Every source is used in the same way. `analyse` does the work that does not depend on the warp, once per utterance.
+Its result, an `Analysis`, then gives features under any warp factor:
 
     data = source.read(data_dir)
     with source.open(data.table) as analyse:
         for analysis in analyse(utterance):
             features = source.features(analysis, warp)  # (frames, source.dim)
 
-Long audio is analysed in parts of a few minutes to limit memory. For a single warp, `open_extractor` does both steps.
+To limit memory, long audio gives one `Analysis` for every few minutes. For a single warp, `open_extractor` does both
+steps.
 """
 
 from __future__ import annotations
@@ -69,7 +71,7 @@ class AudioSource:
         return AudioReader(table, self.frontend.config, self.channel, self.as_recorded)
 
     def unwarped(self, samples: np.ndarray, utterance: StoredUtterance) -> LongMatrix:
-        """Compute the features of samples that the caller has read itself."""
+        """Compute an utterance's unwarped features from audio `samples` that are already in memory."""
         return self.long_features(self.frontend.analyse_in_runs([samples], _dither_seed(utterance)), lambda: 1.0)
 
     @contextmanager
@@ -94,7 +96,11 @@ class AudioSource:
         yield extract
 
     def long_features(self, runs: Iterable[Analysis], warp: Callable[[], float]) -> LongMatrix:
-        """Return an utterance's features from its analysed parts `runs`, at the warp that `warp()` returns."""
+        """Compute the warped feature matrix of a whole utterance, applying --subtract-mean over all its frames.
+
+        `runs` holds the front end's warp-independent results for consecutive blocks of frames. `warp()` returns the
+        warp factor, and is called only if the utterance has frames.
+        """
         features = LongMatrix(self.frontend.features_with_mean(run, warp()) for run in runs if len(run.values))
         if not (self.frontend.config.subtract_mean and features.rows):
             return features
@@ -117,7 +123,10 @@ class FbankSource(AudioSource):
     stored: FbankConfig  # configuration of the input features; the front end has that of the output
 
     def check(self, data: DataDir) -> None:
-        """Refuse features that are already warped, and warn if their recorded configuration differs from `stored`."""
+        """Refuse fbank features that are already warped, and warn if `data` records a different configuration.
+
+        The recorded configuration is compared with `self.stored`, the one given by --from-fbank.
+        """
         refuse_warped_data(data)
         problem = disagreement(data, self.stored, "--from-fbank")
         if problem:
@@ -143,7 +152,10 @@ class FbankSource(AudioSource):
 
 @dataclass(frozen=True)
 class MatrixSource:
-    """Warps stored features by multiplying them by a matrix. An utterance's `Analysis` is just its features."""
+    """Computes warped features by multiplying stored features by the matrix for a warp factor.
+
+    Nothing needs precomputing, so an utterance's `Analysis` (the warp-independent result) holds its stored features.
+    """
 
     family: WarpFamily
 
@@ -178,9 +190,10 @@ def frontend_source(
     channel: int | None,
     from_fbank: PathLike | None = None,
 ) -> AudioSource:
-    """Return a feature source that uses the front end `name`.
+    """Return an object that computes warped features with the front end `name`, the value of --frontend.
 
-    The source reads audio, or stored fbank features if `from_fbank`, the path of their configuration file, is given.
+    The object reads audio, or stored fbank features if `from_fbank`, the path of their configuration file, is given.
+    `order` is the model order of an MVDR front end.
     """
     config = config_file.config
     channel = config_file.chosen_channel(channel)

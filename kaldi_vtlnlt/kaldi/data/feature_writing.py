@@ -56,7 +56,8 @@ def encode_speaker(
 ) -> Iterator[FeatureResult]:
     """Yield the serialised (frames, dim) features of each utterance of `speaker`, then the speaker's CMVN statistics.
 
-    The statistics are accumulated from the new features, unless `stored.carried_over()` returns warped statistics.
+    The statistics are accumulated from the new features. The exception is when `stored` holds statistics from the
+    source's cmvn.scp that cover other frames, as in a subset: a warped version of those is then yielded.
     """
     stats = cmvn_stats([], dim)
     for utterance, features in zip(speaker.utterances, utterances, strict=True):
@@ -73,7 +74,11 @@ def transform_speaker(
     transform_of: Callable[[Speaker, StoredUtterance], np.ndarray],
     stored: WarpedStatistics | None,
 ) -> Iterator[FeatureResult]:
-    """Apply each utterance's transform to a speaker's stored features, and yield the input of `write_features`."""
+    """Transform a speaker's stored features, and yield them serialised, followed by the speaker's CMVN statistics.
+
+    `transform_of` gives each utterance's matrix. `stored`, if given, tracks how the matrices change the statistics in
+    the source's cmvn.scp. The results are for `write_features`.
+    """
 
     def transformed() -> Iterator[LongMatrix]:
         for utterance in speaker.utterances:
@@ -152,9 +157,9 @@ def write_features(results: Iterable[FeatureResult], data: DataDir, out: Path, *
 
 
 def complete_data_dir(written: DataDir, source: DataDir, warping: Mapping[str, object] | None) -> None:
-    """Complete a data directory from `write_features` by copying the other tables (text, utt2spk, ...) of `source`.
+    """Copy text, utt2spk and the other tables of `source` into `written`, which `write_features` has just filled.
 
-    If `warping` is given, it is written to warped.json, which marks the features as warped.
+    `warping` describes how the features were warped. If given, it is saved as warped.json, which marks them as warped.
     """
     utt2spk = written.utt2spk
     copy_tables(source.path, written.path, utt2spk, same_features=False)
@@ -177,7 +182,7 @@ def _entries(archive: Path, offsets: Mapping[str, int]) -> dict[str, str]:
 def _source_statistics(data: DataDir) -> dict[str, np.ndarray]:
     """Return the CMVN statistics in the directory's cmvn.scp by speaker, or an empty dict if they cannot be read.
 
-    If the directory was opened for its audio, entries that are commands are skipped instead of being run.
+    If `data` was read from wav.scp and not feats.scp, any piped commands in cmvn.scp are skipped instead of being run.
     """
     table = data.path / "cmvn.scp"
     try:
@@ -244,11 +249,13 @@ class WarpedStatistics:
             self._transform_sum[:, : transform.shape[1]] += len(features) * transform
 
     def carried_over(self) -> np.ndarray | None:
-        """Return the stored CMVN statistics after the transforms, or None if recomputing them is exact.
+        """Return the speaker's statistics from cmvn.scp, converted to describe the transformed features.
 
-        Recomputing is exact if the stored statistics came from these very features, unlike in a subset, for example.
-        With one transform per speaker, the warped mean is exact. The variances need correlations between dimensions,
-        which Kaldi does not store, so the correlations of the accumulated features are used.
+        Return None if the caller should accumulate statistics from the transformed features instead. That is exact if
+        cmvn.scp was computed from the very frames passed to `add`, which is not so in a subset, for example.
+
+        With one transform per speaker, the converted mean is exact. The variances need correlations between dimensions,
+        which Kaldi does not store, so the correlations of the frames passed to `add` are used.
         """
         count = self._stored[0, -1]
         is_real = ~fake_columns(self._stored)

@@ -196,14 +196,20 @@ class AudioReader:
         yield from self._convert((block[:, channel] for block in blocks), limit, sound, utterance)
 
     def _source_span(self, sound: Sound, utterance: StoredUtterance) -> tuple[int, int]:
-        """Find the recording's samples that the utterance is made from, with the margin that resampling needs."""
+        """Return the (start, stop) samples to decode for an utterance, counted at the recording's sample rate.
+
+        The range includes the margin on each side that the resampling filter needs.
+        """
         start, stop = self._span(utterance)
         return Resampler(sound.rate, self.rate).source_span(start, max(stop, start + 1))
 
     def _convert(
         self, blocks: Iterable[np.ndarray], limit: int, sound: Sound, utterance: StoredUtterance
     ) -> Iterator[np.ndarray]:
-        """Resample one channel of the `_source_span`, and yield the utterance's first `limit` samples."""
+        """Resample `blocks` to the configured rate, and yield the utterance's first `limit` samples.
+
+        `blocks` hold one channel of the utterance, with the margin for resampling that `_source_span` adds.
+        """
         resampler = Resampler(sound.rate, self.rate)
         position = self._source_span(sound, utterance)[0] // resampler.down * resampler.up
         yield from self._cut(resampler.convert(blocks), position, limit, sound, utterance)
@@ -291,7 +297,10 @@ class AudioReader:
     def _cut(
         self, blocks: Iterable[np.ndarray], position: int, limit: int, sound: Sound, utterance: StoredUtterance
     ) -> Iterator[np.ndarray]:
-        """Yield the utterance's first `limit` samples, from blocks that start at `position` of the recording."""
+        """Cut an utterance's first `limit` samples out of `blocks` of its resampled recording, and yield them.
+
+        `position` is the index, within the resampled recording, of the first sample of `blocks`.
+        """
         start, stop = self._span(utterance)
         has_samples = False
         for block in blocks:
@@ -335,7 +344,10 @@ def _command_failed(status: int) -> str:
 
 @contextmanager
 def _faults_of_recording() -> Iterator[None]:
-    """Turn an error in a recording into a `RefusedError`, which is never skipped, for a table without option `p`."""
+    """Make an unreadable recording fatal if the audio's rspecifier lacks Kaldi's permissive option (`scp,p:`).
+
+    In that case a `VtlnError` within this context is re-raised as a `RefusedError`, which callers never skip.
+    """
     try:
         yield
     except VtlnError as error:
@@ -351,7 +363,10 @@ class RawRecording(NamedTuple):
 
 
 def load_recording(entry: str) -> RawRecording:
-    """Return the undecoded bytes of a wav.scp entry (a file, an archive offset or a command), and any failure."""
+    """Return the undecoded bytes of a wav.scp entry: a file, an archive offset or a command.
+
+    For a command, the result also holds the exit status, which is non-zero if the command failed.
+    """
     check_entry_allowed(entry)
     if is_input_pipe(entry):
         return RawRecording(*output_of(entry))

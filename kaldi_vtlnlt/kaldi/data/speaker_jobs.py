@@ -26,7 +26,10 @@ _UTTERANCES_WORTH_A_PROCESS = 50
 
 @dataclass(frozen=True)
 class Results(Generic[Result]):
-    """The results of `map_speakers`, in speaker order. They can be re-read until the output is published."""
+    """Everything that the jobs of `map_speakers` yielded, in speaker order.
+
+    The results can be iterated repeatedly, until the command moves its finished output directory into place.
+    """
 
     parts: Sequence[Iterable[Result]]
 
@@ -36,9 +39,10 @@ class Results(Generic[Result]):
 
 
 def map_speakers(step: Step[Result], speakers: Sequence[Speaker], jobs: Jobs, name: str) -> Results[Result]:
-    """Run a step over the speakers. The results do not depend on the number of jobs, and need not fit in memory.
+    """Split the speakers into parallel jobs, call the function `step` on each job's speakers, and collect its results.
 
-    Bad audio is skipped with a warning. If the jobs together find too much of it, the step fails.
+    The results do not depend on the number of jobs, and need not fit in memory. Utterances with bad audio are skipped
+    with a warning. If the jobs together skip too many, a `VtlnError` is raised.
     """
     outputs = jobs.run([_SpeakerJob(step, run) for run in _split_speakers(speakers, jobs.nj)], name)
     faults = AudioFaults.total(output.summary for output in outputs)

@@ -1,8 +1,8 @@
-"""Entries of wav.scp for any audio file, which both Kaldi and we can read.
+"""Making wav.scp entries that both Kaldi and this package can read, for audio files of any format.
 
-Kaldi reads only 16-bit WAV, and its scripts refuse a channel in `segments`. So any other format, and one channel of
-several, is written as an ffmpeg command. We recognise that command and read the file directly, so our own commands need
-neither ffmpeg nor --allow-commands for it.
+Kaldi reads only 16-bit WAV, and its scripts refuse a channel in `segments`. So the entry for any other format, or for
+one channel of a multi-channel file, is an ffmpeg command. This package recognises that command and reads the audio file
+directly, so it needs neither ffmpeg nor --allow-commands for such an entry.
 """
 
 from __future__ import annotations

@@ -51,7 +51,10 @@ _ROW = re.compile(r"(\S*)(.*)", re.ASCII | re.DOTALL)
 
 
 def staged_data_dir(path: PathLike) -> AbstractContextManager[Path]:
-    """Return a `staged_directory` for a data directory. An existing one is replaced only if this package wrote it."""
+    """Return a context manager that gives a temporary directory, whose files move to `path` on success.
+
+    An existing data directory at `path` is replaced only if this package wrote it.
+    """
     path = existing_output(path)
     marker = path / _MADE_HERE
     if marker.exists():

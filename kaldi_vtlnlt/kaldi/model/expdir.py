@@ -75,7 +75,10 @@ def _dimension_matches(directory: PathLike, model: AcousticModel, raw_dim: int) 
 
 
 def read_adapted_model(directory: PathLike, unadapted: AcousticModel) -> AcousticModel:
-    """Read the model for transformed features: a SAT system's final.mdl. With only one model, return `unadapted`."""
+    """Read the model for speaker-adapted features: final.mdl, in a system that also has a final.alimdl, as with SAT.
+
+    `unadapted` is the directory's speaker-independent model. It is returned if the directory has no second model.
+    """
     path = Path(directory) / "final.mdl"
     if path == model_path(directory) or not path.exists():
         return unadapted
@@ -161,10 +164,10 @@ def has_group_means(directory: PathLike, unadapted: AcousticModel | None = None)
 
 
 def copy_system(source: PathLike, target: Path, only_model: str | None = None) -> None:
-    """Copy a system's models, tree and options, under the names that Kaldi's steps/ look for.
+    """Copy a GMM system's models, tree and option files to `target`, under the names that Kaldi's steps/ look for.
 
-    So a final.oalimdl becomes final.alimdl, and MFA's lda.mat also final.mat. With `only_model`, that model alone is
-    copied, as final.mdl.
+    A final.oalimdl is renamed final.alimdl, and MFA's lda.mat is also written as final.mat. If `only_model` gives a
+    model's file name, no other model is copied, and that one becomes final.mdl.
     """
     source = Path(source)
     files = {name: source / name for name in ("final.mdl", "final.alimdl", *SYSTEM_FILES)}

@@ -30,10 +30,12 @@ class LabelSource:
 
     @classmethod
     def find(cls, directory: PathLike, posteriors: str | None, acoustic_scale: float | None) -> LabelSource:
-        """Take the posteriors if they are given, else the directory's alignments, and else its lattices.
+        """Choose the frame labels: the table `posteriors` if given, else the alignments or lattices in `directory`.
+
+        Alignments are preferred to lattices. `acoustic_scale` applies only to lattices.
 
         Raises:
-            VtlnError: If a directory of lattices has no model in it or above it, or the scale is out of range.
+            VtlnError: If neither a lattice directory nor its parent has a model, or `acoustic_scale` is out of range.
         """
         directory = Path(directory)
         require(acoustic_scale is None or 0 < acoustic_scale <= 100, "--acoustic-scale must be positive, such as 0.1.")
@@ -68,7 +70,10 @@ class LabelSource:
 
 
 def _parent_with_model(decode_dir: Path) -> Path:
-    """Find the model above a decode directory, as Kaldi's scripts do. If the directory is a link, try both parents."""
+    """Return the parent of a decode directory, where Kaldi's scripts look for the model. Fail if it has no model.
+
+    If `decode_dir` is a symlink, the link's parent is tried first, and then the parent of the link's target.
+    """
     for parent in (Path(os.path.normpath(decode_dir / "..")), decode_dir.resolve().parent):
         if model_path(parent).exists():
             return parent

@@ -94,8 +94,10 @@ def write_origin(lvtln: PathLike, config: FeatureConfig, method: str, warp_funct
 def check_origin(lvtln: PathLike, matrices: np.ndarray, pipeline: Pipeline, family: WarpFamily) -> None:
     """Raise a `VtlnError` if the LVTLN file `lvtln` was made for different features from the model's.
 
-    `matrices` are the file's (warps, dim, dim) matrices, whose dimension already matches. Their delta structure, the
-    file's JSON record and the `final.mat` next to the file are compared with `pipeline` and `family`.
+    `matrices` are the file's (warps, dim, dim) matrices, whose dimension already matches the model. Their block
+    structure (one block per delta order) and any `final.mat` next to the file must fit `pipeline`, the model's deltas
+    or LDA. `<lvtln>.json`, which records how the file was made, is compared with the feature and warp settings in
+    `family`.
     """
     block = _block_size(matrices)
     require(

@@ -65,7 +65,7 @@ def acoustic_files(model_dir: Path) -> dict[str, Path]:
 
 
 def files_beside_acoustic(folder: Path) -> dict[str, Path]:
-    """List a model folder's dictionaries, G2P models and model card, by their paths inside it."""
+    """Return the dictionaries, G2P models and model card of an MFA 3.4 model folder, keyed by relative path."""
     names = [*_CREDITS, f"{DICTIONARIES}/rules.yaml"]
     names += [f"{DICTIONARIES}/{path.name}" for path in dialects(folder).values()]
     names += [f"g2p/{fst.parent.name}/{name}" for fst in sorted(folder.glob("g2p/*/model.fst")) for name in _G2P_FILES]
@@ -77,7 +77,7 @@ def _existing(directory: Path, names: Iterable[str]) -> dict[str, Path]:
 
 
 def dialects(folder: Path) -> dict[str, Path]:
-    """List a model folder's dictionaries, by the names that MFA's --dialect takes."""
+    """Return the dictionary files of an MFA 3.4 model folder, keyed by the names that MFA's --dialect takes."""
     return {path.stem: path for path in sorted(folder.glob(f"{DICTIONARIES}/[!.]*.dict"))}
 
 
@@ -128,9 +128,10 @@ def _cached_folder(name: str) -> Path | None:
 
 
 def find_dictionary(model_dir: Path, given: PathLike | None) -> Path | None:
-    """Find what --dictionary names: a file, a dialect of the model folder, or a download of MFA.
+    """Return the path of the pronunciation dictionary that `given`, the value of --dictionary, refers to.
 
-    Without the option, return the model folder's only dictionary, or return None if the model has no dictionary.
+    `given` is a file, the name of a dialect whose dictionary comes with the model, or the name of a dictionary that MFA
+    has downloaded. Without `given`, return the model's only dictionary, or None if the model comes with none.
 
     Raises:
         VtlnError: If no dictionary has that name, or several dictionaries match.

@@ -1,8 +1,10 @@
-"""Collecting the files for a warped copy of a model directory, and finding those that act on the raw features.
+"""Collecting the files needed for a warped copy of a model directory, and noting which ones the warp must change.
 
-Some files are outside the directory, as a neural model's i-vector extractor often is. `prepare_online_decoding.sh` also
-refers to all files by absolute paths, so a plain copy would still read the original's files. Each such path is followed
-here, and rewritten for the copy.
+The warp changes the files that act on the raw features, such as LDA matrices and global CMVN statistics.
+
+Some files are outside the directory, as a neural model's i-vector extractor often is. Also, the configuration files
+from `prepare_online_decoding.sh` contain absolute paths, so a plain copy would still read the original's files. This
+module collects the file at each such path, and rewrites the path for the copy.
 """
 
 from __future__ import annotations
@@ -167,9 +169,10 @@ def add_extractor(parts: ModelParts, source: Path, name: str, splice_file: str) 
 
 
 def _find_conf(extractor: Path, name: str, missed_as: str) -> Path:
-    """Return the path of the extractor's configuration file `name`, or raise an error that names `missed_as`.
+    """Return the path of an i-vector extractor's configuration file `name`, from `extractor` or a nearby conf/.
 
-    Zamia and kaldi-active-grammar models keep these files outside the extractor's directory.
+    Zamia and kaldi-active-grammar models keep these files outside the extractor's directory. If the file is not found,
+    the `VtlnError` reports the file name `missed_as` as missing from `extractor`.
     """
     above = extractor.parent
     for place in (extractor, *sorted(above.glob("ivectors*/conf")), above / "conf", above.parent / "conf"):
@@ -179,9 +182,10 @@ def _find_conf(extractor: Path, name: str, missed_as: str) -> Path:
 
 
 def _follow(parts: ModelParts, model_dir: Path, conf_name: str, home: str) -> dict[str, str]:
-    """Add to `parts` the files that the configuration `conf_name` refers to. Return their names, keyed by option.
+    """Add to `parts`, the files of a model to be copied, each file that the configuration `conf_name` refers to.
 
-    Files from outside the model directory go into its subdirectory `home`.
+    Return each added file's relative path in the copy, keyed by the option that refers to it. Files from outside
+    `model_dir` go into the copy's subdirectory `home`.
     """
     conf = parts.files[conf_name]
     names = {}
@@ -243,9 +247,10 @@ def add_online_files(parts: ModelParts, model_dir: Path, conf_name: str) -> None
 
 
 def rooted_at(package: Path, parts: ModelParts) -> ModelParts | None:
-    """Return `parts` with names relative to the directory `package`, and with all other files of that directory.
+    """Extend `parts`, the files of a model to be copied, to every file of the enclosing directory `package`.
 
-    Returns None if a part is outside `package`, or if a configuration file contains paths to rewrite.
+    Paths in the result are relative to `package`. Returns None if one of the model's files is outside `package`, or if
+    a configuration file contains paths that the copy would have to rewrite.
     """
     files = all_files(package)
     by_source = {os.path.abspath(source): name for name, source in files.items()}
@@ -262,7 +267,10 @@ def rooted_at(package: Path, parts: ModelParts) -> ModelParts | None:
 
 
 def relocated_lines(conf: Path, names: dict[str, str], new_dir: Path) -> list[str]:
-    """Return the lines of a configuration file, with the options in `names` pointing into `new_dir`."""
+    """Return the lines of the configuration file `conf`, with its paths rewritten for a model copied to `new_dir`.
+
+    `names` maps each option to be rewritten to its file's path relative to `new_dir`.
+    """
     new_dir = Path(os.path.abspath(new_dir))
     require(
         not {"#", "\n"} & set(str(new_dir)),

@@ -60,9 +60,10 @@ class ModelDir:
     parts: ModelParts
 
     def in_package(self) -> ModelDir:
-        """Return the model with the files of its enclosing MFA model folder or Zamia package, if it has one.
+        """Return this model, extended with the other files of the download that it is part of, if any.
 
-        A copy of the result then has the layout of the whole package.
+        The download is an MFA 3.4 model folder (dictionaries and G2P models beside acoustic/) or a Zamia Speech release
+        (conf/, extractor/ and data/ beside model/). A copy of the result has the layout of the whole download.
         """
         if folder := model_folder(self.path):
             files = files_beside_acoustic(folder) | {
@@ -97,7 +98,10 @@ def read_model_dir(
     fbank_config: PathLike | None = None,
     ivector_extractor: PathLike | None = None,
 ) -> ModelDir:
-    """Read a model directory. Raises `VtlnError` if the model is already warped or cannot hold a warp."""
+    """Read the list of files and the feature configuration of a Vosk, nnet3 or GMM model, in order to warp it.
+
+    Raises `VtlnError` if the model is already warped, or if a warp matrix cannot be folded into it.
+    """
     require(not (mfcc_config and fbank_config), "give either --mfcc-config or --fbank-config, not both.")
     directory = Path(directory)
     kind = model_kind(directory)
@@ -222,7 +226,11 @@ def _choose_config(
     mfcc_config: PathLike | None,
     fbank_config: PathLike | None,
 ) -> tuple[FeatureConfig, Path]:
-    """Return the feature configuration and its path: the user's, else the model's, else a matching one nearby."""
+    """Return the model's feature configuration and the path of its file.
+
+    The order of precedence is the command-line option, the file that the model directory names, and then a
+    configuration in that directory or the recipe's conf/ that fits the model's input dimension.
+    """
     if not mfcc_config and not fbank_config:
         mfcc_config = parts.mfcc_config
         fbank_config = parts.fbank_config
@@ -317,12 +325,18 @@ def model_file(directory: Path) -> str:
 
 
 def is_package(directory: Path) -> bool:
-    """Return whether a directory has Zamia's layout: `model/` beside `conf/`, `extractor/` and `data/`."""
+    """Return whether a directory is laid out like a Zamia Speech model release, with model/final.mdl and conf/.
+
+    Such a release also has `extractor/` and `data/`, which are not checked.
+    """
     return os.path.exists(directory / "model/final.mdl") and os.path.isdir(directory / "conf")
 
 
 def _find_model(top: Path, output: Path) -> Path:
-    """Return the only model directory at or below `top`. With none, return `top`, for `model_file` to report."""
+    """Return the only model directory at or below `top`, ignoring the directory `output`.
+
+    Several models raise a `VtlnError`. With none, `top` is returned, and `model_file` later reports the missing model.
+    """
     if top.name == "am" and (top.parent / "conf/model.conf").exists():
         return top.parent
     models = _list_models(top, os.path.realpath(output), MAX_DEPTH)

@@ -101,7 +101,10 @@ def read_mfa_meta(directory: PathLike) -> dict[str, Any]:
 
 
 def _parse_yaml(content: bytes) -> Any:
-    """Parse YAML safely. Of the Python objects that MFA 1 dumped, sequences become lists and the rest None."""
+    """Parse YAML without constructing the Python objects that MFA 1 wrote into its meta.yaml.
+
+    A value tagged `!!python/...` becomes a list if it is a sequence, such as a tuple, and None otherwise.
+    """
     import yaml
 
     class Loader(yaml.SafeLoader):  # type: ignore[misc]
@@ -233,7 +236,10 @@ def find_model_config(
 
 @dataclass(frozen=True, eq=False)
 class Lda:
-    """A matrix that projects spliced frames. A context of None is inferred from the width of the matrix."""
+    """An LDA matrix, with the number of frames that are spliced on the left and right before it is applied.
+
+    If `left_context` or `right_context` is None, it is inferred from the matrix's number of columns.
+    """
 
     path: Path
     matrix: np.ndarray
@@ -269,7 +275,10 @@ def frame_dim(lda: Lda, config: FeatureConfig) -> int:
 
 
 def read_lda(path: Path, splice_options: Path | None) -> Lda:
-    """Read a matrix with its `splice_opts` or `splice.conf`. Without one, Kaldi splices four frames on each side."""
+    """Read an LDA matrix, and its splicing context from `splice_options`, a `splice_opts` or `splice.conf` file.
+
+    Without that file, the context is Kaldi's default of four frames on each side.
+    """
     splice = _read_counts(splice_options, {"left_context": 4, "right_context": 4})
     return Lda(path, read_object(path, read_matrix), splice["left_context"], splice["right_context"])
 
@@ -332,7 +341,11 @@ def read_cmvn_options(path: Path, model_dir: Path) -> dict[str, str]:
 
 
 def check_normalisation(path: Path, model_dir: Path, config: FeatureConfig) -> None:
-    """Refuse CMVN options with which the warp matrix and CMVN do not commute, so the model cannot hold a warp."""
+    """Raise a `VtlnError` if the CMVN options in the file `path` prevent folding a warp into the model.
+
+    A warp matrix belongs before CMVN, but inside the model it acts after CMVN, so the two must commute. They do not
+    with --norm-vars=true, or if --skip-dims names a column that the warp mixes with others.
+    """
     options = read_cmvn_options(path, model_dir)
     way_out = "Warp the features instead, with make-transforms and transform-feats, or with apply."
     require(

@@ -146,7 +146,10 @@ def _read_arc(reader: Reader) -> tuple[int, float]:
 
 
 def _read_binary_topology(reader: Reader) -> Topology:
-    """Read the list of phones, the index of each phone's entry, and the entries, which are the distinct HMMs."""
+    """Read a binary `<Topology>`, and return the HMM of each phone.
+
+    The format is the list of phones, an index into the list of distinct HMMs for each phone, and then that list.
+    """
     phones = reader.array("<i4", reader.count(MAX_PHONES)).tolist()
     entry_of_phone = reader.array("<i4", reader.count(MAX_PHONES)).tolist()
     num_entries = reader.integer()

@@ -37,9 +37,9 @@ def write_warped_model(
     link: bool = False,
     final_path: PathLike | None = None,
 ) -> None:
-    """Write the warped model's files and its record into `target`, which must hold none of them yet.
+    """Write a copy of `model` with `warp` folded in, and warp_model.json, which records the warp, into `target`.
 
-    This is not atomic: `target` is meant to be a scratch or staging directory.
+    `target` must hold none of these files yet. Writing is not atomic, so `target` should be a temporary directory.
 
     Args:
         model: The result of `read_model_dir`.
@@ -94,7 +94,11 @@ def write_warped_model(
 
 
 def _linear_transform(model: ModelDir, warp: float, method: str, warp_function: str) -> np.ndarray:
-    """Return the square warp matrix, including pitch columns. For fewer columns, use its top-left block."""
+    """Return the square matrix that applies `warp` to one frame of the model's raw features.
+
+    The matrix has room for the largest number of pitch columns, which it leaves unchanged. For features with fewer
+    pitch columns or none, use its top-left block.
+    """
     affine = WarpFamily(model.config, method, warp_function, model.config.dim + MAX_PITCH_COLUMNS).static(warp)
     require(
         not affine[:, -1].any(),

@@ -21,7 +21,10 @@ _PLAIN_ARCS = b"lattice4"
 
 
 class Lattice(NamedTuple):
-    """A lattice's arcs, in parallel arrays. Each final weight is an arc to an added last state."""
+    """A lattice as parallel arrays, with one element for each arc.
+
+    One extra state, numbered last, is the only final state. Each original final weight becomes an arc to it.
+    """
 
     num_states: int
     start: int  # -1 if the lattice is empty
@@ -36,7 +39,10 @@ class Lattice(NamedTuple):
 
 
 class _BinaryLattice(NamedTuple):
-    """The bytes of a lattice. Offsets count 32-bit fields from the start of `body`."""
+    """A binary lattice that has not been decoded: its OpenFst header `head`, and its states and arcs in `body`.
+
+    `state_offsets` and `arc_offsets` locate each state and arc, in 32-bit fields from the start of `body`.
+    """
 
     head: bytes
     body: bytearray

@@ -39,7 +39,7 @@ class FormatError(VtlnError):
 
 
 def excerpt(data: bytes) -> str:
-    """Quote and escape the first bytes, for a message."""
+    """Return the first 30 bytes of `data` as a quoted, escaped string, for an error message."""
     return repr(data[:30]).removeprefix("b")
 
 

@@ -83,7 +83,10 @@ def _read_plain_matrix(reader: Reader, kind: bytes, max_rows: int) -> np.ndarray
 
 @lru_cache(maxsize=8)
 def _table_starts(columns: int) -> np.ndarray:
-    """Return the offset of each column's 256 values in a flattened (columns, 256) lookup table, as (columns, 1)."""
+    """Return where each matrix column starts in the flat lookup table that decodes a `CM` compressed matrix.
+
+    The table has 256 values for each column, one for each 8-bit code. The result has the shape (columns, 1).
+    """
     return np.arange(0, 256 * columns, 256)[:, None]
 
 
