@@ -78,7 +78,7 @@ class ForcedAligner:
         return TranscriptGraph(graph, np.unique(self._transitions.pdf[_input_labels(graph)]))
 
     def weighted(self, unweighted: TranscriptGraph) -> TranscriptGraph:
-        """Copy the graph, and add the model's transition probabilities."""
+        """Return a copy of a transcript's graph with the model's transition probabilities added to its arcs."""
         graph = fst().StdVectorFst(unweighted.graph)
         self._add_transition_probs(graph)
         return TranscriptGraph(graph, unweighted.pdfs)

@@ -134,14 +134,14 @@ def lexicon_fst(
 
 
 class _ChainBuilder:
-    """Collects arcs, and numbers the states that they need."""
+    """Collects the arcs of a lexicon FST, one linear path at a time, and numbers the states along each path."""
 
     def __init__(self, num_states: int) -> None:
         self.arcs: list[Arc] = []
         self._num_states = num_states
 
     def add_chain(self, source: int, ilabels: Sequence[int], olabel: int, end_costs: dict[int, float]) -> None:
-        """Add a chain of arcs from `source` with the input labels `ilabels`.
+        """Add a linear path from the state `source`, with one arc for each input label in `ilabels`.
 
         The first arc outputs `olabel`. The last arc is repeated for each destination state and cost in `end_costs`.
         """
@@ -159,7 +159,10 @@ class _ChainBuilder:
 def word_loop(
     sentences: Collection[Sequence[int]], lang: Path, is_unigram: bool, name: PathLike, may_be_flat: bool = False
 ) -> Fst:
-    """Build a one-state grammar FST from sentences of word ids: a unigram, or else a uniform loop over their words.
+    """Build a one-state grammar FST (G) from sentences of word ids.
+
+    With `is_unigram` it is a unigram over all words of `lang`, in which an unseen word counts once. Otherwise it has
+    only the words of `sentences`, all equally likely. The OOV word is left out.
 
     `name` identifies the sentences in error messages. With `may_be_flat`, `sentences` may be empty, which gives a
     unigram in which all words are equally likely.

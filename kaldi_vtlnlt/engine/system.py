@@ -1,4 +1,4 @@
-"""A model with its feature pipeline and transforms: what aligning and decoding share."""
+"""A GMM model with its feature pipeline and speaker transforms: the input to aligning and decoding."""
 
 from __future__ import annotations
 
@@ -38,7 +38,8 @@ class System:
     def read(cls, data: DataDir, model_dir: PathLike, transform_dir: PathLike | None) -> System:
         """Read the model, feature pipeline and any transforms for `data`.
 
-        Without `transform_dir` the speaker-independent model is used. With it, `decoding_model` chooses the model.
+        Without `transform_dir` the speaker-independent model is used. With `transform_dir`, the model is the one that
+        its transforms need: final.mdl for Kaldi's fMLLR, and usually the speaker-independent model for warps.
         """
         model_file = decoding_model(model_dir, transform_dir) if transform_dir else model_path(model_dir)
         _, raw_dim = data.first_width()

@@ -66,7 +66,7 @@ class TrainedUtterance(NamedTuple):
 
 @dataclass(frozen=True)
 class TrainingPass:
-    """The job of one training iteration. A call yields each utterance's alignment, and finally the statistics.
+    """One job of a training iteration. Called with speakers, it yields each alignment, and then the GMM statistics.
 
     On iterations that do not realign, the previous alignment is taken from the utterance's `labels`.
     """
