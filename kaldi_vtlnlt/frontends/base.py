@@ -62,18 +62,24 @@ class Frontend:
         self._to_features = self._output_matrix().T.astype(np.float32)
 
     def keep(self, spectra: Spectra) -> np.ndarray:
-        """Return the warp-independent (frames, n) values: by default, each frame's power or magnitude spectrum."""
+        """Return the values to keep for each frame, from which its features at any warp are computed, as (frames, n).
+
+        By default they are the power or magnitude spectrum, and n is the number of FFT bins.
+        """
         return spectra.power if self._uses_power else np.sqrt(spectra.power)
 
     def warp_matrix(self, warp: Warp) -> np.ndarray:
-        """Return the (filters, n) matrix from the values of `keep` to warped filter energies.
+        """Return the (filters, n) matrix from a frame's n spectral values (from `keep`) to warped filter energies.
 
         A front end without a filterbank returns a (cepstra, n) matrix to warped cepstra.
         """
         raise NotImplementedError
 
     def _output_matrix(self) -> np.ndarray:
-        """Return the matrix to the final features from log filter energies, or without a filterbank from cepstra."""
+        """Return the matrix that turns log filter energies into features: for MFCCs, the DCT and the lifter.
+
+        A front end without a filterbank already has cepstra, so its matrix omits the DCT.
+        """
         if not self.has_filterbank:
             return self.config.from_cepstra
         matrix = self.config.from_cepstra @ self.config.dct
@@ -86,7 +92,10 @@ class Frontend:
         return self._analyse_frames(cut_frames(samples, self.config), np.random.default_rng(seed))
 
     def analyse_in_runs(self, blocks: Iterable[np.ndarray], seed: int, run: int | None = None) -> Iterator[Analysis]:
-        """Yield the result of `analyse` for a signal given as consecutive `blocks`, about `run` frames at a time."""
+        """Yield the warp-independent spectra of a long signal in batches of about `run` frames, to bound memory.
+
+        `blocks` are consecutive arrays of the signal's samples, and `seed` seeds the dither.
+        """
         random = np.random.default_rng(seed)
         for frames in cut_frames_in_runs(blocks, self.config, run or _RUN):
             yield self._analyse_frames(frames, random)
@@ -102,7 +111,10 @@ class Frontend:
         return Analysis(np.concatenate(values), np.concatenate(energies))
 
     def _cached_matrix(self, warp: float) -> np.ndarray:
-        """Return the cached `warp_matrix` of a warp factor, transposed so that it multiplies (frames, n) values."""
+        """Return the matrix from spectral values to filter energies at a warp factor: `warp_matrix`, transposed.
+
+        The matrix is cached.
+        """
         if warp not in self._matrices:
             if len(self._matrices) >= _MAX_CACHED_MATRICES:
                 self._matrices.clear()
@@ -118,7 +130,10 @@ class Frontend:
         return features
 
     def features_with_mean(self, analysis: Analysis, warp: float) -> np.ndarray:
-        """Return the (frames, dim) features at one warp without --subtract-mean, which needs the whole utterance."""
+        """Return the (frames, dim) features at one warp, ignoring the option --subtract-mean.
+
+        Subtracting the mean needs the whole utterance, and `analysis` may hold only some of its frames.
+        """
         outputs = analysis.values @ self._cached_matrix(warp)
         if self._takes_log:
             outputs = floored_log(outputs)

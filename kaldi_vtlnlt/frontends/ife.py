@@ -33,7 +33,10 @@ class IfeFrontend(Frontend):
 
 
 def analysis_of_fbank(features: np.ndarray, config: FbankConfig) -> Analysis:
-    """Compute what `IfeFrontend.analyse` would give, from stored filterbank features."""
+    """Recover each frame's linear filter energies and log energy from stored fbank features.
+
+    `IfeFrontend` can then warp them as if it had computed them from the audio.
+    """
     features = features.reshape(-1, config.dim)  # an empty matrix is stored as 0 x 0
     if config.energy_column is None:
         filters = features

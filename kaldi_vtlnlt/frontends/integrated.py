@@ -34,7 +34,10 @@ class IntegratedFrontend(Frontend):
         hz = config.fft_frequencies[:-1]  # as in `keep`, without the Nyquist bin
 
         def chi(frequencies: np.ndarray) -> np.ndarray:
-            """Map Hz to the VTLN- and mel-warped axis from 0 to 1 (eq. 8). `warp` is the inverse of the paper's nu."""
+            """Map frequencies in Hz through the VTLN warp and then the mel scale, onto an axis from 0 to 1.
+
+            This is eq. 8 of Molau et al. 2001. Their VTLN function, nu, is the inverse of `warp`.
+            """
             return hz_to_mel(np.interp(frequencies, sources, grid)) / hz_to_mel(config.nyquist)
 
         # The DCT is an integral over the warped axis, so each FFT bin is weighted by its width on that axis.

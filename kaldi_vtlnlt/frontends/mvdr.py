@@ -38,10 +38,11 @@ def mel_alpha(sample_frequency: float) -> float:
 
 
 def autocorrelation_matrix(fft_size: int, order: int, alpha: float) -> np.ndarray:
-    """Return the (FFT bins, order + 1) matrix from a power spectrum to its all-pass-warped autocorrelation.
+    """Return the (FFT bins, order + 1) matrix from a power spectrum to its autocorrelation on a warped frequency axis.
 
-    Lag m is the signal's correlation with itself after m all-pass sections. The slope of the frequency map keeps
-    the power density as it is, which is the correction of Matsumoto's warped linear prediction.
+    The axis is warped by a first-order all-pass filter with coefficient `alpha`, so lag m is the signal's correlation
+    with itself after m such filters. Each bin is weighted by the slope of the frequency map, which preserves the power
+    density. That weighting is the correction of Matsumoto's warped linear prediction.
     """
     omega = np.linspace(0, np.pi, fft_size // 2 + 1)
     slopes = (1 - alpha**2) / (1 + alpha**2 - 2 * alpha * np.cos(omega))
@@ -126,7 +127,10 @@ class MvdrFrontend(Frontend):
         return autocorrelation_matrix(self._long_fft, self.order, self.alpha)
 
     def envelope(self, spectra: Spectra) -> np.ndarray:
-        """Compute the (frames, points) envelope, evenly spaced on the warped axis."""
+        """Compute each frame's MVDR spectral envelope at `self.points` frequencies, as (frames, points).
+
+        The frequencies are evenly spaced: on the mel-like all-pass axis in the warped front ends, otherwise in Hz.
+        """
         from scipy.fft import rfft
 
         spectrum = rfft(spectra.windowed[:, : self.config.window_size], self._long_fft)
@@ -169,7 +173,10 @@ class ScaledMvdrFrontend(WarpedMvdrFrontend):
 
 
 class PerceptualMvdrFrontend(WarpedMvdrFrontend):
-    """The warped MVDR front end without a filterbank: the DCT of the log envelope, between the band edges."""
+    """The warped MVDR front end without a filterbank: cepstra are the DCT of the log spectral envelope.
+
+    Only the envelope between --low-freq and --high-freq is used.
+    """
 
     default_order = 25
     has_filterbank = False

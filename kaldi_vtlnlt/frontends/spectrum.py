@@ -61,9 +61,10 @@ def cut_frames(samples: np.ndarray, config: FeatureConfig) -> np.ndarray:
 
 
 def cut_frames_in_runs(blocks: Iterable[np.ndarray], config: FeatureConfig, run: int) -> Iterator[np.ndarray]:
-    """Yield the frames of `cut_frames` for a signal given as consecutive `blocks`, `run` frames at a time.
+    """Cut a long signal into overlapping frames, and yield them in batches of `run` frames, to bound memory.
 
-    The last array holds all the remaining frames, up to about twice `run`.
+    `blocks` are consecutive arrays of the signal's samples. The frames are the same as from `cut_frames`. The last
+    batch holds all the remaining frames, up to about twice `run`.
     """
     shift = config.window_shift
     margin = config.window_size // shift + 1  # the frames that may touch an edge of the buffer, not of the signal
