@@ -61,7 +61,10 @@ class AlignedFrames(NamedTuple):
 
 
 def in_chunks(segments: Iterable[AlignedFrames], scorer: Scorer) -> Iterator[TiledFrames]:
-    """Concatenate segments into chunks of bounded size, to spread the fixed cost of each likelihood computation."""
+    """Regroup aligned segments into chunks of bounded size, each with its frames sorted by pdf for batched scoring.
+
+    Joining short segments spreads the fixed cost of each likelihood computation.
+    """
     batch: list[AlignedFrames] = []
     num_frames = 0
     for segment in segments:
@@ -78,11 +81,12 @@ def in_chunks(segments: Iterable[AlignedFrames], scorer: Scorer) -> Iterator[Til
 def _forward(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Run the left-to-right Viterbi forward pass on (states, ..., frames) log-likelihoods, with no loop over frames.
 
-    A state that lasts from boundary a to boundary b scores cumulative[b] - cumulative[a], so its best start for
-    every b is a running maximum over a. Each state takes at least one frame.
+    Let `cumulative` be a state's log-likelihoods summed over time. Staying in the state from time a to time b scores
+    cumulative[b] - cumulative[a], so the best start for every b is a running maximum over a. Each state takes at least
+    one frame.
 
-    Returns:
-        The best path's score, and each state's score for starting at each frame, minus its cumulative score there.
+    Returns the best path's score, and an array shaped like `scores` for the traceback. For each state and frame, that
+    array holds the score of the best path that enters the state at that frame, minus the state's `cumulative` so far.
     """
     cumulative = np.cumsum(scores, axis=-1)  # up to and including each frame
     start_scores = np.full_like(cumulative, -np.inf)

@@ -57,7 +57,10 @@ class Statistics:
         return Statistics(self.count * weight, self.linear * weight, self.quadratic * weight, self.constant * weight)
 
     def after(self, transform: np.ndarray) -> Statistics:
-        """Return the statistics that the frames would have after the affine `transform`. Requires full statistics."""
+        """Return the fMLLR statistics that the frames would have after the affine `transform`.
+
+        The statistics must be for a full matrix, not for a block-diagonal one.
+        """
         square = as_square(transform)
         return Statistics(self.count, self.linear @ square.T, square @ self.quadratic @ square.T, self.constant)
 
@@ -66,13 +69,20 @@ class Statistics:
         return int(self.linear.shape[1] - 1)
 
     def score(self, rows: np.ndarray) -> np.ndarray:
-        """Compute the log-likelihood of each transform, given as `block_rows`: (dim, transforms, block + 1)."""
+        """Return the fMLLR auxiliary function, without the Jacobian term, of each of several transforms.
+
+        `rows` is (dim, transforms, block + 1), from `block_rows`: for each row of each transform, the elements inside
+        its diagonal block, and then its offset.
+        """
         # The sum over i of w_i . (k_i - G_i w_i / 2).
         bracket = self.linear[:, None] - rows @ self.quadratic / 2
         return np.einsum("dwk,dwk->w", rows, bracket) + self.constant
 
     def with_best_offsets(self, rows: np.ndarray) -> np.ndarray:
-        """Return `rows` (from `block_rows`) with each offset replaced by its maximum-likelihood value."""
+        """Return affine transforms [A b] with each offset b replaced by its maximum-likelihood value for that A.
+
+        `rows` and the result hold the transforms row by row, as (dim, transforms, block + 1), as `block_rows` does.
+        """
         # For a row w = [a; b], the derivative by b is zero at b = (k[-1] - a . G[-1, :-1]) / G[-1, -1].
         matrix_part = rows[..., :-1]
         last_row = self.quadratic[:, -1]  # (dim, block + 1)
@@ -82,7 +92,10 @@ class Statistics:
 
 
 def block_rows(transforms: np.ndarray, block: int) -> np.ndarray:
-    """Rearrange (transforms, dim, dim + 1) as (dim, transforms, block + 1): each row's block, then its offset."""
+    """Pack block-diagonal affine transforms row by row, dropping the zeros outside the blocks of size `block`.
+
+    (transforms, dim, dim + 1) becomes (dim, transforms, block + 1): each row's elements in its block, then its offset.
+    """
     dim = transforms.shape[1]
     rows = np.arange(dim)[:, None]
     block_starts = rows // block * block
@@ -106,7 +119,10 @@ def _packed_positions(block: int) -> np.ndarray:
 
 
 def _pair_products(features: np.ndarray, buffer: np.ndarray) -> np.ndarray:
-    """Pack each frame's x x' by diagonals into `buffer`, and return a (pairs, frames) view. x is (block, frames)."""
+    """Return the product of every pair of feature dimensions in each frame, as a (pairs, frames) view of `buffer`.
+
+    `features` is (dimensions, frames). The pairs are one triangle of a frame's outer product, diagonal by diagonal.
+    """
     num_frames = features.shape[1]
     # Diagonal d is rows d.. times rows 0.., which in the flat array is one loop over two contiguous ranges.
     flat = features.ravel()
@@ -119,9 +135,11 @@ def _pair_products(features: np.ndarray, buffer: np.ndarray) -> np.ndarray:
 
 
 def _weighted_scatter(features: np.ndarray, precisions: np.ndarray) -> np.ndarray:
-    """Sum precision_i x x' over frames for each dimension i, x being i's block, as (dim, block, block).
+    """Return the second-order fMLLR statistics (Gales's G_i, without the offset terms), as (dim, block, block).
 
-    Both arguments are (blocks, block, frames). As x x' is symmetric, only its distinct pairs are computed.
+    The feature dimensions are divided into blocks of `block`, and both arguments are (blocks, block, frames). G_i is
+    the sum over frames of x x' times the precision of dimension i, where x is the block of the frame that holds
+    dimension i. As x x' is symmetric, only its distinct elements are computed.
     """
     num_blocks, block, num_frames = features.shape
     num_pairs = block * (block + 1) // 2
@@ -162,7 +180,10 @@ def _accumulate_chunk(frames: TiledFrames, block: int, transform: np.ndarray | N
 
 
 def accumulate(chunks: Iterable[TiledFrames], dim: int, block: int, transform: np.ndarray | None = None) -> Statistics:
-    """Accumulate fMLLR statistics of the untransformed frames, with Gaussian posteriors computed after `transform`."""
+    """Accumulate fMLLR statistics of the untransformed frames, with Gaussian posteriors computed after `transform`.
+
+    The statistics are for transforms with diagonal blocks of size `block`, which is `dim` for a full matrix.
+    """
     total = Statistics.zero(dim, block)
     for frames in chunks:
         total += _accumulate_chunk(frames, block, transform)
@@ -209,10 +230,13 @@ def log_determinant_gradient(transform: np.ndarray) -> np.ndarray:
 
 
 def maximise(count: float, linear: np.ndarray, quadratic: np.ndarray) -> np.ndarray:
-    """Find the W that maximises  count log|A| + sum over rows of (w_i . k_i - w_i' G_i w_i / 2).
+    """Return the transform W that maximises the fMLLR auxiliary function, by gradient ascent from the identity.
 
-    `linear` holds the k_i, and W has its shape: (dim, dim + 1) for W = [A b], or (dim, dim) for A alone.
-    `quadratic` holds the G_i. Gales updates one row at a time; here all rows move at once, which is faster in NumPy.
+    The function is `count` log|A| plus the sum over the rows w_i of W of (w_i . k_i - w_i' G_i w_i / 2). `count` is the
+    number of frames, `linear` holds the first-order statistics k_i, and `quadratic` the second-order statistics G_i.
+
+    W has the shape of `linear`: (dim, dim + 1) for a matrix and offset [A b], or (dim, dim) for A alone. Gales updates
+    one row at a time; here all rows move at once, which is faster in NumPy.
     """
     inverse_quadratic = np.linalg.inv(quadratic)
 
@@ -230,12 +254,12 @@ def maximise(count: float, linear: np.ndarray, quadratic: np.ndarray) -> np.ndar
 
 
 def full_transform(statistics: Statistics) -> np.ndarray:
-    """Estimate the (dim, dim + 1) fMLLR transform of full statistics."""
+    """Estimate a (dim, dim + 1) fMLLR transform with a full matrix. The statistics must not be block-diagonal."""
     return maximise(statistics.count, statistics.linear, statistics.quadratic)
 
 
 def model_statistics(gmms: Gmms) -> Statistics:
-    """Compute the expected full statistics of one frame drawn from the model, all pdfs being equally likely.
+    """Return the expected full-matrix fMLLR statistics of one frame drawn from the model, with pdfs equally likely.
 
     The identity maximises these statistics, so adding n times them acts as a prior at the identity, worth n frames.
     """
@@ -244,7 +268,7 @@ def model_statistics(gmms: Gmms) -> Statistics:
 
 
 def _expected_statistics(gmms: Gmms) -> Statistics:
-    """Compute the expected full statistics of one frame from each pdf."""
+    """Return the expected full-matrix fMLLR statistics of a data set with one frame drawn from each pdf."""
     weighted_precisions = gmms.weights[:, None] * gmms.precisions  # (gaussians, dim)
     extended_means = np.column_stack([gmms.means, np.ones(len(gmms.weights))])  # (gaussians, dim + 1)
     linear = (weighted_precisions * gmms.means).T @ extended_means

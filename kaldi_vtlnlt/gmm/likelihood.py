@@ -36,12 +36,15 @@ def _divide_rounding_up(numbers: np.ndarray, divisor: np.ndarray | int) -> np.nd
 
 
 def _starts(lengths: np.ndarray) -> np.ndarray:
-    """Return the start offsets of consecutive runs with these `lengths`, followed by the total length."""
+    """Return the start offsets of consecutive slices with these `lengths`, followed by the total length."""
     return np.concatenate([[0], np.cumsum(lengths)])
 
 
 def _sum_runs(items: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """Sum the runs of `items` that begin at `starts`, in float64. `np.add.reduceat` is slow on many short runs."""
+    """Split `items` along its first axis at the indices `starts`, and return the sum of each slice, in float64.
+
+    `np.add.reduceat` does the same, but is slow on many short slices.
+    """
     sums = items[starts].astype(float)
     ends = np.append(starts[1:], len(items))
     for run in np.flatnonzero(ends - starts > 1).tolist():
@@ -50,7 +53,10 @@ def _sum_runs(items: np.ndarray, starts: np.ndarray) -> np.ndarray:
 
 
 def expand(features: np.ndarray) -> np.ndarray:
-    """Expand (dim, frames) features to (2 dim + 1, frames): [x; -x^2 / 2; 1]."""
+    """Expand (dim, frames) features to (2 dim + 1, frames): [x; -x^2 / 2; 1].
+
+    A frame x in this form gives a diagonal Gaussian's log-likelihood by one dot product with its `gaussian_parameters`.
+    """
     dim, num_frames = features.shape
     expanded = np.empty((2 * dim + 1, num_frames), np.float32)
     expanded[:dim] = features
@@ -86,14 +92,17 @@ def gaussian_parameters(gmms: Gmms) -> np.ndarray:
 
 
 def _padded_sizes(sizes: np.ndarray) -> np.ndarray:
-    """Round mixture sizes up, so that there are few tables and little padding. Large, rare sizes are rounded most."""
+    """Round each pdf's number of Gaussians up to one of a few sizes, so that pdfs can be scored in batches by size.
+
+    Large, rare sizes are rounded most, which gives few batches and little padding.
+    """
     fine = _divide_rounding_up(sizes, 4) * 4
     is_common = np.bincount(fine)[fine] >= _PDFS_WORTH_A_TABLE
     return np.where((sizes <= 16) | is_common, fine, _divide_rounding_up(sizes, 16) * 16)
 
 
 class _Table(NamedTuple):
-    """The pdfs whose mixtures are padded to one size."""
+    """The Gaussian parameters of all pdfs whose mixtures are padded to the same size, stacked for batched scoring."""
 
     ranks: slice  # the range of these pdfs in `Scorer.rank_of_pdf`
     gaussians: np.ndarray  # (pdfs, size): rows of the model, or _PADDING
@@ -101,16 +110,17 @@ class _Table(NamedTuple):
 
 
 class Scorer:
-    """Computes GMM log-likelihoods in batches. The pdfs are grouped into one table per padded mixture size.
+    """Computes GMM log-likelihoods in batches.
 
-    A pdf's *rank* is its index in the concatenation of the tables, so sorting frames by rank also groups them by table.
+    Mixtures are padded to a few sizes, and the pdfs of one size are stacked in one array, a *table*. A pdf's *rank* is
+    its index in the concatenation of the tables, so sorting frames by their pdf's rank also groups them by table.
     """
 
     _in_use: ClassVar[WeakValueDictionary[Gmms, Scorer]] = WeakValueDictionary()
 
     @classmethod
     def of(cls, gmms: Gmms) -> Scorer:
-        """Share the scorer of these Gaussians that is still in use, or else build one. A large one is slow to build."""
+        """Return a `Scorer` for `gmms`, reusing one that is still alive, because a large one is slow to build."""
         scorer = cls._in_use.get(gmms)
         if scorer is None:
             scorer = cls._in_use[gmms] = cls(gmms)
@@ -154,7 +164,7 @@ class Scorer:
         return result.T
 
     def _blocks(self, pdfs: np.ndarray, num_gaussians: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Split `pdfs` into blocks of about `num_gaussians` Gaussians, each from one table.
+        """Split `pdfs` into batches of about `num_gaussians` Gaussians, each with a single padded mixture size.
 
         Yields the pdf ids of each block, and their (size, pdfs, 2 dim + 1) parameters.
         """
@@ -168,21 +178,28 @@ class Scorer:
 
 
 class _TileGroup(NamedTuple):
-    """The consecutive tiles whose pdfs are in one table. One batched product scores them all."""
+    """Consecutive tiles whose pdfs have the same padded mixture size, so one batched matrix product scores them.
+
+    A tile is a fixed number of frames that are aligned to the same pdf.
+    """
 
     columns: slice
     gaussians: np.ndarray  # (tiles, size): the Gaussians of each tile's pdf
     parameters: np.ndarray  # (tiles, size, 2 dim + 1)
 
     def by_tile(self, array: np.ndarray) -> np.ndarray:
-        """Return a (tiles, rows, tile length) view of a (rows, this group's columns) array."""
+        """Return a view of `array`, which has a column for each frame, split into tiles (equal batches of one pdf).
+
+        (rows, frames of these tiles) becomes (tiles, rows, frames per tile).
+        """
         return array.reshape(len(array), len(self.gaussians), -1).swapaxes(0, 1)
 
 
 def _tile_length(num_frames: int, frames_of_rank: np.ndarray) -> int:
-    """Return the number of frames per tile: a power of two, from a quarter to a half of the average frames per pdf.
+    """Choose the number of frames in a tile, a fixed-size batch of frames that are aligned to the same pdf.
 
-    Longer tiles would be mostly padding; shorter ones would copy the parameters more often.
+    It is a power of two, from a quarter to a half of the average frames per pdf. Longer tiles would be mostly padding;
+    shorter ones would copy the Gaussian parameters more often.
     """
     pdfs_seen = max(int(np.count_nonzero(frames_of_rank)), 1)
     typical_frames = num_frames // pdfs_seen
@@ -191,7 +208,10 @@ def _tile_length(num_frames: int, frames_of_rank: np.ndarray) -> int:
 
 
 def _tile_groups(scorer: Scorer, tiles_of_rank: np.ndarray, first_column: np.ndarray) -> list[_TileGroup]:
-    """Make one group for each table that has frames, with a copy of a pdf's parameters for each of its tiles."""
+    """Group the tiles (fixed-size batches of one pdf's frames) by the padded mixture size of their pdf.
+
+    Each tile gets a copy of its pdf's Gaussian parameters, so that one batched matrix product scores a group.
+    """
     groups = []
     for table in scorer.tables:
         row_of_tile = np.repeat(np.arange(len(table.gaussians)), tiles_of_rank[table.ranks])
@@ -202,7 +222,7 @@ def _tile_groups(scorer: Scorer, tiles_of_rank: np.ndarray, first_column: np.nda
 
 
 class TileLayout:
-    """An ordering of aligned frames into *tiles*: runs of equal length that each belong to one pdf.
+    """An ordering of aligned frames for batched scoring: sorted by pdf, and cut into equal *tiles* of one pdf each.
 
     Each pdf gets a whole number of tiles. With tiles of two columns, and pdfs a and b ranked in that order:
 
@@ -252,14 +272,22 @@ class TileLayout:
         return self.order.nbytes + self.weights.nbytes + sum(group.parameters.nbytes for group in self._groups)
 
     def _gaussian_scores(self, group: _TileGroup, expanded: np.ndarray) -> np.ndarray:
-        """Return each frame's log-likelihood under each Gaussian of its pdf, as (mixture size, columns of `group`)."""
+        """Return each frame's log-likelihood under each Gaussian of its aligned pdf, as (mixture size, frames).
+
+        Only the frames of `group`, whose pdfs have one padded mixture size, are scored. `expanded` has a column [x;
+        -x^2 / 2; 1] for each frame x.
+        """
         frames = expanded[:, group.columns]
         scores = np.empty((group.gaussians.shape[1], frames.shape[1]), np.float32)
         np.matmul(group.parameters, group.by_tile(frames), out=group.by_tile(scores))
         return scores
 
     def _posteriors(self, group: _TileGroup, expanded: np.ndarray) -> tuple[np.ndarray, float]:
-        """Return the weighted Gaussian posteriors, (mixture size, columns of `group`), and the total log-likelihood."""
+        """Return the Gaussian posteriors times the frame weights, (mixture size, frames), and the log-likelihood.
+
+        Both cover only the frames of `group`, whose pdfs have one padded mixture size. `expanded` has a column [x; -x^2
+        / 2; 1] for each frame x.
+        """
         weights = self.weights[group.columns]
         scores = self._gaussian_scores(group, expanded)
         totals, log_likelihoods = _exponentiate(scores)
@@ -267,7 +295,10 @@ class TileLayout:
         return scores, float((weights * log_likelihoods).sum(dtype=float))
 
     def log_likelihood(self, features: np.ndarray) -> float:
-        """Sum the weighted log-likelihoods of (dim, columns) features."""
+        """Return the weighted total log-likelihood of the frames under their aligned pdfs.
+
+        `features` has one frame in each column, sorted and padded as `self.order` gives.
+        """
         expanded = expand(features)
         total = 0.0
         for group in self._groups:
@@ -276,9 +307,11 @@ class TileLayout:
         return total
 
     def expectations(self, features: np.ndarray) -> tuple[np.ndarray, float]:
-        """Return each frame's posterior-weighted sum of [mean x precision; precision], and the total log-likelihood.
+        """Return the per-frame terms of the fMLLR statistics, and the total log-likelihood.
 
-        The features are (dim, columns), and the expectations (2 dim, columns).
+        `features` is (dim, frames), in this layout's order. The terms are (2 dim, frames): mean times precision, and
+        then precision, each summed over the Gaussians of the frame's pdf, weighted by their posteriors and the frame's
+        weight.
         """
         expanded = expand(features)
         # The result overwrites `expanded` group by group: those columns are no longer needed, and are in the cache.
@@ -292,15 +325,16 @@ class TileLayout:
         return expectations, total
 
     def moments(self, features: np.ndarray, observed: np.ndarray | None = None) -> tuple[np.ndarray, float]:
-        """Return the posterior-weighted sums of [x; x^2; 1], (gaussians, 2 dim + 1), and the total log-likelihood.
+        """Return each Gaussian's first- and second-order statistics and occupancy, and the total log-likelihood.
 
-        Posteriors are computed on `features`. The summed x is `observed` if given, and otherwise `features`.
+        The statistics are the posterior-weighted sums of [x; x^2; 1] over frames x, as (gaussians, 2 dim + 1).
+        Posteriors are computed on `features`. The frames x are from `observed` if given, and otherwise from `features`.
         """
         moments = np.zeros((self.num_gaussians, 2 * len(features) + 1))
         return moments, self.add_moments(moments, features, observed)
 
     def add_moments(self, moments: np.ndarray, features: np.ndarray, observed: np.ndarray | None = None) -> float:
-        """Add the statistics of the method `moments` to the array `moments` in place, and return the log-likelihood.
+        """Add each Gaussian's sums of [x; x^2; 1] over frames x to `moments` in place, and return the log-likelihood.
 
         Only the rows of Gaussians whose pdfs have frames are accessed.
         """
@@ -322,14 +356,14 @@ class TileLayout:
 
 
 class TiledFrames(NamedTuple):
-    """Aligned frames in the model's feature space, before any warp."""
+    """Aligned frames, sorted by pdf for batched scoring. They are in the model's feature space, before any warp."""
 
     layout: TileLayout
     features: np.ndarray  # (dim, columns), in the layout's order
 
     @classmethod
     def arrange(cls, scorer: Scorer, features: np.ndarray, pdfs: np.ndarray, weights: np.ndarray) -> TiledFrames:
-        """Sort (frames, dim) features into tiles, given a pdf and a weight for each frame."""
+        """Sort (frames, dim) features by pdf for batched scoring, given a pdf and a weight for each frame."""
         layout = TileLayout(scorer, pdfs, weights)
         return cls(layout, np.ascontiguousarray(features[layout.order].T, np.float32))
 

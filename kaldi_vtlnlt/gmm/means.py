@@ -52,11 +52,11 @@ def gaussian_scores(gmms: Gmms, moments: np.ndarray, transforms: np.ndarray) -> 
 
 
 def best_per_class(scores: np.ndarray, counts: np.ndarray, classes: np.ndarray, min_count: float) -> np.ndarray:
-    """Return the index of the best transform for each regression class, followed by that of the best global transform.
+    """Return the index of the best mean transform for each regression class, and last that of the best global one.
 
-    `scores` comes from `gaussian_scores`, and `counts` has the occupancies. A class with fewer than `min_count` frames
-    gets the global transform. `classes` has each Gaussian's class, or NO_CLASS, so indexing the result with `classes`
-    gives each Gaussian's transform.
+    `scores` is the (transforms, gaussians) auxiliary function, `counts` has the occupancies, and `classes` has each
+    Gaussian's class or NO_CLASS. A class with fewer than `min_count` frames gets the global transform. Indexing the
+    result with `classes` gives each Gaussian's transform, because NO_CLASS selects the last element.
     """
     num_classes = classes.max() + 1
     global_best = scores.sum(axis=1).argmax()

@@ -42,7 +42,10 @@ class Gmms:
         return self._average_by_pdf(lambda block: block.means**2 + 1 / block.precisions)
 
     def _average_by_pdf(self, values_of: Callable[[Gmms], np.ndarray]) -> np.ndarray:
-        """Return the (pdfs, dim) weighted average over each mixture of the (gaussians, dim) result of `values_of`."""
+        """Average a per-Gaussian quantity over each pdf with the mixture weights, giving (pdfs, dim).
+
+        `values_of` computes the quantity for a `Gmms`, as (gaussians, dim).
+        """
         return np.concatenate(
             [
                 np.add.reduceat(block.weights[:, None] * values_of(block), block.starts[:-1])

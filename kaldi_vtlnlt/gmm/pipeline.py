@@ -138,7 +138,10 @@ class Pipeline:
         return padded, np.array(starts, np.intp)
 
     def splice_frames(self, padded: np.ndarray) -> np.ndarray:
-        """Return a (windows, window frames * raw dim) view of `padded`, whose row t is the window starting at row t."""
+        """Splice each frame with its context, as `splice-feats` does, and return a view with one row for each window.
+
+        `padded` holds frames from `pad`. Row t of the result concatenates the window that starts at row t of `padded`.
+        """
         # A window's frames are contiguous in memory, so longer rows with the same strides give overlapping windows.
         shape = (len(padded) - self.window_frames + 1, self.window_frames * self.raw_dim)
         return np.ndarray(shape, np.float32, buffer=padded, strides=padded.strides)
@@ -148,7 +151,10 @@ class Pipeline:
         return delta_filters(self.delta_order, self.delta_window).astype(np.float32)
 
     def project(self, padded: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Compute the model's (dim, rows) input for the windows that start at these rows."""
+        """Apply deltas, or splicing and LDA, to selected frames, and return the model's input as (dim, len(rows)).
+
+        `padded` holds normalised frames from `pad`, and `rows` has the row where each selected frame's context starts.
+        """
         if self.lda is not None:
             spliced = self.splice_frames(padded)[rows]
             return self.projection[:, :-1] @ spliced.T + self.projection[:, -1:]
