@@ -1,7 +1,7 @@
-"""The transforms that a search chooses from, in the model's feature space.
+"""The candidate transforms of a warp search, one for each warp factor, in the model's feature space.
 
-A warp's *static* transform acts on the stored features. The model sees those only after CMVN and deltas or LDA, so
-`after_cmvn` and `in_model_space` carry it through these two steps.
+A warp's *static* transform acts on the features as feats.scp stores them. The model's input is those features after
+CMVN and deltas or LDA, so `after_cmvn` and `in_model_space` compute the equivalent transform after each step.
 """
 
 from __future__ import annotations
@@ -48,7 +48,7 @@ class Candidates:
 
     @cached_property
     def rows(self) -> np.ndarray:
-        """The transforms as `Statistics.score` takes them."""
+        """The transforms packed row by row without their off-block zeros, for scoring against fMLLR statistics."""
         return block_rows(self.transforms, self.block)
 
     @cached_property
@@ -59,7 +59,10 @@ class Candidates:
 
 
 def row_scales(matrices: np.ndarray, covariance: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Return (warps, dim) row scales for `matrices`, so that features of this `covariance` get `wanted` variances."""
+    """Return the (warps, dim) factors for the rows of each matrix that give its outputs the variances `wanted`.
+
+    `matrices` is (warps, dim, dim), and `covariance` is that of the features that the matrices are applied to.
+    """
     variances_after = np.einsum("wij,wij->wi", matrices @ covariance, matrices)  # the diagonals of A covariance A'
     return np.sqrt(wanted / variances_after)
 
@@ -84,10 +87,12 @@ def after_cmvn(
 
 
 def _fit_after_lda(static: np.ndarray, pipeline: Pipeline, spliced_moments: np.ndarray) -> np.ndarray:
-    """Fit the (warps, dim, dim + 1) transforms after LDA that come closest, in least squares, to warping before it.
+    """Fit the (warps, dim, dim + 1) transforms after LDA that come closest, in least squares, to warping before LDA.
 
-    With s = [spliced frame; 1], the model sees P s, and should see P W s. LDA has dropped dimensions that W needs,
-    so the best that a transform can do is to predict s from P s, and apply P W to the prediction.
+    Let s be a spliced frame with a 1 appended, P the LDA matrix, and W the warp `static` applied to each frame in s.
+    The model's input is P s, and the exactly warped input would be P W s. LDA has dropped dimensions that W needs, so
+    the fitted transform predicts s from P s by linear regression, and applies P W to the prediction. The regression
+    uses `spliced_moments`, the mean of s s'.
     """
     projection = pipeline.projection.astype(float)  # P: (dim, spliced dim + 1)
     dim = len(projection)
@@ -121,7 +126,10 @@ def in_model_space(static: np.ndarray, pipeline: Pipeline, spliced_moments: np.n
 def make_candidates(
     warps: np.ndarray, static: np.ndarray, pipeline: Pipeline, spliced_moments: np.ndarray | None = None
 ) -> Candidates:
-    """Make the candidates from each warp's static transform, as `after_cmvn` gives it."""
+    """Build the transforms that a warp search compares: one on the model's features for each of `warps`.
+
+    `static` holds each warp's transform on the features after CMVN, but before deltas or LDA.
+    """
     return Candidates(warps, in_model_space(static, pipeline, spliced_moments), pipeline.block, static)
 
 
@@ -140,7 +148,10 @@ def _second_moments(blocks: Iterable[np.ndarray], dim: int, smoothing: float) ->
 
 
 def choose_sample(speakers: Sequence[Sequence[Item]]) -> Iterator[tuple[int, list[Item]]]:
-    """Yield (speaker index, utterances) for a deterministic sample of bounded size, to fit the post-LDA transforms."""
+    """Choose a bounded, deterministic sample of the speakers' utterances, and yield (speaker index, utterances).
+
+    With LDA no matrix is exactly a warp, so the closest matrices are fitted on this sample.
+    """
     chosen = evenly_spaced([index for index, utterances in enumerate(speakers) if utterances], _SAMPLED_SPEAKERS)
     for index in chosen:
         yield index, evenly_spaced(speakers[index], _SAMPLED_UTTERANCES // len(chosen))
@@ -175,10 +186,11 @@ class ModelSpace:
         sample: Iterable[tuple[np.ndarray, np.ndarray]] = (),
         has_fake_cmvn: bool = False,
     ) -> ModelSpace:
-        """Build the `ModelSpace` for `warps`. A model with LDA needs `sample`, pairs of features and CMVN statistics.
+        """Prepare the conversion of the matrices of `warps` from the stored features to the model's features.
 
-        `has_fake_cmvn` means that the statistics are from `compute_cmvn_stats.sh --fake`. CMVN then does nothing, and a
-        warp keeps its offset.
+        With LDA the conversion is a least-squares fit on `sample`, which yields pairs of features and CMVN statistics.
+        `has_fake_cmvn` means that the statistics are from `compute_cmvn_stats.sh --fake`. CMVN then does nothing, so
+        the offset of a warp's transform is not removed.
         """
         if has_fake_cmvn:
             pipeline = replace(pipeline, norm_means=False, norm_vars=False)
@@ -191,7 +203,10 @@ class ModelSpace:
         return make_candidates(self.warps, static, self.pipeline, self.spliced_moments)
 
     def candidates(self, utterances: Iterable[np.ndarray] = (), cmvn: np.ndarray | None = None) -> Candidates:
-        """Return a speaker's candidates. They depend on the speaker only if the model normalises variances."""
+        """Return a speaker's transform on the model's features for each warp of the grid.
+
+        The speaker's `utterances` and `cmvn` statistics matter only if the model normalises variances.
+        """
         if self.trained or not self.pipeline.norm_vars:
             return self.trained or self._shared_candidates
         mean, deviation = self.pipeline.normaliser(cmvn)

@@ -45,7 +45,10 @@ from .warp_finder import SAMPLE_FRAMES, FoundWarp, WarpFinder
 
 @dataclass(frozen=True)
 class EstimatorOptions:
-    """Options for the warp search and any fMLLR after it. By default only the search of `warp_finder.py` runs."""
+    """Options for the warp search and any fMLLR after it.
+
+    The default is no fMLLR, and a search with variance scaling, realignment and a prior on the warp (`WarpFinder`).
+    """
 
     refine: bool = False  # follow the warp by fMLLR with a prior
     logdet_scale: float | None = None  # use Panchapagesan's criterion, with this weight on the log Jacobian
@@ -252,12 +255,15 @@ class VtlnEstimator:
 
     @property
     def space(self) -> ModelSpace:
-        """The `ModelSpace` of candidate transforms. It exists only after `with_sample` or `in_space`."""
+        """The `ModelSpace`, which gives each warp's transform on the model's features.
+
+        It exists only after `with_sample` or `in_space`.
+        """
         assert self._space
         return self._space
 
     def in_space(self, space: ModelSpace) -> VtlnEstimator:
-        """Return a copy of this estimator that takes its candidate transforms from `space`.
+        """Return a copy of this estimator that takes each warp's transform on the model's features from `space`.
 
         Args:
             space: The candidates, for this estimator's grid.
@@ -270,7 +276,7 @@ class VtlnEstimator:
         return estimator
 
     def pooled(self, speakers: Iterable[tuple[AlignedSpeech, Candidates]]) -> VtlnEstimator:
-        """Return an estimator with a warp prior and a shared tied fMLLR transform, both learnt from `speakers`.
+        """Return a copy with a warp prior and one fMLLR matrix on the static features, learnt from all `speakers`.
 
         Args:
             speakers: The speech and the candidate transforms of each speaker.
@@ -354,7 +360,10 @@ class VtlnEstimator:
         return accumulate(in_chunks(segments, self._fmllr_scorer), dim, block=dim, transform=found.scaled_transform)
 
     def _best_aligned(self, speech: AlignedSpeech, found: FoundWarp) -> Iterator[AlignedFrames]:
-        """Yield all segments of `speech`, realigned under the warp if that raised the likelihood of its sample."""
+        """Yield all of a speaker's aligned segments, either realigned under the estimated warp or as given.
+
+        They are realigned if realignment raised the likelihood of the first segments, on which the warp was estimated.
+        """
         realigner = self.finder.realigner
         if realigner is not None and self.finder.realigning_helped(speech.sample, found):
             yield found.frames

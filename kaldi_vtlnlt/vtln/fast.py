@@ -45,7 +45,10 @@ _SPLIT_DISTANCE = 0.2  # standard deviations that each half of a split Gaussian 
 
 
 class Summariser(Protocol[Unwarped]):
-    """The operations that fast VTN needs on unwarped frames, whether they are stored features or analysed audio."""
+    """The interface through which the fast, transcript-free warp search reads stored features or spectra of audio.
+
+    It selects and joins frames, and reduces each to a summary at a given warp: log energy or C0, and the low cepstra.
+    """
 
     def loudness(self, frames: Unwarped) -> np.ndarray:
         """Return the loudness of each frame (log energy or C0), as (frames,)."""
@@ -61,7 +64,10 @@ class Summariser(Protocol[Unwarped]):
 
 
 class ArraySummariser:
-    """The `Summariser` for (frames, dim) feature arrays. It warps them with the matrices of `family`."""
+    """Reduces (frames, dim) feature arrays to the loudness and low cepstra that the fast warp search models.
+
+    It warps the features with the matrices of `family`.
+    """
 
     def __init__(self, family: WarpFamily) -> None:
         self._family = family

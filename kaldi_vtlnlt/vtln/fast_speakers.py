@@ -23,7 +23,10 @@ from .speakers import adaptation_units
 
 @dataclass(frozen=True, eq=False)
 class SourceSummariser:
-    """The `fast.Summariser` for a data directory's utterances, which `source` reads as audio or stored features."""
+    """Reduces a data directory's utterances to the loudness and low cepstra that the fast warp search models.
+
+    `source` reads the utterances, as audio or as stored features.
+    """
 
     source: AudioSource | MatrixSource
     summary: np.ndarray  # (summary dim, source.dim)

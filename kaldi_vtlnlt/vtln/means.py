@@ -46,7 +46,7 @@ def map_adapt(
     *,
     prior_frames: float = MAP_PRIOR_FRAMES,
 ) -> AcousticModel:
-    """MAP-adapt a model's means to aligned speech (Gauvain and Lee 1994), as `adapt` does for a group of speakers.
+    """MAP-adapt a model's means to aligned speech (Gauvain and Lee 1994), as the command `adapt` does.
 
     A new mean is (prior_frames * old mean + sum of the Gaussian's frames) / (prior_frames + its occupancy).
 

@@ -88,7 +88,10 @@ def nodes_of(warps: np.ndarray, step: float) -> np.ndarray:
 
 
 def nodes_around(warps: np.ndarray, centre: int, step: float, known: np.ndarray) -> np.ndarray:
-    """Return the grid index `centre` and the indices about `step` away in the log warp, except any in `known`."""
+    """Return the grid index `centre`, and the indices about `step` below and above it in the log warp.
+
+    Indices in `known`, whose log-likelihoods have already been computed, are left out.
+    """
     log_warps = np.log(warps)
     wanted = log_warps[centre] + np.array([-step, 0, step])
     return np.array(sorted(_nearest(log_warps, wanted) - set(known.tolist())), np.intp)

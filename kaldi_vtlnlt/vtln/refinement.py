@@ -1,8 +1,8 @@
-"""`--refine=auto`: fMLLR with a prior after the warp, first tied and then full. See docs/methods.md.
+"""`--refine=auto`: fMLLR with a prior, applied after the warp. A tied transform comes first, and then a full one.
 
-A linear change of the spectrum acts equally on all frames of a window. So *tied* fMLLR is one matrix on the static
-features, estimated from statistics of the model's features. It has a tenth of the parameters of full fMLLR, and can
-be applied to stored features.
+*Tied* fMLLR is one matrix on the static features, shared by all frames of the delta or splicing window, because a
+linear change of the spectrum acts equally on them all. It is estimated from statistics of the model's features. It has
+a tenth of the parameters of full fMLLR, and can be applied to stored features. docs/methods.md has the details.
 """
 
 from __future__ import annotations
@@ -39,14 +39,17 @@ class TiedCorrection(NamedTuple):
 
 class Tying(Protocol):
     def best(self, statistics: Statistics) -> TiedCorrection:
-        """Return the maximum-likelihood tied fMLLR transform, including its Jacobian, given full fMLLR statistics."""
+        """Estimate tied fMLLR, one matrix on the static features, from full-matrix fMLLR statistics.
+
+        The criterion is the likelihood, including the Jacobian term.
+        """
 
 
 def make_tying(pipeline: Pipeline, num_tied: int, spliced_moments: np.ndarray | None) -> Tying:
-    """Return the estimator of tied fMLLR for `pipeline`, acting on the first `num_tied` stored feature columns.
+    """Return the estimator of tied fMLLR, which is one matrix on the static features, before deltas or LDA.
 
-    The other columns are pitch, and are left unchanged. If tying would save too few parameters after LDA, the estimator
-    always returns the identity.
+    The matrix acts on the first `num_tied` stored feature columns. The other columns are pitch, and are left unchanged.
+    If, with LDA, it would save too few parameters over full fMLLR, the estimator always returns the identity.
     """
     if pipeline.lda is None:
         return _DeltaTying(pipeline, num_tied)
@@ -85,10 +88,10 @@ class _DeltaTying:
 
 
 class _LdaTying:
-    """Tied fMLLR for LDA features.
+    """Estimates tied fMLLR for a model with LDA: one matrix on the static features, applied before splicing.
 
-    After LDA, the transform is the identity plus a weighted sum of fixed basis matrices, one for each element of the
-    tied matrix.
+    The equivalent transform after LDA is the identity plus a weighted sum of fixed basis matrices, one for each element
+    of the tied matrix.
     """
 
     def __init__(self, pipeline: Pipeline, num_tied: int, spliced_moments: np.ndarray | None) -> None:
@@ -103,7 +106,11 @@ class _LdaTying:
         self._basis_by_row = np.ascontiguousarray(basis.transpose(1, 2, 0))  # (dim, dim + 1, elements)
 
     def best(self, statistics: Statistics) -> TiedCorrection:
-        """Estimate the basis weights by gradient ascent, preconditioned by the curvature without the Jacobian."""
+        """Estimate the maximum-likelihood fMLLR matrix on the static features, from statistics of the LDA features.
+
+        Gradient ascent on the matrix's elements is preconditioned by the auxiliary function's curvature, leaving out
+        the Jacobian term.
+        """
         dim = len(statistics.linear)
         identity = np.eye(dim, dim + 1)
         # Without the Jacobian, the gain of the weights a over the identity is slope . a - a' curvature a / 2.
@@ -130,7 +137,7 @@ class _LdaTying:
         return TiedCorrection(_as_static(matrix, self._raw_dim), transform_of(weights))
 
     def _project(self, gradient: np.ndarray) -> np.ndarray:
-        """Return the gradient for the basis weights, given the (dim, dim + 1) gradient for the transform."""
+        """Convert a gradient for the (dim, dim + 1) post-LDA transform to one for the matrix on the static features."""
         return (self._basis @ gradient.astype(np.float32).ravel()).astype(float)
 
 
@@ -141,7 +148,11 @@ class Refined(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Refiner:
-    """Estimates fMLLR with a prior after a warp: the group's `shared` transform if any, then tied, then full fMLLR."""
+    """Estimates a speaker's fMLLR with a prior at the identity, to follow the warp.
+
+    Up to three transforms are composed, in this order: `shared`, if one was learnt from all the speakers together; the
+    speaker's tied fMLLR, which is one matrix on the static features; and the speaker's full fMLLR.
+    """
 
     prior_frame: Statistics  # the expected statistics of one frame drawn from the model
     tying: Tying
@@ -151,7 +162,10 @@ class Refiner:
         return self.tying.best(statistics + self.prior_frame * TIED_PRIOR)
 
     def correct(self, statistics: Statistics, warp_transform: np.ndarray) -> Refined:
-        """Estimate tied and full fMLLR after `warp_transform`, from full statistics of a speaker's unwarped frames."""
+        """Estimate fMLLR after `warp_transform`, first on the static features and then full, and compose them all.
+
+        `statistics` are the full-matrix fMLLR statistics of the speaker's unwarped frames.
+        """
         transform = warp_transform
         if self.shared:
             transform = self.shared.transform @ as_square(transform)
@@ -162,7 +176,10 @@ class Refiner:
         return Refined(full @ as_square(transform), static)
 
     def pooled(self, warped_statistics: Iterable[Statistics]) -> Refiner:
-        """Return a copy whose `shared` transform is the tied fMLLR of a group, from its `warped_statistics`."""
+        """Return a copy whose `shared` transform is one fMLLR matrix on the static features, learnt from all speakers.
+
+        `warped_statistics` yields each speaker's fMLLR statistics after that speaker's warp.
+        """
         pool = self.prior_frame * 0
         for statistics in warped_statistics:
             # Limit each speaker's weight: a speaker is one sample of the group, however much speech there is.

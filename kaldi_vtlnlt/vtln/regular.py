@@ -118,7 +118,10 @@ class RegularVtln:
         return best_of(self.warps, scores, sum(frames))
 
     def _parts(self, spectra: LongMatrix, alignment: Alignment) -> Iterator[tuple[Analysis, Alignment]]:
-        """Yield each block of an utterance's spectra with its alignment. For realignment, the blocks are joined."""
+        """Yield an utterance's spectra in consecutive blocks of frames, each with its part of the alignment.
+
+        If the search realigns at each warp, it needs the whole utterance, which is then yielded as one block.
+        """
         blocks = (
             [np.concatenate(list(spectra.blocks()))] if self.transcript_scorer and spectra.rows else spectra.blocks()
         )

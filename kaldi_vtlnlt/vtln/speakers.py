@@ -93,7 +93,10 @@ def adaptation_units(speaker: Speaker, per_utterance: bool) -> list[tuple[str, S
 
 
 def model_space(data: DataDir, pipeline: Pipeline, family: WarpFamily, warps: np.ndarray) -> ModelSpace:
-    """Build the `ModelSpace` from a fixed sample of `data`, so that all speakers and jobs use the same post-LDA fit."""
+    """Build the `ModelSpace`, which converts each warp's matrix to a transform on the model's features.
+
+    With LDA the conversion is fitted on a fixed sample of `data`, so that all speakers and jobs use the same fit.
+    """
     with FeatureReader(data.table, pipeline.raw_dim) as reader:
 
         def sample() -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -30,7 +30,7 @@ _MAX_CACHED_BYTES = 100 << 20  # a speaker whose frames need more memory is read
 
 
 class Alignment(NamedTuple):
-    """The weighted pdfs of one utterance, as four arrays of equal length.
+    """One utterance's alignment, as four parallel arrays: frame index, pdf, weight and whether the phone is speech.
 
     There is one entry for each frame. With posteriors a frame may occur several times, in order.
     """
@@ -198,7 +198,10 @@ class AlignedUtterance(NamedTuple):
 
 @dataclass(eq=False)
 class AlignedSpeech:
-    """The aligned frames of one speaker. Iterating yields chunks of `TiledFrames`, and can be repeated."""
+    """The aligned frames of one speaker, read lazily.
+
+    Iterating yields chunks of frames sorted by pdf for batched scoring (`TiledFrames`), and can be repeated.
+    """
 
     scoring: AlignmentModel
     read: Callable[[], Iterable[AlignedUtterance]]  # called for each pass, which may stop before the end
@@ -225,7 +228,10 @@ class AlignedSpeech:
                 return
 
     def _segments(self, skip: int = 0) -> Iterator[AlignedFrames]:
-        """Yield all the aligned frames in time order, silence included, except for the first `skip` segments."""
+        """Yield all the aligned frames in time order, silence included, except for the first `skip` segments.
+
+        Each segment is an utterance, or a part of a long one with at most `MAX_SEGMENT_FRAMES` frames.
+        """
         pipeline = self.scoring.pipeline
         for _, features, alignment, _ in self.utterances():
             num_entries = len(alignment.frames)
@@ -258,13 +264,14 @@ class AlignedSpeech:
         return [segment for segment in self._first_segments if segment.final_weights(self.scoring.silence_weight).any()]
 
     def after_sample(self) -> Iterator[AlignedFrames]:
-        """Yield the speaker's remaining segments, which follow the segments in `sample`."""
+        """Yield the speaker's aligned segments that follow the first ones (`sample`) that the warp search uses."""
         return self._segments(skip=len(self._first_segments))
 
     def first_averages(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the weighted mean feature vector of the start of the speech, and each pdf's share of those frames.
+        """Return the weighted mean feature vector of the speaker's first frames, and each pdf's share of those frames.
 
-        The frames are the first cached chunk if there is one, and otherwise `sample`, so that nothing is read again.
+        Only frames already in memory are used, so that nothing is read again: the first cached chunk if there is one,
+        and otherwise the segments that the warp search used (`sample`).
         """
         if self._cache:
             layout, features = self._cache[0]
@@ -306,9 +313,9 @@ class AlignedSpeech:
             yield from self._chunks(batch)
 
     def _chunks(self, batch: list[AlignedUtterance]) -> Iterator[TiledFrames]:
-        """Yield a batch of utterances as chunks of model features.
+        """Run a batch of utterances through the feature pipeline, and yield the frames in chunks sorted by pdf.
 
-        Only frames with non-zero weight go through the feature pipeline, and directly in the order of the `TileLayout`.
+        Only frames with non-zero weight are computed, and directly in the sorted order.
         """
         pipeline = self.scoring.pipeline
         padded, starts = pipeline.pad([utterance.features for utterance in batch], self.cmvn)

@@ -1,4 +1,4 @@
-"""The default search for one speaker's warp. docs/methods.md gives the reasons.
+"""The default search for one speaker's warp among the candidate transforms, one for each warp factor of a grid.
 
 1. Standardise the candidates. A warp's matrix smooths the spectrum, and so shrinks the features. That raises the
    likelihood for any speaker, which drives the plain likelihood away from a warp of 1. The Jacobian overcorrects,
@@ -104,7 +104,11 @@ class FoundWarp(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class WarpFinder:
-    """The default search for a speaker's warp, with variance scaling, realignment and a prior (see the module)."""
+    """The default search for a speaker's warp.
+
+    It scales each warp's transform to give the variances that the model expects, realigns the state boundaries under
+    the promising warps, and returns the grid point nearest to the posterior mean under a prior on the warp.
+    """
 
     scorer: Scorer
     standardiser: Standardiser
@@ -143,9 +147,10 @@ class WarpFinder:
         return FoundWarp(estimate, scaled.transforms[best], alignments[curves[:, best].argmax()])
 
     def realigning_helped(self, sample: Sequence[AlignedFrames], found: FoundWarp) -> bool:
-        """Return whether the realignment in `found` has a higher GMM log-likelihood than the alignment in `sample`.
+        """Return whether realigning under the estimated warp raised the GMM log-likelihood of the warped speech.
 
-        It usually does if the warp is far from 1.
+        `sample` has the original alignment, and `found` the new one. Realigning usually helps if the warp is far from
+        1.
         """
         given = AlignedFrames.join(sample)
         moved = np.flatnonzero((given.pdfs != found.frames.pdfs) & (given.is_speech | found.frames.is_speech))
@@ -156,9 +161,10 @@ class WarpFinder:
         return bool(totals[1] > totals[0])
 
     def _alignments(self, sample: Sequence[AlignedFrames], scaled: Candidates) -> list[AlignedFrames]:
-        """Return the concatenated sample once for each peak of the coarse scan, realigned under that peak's warp.
+        """Return one realignment of the speech in `sample` for each promising warp, with the segments concatenated.
 
-        Without a realigner, the only entry has the given alignment.
+        The promising warps are the peaks of a coarse search over the variance-scaled transforms `scaled`. Without a
+        realigner, the only entry has the given alignment.
         """
         if self.realigner is None:
             return [AlignedFrames.join(sample)]
@@ -169,7 +175,10 @@ class WarpFinder:
         return alignments
 
     def _scan(self, realigner: Realigner, sample: Sequence[AlignedFrames], scaled: Candidates) -> np.ndarray:
-        """Return the grid indices of the competitive peaks of a coarse log-posterior curve, realigning at each node."""
+        """Search the warps coarsely, and return the grid indices of the log-posterior peaks close to the highest.
+
+        The speech is realigned and scored at a few warps, and the log-likelihood is interpolated between them.
+        """
         nodes = nodes_of(scaled.warps, _SCAN_STEP)
         node_scores = np.zeros(len(nodes))
         num_frames = 0
@@ -185,7 +194,7 @@ class WarpFinder:
         return peaks
 
     def _curves(self, alignments: Sequence[AlignedFrames], scaled: Candidates) -> np.ndarray:
-        """Return the sample's log-likelihood under each alignment at each warp, as (alignments, warps)."""
+        """Return the log-likelihood of the same frames under each alignment at each warp, as (alignments, warps)."""
         stride = math.ceil(alignments[0].weights.sum() / _CURVE_FRAMES)
         alignments = [alignment.select(slice(None, None, stride)) for alignment in alignments]
         curves = np.array([self._curve(alignment, scaled) for alignment in alignments])
@@ -196,7 +205,10 @@ class WarpFinder:
         return stride * curves
 
     def _curve(self, alignment: AlignedFrames, scaled: Candidates) -> np.ndarray:
-        """Return the log-likelihood at each warp: exact at a few nodes and near the peak, interpolated elsewhere."""
+        """Return the log-likelihood of the aligned frames at each warp of the grid.
+
+        It is computed exactly at a few evenly spread warps and near the peak, and interpolated elsewhere.
+        """
         chunks = self._counted_frames(alignment)
         nodes = nodes_of(scaled.warps, _CURVE_STEP)
         scores, _ = exact_scores(chunks, scaled.transforms[nodes])
@@ -209,7 +221,11 @@ class WarpFinder:
         return list(in_chunks([alignment.weighted(self.silence_weight)], self.scorer))
 
     def _silence_score(self, alignment: AlignedFrames) -> float:
-        """Return the unwarped log-likelihood of the silence frames, times the weight that `_counted_frames` omits."""
+        """Return the log-likelihood of the unwarped silence frames, times (1 - `silence_weight`).
+
+        The warped log-likelihood counts silence only at `silence_weight`. Adding this term gives every frame its full
+        weight, so that alignments with different silence frames can be compared.
+        """
         chunks = in_chunks([alignment.select(~alignment.is_speech)], self.scorer)
         total = sum(frames.layout.log_likelihood(frames.features) for frames in chunks)
         return (1 - self.silence_weight) * total
