@@ -108,7 +108,10 @@ class FeatureConfig:
 
     @property
     def filter_positions(self) -> np.ndarray:
-        """The centre of each mel filter on the DCT's axis, from 0 to 1 (Panchapagesan 2006, the lambda of eq. 12)."""
+        """The centre of each mel filter on the mel axis, rescaled to the range 0 to 1 over which the DCT is taken.
+
+        These are the lambda of Panchapagesan 2006, eq. 12.
+        """
         return (np.arange(self.num_mel_bins) + 0.5) / self.num_mel_bins
 
     @cached_property
@@ -117,7 +120,7 @@ class FeatureConfig:
         return self.position_to_hz(self.filter_positions)
 
     def position_to_hz(self, position: np.ndarray) -> np.ndarray:
-        """Convert positions on the DCT's axis (0 to 1) to Hz.
+        """Convert positions to Hz. A position is a mel frequency, rescaled to the DCT's range of 0 to 1.
 
         The M filter centres divide the band into M + 1 equal mel steps. Position 0 is half a step above `low_freq`.
         """
@@ -127,7 +130,7 @@ class FeatureConfig:
         return mel_to_hz(low_mel + band * steps / (self.num_mel_bins + 1))
 
     def hz_to_position(self, hz: np.ndarray) -> np.ndarray:
-        """Convert Hz to positions on the DCT's axis (0 to 1). This is the inverse of `position_to_hz`."""
+        """Convert Hz to positions: mel frequencies, rescaled to the DCT's range of 0 to 1. See `position_to_hz`."""
         low_mel = hz_to_mel(self.low_freq)
         band = hz_to_mel(self.top_freq) - low_mel
         steps = (hz_to_mel(hz) - low_mel) / band * (self.num_mel_bins + 1)
@@ -139,9 +142,10 @@ class FeatureConfig:
         return self.num_mel_bins
 
     def cosines(self, positions: np.ndarray) -> np.ndarray:
-        """Return the (positions, cepstra) matrix that maps plain cepstra to the log mel spectrum at `positions`.
+        """Return the (positions, cepstra) matrix that maps unliftered cepstra to the log mel spectrum at `positions`.
 
-        This is the inverse DCT, evaluated between the filter centres too (Panchapagesan 2006, eq. 11).
+        A position is a mel frequency, rescaled to the DCT's range of 0 to 1. The matrix is the inverse DCT, evaluated
+        between the filter centres too (Panchapagesan 2006, eq. 11).
         """
         orders = np.arange(self.num_cepstra)
         scales = np.sqrt(np.where(orders == 0, 1, 2) / self.num_mel_bins)  # these make the DCT orthonormal
@@ -166,7 +170,10 @@ class FeatureConfig:
 
     @property
     def from_cepstra(self) -> np.ndarray:
-        """The (features, cepstra) matrix from plain cepstra to stored features. An energy column is a zero row."""
+        """The (features, cepstra) matrix from the orthonormal DCT of the log filter energies to stored features.
+
+        For MFCCs it applies the lifter, and for fbank features the inverse DCT. The row of an energy feature is zero.
+        """
         raise NotImplementedError
 
 

@@ -93,7 +93,11 @@ def bilinear(config: FeatureConfig, warp: float, hz: np.ndarray) -> np.ndarray:
 
 
 def quadratic(config: FeatureConfig, warp: float, hz: np.ndarray) -> np.ndarray:
-    """Return the source frequencies of `hz` under the inverse of x + (warp - 1) x (1 - x), where x = f / Nyquist."""
+    """Return the source frequencies of `hz` under a quadratic warp: where the speaker's spectrum is read for each.
+
+    With frequencies as fractions of the Nyquist frequency, the warp moves a source x to x + (warp - 1) x (1 - x). This
+    function is the inverse of that map.
+    """
     discriminant = np.maximum(warp**2 + 4 * (1 - warp) * hz / config.nyquist, 0)
     return 2 * hz / (warp + np.sqrt(discriminant))
 

@@ -136,9 +136,11 @@ def as_square(affine: np.ndarray) -> np.ndarray:
 
 
 def repeat_blocks(static: np.ndarray, blocks: int, offset_blocks: int) -> np.ndarray:
-    """Repeat affine matrices along the diagonal, with the offset in the first `offset_blocks` blocks.
+    """Build a block-diagonal affine transform from `blocks` copies of `static`, as for features with deltas.
 
     (..., dim, dim + 1) gives (..., blocks * dim, blocks * dim + 1).
+
+    Only the first `offset_blocks` copies keep their offset.
     """
     dim = static.shape[-2]
     repeated = np.zeros((*static.shape[:-2], blocks * dim, blocks * dim + 1))

@@ -18,9 +18,10 @@ _MIDPOINTS = (np.arange(_POINTS) + 0.5) / _POINTS
 
 
 def _integral(sources: np.ndarray, rows: int, columns: int) -> np.ndarray:
-    """Return the (rows, columns) warp matrix of Pitz and Ney's eq. 2, integrated by the midpoint rule.
+    """Return the (rows, columns) matrix from cepstra to warped cepstra (Pitz and Ney, eq. 2), by the midpoint rule.
 
-    `sources` holds the source frequency of each of `_MIDPOINTS`, on an axis from 0 to 1.
+    Element (n, k) integrates cosine n on the warped axis times cosine k on the original axis. Both axes run from 0 to
+    1, and `sources` holds the original frequency of each integration point (`_MIDPOINTS`) of the warped axis.
     """
     outputs = np.cos(np.pi * np.outer(np.arange(rows), _MIDPOINTS))  # (rows, points)
     inputs = np.cos(np.pi * np.outer(sources, np.arange(columns)))  # (points, columns)
