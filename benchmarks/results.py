@@ -1,4 +1,4 @@
-"""Regenerate the tables of docs/results.md and of the README in place, and the pictures in docs/.
+"""Regenerate the tables of docs/results.md in place, and the pictures in docs/.
 
 Finished steps are kept in <work-dir>, so an interrupted run resumes. After a change to the code,
 take a new <work-dir>. It needs the extras [test], Kaldi and its scripts, and Chromium for the report's picture.
@@ -18,7 +18,6 @@ from result_tables.workspace import ROOT, BenchmarkError, Workspace
 import kaldi_vtlnlt as vtln
 
 PAGE = ROOT / "docs/results.md"
-README = ROOT / "README.md"
 
 
 # Each function returns the Markdown for the page's `<!-- table: name -->` block.
@@ -44,12 +43,11 @@ TABLES = {
     "utterance-warps": yoma.table,
     "an4-utterance-warps": claims.an4_utterance_warps_table,
 }
-README_TABLES = {"steps": accuracy.steps_table}
 PICTURES = {"warp": pictures.draw_warp, "plots": pictures.copy_plots, "report": pictures.photograph_report}
 
 
 def parse_arguments() -> argparse.Namespace:
-    names = [*TABLES, *README_TABLES, *PICTURES]
+    names = [*TABLES, *PICTURES]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("corpus", type=Path, help="the directory of speechocean762; AN4 must be beside it, as an4")
     parser.add_argument("work_dir", type=Path, help="where models, features and decodes go")
@@ -73,9 +71,9 @@ def main() -> None:
             if name in PICTURES:
                 PICTURES[name](work, PAGE.parent)
             else:
-                markdown = (TABLES | README_TABLES)[name](work)
+                markdown = TABLES[name](work)
                 print(f"{name}\n{markdown}", flush=True)
-                page.replace_table(PAGE if name in TABLES else README, name, markdown)
+                page.replace_table(PAGE, name, markdown)
     except (BenchmarkError, vtln.VtlnError) as error:
         sys.exit(f"error: {error}")
 

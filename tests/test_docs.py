@@ -27,7 +27,7 @@ def examples(page):
 def test_readme(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "tests").symlink_to(ROOT / "tests")
-    _, set_up, example = blocks("README.md", "sh")  # test_guide runs the first
+    _, set_up, example = blocks("README.md", "sh")  # the first is the AN4 recipe, which has its own tests
     # The demo and this suite are too long to run from here; the demo has a test of its own.
     assert [line.split()[0] for line in set_up.splitlines()] == ["recipes/demo/run.sh", "tests/run.sh"]
     install, command = example.splitlines()
@@ -89,9 +89,8 @@ def test_guide(kaldi_recipe, shared):
     for block in examples("docs/kaldi.md") + training:
         bash(block)
     bash("ln -s sat exp/tri3; ln -s digits data/kids")
-    bash(
-        blocks("README.md", "sh")[0].replace("decode.sh", "decode.sh --skip-scoring true").replace(".sh", ".sh --nj 2")
-    )
+    [added_line] = re.findall(r"^\+(.*)", blocks("README.md", "diff")[0], re.MULTILINE)
+    bash(f"decode_cmd=run.pl; {added_line}")
     assert json.loads((kaldi_recipe / "exp/chain/tdnn_children/warp_model.json").read_text())["warp"] < 0.95
     for decode_dir in (
         "exp/sat/decode_fmllr",

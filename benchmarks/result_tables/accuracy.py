@@ -34,13 +34,6 @@ _SAT_ROWS = (
     *("adapt", "fmllr-map", "basis-fmllr-map"),
     *("adapt-untranscribed", "decode-fmllr"),
 )
-# For the README: each of our steps, beside the nearest method of Kaldi's.
-_STEPS = (
-    ("the warp: `estimate`", "warp", "LVTLN", "lvtln-one-pass"),
-    ("and its refinement: `estimate --refine=auto`", "refine", "basis fMLLR", "basis-fmllr"),
-    ("and the group's means: `adapt`", "adapt", "basis fMLLR and MAP", "basis-fmllr-map"),
-    ("`adapt` with no transcripts, on the test speech", "adapt-untranscribed", "`decode_fmllr.sh`", "decode-fmllr"),
-)
 _BIGRAM_ROWS = ("none", "basis-fmllr", "adapt")
 _MONOPHONE_ROWS = ("none", "lvtln", "warp", "adapt")
 _ADULT_ROWS = ("none", "adapt", "adapt-transforms", "warp", "refine", "refine-word")
@@ -89,15 +82,3 @@ def adults_table(work: Workspace) -> str:
     speakers.held_out_adults(work)
     header, *table = _table(work, "tri_sat", ["adults"], SENTENCES["tri_sat"], _ADULT_ROWS)
     return markdown_table(header, table)
-
-
-def steps_table(work: Workspace) -> str:
-    """Give the README the teenagers' errors after each step, on the SAT system."""
-    reference.enter(work)
-    teenagers = Experiment(work, "tri_sat", "teenagers")
-    unadapted = teenagers.score("none", SENTENCES["tri_sat"])
-    rows = []
-    for title, our_row, kaldis_title, kaldis_row in _STEPS:
-        ours, kaldis = (teenagers.score(row, SENTENCES["tri_sat"]) for row in (our_row, kaldis_row))
-        rows.append([title, f"{ours.wer:.1f}", difference_cell(ours, unadapted), kaldis_title, f"{kaldis.wer:.1f}"])
-    return markdown_table(["step", "errors", "change (95% interval)", "Kaldi's nearest", "its errors"], rows)

@@ -23,16 +23,22 @@ def score_of(errors):
     return Score([str(number) for number in range(len(errors))], np.full(len(errors), 100), edits)
 
 
-@pytest.mark.parametrize(("path", "tables"), [("PAGE", "TABLES"), ("README", "README_TABLES")])
-def test_every_table_of_the_page_is_one_that_the_command_writes(results, path, tables):
-    page = getattr(results, path).read_text()
-    assert sorted(re.findall(r"<!-- table: (\S+) -->", page)) == sorted(getattr(results, tables))
+def test_every_table_of_the_page_is_one_that_the_command_writes(results):
+    page = results.PAGE.read_text()
+    assert sorted(re.findall(r"<!-- table: (\S+) -->", page)) == sorted(results.TABLES)
     outside_marks = re.sub(r"<!-- table: .*?<!-- end -->", "", page, flags=re.DOTALL)
-    for row in re.findall(r"^\|.*\| \d+\.\d.*", outside_marks, re.MULTILINE):
-        # Only the README may repeat figures, from the tables of the page that the row links to.
-        [source] = re.findall(r"\]\((docs/\w+\.md)\)", row)
-        cells = re.findall(r"\| (\d+\.\d)", (ROOT / source).read_text())
-        assert set(re.findall(r"\d+\.\d", row)) <= set(cells)
+    assert not re.search(r"^\|.*\| \d+\.\d", outside_marks, re.MULTILINE)
+
+
+def test_the_readme_repeats_the_figures_of_the_pages_that_it_links_to():
+    rows = re.findall(r"^\|.*\| \d+\.\d.*", (ROOT / "README.md").read_text(), re.MULTILINE)
+    assert rows
+    for row in rows:
+        [source] = re.findall(r"\]\((docs/\w+\.md)", row)
+        page = (ROOT / source).read_text()
+        assert set(re.findall(r"\| (\d+\.\d)", row)) <= set(re.findall(r"\| \**(\d+\.\d)", page))
+        for interval in re.findall(r"\(\S+ to \S+\)", row):
+            assert interval in " ".join(page.split())
 
 
 def test_each_half_of_the_children_gets_the_scale_of_the_other(results, monkeypatch):
