@@ -238,7 +238,9 @@ def write_zip(directory: Path, path: PathLike) -> None:
     with atomic_file(path) as stream, zipfile.ZipFile(stream, "w") as archive:
         for file in sorted(walk(directory)):
             entry = zipfile.ZipInfo(f"{Path(path).stem}/{file.relative_to(directory).as_posix()}")
-            entry.compress_type, entry.external_attr = zipfile.ZIP_DEFLATED, 0o644 << 16
+            # A model is mostly floats, which are slow to deflate and shrink by only a tenth.
+            entry.compress_type = zipfile.ZIP_STORED if file.suffix.endswith("mdl") else zipfile.ZIP_DEFLATED
+            entry.external_attr = 0o644 << 16
             entry.file_size = file.stat().st_size  # lets zipfile choose ZIP64 for a large file
             with open(file, "rb") as source, archive.open(entry, "w") as target:
                 shutil.copyfileobj(source, target)
