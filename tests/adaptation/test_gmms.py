@@ -284,7 +284,7 @@ def test_speakers_with_one_short_recording(kaldi_files, tmp_path):
 
 def test_with_no_graph_one_is_built_and_wrong_transcripts_are_decoded(kaldi_files_copy, caplog, monkeypatch):
     monkeypatch.setattr("kaldi_vtlnlt.importers.times._MAX_PHONES_PER_SECOND", 50)  # so that the aligner gets the text
-    monkeypatch.setattr("kaldi_vtlnlt.adaptation.validation._MISCHANCE", 0)  # as for speech beyond the check
+    monkeypatch.setattr("kaldi_vtlnlt.adaptation.validation._SIGNIFICANCE_LEVEL", 0)  # as outside the sample
     Path("exp/mono/HCLG_digits.fst").unlink()
     text = read_map("data/children/text")
     data = subset(list(text)[:8], Path("few"))
