@@ -308,7 +308,7 @@ def _place(recordings: Sequence[Path], top: Path, name_pattern: str | None) -> l
         files.append(_File(recording, "-".join([*below, path.stem]), in_name or speaker, has_folder or bool(in_name)))
     problem = f"--speaker-in-name={name_pattern} does not fit"
     require(len(unnamed) < len(files), f"{problem} any file's name, such as {paths[0]}.")
-    warn_about(unnamed, f"{problem} the names of files, which go by their folder")
+    warn_about(unnamed, f"{problem} these files, so the folder names the speaker")
     return files
 
 

@@ -73,7 +73,7 @@ def test_names_by_their_length_and_names_that_do_not_fit(tmp_path, caplog):
     folder = make(tmp_path / "kids", "0001a_x.wav", "0001b_x.wav", "0002a.wav")
     assert speakers(folder, speaker_in_name="4") == {"0001": 2, "0002": 1}
     assert speakers(folder, speaker_in_name="NAME_*") == {"0001a": 1, "0001b": 1, "kids": 1}
-    assert "go by their folder (1): 0002a.wav" in caplog.text
+    assert "so the folder names the speaker (1): 0002a.wav" in caplog.text
     for pattern, message in (("NAME-*", "does not fit any"), ("_", "a pattern with NAME"), ("0", "does not fit")):
         with pytest.raises(VtlnError, match=message):
             read(folder, speaker_in_name=pattern)
