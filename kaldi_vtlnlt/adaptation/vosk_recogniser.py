@@ -37,7 +37,7 @@ _DECODER_CONF = "conf/model.conf"
 _NARROW_BEAMS = ("--beam=7", "--max-active=300", "--min-active=50", "--lattice-beam=0.5")
 
 _FRAMES_PER_SECOND = 100  # frame rate of the energy levels that are used to find pauses
-_VOICE_SECONDS = 30.0  # speech per speaker for fast VTLN
+_VOICE_SECONDS = 30.0  # speech per speaker for fast VTN
 
 
 def require_vosk() -> None:

@@ -264,7 +264,7 @@ def warp_to_test(best_warp: float, num_speakers: int) -> float:
 def relative_warps(
     speakers: Sequence[str], features_of: Callable[[str], Iterable[np.ndarray]], config: FeatureConfig
 ) -> dict[str, float]:
-    """Estimate each speaker's warp relative to the speakers' average, with fast VTLN. The geometric mean is 1.
+    """Estimate each speaker's warp relative to the speakers' average, with fast VTN. The geometric mean is 1.
 
     `features_of(speaker)` returns (frames, dim) features for some of a speaker's utterances. Speakers with too little
     speech are omitted from the result.

@@ -315,7 +315,7 @@ def write_network_report(
     """Write the HTML report of `adapt` for a neural model.
 
     `warps` has every speaker's warp. `relative` has each speaker's warp relative to the speakers' average, for those
-    speakers for whom fast VTLN estimated one.
+    speakers for whom fast VTN estimated one.
     """
     svgs = []
     if trials.scores:

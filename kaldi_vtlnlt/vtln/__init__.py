@@ -1,1 +1,1 @@
-"""Warp estimation: the searches, fMLLR with a prior after the warp, streaming, regular VTLN and fast VTLN."""
+"""Warp estimation: the searches, fMLLR with a prior after the warp, streaming, regular VTLN and fast VTN."""
