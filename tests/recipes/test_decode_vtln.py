@@ -182,7 +182,11 @@ def test_a_signal_ends_the_jobs_too(recipe, signal_number):
     os.mkfifo("alive")
     write_program("slow/gmm-latgen-faster", "#!/bin/sh\nexec sleep 60 >alive\n")
     environment = os.environ | {"PATH": f"{Path('slow').absolute()}{os.pathsep}{os.environ['PATH']}"}
-    with subprocess.Popen([SCRIPT, "--nj", "1", *SAT], env=environment) as script, open("alive") as alive:
+    # If the tests run as a shell's background job, the script would inherit an ignored SIGINT, which bash cannot trap.
+    script = subprocess.Popen(
+        [SCRIPT, "--nj", "1", *SAT], env=environment, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    )
+    with script, open("alive") as alive:
         script.send_signal(signal_number)
         assert script.wait(20) == 1
         assert select.select([alive], [], [], 20)[0] and alive.read() == ""
