@@ -45,7 +45,10 @@ def test_the_sat_system_compares_decode_vtln_with_kaldi_and_resumes(kaldi_script
     assert len(read_lines(tmp_path / "exp/tri_sat/decode_decode-vtln_women_utterances/spk2warp")) == 16
     errors = errors_by_row(tmp_path, "women")
     assert len(errors) == 7
-    assert max(errors["decode-vtln"], errors["kaldi-lvtln"]) < errors["none"]
+    assert errors["decode-vtln"] < errors["none"] / 2
+    # The unadapted pass gets almost no word of these women right. Kaldi's LVTLN finds their warps, but not their words.
+    kaldi_warps = read_lines(tmp_path / "exp/tri_sat/decode_kaldi-lvtln_women/spk2warp")
+    assert [float(line.split()[1]) < 0.85 for line in kaldi_warps] == [True, True]
 
 
 @pytest.mark.parametrize(
