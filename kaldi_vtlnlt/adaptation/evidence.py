@@ -64,10 +64,10 @@ class Comparison:
     stopped_early: bool = False  # the sample had more speech than the verdict needed
 
     def score_rises_by(self, margins: float) -> bool:
-        """Return whether the log-likelihood rises by more than `margins` half-widths of its 95% interval.
+        """Return whether adaptation raises the log-likelihood by more than `margins` half-widths of the 95% interval.
 
-        The rise must also exceed `score_error`, the change that a speaker typically shows even if the WER is unchanged.
-        Similar speakers share that systematic error, so a smaller rise does not count however many speakers there are.
+        The rise must also exceed `score_error`, which is how far a warp typically moves a speaker's log-likelihood
+        without changing the WER. Similar speakers move alike, so testing more speakers does not remove this bias.
         """
         return self.score is not None and self.score.difference > max(margins * self.score_margin, self.score_error)
 

@@ -18,11 +18,11 @@ _SOFT_HYPHEN = "\u00ad"  # the rules put it between the parts of a compound, whi
 
 
 class Numerals:
-    """Reads numbers in the language of a vocabulary, if that language can be identified.
+    """Spells digits out as words in the language of a vocabulary, if that language can be identified.
 
     Args:
         words: The model's words, case-folded.
-        split: Splits a text into words of the same form.
+        split: Splits a text into case-folded words.
     """
 
     def __init__(self, words: Collection[str], split: Callable[[str], list[str]]) -> None:

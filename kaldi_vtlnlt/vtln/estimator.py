@@ -263,10 +263,10 @@ class VtlnEstimator:
         return self._space
 
     def in_space(self, space: ModelSpace) -> VtlnEstimator:
-        """Return a copy of this estimator that takes each warp's transform on the model's features from `space`.
+        """Return a copy of this estimator that uses the given warp matrices, instead of fitting them to each speaker.
 
         Args:
-            space: The candidates, for this estimator's grid.
+            space: One matrix for each warp of this estimator's grid, which acts on the features after deltas or LDA.
         """
         estimator = copy.copy(self)
         estimator._space = space

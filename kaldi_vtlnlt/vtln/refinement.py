@@ -148,10 +148,11 @@ class Refined(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Refiner:
-    """Estimates a speaker's fMLLR with a prior at the identity, to follow the warp.
+    """Estimates a speaker's fMLLR transform, which is applied after the warp and has a prior at the identity.
 
     Up to three transforms are composed, in this order: `shared`, if one was learnt from all the speakers together; the
-    speaker's tied fMLLR, which is one matrix on the static features; and the speaker's full fMLLR.
+    speaker's tied fMLLR, which applies the same matrix to the static features and their deltas, or to each spliced
+    frame; and the speaker's full fMLLR.
     """
 
     prior_frame: Statistics  # the expected statistics of one frame drawn from the model
