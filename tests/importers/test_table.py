@@ -41,7 +41,8 @@ def test_a_dry_run_shows_each_utterance_and_why_it_is_left_out(tiny_model):
     tiers = {"Teacher": [(0, 2, "say one")], "Ann": [(2, 4.5, "One, two."), (5, 7, "la vie en rose")]}
     make(Path("class"), "a.wav", files={"a.TextGrid": textgrid(tiers)})
     assert "2 of 3 utterances" in cli("adapt", "--dry-run", tiny_model, "class", "out").stdout
-    assert sorted(contents("out")) == ["adapt.json", "utterances.csv"]
+    assert sorted(contents("out")) == ["adapt.json", "oovs.txt", "utterances.csv"]
+    assert "vie" in Path("out/oovs.txt").read_text().lower().split()
     rows = sorted(rows_of("out/utterances.csv"), key=lambda row: row["start"])
     assert [(row["start"], row["end"], row["speaker"], row["words"]) for row in rows] == [
         ("0.0", "2.0", "Teacher", "say one"),
