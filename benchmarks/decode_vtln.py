@@ -12,10 +12,10 @@ from __future__ import annotations
 import argparse
 import logging
 import os
-import resource
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from result_tables.page import markdown_table
@@ -27,7 +27,7 @@ SCRIPTS = {
     "fmllr": "steps/decode_fmllr.sh",
     "vtln": str(Path(__file__).resolve().parents[1] / "scripts/decode_vtln.sh"),
 }
-TIMED_SPEAKER_STEP = 13
+TIMED_SPEAKER_STEP = 4
 MAX_LM_WEIGHT = 26  # these children are best served by weights beyond Kaldi's usual 17
 
 
@@ -48,20 +48,21 @@ def lay_out_recipe(reference: Path, kaldi_scripts: Path) -> None:
 
 
 def decode(name: str, data: str, out: str) -> float:
-    """Decode with one of the scripts, and give the user and system time of all its processes."""
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    """Decode with one of the scripts, and return the user and system time of all its processes."""
     command = [SCRIPTS[name], "--nj", "1", "--skip-scoring", "true", "exp/sat/graph", data, f"exp/sat/{out}"]
-    subprocess.run(command, check=True, stdout=sys.stderr)
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+    _, status, usage = os.wait4(subprocess.Popen(command, stdout=sys.stderr).pid, 0)
+    if status:
+        sys.exit(f"{SCRIPTS[name]} failed.")
+    return usage.ru_utime + usage.ru_stime
 
 
-def time_scripts() -> dict[str, float]:
-    """Time both scripts on a few children. Load can double CPU time, and short consecutive runs see the same load."""
+def time_scripts() -> list[float]:
+    """Time both scripts on some of the children. They run at the same time, as other load can double a CPU time."""
     speakers = list(read_map("data/test/spk2utt").values())[::TIMED_SPEAKER_STEP]
     write_lines("timed.list", " ".join(speakers).split())
     vtln.subset_data("data/test", "timed.list", "data/timed")
-    return {name: decode(name, "data/timed", f"{name}_timed") for name in SCRIPTS}
+    with ThreadPoolExecutor(len(SCRIPTS)) as threads:
+        return list(threads.map(lambda name: decode(name, "data/timed", f"{name}_timed"), SCRIPTS))
 
 
 def row(title: str, name: str, cpu: str) -> list[str]:
@@ -90,7 +91,7 @@ def main() -> None:
     for name in SCRIPTS:
         if not Path(f"exp/sat/{name}/lat.1.gz").exists():
             decode(name, "data/test", name)
-    kaldi_seconds, our_seconds = time_scripts().values()
+    kaldi_seconds, our_seconds = time_scripts()
     rows = [
         row("speaker-independent pass", "fmllr.si", ""),
         row("`steps/decode_fmllr.sh`", "fmllr", "1"),

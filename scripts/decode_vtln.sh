@@ -14,7 +14,7 @@ nj=4                   # the number of jobs; at most one for each speaker is use
 cmd=run.pl             # or queue.pl or slurm.pl, with options; without a run.pl the script starts the jobs itself
 stage=0                # 0 first pass, 1 first estimate, 2 second pass, 3 second estimate, 4 final pass, 5 scoring
 acwt=0.083333          # the acoustic scale, for decoding and for the lattice posteriors
-first_beam=10.0        # the beam of the passes before the final pass
+first_beam=10.0        # the beam of the speaker-independent pass
 first_max_active=2000  # the max-active of the passes before the final pass
 beam=13.0
 max_active=7000
@@ -35,6 +35,7 @@ parallel_opts=
 #
 # Further options:
 refine=auto            # auto estimates the warp and then fMLLR with a prior; none estimates only the warp
+second_beam=8.0        # the beam of the second pass, which serves only the second estimate
 first_lattice_beam=2.0 # the lattice beam before the final pass; a wider beam is slower, and gives no better estimates
 num_estimates=2        # the number of estimation rounds, 1 or 2; 1 skips stages 2 and 3
 mfcc_config=           # by default the one in <data-dir>/conf, or else conf/mfcc.conf
@@ -151,7 +152,7 @@ first_posteriors() {
 # Kaldi's default --min-active=200 keeps most of a small graph active at any beam. Adapted features need fewer states.
 second_pass() {
   features "$1" "$dir/vtln/trans.1" |
-    decode "$adapted_model" "$first_beam" "$first_max_active" "$first_lattice_beam" --min-active=20 |
+    decode "$adapted_model" "$second_beam" "$first_max_active" "$first_lattice_beam" --min-active=20 |
     lattice-to-post --acoustic-scale="$acwt" ark:- "ark:$dir/post.$1"
 }
 
@@ -172,7 +173,8 @@ run_jobs() {
   {
     echo "set -euo pipefail; export LC_ALL=C"
     declare -p graph system dir si_dir alignment_model adapted_model final_model cmvn_opts splice_opts delta_opts \
-      acwt first_beam first_max_active first_lattice_beam beam max_active lattice_beam num_threads decode_extra_opts log
+      acwt first_beam second_beam first_max_active first_lattice_beam beam max_active lattice_beam num_threads \
+      decode_extra_opts log
     declare -f features decode "$task"
     echo "$task \"\$1\"; touch \"\$log.\$1.done\""
   } >"$log.sh"
@@ -290,8 +292,8 @@ system=$(dirname "$dir")
 
 need_match '[1-9][0-9]*' "a positive integer" nj num_threads max_active first_max_active max_fmllr_jobs
 need_match '-?[0-9]+' "an integer" stage
-need_match '([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?' "a number" acwt first_beam first_lattice_beam beam \
-  lattice_beam silence_weight
+need_match '([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?' "a number" acwt first_beam second_beam beam \
+  first_lattice_beam lattice_beam silence_weight
 need_match 'true|false' "true or false" skip_scoring
 need_match 'auto|none' "auto or none" refine
 need_match '1|2' "1 or 2" num_estimates
