@@ -37,7 +37,7 @@ def test_the_readme_repeats_the_figures_of_the_pages_that_it_links_to():
         [source] = re.findall(r"\]\((docs/\w+\.md)", row)
         page = (ROOT / source).read_text()
         assert set(re.findall(r"\| (\d+\.\d)", row)) <= set(re.findall(r"\| \**(\d+\.\d)", page))
-        for interval in re.findall(r"\(\S+ to \S+\)", row):
+        for interval in re.findall(r"\((\S+ to \S+)\)", row):
             assert interval in " ".join(page.split())
 
 
