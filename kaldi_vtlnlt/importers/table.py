@@ -130,10 +130,13 @@ def read_table(path: Path, vocabulary: Vocabulary) -> list[Utterance]:
         text = _read_text(path, vocabulary)
         with _fields_up_to(len(text)):
             delimiter, header_number = _find_header(text)
-            header, *rows = [row for row in _parse(text, delimiter) if row.number >= header_number]
+            parsed = list(_parse(text, delimiter))
+        header = parsed[header_number - 1]
         columns = _find_columns(header, path)
-        rows = [row for row in rows if "".join(row.cells).strip()]
-        _check_widths(rows, len(header.cells), delimiter)
+        _check_captions(parsed[: header_number - 1], columns, path.parent)
+        rows = [row for row in parsed[header_number:] if "".join(row.cells).strip()]
+        _check_widths(rows, len(header.cells), delimiter, path)
+        _warn_of_unheaded_columns(header, rows, path)
         utterances = [_as_utterance(row, columns, delimiter, path) for row in rows]
     except FormatError as error:
         raise VtlnError(f"{path}: {error}") from error
@@ -180,21 +183,34 @@ def _bad_quote(row: int) -> FormatError:
 def _find_header(text: str) -> tuple[str, int]:
     """Find the delimiter and the row that give the most known headers. A caption may stand above that row."""
     best = (0, ",", 1)
+    failure = _missing_headers(_REQUIRED)
     for delimiter in _DELIMITERS:
-        with suppress(FormatError):
+        try:
             for row in islice(_parse(text, delimiter), _ROWS_BEFORE_HEADER):
                 count = len(set(COLUMNS).intersection(map(as_header, row.cells)))
                 if count > best[0]:
                     best = (count, delimiter, row.number)
+        except FormatError as error:
+            if all(name in text[:_SNIFFED_BYTES].lower() for name in _REQUIRED):  # a bad quote hides the headers
+                failure = error
     if not best[0]:
-        raise _missing_headers(_REQUIRED)
+        raise failure
     return best[1:]
+
+
+def _check_captions(rows: Sequence[_Row], columns: dict[str, int], folder: Path) -> None:
+    """Raise `FormatError` if one of the `rows` above the header is an utterance, as after sorting the whole sheet."""
+    for row in rows:
+        filled = [cell for cell in row.cells if cell.strip()]
+        is_full = len(filled) >= len(_REQUIRED) and len(row.cells) > max(columns[name] for name in _REQUIRED)
+        if is_full or any(_find_recording(cell, folder) for cell in filled):
+            raise FormatError(f"row {row.number}: it stands above the column headers. Move the headers to the top.")
 
 
 def _missing_headers(names: Sequence[str]) -> FormatError:
     return FormatError(
-        f"it lacks the column headers {', '.join(names)}, which {TABLE} has. For a list of your own, pass the folder"
-        " that holds it and the recordings."
+        f"it lacks the column headers {', '.join(names)}, which {TABLE} has in its first row. For a list of your own,"
+        " pass the folder that holds it and the recordings."
     )
 
 
@@ -203,6 +219,7 @@ def _find_columns(header: _Row, path: Path) -> dict[str, int]:
 
     Raises `FormatError` if a header is repeated, a required one is missing, or an unknown one resembles a missing one
     ("End (s)" for end). If an optional column is missing, unknown headers get a warning, as one may be that column.
+    So does a header that resembles an existing one ("words (corrected)"), as it may hold the user's corrections.
     """
     names = [as_header(cell) for cell in header.cells]
     if repeated := [name for name, count in Counter(names).items() if count > 1 and name in COLUMNS]:
@@ -219,6 +236,9 @@ def _find_columns(header: _Row, path: Path) -> dict[str, int]:
         raise _missing_headers(missing)
     if absent:
         warn_about(unknown, f"{path}: it has no column {' or '.join(absent)}, and these other columns are ignored")
+    else:
+        similar = [cell for cell in unknown if any(_resembles(cell, name) for name in (*_REQUIRED, *_OPTIONAL))]
+        warn_about(similar, f"{path}: columns are ignored. To use one, put it in place of the column that it resembles")
     return {name: names.index(name) for name in COLUMNS if name in names}
 
 
@@ -234,11 +254,13 @@ def _resembles(header: str, column: str) -> bool:
     return is_similar or letters.startswith(wanted) or wanted in parts
 
 
-def _check_widths(rows: Sequence[_Row], width: int, delimiter: str) -> None:
+def _check_widths(rows: Sequence[_Row], width: int, delimiter: str, path: Path) -> None:
     """Raise `FormatError` for a row of utterances.csv with more cells than the header has (`width`).
 
     An unquoted comma in the words column shifts the later cells to the right. The source cell would then land in the
     left_out column, and exclude the utterance.
+
+    A row with fewer cells than most gets only a warning, because Excel can omit the empty cells at the end of a row.
     """
     is_padded = len(rows) > 1 and len({len(row.cells) for row in rows}) == 1
     for row in rows:
@@ -247,6 +269,18 @@ def _check_widths(rows: Sequence[_Row], width: int, delimiter: str) -> None:
                 f"row {row.number}: it has {len(row.cells)} cells, but the header has {width}. Put quotes around a"
                 f" cell that holds {delimiter!r}."
             )
+    [(usual, _)] = Counter([width, *(min(len(row.cells), width) for row in rows)]).most_common(1)
+    warn_about(
+        [f"row {row.number}" for row in rows if len(row.cells) < usual],
+        f"{path}: rows have fewer cells than the others. Check that each of their cells is under the right header",
+    )
+
+
+def _warn_of_unheaded_columns(header: _Row, rows: Sequence[_Row], path: Path) -> None:
+    filled = {place for row in rows for place, cell in enumerate(row.cells) if cell.strip()}
+    # pandas writes its row numbers into a first column without a header.
+    unheaded = [place for place in sorted(filled - {0}) if not header.cells[place].strip()]
+    warn_about([f"column {place + 1}" for place in unheaded], f"{path}: columns have no header, and are ignored")
 
 
 def _as_utterance(row: _Row, columns: dict[str, int], delimiter: str, table: Path) -> Utterance:
@@ -319,10 +353,10 @@ def _parse_channel(cell: str) -> int | None:
 
 def _check_usable(utterance: Utterance, exists: bool) -> None:
     if not exists:
-        raise FormatError(
-            f"there is no recording '{shorten(utterance.file)}'. The column takes plain files, and not the commands or"
-            " archives of a data directory."
-        )
+        advice = "The column takes plain files, and not the commands or archives of a data directory."
+        if not utterance.file.isascii() or "?" in utterance.file:  # Excel writes ? for a letter outside its code page
+            advice = 'If the letters of this name look wrong, save the table as "CSV UTF-8".'
+        raise FormatError(f"there is no recording '{shorten(utterance.file)}'. {advice}")
     if not utterance.speaker:
         raise FormatError("it needs a speaker.")
     start, end = utterance.span or (0, TO_THE_END)

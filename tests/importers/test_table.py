@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import shutil
 from pathlib import Path
 from random import Random
@@ -14,10 +15,11 @@ import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.adaptation.output import staged_output
 from kaldi_vtlnlt.importers.corpus import TO_THE_END, Corpus, Utterance
 from kaldi_vtlnlt.importers.ids import with_ids
-from kaldi_vtlnlt.importers.table import read_table, table_rows, write_table
+from kaldi_vtlnlt.importers.table import COLUMNS, read_table, table_rows, write_table
 from kaldi_vtlnlt.importers.words import Vocabulary
 
 GMMS = FIXTURES / "exp/mono"
+HEADER = ",".join(COLUMNS)
 
 
 @pytest.fixture(autouse=True)
@@ -120,6 +122,10 @@ def test_the_table_of_a_data_directory_names_its_audio_and_copies(voices, tmp_pa
         ("file,speaker,words,start\na.wav,ann,one,-1", "row 2: it lasts from -1"),
         ("file,speaker,words,channel\na.wav,ann,one,99999999999", "row 2: the channel"),
         (b"PK\x03\x04\0", "workbook.*CSV"),
+        ("a.wav,ann,\nfile,speaker,words\na.wav,tom,two", "row 1: it stands above the column headers"),
+        ("Class 2\ngone.wav,ann,one\nfile,speaker,words\na.wav,tom,two", "row 2: it stands above the column headers"),
+        ('file,"speaker,words\na.wav,ann,one', "row 1: .*quot"),
+        ("file,speaker,words\nŁukasz/a.wav,ann,one".encode("cp1250"), "row 2: there is no recording.*CSV UTF-8"),
     ],
 )
 def test_a_bad_table_is_named_with_its_row(content, message):
@@ -144,6 +150,23 @@ def test_unicode_text_and_the_numbers_of_a_spreadsheet():
 def test_a_renamed_column_is_not_ignored_silently(caplog):
     read(make(Path(), "a.wav", files={"table.csv": "file,speaker,words,skip\na.wav,ann,one,x"}) / "table.csv")
     assert "left_out" in caplog.text and "ignored (1): skip" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("rows", "warning"),
+    [
+        (["Class,2", HEADER, "a.wav,,,ann,one,a.txt,,,"], None),
+        ([HEADER, *["a.wav,,,ann,one,a.txt"] * 2, "a.wav,,,ann,one,a.txt,noise"], None),
+        ([f",{HEADER},age", "0,a.wav,,,ann,one,a.txt,,,,7"], None),
+        ([HEADER, "a.wav,,,ann,one,a.txt,,,", "a.wav,,,ann,one, two"], "fewer cells.*: row 3"),
+        ([HEADER, "a.wav,,,ann,one,a.txt,,,", "a.wav,,,one two,four,,,"], "fewer cells.*: row 3"),
+        ([f"{HEADER},words (corrected)", "a.wav,,,ann,one,a.txt,,,,two"], r"ignored.*: words \(corrected\)"),
+        (["file,,,speaker,words", "a.wav,0.5,1,ann,one"], "no header.*: column 2, column 3"),
+    ],
+)
+def test_cells_that_may_be_lost_get_a_warning(rows, warning, caplog):
+    read_table(make(Path(), "a.wav", files={"table.csv": "\n".join(rows)}) / "table.csv", Vocabulary(["one"]))
+    assert re.search(warning, caplog.text) if warning else not caplog.text
 
 
 def test_one_name_typed_in_several_ways(caplog):
