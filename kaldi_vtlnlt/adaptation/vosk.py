@@ -15,6 +15,7 @@ from ..audio.faults import skipping_bad_audio, was_skipped
 from ..evaluation.report import Listing, Trials, write_network_report
 from ..importers.corpus import UNREADABLE, Corpus
 from ..importers.lexicons import vosk_vocabulary
+from ..kaldi.model.expdir import find_lang
 from ..kaldi.model.reading import ModelDir
 from ..kaldi.model.writing import write_warped_model
 from ..support.atomic import PathLike
@@ -46,9 +47,8 @@ class VoskFit(NamedTuple):
 
 
 def open_vosk(model: ModelDir, lang: PathLike | None, graph: PathLike | None, workspace: Workspace) -> Backend:
-    lang_dir = Path(lang) if lang and (graph or model.kind != "vosk") else None
     model = as_vosk_model(model, lang, graph, workspace.scratch)
-    vocabulary = vosk_vocabulary(model.parts.files, lang_dir)
+    vocabulary = vosk_vocabulary(model.parts.files, find_lang(model.path, lang) if lang else None)
     return Backend(vocabulary, needs_audio=True, adapter=partial(VoskAdapter, model, workspace))
 
 

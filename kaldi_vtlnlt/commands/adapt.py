@@ -164,8 +164,6 @@ def _choose_backend(
             return partial(open_mfa, model_dir, Path(parts.dictionary), speaker_in_name, options), []
         return partial(open_gmm, model_dir, parts.lang, parts.graph, options), []
 
-    if kind == "vosk" and not parts.graph:
-        warn_unused("on a Vosk model without --graph", lang=parts.lang)
     warn_unused("on a neural model, whose jobs share one copy of the model on this machine", cmd=cmd)
     warn_unused("on a neural model", adapt, group_means=group_means, dictionary=parts.dictionary)
     require_vosk()

@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 import soundfile
-from running import ROOT, VOSK_FIXTURES, cli, contents, succeed
+from running import FIXTURES, ROOT, VOSK_FIXTURES, cli, contents, succeed
 
 import kaldi_vtlnlt as vtln
 
@@ -86,3 +86,19 @@ def test_a_recording_beyond_the_sample_is_counted_at_its_own_pace(tiny_model, ch
     vtln.adapt(tiny_model, tmp_path / "long.wav", tmp_path / "out")
     check = json.loads((tmp_path / "out/adapt.json").read_text())["check"]
     assert check["group"]["words"] == pytest.approx(len(words) * check["seconds"] * 16000 / len(samples), rel=0.15)
+
+
+def test_lang_tells_which_words_of_a_vosk_model_are_silence(tiny_model, child_recordings, tmp_path):
+    model, lang, speech = tmp_path / "model", tmp_path / "lang", tmp_path / "ann"
+    for source, copy in ((tiny_model, model), (FIXTURES / "data/lang", lang), (child_recordings / "child001", speech)):
+        shutil.copytree(source, copy, copy_function=shutil.copyfile)
+    for table in (model / "graph/words.txt", lang / "words.txt"):
+        number = len(table.read_text().splitlines())
+        table.write_text(f"{table.read_text()}SIL {number}\n")
+    with open(lang / "phones/align_lexicon.int", "a") as lexicon:
+        print(number, number, 1, file=lexicon)
+    spoken = sum(len(path.read_text().split()) for path in speech.glob("*.txt"))
+    for path in speech.glob("*.txt"):
+        path.write_text(f"SIL {path.read_text()}")
+    vtln.adapt(model, speech, tmp_path / "out", lang=lang, nj=1)
+    assert json.loads((tmp_path / "out/adapt.json").read_text())["check"]["group"]["words"] == spoken
