@@ -36,6 +36,7 @@ from .vosk_recogniser import AudioSegments
 from .vosk_search import NetworkPasses, Searched, relative_warps, score_error, speaker_warp, warp_to_test
 
 SAMPLE_SECONDS = 600.0  # the most speech that is sampled for decoding with Vosk
+_NO_SPEECH = "it holds only silence or steady noise"  # the reason in left_out
 
 
 class VoskFit(NamedTuple):
@@ -70,7 +71,9 @@ class VoskAdapter(Adapter[VoskFit]):
             self._relative = _compare_voices(originals, audio, model.config) if sample else {}
             unreadable = [utterance.key for utterance in corpus.utterances if was_skipped(utterance.key)]
         require(sample, f"{workspace.speech}: there is no speech to adapt on, only silence or steady noise.")
-        self._corpus = originals.without(unreadable, UNREADABLE)
+        silent = [key for key in audio.without_speech if key not in unreadable]
+        warn_about(silent, "utterances are left out, as they hold only silence or steady noise")
+        self._corpus = originals.without(unreadable, UNREADABLE).without(silent, _NO_SPEECH)
         self._num_sampled_speakers = len(by_speaker(sample))
         num_jobs = workspace.jobs.nj or count_cores()
         self._passes = NetworkPasses(

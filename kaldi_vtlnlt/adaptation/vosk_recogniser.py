@@ -168,6 +168,7 @@ class AudioSegments:
         self._to_cepstra = summary_matrix(config, config.dim).T
         self._scratch = scratch.absolute()
         self._numbers = count()
+        self.without_speech: list[str] = []  # the utterances that were read to their end, and gave no segment
 
     def cut(self, utterance: Utterance, seconds: float) -> Iterator[Segment]:
         """Split the first `seconds` of an utterance at pauses, and yield the segments that are not silence or noise."""
@@ -179,6 +180,8 @@ class AudioSegments:
         is_only_one = len(self._corpus.speakers[utterance.speaker]) == 1
         spans = cut_at_pauses(levels, round(longest_segment(utterance, is_only_one) * _FRAMES_PER_SECOND))
         spans = [(start, end) for start, end in spans if not is_steady(levels[start:end])]
+        if not spans and excerpt.is_whole:
+            self.without_speech.append(utterance.key)
         for span in spans:
             start, end = span
             samples = excerpt.samples[start * frame_length : end * frame_length]

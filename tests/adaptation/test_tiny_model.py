@@ -88,6 +88,16 @@ def test_a_recording_beyond_the_sample_is_counted_at_its_own_pace(tiny_model, ch
     assert check["group"]["words"] == pytest.approx(len(words) * check["seconds"] * 16000 / len(samples), rel=0.15)
 
 
+def test_a_recording_of_steady_noise_is_marked_as_left_out(tiny_model, child_recordings, tmp_path, caplog):
+    speech = shutil.copytree(child_recordings / "child001", tmp_path / "ann", ignore=shutil.ignore_patterns("00[4-9]*"))
+    speech.chmod(0o755)
+    soundfile.write(speech / "000.wav", np.random.default_rng(0).normal(0, 0.05, 32000), 16000)
+    (speech / "000.txt").write_text("one two")
+    vtln.adapt(tiny_model, speech, tmp_path / "out", nj=1)
+    [row] = [row for row in (tmp_path / "out/utterances.csv").read_text().splitlines() if "steady noise" in row]
+    assert "000.wav" in row and "steady noise (1)" in caplog.text
+
+
 def test_lang_tells_which_words_of_a_vosk_model_are_silence(tiny_model, child_recordings, tmp_path):
     model, lang, speech = tmp_path / "model", tmp_path / "lang", tmp_path / "ann"
     for source, copy in ((tiny_model, model), (FIXTURES / "data/lang", lang), (child_recordings / "child001", speech)):
