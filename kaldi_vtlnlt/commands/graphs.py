@@ -23,6 +23,7 @@ from ..kaldi.model.transitions import HmmState, Topology
 from ..support.atomic import PathLike, refuse_overwrite, staged_directory
 from ..support.errors import choose, require
 from ..support.textfile import c_sorted, fields, read_lines, write_lines, write_text
+from ..support.walking import walk
 
 
 class _PhoneSets(NamedTuple):
@@ -198,9 +199,10 @@ def make_grammar(lang_dir: PathLike, text: PathLike, out_lang_dir: PathLike, *, 
     is_unigram = choose({"unigram": True, "loop": False}, kind, "kind of grammar")
     grammar = word_loop(read_transcripts(text, lang).values(), lang, is_unigram, name=text)
     with staged_directory(out_lang_dir, last=["G.fst"]) as out:
-        shutil.copytree(lang, out, dirs_exist_ok=True, copy_function=shutil.copyfile)
-        for directory in (out, out / "phones"):
-            directory.chmod(0o755)  # copied from a read-only source, they would be read-only too
+        for path in list(walk(lang)):  # listed first, so that a link to the output cannot lengthen the walk
+            target = out / path.relative_to(lang)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(path, target)
         write_fst(grammar, out / "G.fst")
 
 

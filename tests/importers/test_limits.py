@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import shutil
 import tarfile
 import zipfile
 from pathlib import Path
@@ -51,6 +52,14 @@ def test_cross_linked_folders_are_refused_as_a_model():
         list(walk(Path("model")))
     with pytest.raises(vtln.VtlnError, match=r"no final\.mdl"):
         vtln.warp_model("model", "out", warp=0.9)
+
+
+def test_cross_linked_folders_are_refused_in_a_lang_directory():
+    shutil.copytree(FIXTURES / "data/lang", "lang")
+    Path("lang").chmod(0o755)
+    cross_linked(Path("lang"), 14)
+    with pytest.raises(vtln.VtlnError, match="lang: symbolic links give more than 100 paths"):
+        vtln.make_grammar("lang", FIXTURES / "data/children/text", "out")
 
 
 def test_the_depth_of_folders_is_limited():
