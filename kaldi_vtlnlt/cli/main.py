@@ -42,9 +42,8 @@ def main() -> int:
 
 class _LogFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        if record.levelno == logging.WARNING:
-            return f"warning: {shorten_lines(record.getMessage())}"
-        return record.getMessage()
+        prefix = "warning: " if record.levelno == logging.WARNING else ""
+        return prefix + shorten_lines(record.getMessage())
 
 
 def _exit_on_signal(number: int, frame: FrameType | None) -> None:

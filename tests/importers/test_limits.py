@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 from folders import make, read
-from running import FIXTURES, cli_error
+from running import FIXTURES, cli, cli_error, succeed
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.corpora.layout import CorpusUtterance, CorpusWriter
@@ -115,6 +115,10 @@ def test_quoted_text_is_limited():
     assert len(message) < MAX_MESSAGE_LINE + 10 and "unknown command" in message and "--help" in message
 
 
+def test_control_characters_do_not_reach_the_terminal():
+    make(Path("kids"), "ann\x1b[2J/a.wav", "bo/a.wav")
+    log = cli("adapt", "--dry-run", FIXTURES / "exp/mono", Path("kids").rename("kids\x1b[2J"), "out").stderr
+    assert r"kids\x1b[2J" in log and "\x1b" not in log
 @pytest.mark.parametrize("name", SPECIAL_NAMES)
 def test_a_corpus_preparer_writes_no_file_name_that_kaldi_would_misread(name):
     with pytest.raises(vtln.VtlnError, match="Rename the file"):
