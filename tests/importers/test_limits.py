@@ -7,13 +7,16 @@ import tarfile
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
+import soundfile
 from folders import make, read
 from running import FIXTURES, cli, cli_error, succeed
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.corpora.layout import CorpusUtterance, CorpusWriter
 from kaldi_vtlnlt.engine.graph import read_lexicon
+from kaldi_vtlnlt.kaldi.data.wav_entries import wav_entry
 from kaldi_vtlnlt.support import unpacking
 from kaldi_vtlnlt.support.errors import MAX_MESSAGE_LINE, abbreviate_keys
 from kaldi_vtlnlt.support.textfile import write_map
@@ -119,6 +122,14 @@ def test_control_characters_do_not_reach_the_terminal():
     make(Path("kids"), "ann\x1b[2J/a.wav", "bo/a.wav")
     log = cli("adapt", "--dry-run", FIXTURES / "exp/mono", Path("kids").rename("kids\x1b[2J"), "out").stderr
     assert r"kids\x1b[2J" in log and "\x1b" not in log
+
+
+def test_kaldi_reads_the_entry_of_a_wav_file_with_a_bar_in_its_name(kaldi, ffmpeg):
+    soundfile.write("ann | take 1.wav", np.zeros(8000, np.int16), 16000)
+    write_map("wav.scp", {"a": wav_entry("ann | take 1.wav", 0)})
+    assert succeed(["wav-to-duration", "--read-entire-file", "scp:wav.scp", "ark,t:-"]).stdout.split() == ["a", "0.5"]
+
+
 @pytest.mark.parametrize("name", SPECIAL_NAMES)
 def test_a_corpus_preparer_writes_no_file_name_that_kaldi_would_misread(name):
     with pytest.raises(vtln.VtlnError, match="Rename the file"):

@@ -25,7 +25,8 @@ _PARTS = re.compile(r"ffmpeg .*? -i (?P<input>.+) -map 0:a:0 .*c0=c(?P<channel>\
 
 def wav_entry(path: str, channel: int) -> str:
     """Return a wav.scp entry for one channel of an audio file: the path of a mono WAV, or else an ffmpeg command."""
-    return path if is_plain_file_name(path) and _is_mono_wav(path) else _command(path, channel)
+    kaldi_can_open = is_plain_file_name(path) and "|" not in path  # Kaldi takes any bar for a misplaced pipe
+    return path if kaldi_can_open and _is_mono_wav(path) else _command(path, channel)
 
 
 def file_and_channel(entry: str) -> tuple[str, int | None]:
