@@ -274,7 +274,7 @@ report_undecoded() {
 
 # ---- The main program.
 
-script=$(cd "$(dirname "$0")" && pwd)/$program
+script=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)/$program  # $0 lacks the directory if bash searched the PATH
 # shellcheck source=/dev/null
 [ ! -f path.sh ] || . ./path.sh
 parse_command_line "$@"

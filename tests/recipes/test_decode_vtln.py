@@ -107,6 +107,14 @@ def test_a_failed_stage_names_its_log_and_can_be_resumed(recipe, monkeypatch):
     assert contents("exp/tri_sat/decode")["trans.2"] == complete["trans.2"]
 
 
+
+
+def test_bash_can_run_it_from_the_path(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{SCRIPT.parent}{os.pathsep}{os.environ['PATH']}")
+    assert "--lattice-beam" in succeed(["bash", SCRIPT.name, "--help"]).stdout
+
+
 def test_it_takes_another_first_pass_and_paths_with_blanks(recipe):
     succeed([SCRIPT, "--nj", "3", "--num-estimates", "1", "--refine", "none", *SAT])
     shutil.copytree("exp/tri_sat", "exp/it's $a model")
