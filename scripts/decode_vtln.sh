@@ -25,7 +25,7 @@ adapt_model=           # the model used to estimate fMLLR; by default final.mdl
 final_model=           # the model of the final pass; by default the speaker-independent model
 si_dir=                # reuse the first pass in this decode directory, which may have any number of jobs
 num_threads=1
-max_fmllr_jobs=25      # the maximum number of estimation jobs that --cmd runs at once
+max_fmllr_jobs=25      # the maximum number of estimation jobs that run at once
 skip_scoring=false
 scoring_opts=          # for local/score.sh; without that script, the best path at --acwt is scored
 #
@@ -146,14 +146,14 @@ first_pass() {
 }
 
 first_posteriors() {
-  gunzip -c "$si_dir/lat.$1.gz" | lattice-to-post --acoustic-scale="$acwt" ark:- "ark:$dir/post.$1"
+  gunzip -c "$si_dir/lat.$1.gz" | lattice-to-post --acoustic-scale="$acwt" ark:- "ark:$dir/post/$1"
 }
 
 # Kaldi's default --min-active=200 keeps most of a small graph active at any beam. Adapted features need fewer states.
 second_pass() {
   features "$1" "$dir/vtln/trans.1" |
     decode "$adapted_model" "$second_beam" "$first_max_active" "$first_lattice_beam" --min-active=20 |
-    lattice-to-post --acoustic-scale="$acwt" ark:- "ark:$dir/post.$1"
+    lattice-to-post --acoustic-scale="$acwt" ark:- "ark:$dir/post/$1"
 }
 
 final_pass() {
@@ -205,21 +205,30 @@ fail() {
   die "$1 failed. See $2"
 }
 
-# Usage: estimate <round> <number of posterior files>. Writes $dir/vtln.
+# Usage: write_posteriors <arguments of run_jobs>. Records the number of jobs, as a resumed run may have another --nj.
+write_posteriors() {
+  rm -rf "$dir/post"
+  mkdir "$dir/post"
+  run_jobs "$@"
+  echo "$2" >"$dir/post/num_jobs"
+}
+
+# Usage: estimate <round>. Reads $dir/post, and writes $dir/vtln.
 estimate() {
   local log=$dir/log/estimate_pass$1.log options=() job
   [ -z "$mfcc_config" ] || options+=(--mfcc-config="$mfcc_config")
   [ -z "$fbank_config" ] || options+=(--fbank-config="$fbank_config")
   # run.pl would start Python once for each job, on this machine. Without --cmd, estimate forks instead.
-  [[ ${launcher##*/} == run.pl ]] || options+=(--cmd="$cmd --max-jobs-run $max_fmllr_jobs")
-  for job in $(seq "$2"); do
-    need_files "$dir/post.$job"
-  done
-  for job in $(seq "$2"); do
-    cat "$dir/post.$job"
-  done | kaldi-vtlnlt estimate --nj="$nj" --refine="$refine" --silence-weight="$silence_weight" --posteriors=ark:- \
-    ${options[@]+"${options[@]}"} "$data" "$graph" "$model_dir" "$dir/vtln" >"$log" 2>&1 || fail "estimate $1" "$log"
-  rm "$dir"/post.[0-9]*
+  if [[ ${launcher##*/} == run.pl ]]; then
+    options+=(--nj=$((nj < max_fmllr_jobs ? nj : max_fmllr_jobs)))
+  else
+    options+=(--nj="$nj" --cmd="$cmd --max-jobs-run $max_fmllr_jobs")
+  fi
+  for job in $(seq "$(cat "$dir/post/num_jobs")"); do
+    cat "$dir/post/$job"
+  done | kaldi-vtlnlt estimate --refine="$refine" --silence-weight="$silence_weight" --posteriors=ark:- \
+    "${options[@]}" "$data" "$graph" "$model_dir" "$dir/vtln" >"$log" 2>&1 || fail "estimate $1" "$log"
+  rm -r "$dir/post"
   [ "$1" -lt "$num_estimates" ] || grep -E '^(warning:|Warps for)' "$log" >&2 || true
 }
 
@@ -381,19 +390,20 @@ fi
 if [ "$stage" -le 1 ]; then
   say "estimating warps and transforms from $si_dir"
   need_files "$si_dir/num_jobs"
-  run_jobs first_posteriors "$(cat "$si_dir/num_jobs")" "$dir/log/post"
-  estimate 1 "$(cat "$si_dir/num_jobs")"
+  write_posteriors first_posteriors "$(cat "$si_dir/num_jobs")" "$dir/log/post"
+  estimate 1
 fi
 
 if [ "$stage" -le 2 ] && [ "$num_estimates" -eq 2 ]; then
   say "second pass"
   find_adapted_model
-  run_jobs second_pass "$nj" "$dir/log/decode_pass2" --num-threads "$num_threads"
+  write_posteriors second_pass "$nj" "$dir/log/decode_pass2" --num-threads "$num_threads"
 fi
 
 if [ "$stage" -le 3 ] && [ "$num_estimates" -eq 2 ]; then
   say "estimating warps and transforms again"
-  estimate 2 "$nj"
+  [ -f "$dir/post/num_jobs" ] || die "$dir/post has no posteriors of the second pass. Start at --stage 2."
+  estimate 2
 fi
 
 if [ "$stage" -le 4 ]; then

@@ -107,6 +107,18 @@ def test_a_failed_stage_names_its_log_and_can_be_resumed(recipe, monkeypatch):
     assert contents("exp/tri_sat/decode")["trans.2"] == complete["trans.2"]
 
 
+def test_the_second_estimate_can_be_resumed_with_fewer_jobs(recipe, monkeypatch):
+    succeed([SCRIPT, "--nj", "2", *SAT])
+    complete = Path("exp/tri_sat/decode/vtln/trans.1").read_bytes()
+    assert "--stage 2" in error_of("--stage", "3", *SAT)
+    succeed([SCRIPT, "--nj", "2", "--stage", "1", "--num-estimates", "1", *SAT])
+    real = shutil.which("kaldi-vtlnlt")
+    write_program("broken/kaldi-vtlnlt", f'#!/bin/sh\n[ "$1" != estimate ] && exec "{real}" "$@"\n')
+    with monkeypatch.context() as patch:
+        patch.setenv("PATH", f"{Path('broken').absolute()}{os.pathsep}{os.environ['PATH']}")
+        assert "estimate 2 failed" in error_of("--nj", "2", "--stage", "2", *SAT)
+    succeed([SCRIPT, "--nj", "1", "--stage", "3", *SAT])
+    assert Path("exp/tri_sat/decode/vtln/trans.1").read_bytes() == complete
 
 
 def test_bash_can_run_it_from_the_path(monkeypatch, tmp_path):
