@@ -28,7 +28,7 @@ from .gmm_passes import GmmFit, HeldOut, SegmentAlignments
 from .gmm_system import GmmSystem
 from .mfa_boundaries import ALIGNMENTS, AlignedSegment, BoundaryCheck, check_boundaries
 from .mfa_dictionary import Dictionary
-from .mfa_output import MODEL_FOLDER, align_command, command_caveats, write_models
+from .mfa_output import MODEL_FOLDER, align_command, can_select_dialect, command_caveats, deletion_warning, write_models
 from .output import MODEL_ZIP, RECORD
 from .sampling import TRANSCRIBED_SECONDS, Segment
 from .verdict import Outcome, decide
@@ -151,8 +151,11 @@ class MfaAdapter(GmmAdapter):
         if not fit.is_identity:
             per_speaker = fit._replace(system=self.passes.with_transforms(fit.results), has_new_means=False)
             for_kaldi = self.with_group_means(per_speaker)
-            command = align_command(model_dir, dictionary, self._layout, self.workspace)
             advice += command_caveats(evidence.corpus, self._layout, speech)
+            if warning := deletion_warning(model_dir, dictionary, self.workspace):
+                advice.append(warning)
+            else:
+                command = align_command(model_dir, dictionary, self._layout, self.workspace)
         exported = self.export_for_kaldi(for_kaldi, evidence)
         return exported._replace(
             warp=warp,
@@ -171,9 +174,10 @@ class MfaAdapter(GmmAdapter):
             return f"Keep the model that you have. {model_zip} is a copy of it, and changes nothing."
         if not decide(evidence.comparison).is_better:
             return f"As you asked, {model_zip} and {folder} are the adapted model. It may be worse."
-        if not (self.system.model_dir / META).exists():  # align_hf reads no meta.yaml
-            return f"Give MFA {model_zip} in place of your model."
         dialect = self._dictionary.path.stem
+        has_json = (self.system.model_dir / META).exists()  # align_hf reads no meta.yaml
+        if not (has_json and can_select_dialect(dialect, self.workspace.staging)):
+            return f"Give MFA {model_zip} in place of your model."
         return f"Give MFA {model_zip} in place of your model. For align_hf, give it {folder} with --dialect {dialect}."
 
     def _check_boundaries(self, fit: GmmFit, corpus: Corpus) -> BoundaryCheck:

@@ -19,6 +19,7 @@ from ..kaldi.model.mfa import (
     acoustic_files,
     dialects,
     files_beside_acoustic,
+    mfa_root,
     model_folder,
     write_zip,
 )
@@ -80,16 +81,35 @@ def align_command(model_dir: Path, dictionary: Path, layout: MfaCorpus | None, w
     if layout and layout.speaker_characters:
         options += ["--speaker_characters", layout.speaker_characters]
     dialect = dictionary.stem
-    # --dialect takes any dictionary whose name starts with its value, and not the exact match first.
-    is_unambiguous = sum(name.startswith(dialect) for name in dialects(staging / MODEL_FOLDER)) == 1
-    if model_folder(model_dir) and is_unambiguous:
+    if model_folder(model_dir) and can_select_dialect(dialect, staging):
         command, models = ["align_hf", *options, "--dialect", dialect], [out_dir / MODEL_FOLDER]
     else:
         if is_unpacked(dictionary) or dictionary.suffix not in (".dict", ".txt"):  # MFA would not take the user's file
             dictionary = out_dir / MODEL_FOLDER / DICTIONARIES / f"{dialect}.dict"
         command, models = ["align", *options], [dictionary, out_dir / MODEL_ZIP]
-    corpus = shlex.quote(str(speech)) if layout and speech.is_dir() else "<corpus>"
+    # MFA empties the subfolder of its temporary directory that is named like the corpus, which for ".." is the parent.
+    # It refuses a corpus inside its temporary directory only if the path is absolute.
+    corpus = shlex.quote(str(speech.resolve())) if layout and speech.is_dir() else "<corpus>"
     return f"mfa {shlex.join(command)} {corpus} {shlex.join(map(str, models))} {_TEXTGRIDS}"
+
+
+def can_select_dialect(dialect: str, staging: Path) -> bool:
+    """Return whether `--dialect` selects this dictionary of the written model. MFA takes any name that starts so."""
+    return sum(name.startswith(dialect) for name in dialects(staging / MODEL_FOLDER)) == 1
+
+
+def deletion_warning(model_dir: Path, dictionary: Path, workspace: Workspace) -> str | None:
+    """Return a warning if aligning the corpus would make MFA delete the corpus or another of the user's files."""
+    speech = workspace.speech.resolve()
+    emptied = (mfa_root() / speech.name).resolve()
+    paths = [speech, workspace.out_dir, Path(user_path(model_dir)), Path(user_path(dictionary)), Path.cwd()]
+    if not any(path.resolve().is_relative_to(emptied) for path in paths):
+        return None
+    return (
+        f"Do not run MFA on this corpus yet. MFA keeps temporary files in {mfa_root()}, and it would delete everything"
+        f" in {emptied}, which has the name of your corpus. Move that folder out of {mfa_root()} first, and then run"
+        " mfa align --clean with the new model."
+    )
 
 
 def command_caveats(corpus: Corpus, layout: MfaCorpus | None, speech: Path) -> list[str]:
@@ -100,6 +120,12 @@ def command_caveats(corpus: Corpus, layout: MfaCorpus | None, speech: Path) -> l
             f"Speakers were left out: {abbreviate_keys(left_out)}. MFA aligns a whole corpus with one model, so their"
             " tiers and files will get this model too, and it may suit them worse. Take their alignments from a run"
             " with your original model."
+        )
+    if untested := [name for name, utterances in corpus.speakers.items() if all(row.set_aside for row in utterances)]:
+        lines.append(
+            f"All transcripts of these speakers were set aside: {abbreviate_keys(untested)}. The model was not adapted"
+            " to them, the WER does not cover them, and it may align them worse. Compare their alignments with those"
+            " of your original model."
         )
     if not (layout and speech.is_dir()):
         lines.append(
@@ -112,5 +138,8 @@ def command_caveats(corpus: Corpus, layout: MfaCorpus | None, speech: Path) -> l
             " files into a separate folder, or MFA will normalise different voices together."
         )
     if os.path.exists(_TEXTGRIDS):
-        lines.append(f"The mfa command overwrites the files in {_TEXTGRIDS}. Move any that you have corrected first.")
+        lines.append(
+            f"The mfa command overwrites the files in {_TEXTGRIDS}, even corrected ones, and a recording that fails to"
+            " align keeps its old TextGrid there. Move that folder away first."
+        )
     return lines

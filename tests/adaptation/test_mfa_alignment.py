@@ -88,7 +88,7 @@ def test_the_manuals_examples_place_words_better_after_an_earlier_alignment(mfa)
     result = bash(adapt)
     assert result.stdout.startswith("Better")
     printed = result.stderr.partition("Next: ")[2].strip()
-    assert printed == align.replace("english_us_arpa", str(dictionary))
+    assert printed == align.replace("corpus english_us_arpa", f"{Path.cwd()}/corpus {dictionary}")
     succeed(["mfa", "align", "men", DICTIONARY, MODEL, "truth", "--num_jobs=1"])
     for file in Path("truth").glob("*/*.TextGrid"):
         tiers = {
@@ -123,7 +123,8 @@ def test_the_printed_command_for_a_model_folder_after_an_earlier_alignment(mfa34
 
     result = cli("adapt", "--speaker-in-name=NAME_*", "--dictionary=english_us", "english", "my corpus", "out")
     printed = result.stderr.partition("Next: ")[2].strip()
-    assert printed == "mfa align_hf --clean --speaker_characters 4 --dialect english_us 'my corpus' out/model textgrids"
+    options = "--clean --speaker_characters 4 --dialect english_us"
+    assert printed == f"mfa align_hf {options} '{Path.cwd()}/my corpus' out/model textgrids"
     assert "2 speakers" in bash(printed).stderr
     earlier, adapted = contents("earlier"), contents("textgrids")
     assert sum(adapted[name] != earlier.get(name) for name in adapted if name.endswith(".TextGrid")) >= 10
@@ -188,3 +189,39 @@ def test_boundaries_are_compared_across_pauses_and_other_pronunciations():
 def test_a_tone_is_darkest_at_its_frequency():
     shades = _shades(1000 * np.sin(2 * np.pi * 2000 * np.arange(1600) / 16000), 16000)
     assert shades[::-1, 25].argmin() * 8000 / (len(shades) - 1) == 2000
+
+
+def write_child(folder, child, words=None):
+    for number in range(1, 5):
+        samples, spoken = sentence(child, number)
+        write_recording(f"{folder}/{number}.wav", samples, words or spoken)
+
+
+def adapt_anyway(corpus, model=MODEL, dictionary=DICTIONARY):
+    return vtln.adapt(model, corpus, "out", dictionary=dictionary, write_anyway=True, nj=1)
+
+
+def test_no_command_is_printed_that_makes_mfa_delete_the_corpus(monkeypatch, caplog):
+    caplog.set_level(logging.INFO)
+    monkeypatch.setenv("MFA_ROOT_DIR", str(Path.cwd()))
+    write_child("kids/ann", 4)
+    assert f"would delete everything in {Path.cwd()}/kids" in adapt_anyway("kids").verdict
+    assert "Next:" not in caplog.text
+
+
+def test_the_printed_corpus_is_never_two_dots_which_would_make_mfa_empty_its_parent(monkeypatch, caplog):
+    caplog.set_level(logging.INFO)
+    write_child("kids/ann", 4)
+    corpus = Path("kids").resolve()
+    Path("kids/analysis").mkdir()
+    monkeypatch.chdir("kids/analysis")
+    adapt_anyway("..")
+    assert f"Next: mfa align --clean {corpus} " in caplog.text
+
+
+@pytest.mark.parametrize(("dialect", "is_advised"), [("english", False), ("english_us", True)])
+def test_a_dialect_is_advised_only_if_it_selects_one_dictionary(dialect, is_advised):
+    write_child("kids/ann", 4)
+    model_folder("model", ["english", "english_us"])
+    verdict = vtln.adapt("model", "kids", "out", dictionary=dialect, nj=1).verdict
+    assert "Give MFA" in verdict and (f"--dialect {dialect}." in verdict) == is_advised

@@ -98,9 +98,13 @@ def or_downloaded(given: PathLike, prefers_folder: bool = False) -> PathLike:
     return path
 
 
+def mfa_root() -> Path:
+    """Return the directory in which MFA keeps its downloads and its temporary files."""
+    return Path(os.environ.get("MFA_ROOT_DIR") or "~/Documents/MFA").expanduser()
+
+
 def _downloaded_file(name: PathLike, kind: str, extension: str) -> Path | None:
-    root = Path(os.environ.get("MFA_ROOT_DIR") or "~/Documents/MFA").expanduser()
-    path = root / "pretrained_models" / kind / f"{name}{extension}"
+    path = mfa_root() / "pretrained_models" / kind / f"{name}{extension}"
     return path if not os.path.dirname(name) and os.path.exists(path) else None
 
 
