@@ -72,11 +72,10 @@ def _system_for_corpus(model_dir: Path, dictionary: Dictionary, corpus: Corpus, 
     A published dictionary has about a hundred times as many words, which would all have to be compiled.
     """
     words = {word for utterance in corpus.utterances for word in (utterance.transcript or "").split()}
-    require(
-        words,
-        f"{corpus.table}: no recording has a transcript in the dictionary's language. An MFA model has no"
-        " language model, so transcribe some of the speech, in a .lab file beside each recording.",
-    )
+    remedy = "An MFA model has no language model, so transcribe some speech, in a .lab file beside each recording."
+    if any(utterance.set_aside for utterance in corpus.utterances):
+        remedy = "Run adapt with --dry-run: utterances.csv then has the reasons, and oovs.txt the words to add."
+    require(words, f"{corpus.table}: no recording has a usable transcript in the dictionary's language. {remedy}")
     dictionary.write_lang(words, scratch / "lang")
     return GmmSystem(model_dir, scratch / "lang", graph=None, search=_SEARCH)
 

@@ -219,6 +219,16 @@ def test_the_printed_corpus_is_never_two_dots_which_would_make_mfa_empty_its_par
     assert f"Next: mfa align --clean {corpus} " in caplog.text
 
 
+
+
+def test_a_corpus_of_oov_words_is_told_how_to_list_them():
+    write_child("kids/ann", 4, words="wug blick")
+    with pytest.raises(vtln.VtlnError, match=r"--dry-run.*oovs\.txt"):
+        adapt_anyway("kids")
+    vtln.adapt(MODEL, "kids", "out", dictionary=DICTIONARY, dry_run=True)
+    assert Path("out/oovs.txt").read_text().split() == ["wug", "4", "blick", "4"]
+
+
 @pytest.mark.parametrize(("dialect", "is_advised"), [("english", False), ("english_us", True)])
 def test_a_dialect_is_advised_only_if_it_selects_one_dictionary(dialect, is_advised):
     write_child("kids/ann", 4)
