@@ -220,6 +220,11 @@ def _with_lda(fit: GmmFit, lda: np.ndarray) -> GmmFit:
 
 
 def _group_warp(fit: GmmFit) -> float:
-    """Return the geometric mean of the per-speaker warps, ignoring speakers with no speech frames."""
-    warps = [result.warp for _, result in fit.results if result.frames]
+    """Return the geometric mean of the warps of the speakers who were aligned with their transcripts, if any were.
+
+    Transcripts are also rejected if the model recognises nothing of a speaker. The warp from that speaker's hypotheses
+    is arbitrary, and could cancel the others'.
+    """
+    transcribed = {segment.speaker for segment in fit.alignments.by_transcript}
+    warps = [result.warp for name, result in fit.results if result.frames and (name in transcribed or not transcribed)]
     return round(float(np.exp(np.log(warps or [1.0]).mean())), 2)

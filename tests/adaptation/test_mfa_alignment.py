@@ -219,6 +219,13 @@ def test_the_printed_corpus_is_never_two_dots_which_would_make_mfa_empty_its_par
     assert f"Next: mfa align --clean {corpus} " in caplog.text
 
 
+def test_a_speaker_without_usable_transcripts_is_named_and_does_not_move_the_warp():
+    write_child("kids/ann", 4)
+    alone = adapt_anyway("kids")
+    write_child("kids/bo", 1, words="wug blick")
+    both = adapt_anyway("kids")
+    assert "speakers were set aside: bo. The model was not adapted to them" in both.verdict
+    assert abs(both.warps["bo"] - both.warps["ann"]) > 0.05 and both.warp == alone.warp
 
 
 def test_a_corpus_of_oov_words_is_told_how_to_list_them():
