@@ -194,6 +194,10 @@ def _utterances(rows: Sequence[Row], headers: Sequence[str], text_column: int | 
     ):
         log.info("A table's times are whole numbers too large for seconds, so they are taken for milliseconds.")
         spans = [span and (span[0] / 1000, span[1] / 1000) for span in spans]
+    for span, cells in zip(spans, times, strict=True):
+        if not all(abs(time) <= MAX_SECONDS for time in span or ()):
+            written = " and ".join(f"'{shorten(cell)}'" for cell in cells if cell)
+            raise FormatError(f"the times {written} go beyond the limit of {MAX_SECONDS} seconds.")
     # Commas in a last column are often left unquoted.
     texts = [", ".join(row[text_column:]) if text_column == width - 1 else _cell(row, text_column) for row in rows]
     speakers = [_cell(row, _column(headers, _SPEAKER)) for row in rows]
@@ -345,6 +349,4 @@ def _span_of(start: str, end: str, duration: str) -> tuple[float, float] | None:
             "a row of a table has the time '%s' but not its other time, so it stands for a whole recording.", given
         )
         return None
-    if abs(first) + abs(second) > 1000 * MAX_SECONDS:  # they may still turn out to be milliseconds
-        raise FormatError(f"'{shorten(start)}' and '{shorten(end or duration)}' are beyond the limit for times.")
     return first, second if end else first + second

@@ -308,3 +308,22 @@ def test_an_absurd_time_makes_a_transcript_damaged(tmp_path, caplog, end):
     files["c.txt"] = f"{'9' * 400}.0\t{'9' * 400}.0\tgo"
     assert texts(make(tmp_path, "a.wav", "b.wav", "c.wav", files=files)) == [None] * 3
     assert all(f"{name} is not used" in warnings(caplog) for name in files)
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("l.csv", "file,start,end,text\na.wav,0.5,1000000.5,go"),
+        ("l.csv", "file,start,duration,text\na.wav,1.5,999999,go"),
+        ("l.csv", "file,start,end,text\na.wav,0,1000000001,go"),
+        ("a.csv", "start,end,text\n0.5,99999999.5,go"),
+    ],
+)
+def test_a_tables_times_are_held_to_the_limit_in_seconds(tmp_path, caplog, name, content):
+    assert texts(make(tmp_path, "a.wav", files={name: content})) == [None]
+    assert f"{name} is not used" in warnings(caplog) and "limit of 1000000" in warnings(caplog)
+
+
+def test_milliseconds_may_exceed_the_limit_for_seconds(tmp_path):
+    make(tmp_path / "x", "a.wav", files={"a.csv": "start,end,text\n2000000,2002000,go"})
+    assert said(tmp_path / "x") == [("x", (2000, 2002), "go")]
