@@ -217,7 +217,14 @@ class Vocabulary:
     def _units(self, word: str) -> list[str]:
         if word not in self._words:
             return plain_words(word)
-        return _UNIT.findall(word.casefold()) if self._is_spoken(word) else []
+        if not self._is_spoken(word):
+            return []
+        return _UNIT.findall(word if word.casefold() in self._told_apart_by_case else word.casefold())
+
+    @cached_property
+    def _told_apart_by_case(self) -> set[str]:
+        """The case-folded forms that several words share, as SAMPA's sIt and sit do. Folding would hide errors."""
+        return {folded for folded, count in Counter(map(str.casefold, self._words)).items() if count > 1}
 
     def _is_spoken(self, word: str) -> bool:
         """Tell a real word from silence, noise and the OOV word: by its phones, or else by its spelling."""

@@ -135,3 +135,11 @@ def test_a_silence_word_of_an_mfa_dictionary_is_a_pause(child_recordings, tmp_pa
     check = json.loads((tmp_path / "out/adapt.json").read_text())["check"]
     assert check["own"]["words"] == sum(map(len, transcripts.values())) and result.errors.after < 15
     assert result.warps["speech"] < 0.9 and "do not align" not in caplog.text
+
+
+@pytest.mark.parametrize("pair", ["sIt sit", "US us", "Maße Masse"])
+def test_words_that_differ_only_in_case_are_scored_as_different(pair):
+    vocabulary = Vocabulary([*pair.split(), "RAY"])
+    first, second = vocabulary.scored_words(" ".join(vocabulary.spell(pair)))
+    assert first != second
+    assert vocabulary.scored_words("RAY") == vocabulary.scored_words(" ".join(vocabulary.spell("Ray")))
