@@ -36,13 +36,14 @@ _ROLE = (
     r"|parent|caretaker|caregiver|(grand)?(mother|father)|mom|mum|dad|aunt|uncle|babysitter|nurse|doctor|target adult"
     r"|lehrer(in)?|lehrkraft|enseignante?|ma[iî]tresse|professeure?|maestr[ao]|profess?ora?|учитель(ница)?|老师|先生|선생님)"
 )
+# The role or title must describe the speaker. A longer label may only mention an adult: "Ms Lee group".
 _ADULT_ROLE = re.compile(
-    rf"{_ROLE}s?( ?\d+| \w)?|.+ \({_ROLE}\)|.+ teacher"
-    r"|(teacher|aunt|uncle) [^\W\d]+|(mrs?|ms|miss|dr)\.? [^\W\d][^'\u2019\d]*"  # a title and a name
+    rf"{_ROLE}s?( ?\d+| \w)?|.+ \({_ROLE}\)|(teacher|aunt|uncle|(mrs?|ms|miss|dr)\.?) [^\W\d]+(-[^\W\d]+)?"
 )
+_CHILD_ROLE = "child|kid|student|pupil"
 _ADULT_CODES = ("MOT", "FAT", "INV", "TEA", "EXA", "EXP", "ADU")  # CHAT's codes, also used as tier names
 _NAMELESS = re.compile(
-    r"|chi|(target )?child|kid|student|pupil|participant|speaker|unknown( speaker)?|default|speech|silences"
+    rf"|chi|target child|{_CHILD_ROLE}|participant|speaker|unknown( speaker)?|default|speech|silences"
     r"|trans(cript(ion)?)?|trn|(tier|interval)s? ?\d*|annotations?|labels?"
 )
 NUMBERED = r"(?i:speaker|spk|sprecher|locuteur|hablante|说话人)[ _]?(?:\d+|[A-Z]\b)"
@@ -58,7 +59,8 @@ def plain_label(label: str) -> str:
 
 
 def is_adult_role(label: str) -> bool:
-    return label in _ADULT_CODES or bool(_ADULT_ROLE.fullmatch(plain_label(label)))
+    plain = plain_label(label)
+    return label in _ADULT_CODES or bool(_ADULT_ROLE.fullmatch(plain) and not re.search(rf"\b({_CHILD_ROLE})\b", plain))
 
 
 def labelled(text: str, speaker: str, span: tuple[float, float] | None) -> Utterance:

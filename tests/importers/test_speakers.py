@@ -136,13 +136,17 @@ def test_the_warning_about_a_teacher_names_nobody(tmp_path, caplog, names):
 
 @pytest.mark.parametrize(
     "label",
-    ["Guest 1", "Host", "Visitor", "Leader", "Narrator", "Relative", "Mum's iPad", "Mom iPad", "MS_01", "Doctor Who"],
+    [
+        *("Guest 1", "Host", "Visitor", "Leader", "Narrator", "Relative", "Mum's iPad", "Mom iPad", "MS_01"),
+        *("Doctor Who", "Ms Lee student", "Child of teacher", "Bo with teacher", "Mr Lee group", "Mrs Lee - Bo"),
+        *("Teacher_child", "Ms Lee-pupil", "Child of Karen (teacher)"),
+    ],
 )
 def test_a_label_that_does_not_mean_an_adult_leaves_nobody_out(tmp_path, label):
     assert len(speakers(make(tmp_path, "a.wav", files={"a.TextGrid": lesson("Karen Jones", label)}))) == 2
 
 
-@pytest.mark.parametrize("label", ["Teacher 2", "Mrs. Lee", "Karen (therapist)", "Teacher Karen", "MOT"])
+@pytest.mark.parametrize("label", ["Teacher 2", "Mrs. Lee", "Karen (therapist)", "Teacher Karen", "MOT", "Dr Lee-Wu"])
 def test_leaving_out_an_adult_is_a_warning(tmp_path, caplog, label):
     assert speakers(make(tmp_path, "a.wav", files={"a.TextGrid": lesson("Ann", label)})) == {"Ann": 1}
     [warning] = [record.getMessage() for record in caplog.records if record.levelno == logging.WARNING]
