@@ -25,6 +25,7 @@ from .speakers import (
     speaker_in_name,
     speakers_by_folder,
     suggest_speakers,
+    with_adults_apart,
 )
 from .table import TABLE, is_our_table
 from .transcripts import ANNOTATION_TIER, DOUBTFUL_TIER, TRANSCRIPT_EXTENSIONS, read_transcript
@@ -60,7 +61,7 @@ def read_folder(speech: Path, vocabulary: Vocabulary, name_pattern: str | None) 
 
     files = _place(recordings, folder if speech.is_dir() else speech.with_suffix(""), name_pattern)
     files = [transcripts.with_listed_speaker(file) for file in files]
-    utterances = list(_placed_utterances(files, transcripts.utterances, vocabulary))
+    utterances = with_adults_apart(list(_placed_utterances(files, transcripts.utterances, vocabulary)))
     if not name_pattern:
         _suggest(files, utterances, folder)
     return utterances
@@ -359,7 +360,7 @@ def _usable_utterances(
         ]
         guesses += [utterance.speaker for utterance in utterances if utterance.is_label_guessed]
         is_timed = sum(bool(utterance.span) for utterance in utterances) > len(utterances) / 2
-        has_several = len({plain_label(utterance.speaker) for utterance in utterances} - {""}) > 1
+        has_several = len(_voices(utterances)) > 1
         if not _labels_hold(utterances, file, is_timed, others_have_none=file.speaker in unlabelled):
             if has_several or any(utterance.is_adult for utterance in utterances):
                 mixed.append(utterances[0].source)
@@ -398,10 +399,15 @@ def _labels_hold(utterances: Sequence[Utterance], file: _File, is_timed: bool, o
     return has_speaker or is_timed or not others_have_none
 
 
+def _voices(utterances: Sequence[Utterance]) -> list[Utterance]:
+    """Give one utterance of each labelled speaker. An adult and a child may have the same name."""
+    return list({(plain_label(each.speaker), each.is_adult): each for each in utterances if each.speaker}.values())
+
+
 def _as_one_utterance(utterances: Sequence[Utterance]) -> Utterance:
     """Join the utterances of a recording into one, which keeps the speaker label if there is only one label."""
-    voices = {plain_label(utterance.speaker): utterance for utterance in utterances if utterance.speaker}
-    whole = next(iter(voices.values()), utterances[0] if utterances else Utterance())
+    voices = _voices(utterances)
+    whole = next(iter(voices), utterances[0] if utterances else Utterance())
     if len(voices) > 1:
         whole = Utterance(source=whole.source)
     return whole._replace(text=" ".join(utterance.text for utterance in utterances), span=None)

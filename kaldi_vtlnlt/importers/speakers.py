@@ -11,7 +11,7 @@ from fnmatch import fnmatchcase
 from itertools import takewhile
 from pathlib import PurePath
 
-from ..support.errors import abbreviate_keys, log, require
+from ..support.errors import abbreviate_keys, log, require, warn_about
 from .corpus import Utterance
 
 NOT_CHOSEN = "--speakers leaves the speaker out"
@@ -191,6 +191,20 @@ def is_surely_a_speaker(utterance: Utterance, folder: str) -> bool:
     is_full_name = sum(not word.isdecimal() for word in utterance.speaker.split()) > 1
     is_folder = plain_label(utterance.speaker) == plain_label(folder)
     return is_folder or is_full_name or utterance.is_adult or bool(_MERE_NUMBER.fullmatch(utterance.speaker))
+
+
+def with_adults_apart(utterances: Sequence[Utterance]) -> list[Utterance]:
+    """Rename each adult who has the name of another speaker, so that the two are neither pooled nor both left out."""
+    others = {utterance.speaker for utterance in utterances if not utterance.is_adult}
+    adults = {utterance.speaker for utterance in utterances if utterance.is_adult}
+    shared = {name for name in adults & others if not is_adult_role(name)}  # the folder "teacher" is the Teacher's
+    warn_about(sorted(shared), "names belong to an adult and to another speaker, so the adult is renamed NAME_adult")
+
+    def renamed(adult: Utterance) -> Utterance:
+        labels = tuple(label for label in adult.labels if plain_label(label) != plain_label(adult.speaker))
+        return adult._replace(speaker=f"{adult.speaker}_adult", labels=labels)
+
+    return [renamed(each) if each.is_adult and each.speaker in shared else each for each in utterances]
 
 
 def choose_speakers(utterances: Sequence[Utterance], wanted: str | None) -> list[Utterance]:

@@ -142,6 +142,32 @@ def test_chat_tells_adults_by_age_or_role_and_a_listeners_words_are_not_the_chil
     assert sorted(texts(tmp_path)) == ["a cat", "a dog"]
 
 
+def session(child, adult, is_timed=True):
+    head = f"@UTF8\n@Begin\n@Participants:\tCHI {child} Target_Child, INV {adult} Investigator\n"
+    text = f"{head}*CHI:\ta cat . \x150_2000\x15\n*INV:\tno . \x152000_4000\x15\n@End\n"
+    return text if is_timed else re.sub("\x15.*\x15", "", text)
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"a.cha": session("Anna", "Karen"), "b.cha": session("Tom", "Anna")},
+        {"a.cha": session("Anna", "Anna"), "b.cha": session("Tom", "Karen")},
+        {"Anna/a.txt": "a cat", "Tom/b.cha": session("Tom", "anna")},
+    ],
+)
+def test_an_adult_with_a_childs_name_is_another_speaker(tmp_path, caplog, files):
+    make(tmp_path, *(f"{name[:-4]}.wav" for name in files), files=files)
+    assert [(speaker, text) for speaker, _, text in said(tmp_path)] == [("Anna", "a cat"), ("Tom", "a cat")]
+    assert re.search(r"WARNING.*an adult and.*: Anna\n", caplog.text)
+    assert texts(tmp_path, speakers="Anna") == ["a cat"] and texts(tmp_path, speakers="Anna_adult") == ["no"]
+
+
+def test_an_untimed_session_is_not_given_to_the_childs_adult_namesake(tmp_path, caplog):
+    make(tmp_path, "a.wav", "b.wav", files={"a.cha": session("Anna", "Anna", is_timed=False)})
+    assert "a cat no" in texts(tmp_path) and "may name other speakers" in caplog.text
+
+
 def webvtt(*cues):
     return "WEBVTT\n" + "".join(f"\n00:0{2 * at}.000 --> 00:0{2 * at + 1}.000\n{cue}\n" for at, cue in enumerate(cues))
 
