@@ -15,7 +15,7 @@ from ..support.errors import abbreviate_keys, log, require, shorten, warn_about
 from ..support.processes import Switches
 from ..support.walking import corpus_files
 from .corpus import Utterance
-from .lists import Listed, RecordingIndex, read_list, read_timed_table
+from .lists import Listed, RecordingIndex, is_exact_name, read_list, read_timed_table
 from .manifests import is_manifest
 from .speakers import (
     is_surely_a_speaker,
@@ -145,8 +145,10 @@ class _Transcripts:
     def _read_sidecars(self, paths: Sequence[Path]) -> None:
         owners = {path: self._owners(path) for path in paths}
 
-        def rank(path: Path) -> tuple[int, bool, int]:
-            return _SIDECAR_EXTENSIONS.index(path.suffix.lower()), path.parent != owners[path][0].parent, len(path.name)
+        def rank(path: Path) -> tuple[bool, int, bool, int]:
+            owner = owners[path][0]
+            preference = _SIDECAR_EXTENSIONS.index(path.suffix.lower())
+            return not is_exact_name(path.stem, owner), preference, path.parent != owner.parent, len(path.name)
 
         spare = []
         unread_tiers: dict[str, set[str]] = {ANNOTATION_TIER: set(), DOUBTFUL_TIER: set()}
@@ -183,9 +185,9 @@ class _Transcripts:
         They must be in the transcript's folder or, if that has no audio, in a parallel one: wav/a.wav for txt/a.txt.
         """
         name = path.stem if self._index.has(path.stem) else _NAME_ADDITION.sub("", path.stem)
-        found = self._index.find(name, path.parent.parts)
         if path.parent in self._audio_folders:
-            return [recording for recording in found if recording.parent == path.parent]
+            return self._index.find(name, path.parent.parts, path.parent)
+        found = self._index.find(name, path.parent.parts)
         # Only one folder's name may differ: txt/cy/a.txt does not belong to wav/ann/a.wav.
         is_parallel = sum(not self._index.has_folder(folder) for folder in path.parent.parts) <= 1
         return found if is_parallel and len({recording.parent for recording in found}) == 1 else []

@@ -47,7 +47,7 @@ Row = Sequence[str]
 
 
 class RecordingIndex:
-    """Finds recordings by name, with or without the extension, ignoring case and Unicode normalisation."""
+    """Finds recordings by name, with or without the extension. Case matters only where it tells recordings apart."""
 
     def __init__(self, recordings: Iterable[Path]) -> None:
         self._folders = {path: {"", *map(_comparable, path.parts[:-1])} for path in recordings}
@@ -64,11 +64,24 @@ class RecordingIndex:
     def has(self, name: str) -> bool:
         return (_comparable(name), "") in self._by_name
 
-    def find(self, name: str, folders: Iterable[str] = ()) -> list[Path]:
-        """Find the recordings of this name that lie below all the given folders. Unknown folder names are ignored."""
-        wanted = {"", *map(_comparable, folders)} & self._known_folders
+    def find(self, name: str, folders: Iterable[str] = (), parent: Path | None = None) -> list[Path]:
+        """Find the recordings of this name that lie below all the given folders, and directly in `parent` if given.
+
+        Unknown folder names are ignored. Of names that differ only in case, the exact one is taken, or else none.
+        """
+        written = set(map(_composed, folders))
+        wanted = {"", *map(_comparable, written)} & self._known_folders
         fewest = min((self._by_name.get((_comparable(name), folder), []) for folder in wanted), key=len)
-        return [path for path in fewest if wanted <= self._folders[path]]
+        found = [path for path in fewest if wanted <= self._folders[path] and parent in (None, path.parent)]
+        if len(found) < 2:
+            return found
+        exactness = {
+            path: (len(written.intersection(map(_composed, path.parts[:-1]))), is_exact_name(name, path))
+            for path in found
+        }
+        best = max(exactness.values())
+        found = [path for path in found if exactness[path] == best]
+        return found if best[1] or len({_composed(path.stem) for path in found}) == 1 else []
 
     def name_in(self, cell: str) -> str:
         """Return the recording name in a cell, or "". The extension may differ, as the file may have been converted."""
@@ -79,8 +92,17 @@ class RecordingIndex:
         )
 
 
+def is_exact_name(name: str, recording: Path) -> bool:
+    """Tell whether a name by which a recording was found also has the letter case of the recording's base name."""
+    return _composed(name).startswith(_composed(recording.stem))
+
+
+def _composed(name: str) -> str:
+    return unicodedata.normalize("NFC", name)
+
+
 def _comparable(name: str) -> str:
-    return unicodedata.normalize("NFC", name).casefold()
+    return _composed(name).casefold()
 
 
 def _as_path(cell: str) -> PurePosixPath:
@@ -134,19 +156,26 @@ def read_list(path: Path, index: RecordingIndex, vocabulary: Vocabulary) -> List
             path,
             shorten(named_folders[0]),
         )
-    found: dict[Path, dict[Utterance, None]] = {}  # a repeated row counts once
+    matches: list[tuple[Path, str, Utterance]] = []
     unmatched = []
     for row, utterance in zip(rows, _utterances(rows, headers, text_column), strict=True):
         cell = _cell(row, file_column)
         if path.stem == "invalidated":  # Common Voice's list of rejected clips
             utterance = utterance._replace(left_out="listeners rejected it")
         folder = _as_path(cell).parent
-        recordings = index.find(index.name_in(cell), [*_folders_above(folder, path), utterance.speaker])
+        name = index.name_in(cell)
+        recordings = index.find(name, [*_folders_above(folder, path), utterance.speaker])
         is_elsewhere = names_folders and folder.name and not index.has_folder(folder.name)
         if is_elsewhere or len({recording.parent for recording in recordings}) != 1:
             unmatched.append(cell or " ".join(row))
             continue
-        for recording in recordings:
+        matches += [(recording, name, utterance) for recording in recordings]
+    named_exactly = {recording for recording, name, _ in matches if is_exact_name(name, recording)}
+    found: dict[Path, dict[Utterance, None]] = {}  # a repeated row counts once
+    for recording, name, utterance in matches:
+        if recording in named_exactly and not is_exact_name(name, recording):  # the row of a missing sIt, beside sit
+            unmatched.append(name)
+        else:
             found.setdefault(recording, {})[utterance] = None
     warn_about(unmatched, f"{path}: rows name no recording, or one of several of the same name")
     ambiguous = {

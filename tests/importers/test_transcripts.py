@@ -327,3 +327,27 @@ def test_a_tables_times_are_held_to_the_limit_in_seconds(tmp_path, caplog, name,
 def test_milliseconds_may_exceed_the_limit_for_seconds(tmp_path):
     make(tmp_path / "x", "a.wav", files={"a.csv": "start,end,text\n2000000,2002000,go"})
     assert said(tmp_path / "x") == [("x", (2000, 2002), "go")]
+
+
+@pytest.fixture
+def case_sensitive(tmp_path):
+    if (tmp_path.parent / tmp_path.name.upper()).exists():
+        pytest.skip("needs a file system that tells letter case apart")
+
+
+@pytest.mark.parametrize(
+    ("recordings", "files", "expected"),
+    [
+        ("sIt sit", {"sIt.txt": "go", "sit.txt": "no"}, ["go", "no"]),
+        ("sIt sit", {"sit.wav.txt": "no"}, [None, "no"]),
+        ("sIt sit", {"SIT.txt": "no"}, [None, None]),
+        ("sit", {"sIt.lab": "go", "sit.txt": "no"}, ["no"]),
+        ("wav/sIt wav/sit", {"txt/sIt.txt": "go", "txt/sit.txt": "no"}, ["go", "no"]),
+        ("wav/Ann/a wav/ann/a", {"txt/Ann/a.txt": "go", "txt/ann/a.txt": "no"}, ["go", "no"]),
+        ("sIt sit", {"l.csv": "file,text\nsit.WAV,no\nsIt.mp3,go"}, ["go", "no"]),
+        ("sit", {"l.csv": "file,text\nsIt.wav,go\nsit.wav,no"}, ["no"]),
+        ("Ann/a ann/a", {"l.csv": "file,text\nann/a.wav,no\nAnn/a.wav,go"}, ["go", "no"]),
+    ],
+)
+def test_case_tells_recordings_apart(case_sensitive, tmp_path, recordings, files, expected):
+    assert texts(make(tmp_path, *(f"{name}.wav" for name in recordings.split()), files=files)) == expected
