@@ -2,15 +2,18 @@
 
 MFA aligns every token. A bracketed or out-of-vocabulary (OOV) word gets the noise phone, and digits are not read aloud.
 Dropping such a token would give its frames to the neighbouring phones.
+
+One rule differs from MFA's: a dictionary word between white space is kept, whatever punctuation or brackets it holds.
 """
 
 from __future__ import annotations
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 
-from ..support.errors import log
+from ..support.errors import log, shorten
 from .words import Vocabulary
 
 UNKNOWN, BRACKETED, LAUGHTER, CUTOFF = NOISE_WORDS = ("<unk>", "[bracketed]", "[laughter]", "<cutoff>")
@@ -24,11 +27,16 @@ _HYPHEN = "[-/]"
 _OPEN, _CLOSE = r"[<\[{(]", r"[>\]})]"
 
 _BREAK = re.compile(f"[{_PUNCTUATION}]+")
+_CHUNK = re.compile(r"\S+")
+_ORDINARY_WORD = re.compile(r"[\w'/-]+")  # in running text, its apostrophe may be a quotation mark
 _IN_BRACKETS = re.compile(f"{_OPEN}.*?{_CLOSE}+")
+# An unclosed bracket matches to the end of its line, so that the search does not start again at every later one.
+_FROM_BRACKET = re.compile(f"{_OPEN}.*?(?:(?P<close>{_CLOSE}+)|$)", re.MULTILINE)
 _BREAK_IN_BRACKETS = re.compile(f"[{_PUNCTUATION}'/()-](?!$)")
 _LAUGHTER = re.compile(f"{_OPEN}(laugh(ing|ter)?|lachen|lg){_CLOSE}")
 _CUTOFF = re.compile(f"{_OPEN}(cutoff|hes(itation)?)([-_].+)?{_CLOSE}$")
-_QUOTED = re.compile(rf"(?<!\w){_HYPHEN}*'{_HYPHEN}*([^-/']+){_HYPHEN}*'{_HYPHEN}*(?!\w)")
+_HYPHENS_BEFORE = rf"(?:(?<!\W{_HYPHEN}){_HYPHEN}+)?"  # the lookbehind has a run of hyphens searched only once
+_QUOTED = re.compile(rf"(?<!\w){_HYPHENS_BEFORE}'{_HYPHEN}*([^-/']+){_HYPHEN}*'{_HYPHEN}*(?!\w)")
 _COMPOUND_BREAK = re.compile(rf"(?<=\w){_HYPHEN}(?=\w|$)")
 
 
@@ -70,28 +78,54 @@ class MfaVocabulary(Vocabulary):
         >>> words.spell("A dog's x-ray, (child laughs) <unk> 3!")
         ['a', 'dog', "'s", 'x', 'ray', '[bracketed]', '<unk>', '3']
         """
-        text = _QUOTED.sub(r"\1", _IN_BRACKETS.sub(self._as_one_token, normalise(text)))
-        words = []
-        for chunk in text.split():
-            parts = [word for token in _BREAK.split(chunk) if token.strip("-/'") for word in self._token_words(token)]
-            if chunk in self._words and not all(part in self._words for part in parts):
-                self._warn_of_punctuation(chunk)
-                parts = [chunk]
-            words += parts
+        text = normalise(text)
+        words = self._split_text(text, self._words)
+        if not self._has_warned:
+            self._warn_of_punctuation(text, words)
         return words
 
-    def _as_one_token(self, match: re.Match[str]) -> str:
-        span = match[0]
+    def _split_text(self, text: str, kept: Collection[str]) -> list[str]:
+        """Split a normalised transcript by MFA's rules, except that the punctuation of a `kept` word is not syntax."""
+        if all(chunk in kept for chunk in text.split()):
+            return text.split()
+
+        def as_letters(chunk: re.Match[str]) -> str:
+            return "a" * len(chunk[0]) if chunk[0] in kept and not _ORDINARY_WORD.fullmatch(chunk[0]) else chunk[0]
+
+        # The patterns search a copy in which those words are plain letters, and the text is edited at the same places.
+        masked = _CHUNK.sub(as_letters, text)
+        characters, mask = list(text), list(masked)
+        for match in _FROM_BRACKET.finditer(masked):
+            if match["close"]:
+                place = slice(*match.span())
+                characters[place] = mask[place] = self._as_one_token(text[place])
+        for match in _QUOTED.finditer("".join(mask)):
+            for position in (*range(match.start(), match.start(1)), *range(match.end(1), match.end())):
+                characters[position] = ""
+        words = []
+        for chunk in "".join(characters).split():
+            if chunk in kept:
+                words.append(chunk)
+            else:
+                words += [
+                    word for token in _BREAK.split(chunk) if token.strip("-/'") for word in self._token_words(token)
+                ]
+        return words
+
+    def _as_one_token(self, span: str) -> str:
         return span if span in self._words else span[0] + _BREAK_IN_BRACKETS.sub("_", span[1:])
 
-    def _warn_of_punctuation(self, word: str) -> None:
-        if not self._has_warned:
+    def _warn_of_punctuation(self, text: str, words: Sequence[str]) -> None:
+        """Warn, once, if MFA would not keep one of the dictionary words that `text` was split into."""
+        marked = Counter(word for word in words if word in self._words and not word.isalnum())
+        if marked and (lost := marked - Counter(self._split_text(text, ()))):
             log.warning(
-                "the dictionary has words with punctuation, such as %s. They are kept whole here, but MFA splits them"
-                " into OOV words unless its --config_path sets 'punctuation' and 'word_break_markers' without it.",
-                word,
+                "the dictionary has words with punctuation or brackets, such as %s. They are kept whole here, but MFA"
+                " changes or drops them unless its --config_path sets 'punctuation', 'word_break_markers', 'brackets'"
+                " and 'clitic_markers' without those characters.",
+                shorten(next(iter(lost))),
             )
-        self._has_warned = True
+            self._has_warned = True
 
     def _token_words(self, token: str) -> list[str]:
         if token in self._words:

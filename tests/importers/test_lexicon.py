@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 import string
+import time
 from random import Random
 
 import numpy as np
@@ -14,6 +15,8 @@ from running import FIXTURES
 
 import kaldi_vtlnlt as vtln
 from kaldi_vtlnlt.importers.lexicons import lang_vocabulary, vosk_vocabulary
+from kaldi_vtlnlt.importers.mfa import MfaCorpus
+from kaldi_vtlnlt.importers.mfa_words import NOISE_WORDS, MfaVocabulary, normalise
 from kaldi_vtlnlt.importers.reading import read_corpus
 from kaldi_vtlnlt.importers.times import is_too_fast
 from kaldi_vtlnlt.importers.words import Vocabulary
@@ -49,6 +52,48 @@ def test_any_transcript_of_vocabulary_words_is_read_back_as_those_words(tmp_path
         make(tmp_path, "take1.wav", files=FORMATS[form](text))
         [utterance] = read_corpus(tmp_path, vocabulary, needs_audio=True).utterances
         assert utterance.transcript == text
+
+
+def mfa_vocabulary(words):
+    return MfaVocabulary({word: [("a",)] for word in words} | {word: [("spn",)] for word in NOISE_WORDS}, ["spn"])
+
+
+@pytest.mark.parametrize("form", FORMATS)
+def test_any_transcript_of_an_mfa_dictionarys_words_is_read_back_as_those_words(tmp_path, form):
+    random = Random(0)
+    for _ in range(100):
+        made_up = ["".join(random.choices(ALPHABET, k=random.randint(1, 5))) for _ in range(8)]
+        words = normalise(" ".join(made_up + random.sample(ODD_WORDS.split(), 8))).split()
+        words = [word for word in words if word in Vocabulary([word])]
+        text = " ".join(random.choices(words, k=random.randint(1, 8)))
+        make(tmp_path, "take1.wav", files=FORMATS[form](text))
+        layout = MfaCorpus.find(tmp_path, None) if form in ("lab", "lines", "TextGrid") else None
+        [utterance] = read_corpus(tmp_path, mfa_vocabulary(words), needs_audio=True, mfa_corpus=layout).utterances
+        assert utterance.transcript == text
+
+
+@pytest.mark.parametrize(
+    ("text", "expected", "named"),
+    [
+        ("<vry one >tw s{ks one aw}", "<vry one >tw s{ks one aw}", "<vry"),
+        ("One, <VRY wug >tw (a one cough) o", "one <vry wug >tw [bracketed] o", "<vry"),
+        ("o: wug ?o o.o @", "o: wug ?o o.o @", "o:"),
+        ("(a >tw cough) one, o:!", "[bracketed] one o", None),
+        ("<vry one <unk>", "<vry one <unk>", "<vry"),
+        ("one <unk> <vry", "one <unk> <vry", None),
+    ],
+)
+def test_a_dictionary_word_that_mfa_would_change_is_kept_with_a_warning(caplog, text, expected, named):
+    vocabulary = mfa_vocabulary(["<vry", ">tw", "s{ks", "aw}", "one", "o", "o:", "?o", "o.o", "@"])
+    assert vocabulary.spell(text) == vocabulary.spell(text) == expected.split()
+    assert [f"such as {named}" in message and "MFA" in message for message in caplog.messages] == [True] * bool(named)
+
+
+@pytest.mark.parametrize("text", ["s{ks " * 40_000, "w{g " * 40_000, "-" * 200_000], ids=["word", "OOV", "hyphens"])
+def test_mfas_rules_take_linear_time(text):
+    start = time.process_time()
+    mfa_vocabulary(["s{ks"]).spell(text)
+    assert time.process_time() - start < 5
 
 
 @pytest.mark.parametrize(
