@@ -8,11 +8,13 @@ that `fo:r` is not read as a speaker label, nor `<a b>` as a tag.
 from __future__ import annotations
 
 import html
+import math
 import re
 import warnings
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import accumulate
 from pathlib import Path
 
 from ..kaldi.tables.reader import FormatError
@@ -36,7 +38,10 @@ _ANNOTATION = (
 # Why a tier is not read. Only the first is certain: the second may leave out a speaker.
 ANNOTATION_TIER = "its tier annotates the speech"
 DOUBTFUL_TIER = "its tier seems to annotate the speech"
-_WORDS_TIER = re.compile(r"(?i)(?:^|\s*[-_:@ ]\s*)(?:words?|utt(?:erance)?s?|sentences?|phrases?|text|ort\w*)$")
+_WORDS_TIER = re.compile(
+    r"(?i)(?:^|\s*[-_:@ ]\s*)(?:words?|utt(?:erance)?s?|sentences?|phrases?|text|ort(?:ho?|h?ogra[fp]\w*)?)$"
+)
+_TIER_TYPE = re.compile(r"^.*@(?=[^.@]*$)")  # ELAN's tx@ in tx@Ann. An e-mail address has a dot after its @.
 
 _ADULT_YEARS = 18
 _BULLET = re.compile(r"[\x15\u2022][^\x15\u2022]*?(\d+)_(\d+)-?[\x15\u2022]")
@@ -187,7 +192,7 @@ def _read_textgrid(text: str, vocabulary: Vocabulary) -> list[Utterance]:
         for utterance in join_words([each for each in utterances if each.speaker == name])
     ]
     unread = [name for name in tiers if name not in spoken.values()]
-    return joined + [Utterance(speaker=name, left_out=_why_unread(name, spoken)) for name in unread]
+    return joined + [Utterance(speaker=name, left_out=_why_unread(name, tiers, spoken)) for name in unread]
 
 
 def _read_intervals(intervals: Sequence[tuple[str, str, str]], vocabulary: Vocabulary) -> list[Utterance]:
@@ -207,19 +212,34 @@ def _read_intervals(intervals: Sequence[tuple[str, str, str]], vocabulary: Vocab
     return utterances
 
 
-def _why_unread(tier: str, spoken: dict[str, str]) -> str:
+def _why_unread(tier: str, tiers: dict[str, list[Utterance]], spoken: dict[str, str]) -> str:
     """Give the reason to report for a TextGrid tier that was not read. `spoken` maps speakers to the tiers read.
 
-    It is `ANNOTATION_TIER` if the name clearly marks an annotation, or a further tier of a known speaker. It is
-    `DOUBTFUL_TIER` if the tier might be another speaker: "Tone" and "Kan" name annotations, but also people.
+    It is `ANNOTATION_TIER` if the name gives a known speaker and an annotation, as "Ann - phones" does. Otherwise both
+    the name and the times must fit an annotation. It is `DOUBTFUL_TIER` if the tier might be another speaker: "Tone"
+    and "MAS" name annotations, but also people.
     """
-    last_word = re.split(r"[-_ :@]", tier)[-1]
-    is_annotation = re.fullmatch(_ANNOTATION, last_word.lower()) and not last_word.istitle() and "'s " not in tier
-    return ANNOTATION_TIER if is_annotation or _speaker_of_tier(tier) in spoken else DOUBTFUL_TIER
+    is_webmaus = "ORT" in spoken.values()  # which names all its tiers in capitals
+    kind = re.split(r"[-_ :@]", tier)[-1]
+    is_annotation = re.fullmatch(_ANNOTATION, kind.lower() if is_webmaus else kind) and "'s " not in tier
+    owner = tier.removesuffix(kind).rstrip("-_ :@")
+    if is_annotation and owner and owner in spoken:
+        return ANNOTATION_TIER
+    parent = spoken.get(_speaker_of_tier(tier))
+    parents = spoken.values() if is_annotation else [] if parent is None else [parent]
+    is_covered = _all_overlap(tiers[tier], [utterance for name in parents for utterance in tiers[name]])
+    return ANNOTATION_TIER if is_covered else DOUBTFUL_TIER
+
+
+def _all_overlap(utterances: Sequence[Utterance], others: Sequence[Utterance]) -> bool:
+    """Tell whether each of the `utterances` overlaps one of the `others` in time."""
+    spans = sorted(other.span for other in others if other.span)
+    latest_ends = [-math.inf, *accumulate((end for _, end in spans), max)]  # of the first n spans
+    return all(latest_ends[bisect_left(spans, (each.span[1],))] > each.span[0] for each in utterances if each.span)
 
 
 def _speaker_of_tier(name: str) -> str:
-    return _WORDS_TIER.sub("", name).rpartition("@")[2]
+    return _TIER_TYPE.sub("", _WORDS_TIER.sub("", name))
 
 
 def _spoken_tiers(tiers: dict[str, list[Utterance]], vocabulary: Vocabulary) -> dict[str, str]:
@@ -232,15 +252,14 @@ def _spoken_tiers(tiers: dict[str, list[Utterance]], vocabulary: Vocabulary) -> 
         unknown, total = vocabulary.count_unknown(
             vocabulary.spell(" ".join(utterance.text for utterance in tiers[name]))
         )
-        return "@" in _WORDS_TIER.sub("", name), unknown - total, len(tiers[name])  # sentences come before their words
+        is_dependent = bool(_TIER_TYPE.match(_WORDS_TIER.sub("", name)))
+        return is_dependent, unknown - total, len(tiers[name])  # sentences come before their words
 
     def annotates(name: str, speaker: str) -> bool:
-        spans, parents = (
-            {utterance.span for utterance in tiers[each] if utterance.span} for each in (name, spoken[speaker])
-        )
+        parents = tiers[spoken[speaker]]
         if speaker in re.split(r"[-_ .:]", name):  # "Ann B" is another speaker if her times differ from Ann's
-            return all(any(start < stop and begin < end for begin, stop in parents) for start, end in spans)
-        return spans <= parents
+            return _all_overlap(tiers[name], parents)
+        return {each.span for each in tiers[name]} <= {each.span for each in parents}
 
     spoken: dict[str, str] = {}
     for name in sorted((name for name in tiers if not is_about_speech(name)), key=rank):

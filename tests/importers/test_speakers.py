@@ -159,6 +159,29 @@ def test_a_tier_that_may_be_a_child_is_used_or_warned_of(tmp_path, caplog):
     assert "--dry-run (1): Tone" in caplog.text
 
 
+@pytest.mark.parametrize("names", [("Ana Ortega", "Ana Ortiz"), ("Bo", "Ortiz"), ("ann@school.org", "bo@school.org")])
+def test_a_surname_or_an_address_stays_in_a_tiers_name(tmp_path, names):
+    make(tmp_path, "a.wav", files={"a.TextGrid": lesson(*names)})
+    assert list(speakers(tmp_path)) == [name.replace(" ", "_") for name in names]
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "span"),
+    [("JON", "MAS", (4, 6)), ("JON", "MAS", (1, 2)), ("jon", "kan", (4, 6)), ("ann@home", "bo@home", (4, 6))],
+)
+def test_a_tier_that_is_left_out_by_its_name_alone_is_warned_of(tmp_path, caplog, first, second, span):
+    read(make(tmp_path, "a.wav", files={"a.TextGrid": textgrid({first: [(0, 4, "a cat")], second: [(*span, "go")]})}))
+    assert re.search(f"WARNING.*tiers are not read.*: {second}", caplog.text)
+
+
+@pytest.mark.parametrize("names", ["ORT-MAU KAN-MAU MAU MAS", "words phones", "Ann-ortho Ann_words", "tx@Ann ref@Ann"])
+def test_annotation_tiers_at_the_times_of_the_words_raise_no_warning(tmp_path, caplog, names):
+    words, *others = names.split()
+    tiers = {words: [(1, 3, "a cat")]} | dict.fromkeys(others, ((1, 2, "k"), (2, 3, "t")))
+    assert len(said(make(tmp_path, "a.wav", files={"a.TextGrid": textgrid(tiers)}))) == 1
+    assert "WARNING" not in caplog.text
+
+
 def test_overlaps_agree_with_a_count_over_all_pairs():
     random = Random(0)
     for _ in range(50):
