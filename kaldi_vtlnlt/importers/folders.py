@@ -28,7 +28,7 @@ from .speakers import (
     with_adults_apart,
 )
 from .table import TABLE, is_our_table
-from .transcripts import ANNOTATION_TIER, DOUBTFUL_TIER, TRANSCRIPT_EXTENSIONS, read_transcript
+from .transcripts import ANNOTATION_TIER, DOUBTFUL_TIER, MARKS_TIER, TRANSCRIPT_EXTENSIONS, read_transcript
 from .words import Vocabulary
 
 _SIDECAR_EXTENSIONS = (*TRANSCRIPT_EXTENSIONS, ".csv", ".tsv")  # of a transcript of a single recording
@@ -40,6 +40,14 @@ _MAY_HOLD_SPEECH = re.compile(
 )
 _TRANSCRIPT_FOLDER = re.compile(r"(?i)te?xts?|labs?|labels|trn|textgrids?|subtitles|transcript(ion)?s?")
 _NAME_ADDITION = re.compile(r"(?i)(\.[a-z][\w-]*|[ _-](transcript(ion)?|text|captions?|otter_ai))$")  # a.en.vtt
+
+# The warning for each guess by which a part of a transcript is not read.
+_GUESSES = {
+    DOUBTFUL_TIER: "tiers are not read, as their names or times suggest annotations. If one is a speaker, rename the"
+    " tier, or add its rows to the table of --dry-run",
+    MARKS_TIER: 'tiers have only labels such as "speech", "silent" or "x", so they give times but no words. If the'
+    " labels are the words, add them to the table of --dry-run",
+}
 
 
 class _File(NamedTuple):
@@ -151,7 +159,7 @@ class _Transcripts:
             return not is_exact_name(path.stem, owner), preference, path.parent != owner.parent, len(path.name)
 
         spare = []
-        unread_tiers: dict[str, set[str]] = {ANNOTATION_TIER: set(), DOUBTFUL_TIER: set()}
+        unread: dict[str, set[str]] = {reason: set() for reason in (ANNOTATION_TIER, *_GUESSES)}
         for path in sorted((path for path in paths if owners[path]), key=rank):
             is_table = path.suffix.lower() not in TRANSCRIPT_EXTENSIONS
             waiting = [recording for recording in owners[path] if recording not in self.utterances]
@@ -164,18 +172,15 @@ class _Transcripts:
                 else:
                     utterances = utterances or read_transcript(path, self._vocabulary)
                     for utterance in utterances:
-                        if utterance.left_out in unread_tiers:
-                            unread_tiers[utterance.left_out].add(utterance.speaker)
-                    utterances = [utterance for utterance in utterances if utterance.left_out not in unread_tiers]
+                        if utterance.left_out in unread:
+                            unread[utterance.left_out].add(utterance.speaker)
+                    utterances = [utterance for utterance in utterances if utterance.left_out not in unread]
                     if any(utterance.span or self._vocabulary.has_speech(utterance.text) for utterance in utterances):
                         self.utterances |= dict.fromkeys(waiting, self._from(path, utterances))
-        if annotations := sorted(unread_tiers[ANNOTATION_TIER]):
+        if annotations := sorted(unread[ANNOTATION_TIER]):
             log.info("Not read, as they annotate the speech: the tiers %s.", abbreviate_keys(annotations))
-        warn_about(
-            sorted(unread_tiers[DOUBTFUL_TIER]),
-            "tiers are not read, as their names or times suggest annotations. If one is a speaker, rename the tier, or"
-            " add its rows to the table of --dry-run",
-        )
+        for reason, warning in _GUESSES.items():
+            warn_about(sorted(unread[reason]), warning)
         if spare:
             log.info("Not read, as their recordings have another transcript: %s.", abbreviate_keys(self._names(spare)))
 

@@ -42,7 +42,7 @@ _JOINED_SECONDS = 10.0
 
 def _is_silence_mark(label: str, vocabulary: Vocabulary) -> bool:
     """Tell whether `label` is a forced aligner's pause symbol, such as "sil", and not a spoken word in the lexicon."""
-    return label.lower() in SILENCE_MARKS and not (label in vocabulary and vocabulary.has_speech(label))
+    return label.lower() in SILENCE_MARKS and not vocabulary.is_spoken_word(label)
 
 
 def read_prose(text: str, vocabulary: Vocabulary) -> list[Utterance]:

@@ -12,7 +12,7 @@ import math
 import re
 import warnings
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import accumulate
 from pathlib import Path
@@ -35,9 +35,10 @@ _ANNOTATION = (
     r"(?:phon(?:e|em\w*|eti\w*|o\w*)?s?|syll?(?:s|ab\w*)?|segments?|ipa|mau|kan|mas|tones?|breaks?|notes?|comments?"
     r"|remarks?|transl\w*|gloss(?:es)?|pos|misc|noises?|events?|errors?)"
 )
-# Why a tier is not read. Only the first is certain: the second may leave out a speaker.
+# Why a part of a transcript is not read. Only the first is certain: the others are guesses.
 ANNOTATION_TIER = "its tier annotates the speech"
 DOUBTFUL_TIER = "its tier seems to annotate the speech"
+MARKS_TIER = "its tier seems only to mark speech and silence"
 _WORDS_TIER = re.compile(
     r"(?i)(?:^|\s*[-_:@ ]\s*)(?:words?|utt(?:erance)?s?|sentences?|phrases?|text|ort(?:ho?|h?ogra[fp]\w*)?)$"
 )
@@ -157,14 +158,23 @@ def is_about_speech(name: str) -> bool:
 def _read_textgrid(text: str, vocabulary: Vocabulary) -> list[Utterance]:
     """Read the word tiers. Each tier is a speaker, unless a tier named "speaker" says who speaks when.
 
-    Every tier that is not read gives one utterance with a reason in `left_out`, so that the caller can report it.
+    Every tier whose labels are not read gives one utterance with a reason in `left_out`, for the caller to report.
     """
     textgrid_io = import_extra("praatio.utilities.textgrid_io", "vosk")
     tiers: dict[str, list[Utterance]] = {}
+    only_marking = set()
     with parsing("TextGrid in text form"):
         for tier in textgrid_io.parseTextgridStr(text)["tiers"]:
-            if tier["class"] == "IntervalTier" and (utterances := _read_intervals(list(tier["entries"]), vocabulary)):
-                name = tier["name"].strip().removesuffix("-MAU")  # WebMAUS adds this suffix
+            name = tier["name"].strip().removesuffix("-MAU")  # WebMAUS adds this suffix
+            intervals = list(tier["entries"]) if tier["class"] == "IntervalTier" else []
+            labels = [label for _, _, label in intervals]
+            words = {label for label in set(labels) if _is_mark(label) and vocabulary.is_spoken_word(label)}
+            # A speech detector writes "speech" or "sounding" again and again. A single such label is the word itself.
+            count = sum(label in words or label.lower() in _UNWRITTEN for label in labels)
+            if words and count > 1 and all(map(_is_mark, labels)):
+                only_marking.add(name)
+                words = set()
+            if utterances := _read_intervals(intervals, words):
                 tiers.setdefault(name, []).extend(utterances)
 
     who_tiers = [name for name in tiers if name.lower() in ("speaker", "speakers")]
@@ -191,25 +201,26 @@ def _read_textgrid(text: str, vocabulary: Vocabulary) -> list[Utterance]:
         for name in speakers
         for utterance in join_words([each for each in utterances if each.speaker == name])
     ]
-    unread = [name for name in tiers if name not in spoken.values()]
-    return joined + [Utterance(speaker=name, left_out=_why_unread(name, tiers, spoken)) for name in unread]
+    unread = {name: _why_unread(name, tiers, spoken) for name in tiers if name not in spoken.values()}
+    unread |= {name: MARKS_TIER for name in spoken.values() if name in only_marking}
+    return joined + [Utterance(speaker=name, left_out=reason) for name, reason in unread.items()]
 
 
-def _read_intervals(intervals: Sequence[tuple[str, str, str]], vocabulary: Vocabulary) -> list[Utterance]:
+def _is_mark(label: str) -> bool:
+    return label.lower() in (*SILENCE_MARKS, *_UNWRITTEN)
+
+
+def _read_intervals(intervals: Sequence[tuple[str, str, str]], words: Collection[str]) -> list[Utterance]:
     """Convert the (start, end, label) intervals of a TextGrid tier into utterances.
 
     Pause labels ("sil", "silent") are dropped, and placeholders for untranscribed speech ("xxx", "sounding") give an
-    utterance without text. Either is kept as a word if it is a spoken word in the lexicon and the tier also has
-    ordinary words.
+    utterance without text, unless they are among the `words`.
     """
-    has_words = any(label.lower() not in (*SILENCE_MARKS, *_UNWRITTEN) for _, _, label in intervals)
-    utterances = []
-    for start, end, label in intervals:
-        span = (float(start), float(end))
-        is_word = has_words and label in vocabulary and vocabulary.has_speech(label)
-        if is_word or label.lower() not in SILENCE_MARKS:
-            utterances.append(Utterance(label if is_word or label.lower() not in _UNWRITTEN else "", span=span))
-    return utterances
+    return [
+        Utterance(label if label in words or not _is_mark(label) else "", span=(float(start), float(end)))
+        for start, end, label in intervals
+        if label in words or label.lower() not in SILENCE_MARKS
+    ]
 
 
 def _why_unread(tier: str, tiers: dict[str, list[Utterance]], spoken: dict[str, str]) -> str:

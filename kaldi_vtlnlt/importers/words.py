@@ -148,6 +148,10 @@ class Vocabulary:
         """Tell whether a transcript has any word to score, and not just punctuation, annotations or silence."""
         return bool(self.scored_words(" ".join(self.spell(text))))
 
+    def is_spoken_word(self, token: str) -> bool:
+        """Tell whether a token is in the vocabulary, and is not a word for silence or noise."""
+        return token in self and self.has_speech(token)
+
     def protect(self, text: str) -> str:
         """Hide the colons, brackets and similar characters of in-vocabulary words from parsers and patterns.
 

@@ -39,8 +39,9 @@ FORMATS = {
 }
 
 
+@pytest.mark.parametrize("lengths", [(1, 1), (2, 8)], ids=["one word", "several"])
 @pytest.mark.parametrize("form", FORMATS)
-def test_any_transcript_of_vocabulary_words_is_read_back_as_those_words(tmp_path, form):
+def test_any_transcript_of_vocabulary_words_is_read_back_as_those_words(tmp_path, form, lengths):
     random = Random(0)
     for _ in range(150):
         made_up = ["".join(random.choices(ALPHABET, k=random.randint(1, 5))) for _ in range(8)]
@@ -48,10 +49,17 @@ def test_any_transcript_of_vocabulary_words_is_read_back_as_those_words(tmp_path
         words = [word for word in made_up if form in ("lab", "data directory") or "\u00a0" not in word]
         words = [word for word in words + random.sample(ODD_WORDS.split(), 8) if word in Vocabulary([word])]
         vocabulary = Vocabulary(words, {word: [["a"]] for word in words})
-        text = " ".join(random.choices(words, k=random.randint(2, 8)))
+        text = " ".join(random.choices(words, k=random.randint(*lengths)))
         make(tmp_path, "take1.wav", files=FORMATS[form](text))
         [utterance] = read_corpus(tmp_path, vocabulary, needs_audio=True).utterances
         assert utterance.transcript == text
+
+
+@pytest.mark.parametrize("word", ["X", "SPEECH", "SILENT", "sounding", "sp", "xxx"])
+@pytest.mark.parametrize("pause", ["", "sil"])
+def test_the_only_word_of_a_textgrid_is_no_mark(tmp_path, caplog, word, pause):
+    make(tmp_path, "a.wav", files={"a.TextGrid": textgrid({"words": [(0, 1, pause), (1, 2, word), (2, 3, pause)]})})
+    assert texts(tmp_path, word) == [word] and "WARNING" not in caplog.text
 
 
 def mfa_vocabulary(words):
@@ -114,9 +122,11 @@ def test_a_word_that_is_also_the_file_name_is_no_utterance_id(tmp_path):
     assert texts(make(tmp_path, "take1.wav", files={"take1.lab": "take1 x."}), ODD_WORDS) == ["take1 x"]
 
 
-def test_a_tier_of_only_speech_and_silence_marks_has_no_words(tmp_path):
+@pytest.mark.parametrize("words", ["silent sounding", "silent"])
+def test_a_tier_of_only_speech_and_silence_marks_has_no_words(tmp_path, caplog, words):
     make(tmp_path, "a.wav", files={"a.TextGrid": textgrid({"Bo": [(0, 1, "silent"), (1, 3, "sounding")]})})
-    assert [(each.span, each.transcript) for each in read(tmp_path, "silent sounding").utterances] == [((1, 3), None)]
+    assert [(each.span, each.transcript) for each in read(tmp_path, words).utterances] == [((1, 3), None)]
+    assert re.search("WARNING.*times but no words.*: Bo", caplog.text)
 
 
 def test_each_spoken_word_is_scored_once_and_silence_is_not():
