@@ -15,6 +15,7 @@ from ..support.errors import abbreviate_keys, log, require, shorten, warn_about
 from ..support.processes import Switches
 from ..support.walking import corpus_files
 from .corpus import Utterance
+from .labels import HEADING
 from .lists import Listed, RecordingIndex, is_exact_name, read_list, read_timed_table
 from .manifests import is_manifest
 from .speakers import (
@@ -47,6 +48,8 @@ _GUESSES = {
     " tier, or add its rows to the table of --dry-run",
     MARKS_TIER: 'tiers have only labels such as "speech", "silent" or "x", so they give times but no words. If the'
     " labels are the words, add them to the table of --dry-run",
+    HEADING: "text above the first time stamp is taken for a heading, and not read. If it is speech, give it a label"
+    " and a time stamp",
 }
 
 
@@ -173,7 +176,7 @@ class _Transcripts:
                     utterances = utterances or read_transcript(path, self._vocabulary)
                     for utterance in utterances:
                         if utterance.left_out in unread:
-                            unread[utterance.left_out].add(utterance.speaker)
+                            unread[utterance.left_out].add(utterance.speaker or os.path.relpath(path, self._folder))
                     utterances = [utterance for utterance in utterances if utterance.left_out not in unread]
                     if any(utterance.span or self._vocabulary.has_speech(utterance.text) for utterance in utterances):
                         self.utterances |= dict.fromkeys(waiting, self._from(path, utterances))

@@ -34,6 +34,7 @@ _DISPLAY_NAME = re.compile(r"([^:\n]{1,60}): +(.*)")
 _AUDACITY_LABEL = re.compile(r"(\d+[.,]\d+)[\t ]+(\d+[.,]\d+)(?:[\t ]+(.*))?")
 _SAMPLE_COUNTS = re.compile(r"\d+\s+\d{4,}\s+(\D.*)")  # before the words, in TIMIT and HTK
 
+HEADING = "it seems to be the transcript's heading"
 SILENCE_MARKS = ("sil", "sp", "spn", "silent", "<p:>")
 _SAME_TIME = 0.05  # seconds
 _WORD_GAP = 0.5  # seconds; a longer pause between timed words ends their utterance
@@ -46,7 +47,11 @@ def _is_silence_mark(label: str, vocabulary: Vocabulary) -> bool:
 
 
 def read_prose(text: str, vocabulary: Vocabulary) -> list[Utterance]:
-    """Read plain text, which may have line numbers, times and speaker labels."""
+    """Read plain text, which may have line numbers, times and speaker labels.
+
+    Text above turns that all have a label and a time stamp is marked as `HEADING` in `left_out`,
+    for the caller to report.
+    """
     lines = [line.strip() for line in text.splitlines() if line.strip()]
     if len(lines) > 1 and all(re.match(rf"{number}[.)]\s+[^\d\s]", line) for number, line in enumerate(lines, 1)):
         lines = [line.split(maxsplit=1)[1] for line in lines]
@@ -71,13 +76,11 @@ def read_prose(text: str, vocabulary: Vocabulary) -> list[Utterance]:
         else:
             utterances.append(Utterance(words, speaker or (utterances[-1].speaker if utterances else "")))
             starts.append(start)
-    if (
-        len(utterances) > 1
-        and not utterances[0].speaker
-        and starts[0] is None
-        and all(utterance.speaker for utterance in utterances[1:])
-    ):
-        del utterances[0], starts[0]  # the document's heading
+    heading = []
+    is_stamped = [bool(each.speaker) and start is not None for each, start in zip(utterances, starts, strict=True)]
+    if len(utterances) > 1 and not utterances[0].speaker and starts[0] is None and all(is_stamped[1:]):
+        heading = [utterances.pop(0)._replace(left_out=HEADING)]
+        del starts[0]
     utterances = [_guessed(utterance.text, utterance.speaker, None) for utterance in utterances]
 
     # Time stamps in prose are rough, so they are used only to separate speakers. An utterance lasts until the next.
@@ -87,11 +90,11 @@ def read_prose(text: str, vocabulary: Vocabulary) -> list[Utterance]:
         and len(times) == len(utterances)
         and times == sorted(times)
     ):
-        return [
+        utterances = [
             utterance._replace(span=span)
             for utterance, span in zip(utterances, pairwise([*times, TO_THE_END]), strict=True)
         ]
-    return utterances
+    return heading + utterances
 
 
 def _guessed(text: str, speaker: str, span: tuple[float, float] | None) -> Utterance:

@@ -80,7 +80,7 @@ def test_prose_is_read_as_people_write_it(tmp_path, encoding):
         "Ann Lee  0:03  \nThe cat sat. A dog.\n\nTranscribed by https://example.org",
         "Ann Lee (00:03):\nThe cat sat.\nA dog.",
         "Ann (00:03): The cat sat. A dog.",
-        "Reading test\n\n00:00:01 Speaker 1\nThe cat sat.\n00:00:04 Speaker 1\nA dog.",
+        "00:00:01 Speaker 1\nThe cat sat.\n00:00:04 Speaker 1\nA dog.",
         "00:00:01 Ann\nThe cat sat.\n00:00:04 Ann\nA dog.",
         "Ann Lee\n00:01\nThe cat sat.\nAnn Lee\n00:04\nA dog.",
         "[00:00:01] Ann: The cat sat. [00:00:04] A dog.",
@@ -106,6 +106,19 @@ def test_prose_is_read_as_people_write_it(tmp_path, encoding):
 def test_labels_and_times_are_no_words(tmp_path, caplog, text):
     assert texts(make(tmp_path, "take01.wav", files={"take01.txt": text})) == ["the cat sat a dog"]
     assert not warnings(caplog)
+
+
+@pytest.mark.parametrize("rest", ["Ann: a\nAnn: dog", "Speaker 1: a dog", "Ann: a\nBo: dog", "Ann: a\nBo  0:05\ndog"])
+def test_a_first_turn_without_a_label_is_speech(tmp_path, rest):
+    assert texts(make(tmp_path, "a.wav", files={"a.txt": f"The cat\nsat.\n{rest}"})) == ["the cat sat a dog"]
+
+
+@pytest.mark.parametrize(("second", "expected"), [(1, ["the cat sat a dog"]), (2, ["the cat sat", "a dog"])])
+def test_a_heading_above_time_stamps_is_left_out_with_a_warning(tmp_path, caplog, second, expected):
+    text = f"Reading test\n\n00:00:01 Speaker 1\nThe cat sat.\n00:00:04 Speaker {second}\nA dog."
+    assert texts(make(tmp_path, "a.wav", files={"a.txt": text}), speakers="all") == expected
+    [warning] = warnings(caplog).splitlines()
+    assert "heading" in warning and "a.txt" in warning
 
 
 def test_a_spoken_time_is_no_stamp(tmp_path):
