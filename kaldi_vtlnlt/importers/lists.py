@@ -34,8 +34,11 @@ _TEXT = (
 _SPEAKER = ("speaker", "speaker_id", "speaker_name", "spk", "spk_id", "client_id", "child", "student", "participant")
 _START = ("start", "start_time", "begin", "begin_time", "offset")
 _END = ("end", "end_time", "stop")
-_FILE = re.compile(r"((audio|wav|sound)_?)?(file|path)s?_?(name|path|id)?")
-_RECORDING = re.compile(r"(audio|wave?|sound|recording|clip)s?(_?(name|id))?")  # less certain than `_FILE`
+_FILE = re.compile(r"((audio|wav|sound)_?)?(file|path)s?_?(name|path)?")
+# Less certain than `_FILE`: file_id may be a running number.
+_RECORDING = re.compile(
+    rf"(audio|wave?|sound|recording|clip)s?(_?(name|id))?|{_FILE.pattern}[\W_]*((id|no|nr|number)\W*)?"
+)
 _NEARLY_A_TIME = re.compile(r"(start|begin|end|stop)(?![a-z]).+")
 _TIME = re.compile(r"[+-]?((\d+:){1,2}\d+([.,]\d*)?|(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?)")
 
@@ -128,7 +131,7 @@ def read_list(path: Path, index: RecordingIndex, vocabulary: Vocabulary) -> List
     has_ids = any(re.search(r"\w[./\\_-]\w|[^\W\d]\d", name) for name in names)
     if path.suffix.lower() in TRANSCRIPT_EXTENSIONS and not has_ids and count <= max(len(rows) / 2, 1):
         return Listed({}, False)
-    header_row = _find_header(rows, file_column, index)
+    header_row = max(_find_header(rows, file_column, index), 0 if column.has_header_row else -1)
     headers = [as_header(cell) for cell in rows[header_row]] if header_row >= 0 else []
     headers = [header if number != file_column else "" for number, header in enumerate(headers)]
     rows = rows[header_row + 1 :]
@@ -260,7 +263,8 @@ class _FileColumn(NamedTuple):
     rows: Sequence[Row]
     number: int
     names: set[str]  # the cells that are names of recordings
-    header_rank: int  # 2 for a header such as "file", 1 for one such as "audio", otherwise 0
+    header_rank: int  # 2 for a header such as "file", 1 for one such as "audio" or "file_id", otherwise 0
+    has_header_row: bool  # whether the table's first row has such a header in any column
 
     @property
     def is_numbers(self) -> bool:
@@ -279,12 +283,13 @@ def _file_column(tables: Sequence[Sequence[Row]], index: RecordingIndex, path: P
     row numbers or ages also matches recordings named 1.wav, 2.wav.
     """
     columns = [column for rows in tables for column in _candidate_columns(rows, index)]
-    if any(column.header_rank == 2 for column in columns):  # even if its files are all missing
-        columns = [column for column in columns if column.header_rank or not column.is_numbers]
+    best_header = max((column.header_rank for column in columns), default=0)  # even if its files are all missing
+    columns = [column for column in columns if column.header_rank == best_header or not column.is_numbers]
     most = max((len(column.names) for column in columns), default=0)
     columns = [column for column in columns if column.names and (column.header_rank or 2 * len(column.names) >= most)]
     best = max(columns, key=lambda column: column.rank, default=None)
-    if best and not best.header_rank and best.is_numbers and sum(column.rows is best.rows for column in columns) > 1:
+    rivals = [each for each in columns if best and each.rows is best.rows and each.header_rank == best.header_rank]
+    if best and best.is_numbers and len(rivals) > 1:
         log.warning(
             "%s: several columns could name the recordings, and column %d is taken. Head the right one 'file'.",
             *(path, best.number + 1),
@@ -293,20 +298,39 @@ def _file_column(tables: Sequence[Sequence[Row]], index: RecordingIndex, path: P
 
 
 def _candidate_columns(rows: Sequence[Row], index: RecordingIndex) -> list[_FileColumn]:
+    header_row = _file_header_row(rows, index)
+    rows = rows[header_row or 0 :]  # a caption, such as "Class,2", may look as if it named a recording
+    header_ranks = {} if header_row is None else _header_ranks(rows[0])
     names: dict[int, set[str]] = {}
-    header_ranks: dict[int, int] = {}
-    for position, row in enumerate(rows):
+    for row in rows[1:] if header_ranks else rows:
         for number, cell in enumerate(row if len(row) > 1 else ()):
             if index.name_in(cell):
                 names.setdefault(number, set()).add(cell)
-        if not names and len(row) > 1 and position < _ROWS_BEFORE_HEADER:
-            for number, header in enumerate(map(as_header, row)):
-                if _FILE.fullmatch(header) or _RECORDING.fullmatch(header):
-                    header_ranks[number] = 2 if _FILE.fullmatch(header) else 1
     return [
-        _FileColumn(rows, number, names.get(number, set()), header_ranks.get(number, 0))
+        _FileColumn(rows, number, names.get(number, set()), header_ranks.get(number, 0), bool(header_ranks))
         for number in sorted(names.keys() | header_ranks.keys())
     ]
+
+
+def _header_ranks(row: Row) -> dict[int, int]:
+    """Give `_FileColumn.header_rank` for each column that this row heads as a column of file names."""
+    headers = enumerate(map(as_header, row if len(row) > 1 else ()))
+    return {number: 2 if _FILE.fullmatch(each) else 1 for number, each in headers if _RECORDING.fullmatch(each)}
+
+
+def _file_header_row(rows: Sequence[Row], index: RecordingIndex) -> int | None:
+    """Find the row that has a header such as "file", and not just a transcript that is the word "file"."""
+    top = rows[: _ROWS_BEFORE_HEADER + 1]
+    has_name = [any(map(index.name_in, row)) for row in top]
+    ranks = {place: found for place, row in enumerate(top[:_ROWS_BEFORE_HEADER]) if (found := _header_ranks(row))}
+    for place in ranks:
+        if any(as_header(cell) in _TEXT + _SPEAKER for cell in top[place]):
+            return place
+    for place, columns in reversed(ranks.items()):
+        heads_names = any(index.name_in(_cell(row, number)) for row in top[place + 1 :] for number in columns)
+        if not has_name[place] and (heads_names or not any(has_name[:place])):
+            return place
+    return None
 
 
 def as_header(cell: str) -> str:

@@ -290,6 +290,12 @@ def test_no_file_is_left_out_without_a_word(tmp_path, caplog):
         "no,file,sentence\n1,3.wav,go\n2,5.wav,no\n3,1.wav,hello\n4,2.wav,look",
         "no\tFile name\tsentence\n1\t3\tgo\n2\t5\tno\n3\t1\thello\n4\t2\tlook",
         "age,audio,sentence\n1,3,go\n2,5,no\n3,1,hello\n4,2,look",
+        "file_id,file,sentence\n1,3,go\n2,5,no\n3,1,hello\n4,2,look",
+        "file #,file,sentence\n1,3,go\n2,5,no\n3,1,hello\n4,2,look",
+        "file_id,audio,sentence\n1,3.wav,go\n2,5.wav,no\n3,1.wav,hello\n4,2.wav,look",
+        "no,file #,sentence\n1,3,go\n2,5,no\n3,1,hello\n4,2,look",
+        "no,File no.,sentence\n1,3,go\n2,5,no\n3,1,hello\n4,2,look",
+        "Class,2\nno,file,sentence\n1,3,go\n2,5,no\n3,1,hello\n4,2,look",
         "Nr;Datei;text\n1;3.wav;go\n2;5.wav;no\n3;1.wav;hello\n4;2.wav;look",
     ],
 )
@@ -298,8 +304,19 @@ def test_a_running_number_is_not_the_file(tmp_path, content):
     assert texts(tmp_path) == ["hello", "look", "go", None]
 
 
-def test_a_running_number_does_not_stand_in_for_missing_files(tmp_path, caplog):
-    make(tmp_path, "1.wav", "2.wav", files={"list.csv": "no,file,text\n1,8.wav,go\n2,9.wav,no"})
+def test_a_caption_does_not_hide_the_only_known_header(tmp_path):
+    make(tmp_path, "1.wav", "2.wav", files={"list.csv": "Class,2\nno,file,Satz\n1,2,a dog\n2,1,a cat"})
+    assert texts(tmp_path) == ["a cat", "a dog"]
+
+
+@pytest.mark.parametrize("content", ["1,go\n9,path\n2,file", "file,text\n1,go\n9,path\n2,file"])
+def test_the_word_file_in_a_transcript_is_no_header(tmp_path, content):
+    assert texts(make(tmp_path, "1.wav", "2.wav", files={"list.csv": content}), "go path file") == ["go", "file"]
+
+
+@pytest.mark.parametrize("header", ["no", "file_id"])
+def test_a_running_number_does_not_stand_in_for_missing_files(tmp_path, caplog, header):
+    make(tmp_path, "1.wav", "2.wav", files={"list.csv": f"{header},file,text\n1,8.wav,go\n2,9.wav,no"})
     assert texts(tmp_path) == [None, None] and "list.csv" in warnings(caplog)
 
 
@@ -307,6 +324,7 @@ def test_a_running_number_does_not_stand_in_for_missing_files(tmp_path, caplog):
     ("content", "warning"),
     [
         ("no,item,text\n1,2,go\n2,1,no", "several columns could name the recordings"),
+        ("file_id,clip,text\n1,2,go\n2,1,no", "several columns could name the recordings"),
         ("file,start (s),end (s),text\n1.wav,0,2,go", "not read as times"),
     ],
 )
