@@ -41,12 +41,21 @@ _RECORDING = re.compile(
 )
 _NEARLY_A_TIME = re.compile(r"(start|begin|end|stop)(?![a-z]).+")
 _TIME = re.compile(r"[+-]?((\d+:){1,2}\d+([.,]\d*)?|(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?)")
+_DELIMITERS = "\t|;,"
+_TABLE_SYNTAX = re.compile(f'["{_DELIMITERS}]')
 
 _ROWS_BEFORE_HEADER = 20
 _ROWS_TO_JUDGE = 200  # the number of rows that decide which column has the transcripts
 _LONGEST_UTTERANCE = 100  # seconds; integers that give longer utterances are milliseconds, as Whisper writes them
 
 Row = Sequence[str]
+
+
+class _Table(NamedTuple):
+    """One way of splitting a file into cells."""
+
+    rows: Sequence[Row]
+    delimiter: str = " "
 
 
 class RecordingIndex:
@@ -122,10 +131,10 @@ def read_list(path: Path, index: RecordingIndex, vocabulary: Vocabulary) -> List
 
     The result has the utterances of each recording, and is empty if the file is not such a table.
     """
-    column = _file_column(list(_ways_to_split(read_text(path, vocabulary))), index, path)
+    column = _file_column(list(_ways_to_split(read_text(path, vocabulary))), index, vocabulary, path)
     if column is None:
         return Listed({}, False)
-    rows, file_column, count = column.rows, column.number, len(column.names)
+    rows, file_column, count = column.table.rows, column.number, len(column.names)
     names = [_cell(row, file_column) for row in rows if index.name_in(_cell(row, file_column))]
     # A stray transcript may start with a word that is some recording's name.
     has_ids = any(re.search(r"\w[./\\_-]\w|[^\W\d]\d", name) for name in names)
@@ -151,6 +160,13 @@ def read_list(path: Path, index: RecordingIndex, vocabulary: Vocabulary) -> List
         near = [header for header in headers if _NEARLY_A_TIME.fullmatch(header) and header not in _START + _END]
         warn_about(near, f"{path}: columns are not read as times. Head them start and end, and give seconds")
 
+    if headers and text_column not in (None, len(headers) - 1):
+        warn_about(
+            [_cell(row, file_column) for row in rows if "".join(row[len(headers) :]).strip()],
+            f"{path}: rows have more cells than the header, so their words may be cut short. Put quotes around a cell"
+            f" that holds {column.table.delimiter!r}",
+        )
+
     named_folders = sorted({_as_path(name).parent.name for name in names} - {""})
     names_folders = any(map(index.has_folder, named_folders))
     if named_folders and not names_folders:
@@ -161,7 +177,8 @@ def read_list(path: Path, index: RecordingIndex, vocabulary: Vocabulary) -> List
         )
     matches: list[tuple[Path, str, Utterance]] = []
     unmatched = []
-    for row, utterance in zip(rows, _utterances(rows, headers, text_column), strict=True):
+    in_rows = _utterances(column.table._replace(rows=rows), headers, text_column)
+    for row, utterance in zip(rows, in_rows, strict=True):
         cell = _cell(row, file_column)
         if path.stem == "invalidated":  # Common Voice's list of rejected clips
             utterance = utterance._replace(left_out="listeners rejected it")
@@ -208,14 +225,21 @@ def _folders_above(written: PurePosixPath, list_file: Path) -> tuple[str, ...]:
 
 def read_timed_table(path: Path, vocabulary: Vocabulary) -> list[Utterance]:
     """Read one recording's utterances from a table with start, end and text columns. Any other file gives none."""
-    for headers, *rows in filter(None, _ways_to_split(read_text(path, vocabulary))):
-        headers = [as_header(cell) for cell in headers]
-        if all(_column(headers, names) is not None for names in (_START, (*_END, "duration"), _TEXT)):
-            return _utterances(rows, headers, _column(headers, _TEXT))
-    return []
+    tables = [table for table in _ways_to_split(read_text(path, vocabulary)) if _has_timed_headers(table)]
+    if not tables:
+        return []
+    table = max(tables, key=lambda each: _words_kept_whole(each, vocabulary))
+    headers = [as_header(cell) for cell in table.rows[0]]
+    return _utterances(table._replace(rows=table.rows[1:]), headers, _column(headers, _TEXT))
 
 
-def _utterances(rows: Sequence[Row], headers: Sequence[str], text_column: int | None) -> list[Utterance]:
+def _has_timed_headers(table: _Table) -> bool:
+    headers = [as_header(cell) for row in table.rows[:1] for cell in row]
+    return all(_column(headers, names) is not None for names in (_START, (*_END, "duration"), _TEXT))
+
+
+def _utterances(table: _Table, headers: Sequence[str], text_column: int | None) -> list[Utterance]:
+    rows, delimiter = table
     width = len(headers) or Counter(map(len, rows)).most_common(1)[0][0]
     if not headers and text_column == min(len(row) for row in rows if len(row) > 1) - 1:
         width = text_column + 1
@@ -231,36 +255,56 @@ def _utterances(rows: Sequence[Row], headers: Sequence[str], text_column: int | 
             written = " and ".join(f"'{shorten(cell)}'" for cell in cells if cell)
             raise FormatError(f"the times {written} go beyond the limit of {MAX_SECONDS} seconds.")
     # Commas in a last column are often left unquoted.
-    texts = [", ".join(row[text_column:]) if text_column == width - 1 else _cell(row, text_column) for row in rows]
+    texts = [delimiter.join(row[text_column:]) if text_column == width - 1 else _cell(row, text_column) for row in rows]
     speakers = [_cell(row, _column(headers, _SPEAKER)) for row in rows]
     return [labelled(text.strip(), speaker, span) for text, speaker, span in zip(texts, speakers, spans, strict=True)]
 
 
-def _ways_to_split(text: str) -> Iterator[list[Row]]:
+def _ways_to_split(text: str) -> Iterator[_Table]:
     lines = [line.strip() for line in text.split("\n") if line.strip()]
     with suppress(ValueError, AttributeError, RecursionError):
         items = json.loads(text) if text.startswith("[") else [json.loads(line) for line in lines]
         keys = list(dict.fromkeys(key for item in items for key, _ in item.items()))
-        yield [keys, *([str(item[key]) if item.get(key) is not None else "" for key in keys] for item in items)]
-    for delimiter in "\t|;,":
+        yield _Table([keys, *([str(item[key]) if item.get(key) is not None else "" for key in keys] for item in items)])
+    for delimiter in _DELIMITERS:
+        plain = [row for line in text.split("\n") if "".join(row := line.split(delimiter)).strip()]
         # Whisper and Common Voice write TSV in which a quote is part of the sentence, and no cell has two lines.
         with suppress(csv.Error):
             rows = list(csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True))
             if not any("\n" in cell and "\t" in cell for row in rows for cell in row):
-                yield [row for row in rows if "".join(row).strip()]
-        yield [row for line in text.split("\n") if "".join(row := line.split(delimiter)).strip()]
-    yield [re.split(r":?\s+", line, maxsplit=1) for line in lines]  # Kaldi, LibriSpeech
-    yield [match.groups() for line in lines if (match := re.fullmatch(r"(.*)\(([^()]+)\)", line))]  # sclite, Sphinx
+                yield _Table(_with_spaces([row for row in rows if "".join(row).strip()], plain), delimiter)
+        yield _Table(plain, delimiter)
+    yield _Table([re.split(r":?\s+", line, maxsplit=1) for line in lines])  # Kaldi, LibriSpeech
+    sclite = (re.fullmatch(r"(.*)\(([^()]+)\)", line) for line in lines)  # also Sphinx
+    yield _Table([match.groups() for match in sclite if match])
+
+
+def _with_spaces(rows: Sequence[Row], plain: Sequence[Row]) -> list[Row]:
+    """Restore the spaces that the csv module skips, so that the words "a, b" and the word "a,b" can be joined again.
+
+    `plain` has the lines split at every delimiter. A row with quoted cells is not among them, and gets single spaces.
+    """
+    as_written = {tuple(cell.lstrip(" ") for cell in row): row for row in plain}
+    return [as_written.get(tuple(row)) or [f" {cell}" for cell in row] for row in rows]
+
+
+def _words_kept_whole(table: _Table, vocabulary: Vocabulary) -> int:
+    """Score a way of splitting a file by the lexicon, in which a quote or a delimiter may be a letter.
+
+    An in-vocabulary word with such a letter counts for the split, and any other token with a quote counts against it.
+    """
+    tokens = (token for row in table.rows for cell in row for token in cell.split() if _TABLE_SYNTAX.search(token))
+    return sum(1 if token in vocabulary else -('"' in token) for token in tokens)
 
 
 class _FileColumn(NamedTuple):
     """A candidate for the column of a transcript table that holds the recordings' file names.
 
-    The table's format is unknown, so several ways of splitting it are tried. `rows` is the table as split in one of
-    these ways, and `number` is the column's index in those rows.
+    The table's format is unknown, so several ways of splitting it are tried. `table` is one of them, and `number`
+    is the column's index in its rows.
     """
 
-    rows: Sequence[Row]
+    table: _Table
     number: int
     names: set[str]  # the cells that are names of recordings
     header_rank: int  # 2 for a header such as "file", 1 for one such as "audio" or "file_id", otherwise 0
@@ -275,21 +319,27 @@ class _FileColumn(NamedTuple):
         return self.header_rank, any(_as_path(name).suffix for name in self.names), len(self.names)
 
 
-def _file_column(tables: Sequence[Sequence[Row]], index: RecordingIndex, path: Path) -> _FileColumn | None:
+def _file_column(
+    tables: Sequence[_Table], index: RecordingIndex, vocabulary: Vocabulary, path: Path
+) -> _FileColumn | None:
     """Choose the column of a transcript table that holds the recordings' file names, or None if no column does.
 
     `tables` has the same file split into cells in several ways. Columns are ranked by their header, then by whether
     their cells have file extensions, then by how many cells name a recording. That count comes last because a column of
-    row numbers or ages also matches recordings named 1.wav, 2.wav.
+    row numbers or ages also matches recordings named 1.wav, 2.wav. The lexicon decides between splits that tie.
     """
-    columns = [column for rows in tables for column in _candidate_columns(rows, index)]
+    columns = [column for table in tables for column in _candidate_columns(table, index)]
     best_header = max((column.header_rank for column in columns), default=0)  # even if its files are all missing
     columns = [column for column in columns if column.header_rank == best_header or not column.is_numbers]
     most = max((len(column.names) for column in columns), default=0)
     columns = [column for column in columns if column.names and (column.header_rank or 2 * len(column.names) >= most)]
-    best = max(columns, key=lambda column: column.rank, default=None)
-    rivals = [each for each in columns if best and each.rows is best.rows and each.header_rank == best.header_rank]
-    if best and best.is_numbers and len(rivals) > 1:
+    if not columns:
+        return None
+    top_rank = max(column.rank for column in columns)
+    tied = [column for column in columns if column.rank == top_rank]
+    best = max(tied, key=lambda column: _words_kept_whole(column.table, vocabulary))
+    rivals = [column for column in columns if column.table is best.table and column.header_rank == best.header_rank]
+    if best.is_numbers and len(rivals) > 1:
         log.warning(
             "%s: several columns could name the recordings, and column %d is taken. Head the right one 'file'.",
             *(path, best.number + 1),
@@ -297,9 +347,10 @@ def _file_column(tables: Sequence[Sequence[Row]], index: RecordingIndex, path: P
     return best
 
 
-def _candidate_columns(rows: Sequence[Row], index: RecordingIndex) -> list[_FileColumn]:
-    header_row = _file_header_row(rows, index)
-    rows = rows[header_row or 0 :]  # a caption, such as "Class,2", may look as if it named a recording
+def _candidate_columns(table: _Table, index: RecordingIndex) -> list[_FileColumn]:
+    header_row = _file_header_row(table.rows, index)
+    rows = table.rows[header_row or 0 :]  # a caption, such as "Class,2", may look as if it named a recording
+    table = table._replace(rows=rows)
     header_ranks = {} if header_row is None else _header_ranks(rows[0])
     names: dict[int, set[str]] = {}
     for row in rows[1:] if header_ranks else rows:
@@ -307,7 +358,7 @@ def _candidate_columns(rows: Sequence[Row], index: RecordingIndex) -> list[_File
             if index.name_in(cell):
                 names.setdefault(number, set()).add(cell)
     return [
-        _FileColumn(rows, number, names.get(number, set()), header_ranks.get(number, 0), bool(header_ranks))
+        _FileColumn(table, number, names.get(number, set()), header_ranks.get(number, 0), bool(header_ranks))
         for number in sorted(names.keys() | header_ranks.keys())
     ]
 
@@ -359,7 +410,11 @@ def _wordiest_column(
     cells: dict[int, set[str]] = {}
     for row in rows:
         for number, cell in enumerate(row):
-            if number not in taken and cell.strip(" 0123456789.,:/-"):
+            # Figures are times or counts, unless they are in the lexicon and no other cell could hold the words.
+            is_text = cell.strip(" 0123456789.,:/-") or (
+                len(row) == 2 and cell.strip() and vocabulary.has_every_token(cell)
+            )
+            if number not in taken and is_text:
                 cells.setdefault(number, set()).add(cell)
 
     def words(number: int) -> tuple[int, int]:

@@ -30,6 +30,11 @@ FORMATS = {
     "lines": lambda text: {"take1.txt": text.replace(" ", "\n", 2)},
     "TextGrid": lambda text: {"take1.TextGrid": textgrid({"words": [(0, 9, text.replace('"', '""'))]})},
     "csv": lambda text: {"list.csv": 'file,text\ntake1.wav,"' + text.replace('"', '""') + '"'},
+    "tsv": lambda text: {"list.tsv": f"file\ttext\tage\ntake1.wav\t{text}\t7"},
+    "quoted tsv": lambda text: {"list.tsv": 'file\ttext\ntake1.wav\t"' + text.replace('"', '""') + '"'},
+    "unquoted csv": lambda text: {"list.csv": f"file,text\ntake1.wav,{text}"},
+    "timed tsv": lambda text: {"take1.tsv": f"start\tend\ttext\n0\t9\t{text}"},
+    "ids and words": lambda text: {"text": f"take1 {text}"},
     "jsonl": lambda text: {"list.jsonl": json.dumps({"file": "take1.wav", "text": text})},
     "data directory": lambda text: {"wav.scp": "take1 take1.wav", "utt2spk": "take1 a", "text": f"take1 {text}"},
     "srt": lambda text: {"take1.srt": f"1\n00:00:00,000 --> 00:00:09,000\n{text}\n"},
@@ -60,6 +65,27 @@ def test_any_transcript_of_vocabulary_words_is_read_back_as_those_words(tmp_path
 def test_the_only_word_of_a_textgrid_is_no_mark(tmp_path, caplog, word, pause):
     make(tmp_path, "a.wav", files={"a.TextGrid": textgrid({"words": [(0, 1, pause), (1, 2, word), (2, 3, pause)]})})
     assert texts(tmp_path, word) == [word] and "WARNING" not in caplog.text
+
+
+@pytest.mark.parametrize("text", ['"wVn x tu"', '"wVn x "wVn', "|sks x", "x |sks nA,n", "x nA,n", "x nA, n", ";i x"])
+@pytest.mark.parametrize(
+    ("name", "layout"),
+    [
+        ("list.tsv", "file\ttext\na1.wav\t{0}\na2.wav\t{0}"),
+        ("list.csv", "file,text\na1.wav,{0}\na2.wav,{0}"),
+        ("list.psv", "file|text\na1|{0}\na2|{0}"),
+        ("text", "a1 {0}\na2 {0}"),
+        ("a1.tsv", "start\tend\ttext\n0\t2\t{0}\n3\t5\t{0}"),
+    ],
+)
+def test_quotes_and_delimiters_in_a_list_may_be_letters(tmp_path, name, layout, text):
+    make(tmp_path, "a1.wav", "a2.wav", files={name: layout.format(text)})
+    assert texts(tmp_path, '"wVn wVn tu" tu |sks sks nA,n nA, n ;i i x')[:2] == [text] * 2
+
+
+def test_a_quote_around_a_cell_is_no_letter(tmp_path):
+    make(tmp_path, "a.wav", "b.wav", files={"l.csv": 'file,text\n"a.wav","wVn x"\n"b.wav","""wVn x"'})
+    assert texts(tmp_path, '"wVn wVn x') == ["wVn x", '"wVn x']
 
 
 def mfa_vocabulary(words):

@@ -325,6 +325,7 @@ def test_a_running_number_does_not_stand_in_for_missing_files(tmp_path, caplog, 
     [
         ("no,item,text\n1,2,go\n2,1,no", "several columns could name the recordings"),
         ("file_id,clip,text\n1,2,go\n2,1,no", "several columns could name the recordings"),
+        ("file,text,age\n1.wav,no,go,7", "more cells than the header"),
         ("file,start (s),end (s),text\n1.wav,0,2,go", "not read as times"),
     ],
 )
