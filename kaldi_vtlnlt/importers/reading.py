@@ -19,7 +19,7 @@ from ..options import warn_unused
 from ..support.errors import VtlnError, abbreviate_keys, log, require, shorten, warn_about
 from ..support.textfile import to_bytes
 from ..support.walking import corpus_files
-from .corpus import Corpus, Utterance, counted, warn_by_reason
+from .corpus import MAX_SECONDS, Corpus, Utterance, counted, warn_by_reason
 from .folders import read_folder
 from .ids import with_ids
 from .manifests import MANIFEST_NAME, is_manifest, read_manifests, with_partner
@@ -148,6 +148,8 @@ def _read_data_dir(data: DataDir, vocabulary: Vocabulary) -> list[Utterance]:
         for stored in speaker.utterances:
             key = stored.key
             shown = audio.get(key, stored)
+            if not all(abs(time) <= MAX_SECONDS for time in shown.segment or ()):
+                raise VtlnError(f"{data.path}: {shorten(key)} has a time beyond the limit of {MAX_SECONDS} seconds.")
             file = os.path.abspath(shown.entry) if os.path.isfile(shown.entry) else shown.entry
             utterance = Utterance(
                 speaker=speaker.name, span=shown.segment, file=file, channel=shown.channel, key=key, stored=stored

@@ -356,6 +356,12 @@ def test_a_tables_times_are_held_to_the_limit_in_seconds(tmp_path, caplog, name,
     assert f"{name} is not used" in warnings(caplog) and "limit of 1000000" in warnings(caplog)
 
 
+def test_a_data_directorys_times_are_held_to_the_limit(tmp_path):
+    files = {"wav.scp": "r r.wav", "segments": "ann-1 r 0.5 99999999.5", "utt2spk": "ann-1 ann"}
+    with pytest.raises(VtlnError, match=r"ann-1.*limit"):
+        read(make(tmp_path, files=files))
+
+
 def test_milliseconds_may_exceed_the_limit_for_seconds(tmp_path):
     make(tmp_path / "x", "a.wav", files={"a.csv": "start,end,text\n2000000,2002000,go"})
     assert said(tmp_path / "x") == [("x", (2000, 2002), "go")]
