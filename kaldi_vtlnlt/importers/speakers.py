@@ -36,9 +36,11 @@ _ROLE = (
     r"|parent|caretaker|caregiver|(grand)?(mother|father)|mom|mum|dad|aunt|uncle|babysitter|nurse|doctor|target adult"
     r"|lehrer(in)?|lehrkraft|enseignante?|ma[iî]tresse|professeure?|maestr[ao]|profess?ora?|учитель(ница)?|老师|先生|선생님)"
 )
+_NAME = r"[^\W\d]+(-[^\W\d]+)?"
 # The role or title must describe the speaker. A longer label may only mention an adult: "Ms Lee group".
 _ADULT_ROLE = re.compile(
-    rf"{_ROLE}s?( ?\d+| \w)?|.+ \({_ROLE}\)|(teacher|aunt|uncle|(mrs?|ms|miss|dr)\.?) [^\W\d]+(-[^\W\d]+)?"
+    rf"{_ROLE}s?( ?\d+| \w)?|.+ \({_ROLE}\)|{_NAME} teacher|(teacher|aunt|uncle) {_NAME}"
+    rf"|(mrs?|ms|miss|dr)\.? {_NAME}( (?!(group|class)$){_NAME})?"
 )
 _CHILD_ROLE = "child|kid|student|pupil"
 _ADULT_CODES = ("MOT", "FAT", "INV", "TEA", "EXA", "EXP", "ADU")  # CHAT's codes, also used as tier names

@@ -146,7 +146,19 @@ def test_a_label_that_does_not_mean_an_adult_leaves_nobody_out(tmp_path, label):
     assert len(speakers(make(tmp_path, "a.wav", files={"a.TextGrid": lesson("Karen Jones", label)}))) == 2
 
 
-@pytest.mark.parametrize("label", ["Teacher 2", "Mrs. Lee", "Karen (therapist)", "Teacher Karen", "MOT", "Dr Lee-Wu"])
+@pytest.mark.parametrize(
+    "label",
+    [
+        "Teacher 2",
+        "Mrs. Lee",
+        "Karen (therapist)",
+        "Teacher Karen",
+        "MOT",
+        "Dr Lee-Wu",
+        "Class teacher",
+        "Mrs Karen Lee",
+    ],
+)
 def test_leaving_out_an_adult_is_a_warning(tmp_path, caplog, label):
     assert speakers(make(tmp_path, "a.wav", files={"a.TextGrid": lesson("Ann", label)})) == {"Ann": 1}
     [warning] = [record.getMessage() for record in caplog.records if record.levelno == logging.WARNING]
