@@ -127,3 +127,19 @@ def test_the_update_is_kaldis(kaldi):
     vtln.write_model("ours.mdl", vtln.map_adapt(model, features.values(), [alignments[key] for key in features]))
     assert np.abs(means("ours.mdl") - model.gmms.means).max() > 1
     np.testing.assert_allclose(means("ours.mdl"), means("theirs.mdl"), atol=2e-3)
+
+
+def test_map_adapted_means_are_not_taken_for_a_sat_model(caplog):
+    data = part("class", [1, 2])
+    vtln.adapt("exp/tri_sat", data, "exp/class")
+    vtln.align(data, "data/lang", "exp/class", "exp/ali", transform_dir="exp/class")
+    for name in ("aligned", "trained"):  # as steps/align_si.sh and steps/train_map.sh leave them
+        shutil.copytree("exp/ali", f"exp/{name}", ignore=shutil.ignore_patterns("*.alimdl", "trans.*", "spk2warp"))
+    Path("exp/trained/trans.1").symlink_to("../ali/trans.1")
+    for name in ("aligned", "trained"):
+        vtln.estimate(data, "data/lang", f"exp/{name}", "out", warp_step=0.1)
+    assert "SAT" not in caplog.text
+
+    Path("exp/ali/spk2warp").unlink()  # as after steps/align_fmllr.sh
+    vtln.estimate(data, "data/lang", "exp/trained", "out", warp_step=0.1)
+    assert "speaker adaptation (trans.1)" in caplog.text

@@ -103,7 +103,7 @@ def _log_model_choice(model: Path) -> None:
         return
     directory = model.parent
     left_behind = _alimdl_of(model)
-    has_kaldi_transforms = (directory / "trans.1").exists() and not (directory / "spk2warp").exists()
+    has_kaldi_transforms = _has_kaldi_transforms(directory)
     if left_behind:
         log.warning(
             "Scoring with %s, a SAT model, which expects adapted features. Copy %s beside it, as steps/align_si.sh"
@@ -122,16 +122,25 @@ def _log_model_choice(model: Path) -> None:
         log.info("Scoring with %s. With no final.alimdl beside it, it is assumed to be speaker-independent.", model)
 
 
+def _has_kaldi_transforms(directory: Path) -> bool:
+    """Return whether `directory` has a trans.1 of Kaldi's fMLLR. Our transforms have a table of warps beside them."""
+    transforms = directory / "trans.1"
+    if not transforms.exists():
+        return False
+    places = (directory, transforms.resolve().parent)  # steps/train_map.sh links to the transforms of its alignments
+    return not any((place / table).exists() for place in places for table in ("spk2warp", "utt2warp"))
+
+
 def _alimdl_of(model: Path) -> Path | None:
-    """Return the final.alimdl of a sibling directory with the same final.mdl (exp/tri3 for exp/tri3_ali), or None."""
+    """Return the final.alimdl of a sibling SAT system with the same final.mdl (exp/tri3 for exp/tri3_ali), or None."""
     directories = {model.absolute().parent.parent, model.resolve().parent.parent}
     for alimdl in sorted(found for directory in directories for found in directory.glob("*/final.alimdl")):
         try:
             is_same_system = filecmp.cmp(model, alimdl.with_name("final.mdl"), shallow=False)
-            if is_same_system and not filecmp.cmp(model, alimdl, shallow=False):
+            if is_same_system and not filecmp.cmp(model, alimdl, shallow=False) and not has_group_means(alimdl.parent):
                 return alimdl
-        except OSError:
-            continue  # someone else's directory, or a broken link
+        except (OSError, VtlnError):
+            continue  # someone else's directory, a broken link or a damaged model
     return None
 
 
