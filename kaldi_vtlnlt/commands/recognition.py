@@ -12,7 +12,7 @@ from ..engine.system import System
 from ..kaldi.data.datadir import DataDir, Speaker, with_transcripts
 from ..kaldi.data.writing import split_like_kaldi
 from ..kaldi.model.expdir import SYSTEM_FILES, Graph, check_same_phones, copy_system
-from ..kaldi.results import RECORD, decoding_model
+from ..kaldi.results import RECORD, decoding_model, warn_of_unused_means
 from ..kaldi.tables.reading import open_transforms
 from ..kaldi.tables.writing import open_archive
 from ..options import warn_unused, with_shared_options
@@ -70,6 +70,8 @@ def align(
     check_same_phones(lang_dir, model_dir)
     data = with_transcripts(DataDir.read(data_dir), lang_dir)
     system = System.read(data, model_dir, transform_dir)
+    if transform_dir:
+        warn_of_unused_means(model_dir, transform_dir)
     tree = Path(model_dir) / "tree"
     with staged_directory(ali_dir, last=["num_jobs"], stale=_STALE) as out:
         results = align_speakers(system, data.speakers, tree, Path(lang_dir), Jobs(out, nj, cmd), (beam, retry_beam))
@@ -181,6 +183,8 @@ def decode(
     require(MIN_ACTIVE < max_active <= MAX_INT32, f"--max-active must be above {MIN_ACTIVE} and below 2^31.")
     data = DataDir.read(data_dir)
     system = System.read(data, model_dir, transform_dir)
+    if transform_dir and not speaker_models:
+        warn_of_unused_means(model_dir, transform_dir)
     graph = Graph(Path(graph_dir) / "HCLG.fst", Path(graph_dir) / "words.txt")
     search = Search(acoustic_scale, beam, max_active)
     models = _find_speaker_models(speaker_models, data.speakers) if speaker_models else None

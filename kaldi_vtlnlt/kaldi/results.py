@@ -6,6 +6,7 @@ archives such as the transforms in trans.1, and the settings in estimate.json. d
 
 from __future__ import annotations
 
+import filecmp
 import logging
 import shlex
 from collections.abc import Iterable
@@ -153,16 +154,36 @@ def decoding_model(model_dir: PathLike, transform_dir: PathLike) -> Path:
     """Return the path of the model in `model_dir` to use with the transforms in `transform_dir`.
 
     Kaldi's fMLLR transforms need final.mdl. Our transforms need the speaker-independent model, unless final.mdl is that
-    model with MAP-adapted means, or estimate.json names final.mdl.
+    model with MAP-adapted means.
     """
-    if not (Path(transform_dir) / RECORD).exists() and not (Path(transform_dir) / "spk2warp").exists():
-        return Path(model_dir) / "final.mdl"
+    if _has_our_transforms(Path(transform_dir)) and not has_group_means(model_dir):
+        return model_path(model_dir)
+    return Path(model_dir) / "final.mdl"
+
+
+def warn_of_unused_means(model_dir: PathLike, transform_dir: PathLike) -> None:
+    """Warn if the transforms come with MAP-adapted means, and `decoding_model` takes another model from `model_dir`."""
+    directory = Path(transform_dir)
+    adapted = directory / "final.mdl"
+    if not (_has_our_transforms(directory) and adapted.exists()):
+        return
+    record = StoredResults.read(directory).record if (directory / RECORD).exists() else {}
+    # `estimate` copies such a model without its final.alimdl, so only the record shows what it is.
+    is_adapted = record.get("model") == "final.mdl" or not filecmp.cmp(adapted, model_path(directory), shallow=False)
+    used = decoding_model(model_dir, directory)
+    if is_adapted and not filecmp.cmp(adapted, used, shallow=False):
+        log.warning(
+            "Using the model %s, but the transforms were made for %s. To use that model and any MAP-adapted means in"
+            " it, pass %s as the model directory.",
+            used,
+            adapted,
+            directory,
+        )
+
+
+def _has_our_transforms(directory: Path) -> bool:
     # The outputs of decode_vtln.sh and align have our transforms and spk2warp, but no estimate.json.
-    record = StoredResults.read(transform_dir).record if (Path(transform_dir) / RECORD).exists() else {}
-    if record.get("model") == "final.mdl" or has_group_means(model_dir):
-        return Path(model_dir) / "final.mdl"
-    # Release 0.1.0 did not record the model. The speaker-independent model is the safer default.
-    return model_path(model_dir)
+    return (directory / RECORD).exists() or (directory / "spk2warp").exists()
 
 
 def decode_command(

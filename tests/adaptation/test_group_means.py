@@ -143,3 +143,24 @@ def test_map_adapted_means_are_not_taken_for_a_sat_model(caplog):
     Path("exp/ali/spk2warp").unlink()  # as after steps/align_fmllr.sh
     vtln.estimate(data, "data/lang", "exp/trained", "out", warp_step=0.1)
     assert "speaker adaptation (trans.1)" in caplog.text
+
+
+def test_the_original_model_with_the_transforms_is_never_the_sat_model_and_is_warned_of(caplog):
+    data = part("class", [1, 2])
+    vtln.adapt("exp/tri_sat", data, "class_model")
+    vtln.align(data, "data/lang", "class_model", "ali", transform_dir="class_model")
+    vtln.estimate(data, "data/lang", "ali", "estimated", warp_step=0.1)
+    vtln.estimate(data, "data/lang", "exp/tri_sat_ali_adapt", "plain", warp_step=0.1)
+    for model_dir, transform_dir, model, is_warned in [
+        ("exp/tri_sat", "class_model", "final.alimdl", True),
+        ("exp/tri_sat", "estimated", "final.alimdl", True),
+        ("exp/tri_sat", "plain", "final.alimdl", False),
+        ("class_model", "estimated", "final.mdl", False),
+        ("class_model", "plain", "final.mdl", False),
+    ]:
+        caplog.clear()
+        decode("tri_sat", data, model_dir, transform_dir)
+        vtln.align(data, "data/lang", model_dir, "ali", transform_dir=transform_dir)
+        for out in ("decoded", "ali"):
+            assert Path(out, "final.mdl").read_bytes() == Path(model_dir, model).read_bytes()
+        assert caplog.text.count(f"made for {transform_dir}/final.mdl") == 2 * is_warned
