@@ -49,6 +49,13 @@ def test_the_online_name_of_the_speaker_independent_model_changes_nothing(kaldi_
     assert offline["vtln/final.mdl"] == offline["ali/final.alimdl"] != offline["ali/final.mdl"]
 
 
+def test_a_warped_model_has_the_speaker_independent_model_under_both_names(kaldi_files_copy):
+    os.rename("exp/tri_sat/final.alimdl", "exp/tri_sat/final.oalimdl")
+    vtln.warp_model("exp/tri_sat", "warped", warp=0.8)
+    warped = contents("warped")
+    assert warped["final.alimdl"] == warped["final.oalimdl"] == Path("exp/tri_sat/final.oalimdl").read_bytes()
+
+
 def test_a_copy_of_an_mfa_model_gives_kaldi_the_same_features(kaldi, mfa_model):
     Path("copy").mkdir()
     copy_system(mfa_model, Path("copy"))

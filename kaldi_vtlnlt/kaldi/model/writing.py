@@ -59,8 +59,9 @@ def write_warped_model(
         lines = relocated_lines(parts.files[name], options, Path(final_path or target))
         changed[name] = to_bytes("".join(f"{line}\n" for line in lines))
 
+    files = _with_alimdl(parts.files)
     # A model that was written with a warp of 1 already has warp_model.json files, which are replaced.
-    names = sorted(name for name in {*parts.files, *changed} if Path(name).name != RECORD)
+    names = sorted(name for name in {*files, *changed} if Path(name).name != RECORD)
     for name in names:
         path = target / name
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -69,9 +70,9 @@ def write_warped_model(
             with naming(path):
                 path.write_bytes(changed[name])
         elif link:
-            path.symlink_to(parts.files[name].resolve())
+            path.symlink_to(files[name].resolve())
         else:
-            shutil.copyfile(parts.files[name], path)  # the content alone: a read-only model gives a writable copy
+            shutil.copyfile(files[name], path)  # the content alone: a read-only model gives a writable copy
 
     record = {
         "release": __version__,
@@ -91,6 +92,15 @@ def write_warped_model(
     for part in (parts.extractor, inner_model if inner_model in ("model", ACOUSTIC) else None):
         if part:
             write_model_record(target / part, record)
+
+
+def _with_alimdl(files: dict[str, Path]) -> dict[str, Path]:
+    """Add each final.oalimdl as final.alimdl, unless there is one. The online configuration still needs the old name.
+
+    Without a final.alimdl, steps/decode_fmllr.sh and steps/align_fmllr.sh run their first pass with the SAT model.
+    """
+    online = (name for name in map(PurePosixPath, files) if name.name == "final.oalimdl")
+    return {str(name.with_suffix(".alimdl")): files[str(name)] for name in online} | files
 
 
 def _linear_transform(model: ModelDir, warp: float, method: str, warp_function: str) -> np.ndarray:
