@@ -7,6 +7,7 @@
 from __future__ import annotations
 
 import copy
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -39,7 +40,15 @@ from .posterior import interval, learn_prior
 from .realignment import TranscriptScorer, search_by_realignment
 from .refinement import Refiner, make_tying
 from .search import Estimate, SearchOptions, no_estimate, search_warp, with_best_offset
-from .speech import AlignedSpeech, AlignedUtterance, AlignmentModel, checked_features, checked_transition_ids
+from .speech import (
+    AlignedSpeech,
+    AlignedUtterance,
+    AlignmentModel,
+    checked_features,
+    checked_iterator,
+    checked_numbers,
+    checked_transition_ids,
+)
 from .warp_finder import SAMPLE_FRAMES, FoundWarp, WarpFinder
 
 
@@ -132,6 +141,10 @@ class VtlnEstimator:
         Raises:
             VtlnError: A file is missing or damaged, the files are from different systems, or an option is out of range.
         """
+        optional = {"lang": lang, "mfcc_config": mfcc_config, "fbank_config": fbank_config}
+        paths = {"model_dir": model_dir} | {name: path for name, path in optional.items() if path is not None}
+        for name, path in paths.items():
+            require(isinstance(path, str | os.PathLike), f"{name}: expected a path, found {type(path).__name__}.")
         directory = Path(model_dir)
         require(model_path(directory).is_file(), f"{directory}: there is no final.mdl. Pass a model directory.")
         options = EstimatorOptions(refine=choose({"none": False, "auto": True}, refine, "value of refine"))
@@ -151,7 +164,7 @@ class VtlnEstimator:
             return cls(scoring, family, warps, options, read_adapted_model(directory, model))
 
     def estimate(
-        self, features: Sequence[np.ndarray], alignments: Sequence[np.ndarray], *, cmvn: np.ndarray | None = None
+        self, features: Iterable[np.ndarray], alignments: Iterable[np.ndarray], *, cmvn: np.ndarray | None = None
     ) -> VtlnResult:
         """Estimate the warp and the transforms of one speaker.
 
@@ -164,7 +177,7 @@ class VtlnEstimator:
         Raises:
             VtlnError: A shape or a length is wrong, a value is not finite, or an alignment is from another model.
         """
-        features = self._checked(features)
+        features, alignments = self._checked(features), list(checked_iterator(alignments, "alignments"))
         require(
             len(alignments) == len(features), f"{len(features)} feature matrices have {len(alignments)} alignments."
         )
@@ -181,7 +194,7 @@ class VtlnEstimator:
             return estimator.estimate_speech(speech, estimator.space.candidates(features, stats))
 
     def with_sample(
-        self, speakers: Sequence[Sequence[np.ndarray]], *, cmvn: Sequence[np.ndarray] | None = None
+        self, speakers: Iterable[Iterable[np.ndarray]], *, cmvn: Iterable[np.ndarray] | None = None
     ) -> VtlnEstimator:
         """Return an estimator that uses the same post-LDA warp matrices for all speakers, like the command `estimate`.
 
@@ -197,13 +210,11 @@ class VtlnEstimator:
         Raises:
             VtlnError: A shape or a length is wrong, or a value is not finite.
         """
-        given: Sequence[np.ndarray | None] = [None] * len(speakers) if cmvn is None else cmvn
-        require(
-            len(speakers) == len(given) > 0, f"the sample has {len(speakers)} speakers, and {len(given)} statistics."
-        )
-        speakers = [self._checked(utterances) for utterances in speakers]
-        stats = [self._statistics_of(*pair) for pair in zip(speakers, given, strict=True)]
-        return self._with_checked_sample(speakers, stats)
+        sample = [self._checked(utterances) for utterances in checked_iterator(speakers, "speakers")]
+        given: list[np.ndarray | None] = [None] * len(sample) if cmvn is None else list(checked_iterator(cmvn, "cmvn"))
+        require(len(sample) == len(given) > 0, f"the sample has {len(sample)} speakers, and {len(given)} statistics.")
+        stats = [self._statistics_of(*pair) for pair in zip(sample, given, strict=True)]
+        return self._with_checked_sample(sample, stats)
 
     def _with_checked_sample(
         self, speakers: Sequence[Sequence[np.ndarray]], stats: Sequence[np.ndarray]
@@ -216,7 +227,7 @@ class VtlnEstimator:
             )
 
     def model_features(
-        self, features: Sequence[np.ndarray], *, transform: np.ndarray | None = None, cmvn: np.ndarray | None = None
+        self, features: Iterable[np.ndarray], *, transform: np.ndarray | None = None, cmvn: np.ndarray | None = None
     ) -> list[np.ndarray]:
         """Return the model's input for one speaker's utterances: CMVN, deltas or LDA, and then `transform`.
 
@@ -234,11 +245,13 @@ class VtlnEstimator:
         if transform is None:
             return projected
         dim = self.scoring.pipeline.dim
-        shape = np.shape(transform)
+        transform = checked_numbers(transform, "transform")
+        shape = transform.shape
         require(shape in ((dim, dim), (dim, dim + 1)), f"the transform has the shape {shape}, not {(dim, dim + 1)}.")
-        return [apply_transform(np.asarray(transform, np.float32), matrix) for matrix in projected]
+        return [apply_transform(transform, matrix) for matrix in projected]
 
-    def _checked(self, features: Sequence[np.ndarray]) -> list[np.ndarray]:
+    def _checked(self, features: Iterable[np.ndarray]) -> list[np.ndarray]:
+        features = list(checked_iterator(features, "features"))
         require(len(features) > 0, "there are no utterances. Pass a list with a feature matrix for each utterance.")
         raw_dim = self.scoring.pipeline.raw_dim
         return [checked_features(matrix, raw_dim, f"utterance {index}") for index, matrix in enumerate(features)]

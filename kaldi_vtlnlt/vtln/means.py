@@ -32,7 +32,7 @@ from ..support.textfile import fields, read_lines
 from .candidates import ModelSpace
 from .search import MAX_PASSES
 from .speakers import SpeechSource
-from .speech import AlignedSpeech, AlignmentModel, checked_features, checked_transition_ids
+from .speech import AlignedSpeech, AlignmentModel, checked_features, checked_iterator, checked_transition_ids
 
 # The weight of the MAP prior (Kaldi's tau). On 38 children and two systems, the WER was flat from 8 to 30 frames. Using
 # cross-validation over speakers to choose the weight, or whether to update variances or mixture weights, did no better.
@@ -61,13 +61,15 @@ def map_adapt(
         A model with new means, which `write_model` writes for Kaldi.
 
     Raises:
-        VtlnError: A shape or a length is wrong, a value is not finite, an alignment comes from another model, or
-            `prior_frames` is not positive.
+        VtlnError: A shape or a length is wrong, a value is not finite, an alignment comes from another model, there
+            are no frames, or `prior_frames` is not positive.
     """
+    require(isinstance(model, AcousticModel), f"model: expected a model from read_model, found {type(model).__name__}.")
     require(0 < prior_frames < np.inf, f"prior_frames must be positive, but is {prior_frames}.")
+    utterances = zip_longest(checked_iterator(features, "features"), checked_iterator(alignments, "alignments"))
 
     def aligned_frames() -> Iterator[AlignedFrames]:
-        for index, (given, labels) in enumerate(zip_longest(features, alignments)):
+        for index, (given, labels) in enumerate(utterances):
             name = f"utterance {index}"
             require(given is not None and labels is not None, f"{name} lacks its features or its alignment.")
             matrix, ids = checked_features(given, model.gmms.dim, name), checked_transition_ids(labels, name)
@@ -79,6 +81,7 @@ def map_adapt(
 
     with single_blas_thread():
         moments = sum_moments(in_chunks(aligned_frames(), Scorer.of(model.gmms)), model.gmms)
+    require(occupancies(moments).any(), "there are no frames to adapt the means to.")
     return model._replace(gmms=map_means(model.gmms, moments, prior_frames))
 
 

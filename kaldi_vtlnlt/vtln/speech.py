@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -22,6 +22,8 @@ from ..kaldi.model.gmm_files import AcousticModel
 from ..kaldi.tables.values import POSTERIOR
 from ..support.errors import VtlnError, require
 from .warp_finder import SAMPLE_FRAMES
+
+Item = TypeVar("Item")
 
 _ROUNDING = 1e-3  # of a frame: the posteriors of one frame do not add up to exactly 1
 
@@ -90,17 +92,31 @@ def _unpack_posteriors(packed: np.ndarray) -> tuple[int, np.ndarray]:
     return int(packed[0, 0]), packed[1:].view(POSTERIOR).ravel()
 
 
-def checked_features(given: ArrayLike, dim: int, name: str, dtype: DTypeLike = np.float32) -> np.ndarray:
-    """Return `given` as a matrix of `dtype`. Raises `VtlnError` unless it has `dim` columns and finite values."""
+def checked_iterator(given: Iterable[Item], name: str) -> Iterator[Item]:
+    """Return an iterator over `given`. Raises `VtlnError` if it is not iterable."""
     try:
-        matrix = np.asarray(given, dtype)
+        return iter(given)
+    except TypeError as error:
+        raise VtlnError(f"{name}: expected a list, found {type(given).__name__}.") from error
+
+
+def checked_numbers(given: ArrayLike, name: str, dtype: DTypeLike = np.float32) -> np.ndarray:
+    """Return `given` as an array of `dtype`. Raises `VtlnError` unless it is a regular array of finite values."""
+    try:
+        array = np.asarray(given, dtype)
     except (TypeError, ValueError) as error:
         raise VtlnError(f"{name}: expected a matrix of numbers: {error}") from error
+    require(np.isfinite(array).all(), f"{name}: it contains NaN or infinity.")
+    return array
+
+
+def checked_features(given: ArrayLike, dim: int, name: str, dtype: DTypeLike = np.float32) -> np.ndarray:
+    """Return `given` as a matrix of `dtype`. Raises `VtlnError` unless it has `dim` columns and finite values."""
+    matrix = checked_numbers(given, name, dtype)
     if matrix.shape == (0, 0):  # as Kaldi stores an empty matrix
         return matrix.reshape(0, dim)
     hint = " Pass a list with a matrix for each utterance." if matrix.ndim == 1 else ""
     require(matrix.shape[1:] == (dim,), f"{name}: expected a matrix of {dim} columns, found {matrix.shape}.{hint}")
-    require(np.isfinite(matrix).all(), f"{name}: it contains NaN or infinity.")
     return matrix
 
 

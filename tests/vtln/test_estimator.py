@@ -123,6 +123,8 @@ def test_model_features_are_kaldis():
     [
         (lambda f, a, c: (f[0], a[0], c), "a list with a matrix"),
         (lambda f, a, c: (f, a[:-1], c), "alignments"),
+        (lambda f, a, c: (f, None, c), "alignments: expected a list"),
+        (lambda f, a, c: (None, a, c), "features: expected a list"),
         (lambda f, a, c: ([], [], c), "no utterances"),
         (lambda f, a, c: ([*f[:-1], f[-1][:, :12]], a, c), "13 columns"),
         (lambda f, a, c: ([*f[:-1], f[-1][1:]], a, c), "frames"),
@@ -142,12 +144,42 @@ def test_wrong_arrays_are_refused(child, spoil, message):
         load().estimate(features, alignments, cmvn=cmvn)
 
 
+@pytest.mark.parametrize(
+    ("transform", "message"), [(np.eye(39) * np.nan, "NaN"), ([[1], [1, 2]], "numbers"), (np.eye(13), "shape")]
+)
+def test_a_wrong_transform_is_refused(child, transform, message):
+    with pytest.raises(vtln.VtlnError, match=f"transform.*{message}"):
+        load().model_features(child[0], transform=transform)
+
+
+def test_generators_serve_as_lists(child):
+    features, alignments, cmvn = child
+    expected = load("mono").with_sample([features], cmvn=[cmvn]).estimate(features, alignments)
+    estimator = load("mono").with_sample(iter([iter(features)]), cmvn=iter([cmvn]))
+    np.testing.assert_array_equal(estimator.estimate(iter(features), iter(alignments)).transform, expected.transform)
+    assert len(estimator.model_features(iter(features))) == len(features)
+
+
+def test_map_adaptation_needs_a_model_and_frames():
+    model = load().model
+    for arguments, message in [
+        ((model, [], []), "no frames"),
+        ((model, [np.zeros((0, 39))], [[]]), "no frames"),
+        ((model, [], None), "alignments"),
+        (("exp/mono/final.mdl", [], []), "read_model"),
+    ]:
+        with pytest.raises(vtln.VtlnError, match=message):
+            vtln.map_adapt(*arguments)
+
+
 def test_wrong_files_and_options_are_refused():
     for model_dir, options, message in [
         ("data/lang", {}, "final.mdl"),
         ("exp/mono", {"refine": "yes"}, "refine"),
         ("exp/mono", {"lang": "conf"}, "silence.csl"),
         ("exp/mono", {"mfcc_config": "absent.conf"}, "absent.conf"),
+        ("exp/mono", {"mfcc_config": vtln.MfccConfig()}, "mfcc_config: expected a path"),
+        (None, {}, "model_dir: expected a path"),
         ("exp/mono", {"warp_function": "other"}, "warp function"),
     ]:
         with pytest.raises(vtln.VtlnError, match=message):
