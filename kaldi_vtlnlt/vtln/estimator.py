@@ -164,13 +164,14 @@ class VtlnEstimator:
             return cls(scoring, family, warps, options, read_adapted_model(directory, model))
 
     def estimate(
-        self, features: Iterable[np.ndarray], alignments: Iterable[np.ndarray], *, cmvn: np.ndarray | None = None
+        self, features: Iterable[np.ndarray], alignments: Iterable[np.ndarray | None], *, cmvn: np.ndarray | None = None
     ) -> VtlnResult:
         """Estimate the warp and the transforms of one speaker.
 
         Args:
             features: The speaker's utterances, each (frames, raw dim), as feats.scp has them: before CMVN.
-            alignments: For each utterance, the transition-id of each frame.
+            alignments: For each utterance, the transition-id of each frame, or None if it has no alignment. Such an
+                utterance counts only for the CMVN statistics and the fit of the warp matrices, as in the command.
             cmvn: The speaker's (2, raw dim + 1) CMVN statistics, as cmvn.scp has them. By default they are accumulated
                 from `features`. Pass the statistics that you will decode with.
 
@@ -184,9 +185,12 @@ class VtlnEstimator:
         stats = self._statistics_of(features, cmvn)
         utterances = []
         for index, (matrix, labels) in enumerate(zip(features, alignments, strict=True)):
+            if labels is None:
+                continue
             name = f"utterance {index}"
             alignment = self.scoring.alignment(checked_transition_ids(labels, name), len(matrix), name)
             utterances.append(AlignedUtterance(str(index), matrix, alignment))
+        require(utterances, "no utterance has an alignment.")
 
         with single_blas_thread():
             estimator = self if self._space else self._with_checked_sample([features], [stats])

@@ -86,6 +86,18 @@ def test_variance_normalisation(tmp_path, monkeypatch):
     )
 
 
+def test_with_variance_normalisation_unaligned_utterances_count_as_in_the_command(kaldi_files_copy):
+    ali = "exp/mono_ali_adapt"
+    Path(ali, "cmvn_opts").write_text("--norm-vars=true\n")
+    vtln.estimate("data/children", "data/lang", ali, "out", nj=1)
+    features, aligned = dict(vtln.read_matrices("scp:data/children/feats.scp")), dict(read_alignments(ali))
+    keys = read_map("data/children/spk2utt")["child001"].split()
+    assert not aligned.keys() >= set(keys)
+    cmvn = dict(vtln.read_matrices("scp:data/children/cmvn.scp"))["child001"]
+    result = vtln.VtlnEstimator.load(ali).estimate(map(features.get, keys), map(aligned.get, keys), cmvn=cmvn)
+    assert_as_stored(result, "out", "child001")
+
+
 def test_it_writes_no_file_and_changes_no_argument(child, tmp_path, monkeypatch):
     estimator = load(refine="auto")
     before = pickle.dumps(child)
@@ -124,6 +136,7 @@ def test_model_features_are_kaldis():
         (lambda f, a, c: (f[0], a[0], c), "a list with a matrix"),
         (lambda f, a, c: (f, a[:-1], c), "alignments"),
         (lambda f, a, c: (f, None, c), "alignments: expected a list"),
+        (lambda f, a, c: (f, [None] * len(f), c), "no utterance has an alignment"),
         (lambda f, a, c: (None, a, c), "features: expected a list"),
         (lambda f, a, c: ([], [], c), "no utterances"),
         (lambda f, a, c: ([*f[:-1], f[-1][:, :12]], a, c), "13 columns"),
