@@ -26,6 +26,7 @@ from ..warping.config import MfccConfig
 from ..warping.matrices import WarpFamily
 from .adapter import Adapter, Backend, Evidence, Exported, Workspace
 from .cross_validation import cross_validate
+from .gmm_data import name_transcripts
 from .gmm_features import NEW_DATA, FeatureSegments, find_or_make_features
 from .gmm_passes import GmmFit, GmmPasses, HeldOut
 from .gmm_system import GmmSystem
@@ -161,6 +162,8 @@ class GmmAdapter(Adapter[GmmFit]):
             write_lines(out / "mfcc.conf", features.config_file.lines)
         if is_for_next_speakers and features.pitch:
             write_lines(out / PITCH_CONF, features.pitch.options)
+        if features.are_new:
+            name_transcripts(self.workspace)
         found: Warps = write_results(
             out,
             fit.results,

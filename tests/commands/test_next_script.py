@@ -1,6 +1,7 @@
 """What we write has the files that Kaldi's next script reads. test_real_kaldi.py runs those scripts themselves."""
 
 import os
+import shutil
 import zipfile
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import soundfile
 from running import FIXTURES, VOSK_FIXTURES, bash, cli, contents
 
 import kaldi_vtlnlt as vtln
-from kaldi_vtlnlt.kaldi.model.expdir import copy_system
+from kaldi_vtlnlt.kaldi.model.expdir import copy_system, read_alignments
 from kaldi_vtlnlt.kaldi.tables.reading import read_object
 from kaldi_vtlnlt.kaldi.tables.values import encode_array, read_matrix
 from kaldi_vtlnlt.kaldi.tables.writing import write_object
@@ -144,3 +145,19 @@ def test_kaldi_computes_the_features_of_adapts_data_directory_again(kaldi, ffmpe
         assert recomputed.keys() == ours.keys() and len(ours) == 9
         for key, features in ours.items():
             assert np.median(np.abs(recomputed[key] - features)) < 0.5
+
+
+def test_partly_transcribed_data_is_valid_and_loses_nothing(kaldi_files_copy, kaldi_scripts):
+    kaldi_scripts()
+    for child, ignored in (("child001", []), ("child002", ["*.txt"])):
+        ignore = shutil.ignore_patterns("00[4-9].*", "010.*", *ignored)
+        shutil.copytree(VOSK_FIXTURES / "recordings" / child, f"speech/{child}", ignore=ignore)
+    said = cli("adapt", "--nj=1", "exp/mono", "speech", "out").stderr
+    assert "out/data/text.partial" in said and "--no-text" in said
+    assert "kept all 6" in bash("utils/validate_data_dir.sh --no-text out/data; utils/fix_data_dir.sh out/data").stdout
+    assert "3 with a transcript" in cli("adapt", "--dry-run", "exp/mono", "out/data", "again").stderr
+    vtln.align("out/data", "data/lang", "exp/mono", "ali", retry_beam=2000, nj=1)
+    assert len(list(read_alignments("ali"))) == 3
+
+    Path("out/data/text").write_text("child002-001 one\n")
+    assert "4 with a transcript" in cli("adapt", "--dry-run", "exp/mono", "out/data", "again").stderr
