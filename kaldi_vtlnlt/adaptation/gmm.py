@@ -26,7 +26,7 @@ from ..warping.config import MfccConfig
 from ..warping.matrices import WarpFamily
 from .adapter import Adapter, Backend, Evidence, Exported, Workspace
 from .cross_validation import cross_validate
-from .gmm_data import name_transcripts
+from .gmm_data import export_data
 from .gmm_features import NEW_DATA, FeatureSegments, find_or_make_features
 from .gmm_passes import GmmFit, GmmPasses, HeldOut
 from .gmm_system import GmmSystem
@@ -140,7 +140,7 @@ class GmmAdapter(Adapter[GmmFit]):
     def export(self, fit: GmmFit, evidence: Evidence) -> Exported:
         exported = self.export_for_kaldi(fit, evidence)
         advice = self._describe_output(fit, decide(evidence.comparison).is_better, len(exported.warps))
-        next_command = None if fit.is_identity else self._decode_command(len(exported.warps))
+        next_command = None if fit.is_identity else self._decode_command(evidence.corpus)
         return exported._replace(advice=advice, next_command=next_command)
 
     def export_for_kaldi(self, fit: GmmFit, evidence: Evidence) -> Exported:
@@ -162,8 +162,8 @@ class GmmAdapter(Adapter[GmmFit]):
             write_lines(out / "mfcc.conf", features.config_file.lines)
         if is_for_next_speakers and features.pitch:
             write_lines(out / PITCH_CONF, features.pitch.options)
-        if features.are_new:
-            name_transcripts(self.workspace)
+        if features.are_new or not fit.is_identity:
+            export_data(features, evidence.corpus, self.workspace)
         found: Warps = write_results(
             out,
             fit.results,
@@ -238,20 +238,21 @@ class GmmAdapter(Adapter[GmmFit]):
             lines.append(f"For further speakers like these, give adapt {out_dir} as the model.")
         return lines
 
-    def _decode_command(self, num_speakers: int) -> str:
+    def _decode_command(self, corpus: Corpus) -> str:
         """Format the steps/decode.sh command that decodes with the output.
 
         The script reads final.mat and the feature options from the parent of the decode directory, so that directory
         goes beside the model.
         """
         speech, out_dir, staging, _ = self.workspace
-        has_model = (staging / "final.mdl").exists()
+        has_model, has_data = (staging / "final.mdl").exists(), (staging / NEW_DATA).exists()
+        num_speakers = len(corpus.speakers)
         decode_dir = (
             out_dir / "decode" if has_model else Path(user_path(self.system.model_dir), f"decode_{out_dir.name}")
         )
         command = decode_command(
             out_dir,
-            out_dir / NEW_DATA if self._features.are_new else speech,
+            out_dir / NEW_DATA if has_data else speech,
             has_model,
             graph_dir=self._export_graph(),
             decode_dir=decode_dir,

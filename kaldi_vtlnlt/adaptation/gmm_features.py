@@ -37,7 +37,7 @@ from .adapter import Workspace
 from .gmm_system import GmmSystem
 from .sampling import Segment, cut_at_pauses, longest_segment
 
-NEW_DATA = "data"  # the subdirectory of the output for newly computed features
+NEW_DATA = "data"  # the data directory in the output, which holds any newly computed features
 _SHORTEST_TO_SPLIT = 1.0  # seconds
 _SPLIT_SHARE = 0.75  # capping segments at this fraction of a recording gives two, each at least a quarter of it
 
