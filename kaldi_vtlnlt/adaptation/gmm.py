@@ -26,7 +26,7 @@ from ..warping.config import MfccConfig
 from ..warping.matrices import WarpFamily
 from .adapter import Adapter, Backend, Evidence, Exported, Workspace
 from .cross_validation import cross_validate
-from .gmm_data import export_data
+from .gmm_data import can_be_scored, export_data
 from .gmm_features import NEW_DATA, FeatureSegments, find_or_make_features
 from .gmm_passes import GmmFit, GmmPasses, HeldOut
 from .gmm_system import GmmSystem
@@ -257,6 +257,7 @@ class GmmAdapter(Adapter[GmmFit]):
             graph_dir=self._export_graph(),
             decode_dir=decode_dir,
             num_jobs=num_speakers if num_speakers < _KALDIS_DEFAULT_JOBS else None,
+            skip_scoring=not can_be_scored(staging / NEW_DATA if has_data else speech, corpus),
         )
         return command if self.passes.fixed_graph else f"build a <graph-dir> with utils/mkgraph.sh, then run {command}"
 

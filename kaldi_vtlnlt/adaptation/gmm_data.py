@@ -37,6 +37,13 @@ def export_data(features: Features, corpus: Corpus, workspace: Workspace) -> Non
     _name_transcripts(workspace)
 
 
+def can_be_scored(data_dir: Path, corpus: Corpus) -> bool:
+    """Return whether steps/decode.sh can score: that needs local/score.sh, and a `text` with every utterance."""
+    text = read_map(data_dir / "text", allow_empty=True) if (data_dir / "text").exists() else {}
+    is_complete = text.keys() == {utterance.key for utterance in corpus.utterances} and any(text.values())
+    return is_complete and os.access("local/score.sh", os.X_OK)
+
+
 def _is_ready_to_decode(data_dir: Path, utt2spk: Mapping[str, str]) -> bool:
     """Return whether steps/decode.sh can split `data_dir`, and would find exactly the utterances of `utt2spk` in it."""
     keys_by_table = {"utt2spk": utt2spk.keys(), "feats.scp": utt2spk.keys(), "cmvn.scp": set(utt2spk.values())}

@@ -194,6 +194,7 @@ def decode_command(
     graph_dir: PathLike | None = None,
     decode_dir: PathLike | None = None,
     num_jobs: int | None = None,
+    skip_scoring: bool = False,
 ) -> str:
     """Format the steps/decode.sh command that decodes `data_dir` with the transforms in `out_dir`.
 
@@ -205,6 +206,7 @@ def decode_command(
 
     options = [f"--model {quoted(Path(out_dir) / 'final.mdl')}"] if has_model else []
     options += [f"--transform-dir {quoted(out_dir)}", *([f"--nj {num_jobs}"] if num_jobs else [])]
+    options += ["--skip-scoring true"] if skip_scoring else []
     arguments = [quoted(graph_dir, "<graph-dir>"), quoted(data_dir), quoted(decode_dir, "<decode-dir>")]
     return " ".join(["steps/decode.sh", *options, *arguments])
 

@@ -68,3 +68,9 @@ def test_tables_that_kaldi_cannot_read_are_rewritten(keys):
     write_lines("few/feats.scp", reversed(read_lines("few/feats.scp")))
     Path("few/utt2spk").unlink()
     assert adapt_and_decode() == ("out/data", keys)
+
+
+@pytest.mark.parametrize("change", ["rm few/text", "sed -i.bak 1d few/text", "rm local/score.sh"])
+def test_scoring_is_skipped_where_it_would_fail(keys, change):
+    bash(change)
+    assert adapt_and_decode() == ("few", keys)
