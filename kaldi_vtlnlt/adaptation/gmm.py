@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import shutil
 from collections.abc import Sequence
 from functools import partial
@@ -21,7 +22,7 @@ from ..kaldi.results import StoredResults, Warps, add_decoding_model, decode_com
 from ..support.atomic import PathLike
 from ..support.errors import log, require, warn_about
 from ..support.textfile import write_lines
-from ..support.unpacking import is_unpacked, user_path
+from ..support.unpacking import is_unpacked
 from ..warping.config import MfccConfig
 from ..warping.matrices import WarpFamily
 from .adapter import Adapter, Backend, Evidence, Exported, Workspace
@@ -140,8 +141,12 @@ class GmmAdapter(Adapter[GmmFit]):
     def export(self, fit: GmmFit, evidence: Evidence) -> Exported:
         exported = self.export_for_kaldi(fit, evidence)
         advice = self._describe_output(fit, decide(evidence.comparison).is_better, len(exported.warps))
-        next_command = None if fit.is_identity else self._decode_command(evidence.corpus)
-        return exported._replace(advice=advice, next_command=next_command)
+        if fit.is_identity:
+            return exported._replace(advice=advice)
+        model_dir, staging = self.system.model_dir, self.workspace.staging
+        if not (staging / "final.mdl").exists() and not _can_hold_decoding(model_dir):
+            copy_system(model_dir, staging)
+        return exported._replace(advice=advice, next_command=self._decode_command(evidence.corpus))
 
     def export_for_kaldi(self, fit: GmmFit, evidence: Evidence) -> Exported:
         """Write the warps and transforms as `estimate` does, and a full model directory if the means are MAP-adapted.
@@ -247,9 +252,7 @@ class GmmAdapter(Adapter[GmmFit]):
         speech, out_dir, staging, _ = self.workspace
         has_model, has_data = (staging / "final.mdl").exists(), (staging / NEW_DATA).exists()
         num_speakers = len(corpus.speakers)
-        decode_dir = (
-            out_dir / "decode" if has_model else Path(user_path(self.system.model_dir), f"decode_{out_dir.name}")
-        )
+        decode_dir = out_dir / "decode" if has_model else self.system.model_dir / f"decode_{out_dir.name}"
         command = decode_command(
             out_dir,
             out_dir / NEW_DATA if has_data else speech,
@@ -286,6 +289,11 @@ class GmmAdapter(Adapter[GmmFit]):
         for path in [*self.system.lang.glob("phones.txt"), *self.system.lang.glob("phones/*")]:
             shutil.copyfile(path, directory / path.relative_to(self.system.lang))
         return self.workspace.out_dir / "graph"
+
+
+def _can_hold_decoding(model_dir: Path) -> bool:
+    """Return whether steps/decode.sh can write into `model_dir`, and finds the feature options under Kaldi's names."""
+    return not is_unpacked(model_dir) and os.access(model_dir, os.W_OK) and not is_mfa_model(model_dir)
 
 
 def _with_transcripts_of(corpus: Corpus, segments: Sequence[Segment]) -> list[Segment]:

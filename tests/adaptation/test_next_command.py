@@ -74,3 +74,9 @@ def test_tables_that_kaldi_cannot_read_are_rewritten(keys):
 def test_scoring_is_skipped_where_it_would_fail(keys, change):
     bash(change)
     assert adapt_and_decode() == ("few", keys)
+
+
+def test_a_model_from_an_archive_is_decoded_in_the_output(keys):
+    bash("tar czf lda.tar.gz -C exp tri_lda")
+    assert adapt_and_decode("--group-means=false", model="lda.tar.gz") == ("few", keys)
+    assert Path("out/final.mdl").read_bytes() == Path("exp/tri_lda/final.mdl").read_bytes()
