@@ -169,9 +169,11 @@ class GmmAdapter(Adapter[GmmFit]):
             write_lines(out / PITCH_CONF, features.pitch.options)
         if features.are_new or not fit.is_identity:
             export_data(features, evidence.corpus, self.workspace)
+        # New features come with no other data directory than ours, and `report` needs every speaker to be in it.
+        results = [each for each in fit.results if not features.are_new or each[0] in evidence.corpus.speakers]
         found: Warps = write_results(
             out,
-            fit.results,
+            results,
             fit.grid,
             features.config,
             per_utterance=False,

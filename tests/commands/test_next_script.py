@@ -161,3 +161,13 @@ def test_partly_transcribed_data_is_valid_and_loses_nothing(kaldi_files_copy, ka
 
     Path("out/data/text").write_text("child002-001 one\n")
     assert "4 with a transcript" in cli("adapt", "--dry-run", "exp/mono", "out/data", "again").stderr
+
+
+def test_a_folder_of_duplicates_is_in_neither_the_data_nor_the_warps(kaldi_files_copy):
+    for name in ("ann", "copy"):
+        ignore = shutil.ignore_patterns("00[2-9].*", "010.*")
+        shutil.copytree(VOSK_FIXTURES / "recordings/child001", f"speech/{name}", ignore=ignore)
+    warps = vtln.adapt("exp/mono", "speech", "out", write_anyway=True, nj=1).warps
+    assert warps.keys() == read_map("out/data/spk2utt").keys() and len(warps) == 1
+    assert read_map("out/data/wav.scp").keys() == read_map("out/data/text").keys() == {f"{min(warps)}-001"}
+    vtln.report("out/data", "out", "report.html")
