@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 
 from ..importers.corpus import Corpus
-from ..kaldi.data.datadir import PARTIAL_TEXT, DataDir, FeatureReader
+from ..kaldi.data.datadir import DataDir, FeatureReader
 from ..kaldi.data.feature_config import copy_feature_config
 from ..kaldi.data.writing import copy_tables
 from ..kaldi.tables.writing import open_archive
@@ -34,7 +34,7 @@ def export_data(features: Features, corpus: Corpus, workspace: Workspace) -> Non
     copy_tables(data.path, out, utt2spk)  # for new features, this filters the tables in place
     write_map(out / "feats.scp", {key: feats[key] for key in utt2spk})
     write_map(out / "cmvn.scp", {speaker: cmvn[speaker] for speaker in utt2spk.values()})
-    _name_transcripts(workspace)
+    _check_transcripts(workspace)
 
 
 def can_be_scored(data_dir: Path, corpus: Corpus) -> bool:
@@ -71,20 +71,17 @@ def _write_cmvn(data: DataDir, workspace: Workspace) -> dict[str, str]:
     return {speaker: f"{path}:{offset}" for speaker, offset in archive.offsets.items()}
 
 
-def _name_transcripts(workspace: Workspace) -> None:
-    """Store the transcripts in the output as `text` if every utterance has one, and otherwise as text.partial."""
+def _check_transcripts(workspace: Workspace) -> None:
+    """Say so if the output's `text` lacks utterances. Empty lines would be scored and trained on as silence."""
     data = DataDir.read(workspace.staging / NEW_DATA)
-    transcripts, num_utterances = data.optional_map("text"), len(data.utt2spk)
-    for name in ("text", PARTIAL_TEXT):
-        (data.path / name).unlink(missing_ok=True)
-    if len(transcripts) == num_utterances:
-        write_map(data.path / "text", transcripts)
-    elif transcripts:
-        write_map(data.path / PARTIAL_TEXT, transcripts)
+    num_transcribed = len(data.optional_map("text"))
+    if not num_transcribed:
+        (data.path / "text").unlink(missing_ok=True)
+    elif num_transcribed < len(data.utt2spk):
         log.info(
-            "Only %d of %d utterances have a transcript, so the transcripts are in %s, which kaldi-vtlnlt reads and"
-            " Kaldi does not. Give utils/validate_data_dir.sh --no-text.",
-            len(transcripts),
-            num_utterances,
-            workspace.out_dir / NEW_DATA / PARTIAL_TEXT,
+            "%s has only %d of the %d utterances. Give utils/validate_data_dir.sh --no-text, and do not run"
+            " utils/fix_data_dir.sh unless you want only those utterances.",
+            workspace.out_dir / NEW_DATA / "text",
+            num_transcribed,
+            len(data.utt2spk),
         )

@@ -9,7 +9,7 @@ from typing import overload
 from ..evaluation.hypotheses import MAX_LM_WEIGHT, MIN_LM_WEIGHT, Hypotheses, read_decode_dir
 from ..evaluation.report import write_report
 from ..evaluation.scoring import Score, ScoreComparison, UtteranceErrors
-from ..kaldi.data.datadir import DataDir, read_text, read_utt2spk
+from ..kaldi.data.datadir import DataDir, read_utt2spk
 from ..kaldi.data.feature_config import disagreement
 from ..kaldi.results import RECORD, StoredResults
 from ..options import warn_unused
@@ -89,7 +89,7 @@ def score(
     if not any(source.is_dir() for source in sources):
         warn_unused("without a decode directory", min_lmwt=min_lmwt, max_lmwt=max_lmwt, words=words)
     lm_weights = _lm_weights(min_lmwt, max_lmwt)
-    references = read_text(Path(data_dir) / "text")
+    references = read_map(Path(data_dir) / "text", allow_empty=True)
     utt2spk = read_utt2spk(Path(data_dir), references)
     _require_utterances(references, utt2spk, f"{data_dir}/utt2spk")
 

@@ -13,7 +13,7 @@ import numpy as np
 from ..audio.faults import skipping_bad_audio, was_skipped
 from ..audio.samples import write_wav
 from ..corpora.synthetic import noise_deviation
-from ..kaldi.data.datadir import DataDir, read_text, read_transcripts
+from ..kaldi.data.datadir import DataDir, read_transcripts
 from ..kaldi.data.feature_config import config_to_make, copy_feature_config, is_plp, stored_config, write_feature_config
 from ..kaldi.data.recordings import AudioReader
 from ..kaldi.data.writing import KeyKind, copy_tables, drop_tables, kind_by_name, staged_data_dir
@@ -220,7 +220,7 @@ def _shorten_utterances(out: Path, cuts: Mapping[str, _Cut], config: FeatureConf
     Only the tables change: text loses words, feats.scp gets row ranges such as [0:99], and a segments file cuts the
     audio.
     """
-    texts = read_text(out / "text")
+    texts = read_map(out / "text")
     feats = read_map(out / "feats.scp")
     for key, cut in cuts.items():
         _, scp_range = split_range(feats[key])

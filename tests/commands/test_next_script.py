@@ -153,14 +153,11 @@ def test_partly_transcribed_data_is_valid_and_loses_nothing(kaldi_files_copy, ka
         ignore = shutil.ignore_patterns("00[4-9].*", "010.*", *ignored)
         shutil.copytree(VOSK_FIXTURES / "recordings" / child, f"speech/{child}", ignore=ignore)
     said = cli("adapt", "--nj=1", "exp/mono", "speech", "out").stderr
-    assert "out/data/text.partial" in said and "--no-text" in said
-    assert "kept all 6" in bash("utils/validate_data_dir.sh --no-text out/data; utils/fix_data_dir.sh out/data").stdout
+    assert "out/data/text has only 3 of the 6" in said and "--no-text" in said
+    bash("utils/validate_data_dir.sh --no-text out/data")
     assert "3 with a transcript" in cli("adapt", "--dry-run", "exp/mono", "out/data", "again").stderr
     vtln.align("out/data", "data/lang", "exp/mono", "ali", retry_beam=2000, nj=1)
     assert len(list(read_alignments("ali"))) == 3
-
-    Path("out/data/text").write_text("child002-001 one\n")
-    assert "4 with a transcript" in cli("adapt", "--dry-run", "exp/mono", "out/data", "again").stderr
 
 
 def test_a_folder_of_duplicates_is_in_neither_the_data_nor_the_warps(kaldi_files_copy):

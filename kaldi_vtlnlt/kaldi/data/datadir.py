@@ -21,9 +21,6 @@ from ..tables.streams import split_offset
 from ..tables.values import read_matrix
 from .wav_entries import file_and_channel
 
-# Takes the place of `text` if some utterances have no transcript, because utils/fix_data_dir.sh would delete them.
-PARTIAL_TEXT = "text.partial"
-
 
 class StoredUtterance(NamedTuple):
     """One utterance of a Kaldi data directory: its id, and where its features or audio are stored."""
@@ -115,8 +112,6 @@ class DataDir:
 
     def optional_map(self, name: str) -> dict[str, str]:
         """Read a table such as `spk2gender`; empty if the directory lacks it."""
-        if name == "text" and (self.path / PARTIAL_TEXT).exists():
-            return read_text(self.path / name)
         return read_map(self.path / name, allow_empty=True) if (self.path / name).exists() else {}
 
     def first_width(self) -> tuple[str, int]:
@@ -320,19 +315,10 @@ def word_ids(
     return {key: tuple(id_of[word] for word in words) for key, words in transcripts.items()}, unknown
 
 
-def read_text(text: PathLike) -> dict[str, str]:
-    """Read the transcripts in a data directory's `text` and in its text.partial. Where both have one, `text` counts."""
-    path = Path(text)
-    partial = path.parent / PARTIAL_TEXT
-    if path.name != "text" or not partial.exists():
-        return read_map(text, allow_empty=True)
-    return read_map(partial, allow_empty=True) | (read_map(text, allow_empty=True) if path.exists() else {})
-
-
 def read_transcripts(text: PathLike, lang_dir: PathLike) -> dict[str, tuple[int, ...]]:
     """Read Kaldi's `text` file as word ids by utterance, and warn about OOV words."""
     lang = Path(lang_dir)
-    transcripts = {key: fields(line) for key, line in read_text(text).items()}
+    transcripts = {key: fields(line) for key, line in read_map(text, allow_empty=True).items()}
     numbered, unknown = word_ids(transcripts, lang, name=text)
     warn_about(unknown, f"{text}: words that are not in {lang}/words.txt become the OOV word")
     return numbered
