@@ -15,7 +15,7 @@ import random
 import re
 import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +32,7 @@ FRONTEND = make_frontend("kaldi", CONFIG, warp_function=None, order=None)
 TO_CEPSTRA = summary_matrix(CONFIG, CONFIG.dim).T
 MARGIN = 0.25  # seconds of the neighbouring pauses that a word keeps
 NUM_CONVERTED = 100
+NUM_PROMPTED = 100
 CONVERSIONS = {
     "44kHz.mp3": "-ar 44100",
     "32kbit.mp3": "-b:a 32k",
@@ -65,6 +66,21 @@ def an4_words(shared: Path) -> Iterator[np.ndarray]:
                 yield soundfile.read(files[key.strip("()")], dtype="int16")[0]
 
 
+def after_prompt(clips: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
+    """Imitate picture naming: each clip follows the same recorded prompt, in a window of fixed length with noise."""
+    generator = np.random.default_rng(0)
+    prompt, *words = [clip for clip in clips if len(clip) > RATE // 2][: NUM_PROMPTED + 1]
+    for word in words:
+        pause = np.zeros(generator.integers(RATE // 8, RATE // 3))
+        samples = np.concatenate([prompt, pause, word, np.zeros(3 * RATE)])[: len(prompt) + 3 * RATE]
+        yield samples + generator.normal(0, 10, len(samples))
+
+
+def count_flagged(prints: Sequence[Fingerprint]) -> str:
+    flagged = sum(any(is_copy(each, other) for other in prints[:number]) for number, each in enumerate(prints))
+    return f"{flagged} of {len(prints)}"
+
+
 def fingerprint(samples: np.ndarray) -> Fingerprint:
     return fingerprint_of(FRONTEND(samples.astype(np.float32), 1.0, 0) @ TO_CEPSTRA)
 
@@ -87,8 +103,8 @@ def main() -> None:
     arguments = parser.parse_args()
     clips = list((an4_words if arguments.corpus == "an4" else childrens_words)(arguments.shared))
     prints = [fingerprint(clip) for clip in clips]
-    alarms = sum(any(is_copy(each, other) for other in prints[:number]) for number, each in enumerate(prints))
-    print(f"different clips flagged as duplicates: {alarms} of {len(clips)}")
+    print(f"different clips flagged as duplicates: {count_flagged(prints)}")
+    print(f"the same after one prompt: {count_flagged([fingerprint(clip) for clip in after_prompt(clips)])}")
 
     found = []
     with tempfile.TemporaryDirectory() as scratch:

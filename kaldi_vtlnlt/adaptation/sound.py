@@ -27,7 +27,9 @@ _MIN_CONTOUR_CORRELATION = 0.6  # only selects the pairs to examine: different w
 # allowance for chance, which matters in a single word.
 _MIN_DETAIL_CORRELATION = 0.35
 _CHANCE_CORRELATION = 0.6
-_MIN_FRAMES_FOR_QUARTERS = 100  # with a second of loud frames, each quarter must show half that correlation too
+# Each of up to four parts must show half that correlation too. A part needs enough loud frames to measure it.
+_MAX_PARTS = 4
+_MIN_FRAMES_PER_PART = 25
 
 # Real speech has 0.06 or more, also with noise or reverberation. Noise and drums have under 0.02.
 _MIN_GLIDE = 0.035
@@ -127,9 +129,10 @@ def is_copy(first: Fingerprint, second: Fingerprint) -> bool:
     products = (ours[:frames] * theirs[:frames]).sum(axis=1)
     if products.sum() <= _MIN_DETAIL_CORRELATION + chance:
         return False
-    # A copy matches throughout. Sentences that are spliced from the same recorded or synthesised words match in parts.
-    products = products[products != 0]
-    num_parts = 4 if len(products) >= _MIN_FRAMES_FOR_QUARTERS else 1
+    # A copy matches wherever either recording is loud. Different words after the same recorded prompt match in parts,
+    # and so do sentences that are spliced from the same recorded or synthesised words.
+    products = products[ours[:frames].any(axis=1) | theirs[:frames].any(axis=1)]
+    num_parts = int(np.clip(len(products) // _MIN_FRAMES_PER_PART, 1, _MAX_PARTS))
     return all(num_parts * part.sum() > _MIN_DETAIL_CORRELATION / 2 for part in np.array_split(products, num_parts))
 
 

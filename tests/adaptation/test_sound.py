@@ -77,11 +77,12 @@ def test_the_same_loudness_contour_does_not_make_a_copy():
     assert not is_copy(first, second) and is_copy(first, quieter)
 
 
-def test_utterances_that_share_only_their_start_are_no_copies():
+@pytest.mark.parametrize(("num_syllables", "num_shared"), [(12, 8), (4, 2)])
+def test_utterances_that_share_only_their_start_are_no_copies(num_syllables, num_shared):
     random = np.random.default_rng(0)
-    syllables = np.tile(np.hanning(RATE // 4), 12)
+    syllables = np.tile(np.hanning(RATE // 4), num_syllables)
     first, other = (syllables * random.normal(0, 0.1, len(syllables)) for _ in range(2))
-    second = np.concatenate([first[: 2 * RATE], other[2 * RATE :]])
+    second = np.concatenate([first[: num_shared * RATE // 4], other[num_shared * RATE // 4 :]])
     first, second, quieter = (fingerprint_of(cepstra(each)) for each in (first, second, first / 4))
     assert not is_copy(first, second) and is_copy(first, quieter)
 
