@@ -73,6 +73,14 @@ def test_a_model_with_meta_yaml():
         read_phones(model)
 
 
+@pytest.mark.parametrize("recorded", [{}, {"type": "mfcc", "use_pitch": False}])
+def test_features_without_mfcc_options_have_mfas_defaults(recorded):
+    write_lines("meta.json", [json.dumps({"features": recorded})])
+    assert read_mfa_config(".") is None
+    write_lines("meta.json", [json.dumps({"architecture": "gmm-hmm", "features": recorded})])
+    assert read_mfa_config(".").config == vtln.MfccConfig(use_energy=False, high_freq=7800, dither=0, snip_edges=False)
+
+
 def test_a_model_folder_keeps_its_layout_and_takes_in_nothing_else():
     folder = model_folder("english")
     original = contents(folder)

@@ -134,10 +134,10 @@ def read_mfa_options(directory: PathLike) -> dict[str, Any]:
 
 
 def read_mfa_config(directory: PathLike) -> ConfigFile[FeatureConfig] | None:
-    """Return the MFCC configuration in a directory's MFA metadata, or None if there is none."""
+    """Return the MFCC configuration of an MFA model, with MFA's defaults for missing options, or else None."""
     recorded = read_mfa_options(directory)
     options = {option: recorded[name] for name, option in _MFCC_OPTIONS.items() if name in recorded}
-    if not options:
+    if not options and "architecture" not in read_mfa_meta(directory):  # another tool's meta.json, or none
         return None
     path = mfa_meta_path(directory)
     lines = [format_option(name, value) for name, value in (_MFA_DEFAULTS | options).items()]
