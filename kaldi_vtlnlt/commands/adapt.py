@@ -101,7 +101,7 @@ def adapt(
     require(not (mfcc_config and fbank_config), "give either --mfcc-config or --fbank-config, not both.")
     require(not (dictionary and (lang or graph)), "give either --dictionary, or --lang and --graph, not both.")
     speech = Path(speech)
-    model_dir = or_downloaded(model_dir, prefers_folder=not (dictionary or lang or graph))
+    model_dir = or_downloaded(model_dir, prefers_folder=not (lang or graph), dictionary=dictionary)
     refuse_overwrite([out_dir], [model_dir], may_hold=False)
 
     with opened_model(model_dir, out_dir) as model_dir, single_blas_thread():

@@ -130,6 +130,25 @@ def test_a_model_is_found_by_name_in_the_hugging_face_cache(monkeypatch):
     assert not any(path.is_symlink() for path in Path("out/model").rglob("*"))
 
 
+def test_a_dialect_selects_the_cached_folder_over_a_zip_of_the_same_name(monkeypatch, caplog):
+    monkeypatch.setenv("HF_HUB_CACHE", "hub")
+    monkeypatch.setenv("MFA_ROOT_DIR", "root")
+    folder = model_folder("hub/models--MontrealCorpusTools--english/snapshots/aaa", ["english_uk", "english_us"])
+    archive = Path("root/pretrained_models/acoustic/english.zip")
+    for source, path in ((MODEL, archive), (DICTIONARY, Path("root/pretrained_models/dictionary/older.dict"))):
+        path.parent.mkdir(parents=True)
+        shutil.copyfile(source, path)
+    for dictionary, taken, other in (
+        ("english_uk", folder, archive),
+        ("older", archive, folder),
+        (DICTIONARY, archive, folder),
+    ):
+        caplog.clear()
+        vtln.adapt("english", CHILD, "out", dictionary=dictionary, dry_run=True)
+        assert str(taken) in json.loads(Path("out/adapt.json").read_text())["model"]
+        assert any("two models" in message and str(other) in message for message in caplog.messages)
+
+
 def features(out):
     return np.vstack([matrix for _, matrix in vtln.read_matrices(f"scp:{out}/data/feats.scp")])
 

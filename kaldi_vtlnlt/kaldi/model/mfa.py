@@ -81,21 +81,33 @@ def dialects(folder: Path) -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob(f"{DICTIONARIES}/[!.]*.dict"))}
 
 
-def or_downloaded(given: PathLike, prefers_folder: bool = False) -> PathLike:
+def _matching_dialects(folder: Path, name: str) -> list[str]:
+    """List the dialects that `name` may mean. Like MFA's --dialect, it may be a prefix, and may omit the language."""
+    available = dialects(folder)
+    starts = (name, f"{read_mfa_meta(folder / ACOUSTIC).get('language')}_{name}")
+    return [name] if name in available else [dialect for dialect in available if dialect.startswith(starts)]
+
+
+def or_downloaded(given: PathLike, prefers_folder: bool = False, dictionary: PathLike | None = None) -> PathLike:
     """Return `given` if it is an existing path, or else the path of the model that MFA has downloaded under that name.
 
     If there is no such download, `given` is returned; nothing is fetched. If both a zip from `mfa model download` and a
-    model folder have the name, the zip is used unless `prefers_folder` is set.
+    model folder have the name, the zip is used unless `prefers_folder` is set. Even then it is used if `dictionary`,
+    the value of --dictionary, is given and names none of the folder's dialects.
     """
     if os.path.lexists(given):
         return given
-    places = [_downloaded_file(given, ACOUSTIC, ".zip"), _cached_folder(os.fspath(given))]
-    found = [path for path in places if path]
+    archive, folder = _downloaded_file(given, ACOUSTIC, ".zip"), _cached_folder(os.fspath(given))
+    if archive and folder and dictionary:
+        is_dialect = not os.path.isfile(dictionary) and bool(_matching_dialects(folder, os.fspath(dictionary)))
+        prefers_folder = prefers_folder and is_dialect
+    found = [path for path in ((folder, archive) if prefers_folder else (archive, folder)) if path]
     if not found:
         return given
-    path = found[-1 if prefers_folder else 0]
-    log.info("Taking %s, which MFA has downloaded.", path)
-    return path
+    log.info("Taking %s, which MFA has downloaded.", found[0])
+    if len(found) > 1:
+        log.warning("MFA has two models named %s. To use the other, pass its path: %s", given, found[1])
+    return found[0]
 
 
 def mfa_root() -> Path:
@@ -145,9 +157,7 @@ def find_dictionary(model_dir: Path, given: PathLike | None) -> Path | None:
     folder = model_folder(model_dir)
     available = dialects(folder) if folder else {}
     name = os.fspath(given or "")
-    # Like MFA's --dialect, accept a prefix of the name, with or without the language.
-    starts = (name, f"{read_mfa_meta(model_dir).get('language')}_{name}")
-    matches = [name] if name in available else [dialect for dialect in available if dialect.startswith(starts)]
+    matches = _matching_dialects(folder, name) if folder else []
     require(
         len(matches) <= 1,
         f"{folder}: it has several dictionaries. Name your speakers' dialect with --dictionary: {', '.join(matches)}.",
