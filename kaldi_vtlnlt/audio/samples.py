@@ -26,6 +26,7 @@ _CLIPPED_SHARE = 0.02  # fraction of the speech samples; the corpus has at most 
 _TELEPHONE_DB = -33.0  # power of _ABOVE_TELEPHONE relative to _TOP_OF_TELEPHONE; the corpus has -30 or more
 _TOP_OF_TELEPHONE = (3000, 3500)  # Hz
 _ABOVE_TELEPHONE = (4700, 7000)
+_OTHER_CHANNEL_DB = 15.0  # two microphones on one speaker differ by less, unless one is far away or switched off
 _TRUNCATED = "the audio is shorter than its header says: it is truncated or damaged."
 
 
@@ -39,13 +40,12 @@ def find_flaws(samples: np.ndarray, rate: int, config: FeatureConfig) -> list[st
     wanted = round(config.sample_frequency)
     if rate < wanted:
         flaws.append(f"recordings have a rate below the model's {wanted} Hz, so they lack frequencies that it needs")
-    size = round(_FRAME_SECONDS * rate)
-    if not size or len(samples) < _MIN_FRAMES * size:
+    frames = _frames(samples, rate)
+    if frames is None:
         return flaws
 
-    frames = samples[: len(samples) // size * size].reshape(-1, size)
     powers = frames.var(axis=1)
-    loud_power = np.sort(powers)[-3]  # the third loudest frame, so that a click does not count
+    loud_power = _loud_power(powers)
     if loud_power < FULL_SCALE**2 * 10 ** (_QUIET_DB / 10):
         return [*flaws, "recordings are very quiet or silent; record nearer to the microphone, or at a higher level"]
 
@@ -58,6 +58,27 @@ def find_flaws(samples: np.ndarray, rate: int, config: FeatureConfig) -> list[st
             f" up to {config.top_freq:g} Hz; a model for 8000 Hz audio is a better match"
         )
     return flaws
+
+
+def has_far_louder_channel(samples: np.ndarray, rate: int, channel: int) -> bool:
+    """Return whether the speech in (samples, channels) audio seems to be on another channel than `channel`."""
+    if samples.shape[1] == 1 or (frames := _frames(samples, rate)) is None:
+        return False
+    powers = _loud_power(frames.var(axis=1))
+    return bool(powers.max() > powers[channel] * 10 ** (_OTHER_CHANNEL_DB / 10))
+
+
+def _frames(samples: np.ndarray, rate: int) -> np.ndarray | None:
+    """Split the first axis of `samples` into frames. Return None if there are too few frames to judge."""
+    size = round(_FRAME_SECONDS * rate)
+    if not size or len(samples) < _MIN_FRAMES * size:
+        return None
+    return samples[: len(samples) // size * size].reshape(-1, size, *samples.shape[1:])
+
+
+def _loud_power(powers: np.ndarray) -> np.ndarray:
+    """Return the power of the third loudest frame, so that a click does not count."""
+    return np.asarray(np.sort(powers, axis=0)[-3])
 
 
 def _clipped_share(speech: np.ndarray) -> float:

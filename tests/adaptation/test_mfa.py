@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from mfa_files import CHILDREN, DICTIONARY, MODEL, members, unpack
+from mfa_files import CHILDREN, DICTIONARY, MODEL, members, sentence, unpack, write_recording
 from running import FIXTURES, VOSK_FIXTURES, cli, cli_error, contents, succeed
 
 import kaldi_vtlnlt as vtln
@@ -130,6 +130,18 @@ def test_a_model_on_deltas_whose_phones_have_positions(synthetic):
     assert {name for name, content in members("out/model.zip").items() if content != contents("model")[name]} == {
         "final.mdl"
     }
+
+
+@pytest.mark.parametrize(
+    ("gains", "causes"), [((0.003, 1), ["first channel"]), ((0.003, 0.003), ["microphone"]), ((0.4, 1), [])]
+)
+def test_speech_on_the_channel_that_mfa_does_not_read(gains, causes, caplog):
+    write_recording("corpus/mono.wav", *sentence(1, 1))
+    samples, words = sentence(1, 2)
+    write_recording("corpus/stereo.wav", np.outer(samples, gains), words)
+    vtln.adapt(MODEL, "corpus", "out", dictionary=DICTIONARY)
+    warnings = "".join(message for message in caplog.messages if "stereo.wav" in message)
+    assert [cause for cause in ("first channel", "microphone") if cause in warnings] == causes
 
 
 def test_refusals():

@@ -13,10 +13,16 @@ from pathlib import Path
 import numpy as np
 
 from ...audio.codecs import NO_END, Sound
+from ...audio.samples import has_far_louder_channel
 from ...support.errors import import_extra, require
 from .datadir import StoredUtterance
 from .feature_sources import AudioSource
 from .recordings import AudioReader
+
+_WRONG_CHANNEL = (
+    "recordings are much louder on a channel that MFA does not read. MFA reads only the first channel, or the second"
+    " for the later half of a TextGrid's tiers. Save the channel that has the speech as a mono file"
+)
 
 
 class MfaAudioSource(AudioSource):
@@ -25,6 +31,11 @@ class MfaAudioSource(AudioSource):
 
 
 class _MfaAudioReader(AudioReader):
+    def _flaws(self, opening: np.ndarray, channel: int, rate: int) -> list[str]:
+        if has_far_louder_channel(opening, rate, channel):
+            return [_WRONG_CHANNEL]  # advice on the quality of a channel without the speech would mislead
+        return super()._flaws(opening, channel, rate)
+
     def _source_span(self, sound: Sound, utterance: StoredUtterance) -> tuple[int, int]:
         start, end = utterance.segment or (0, -1)
         first = int(start * sound.rate)

@@ -190,10 +190,14 @@ class AudioReader:
             opening, blocks = _peek(blocks, sound)
         channel = self._choose_channel(opening, utterance)
         if self._as_recorded:
-            for flaw in find_flaws(opening[:, channel], sound.rate, self._config):
+            for flaw in self._flaws(opening, channel, sound.rate):
                 record_warning(self._name(utterance), flaw)
 
         yield from self._convert((block[:, channel] for block in blocks), limit, sound, utterance)
+
+    def _flaws(self, opening: np.ndarray, channel: int, rate: int) -> list[str]:
+        """Return the quality warnings for an utterance, given the (samples, channels) at its start."""
+        return find_flaws(opening[:, channel], rate, self._config)
 
     def _source_span(self, sound: Sound, utterance: StoredUtterance) -> tuple[int, int]:
         """Return the (start, stop) samples to decode for an utterance, counted at the recording's sample rate.
