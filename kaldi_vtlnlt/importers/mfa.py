@@ -7,8 +7,9 @@ this reader copies the rules of MFA 3.4, even where our general folder reader wo
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,7 +19,9 @@ from ..support.errors import VtlnError, import_extra, log, require, warn_about
 from ..support.processes import Switches
 from ..support.walking import corpus_files
 from .corpus import MAX_SECONDS, Utterance
+from .lists import RecordingIndex, read_list, read_timed_table
 from .speakers import is_adult_role, speaker_in_name, suggest_speakers
+from .table import is_our_table
 from .transcripts import TRANSCRIPT_EXTENSIONS, file_content, parsing, read_text
 from .words import Vocabulary
 
@@ -26,7 +29,8 @@ from .words import Vocabulary
 _AUDIO_EXTENSIONS = (".wav", ".flac", ".ogg", ".aiff", ".mp3", ".opus")
 _TEXT_EXTENSIONS = (".lab", ".txt", ".textgrid")
 
-_OTHER_TEXT_EXTENSIONS = {*TRANSCRIPT_EXTENSIONS, ".csv", ".tsv"} - {*_TEXT_EXTENSIONS}
+_OTHER_TEXT_EXTENSIONS = {*TRANSCRIPT_EXTENSIONS} - {*_TEXT_EXTENSIONS}
+_TABLE_EXTENSIONS = (".csv", ".tsv")
 _NAMELESS_TIERS = ("utterance", "utterances", "text", "texts", "word", "words")
 _SECOND_FIELD = "prosodylab"  # the --speaker_characters for names such as experiment_speaker_item
 
@@ -82,9 +86,12 @@ class MfaCorpus:
                 transcripts[path] = transcript
             else:
                 skipped[path] = _NO_TRANSCRIPT
-        has_other_transcripts = any(path.suffix.lower() in _OTHER_TEXT_EXTENSIONS for path in files)
-        if not transcripts or (has_other_transcripts and len(skipped) > len(transcripts)):
+        if not transcripts:
             return None
+        if len(skipped) > len(transcripts):
+            elsewhere = _transcribed_in_other_formats([*transcripts, *skipped], files)
+            if len(elsewhere & skipped.keys()) > len(transcripts):
+                return None
         stems = {path.with_suffix("") for path in (*transcripts, *skipped)}
         texts = [path for path in files if speech.is_dir() and path.suffix.lower() in (".lab", ".textgrid")]
         warn_about(
@@ -156,6 +163,44 @@ class MfaCorpus:
                     yield Utterance(
                         " ".join(text for _, _, text in intervals), speaker, is_adult=is_adult_role(speaker)
                     )
+
+
+def _transcribed_in_other_formats(recordings: Sequence[Path], files: Sequence[Path]) -> set[Path]:
+    """Find the recordings that have a transcript which MFA does not read, such as subtitles or a row of a table."""
+    outputs = {path.parent for path in files if path.name == "adapt.json"}
+    index, found = RecordingIndex(recordings), set()
+    for path in files:
+        if not outputs.isdisjoint(path.parents):
+            continue
+        if path.suffix.lower() in _OTHER_TEXT_EXTENSIONS:
+            name = path.stem if index.has(path.stem) else Path(path.stem).stem  # as in a.en.vtt
+            found.update(index.find(name, path.parent.parts) or _listed_with_words(path, index))
+        elif path.suffix.lower() in _TABLE_EXTENSIONS and not is_our_table(path):
+            found.update(_listed_with_words(path, index))
+    return found
+
+
+def _listed_with_words(table: Path, index: RecordingIndex) -> list[Path]:
+    """List the recordings whose words a table gives."""
+    vocabulary = Vocabulary([])
+    with suppress(FormatError), _without_logging():  # if the table is used, the general reader reports its faults
+        if index.has(table.stem) and read_timed_table(table, vocabulary):
+            return index.find(table.stem, table.parent.parts)
+        listed = read_list(table, index, vocabulary)
+        first_row = re.split(r"[\t|;,()]", read_text(table, vocabulary).partition("\n")[0])
+        has_headers = not any(index.name_in(cell.strip('"')) for cell in first_row)
+        if not (listed.is_guessed and has_headers):  # a column such as "task" has words too
+            return [path for path, utterances in listed.utterances.items() if any(each.text for each in utterances)]
+    return []
+
+
+@contextmanager
+def _without_logging() -> Iterator[None]:
+    was_disabled, log.disabled = log.disabled, True
+    try:
+        yield
+    finally:
+        log.disabled = was_disabled
 
 
 def _read_lab(path: Path) -> Utterance:
