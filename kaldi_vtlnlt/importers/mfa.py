@@ -211,14 +211,24 @@ def _read_lab(path: Path) -> Utterance:
 
 
 def _read_tiers(path: Path) -> list[tuple[str, list[tuple[float, float, str]]]]:
-    """Read the name and the labelled intervals of each tier. A point tier has no intervals."""
-    textgrid_io = import_extra("praatio.utilities.textgrid_io", "engine")
-    tiers = []
+    """Read the name and the labelled intervals of each tier. A point tier has no intervals.
+
+    This makes the same call to praatio as MFA, so that it refuses the same files.
+    """
+    textgrid, errors = (import_extra(f"praatio.{name}", "engine") for name in ("textgrid", "utilities.errors"))
+    file_content(path)  # refuses a named pipe, on which praatio would wait
     with parsing("TextGrid in text form"):
-        for tier in textgrid_io.parseTextgridStr(read_text(path, Vocabulary([])))["tiers"]:
-            entries = tier["entries"] if tier["class"] == "IntervalTier" else []
-            intervals = [(round(float(start), 4), round(float(end), 4), text.strip()) for start, end, text in entries]
-            tiers.append((tier["name"], [interval for interval in intervals if interval[2]]))
+        try:
+            grid = textgrid.openTextgrid(str(path), includeEmptyIntervals=False, reportingMode="silence")
+        except UnicodeError as error:
+            raise FormatError("it is not UTF-8 or UTF-16 text, so MFA skips it. Save it as UTF-8 text.") from error
+        except errors.DuplicateTierName as error:
+            raise FormatError("two of its tiers have the same name, so MFA skips it. Rename one.") from error
+    tiers = []
+    for tier in grid.tiers:
+        entries = tier.entries if isinstance(tier, textgrid.IntervalTier) else []
+        intervals = [(round(start, 4), round(end, 4), text.strip()) for start, end, text in entries]
+        tiers.append((tier.name, [interval for interval in intervals if interval[2]]))
     if not all(abs(time) <= MAX_SECONDS for _, intervals in tiers for *times, _ in intervals for time in times):
         raise FormatError(f"it has a time beyond the limit of {MAX_SECONDS} seconds.")
     return tiers

@@ -42,3 +42,31 @@ def test_mfas_rules_apply_unless_other_files_transcribe_more_recordings(files, i
         Path("corpus", name).write_text(content)
     assert bool(MfaCorpus.find(Path("corpus"), None)) == is_mfas
     assert not caplog.messages
+
+
+def write_tiers(name, tiers, encoding="utf-8"):
+    """Write a recording and a TextGrid, which need not be valid. A tier is a name and (start, end, text) intervals."""
+    write_recording(f"corpus/{name}.wav", SECOND)
+    lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", 0, 1, "<exists>", len(tiers)]
+    for tier, *intervals in tiers:
+        lines += ['"IntervalTier"', f'"{tier}"', 0, 1, len(intervals)]
+        lines += [line for start, end, text in intervals for line in (start, end, f'"{text}"')]
+    Path(f"corpus/{name}.TextGrid").write_text("".join(f"{line}\n" for line in lines), encoding)
+
+
+@pytest.mark.parametrize(
+    ("tiers", "encoding", "cause"),
+    [
+        ([("ann", (0, 1, "caf\xe9"))], "utf-16", None),
+        ([("ann", (0, 1, "caf\xe9"))], "latin-1", "not UTF-8"),
+        ([("ann", (0, 1, "one")), ("ann", (0, 1, ""))], "utf-8", "same name"),
+        ([("ann", (0, 0.6, "one"), (0.5, 1, "two"))], "utf-8", "damaged"),
+    ],
+)
+def test_a_textgrid_that_mfa_cannot_read_is_left_out(tiers, encoding, cause, caplog):
+    write_tiers("talk", tiers, encoding)
+    (utterance,) = MfaCorpus.find(Path("corpus"), None).read()
+    if cause:
+        assert "MFA cannot read" in utterance.left_out and "talk.TextGrid" in caplog.text and cause in caplog.text
+    else:
+        assert utterance.text == "caf\xe9" and not caplog.messages
