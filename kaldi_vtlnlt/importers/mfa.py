@@ -36,6 +36,7 @@ _SECOND_FIELD = "prosodylab"  # the --speaker_characters for names such as exper
 
 _NO_TRANSCRIPT = "MFA skips a recording without words in a .lab, .txt or TextGrid beside it"
 _BAD_TRANSCRIPT = "MFA cannot read its transcript"
+_ONLY_ALIGNED = "MFA fails on a TextGrid with only word and phone tiers. Add a .lab file or an utterance tier"
 _BAD_FORMAT = "MFA does not read this audio format. Convert it to WAV"
 _SAME_NAME = "MFA reads only one of the recordings with this name"
 
@@ -126,15 +127,15 @@ class MfaCorpus:
         source = os.path.relpath(path, self.folder)
         try:
             is_textgrid = path.suffix.lower() == ".textgrid"
-            utterances = list(self._read_textgrid(path, recording)) if is_textgrid else [_read_lab(path)]
+            utterances = self._read_textgrid(path, recording) if is_textgrid else [_read_lab(path)]
         except FormatError as error:
             require(not Switches.current().strict, f"{path}: {error}")
             log.warning("%s is not used: %s", path, error)
             return [Utterance(source=source, left_out=_BAD_TRANSCRIPT)]
-        with_words = [utterance._replace(source=source) for utterance in utterances if utterance.text]
-        return with_words or [Utterance(source=source, left_out=_NO_TRANSCRIPT)]
+        found = [each._replace(source=source) for each in utterances if each.text or each.left_out]
+        return found or [Utterance(source=source, left_out=_NO_TRANSCRIPT)]
 
-    def _read_textgrid(self, path: Path, recording: Path) -> Iterator[Utterance]:
+    def _read_textgrid(self, path: Path, recording: Path) -> list[Utterance]:
         """Make each labelled interval an utterance, and each tier a speaker.
 
         In a stereo recording, the first half of the tiers is on the left channel and the second half on the right.
@@ -142,27 +143,34 @@ class MfaCorpus:
         tiers = _read_tiers(path)
         seconds, num_channels = _length_and_channels(recording)
         is_aligned = any(name.endswith("phones") for name, _ in tiers)  # MFA's output tiers are not transcripts
-        spoken = [
-            (number, name.strip(), intervals)
-            for number, (name, intervals) in enumerate(tiers)
-            if intervals and name.lower() != "notes" and not (is_aligned and name.endswith(("words", "phones")))
-        ]
         has_speaker_tiers = self.speaker_characters == ""
-        if len(spoken) > 1 and not has_speaker_tiers:
-            log.warning("%s: MFA treats all its tiers as one speaker when speakers come from file names.", path)
-        for number, name, intervals in spoken:
-            speaker = name if has_speaker_tiers and name not in _NAMELESS_TIERS else ""
+        utterances, num_spoken = [], 0
+        channels = {}  # by MFA's name for the speaker
+        for number, (name, intervals) in enumerate(tiers):
+            if intervals is None or name.lower() == "notes" or (is_aligned and name.endswith(("words", "phones"))):
+                continue
+            speaker = name.strip() if has_speaker_tiers and name.strip() not in _NAMELESS_TIERS else ""
             channel = int(number >= len(tiers) / 2) if num_channels == 2 else None
+            channels[speaker or self.speakers[recording]] = channel
+            num_spoken += bool(intervals)
             for start, end, text in intervals:
                 span = (start, min(end, seconds) if start < seconds else end)
-                yield Utterance(text, speaker, span, (speaker,), is_adult_role(speaker), channel=channel)
-        if not spoken:  # MFA falls back on the words of the earlier alignment
-            for name, intervals in tiers:
-                if name.endswith("words"):
-                    speaker = name.partition(" - ")[0] if " - " in name else ""
-                    yield Utterance(
-                        " ".join(text for _, _, text in intervals), speaker, is_adult=is_adult_role(speaker)
-                    )
+                utterances.append(Utterance(text, speaker, span, (speaker,), is_adult_role(speaker), channel=channel))
+        if num_spoken > 1 and not has_speaker_tiers:
+            log.warning("%s: MFA treats all its tiers as one speaker when speakers come from file names.", path)
+        if utterances or not is_aligned:
+            return utterances
+
+        # MFA falls back on the words of the earlier alignment, but crashes unless their speaker has an utterance tier.
+        for name, intervals in tiers:
+            if name.endswith("words"):
+                speaker = name.partition(" - ")[0] if " - " in name else ""
+                if (speaker or self.speakers[recording]) not in channels:
+                    return [Utterance(left_out=_ONLY_ALIGNED)]
+                words = " ".join(text for _, _, text in intervals or ())
+                channel = channels[speaker or self.speakers[recording]]
+                utterances.append(Utterance(words, speaker, is_adult=is_adult_role(speaker), channel=channel))
+        return utterances
 
 
 def _transcribed_in_other_formats(recordings: Sequence[Path], files: Sequence[Path]) -> set[Path]:
@@ -210,8 +218,8 @@ def _read_lab(path: Path) -> Utterance:
         raise FormatError("it is not UTF-8, so MFA skips it. Save it as UTF-8.") from error
 
 
-def _read_tiers(path: Path) -> list[tuple[str, list[tuple[float, float, str]]]]:
-    """Read the name and the labelled intervals of each tier. A point tier has no intervals.
+def _read_tiers(path: Path) -> list[tuple[str, list[tuple[float, float, str]] | None]]:
+    """Read the name and the labelled intervals of each tier. A point tier has None.
 
     This makes the same call to praatio as MFA, so that it refuses the same files.
     """
@@ -226,10 +234,11 @@ def _read_tiers(path: Path) -> list[tuple[str, list[tuple[float, float, str]]]]:
             raise FormatError("two of its tiers have the same name, so MFA skips it. Rename one.") from error
     tiers = []
     for tier in grid.tiers:
-        entries = tier.entries if isinstance(tier, textgrid.IntervalTier) else []
+        has_intervals = isinstance(tier, textgrid.IntervalTier)
+        entries = tier.entries if has_intervals else []
         intervals = [(round(start, 4), round(end, 4), text.strip()) for start, end, text in entries]
-        tiers.append((tier.name, [interval for interval in intervals if interval[2]]))
-    if not all(abs(time) <= MAX_SECONDS for _, intervals in tiers for *times, _ in intervals for time in times):
+        tiers.append((tier.name, [interval for interval in intervals if interval[2]] if has_intervals else None))
+    if not all(abs(time) <= MAX_SECONDS for _, intervals in tiers for *times, _ in intervals or () for time in times):
         raise FormatError(f"it has a time beyond the limit of {MAX_SECONDS} seconds.")
     return tiers
 

@@ -7,6 +7,8 @@ import pytest
 from mfa_files import write_recording
 
 from kaldi_vtlnlt.importers.mfa import MfaCorpus
+from kaldi_vtlnlt.importers.reading import read_corpus
+from kaldi_vtlnlt.importers.words import Vocabulary
 
 SECOND = np.zeros(16000)
 
@@ -70,3 +72,19 @@ def test_a_textgrid_that_mfa_cannot_read_is_left_out(tiers, encoding, cause, cap
         assert "MFA cannot read" in utterance.left_out and "talk.TextGrid" in caplog.text and cause in caplog.text
     else:
         assert utterance.text == "caf\xe9" and not caplog.messages
+
+
+def read(speakers=None, speaker_in_name=None):
+    folder, vocabulary = Path("corpus"), Vocabulary(["one", "two", "three"])
+    layout = MfaCorpus.find(folder, speaker_in_name)
+    corpus = read_corpus(folder, vocabulary, needs_audio=True, speakers=speakers, mfa_corpus=layout)
+    return {name: [utterance.text for utterance in utterances] for name, utterances in corpus.speakers.items()}
+
+
+def test_an_earlier_alignment_needs_an_utterance_tier(caplog):
+    aligned = [("words", (0, 0.5, "one"), (0.5, 1, "two")), ("phones", (0, 1, "spn"))]
+    write_tiers("ann/bare", aligned)
+    write_tiers("bo/full", [*aligned, ("utterances", (0, 1, ""))])
+    assert read() == {"bo": ["one two"]}
+    (warning,) = caplog.messages
+    assert "bare.TextGrid" in warning and ".lab file or an utterance tier" in warning
