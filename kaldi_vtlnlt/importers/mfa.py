@@ -11,6 +11,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 from ..kaldi.data.recordings import looks_like_audio
@@ -20,7 +21,7 @@ from ..support.processes import Switches
 from ..support.walking import corpus_files
 from .corpus import MAX_SECONDS, Utterance
 from .lists import RecordingIndex, read_list, read_timed_table
-from .speakers import is_adult_role, speaker_in_name, suggest_speakers
+from .speakers import is_adult_role, plain_label, speaker_in_name, suggest_speakers
 from .table import is_our_table
 from .transcripts import TRANSCRIPT_EXTENSIONS, file_content, parsing, read_text
 from .words import Vocabulary
@@ -103,9 +104,14 @@ class MfaCorpus:
         option = _speaker_characters({path: speakers[path] for path in transcripts}, name_pattern)
         return cls(folder, transcripts, skipped, speakers, option)
 
-    def read(self) -> list[Utterance]:
-        """Read the utterances. A damaged transcript gives a warning, or with --strict a `VtlnError`."""
+    def read(self, wanted: str | None = None) -> list[Utterance]:
+        """Read the utterances. A damaged transcript gives a warning, or with --strict a `VtlnError`.
+
+        `wanted` is the value of --speakers, which the caller applies to the result.
+        """
         found = {recording: self._read_recording(recording) for recording in self.transcripts}
+        if self.speaker_characters != "":
+            found = _merge_tiers(found, wanted)
         found |= {recording: [Utterance(left_out=reason)] for recording, reason in self.skipped.items()}
         warn_about(
             [each.source for utterances in found.values() for each in utterances if each.text.startswith("\ufeff")],
@@ -149,9 +155,9 @@ class MfaCorpus:
         for number, (name, intervals) in enumerate(tiers):
             if intervals is None or name.lower() == "notes" or (is_aligned and name.endswith(("words", "phones"))):
                 continue
-            speaker = name.strip() if has_speaker_tiers and name.strip() not in _NAMELESS_TIERS else ""
+            speaker = name.strip() if name.strip() not in _NAMELESS_TIERS else ""
             channel = int(number >= len(tiers) / 2) if num_channels == 2 else None
-            channels[speaker or self.speakers[recording]] = channel
+            channels[speaker if speaker and has_speaker_tiers else self.speakers[recording]] = channel
             num_spoken += bool(intervals)
             for start, end, text in intervals:
                 span = (start, min(end, seconds) if start < seconds else end)
@@ -171,6 +177,27 @@ class MfaCorpus:
                 channel = channels[speaker or self.speakers[recording]]
                 utterances.append(Utterance(words, speaker, is_adult=is_adult_role(speaker), channel=channel))
         return utterances
+
+
+def _merge_tiers(found: dict[Path, list[Utterance]], wanted: str | None) -> dict[Path, list[Utterance]]:
+    """Drop the tier names, as MFA does when speakers come from file names, except on tiers that are to be left out.
+
+    Those are the tiers that `wanted`, the value of --speakers, excludes by name, and by default the adults' tiers. They
+    stay separate speakers, because only whole speakers are left out.
+    """
+    patterns = [pattern.strip() for pattern in (wanted or "").split(",")]
+    excluded = [plain_label(pattern[1:]) for pattern in patterns if pattern.startswith("-")]
+    has_children = any(each.text and not each.is_adult for utterances in found.values() for each in utterances)
+    keeps_adults = "all" in patterns or not has_children
+
+    def merged(utterance: Utterance) -> Utterance:
+        tier = plain_label(utterance.speaker)
+        is_excluded = any(tier == pattern or fnmatchcase(tier, pattern) for pattern in excluded)
+        if is_excluded or (utterance.is_adult and not keeps_adults):
+            return utterance
+        return utterance._replace(speaker="", labels=(), is_adult=False)
+
+    return {recording: list(map(merged, utterances)) for recording, utterances in found.items()}
 
 
 def _transcribed_in_other_formats(recordings: Sequence[Path], files: Sequence[Path]) -> set[Path]:

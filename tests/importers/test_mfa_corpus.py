@@ -88,3 +88,11 @@ def test_an_earlier_alignment_needs_an_utterance_tier(caplog):
     assert read() == {"bo": ["one two"]}
     (warning,) = caplog.messages
     assert "bare.TextGrid" in warning and ".lab file or an utterance tier" in warning
+
+
+def test_an_adults_tier_is_left_out_when_speakers_come_from_file_names():
+    write_tiers("m001_1", [("MOT", (0, 1, "one"))])
+    assert read(speaker_in_name="4") == {"m001": ["one"]}  # a corpus of adults
+    write_tiers("a001_1", [("CHI", (0, 1, "one")), ("Teacher", (0, 1, "two"))])
+    for speakers in (None, "-Teacher", "a001"):
+        assert read(speakers, "4") == {"a001": ["one"]}
