@@ -69,7 +69,7 @@ def read_corpus(
         marked = [utterance for utterance in found if utterance.left_out]
         utterances = within_recordings(choose_speakers(found, speakers))
     elif mfa_corpus:
-        utterances = within_recordings(choose_speakers(with_ids(mfa_corpus.read()), speakers))
+        utterances = within_recordings(choose_speakers(with_ids(mfa_corpus.read(speakers)), speakers))
     else:
         found = read_manifests(manifests) if manifests else read_folder(speech, vocabulary, speaker_in_name)
         utterances = without_overlaps(within_recordings(choose_speakers(with_ids(found), speakers)))

@@ -96,3 +96,9 @@ def test_an_adults_tier_is_left_out_when_speakers_come_from_file_names():
     write_tiers("a001_1", [("CHI", (0, 1, "one")), ("Teacher", (0, 1, "two"))])
     for speakers in (None, "-Teacher", "a001"):
         assert read(speakers, "4") == {"a001": ["one"]}
+
+
+def test_the_speakers_option_names_tiers_when_speakers_come_from_file_names():
+    write_tiers("a001_1", [("CHI", (0, 1, "one")), ("Teacher", (0, 1, "two")), ("Karen", (0, 1, "three"))])
+    assert read("-karen", "4") == {"a001": ["one"]}
+    assert read("all", "4") == {"a001": ["one", "two", "three"]}
