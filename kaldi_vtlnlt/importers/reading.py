@@ -29,6 +29,8 @@ from .table import TABLE, is_table, read_table
 from .times import implausible_transcripts, within_recordings, without_overlaps
 from .words import Vocabulary, counting_unit
 
+MOSTLY_OOV = "the model lacks most of the words"
+
 _WORDS_SHOWN = 10
 
 
@@ -205,7 +207,7 @@ def _spell(corpus: Corpus, vocabulary: Vocabulary) -> Corpus:
             "are the transcripts in the model's language and script? The commonest unknown words: %s.", unknown_words
         )
     corpus = replace(corpus, rows=[utterance._replace(transcript=kept.get(utterance.key)) for utterance in corpus.rows])
-    return corpus.without_transcripts(dict.fromkeys(rejected, "the model lacks most of the words"))
+    return corpus.without_transcripts(dict.fromkeys(rejected, MOSTLY_OOV))
 
 
 def _commonest_unknown(transcripts: Sequence[Sequence[str]], vocabulary: Vocabulary) -> str:
