@@ -17,7 +17,10 @@ import numpy as np
 from ..evaluation.report import Lead, Listing
 from ..evaluation.spectrogram import Interval, draw_spectrogram
 from ..gmm.likelihood import Scorer, TiledFrames
-from ..importers.corpus import Corpus, Utterance, counted
+from ..importers.corpus import UNREADABLE, Corpus, Utterance, counted
+from ..importers.mfa import UNUSABLE_FILES
+from ..importers.reading import MOSTLY_OOV
+from ..importers.speakers import ADULT, NOT_CHOSEN
 from ..kaldi.data.datadir import StoredUtterance
 from ..kaldi.data.recordings import AudioReader
 from ..kaldi.model.gmm_files import AcousticModel
@@ -27,6 +30,7 @@ from ..support.errors import VtlnError, log
 from ..support.textfile import write_csv
 from ..warping.config import FeatureConfig
 from .sampling import Segment
+from .sound import COPY
 
 ALIGNMENTS = "alignments.csv"
 _TOLERANCE = 0.02  # seconds
@@ -78,17 +82,28 @@ class BoundaryCheck(NamedTuple):
             )
         if self.num_rescued:
             lines.append(f"The adapted model aligns {counted(self.num_rescued, 'utterance')} on which yours fails.")
-        failed = [row for row in self.rows if row.problem]
+        lines += self._describe_problems() or ["Every utterance aligns with its transcript."]
         aligned = [row for row in self.rows if not row.problem]
-        if failed:
-            lines.append(f"Check in Praat, as they fail to align or match their transcripts: {self._name(failed)}.")
-        else:
-            lines.append("Every utterance aligns with its transcript.")
         if len(aligned) > 1:
             lines.append(f"Check in Praat, as they fit the model worst: {self._name(aligned[:_FILES_IN_VERDICT])}.")
         lines.append(f"{out_dir / ALIGNMENTS} lists the utterances, worst first.")
         heading = f"Alignment of {len(self.rows)}{of_all} transcribed utterance{'s' * (self.num_transcribed != 1)}:"
         return [heading, *(f"  {line}" for line in lines)]
+
+    def _describe_problems(self) -> list[str]:
+        """Name the utterances that have no alignment, with the reason for those that were never tried."""
+        groups: dict[str, list[CheckedUtterance]] = {}  # by the opening of their line
+        for row in self.rows:
+            if row.problem == MOSTLY_OOV:
+                opening = "Not checked, as most of their words are OOV, which MFA aligns as noise"
+            elif row.utterance.left_out:
+                opening = f"Not aligned, each as {row.problem}"
+            elif row.problem:
+                opening = "Check in Praat, as they fail to align or match their transcripts"
+            else:
+                continue
+            groups.setdefault(opening, []).append(row)
+        return [f"{opening}: {self._name(rows)}." for opening, rows in groups.items()]
 
     def write_table(self, path: Path) -> None:
         write_csv(path, _COLUMNS, map(self._cells, self.rows))
@@ -196,7 +211,8 @@ def check_boundaries(
         if segment.is_whole and new:
             tiers[key] = {"before": old, "after": new} if old else {"phones": new}
 
-    rows = []
+    unusable = list(filter(_is_unusable, corpus.rows))
+    rows = [CheckedUtterance(utterance, utterance.left_out) for utterance in unusable]
     for utterance in corpus.utterances:
         if utterance.key in totals:
             total, frames, boundaries, moved = totals[utterance.key]
@@ -207,7 +223,15 @@ def check_boundaries(
             rows.append(CheckedUtterance(utterance, utterance.set_aside or _FAILED))
     rows.sort(key=lambda row: (not row.problem, -np.inf if row.log_likelihood is None else row.log_likelihood))
     num_transcribed = sum(bool(utterance.transcript or utterance.set_aside) for utterance in corpus.utterances)
-    return BoundaryCheck(rows, tiers, num_transcribed, num_rescued=len(totals.keys() & failed_before))
+    return BoundaryCheck(rows, tiers, num_transcribed + len(unusable), num_rescued=len(totals.keys() & failed_before))
+
+
+def _is_unusable(utterance: Utterance) -> bool:
+    """Tell whether an utterance that the user wants aligned is left out for a fault of its audio or transcript."""
+    if utterance.row and utterance.left_out != UNREADABLE:
+        return False  # in utterances.csv, the user may have written the reason
+    is_fault = utterance.left_out not in ("", ADULT, NOT_CHOSEN, COPY)
+    return utterance.left_out in UNUSABLE_FILES or (is_fault and bool(utterance.text))
 
 
 def boundary_shifts(before: Sequence[Interval], after: Sequence[Interval]) -> np.ndarray:

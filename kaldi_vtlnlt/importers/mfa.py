@@ -40,6 +40,7 @@ _BAD_TRANSCRIPT = "MFA cannot read its transcript"
 _ONLY_ALIGNED = "MFA fails on a TextGrid with only word and phone tiers. Add a .lab file or an utterance tier"
 _BAD_FORMAT = "MFA does not read this audio format. Convert it to WAV"
 _SAME_NAME = "MFA reads only one of the recordings with this name"
+UNUSABLE_FILES = (_BAD_TRANSCRIPT, _ONLY_ALIGNED, _BAD_FORMAT)  # MFA aligns nothing of such a recording
 
 
 @dataclass(frozen=True)

@@ -174,10 +174,32 @@ def test_the_verdict_and_the_report_lead_with_the_alignment(caplog):
     with open("out/alignments.csv") as table:
         rows = list(csv.DictReader(table))
     fits = [float(row["log_likelihood"]) for row in rows if not row["problem"]]
-    assert len(rows) == 10 and rows[0]["problem"] and fits == sorted(fits)
+    assert len(rows) == 11 and rows[0]["problem"] and rows[1]["problem"] and fits == sorted(fits)
     report = Path("out/report.html").read_text()
     assert report.index("data:image/png") < report.index("To check in Praat") < report.index("Each speaker")
     assert "&lt;b&gt; wug" in report
+
+
+def alignment_rows():
+    with open("out/alignments.csv") as table:
+        return {Path(row["file"]).stem: row for row in csv.DictReader(table)}
+
+
+def test_files_that_get_no_alignment_are_listed_with_the_reason():
+    for number, name in enumerate(("good", "fine", "right", "damaged", "latin", "nonwords"), 1):
+        write_recording(f"corpus/{name}.flac", *sentence(1, number))
+    write_recording("corpus/untranscribed.flac", sentence(1, 7)[0])
+    Path("corpus/damaged.flac").write_bytes(b"fLaC")
+    Path("corpus/latin.lab").write_bytes(b"z\xe9ro")
+    Path("corpus/nonwords.lab").write_text("one wug blick")
+    verdict = vtln.adapt(MODEL, "corpus", "out", dictionary=DICTIONARY, write_anyway=True).verdict
+
+    rows = alignment_rows()
+    assert {name for name in rows if not rows[name]["problem"]} == {"good", "fine", "right"} and len(rows) == 6
+    for name, cause in (("damaged", "audio cannot be read"), ("latin", "cannot read its transcript")):
+        assert cause in rows[name]["problem"] and re.search(f"{cause}.*{name}.flac", verdict)
+    assert "lacks most of the words" in rows["nonwords"]["problem"] and re.search("OOV.*nonwords.flac", verdict)
+    assert "Every utterance" not in verdict and "fail to align" not in verdict
 
 
 def test_boundaries_are_compared_across_pauses_and_other_pronunciations():
