@@ -243,6 +243,7 @@ class FeatureSegments:
                     seconds=(end - start) * self.frame_seconds,
                     is_first=span == spans[0],
                     is_last=span == spans[-1] and len(features) < max_frames,
+                    start=start * self.frame_seconds,
                 )
                 segments.append(segment)
         return segments

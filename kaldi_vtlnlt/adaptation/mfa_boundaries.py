@@ -26,7 +26,7 @@ from ..kaldi.data.recordings import AudioReader
 from ..kaldi.model.gmm_files import AcousticModel
 from ..kaldi.model.mfa import Phones
 from ..kaldi.model.transitions import Transitions
-from ..support.errors import VtlnError, log
+from ..support.errors import VtlnError, log, shorten
 from ..support.textfile import write_csv
 from ..warping.config import FeatureConfig
 from .sampling import Segment
@@ -38,6 +38,7 @@ _FILES_IN_VERDICT = 3
 _ROWS_IN_REPORT = 20
 _SHOWN_SECONDS = 3.0  # of a spectrogram; in a longer one the phones' labels do not fit
 _MARGIN_SECONDS = 0.15
+_CAPTION_CHARACTERS = 300
 
 _COLUMNS = ("file", "speaker", "start", "end", "problem", "log_likelihood", "boundaries", "moved", "transcript")
 _FAILED = "it does not align with its transcript"
@@ -55,7 +56,7 @@ class BoundaryCheck(NamedTuple):
     """The alignments of a corpus under the written model, compared with those under the user's model."""
 
     rows: list[CheckedUtterance]  # failed utterances first, then by ascending log-likelihood
-    tiers: dict[str, dict[str, list[Interval]]]  # the phones before and after, for each unsplit utterance
+    tiers: dict[str, dict[str, list[Interval]]]  # the phones before and after, for each utterance's first segment
     num_transcribed: int  # in the whole corpus; some long recordings are not checked
     num_rescued: int  # utterances that only the written model aligns
 
@@ -151,7 +152,9 @@ class BoundaryCheck(NamedTuple):
             return None
         offset = utterance.span[0] if utterance.span else 0.0
         svg = draw_spectrogram(samples[round(start * reader.rate) :], reader.rate, start, tiers, offset)
-        return f"<p><b>{title}</b>: {escape(self._name([row]))}, <i>{escape(utterance.text)}</i></p>\n{svg}"
+        place = f"{self._file(utterance)} from {offset + start:.1f} s"
+        text = shorten(utterance.text, _CAPTION_CHARACTERS)
+        return f"<p><b>{title}</b>: {escape(place)}, <i>{escape(text)}</i></p>\n{svg}"
 
     @staticmethod
     def _file(utterance: Utterance) -> str:
@@ -199,16 +202,16 @@ def check_boundaries(
     labels = {number: name for number, name in names.items() if name != phones.silence}
     is_speech = np.isin(transitions.phone, [number for number in names if names[number] not in phones.non_speech])
     totals: dict[str, np.ndarray] = {}  # log-likelihood, frames of speech, boundaries and moved boundaries
-    tiers = {}
+    tiers: dict[str, dict[str, list[Interval]]] = {}
     for segment, features, after, before in aligned:
         key, speech = segment.utterance.key, is_speech[after]
-        new = _intervals(after, transitions, labels, frame_seconds)
-        old = [] if before is None else _intervals(before, transitions, labels, frame_seconds)
+        new = _intervals(after, transitions, labels, frame_seconds, segment.start)
+        old = [] if before is None else _intervals(before, transitions, labels, frame_seconds, segment.start)
         shifts = boundary_shifts(old, new)
         log_likelihood = _log_likelihood(scorer, features[speech], transitions.pdf[after[speech]])
         counts = [log_likelihood, speech.sum(), len(shifts), (np.abs(shifts) > _TOLERANCE + 1e-6).sum()]
         totals[key] = totals.get(key, 0) + np.array(counts)
-        if segment.is_whole and new:
+        if new and key not in tiers:
             tiers[key] = {"before": old, "after": new} if old else {"phones": new}
 
     unusable = list(filter(_is_unusable, corpus.rows))
@@ -251,13 +254,13 @@ def boundary_shifts(before: Sequence[Interval], after: Sequence[Interval]) -> np
 
 
 def _intervals(
-    alignment: np.ndarray, transitions: Transitions, labels: Mapping[int, str], frame_seconds: float
+    alignment: np.ndarray, transitions: Transitions, labels: Mapping[int, str], frame_seconds: float, offset: float
 ) -> list[Interval]:
-    """Convert an alignment of transition-ids to phone intervals in seconds, omitting phones not in `labels`."""
+    """Convert an alignment of transition-ids that starts at `offset` seconds to intervals of the phones in `labels`."""
     starts = transitions.phone_starts(alignment).tolist()
     ends = [*starts[1:], len(alignment)]
     return [
-        Interval(start * frame_seconds, end * frame_seconds, labels[phone])
+        Interval(offset + start * frame_seconds, offset + end * frame_seconds, labels[phone])
         for start, end, phone in zip(starts, ends, transitions.phone[alignment[starts]].tolist(), strict=False)
         if phone in labels
     ]

@@ -29,6 +29,7 @@ class Segment(NamedTuple):
     seconds: float
     is_first: bool
     is_last: bool
+    start: float = 0.0  # seconds into the utterance
 
     @property
     def speaker(self) -> str:

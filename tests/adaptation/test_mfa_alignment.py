@@ -202,6 +202,22 @@ def test_files_that_get_no_alignment_are_listed_with_the_reason():
     assert "Every utterance" not in verdict and "fail to align" not in verdict
 
 
+def story(child, repeats=2):
+    """Join a child's sentences into one recording of over 30 s, and give its samples and its words."""
+    samples, words = zip(*(sentence(child, number) for number in [*range(1, 11)] * repeats), strict=True)
+    assert sum(map(len, samples)) > 30 * 16000
+    return np.concatenate(samples), " ".join(words)
+
+
+def test_a_long_recording_is_drawn_at_the_time_of_its_first_words():
+    samples, words = story(1)
+    silence = np.random.default_rng(0).normal(scale=1e-4, size=35 * 16000)
+    write_recording("corpus/story.wav", np.concatenate([silence, samples]), words)
+    vtln.adapt(MODEL, "corpus", "out", dictionary=DICTIONARY, write_anyway=True)
+    report = Path("out/report.html").read_text()
+    assert "Spectrogram" in report and ">36.00 s<" in report and re.search(r"story.wav from 3[45]\.\d s", report)
+
+
 def test_boundaries_are_compared_across_pauses_and_other_pronunciations():
     before = [Interval(0, 1, "a"), Interval(1, 2, "b"), Interval(2, 3, "c"), Interval(3, 4, "d")]
     after = [Interval(0, 0.5, "a"), Interval(1, 2, "b"), Interval(2, 3.25, "x"), Interval(3.25, 4, "d")]
