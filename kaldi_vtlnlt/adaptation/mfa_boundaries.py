@@ -183,6 +183,21 @@ class AlignedSegment(NamedTuple):
     before: np.ndarray | None  # the same under the original model; None if it is unchanged or did not align this
 
 
+def uncut_recordings(segments: Sequence[Segment]) -> list[Segment]:
+    """Return one segment for the whole of each long recording whose last segment is among `segments`.
+
+    A recording's segments may each match any part of the transcript, so they align even if much of it is never spoken.
+    Only aligning the recording in one piece, as MFA does, shows that the transcript fits from start to end.
+    """
+    return [
+        Segment(
+            each.utterance.key, each.utterance, each.utterance.as_stored.entry, each.start + each.seconds, True, True
+        )
+        for each in segments
+        if each.is_last and not each.is_first
+    ]
+
+
 def check_boundaries(
     aligned: Iterable[AlignedSegment],
     failed: Collection[str],
@@ -217,7 +232,7 @@ def check_boundaries(
     unusable = list(filter(_is_unusable, corpus.rows))
     rows = [CheckedUtterance(utterance, utterance.left_out) for utterance in unusable]
     for utterance in corpus.utterances:
-        if utterance.key in totals:
+        if utterance.key in totals and utterance.key not in failed:
             total, frames, boundaries, moved = totals[utterance.key]
             rows.append(
                 CheckedUtterance(utterance, "", total / frames if frames else None, int(boundaries), int(moved))
