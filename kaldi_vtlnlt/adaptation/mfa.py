@@ -26,7 +26,7 @@ from .adapter import Backend, Evidence, Exported, Workspace
 from .gmm import GmmAdapter, GmmOptions
 from .gmm_passes import GmmFit, HeldOut, SegmentAlignments
 from .gmm_system import GmmSystem
-from .mfa_boundaries import ALIGNMENTS, AlignedSegment, BoundaryCheck, check_boundaries
+from .mfa_boundaries import ALIGNMENTS, AlignedSegment, BoundaryCheck, check_boundaries, uncut_recordings
 from .mfa_dictionary import Dictionary
 from .mfa_output import MODEL_FOLDER, align_command, can_select_dialect, command_caveats, deletion_warning, write_models
 from .output import MODEL_ZIP, RECORD
@@ -187,9 +187,11 @@ class MfaAdapter(GmmAdapter):
         nothing = SegmentAlignments({}, [], [])
         after = passes.align(segments, system, frozenset()) if segments else nothing
         before = passes.align(fitted, None, frozenset()) if system and fitted else nothing
+        uncut = uncut_recordings(fitted)
+        failed_uncut = passes.align(uncut, system, frozenset()).failed if uncut else []
         return check_boundaries(
             self._aligned_segments(fit, after, before),
-            set(after.failed),
+            {*after.failed, *failed_uncut},
             set(before.failed),
             fit.system.model,
             self._dictionary.phones,

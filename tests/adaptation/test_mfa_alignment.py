@@ -218,6 +218,16 @@ def test_a_long_recording_is_drawn_at_the_time_of_its_first_words():
     assert "Spectrogram" in report and ">36.00 s<" in report and re.search(r"story.wav from 3[45]\.\d s", report)
 
 
+def test_a_long_recording_must_align_with_its_whole_transcript():
+    write_recording("corpus/ann/good.wav", *story(1))
+    samples, words = story(2)
+    write_recording("corpus/bo/half.wav", samples, f"{story(3)[1]} {words}")
+    verdict = vtln.adapt(MODEL, "corpus", "out", dictionary=DICTIONARY, write_anyway=True).verdict
+    rows = alignment_rows()
+    assert "does not align" in rows["half"]["problem"] and not rows["good"]["problem"]
+    assert re.search("fail to align.*half.wav", verdict) and "Only the start" not in verdict
+
+
 def test_boundaries_are_compared_across_pauses_and_other_pronunciations():
     before = [Interval(0, 1, "a"), Interval(1, 2, "b"), Interval(2, 3, "c"), Interval(3, 4, "d")]
     after = [Interval(0, 0.5, "a"), Interval(1, 2, "b"), Interval(2, 3.25, "x"), Interval(3.25, 4, "d")]
