@@ -50,6 +50,7 @@ class CheckedUtterance(NamedTuple):
     log_likelihood: float | None = None  # per frame of speech, under the written model
     num_boundaries: int = 0  # phone boundaries that are in both alignments
     num_moved: int = 0
+    is_partial: bool = False  # only the segments at the start of a long recording were aligned
 
 
 class BoundaryCheck(NamedTuple):
@@ -83,7 +84,8 @@ class BoundaryCheck(NamedTuple):
             )
         if self.num_rescued:
             lines.append(f"The adapted model aligns {counted(self.num_rescued, 'utterance')} on which yours fails.")
-        lines += self._describe_problems() or ["Every utterance aligns with its transcript."]
+        doubts = [*self._describe_problems(), *self._describe_unchecked()]
+        lines += doubts or ["Every utterance aligns with its transcript."]
         aligned = [row for row in self.rows if not row.problem]
         if len(aligned) > 1:
             lines.append(f"Check in Praat, as they fit the model worst: {self._name(aligned[:_FILES_IN_VERDICT])}.")
@@ -105,6 +107,14 @@ class BoundaryCheck(NamedTuple):
                 continue
             groups.setdefault(opening, []).append(row)
         return [f"{opening}: {self._name(rows)}." for opening, rows in groups.items()]
+
+    def _describe_unchecked(self) -> list[str]:
+        lines = []
+        if partial := [row for row in self.rows if row.is_partial]:
+            lines.append(f"Only the start was aligned, so MFA may still fail on: {self._name(partial)}.")
+        if unchecked := self.num_transcribed - len(self.rows):
+            lines.append(f"Not checked, so MFA may still fail on them: {counted(unchecked, 'other utterance')}.")
+        return lines
 
     def write_table(self, path: Path) -> None:
         write_csv(path, _COLUMNS, map(self._cells, self.rows))
@@ -218,6 +228,7 @@ def check_boundaries(
     is_speech = np.isin(transitions.phone, [number for number in names if names[number] not in phones.non_speech])
     totals: dict[str, np.ndarray] = {}  # log-likelihood, frames of speech, boundaries and moved boundaries
     tiers: dict[str, dict[str, list[Interval]]] = {}
+    complete = set()
     for segment, features, after, before in aligned:
         key, speech = segment.utterance.key, is_speech[after]
         new = _intervals(after, transitions, labels, frame_seconds, segment.start)
@@ -226,6 +237,8 @@ def check_boundaries(
         log_likelihood = _log_likelihood(scorer, features[speech], transitions.pdf[after[speech]])
         counts = [log_likelihood, speech.sum(), len(shifts), (np.abs(shifts) > _TOLERANCE + 1e-6).sum()]
         totals[key] = totals.get(key, 0) + np.array(counts)
+        if segment.is_last:
+            complete.add(key)
         if new and key not in tiers:
             tiers[key] = {"before": old, "after": new} if old else {"phones": new}
 
@@ -234,9 +247,8 @@ def check_boundaries(
     for utterance in corpus.utterances:
         if utterance.key in totals and utterance.key not in failed:
             total, frames, boundaries, moved = totals[utterance.key]
-            rows.append(
-                CheckedUtterance(utterance, "", total / frames if frames else None, int(boundaries), int(moved))
-            )
+            fit, is_partial = total / frames if frames else None, utterance.key not in complete
+            rows.append(CheckedUtterance(utterance, "", fit, int(boundaries), int(moved), is_partial))
         elif utterance.set_aside or utterance.key in failed:
             rows.append(CheckedUtterance(utterance, utterance.set_aside or _FAILED))
     rows.sort(key=lambda row: (not row.problem, -np.inf if row.log_likelihood is None else row.log_likelihood))

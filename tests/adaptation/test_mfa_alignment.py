@@ -228,6 +228,20 @@ def test_a_long_recording_must_align_with_its_whole_transcript():
     assert re.search("fail to align.*half.wav", verdict) and "Only the start" not in verdict
 
 
+def test_the_verdict_claims_only_what_was_checked(monkeypatch):
+    def verdict():
+        return vtln.adapt(MODEL, "corpus", "out", dictionary=DICTIONARY, write_anyway=True).verdict
+
+    write_recording("corpus/first.wav", *story(1))
+    assert "Every utterance aligns" in verdict()
+    write_recording("corpus/second.wav", *story(2))
+    monkeypatch.setattr("kaldi_vtlnlt.adaptation.gmm.SPEAKER_SECONDS", 1.0)
+    monkeypatch.setattr("kaldi_vtlnlt.adaptation.sampling.TRANSCRIBED_SECONDS", 10.0)
+    limited = verdict()
+    assert re.search("Only the start.*first.wav", limited) and re.search("Not checked.*1 other", limited)
+    assert "Every utterance" not in limited
+
+
 def test_boundaries_are_compared_across_pauses_and_other_pronunciations():
     before = [Interval(0, 1, "a"), Interval(1, 2, "b"), Interval(2, 3, "c"), Interval(3, 4, "d")]
     after = [Interval(0, 0.5, "a"), Interval(1, 2, "b"), Interval(2, 3.25, "x"), Interval(3.25, 4, "d")]
