@@ -165,6 +165,11 @@ class GmmPasses:
         require(labels, f"{self._system.model_dir}: nothing could be aligned or decoded with this model.")
         return SegmentAlignments(labels, by_transcript, [each.key for each in transcribed if each.key not in known])
 
+    def failing_to_align(self, segments: Sequence[Segment], system: System | None) -> set[str]:
+        """Return the keys of the whole utterances whose forced alignment fails. Unlike `align`, decode nothing."""
+        aligned = {key for key, _ in self._force_align(segments, system or self.speaker_independent)}
+        return {segment.key for segment in segments} - aligned
+
     def estimate(self, segments: Sequence[Segment], alignments: SegmentAlignments) -> GmmFit:
         """Estimate each speaker's warp and fMLLR transform, from that speaker's speech alone."""
         results = self._run_estimator(self._estimator, segments, alignments)

@@ -188,7 +188,7 @@ class MfaAdapter(GmmAdapter):
         after = passes.align(segments, system, frozenset()) if segments else nothing
         before = passes.align(fitted, None, frozenset()) if system and fitted else nothing
         uncut = uncut_recordings(fitted)
-        failed_uncut = passes.align(uncut, system, frozenset()).failed if uncut else []
+        failed_uncut = passes.failing_to_align(uncut, system) if uncut else set()
         return check_boundaries(
             self._aligned_segments(fit, after, before),
             {*after.failed, *failed_uncut},
