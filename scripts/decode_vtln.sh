@@ -35,7 +35,7 @@ parallel_opts=
 #
 # Further options:
 refine=auto            # auto estimates the warp and then fMLLR with a prior; none estimates only the warp
-second_beam=8.0        # the beam of the second pass, which serves only the second estimate
+second_beam=7.0        # the beam of the second pass, which serves only the second estimate
 first_lattice_beam=2.0 # the lattice beam before the final pass; a wider beam is slower, and gives no better estimates
 num_estimates=2        # the number of estimation rounds, 1 or 2; 1 skips stages 2 and 3
 mfcc_config=           # by default the one in <data-dir>/conf, or else conf/mfcc.conf
