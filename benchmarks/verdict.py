@@ -116,7 +116,7 @@ def main() -> None:
     parser.add_argument("models", nargs="*", default=[*NETWORKS, *GMMS], help="by default all four")
     parser.add_argument("--short", action="store_true", help="only the columns of 30 s")
     parser.add_argument("--alone", action="store_true", help="only the rows of one speaker at a time")
-    arguments = parser.parse_args()
+    arguments = parser.parse_intermixed_args()
     columns = COLUMNS[:2] if arguments.short else COLUMNS
     work = arguments.work.resolve()
     os.chdir(arguments.shared / "kaldi-reference")  # its scp files have relative paths
