@@ -294,7 +294,7 @@ class GmmAdapter(Adapter[GmmFit]):
 
 
 def _can_hold_decoding(model_dir: Path) -> bool:
-    """Return whether steps/decode.sh can write into `model_dir`, and finds the feature options under Kaldi's names."""
+    """Return whether `model_dir` is writable and has the feature option files that steps/decode.sh expects."""
     return not is_unpacked(model_dir) and os.access(model_dir, os.W_OK) and not is_mfa_model(model_dir)
 
 

@@ -166,7 +166,7 @@ class GmmPasses:
         return SegmentAlignments(labels, by_transcript, [each.key for each in transcribed if each.key not in known])
 
     def failing_to_align(self, segments: Sequence[Segment], system: System | None) -> set[str]:
-        """Return the keys of the whole utterances whose forced alignment fails. Unlike `align`, decode nothing."""
+        """Force-align `segments`, which are whole utterances, and return the keys of those that fail."""
         aligned = {key for key, _ in self._force_align(segments, system or self.speaker_independent)}
         return {segment.key for segment in segments} - aligned
 

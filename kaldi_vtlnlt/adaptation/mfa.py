@@ -222,10 +222,10 @@ def _with_lda(fit: GmmFit, lda: np.ndarray) -> GmmFit:
 
 
 def _group_warp(fit: GmmFit) -> float:
-    """Return the geometric mean of the warps of the speakers who were aligned with their transcripts, if any were.
+    """Return the geometric mean warp of the speakers aligned with transcripts, or of all speakers if there are none.
 
-    Transcripts are also rejected if the model recognises nothing of a speaker. The warp from that speaker's hypotheses
-    is arbitrary, and could cancel the others'.
+    A speaker without transcripts may be one whom the model cannot recognise, so that the transcripts were rejected.
+    Such a speaker's warp is arbitrary, and would distort the mean.
     """
     transcribed = {segment.speaker for segment in fit.alignments.by_transcript}
     warps = [result.warp for name, result in fit.results if result.frames and (name in transcribed or not transcribed)]

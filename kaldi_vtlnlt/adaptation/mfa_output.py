@@ -94,7 +94,7 @@ def align_command(model_dir: Path, dictionary: Path, layout: MfaCorpus | None, w
 
 
 def can_select_dialect(dialect: str, staging: Path) -> bool:
-    """Return whether `--dialect` selects this dictionary of the written model. MFA takes any name that starts so."""
+    """Return whether `dialect` matches exactly one dictionary of the output model. MFA treats it as a prefix."""
     return sum(name.startswith(dialect) for name in dialects(staging / MODEL_FOLDER)) == 1
 
 

@@ -410,7 +410,7 @@ def _labels_hold(utterances: Sequence[Utterance], file: _File, is_timed: bool, o
 
 
 def _voices(utterances: Sequence[Utterance]) -> list[Utterance]:
-    """Give one utterance of each labelled speaker. An adult and a child may have the same name."""
+    """Return one utterance per labelled speaker, counting an adult and a child of the same name as two speakers."""
     return list({(plain_label(each.speaker), each.is_adult): each for each in utterances if each.speaker}.values())
 
 

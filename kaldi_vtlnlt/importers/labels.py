@@ -49,8 +49,8 @@ def _is_silence_mark(label: str, vocabulary: Vocabulary) -> bool:
 def read_prose(text: str, vocabulary: Vocabulary) -> list[Utterance]:
     """Read plain text, which may have line numbers, times and speaker labels.
 
-    Text above turns that all have a label and a time stamp is marked as `HEADING` in `left_out`,
-    for the caller to report.
+    If every turn has a label and a time stamp, any text before the first turn gets `left_out=HEADING`, for the caller
+    to report.
     """
     lines = [line.strip() for line in text.splitlines() if line.strip()]
     if len(lines) > 1 and all(re.match(rf"{number}[.)]\s+[^\d\s]", line) for number, line in enumerate(lines, 1)):

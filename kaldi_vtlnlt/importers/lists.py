@@ -79,7 +79,8 @@ class RecordingIndex:
     def find(self, name: str, folders: Iterable[str] = (), parent: Path | None = None) -> list[Path]:
         """Find the recordings of this name that lie below all the given folders, and directly in `parent` if given.
 
-        Unknown folder names are ignored. Of names that differ only in case, the exact one is taken, or else none.
+        Unknown folder names are ignored. If several recordings' names differ only in case, only the one that matches
+        `name` exactly is returned, or nothing if none does.
         """
         written = set(map(_composed, folders))
         wanted = {"", *map(_comparable, written)} & self._known_folders
@@ -105,7 +106,7 @@ class RecordingIndex:
 
 
 def is_exact_name(name: str, recording: Path) -> bool:
-    """Tell whether a name by which a recording was found also has the letter case of the recording's base name."""
+    """Tell whether `name` starts with the recording's base name, compared case-sensitively."""
     return _composed(name).startswith(_composed(recording.stem))
 
 
@@ -280,9 +281,9 @@ def _ways_to_split(text: str) -> Iterator[_Table]:
 
 
 def _with_spaces(rows: Sequence[Row], plain: Sequence[Row]) -> list[Row]:
-    """Restore the spaces that the csv module skips, so that the words "a, b" and the word "a,b" can be joined again.
+    """Restore the spaces after delimiters, which the csv module skips, so that rejoined cells tell "a, b" from "a,b".
 
-    `plain` has the lines split at every delimiter. A row with quoted cells is not among them, and gets single spaces.
+    `plain` is the same lines split without regard to quotes. A row with no match there gets one space between cells.
     """
     as_written = {tuple(cell.lstrip(" ") for cell in row): row for row in plain}
     return [as_written.get(tuple(row)) or [f" {cell}" for cell in row] for row in rows]
@@ -364,7 +365,7 @@ def _candidate_columns(table: _Table, index: RecordingIndex) -> list[_FileColumn
 
 
 def _header_ranks(row: Row) -> dict[int, int]:
-    """Give `_FileColumn.header_rank` for each column that this row heads as a column of file names."""
+    """Map each column whose header suggests file names to a rank: higher for `file` than for `audio` or `file_id`."""
     headers = enumerate(map(as_header, row if len(row) > 1 else ()))
     return {number: 2 if _FILE.fullmatch(each) else 1 for number, each in headers if _RECORDING.fullmatch(each)}
 

@@ -85,7 +85,7 @@ class MfaVocabulary(Vocabulary):
         return words
 
     def _split_text(self, text: str, kept: Collection[str]) -> list[str]:
-        """Split a normalised transcript by MFA's rules, except that the punctuation of a `kept` word is not syntax."""
+        """Split a normalised transcript by MFA's rules, but treat punctuation inside the words in `kept` as letters."""
         if all(chunk in kept for chunk in text.split()):
             return text.split()
 
