@@ -40,6 +40,10 @@ _ANSWERS = {
     Outcome.NO_GAIN: "No gain. On speech that it was not adapted on, the adapted model does no better than yours.",
 }
 _WER_NOTE = "Recognising words is far harder than aligning them, so a high WER is normal here. Only its change counts."
+_ONE_SPEAKER_NOTE = (  # docs/mfa.md has the figures
+    "With only one speaker, MFA 3.4 may align no better with this model, because it already adapts to each speaker."
+    " If you have several similar speakers, adapt to all of them in one run."
+)
 
 
 def open_mfa(
@@ -150,6 +154,8 @@ class MfaAdapter(GmmAdapter):
         if not fit.is_identity:
             per_speaker = fit._replace(system=self.passes.with_transforms(fit.results), has_new_means=False)
             for_kaldi = self.with_group_means(per_speaker)
+            if len(evidence.corpus.speakers) == 1 and has_two_models(model_dir):
+                advice.append(_ONE_SPEAKER_NOTE)
             advice += command_caveats(evidence.corpus, self._layout, speech)
             if warning := deletion_warning(model_dir, dictionary, self.workspace):
                 advice.append(warning)

@@ -287,6 +287,7 @@ def test_a_speaker_without_usable_transcripts_is_named_and_does_not_move_the_war
     write_child("kids/bo", 1, words="wug blick")
     both = adapt_anyway("kids")
     assert "speakers were set aside: bo. The model was not adapted to them" in both.verdict
+    assert "only one speaker" in alone.verdict and "only one speaker" not in both.verdict
     assert abs(both.warps["bo"] - both.warps["ann"]) > 0.05 and both.warp == alone.warp
 
 
