@@ -79,7 +79,7 @@ def _system_for_corpus(model_dir: Path, dictionary: Dictionary, corpus: Corpus, 
     remedy = "An MFA model has no language model, so transcribe some speech, in a .lab file beside each recording."
     if any(utterance.set_aside for utterance in corpus.utterances):
         remedy = "Run adapt with --dry-run: utterances.csv then has the reasons, and oovs.txt the words to add."
-    require(words, f"{corpus.table}: no recording has a usable transcript in the dictionary's language. {remedy}")
+    require(words, f"{corpus.table}: no recording has a transcript in the dictionary's language. {remedy}")
     dictionary.write_lang(words, scratch / "lang")
     return GmmSystem(model_dir, scratch / "lang", graph=None, search=_SEARCH)
 
