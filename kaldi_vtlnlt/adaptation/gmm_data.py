@@ -34,14 +34,18 @@ def export_data(features: Features, corpus: Corpus, workspace: Workspace) -> Non
     copy_tables(data.path, out, utt2spk)  # for new features, this filters the tables in place
     write_map(out / "feats.scp", {key: feats[key] for key in utt2spk})
     write_map(out / "cmvn.scp", {speaker: cmvn[speaker] for speaker in utt2spk.values()})
-    _check_transcripts(workspace)
+    _check_transcripts(workspace, len(utt2spk))
 
 
 def can_be_scored(data_dir: Path, corpus: Corpus) -> bool:
     """Return whether steps/decode.sh can score: that needs local/score.sh, and a `text` with every utterance."""
-    text = read_map(data_dir / "text", allow_empty=True) if (data_dir / "text").exists() else {}
+    text = _transcripts(data_dir)
     is_complete = text.keys() == {utterance.key for utterance in corpus.utterances} and any(text.values())
     return is_complete and os.access("local/score.sh", os.X_OK)
+
+
+def _transcripts(data_dir: Path) -> dict[str, str]:
+    return read_map(data_dir / "text", allow_empty=True) if (data_dir / "text").exists() else {}
 
 
 def _is_ready_to_decode(data_dir: Path, utt2spk: Mapping[str, str]) -> bool:
@@ -71,17 +75,17 @@ def _write_cmvn(data: DataDir, workspace: Workspace) -> dict[str, str]:
     return {speaker: f"{path}:{offset}" for speaker, offset in archive.offsets.items()}
 
 
-def _check_transcripts(workspace: Workspace) -> None:
+def _check_transcripts(workspace: Workspace, num_utterances: int) -> None:
     """Say so if the output's `text` lacks utterances. Empty lines would be scored and trained on as silence."""
-    data = DataDir.read(workspace.staging / NEW_DATA)
-    num_transcribed = len(data.optional_map("text"))
+    out = workspace.staging / NEW_DATA
+    num_transcribed = len(_transcripts(out))
     if not num_transcribed:
-        (data.path / "text").unlink(missing_ok=True)
-    elif num_transcribed < len(data.utt2spk):
+        (out / "text").unlink(missing_ok=True)
+    elif num_transcribed < num_utterances:
         log.info(
             "%s has only %d of the %d utterances. Give utils/validate_data_dir.sh --no-text, and do not run"
             " utils/fix_data_dir.sh unless you want only those utterances.",
             workspace.out_dir / NEW_DATA / "text",
             num_transcribed,
-            len(data.utt2spk),
+            num_utterances,
         )
